@@ -1,0 +1,53 @@
+"""Probabilistic models of video textures.
+
+Names load on first use, so that importing the package does not import JAX.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from dtprob.errors import DtprobError, DtprobWarning
+
+if TYPE_CHECKING:
+    from dtprob.media.reading import Video, read_video
+    from dtprob.media.writing import write_video
+    from dtprob.metrics import compare
+    from dtprob.modelfile import load, save
+    from dtprob.models.dynamic.texture import DynamicTexture
+    from dtprob.scenes import render_scene
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "DtprobError",
+    "DtprobWarning",
+    "DynamicTexture",
+    "Video",
+    "compare",
+    "load",
+    "read_video",
+    "render_scene",
+    "save",
+    "write_video",
+]
+
+_HOMES = {
+    "DynamicTexture": "models.dynamic.texture",
+    "Video": "media.reading",
+    "compare": "metrics",
+    "load": "modelfile",
+    "read_video": "media.reading",
+    "render_scene": "scenes",
+    "save": "modelfile",
+    "write_video": "media.writing",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'dtprob' has no attribute {name!r}")
+    return getattr(import_module(f"dtprob.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

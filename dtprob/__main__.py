@@ -1,0 +1,5 @@
+"""`python -m dtprob` is the command line."""
+
+from dtprob.cli.main import main
+
+main()

@@ -1,0 +1,58 @@
+"""Checks on settings and sizes, shared by every public entry point."""
+
+import math
+import os
+from collections.abc import Collection
+from contextlib import suppress
+from numbers import Integral, Real
+from pathlib import Path
+
+from dtprob.errors import InputError, LimitError
+
+MEMORY_VARIABLE = "DTPROB_MEMORY_GB"
+# Assumed where the system does not say how much memory it has.
+FALLBACK_MEMORY = 16e9
+CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
+
+
+def check_count(name: str, value: object, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
+    return int(value)
+
+
+def check_positive(name: str, value: object, most: float = math.inf) -> float:
+    if not isinstance(value, Real) or not math.isfinite(value) or not 0 < float(value) <= most:
+        bound = f" and at most {most:g}" if most < math.inf else ""
+        raise InputError(f"{name} must be a number above 0{bound}, not {value!r}")
+    return float(value)
+
+
+def check_choice(name: str, value: object, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"unknown {name} {value!r}; choose from {', '.join(choices)}")
+
+
+def memory_limit() -> float:
+    """The bytes that one step may plan to use: the machine's memory, or what the user has set."""
+    if setting := os.environ.get(MEMORY_VARIABLE):
+        try:
+            return 1e9 * check_positive(MEMORY_VARIABLE, float(setting))
+        except ValueError:
+            raise InputError(f"{MEMORY_VARIABLE} must be a number of gigabytes, not {setting!r}") from None
+    limit = FALLBACK_MEMORY
+    with suppress(AttributeError, OSError, ValueError):
+        limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    with suppress(OSError, ValueError):
+        limit = min(limit, int(CONTAINER_LIMIT.read_text()))
+    return limit
+
+
+def check_memory(what: str, needed: float, remedy: str) -> None:
+    """Refuse work of `needed` bytes before any of it is allocated."""
+    limit = memory_limit()
+    if needed > limit:
+        raise LimitError(
+            f"{what} needs about {needed / 1e9:.3g} GB of memory and the limit is {limit / 1e9:.3g} GB; "
+            f"{remedy}, or raise {MEMORY_VARIABLE}"
+        )

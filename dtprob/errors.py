@@ -1,0 +1,27 @@
+"""What a user's mistake raises. Each message is one line, with the cause and the remedy."""
+
+import warnings
+
+
+class DtprobError(Exception):
+    """The base of every error that dtprob raises on purpose."""
+
+
+class InputError(DtprobError, ValueError):
+    """An array or a setting that cannot be used."""
+
+
+class FileError(DtprobError):
+    """A file that cannot be read or written."""
+
+
+class LimitError(DtprobError):
+    """Work that would not fit in this machine's memory."""
+
+
+class DtprobWarning(UserWarning):
+    """A notice: the work goes on, but the input was adjusted or the result may disappoint."""
+
+
+def notify(message: str) -> None:
+    warnings.warn(message, DtprobWarning, stacklevel=3)

@@ -1,0 +1,61 @@
+"""Closed-form estimates of a vector autoregression from observed states.
+
+Both estimators regress a state on the p before it, never across the join of two sequences, and
+return (transition, process_factor) as in `dynamics.Dynamics`. They run on the host in float64, in
+O(T p^2 n^2 + p^3 n^3), and expect states of zero mean and about unit variance.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Float
+
+from dtprob.inference.dynamics import spectral_radius
+
+# Added to the lag-zero covariance, as if the states held this share of white noise. It makes the
+# regression well posed with more unknowns than frames, and keeps the Yule-Walker poles further
+# inside the unit circle than rounding to float32 can move them.
+RIDGE = 1e-4
+# Least-squares poles are pulled in to this radius: a memory of about a thousand frames.
+MAX_RADIUS = 0.999
+
+States = Float[np.ndarray, "_ n"]
+Estimate = tuple[Float[np.ndarray, "n pn"], Float[np.ndarray, "n n"]]
+
+
+def yule_walker(sequences: Sequence[States], lags: int) -> Estimate:
+    """Match the sample autocovariances at lags 0 to p.
+
+    Padding each sequence with zeros makes the moments block Toeplitz and positive definite. The
+    result is then stable, and its stationary covariance is that of the states.
+    """
+    padded = [np.pad(states, ((lags, lags), (0, 0))) for states in sequences]
+    moments = _lagged_products(padded, lags) / sum(map(len, sequences))
+    return _regress(moments, sequences[0].shape[1])
+
+
+def least_squares(sequences: Sequence[States], lags: int) -> Estimate:
+    """Minimise the one-step prediction error, then shrink all poles alike if any is unstable.
+
+    Nothing ties the stationary covariance to that of the states, so draws can fade or swell.
+    """
+    n = sequences[0].shape[1]
+    moments = _lagged_products(sequences, lags) / sum(len(states) - lags for states in sequences)
+    transition, factor = _regress(moments, n)
+    shrink = MAX_RADIUS / max(spectral_radius(transition), MAX_RADIUS)
+    return transition * np.repeat(shrink ** np.arange(1, lags + 1), n), factor
+
+
+def _lagged_products(sequences: Sequence[States], lags: int) -> np.ndarray:
+    """The sum of w w' over all windows w = (x_t, x_{t-1}, ..., x_{t-p})."""
+    windows = np.concatenate(
+        [np.hstack([states[lags - k : len(states) - k] for k in range(lags + 1)]) for states in sequences]
+    )
+    return windows.T @ windows
+
+
+def _regress(moments: np.ndarray, n: int) -> Estimate:
+    """Regress the first n variables on the rest, given their second moments."""
+    moments = moments + RIDGE * np.eye(len(moments))
+    transition = np.linalg.solve(moments[n:, n:], moments[n:, :n]).T
+    return transition, np.linalg.cholesky(moments[:n, :n] - transition @ moments[n:, :n])

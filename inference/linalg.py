@@ -1,0 +1,78 @@
+"""Dense linear algebra on state-sized matrices."""
+
+import functools
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+# 2**24 terms of the Lyapunov series: enough for any spectral radius that float32 can tell from 1.
+DOUBLINGS = 24
+
+
+def precise(function: Callable[P, R]) -> Callable[P, R]:
+    """Run every matrix product in `function` at full precision, which accelerators do not by default."""
+
+    @functools.wraps(function)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> R:
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **kwargs)
+
+    return wrapped
+
+
+def symmetrise(matrix: Float[Array, "... n n"]) -> Float[Array, "... n n"]:
+    return (matrix + matrix.mT) / 2
+
+
+def _root_spectrum(matrix: Float[Array, "n n"]) -> tuple[Float[Array, "n"], Float[Array, "n n"]]:
+    values, vectors = jnp.linalg.eigh(matrix)
+    return jnp.sqrt(jnp.maximum(values, 0)), vectors
+
+
+@jax.custom_jvp
+@precise
+def psd_sqrt(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The symmetric square root of a covariance, which may be singular.
+
+    Unlike a Cholesky factor it needs no jitter, and unlike `eigh` it has a derivative where
+    eigenvalues repeat.
+    """
+    roots, vectors = _root_spectrum(matrix)
+    return (vectors * roots) @ vectors.T
+
+
+@psd_sqrt.defjvp
+@precise
+def _psd_sqrt_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # S dS + dS S = dP is diagonal in the eigenbasis of S.
+    roots, vectors = _root_spectrum(primals[0])
+    sums = roots[:, None] + roots
+    rotated = vectors.T @ symmetrise(tangents[0]) @ vectors
+    tangent = rotated * jnp.where(sums > 0, 1 / jnp.where(sums > 0, sums, 1), 0)
+    return (vectors * roots) @ vectors.T, vectors @ tangent @ vectors.T
+
+
+@precise
+def solve_lyapunov(
+    transition: Float[Array, "n n"], covariance: Float[Array, "n n"]
+) -> Float[Array, "n n"]:
+    """P = A P A' + Q for a stable A, by doubling the series sum_k A^k Q A'^k.
+
+    It uses products alone, so it is differentiable and runs on every backend. O(n^3).
+    """
+    negligible = jnp.finfo(transition.dtype).eps ** 2
+
+    def double(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+        power, total = carry
+        # Flushing keeps the powers out of the denormal range, where processors crawl.
+        squared = power @ power
+        squared = jnp.where(jnp.abs(squared).max() < negligible, 0, squared)
+        return (squared, symmetrise(total + power @ total @ power.T)), None
+
+    return jax.lax.scan(double, (transition, covariance), length=DOUBLINGS)[0][1]

@@ -1,0 +1,88 @@
+"""Principal components of T long vectors, through their T x T Gram matrix.
+
+The Gram matrix is a sum over blocks of columns, and each column's loadings depend on that column
+alone, so the data never has to be in floating point all at once. O(T^2 N + T^3) for N columns.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from dtprob.inference.linalg import precise
+
+# A float32 Gram matrix cannot resolve components below this share of the total variance.
+RESOLUTION = 1e-6
+
+
+class Components(NamedTuple):
+    states: Float[np.ndarray, "T r"]
+    """The scores, with zero mean and identity covariance."""
+    variances: Float[np.ndarray, "r"]
+    """What each component explains, in falling order."""
+
+
+class Projection(NamedTuple):
+    mean: Float[Array, "N"]
+    loadings: Float[Array, "n N"]
+    residual_variance: Float[Array, "N"]
+
+
+def _centre(data: Float[Array, "T N"]) -> tuple[Float[Array, "N"], Float[Array, "T N"]]:
+    # Measuring from the first row makes a constant column exactly zero.
+    shifted = data - data[0]
+    offset = column_mean(shifted)
+    return data[0] + offset, shifted - offset
+
+
+@precise
+def column_mean(data: Float[Array, "T ..."]) -> Float[Array, "..."]:
+    """The mean over the first axis, as a product: XLA's CPU reduction along it is ten times slower."""
+    return jnp.tensordot(jnp.full(len(data), 1 / len(data), data.dtype), data, 1)
+
+
+@jax.jit
+@precise
+def centred_gram(data: Float[Array, "T N"]) -> Float[Array, "T T"]:
+    centred = _centre(data)[1]
+    return centred @ centred.T
+
+
+def components_of_gram(gram: Float[np.ndarray, "T T"]) -> Components:
+    """All T - 1 components, from the Gram matrix of centred data."""
+    count = len(gram)
+    # The constant vector is an eigenvector. Sending its eigenvalue below zero sets it apart from
+    # the other null vectors, so that those have zero mean too.
+    values, vectors = np.linalg.eigh(gram - (np.trace(gram) or 1) / count)
+    return _components(vectors[:, :0:-1], values[:0:-1])
+
+
+def components_of_data(data: Float[np.ndarray, "T N"]) -> Components:
+    """All N components, by a thin SVD: the cheaper way when there are fewer columns than rows."""
+    vectors, singular_values, _ = np.linalg.svd(data - data.mean(0), full_matrices=False)
+    return _components(vectors, singular_values**2)
+
+
+def _components(vectors: np.ndarray, squared_norms: np.ndarray) -> Components:
+    count = len(vectors)
+    # An eigenvector's sign is arbitrary. Fixing it makes a fit the same under any LAPACK.
+    signs = np.sign(np.take_along_axis(vectors, np.abs(vectors).argmax(0)[None], 0))
+    return Components(vectors * signs * np.sqrt(count), squared_norms.clip(0) / count)
+
+
+def order_for_energy(variances: Float[np.ndarray, "r"], energy: float) -> int:
+    """The fewest components, at least one, that hold the share `energy` of the variance."""
+    wanted = min(energy, 1 - RESOLUTION) * variances.sum()
+    return int(np.searchsorted(np.cumsum(variances), wanted)) + 1
+
+
+@jax.jit
+@precise
+def project(data: Float[Array, "T N"], states: Float[Array, "T n"]) -> Projection:
+    """Regress each column on whitened states."""
+    mean, centred = _centre(data)
+    loadings = (states.T / len(data)) @ centred
+    explained = len(loadings) * column_mean(loadings**2)
+    return Projection(mean, loadings, jnp.maximum(column_mean(centred**2) - explained, 0))

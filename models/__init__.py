@@ -1,0 +1,1 @@
+"""The model families: parameters, NumPyro programs, fitting and sampling."""

@@ -1,0 +1,1 @@
+"""The dynamic texture: a linear dynamical system whose output is a video."""

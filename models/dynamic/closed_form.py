@@ -1,0 +1,127 @@
+"""The closed-form fit: principal components for the appearance, then an autoregression on their scores."""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from dtprob.checks import check_count, check_memory, check_positive
+from dtprob.errors import InputError
+from dtprob.frames import to_unit
+from dtprob.inference import subspace
+from dtprob.inference.autoregression import least_squares, yule_walker
+from dtprob.models.dynamic.nearest import SourceFrames
+from dtprob.models.pixels import map_pixels, one_ahead, pixel_blocks
+from dtprob.models.pytree import float_type
+from dtprob.transforms.leveller import fit_leveller
+from dtprob.transforms.palette import LEVELS, fit_palette
+
+ESTIMATORS = {"yule-walker": yule_walker, "least-squares": least_squares}
+# Less blurs the picture; the last percent is mostly sensor and codec noise.
+DEFAULT_ENERGY = 0.99
+# Campbell et al.'s order. Among more dimensions a draw is far from every source frame, and the
+# nearest one changes erratically.
+NEAREST_STATE_DIM = 9
+# The variance of rounding to 8 bits. No pixel is modelled as cleaner than that.
+NOISE_FLOOR = 1 / 255**2 / 12
+# An eigendecomposition or a Lyapunov solve holds about this many float64 copies of its matrix.
+WORKSPACE = 6
+SMALLER = "use --resize, --max-frames or a lower --state-dim"
+
+
+def fit_closed_form(
+    clips: Sequence[np.ndarray],
+    *,
+    state_dim: int | None,
+    energy: float | None,
+    lags: int,
+    method: str,
+    linear: bool,
+    nearest: bool,
+) -> dict[str, Any]:
+    """The fields of a `DynamicTexture`. O(T^2 N) for T frames of N values."""
+    most = _most_states(clips, lags, method)
+    if state_dim is not None and energy is not None:
+        raise InputError("state_dim and energy both set the order; give one of them")
+    if state_dim is not None and check_count("state_dim", state_dim) > most:
+        raise InputError(
+            f"{sum(map(len, clips))} frames of {clips[0][0].size} values support at most {most} states "
+            f"with {method}, not {state_dim}; lower --state-dim or give more frames"
+        )
+    if nearest and state_dim is None and energy is None:
+        state_dim = min(NEAREST_STATE_DIM, most)
+    energy = DEFAULT_ENERGY if energy is None else check_positive("energy", energy, 1)
+
+    finished = not (linear or nearest)
+    palette = map_pixels(fit_palette, clips) if finished else None
+    components = principal_components(clips)
+    n = state_dim or min(subspace.order_for_energy(components.variances, energy), most)
+    _check_size(clips, n, lags)
+    states, variances = components.states[:, :n], components.variances[:n]
+    sequences = np.split(states, np.cumsum([len(clip) for clip in clips])[:-1])
+    transition, process_factor = ESTIMATORS[method](sequences, lags)
+
+    scores = jnp.asarray(states)
+    fields = map_pixels(partial(_fit_pixels, states=scores), clips)
+    if finished:
+        fields["leveller"] = fit_leveller(states, variances)
+    if nearest:
+        same_type = len({clip.dtype for clip in clips}) == 1 and clips[0].dtype.kind == "u"
+        frames = np.concatenate(clips if same_type else [to_unit(clip) for clip in clips])
+        fields["source"] = SourceFrames(jnp.asarray(frames), scores, jnp.asarray(variances))
+    return fields | {"transition": transition, "process_factor": process_factor, "palette": palette}
+
+
+def principal_components(clips: Sequence[np.ndarray]) -> subspace.Components:
+    count, values = sum(map(len, clips)), clips[0][0].size
+    check_memory(f"finding the components of {count} frames", 8 * WORKSPACE * count * min(count, values), SMALLER)
+    if values < count:
+        data = np.concatenate([to_unit(clip) for clip in clips], dtype=np.float64)
+        return subspace.components_of_data(data.reshape(count, values))
+    gram = np.zeros((count, count))
+    for part in one_ahead(_block_gram(block) for _, block in pixel_blocks(clips)):
+        gram += np.asarray(part)
+    return subspace.components_of_gram(gram)
+
+
+@jax.jit
+def _block_gram(block: Float[Array, "T P C"]) -> Float[Array, "T T"]:
+    return subspace.centred_gram(block.reshape(len(block), -1))
+
+
+@jax.jit
+def _fit_pixels(block: Float[Array, "T P C"], states: Float[Array, "T n"]) -> dict[str, Any]:
+    mean, loadings, residual = subspace.project(block.reshape(len(block), -1), states)
+    return {
+        "mean": mean.reshape(block.shape[1:]),
+        "loadings": loadings.reshape(-1, *block.shape[1:]),
+        "noise_variance": jnp.maximum(residual, NOISE_FLOOR).reshape(block.shape[1:]),
+    }
+
+
+def _most_states(clips: Sequence[np.ndarray], lags: int, method: str) -> int:
+    shortest = min(map(len, clips))
+    if shortest < lags + 2:
+        raise InputError(
+            f"a clip of {shortest} frame{'s' * (shortest > 1)} is too short to show motion; "
+            f"give at least {lags + 2} frames{', or fewer lags' * (lags > 1)}"
+        )
+    count = sum(map(len, clips))
+    # Least squares needs equations to spare: an exact fit leaves no process noise, and so no motion.
+    most = max((count - lags * len(clips)) // (lags + 1), 1) if method == "least-squares" else count - 1
+    return min(most, clips[0][0].size)
+
+
+def _check_size(clips: Sequence[np.ndarray], n: int, lags: int) -> None:
+    pictures = n + 3 * LEVELS  # the loadings, and a bound on the mean, the noise and the palette
+    needed = (
+        sum(clip.nbytes for clip in clips)
+        + pictures * math.prod(clips[0].shape[1:]) * float_type().itemsize
+        + 8 * WORKSPACE * (n * (lags + 1)) ** 2
+    )
+    check_memory(f"a model with {n} states and {lags} lag{'s' * (lags > 1)}", needed, SMALLER)
