@@ -9,6 +9,8 @@ from dtprob.errors import InputError
 CONVENTION = "frames are (T, H, W) or (T, H, W, C) with 1 or 3 channels last"
 # Floats may overshoot [0, 1] by this much, as noisy or resampled frames do.
 OVERSHOOT = 1.0
+# For arrays and folders of images, which state no rate.
+DEFAULT_FPS = 25.0
 
 
 def full_scale(dtype: Any) -> int:
@@ -71,7 +73,7 @@ def is_several(frames: Any) -> bool:
     """Whether `frames` is a list of clips. A list of single frames is one clip."""
     if not isinstance(frames, list | tuple) or not frames:
         return False
-    shape = getattr(frames[0], "shape", ())
+    shape: tuple[int, ...] = getattr(frames[0], "shape", ())
     return len(shape) > 3 or (len(shape) == 3 and shape[2] not in (1, 3))
 
 

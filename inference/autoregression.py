@@ -18,19 +18,25 @@ from dtprob.inference.dynamics import spectral_radius
 RIDGE = 1e-4
 # Least-squares poles are pulled in to this radius: a memory of about a thousand frames.
 MAX_RADIUS = 0.999
+# The share of a sequence that each fade may take. Faded frames count for less in the fit.
+LONGEST_FADE = 1 / 8
 
 States = Float[np.ndarray, "_ n"]
 Estimate = tuple[Float[np.ndarray, "n pn"], Float[np.ndarray, "n n"]]
 
 
-def yule_walker(sequences: Sequence[States], lags: int) -> Estimate:
+def yule_walker(sequences: Sequence[States], lags: int, fade: float = 0) -> Estimate:
     """Match the sample autocovariances at lags 0 to p.
 
     Padding each sequence with zeros makes the moments block Toeplitz and positive definite. The
     result is then stable, and its stationary covariance is that of the states.
+
+    The padding also adds a jump at each end, which slow motion would show as flicker. Each
+    sequence is therefore faded in and out over `fade` steps; see `correlation_time`.
     """
-    padded = [np.pad(states, ((lags, lags), (0, 0))) for states in sequences]
-    moments = _lagged_products(padded, lags) / sum(map(len, sequences))
+    tapers = [_taper(len(states), fade) for states in sequences]
+    padded = [np.pad(w * states, ((lags, lags), (0, 0))) for w, states in zip(tapers, sequences, strict=True)]
+    moments = _lagged_products(padded, lags) / sum(np.sum(w**2) for w in tapers)
     return _regress(moments, sequences[0].shape[1])
 
 
@@ -44,6 +50,17 @@ def least_squares(sequences: Sequence[States], lags: int) -> Estimate:
     transition, factor = _regress(moments, n)
     shrink = MAX_RADIUS / max(spectral_radius(transition), MAX_RADIUS)
     return transition * np.repeat(shrink ** np.arange(1, lags + 1), n), factor
+
+
+def correlation_time(sequences: Sequence[States]) -> float:
+    """The power of the states over that of their steps: 1/2 for white noise, and large for slow motion."""
+    steps = sum(np.sum(np.diff(states, axis=0) ** 2) for states in sequences)
+    return float(sum(np.sum(states**2) for states in sequences) / steps) if steps else 0.0
+
+
+def _taper(length: int, fade: float) -> Float[np.ndarray, "length 1"]:
+    from_end = np.minimum(np.arange(length), np.arange(length)[::-1])[:, None] + 1
+    return np.sin(np.pi / 2 * np.minimum(from_end / (1 + min(fade, LONGEST_FADE * length)), 1)) ** 2
 
 
 def _lagged_products(sequences: Sequence[States], lags: int) -> np.ndarray:

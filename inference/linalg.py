@@ -59,9 +59,7 @@ def _psd_sqrt_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array,
 
 
 @precise
-def solve_lyapunov(
-    transition: Float[Array, "n n"], covariance: Float[Array, "n n"]
-) -> Float[Array, "n n"]:
+def solve_lyapunov(transition: Float[Array, "n n"], covariance: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """P = A P A' + Q for a stable A, by doubling the series sum_k A^k Q A'^k.
 
     It uses products alone, so it is differentiable and runs on every backend. O(n^3).

@@ -14,14 +14,14 @@ from dtprob.checks import check_count, check_memory, check_positive
 from dtprob.errors import InputError
 from dtprob.frames import to_unit
 from dtprob.inference import subspace
-from dtprob.inference.autoregression import least_squares, yule_walker
+from dtprob.inference.autoregression import correlation_time, least_squares, yule_walker
 from dtprob.models.dynamic.nearest import SourceFrames
 from dtprob.models.pixels import map_pixels, one_ahead, pixel_blocks
 from dtprob.models.pytree import float_type
 from dtprob.transforms.leveller import fit_leveller
 from dtprob.transforms.palette import LEVELS, fit_palette
 
-ESTIMATORS = {"yule-walker": yule_walker, "least-squares": least_squares}
+ESTIMATORS = ("yule-walker", "least-squares")
 # Less blurs the picture; the last percent is mostly sensor and codec noise.
 DEFAULT_ENERGY = 0.99
 # Campbell et al.'s order. Among more dimensions a draw is far from every source frame, and the
@@ -64,7 +64,11 @@ def fit_closed_form(
     _check_size(clips, n, lags)
     states, variances = components.states[:, :n], components.variances[:n]
     sequences = np.split(states, np.cumsum([len(clip) for clip in clips])[:-1])
-    transition, process_factor = ESTIMATORS[method](sequences, lags)
+    if method == "least-squares":
+        transition, process_factor = least_squares(sequences, lags)
+    else:
+        fade = correlation_time([sequence * np.sqrt(variances) for sequence in sequences])
+        transition, process_factor = yule_walker(sequences, lags, fade)
 
     scores = jnp.asarray(states)
     fields = map_pixels(partial(_fit_pixels, states=scores), clips)
@@ -79,7 +83,9 @@ def fit_closed_form(
 
 def principal_components(clips: Sequence[np.ndarray]) -> subspace.Components:
     count, values = sum(map(len, clips)), clips[0][0].size
-    check_memory(f"finding the components of {count} frames", 8 * WORKSPACE * count * min(count, values), SMALLER)
+    check_memory(
+        f"finding the components of {count} frames", 8 * WORKSPACE * count * min(count, values), SMALLER
+    )
     if values < count:
         data = np.concatenate([to_unit(clip) for clip in clips], dtype=np.float64)
         return subspace.components_of_data(data.reshape(count, values))

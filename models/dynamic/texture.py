@@ -195,9 +195,13 @@ def _advance(
 
     def white(key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
         numbers = first + jnp.arange(count, dtype=jnp.uint32)
-        return jax.vmap(lambda t: jax.random.normal(jax.random.fold_in(key, t), shape, history.dtype))(numbers)
+        return jax.vmap(lambda t: jax.random.normal(jax.random.fold_in(key, t), shape, history.dtype))(
+            numbers
+        )
 
-    history, states = simulate(model._dynamics, history, white(innovation_key, model.process_factor.shape[1:]))
+    history, states = simulate(
+        model._dynamics, history, white(innovation_key, model.process_factor.shape[1:])
+    )
     frames = model.render(states)
     if noise:
         frames += jnp.sqrt(model.noise_variance) * white(noise_key, model.frame_shape)
@@ -225,4 +229,6 @@ def _check_parameters(model: DynamicTexture) -> None:
     if is_concrete(model.transition):
         finite = np.isfinite(model.transition).all()
         if (radius := spectral_radius(model.transition) if finite else np.nan) >= 1 or not finite:
-            raise InputError(f"transition has spectral radius {radius:.6g}; a stationary law needs it below 1")
+            raise InputError(
+                f"transition has spectral radius {radius:.6g}; a stationary law needs it below 1"
+            )

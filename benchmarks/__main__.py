@@ -1,0 +1,15 @@
+import sys
+
+from benchmarks import synthesis
+from benchmarks.harness import NoDataError
+
+BENCHMARKS = {run.__name__: run for module in (synthesis,) for run in module.BENCHMARKS}
+
+if unknown := set(sys.argv[1:]) - set(BENCHMARKS):
+    sys.exit(f"unknown benchmark {', '.join(unknown)}; choose from {', '.join(BENCHMARKS)}")
+for name in sys.argv[1:] or BENCHMARKS:
+    print(f"## {name}\n\n{BENCHMARKS[name].__doc__}\n", flush=True)
+    try:
+        BENCHMARKS[name]()
+    except NoDataError:
+        print("Skipped: DTPROB_DATA is not set.\n")

@@ -1,0 +1,61 @@
+"""The command `demo`, which needs no input."""
+
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+import dtprob
+from dtprob.cli.options import Seed
+from dtprob.cli.synthesis import write_frames
+from dtprob.cli.terminal import printable, progress, say
+from dtprob.errors import FileError
+from dtprob.files import reason
+
+SYNTHESIS_SECONDS = 18
+GUTTER = 4
+
+
+def demo(
+    output: Annotated[Path, Option("--output", "-o", metavar="FOLDER", help="Where to write.")] = Path(
+        "dtprob-demo"
+    ),
+    scene: Annotated[str, Option(metavar="NAME", help="flame, sea or smoke.")] = "flame",
+    seed: Seed = 0,
+) -> None:
+    """Render a scene, learn it, and show it beside new video."""
+    import jax
+
+    with progress(f"rendering the {scene}"):
+        source = dtprob.render_scene(scene)
+    try:
+        output.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise FileError(f"cannot make the folder {output}: {reason(error)}") from None
+    write_frames(output / f"{scene}.mp4", [source.frames], len(source.frames), source.fps)
+
+    with progress("fitting"):
+        model = dtprob.DynamicTexture.fit(source.frames, fps=source.fps)
+    dtprob.save(output / f"{scene}.dtprob", model)
+    say(f"wrote {output / f'{scene}.dtprob'}: {model}")
+
+    result = output / f"{scene}_side_by_side.mp4"
+    paired = side_by_side(source.frames, model.stream(jax.random.key(seed)))
+    write_frames(result, paired, round(SYNTHESIS_SECONDS * source.fps), source.fps)
+    print(printable(f"Open {result}: the source repeats on the left, and the synthesis runs on the right."))
+
+
+def side_by_side(source: Any, chunks: Iterable[Any]) -> Iterator[Any]:
+    """Each chunk, to the right of the source, which starts again when it runs out."""
+    import numpy as np
+
+    from dtprob.frames import to_levels
+
+    done = 0
+    for chunk in chunks:
+        left = source[(done + np.arange(len(chunk))) % len(source)]
+        yield np.concatenate(
+            [left, np.full_like(left[:, :, :GUTTER], 255), to_levels(np.asarray(chunk))], axis=2
+        )
+        done += len(chunk)

@@ -1,0 +1,83 @@
+"""The commands `compare` and `info`, which print to standard output."""
+
+import json
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+import dtprob
+from dtprob.cli.options import Json, ModelFile, Reading, with_groups
+from dtprob.cli.terminal import printable, progress, say
+
+MEANINGS = {
+    "contrast": "variation over time; 1 is the source's",
+    "motion": "change from frame to frame; 1 is the source's",
+    "detail": "sharpness of what moves; blur is below 1, grain above",
+    "spectrum_db": "gap between the power spectra; 0 is best",
+    "histogram": "gap between the intensities, in 8-bit levels; 0 is best",
+    "stray_colours": "share of pixels in colours that the source lacks; 0 is best",
+    "novelty": "distance to the nearest source frame, in frame steps; a replay is 0",
+    "jump": "the largest step; 1 is the source's largest",
+    "loop": "the step from the last frame to the first; a seamless loop is near 1",
+}
+
+
+@with_groups
+def compare(
+    source: Annotated[Path, Argument(metavar="SOURCE", help="The real clip. The reading flags apply to it.")],
+    synthesis: Annotated[Path, Argument(metavar="SYNTHESIS", help="The new clip. Its end is scored.")],
+    reading: Reading,
+    as_json: Json = False,
+    plot: Annotated[
+        Path | None, Option(metavar="FILE", help="Draw frames, time slices and spectra: .png, .pdf or .svg.")
+    ] = None,
+) -> None:
+    """Score a synthesis against its source."""
+    from dtprob.plots import check_plot_output, plot_comparison
+
+    if plot is not None:
+        check_plot_output(plot, [source, synthesis])
+    clips = reading.read(source).frames, Reading().read(synthesis).frames
+    with progress("comparing"):
+        scores = dtprob.compare(*clips)
+        if plot is not None:
+            plot_comparison(plot, *clips)
+    if plot is not None:
+        say(f"wrote {plot}")
+    if as_json:
+        print(json.dumps(scores))
+        return
+    for name, value in scores.items():
+        print(f"{name:14}{'n/a' if value is None else f'{value:.3f}':>7}  {MEANINGS[name]}")
+
+
+def info(model_file: ModelFile, as_json: Json = False) -> None:
+    """Describe a saved model."""
+    facts = _facts(dtprob.load(model_file))
+    if as_json:
+        print(json.dumps(facts))
+        return
+    for name, value in facts.items():
+        print(printable(f"{name:17}{f'{value:.6g}' if isinstance(value, float) else value}"))
+
+
+def _facts(model: Any) -> dict[str, Any]:
+    import jax
+
+    from dtprob.inference.dynamics import spectral_radius
+
+    height, width, channels = model.frame_shape
+    return {
+        "model": "lds" if model.lags == 1 else "ar",
+        "method": model.method,
+        "parameters": sum(leaf.size for leaf in jax.tree.leaves(model)),
+        "width": width,
+        "height": height,
+        "channels": channels,
+        "fps": model.fps,
+        "state_dim": model.state_dim,
+        "lags": model.lags,
+        "spectral_radius": spectral_radius(model.transition),
+        "rendering": "nearest" if model.source else "palette" if model.palette else "linear",
+    }

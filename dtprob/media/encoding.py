@@ -1,0 +1,111 @@
+"""Encoding of video files and animations with PyAV, a frame at a time."""
+
+import itertools
+from collections.abc import Iterator
+from fractions import Fraction
+from pathlib import Path
+from typing import NamedTuple
+
+import av
+import numpy as np
+from av.video.reformatter import ColorPrimaries, ColorRange, Colorspace, ColorTrc
+
+from dtprob.errors import notify
+from dtprob.frames import to_levels
+from dtprob.media.containers import EXACT
+
+
+class Encoder(NamedTuple):
+    container: str
+    codec: str
+    pixel_format: str
+    codec_options: dict[str, str]
+    container_options: dict[str, str]
+
+
+H264 = {"crf": "18", "preset": "veryfast"}  # visually lossless, and no slower than drawing the frames
+VP9 = {"crf": "24", "b": "0", "deadline": "realtime", "cpu-used": "5", "row-mt": "1"}
+STREAMABLE = {"movflags": "+faststart"}
+ENCODERS = {
+    ".mp4": Encoder("mp4", "libx264", "yuv420p", H264, STREAMABLE),
+    ".mov": Encoder("mov", "libx264", "yuv420p", H264, STREAMABLE),
+    ".mkv": Encoder("matroska", "libx264", "yuv420p", H264, {}),
+    ".avi": Encoder("avi", "libx264", "yuv420p", H264 | {"bf": "0"}, {}),  # AVI cannot reorder frames
+    ".webm": Encoder("webm", "libvpx-vp9", "yuv420p", VP9, {}),
+    ".gif": Encoder("gif", "gif", "pal8", {}, {"loop": "0"}),
+    ".apng": Encoder("apng", "apng", "rgb24", {}, {"plays": "0"}),
+    ".webp": Encoder("webp", "libwebp_anim", "bgra", {"quality": "90"}, {"loop": "0"}),
+}
+# A GIF counts in hundredths of a second, and browsers slow down any delay below two of them.
+GIF_MAX_FPS = 50
+# The range of rates that every container here can hold.
+FPS_RANGE = (0.01, 1000)
+
+
+def encode(path: Path, encoder: Encoder, frames: Iterator[np.ndarray], fps: float) -> None:
+    if encoder.codec == "gif" and fps > GIF_MAX_FPS:
+        notify(
+            f"a GIF plays at most {GIF_MAX_FPS} frames a second, so some were dropped to keep its duration"
+        )
+        share = GIF_MAX_FPS / fps
+        frames = (frame for t, frame in enumerate(frames) if (t * share) // 1 > ((t - 1) * share) // 1)
+        fps = GIF_MAX_FPS
+    first = next(frames)
+    height, width, _ = first.shape
+    pixel_format = encoder.pixel_format
+    if encoder.codec == "libx264" and (height % 2 or width % 2):
+        notify(
+            f"H.264 of the odd size {width}x{height} needs 4:4:4 colour, which some players and browsers lack"
+        )
+        pixel_format = "yuv444p"
+    rate = Fraction(fps).limit_denominator(1001)
+
+    with av.open(f"file:{path}", "w", encoder.container, container_options=encoder.container_options) as box:
+        stream = box.add_stream(encoder.codec, rate, dict(encoder.codec_options))
+        assert isinstance(stream, av.VideoStream)
+        stream.width, stream.height, stream.pix_fmt = width, height, pixel_format
+        if pixel_format.startswith("yuv"):
+            context = stream.codec_context
+            context.colorspace, context.color_range = Colorspace.ITU709, ColorRange.MPEG
+            context.color_primaries, context.color_trc = ColorPrimaries.BT709, ColorTrc.BT709
+        for index, pixels in enumerate(itertools.chain([first], frames)):
+            frame = _convert(pixels, pixel_format)
+            frame.pts, frame.time_base, frame.duration = index, 1 / rate, 1
+            box.mux(stream.encode(frame))
+        box.mux(stream.encode(None))
+
+
+def _convert(pixels: np.ndarray, pixel_format: str) -> av.VideoFrame:
+    rgb = np.ascontiguousarray(np.broadcast_to(to_levels(pixels), (*pixels.shape[:2], 3)))
+    frame = av.VideoFrame.from_ndarray(rgb, "rgb24")
+    if pixel_format == "pal8":
+        return _quantise(frame)
+    if not pixel_format.startswith("yuv"):
+        return frame.reformat(format=pixel_format)
+    return frame.reformat(
+        format=pixel_format,
+        dst_colorspace=Colorspace.ITU709,
+        dst_color_range=ColorRange.MPEG,
+        interpolation=EXACT,
+    )
+
+
+def _quantise(frame: av.VideoFrame) -> av.VideoFrame:
+    """The frame in its own best 256 colours, with an ordered dither, which does not flicker."""
+    graph = av.filter.Graph()
+    source = graph.add_buffer(
+        width=frame.width, height=frame.height, format=frame.format, time_base=Fraction(1)
+    )
+    split = graph.add("split")
+    choose = graph.add("palettegen", "stats_mode=single")
+    apply = graph.add("paletteuse", "dither=bayer:bayer_scale=5")
+    source.link_to(split)
+    split.link_to(apply, 0, 0)
+    split.link_to(choose, 1, 0)
+    choose.link_to(apply, 0, 1)
+    apply.link_to(graph.add("buffersink"))
+    graph.configure()
+    frame.pts = 0
+    graph.vpush(frame)
+    graph.vpush(None)
+    return graph.vpull()

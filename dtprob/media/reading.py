@@ -1,0 +1,161 @@
+"""`read_video`: any supported input to one array of evenly spaced frames."""
+
+import glob
+import itertools
+import os
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dtprob.checks import check_count, check_memory, memory_limit
+from dtprob.errors import FileError, InputError, notify
+from dtprob.files import PathLike, check_input, reason
+from dtprob.frames import DEFAULT_FPS, to_levels, to_unit
+from dtprob.media import timing
+from dtprob.media.arrays import array_source
+from dtprob.media.containers import open_container
+from dtprob.media.geometry import crop_frame, grey_frame, resize_frame
+from dtprob.media.images import IMAGE_SUFFIXES, animated_image, image_sequence, ordered_images
+from dtprob.media.source import Source
+
+SMALLER = "use --resize, --crop or --max-frames"
+
+
+@dataclass(frozen=True, eq=False)
+class Video:
+    frames: np.ndarray
+    """(T, H, W, C) with 1 or 3 channels, in the file's own depth: uint8, uint16 or float32."""
+    fps: float
+
+    def __repr__(self) -> str:
+        return f"Video(frames={self.frames.dtype}{list(self.frames.shape)}, fps={self.fps:.4g})"
+
+
+def read_video(
+    path: PathLike,
+    *,
+    resize: tuple[int, int] | None = None,
+    crop: tuple[int, int, int, int] | None = None,
+    start: int = 0,
+    max_frames: int | None = None,
+    grey: bool = False,
+    drop_duplicates: bool = False,
+) -> Video:
+    """Read a video, an animated image, a `.npy`, or a folder or glob of images.
+
+    Args:
+        path: always a local path, whatever it looks like.
+        resize: (width, height), applied after `crop`.
+        crop: (x, y, width, height), from the top left of the upright frame.
+        start: how many frames to skip.
+        max_frames: how many to read at most.
+        grey: keep the luma alone.
+        drop_duplicates: leave out frames that repeat the one before, and lower the rate to match.
+    """
+    _check_numbers("resize", resize, width=1, height=1)
+    _check_numbers("crop", crop, x=0, y=0, width=1, height=1)
+    start = check_count("start", start, 0)
+    stop = None if max_frames is None else start + check_count("max_frames", max_frames)
+
+    frames: list[np.ndarray] = []
+    times = []
+    limit = memory_limit()
+    with _open(Path(path)) as source:
+        promised = min(source.length, stop or source.length) - start
+        for frame in itertools.islice(source.frames, start, stop):
+            if not frames:
+                first = frame
+            elif frame.pixels.shape[:2] != first.pixels.shape[:2]:
+                raise FileError(
+                    f"{frame.origin} is {_size(frame.pixels)} but {first.origin} is {_size(first.pixels)}; "
+                    "all frames must have one size"
+                )
+            pixels = crop_frame(frame.pixels, crop) if crop else frame.pixels
+            pixels = grey_frame(pixels) if grey else pixels
+            area = resize[0] * resize[1] if resize else pixels[..., 0].size
+            # The frames exist twice while they are being stacked.
+            needed = 2 * max(promised, len(frames) + 1) * area * pixels[0, 0].nbytes
+            if needed > limit:
+                check_memory(f"reading {path}", needed, SMALLER)
+            frames.append(np.array(resize_frame(pixels, resize) if resize else pixels, order="C"))
+            times.append(frame.time)
+    if not frames:
+        raise FileError(f"{path} has no frames" + (f" from frame {start} on; lower --start" if start else ""))
+
+    fps = source.fps or DEFAULT_FPS
+    clock = np.array(times, float)
+    if len(frames) > 1 and (np.diff(clock) > 0).all():
+        fps, even = timing.frame_rate(clock, source.fps, source.tick)
+        if not even:
+            count = min(round((clock[-1] - clock[0]) * fps) + 1, max_frames or np.inf)
+            check_memory(f"spacing the frames of {path} evenly", 2 * count * frames[0].nbytes, SMALLER)
+            frames = [frames[i] for i in timing.even_indices(clock, fps, int(count))]
+            notify(f"{path} has a variable frame rate; it was resampled to {fps:.4g} frames a second")
+
+    repeated = timing.repeated_frames(frames)
+    if drop_duplicates:
+        frames = list(itertools.compress(frames, ~repeated))
+        fps *= len(frames) / len(repeated)
+    elif repeated.mean() >= timing.FEWEST_REPEATS:
+        notify(
+            f"{repeated.sum()} of the {len(frames)} frames of {path} repeat the one before, which a model "
+            "learns as stutter; --drop-duplicates leaves them out"
+        )
+    return Video(_stack(frames), fps)
+
+
+def input_files(path: Path) -> list[Path] | None:
+    """The images that a folder or a glob stands for, in order. None if `path` names one file."""
+    if os.path.isdir(path):  # noqa: PTH112 (Path.is_dir raises on an overlong name)
+        try:
+            return ordered_images(list(path.iterdir()))
+        except OSError as error:
+            raise FileError(f"cannot read {path}: {reason(error)}") from None
+    if not os.path.lexists(path) and set(str(path)) & set("*?["):
+        return ordered_images([Path(name) for name in glob.glob(str(path))])  # noqa: PTH207 (may be absolute)
+    return None
+
+
+@contextmanager
+def _open(path: Path) -> Iterator[Source]:
+    opened: AbstractContextManager[Source]
+    if (images := input_files(path)) is not None:
+        if not images:
+            raise FileError(f"there are no images at {path}; frames may be PNG, JPEG, TIFF, BMP or WebP")
+        opened = nullcontext(image_sequence(images))
+    else:
+        check_input(path)
+        if path.suffix.lower() == ".npy":
+            opened = nullcontext(array_source(path))
+        elif path.suffix.lower() in IMAGE_SUFFIXES:
+            opened = nullcontext(animated_image(path))
+        else:
+            opened = open_container(path)
+    with opened as source, closing(source.frames):
+        yield source
+
+
+def _stack(frames: list[np.ndarray]) -> np.ndarray:
+    """One array, in colour if any frame is, and as deep as the deepest."""
+    dtype = np.result_type(*{frame.dtype for frame in frames})
+    clip = np.empty((len(frames), *max(frame.shape for frame in frames)), dtype)
+    for index, frame in enumerate(frames):
+        clip[index] = to_levels(frame, dtype) if dtype.kind == "u" else to_unit(frame)
+    return clip
+
+
+def _size(pixels: np.ndarray) -> str:
+    return f"{pixels.shape[1]}x{pixels.shape[0]}"
+
+
+def _check_numbers(name: str, values: Any, **least: int) -> None:
+    if values is None:
+        return
+    if not isinstance(values, tuple | list) or len(values) != len(least):
+        raise InputError(f"{name} must be ({', '.join(least)}), not {values!r}")
+    for value, (part, lowest) in zip(values, least.items(), strict=True):
+        check_count(f"the {part} of {name}", value, lowest)

@@ -1,0 +1,51 @@
+"""The models assume evenly spaced frames. This finds uneven times and repeated frames."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from dtprob.frames import to_unit
+
+# Steps that differ from the usual one by less than this share are jitter, not a variable rate.
+JITTER = 0.25
+# A frame repeats the one before if it changes this little beside the clip's brisker steps. Codec
+# noise keeps a repeat from being exact.
+REPEAT = 0.15
+# Fewer repeats than this share of the frames are pauses in the scene, not a rate conversion.
+FEWEST_REPEATS = 0.02
+# Repeats are found on about this many rows and columns.
+PROBE_SIZE = 64
+
+
+def frame_rate(times: np.ndarray, claimed: float | None, tick: float) -> tuple[float, bool]:
+    """The rate of frames shown at these rising times, and whether they are evenly spaced."""
+    steps = np.diff(times)
+    usual = float(np.median(steps))
+    # Rounding to ticks moves a step by one tick. Where a tick is a whole frame, that is a gap.
+    rounding = 1.01 * tick if tick < 0.75 * usual else 0
+    even = bool(np.abs(steps - usual).max() <= max(JITTER * usual, rounding))
+    step = float(steps.mean()) if even else usual
+    span = step * len(steps) if even else step
+    for nominal in (claimed, round(1 / step)):
+        if nominal and abs(1 / (nominal * step) - 1) <= max(rounding / span, 1e-3):
+            return float(nominal), even
+    return 1 / step, even
+
+
+def even_indices(times: np.ndarray, fps: float, count: int) -> np.ndarray:
+    """Which frame is on the screen in the middle of each of `count` even steps."""
+    return np.searchsorted(times, times[0] + (np.arange(count) + 0.5) / fps, side="right") - 1
+
+
+def repeated_frames(frames: Sequence[np.ndarray]) -> np.ndarray:
+    """True for each frame that only repeats the one before, in a clip that otherwise moves."""
+    stride = max(1, min(frames[0].shape[:2]) // PROBE_SIZE)
+    probes = np.stack([to_unit(frame[::stride, ::stride]).mean(-1).ravel() for frame in frames])
+    repeated = np.zeros(len(frames), bool)
+    if len(frames) > 2:
+        steps = np.sqrt(np.mean(np.nan_to_num(np.diff(probes, axis=0)) ** 2, axis=1))
+        # Compared with the steps nearby, so that a calm stretch of a lively clip is not mistaken.
+        nearby = np.lib.stride_tricks.sliding_window_view(np.pad(steps, 3, mode="edge"), 7)
+        brisk = np.minimum(nearby[:, :4].max(1), nearby[:, 3:].max(1))
+        repeated[1:] = (steps < REPEAT * brisk) | ((steps == 0) & steps.any())
+    return repeated

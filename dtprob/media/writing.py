@@ -1,0 +1,82 @@
+"""`write_video`: frames to any supported output, as they are made."""
+
+import re
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import av
+import imageio.v3 as iio
+import numpy as np
+
+from dtprob.checks import check_positive
+from dtprob.errors import FileError, InputError
+from dtprob.files import PathLike, check_output, reason, replacing
+from dtprob.frames import DEFAULT_FPS, as_clip, describe, is_several, to_levels
+from dtprob.media.arrays import write_array
+from dtprob.media.encoding import ENCODERS, FPS_RANGE, encode
+
+FRAME_NAME = "frame_{:06d}.png"
+OWN_FRAME = re.compile(r"frame_\d{6,}\.png")
+
+
+def write_video(path: PathLike, frames: Any, fps: float | None = None) -> None:
+    """Write a clip, or an iterable of chunks such as a slice of `model.stream(key)`.
+
+    The suffix picks the format: .mp4, .mov, .mkv, .avi, .webm, .gif, .apng, .webp, or .npy, which
+    is lossless. A path with no suffix becomes a folder of PNG files. The rate is 25 by default.
+    If the write fails or is interrupted, whatever was at `path` stays as it was.
+    """
+    path = Path(path)
+    fps = DEFAULT_FPS if fps is None else check_fps(fps)
+    check_video_output(path)
+    suffix = path.suffix.lower()
+    with replacing(path) as draft:
+        if suffix == ".npy":
+            write_array(draft, _each_frame(frames, allow_missing=True))
+        elif suffix:
+            try:
+                encode(draft, ENCODERS[suffix], _each_frame(frames), fps)
+            except av.FFmpegError as error:
+                raise FileError(f"cannot write {path}: {reason(error)}") from None
+        else:
+            draft.mkdir()
+            for index, frame in enumerate(_each_frame(frames)):
+                picture = to_levels(frame if frame.shape[-1] == 3 else frame[..., 0])
+                iio.imwrite(draft / FRAME_NAME.format(index), picture, plugin="pillow")
+
+
+def check_fps(fps: float) -> float:
+    slowest, fastest = FPS_RANGE
+    if check_positive("fps", fps, fastest) < slowest:
+        raise InputError(f"fps must be at least {slowest}, not {fps}")
+    return float(fps)
+
+
+def check_video_output(path: Path, inputs: Iterable[Path] = ()) -> None:
+    """Raise now whatever `write_video` would raise about the path, before any work is spent."""
+    if path.suffix.lower() not in (*ENCODERS, ".npy", ""):
+        raise FileError(
+            f"cannot write video as {path.suffix}; use {', '.join(ENCODERS)} or .npy, "
+            "or no suffix for a folder of images"
+        )
+    check_output(path, inputs, folder=not path.suffix)
+    if path.is_dir():
+        if any(not OWN_FRAME.fullmatch(entry.name) for entry in path.iterdir()):
+            raise FileError(f"the folder {path} holds files that dtprob did not write; choose a new folder")
+        if path.samefile(Path()):
+            raise FileError("frames cannot replace the current folder; name a new folder")
+
+
+def _each_frame(frames: Any, *, allow_missing: bool = False) -> Iterator[np.ndarray]:
+    shape = None
+    for chunk in frames if isinstance(frames, Iterator) or is_several(frames) else [frames]:
+        # An iterator may also give single frames.
+        single = chunk is not frames and not is_several([chunk])
+        clip = as_clip([chunk] if single else chunk, "the video", allow_missing=allow_missing)
+        shape = shape or clip.shape[1:]
+        if clip.shape[1:] != shape:
+            raise InputError(f"the video changes from {describe(shape)} to {describe(clip.shape[1:])}")
+        yield from clip
+    if shape is None:
+        raise InputError("the video has no frames")

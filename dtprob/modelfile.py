@@ -1,0 +1,139 @@
+"""Model files: safetensors with JSON metadata. docs/model-files.md states the format."""
+
+import dataclasses
+import json
+import math
+import os
+import typing
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import safetensors
+import safetensors.numpy
+
+from dtprob.buffers import aligned_empty
+from dtprob.checks import check_memory
+from dtprob.errors import FileError, InputError
+from dtprob.files import PathLike, check_input, check_output, reason, replacing
+from dtprob.models.dynamic.texture import DynamicTexture
+from dtprob.models.pytree import STATIC
+
+FORMAT_VERSION = 1
+FAMILIES: dict[str, Any] = {"lds": DynamicTexture}
+DTYPES = {"F32": np.float32, "F64": np.float64, "U8": np.uint8, "U16": np.uint16}
+# Large arrays are copied from the file in pieces of this many bytes.
+PIECE = 2**26
+
+
+def family_name(model: Any) -> str:
+    for name, family in FAMILIES.items():
+        if type(model) is family:
+            return name
+    raise InputError(f"a {type(model).__name__} is not a dtprob model; the call is save(path, model)")
+
+
+def save(path: PathLike, model: Any) -> None:
+    """Write a model. If that fails or is interrupted, whatever was at `path` stays as it was."""
+    family = family_name(model)
+    # Rebuilding runs the model's checks, so that no file is written that `load` would refuse.
+    model = dataclasses.replace(model)
+    path = Path(path)
+    check_output(path)
+    arrays = {
+        jax.tree_util.keystr(keys, simple=True, separator="."): np.asarray(leaf, order="C")
+        for keys, leaf in jax.tree.leaves_with_path(model)
+    }
+    for name, array in arrays.items():
+        if array.dtype not in DTYPES.values() or not _is_finite(array):
+            raise InputError(f"cannot save a model whose {name} is not finite float32 or float64")
+    settings = {f.name: getattr(model, f.name) for f in dataclasses.fields(model) if f.metadata == STATIC}
+    metadata = {
+        "format": "dtprob",
+        "format_version": str(FORMAT_VERSION),
+        "family": family,
+        "fps": json.dumps(settings.pop("fps")),
+        "settings": json.dumps(settings),
+        "crc32": json.dumps({name: zlib.crc32(array.data) for name, array in arrays.items()}),
+    }
+    with replacing(path) as draft:
+        draft.touch()
+        mode = draft.stat().st_mode
+        try:
+            safetensors.numpy.save_file(arrays, draft, metadata)
+        except safetensors.SafetensorError as error:
+            raise FileError(f"cannot write {path}: {reason(error)}") from None
+        draft.chmod(mode)  # safetensors makes a private file, whatever the umask
+
+
+def load(path: PathLike) -> Any:
+    """Read a model that `save` wrote. Nothing in the file is run."""
+    path = Path(path)
+    check_input(path)
+    check_memory(f"loading {path}", path.stat().st_size, "fit a smaller model")
+    try:
+        with safetensors.safe_open(os.fspath(path), "numpy", backend="pread") as file:
+            metadata = file.metadata() or {}
+            family = _check_header(path, metadata)
+            checksums = json.loads(metadata["crc32"])
+            if set(checksums) != set(file.keys()):
+                raise ValueError("arrays are missing or were added")
+            arrays = {name: _read_array(path, file, name, checksums[name]) for name in checksums}
+        settings = json.loads(metadata["settings"]) | {"fps": json.loads(metadata["fps"])}
+        return _build(family, arrays, settings)
+    except (safetensors.SafetensorError, OSError, ValueError, TypeError, KeyError, IndexError) as error:
+        raise FileError(
+            f"{path} is not a dtprob model, or is damaged ({reason(error)}); make one with `dtprob fit`"
+        ) from None
+
+
+def _check_header(path: Path, metadata: dict[str, str]) -> Any:
+    if metadata.get("format") != "dtprob":
+        raise ValueError("it holds other tensors")
+    version = int(metadata["format_version"])
+    if version > FORMAT_VERSION:
+        raise FileError(f"{path} has format version {version}, newer than this release reads; upgrade dtprob")
+    if version < 1:
+        raise ValueError(f"there is no format version {version}")
+    if metadata["family"] not in FAMILIES:
+        raise FileError(f"{path} holds a model of the unknown family {metadata['family']!r}; upgrade dtprob")
+    return FAMILIES[metadata["family"]]
+
+
+def _read_array(path: Path, file: Any, name: str, checksum: int) -> jax.Array:
+    """Fill a buffer that JAX can share, so that the array is in memory only once."""
+    stored = file.get_slice(name)
+    array = aligned_empty(tuple(stored.get_shape()), DTYPES[stored.get_dtype()])
+    if array.nbytes <= PIECE:
+        array[...] = file.get_tensor(name)
+    else:
+        for rows in _pieces(array):
+            # Pages of a mapped file count as memory until it is closed.
+            with safetensors.safe_open(os.fspath(path), "numpy") as mapped:
+                array[rows] = mapped.get_slice(name)[rows]
+    if zlib.crc32(array.data) != checksum or not _is_finite(array):
+        raise ValueError(f"the values of {name} are corrupt")
+    return jax.device_put(array)
+
+
+def _pieces(array: np.ndarray) -> Iterator[slice]:
+    step = math.ceil(len(array) * PIECE / array.nbytes)
+    return (slice(start, min(start + step, len(array))) for start in range(0, len(array), step))
+
+
+def _is_finite(array: np.ndarray) -> bool:
+    return bool(np.isfinite([array.min(initial=0), array.max(initial=0)]).all())
+
+
+def _build(cls: Any, arrays: dict[str, jax.Array], settings: dict[str, Any]) -> Any:
+    """Undo the flattening: the arrays named `a.b` make up the named tuple in the field `a`."""
+    fields: dict[str, Any] = {name: array for name, array in arrays.items() if "." not in name}
+    hints = typing.get_type_hints(cls)
+    for part in {name.partition(".")[0] for name in arrays if "." in name}:
+        prefix = f"{part}."
+        inner = {name.removeprefix(prefix): a for name, a in arrays.items() if name.startswith(prefix)}
+        fields[part] = _build(typing.get_args(hints[part])[0], inner, {})
+    return cls(**fields, **settings)

@@ -1,0 +1,153 @@
+"""Built-in footage, shaded procedurally. No scene is a draw from a dtprob model.
+
+Each shader maps a grid and a time in seconds to an RGB picture. The grid has y from 0 at the
+bottom to 1 at the top, and x in the same unit, from 0 in the middle.
+"""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.ndimage
+from jax.scipy.ndimage import map_coordinates
+from jaxtyping import Array, ArrayLike, Float
+
+from dtprob.checks import check_choice, check_count, check_memory
+from dtprob.frames import DEFAULT_FPS
+from dtprob.media.reading import Video
+
+Grid = Float[Array, "H W"]
+Picture = Float[Array, "H W 3"]
+
+# The noise volume's side, and the cells that one unit of noise spans.
+VOLUME = 96
+CELLS = 6.0
+
+
+def render_scene(
+    name: str, num_frames: int = 150, *, size: tuple[int, int] = (320, 180), seed: int = 0
+) -> Video:
+    """Render "sea", "flame" or "smoke" at `size` = (width, height), as uint8 colour."""
+    check_choice("scene", name, SHADERS)
+    num_frames = check_count("num_frames", num_frames)
+    width, height = (check_count("size", side) for side in size)
+    check_memory("the scene", 6 * num_frames * width * height, "render fewer or smaller frames")
+    white = np.random.default_rng(check_count("seed", seed, 0)).standard_normal((VOLUME,) * 3)
+    smooth = scipy.ndimage.gaussian_filter(white, CELLS / 3, mode="wrap")
+    volume = jnp.asarray(smooth / smooth.std(), jnp.float32)
+    frames = [_shade(name, width, height, volume, t / DEFAULT_FPS) for t in range(num_frames)]
+    return Video(np.stack(frames), DEFAULT_FPS)
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def _shade(name: str, width: int, height: int, volume: Array, time: float) -> Array:
+    x, y = jnp.meshgrid(
+        (jnp.arange(width) - (width - 1) / 2) / height, 1 - (jnp.arange(height) + 0.5) / height
+    )
+    return jnp.round(255 * jnp.clip(SHADERS[name](volume, x, y, time), 0, 1)).astype(jnp.uint8)
+
+
+def _noise(volume: Array, x: Grid, y: Grid, z: ArrayLike, octaves: int = 1) -> Grid:
+    """Fractal noise of about unit variance, with features one unit across."""
+    point = CELLS * jnp.stack(jnp.broadcast_arrays(x, y, z))
+    layers = [
+        0.55**k * map_coordinates(volume, list(2.03**k * point + 17 * k), 1, "wrap") for k in range(octaves)
+    ]
+    return jnp.stack(layers).sum(0)
+
+
+def _gradient(value: Grid, stops: dict[float, tuple[float, float, float]]) -> Picture:
+    """Colours along a ramp."""
+    places, colours = jnp.array(list(stops)), jnp.array(list(stops.values()))
+    return jnp.stack([jnp.interp(value, places, channel) for channel in colours.T], axis=-1)
+
+
+def _blend(below: ArrayLike, above: ArrayLike, opacity: Grid) -> Picture:
+    opacity = jnp.clip(opacity, 0, 1)[..., None]
+    return (1 - opacity) * jnp.asarray(below) + opacity * jnp.asarray(above)
+
+
+def _wave(phase: Array) -> Array:
+    """A cubic within 2% of the cosine, and several times cheaper."""
+    turns = phase / (2 * jnp.pi)
+    ramp = 1 - 4 * jnp.abs(turns - jnp.round(turns))
+    return ramp * (1.5 - 0.5 * ramp**2)
+
+
+def _sunset(bearing: Grid, elevation: Grid) -> Picture:
+    sky = _gradient(
+        elevation, {0: (1, 0.62, 0.32), 0.1: (0.9, 0.52, 0.44), 0.25: (0.4, 0.38, 0.58), 0.6: (0.1, 0.2, 0.4)}
+    )
+    from_sun = jnp.hypot(bearing - 0.22, elevation - 0.09)
+    glow = 0.55 * jnp.exp(-from_sun / 0.12) + 3 * jax.nn.sigmoid((0.03 - from_sun) / 0.003)
+    return sky + glow[..., None] * jnp.array([1, 0.72, 0.36])
+
+
+def _sea(volume: Array, x: Grid, y: Grid, time: float) -> Picture:
+    """Deep-water waves that mirror a low sun."""
+    horizon, eye_height, waves = 0.7, 3.0, 72
+    dip = jnp.maximum(horizon - y, 1e-3)
+    depth = eye_height / dip
+    chance = volume[:: VOLUME // 12, :: VOLUME // 6, :: VOLUME // 2].reshape(waves, 2).T
+    wavenumber = jnp.geomspace(0.7, 22, waves)
+    heading = 0.3 + 0.65 * chance[0]
+    across, along = jnp.sin(heading), jnp.cos(heading)
+    travel = (x * depth)[..., None] * across + depth[..., None] * along
+    phase = wavenumber * travel + 0.8 * jnp.sqrt(9.8 * wavenumber) * time + 40 * chance[1]
+    # Waves finer than a pixel would alias, so they fade with distance.
+    footprint = (depth / dip / len(y))[..., None]
+    slope = 0.024 * _wave(phase) / (1 + (0.4 * wavenumber * footprint) ** 2)
+    facing, sideways = (slope * along).sum(-1), (slope * across).sum(-1)
+    mirrored = _sunset(x + 2.2 * sideways * (dip + 0.15), jnp.abs(dip * 0.4 + 0.135 + 1.7 * facing))
+    fresnel = 0.14 + 0.8 * (1 - jnp.clip(dip * 0.6 + 1.5 * facing, 0, 1)) ** 4
+    water = _blend(jnp.array([0.02, 0.1, 0.17]), mirrored, fresnel)
+    cloud = jax.nn.sigmoid(2 * _noise(volume, 1.6 * x, 15 * y, 0.0, 4) - 1.5) * 4 * (y - horizon)
+    sky = _blend(_sunset(x, y - horizon), jnp.array([0.98, 0.66, 0.52]), 0.7 * cloud)
+    return _blend(water, sky, (y - horizon) * len(y) + 0.5)
+
+
+def _flame(volume: Array, x: Grid, y: Grid, time: float) -> Picture:
+    """Rising turbulence, coloured by its heat, over a bed of embers."""
+    lift = jnp.sqrt(y + 0.15)  # the gas speeds up, and stretches, as it rises
+    sway = x + 0.055 * y * _noise(volume, 3 * x, 5 * lift - 3 * time, 0.8 * time, 2)
+    turbulence = _noise(volume, 8 * sway, 7 * lift - 5.5 * time, 1.1 * time + 5, 4)
+    heat = 1.12 - 1.3 * y - (sway / 0.5) ** 2 + (0.07 + 0.17 * y) * turbulence
+    fire = _gradient(
+        heat,
+        {
+            0.1: (0, 0, 0),
+            0.25: (0.5, 0.06, 0),
+            0.45: (0.92, 0.3, 0.02),
+            0.75: (1, 0.68, 0.14),
+            1.1: (1, 0.96, 0.72),
+        },
+    )
+    halo = jnp.exp(-3 * jnp.hypot(0.8 * x, y - 0.2))[..., None] * jnp.array([0.5, 0.17, 0.05])
+    cracks = jnp.exp(-4 * jnp.abs(_noise(volume, 13 * x, 24 * y, 9.0, 2)))
+    glow = cracks * jnp.exp(-((x / 0.55) ** 2)) * (0.85 + 0.15 * _noise(volume, 6 * x, 6 * y, 1.5 * time))
+    embers = _gradient(glow, {0: (0.05, 0.025, 0.025), 0.4: (0.55, 0.08, 0.01), 1: (1, 0.7, 0.2)})
+    bed = 0.05 + 0.09 * jnp.exp(-((x / 0.5) ** 2)) + 0.01 * _noise(volume, 12 * x, 0 * y, 3.0, 2)
+    return _blend(jnp.array([0.02, 0.02, 0.04]) + halo + fire, embers, (bed - y) * 60)
+
+
+def _smoke(volume: Array, x: Grid, y: Grid, time: float) -> Picture:
+    """A plume that curls as it widens, lit from the upper left."""
+
+    def density(x: Grid, y: Grid) -> Grid:
+        rise = 3.2 * jnp.log(y + 0.45) - 1.1 * time
+        across = (x + 0.25 - 0.4 * y**2) / (0.07 + 0.3 * y)
+        curl = 0.2 * _noise(volume, 0.8 * across, 1.2 * rise, 0.3 * time, 2)
+        billows = _noise(volume, 1.1 * across + curl, 2 * rise - curl, 0.35 * time + 7, 4)
+        return jax.nn.softplus(4 * (0.8 - (across + curl) ** 2 + 0.35 * billows)) / 4 * (1.5 - y)
+
+    thickness = density(x, y)
+    light = jnp.exp(
+        -0.7 * density(x - 0.02, y + 0.015) - 0.3 * density(x - 0.06, y + 0.04) + 0.55 * thickness
+    )
+    smoke = _gradient(light, {0.1: (0.2, 0.23, 0.32), 0.6: (0.62, 0.62, 0.68), 1.1: (1, 0.93, 0.84)})
+    dusk = _gradient(y, {0: (0.2, 0.15, 0.2), 0.5: (0.08, 0.11, 0.2), 1: (0.03, 0.05, 0.12)})
+    return _blend(dusk, smoke, 1 - jnp.exp(-2.2 * thickness))
+
+
+SHADERS = {"sea": _sea, "flame": _flame, "smoke": _smoke}

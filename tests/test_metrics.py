@@ -1,0 +1,69 @@
+"""Each metric responds as it should to a fault that is planted."""
+
+import numpy as np
+import pytest
+import scipy.ndimage
+from pytest import approx
+
+from dtprob import DtprobError, compare, metrics, render_scene
+
+
+def field(seed, smoothing=(1, 1, 1)):
+    noise = scipy.ndimage.gaussian_filter(
+        np.random.default_rng(seed).standard_normal((96, 40, 40)), smoothing, mode="wrap"
+    )
+    return 0.5 + 0.08 * noise / noise.std()
+
+
+SOURCE = field(0)
+
+
+def test_a_replay_is_perfect_but_not_novel():
+    ideal = {"contrast": 1, "motion": 1, "detail": 1, "spectrum_db": 0, "histogram": 0, "stray_colours": 0}
+    assert compare(SOURCE, SOURCE) == approx(ideal | {"novelty": 0, "jump": 1, "loop": 1}, abs=0.05)
+
+
+def test_a_fresh_draw_is_novel_and_close():
+    scores = compare(SOURCE, field(1))
+    assert scores["novelty"] > 1.5
+    assert scores["spectrum_db"] < 0.7
+
+
+def test_planted_faults():
+    faded = compare(SOURCE, 0.5 + (SOURCE - 0.5) / 2)
+    assert (faded["contrast"], faded["spectrum_db"]) == (approx(0.5, abs=1e-3), approx(6.02, abs=0.4))
+    assert compare(SOURCE, SOURCE + 10 / 255)["histogram"] == approx(10, abs=0.05)
+    assert compare(SOURCE, field(1, (1, 2, 2)))["detail"] < 0.6
+    assert compare(SOURCE, field(1, (2, 1, 1)))["motion"] < 0.6
+    assert compare(SOURCE, np.concatenate([field(1), SOURCE]))["jump"] > 1.7
+    assert compare(SOURCE, SOURCE[:50])["loop"] > 1.7
+    assert compare(SOURCE, SOURCE[..., None] * [0.1, 0.1, 1])["stray_colours"] > 0.95
+
+
+def test_white_noise_has_a_flat_spectrum_at_its_variance():
+    white = field(0, 0)[..., None]
+    for spectrum in (metrics.temporal_spectrum(white, 64), metrics.spatial_spectrum(white, 40)):
+        assert spectrum.decibels == approx(20 * np.log10(0.08), abs=1)
+
+
+@pytest.mark.parametrize("size", range(8, 20))
+def test_small_clips_give_finite_figures(size):
+    assert np.isfinite(
+        list(compare(SOURCE[:size, :size, :size], SOURCE[-size:, :size, :size]).values())
+    ).all()
+
+
+def test_figures_that_do_not_exist():
+    assert compare(np.full((10, 8, 8), 0.3), SOURCE)["contrast"] is None
+    assert compare(SOURCE, SOURCE[:, :20])["novelty"] is None
+    with pytest.raises(DtprobError, match="needs 8 frames"):
+        compare(SOURCE, SOURCE[:3])
+
+
+@pytest.mark.parametrize("name", ["sea", "flame", "smoke"])
+def test_scenes_move_smoothly_and_follow_their_seed(name):
+    frames, again, other = (render_scene(name, 30, size=(64, 36), seed=seed).frames for seed in (0, 0, 1))
+    assert frames.shape == (30, 36, 64, 3)
+    assert (frames == again).all()
+    step = np.std(np.diff(frames.astype(int), axis=0))
+    assert 0.5 < step < 0.7 * np.std(frames.astype(int) - other)
