@@ -58,10 +58,10 @@ def fit_speed() -> None:
 def long_stream() -> None:
     """Contrast over 2,000 frames, and resident memory (on Linux), along a stream of fire_wall."""
     source = clip("fire_wall")
-    chunks = dtprob.DynamicTexture.fit(source).stream(jax.random.key(0), chunk_size=100)
-    rows = []
+    chunks = dtprob.DynamicTexture.fit(source).stream(jax.random.key(0), chunk_size=25)
+    mean, rows = source.mean(0), []
     for done in range(2000, 100_001, 2000):
-        power = np.mean([np.asarray(chunk).var(0).mean() for chunk in itertools.islice(chunks, 20)])
+        power = np.mean([np.mean((np.asarray(chunk) - mean) ** 2) for chunk in itertools.islice(chunks, 80)])
         if done in (2000, 10_000, 50_000, 100_000):
             resident = int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
             rows.append([done, np.sqrt(power / source.var(0).mean()), round(resident / 1e6)])

@@ -30,13 +30,6 @@ class Projection(NamedTuple):
     residual_variance: Float[Array, "N"]
 
 
-def _centre(data: Float[Array, "T N"]) -> tuple[Float[Array, "N"], Float[Array, "T N"]]:
-    # Measuring from the first row makes a constant column exactly zero.
-    shifted = data - data[0]
-    offset = column_mean(shifted)
-    return data[0] + offset, shifted - offset
-
-
 @precise
 def column_mean(data: Float[Array, "T ..."]) -> Float[Array, "..."]:
     """The mean over the first axis, as a product: XLA's CPU reduction along it is ten times slower."""
@@ -46,8 +39,11 @@ def column_mean(data: Float[Array, "T ..."]) -> Float[Array, "..."]:
 @jax.jit
 @precise
 def centred_gram(data: Float[Array, "T N"]) -> Float[Array, "T T"]:
-    centred = _centre(data)[1]
-    return centred @ centred.T
+    # Measuring from the first row removes the bulk of the mean, and makes a constant column exactly
+    # zero. The rest of the centring is cheaper on the product.
+    shifted = data - data[0]
+    gram = shifted @ shifted.T
+    return gram - gram.mean(0) - gram.mean(1, keepdims=True) + gram.mean()
 
 
 def components_of_gram(gram: Float[np.ndarray, "T T"]) -> Components:
@@ -82,7 +78,8 @@ def order_for_energy(variances: Float[np.ndarray, "r"], energy: float) -> int:
 @precise
 def project(data: Float[Array, "T N"], states: Float[Array, "T n"]) -> Projection:
     """Regress each column on whitened states."""
-    mean, centred = _centre(data)
-    loadings = (states.T / len(data)) @ centred
-    explained = len(loadings) * column_mean(loadings**2)
-    return Projection(mean, loadings, jnp.maximum(column_mean(centred**2) - explained, 0))
+    shifted = data - data[0]
+    basis = jnp.pad(states, ((0, 0), (1, 0)), constant_values=1)
+    coefficients = (basis.T / len(data)) @ shifted
+    residual = column_mean(shifted**2) - len(coefficients) * column_mean(coefficients**2)
+    return Projection(data[0] + coefficients[0], coefficients[1:], jnp.maximum(residual, 0))

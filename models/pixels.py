@@ -1,7 +1,8 @@
 """Passes over a clip in blocks of pixels, so that it never has to be in floating point all at once."""
 
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, TypeVar
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 import jax
 import numpy as np
@@ -11,52 +12,47 @@ from dtprob.buffers import aligned_empty
 from dtprob.frames import full_scale
 from dtprob.models.pytree import float_type
 
-Tree = TypeVar("Tree")
-
 # A few hundred frames of this many pixels stay in the processor's cache. One width for every
 # frame size also means one compilation.
 BLOCK_PIXELS = 2048
+# While one block is computed, others are converted and copied.
+WORKERS = 3
 
 
-def pixel_blocks(clips: Sequence[np.ndarray]) -> Iterator[tuple[slice, Float[Array, "T P C"]]]:
-    """All frames of all clips, a run of pixels at a time. The last block is padded with zeros."""
+def map_pixels(
+    function: Callable[[Float[Array, "T P C"]], tuple[Any, Any]], clips: Sequence[np.ndarray]
+) -> tuple[Any, Any]:
+    """Apply `function` to all frames of all clips, a run of pixels at a time.
+
+    It returns two pytrees. The arrays of the first, (..., P, c), are joined into (..., H, W, c).
+    Those of the second are added up on the host in float64. The last block is padded with zeros.
+    """
     _, height, width, channels = clips[0].shape
     pixels = height * width
     size = min(BLOCK_PIXELS, pixels)
     ends = np.cumsum([len(clip) for clip in clips])
     flat = [clip.reshape(len(clip), pixels, channels) for clip in clips]
-    for start in range(0, pixels, size):
-        span = slice(start, min(start + size, pixels))
-        block = aligned_empty((ends[-1], size, channels), float_type())
-        filled = span.stop - start
+    block_type = jax.ShapeDtypeStruct((int(ends[-1]), size, channels), float_type())
+    pixel_types, total_types = jax.eval_shape(function, block_type)
+    joined = jax.tree.map(lambda t: aligned_empty((*t.shape[:-2], pixels, t.shape[-1]), t.dtype), pixel_types)
+    totals = jax.tree.map(lambda t: np.zeros(t.shape), total_types)
+    # JAX keeps these settings for each thread.
+    wide, device = jax.enable_x64.value, jax.default_device.value
+
+    def work(start: int) -> Any:
+        filled = min(size, pixels - start)
+        span = slice(start, start + filled)
+        block = aligned_empty(block_type.shape, block_type.dtype)
         block[:, filled:] = 0
         for clip, rows in zip(flat, np.split(block, ends[:-1]), strict=True):
             np.divide(clip[:, span], full_scale(clip.dtype), out=rows[:, :filled], dtype=block.dtype)
-        yield span, jax.device_put(block)
-
-
-def map_pixels(function: Callable[[Float[Array, "T P C"]], Tree], clips: Sequence[np.ndarray]) -> Tree:
-    """Apply `function` to each block. Its results, (..., P, c), are joined into (..., H, W, c)."""
-    height, width = clips[0].shape[1:3]
-
-    def allocate(part: Array) -> np.ndarray:
-        return aligned_empty((*part.shape[:-2], height * width, part.shape[-1]), part.dtype)
-
-    joined: Any = None
-    for span, parts in one_ahead((span, function(block)) for span, block in pixel_blocks(clips)):
-        if joined is None:
-            joined = jax.tree.map(allocate, parts)
+        with jax.enable_x64(wide), jax.default_device(device):
+            parts, terms = function(jax.device_put(block))
         for whole, part in zip(jax.tree.leaves(joined), jax.tree.leaves(parts), strict=True):
-            whole[..., span, :] = np.asarray(part)[..., : span.stop - span.start, :]
-    return jax.tree.map(
-        lambda whole: jax.device_put(whole.reshape(*whole.shape[:-2], height, width, -1)), joined
-    )
+            whole[..., span, :] = np.asarray(part)[..., :filled, :]
+        return jax.device_get(terms)
 
-
-def one_ahead(results: Iterator[Tree]) -> Iterator[Tree]:
-    """Dispatch the next result before yielding this one, so that the device and the host overlap."""
-    current = next(results)
-    for following in results:
-        yield current
-        current = following
-    yield current
+    with ThreadPoolExecutor(WORKERS) as pool:
+        for terms in pool.map(work, range(0, pixels, size)):
+            totals = jax.tree.map(np.add, totals, terms)
+    return jax.device_put(jax.tree.map(lambda a: a.reshape(*a.shape[:-2], height, width, -1), joined)), totals

@@ -37,7 +37,8 @@ def test_seconds_follow_the_models_rate(cli):
 
 
 def test_fit_options_reach_the_model(cli):
-    options = "--model ar --nearest --method least-squares --crop 8,4,32,32 --resize 16x12 --start 5 --max-frames 30 --grey"
+    options = "--model ar --nearest --method least-squares --crop 8,4,32,32 --resize 16x12"
+    options += " --start 5 --max-frames 30 --grey"
     cli("fit", "in.npy", "in.npy", "-o", "a.dtprob", *options.split())
     facts = json.loads(cli("info", "a.dtprob", "--json").out)
     assert facts.pop("spectral_radius") < 1
@@ -141,7 +142,7 @@ def test_an_interrupt_leaves_the_earlier_file(tmp_path, stop):
 def test_a_full_disk_leaves_the_earlier_file(tmp_path, words):
     (tmp_path / words.split()[3]).write_text("earlier")
     before = snapshot(tmp_path)
-    limited = "import resource, runpy; resource.setrlimit(resource.RLIMIT_FSIZE, (20_000,) * 2); runpy.run_module('dtprob')"
+    limited = "from resource import *; setrlimit(RLIMIT_FSIZE, (20_000,) * 2); import dtprob.__main__"
     result = subprocess.run(
         [sys.executable, "-B", "-c", limited, *words.split()], cwd=tmp_path, capture_output=True, text=True
     )

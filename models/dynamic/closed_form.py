@@ -16,10 +16,10 @@ from dtprob.frames import to_unit
 from dtprob.inference import subspace
 from dtprob.inference.autoregression import correlation_time, least_squares, yule_walker
 from dtprob.models.dynamic.nearest import SourceFrames
-from dtprob.models.pixels import map_pixels, one_ahead, pixel_blocks
+from dtprob.models.pixels import map_pixels
 from dtprob.models.pytree import float_type
 from dtprob.transforms.leveller import fit_leveller
-from dtprob.transforms.palette import LEVELS, fit_palette
+from dtprob.transforms.palette import LEVELS, Palette, fit_palette
 
 ESTIMATORS = ("yule-walker", "least-squares")
 # Less blurs the picture; the last percent is mostly sensor and codec noise.
@@ -58,8 +58,7 @@ def fit_closed_form(
     energy = DEFAULT_ENERGY if energy is None else check_positive("energy", energy, 1)
 
     finished = not (linear or nearest)
-    palette = map_pixels(fit_palette, clips) if finished else None
-    components = principal_components(clips)
+    components, palette = principal_components(clips, finished)
     n = state_dim or min(subspace.order_for_energy(components.variances, energy), most)
     _check_size(clips, n, lags)
     states, variances = components.states[:, :n], components.variances[:n]
@@ -71,7 +70,7 @@ def fit_closed_form(
         transition, process_factor = yule_walker(sequences, lags, fade)
 
     scores = jnp.asarray(states)
-    fields = map_pixels(partial(_fit_pixels, states=scores), clips)
+    fields, _ = map_pixels(partial(_fit_pixels, states=scores), clips)
     if finished:
         fields["leveller"] = fit_leveller(states, variances)
     if nearest:
@@ -81,33 +80,37 @@ def fit_closed_form(
     return fields | {"transition": transition, "process_factor": process_factor, "palette": palette}
 
 
-def principal_components(clips: Sequence[np.ndarray]) -> subspace.Components:
+def principal_components(
+    clips: Sequence[np.ndarray], with_palette: bool = False
+) -> tuple[subspace.Components, Palette | None]:
+    """The components of all frames. The palette needs the same pass over the pixels, so it shares it."""
     count, values = sum(map(len, clips)), clips[0][0].size
-    check_memory(
-        f"finding the components of {count} frames", 8 * WORKSPACE * count * min(count, values), SMALLER
-    )
-    if values < count:
-        data = np.concatenate([to_unit(clip) for clip in clips], dtype=np.float64)
-        return subspace.components_of_data(data.reshape(count, values))
-    gram = np.zeros((count, count))
-    for part in one_ahead(_block_gram(block) for _, block in pixel_blocks(clips)):
-        gram += np.asarray(part)
-    return subspace.components_of_gram(gram)
+    needed = 8 * WORKSPACE * count * min(count, values)
+    check_memory(f"finding the components of {count} frames", needed, SMALLER)
+    palette, gram = map_pixels(partial(_survey, with_palette=with_palette, with_gram=count <= values), clips)
+    if gram is not None:
+        return subspace.components_of_gram(gram), palette
+    data = np.concatenate([to_unit(clip) for clip in clips], dtype=np.float64)
+    return subspace.components_of_data(data.reshape(count, values)), palette
+
+
+@partial(jax.jit, static_argnames=("with_palette", "with_gram"))
+def _survey(
+    block: Float[Array, "T P C"], with_palette: bool, with_gram: bool
+) -> tuple[Palette | None, Float[Array, "T T"] | None]:
+    palette = fit_palette(block) if with_palette else None
+    return palette, subspace.centred_gram(block.reshape(len(block), -1)) if with_gram else None
 
 
 @jax.jit
-def _block_gram(block: Float[Array, "T P C"]) -> Float[Array, "T T"]:
-    return subspace.centred_gram(block.reshape(len(block), -1))
-
-
-@jax.jit
-def _fit_pixels(block: Float[Array, "T P C"], states: Float[Array, "T n"]) -> dict[str, Any]:
+def _fit_pixels(block: Float[Array, "T P C"], states: Float[Array, "T n"]) -> tuple[dict[str, Array], None]:
     mean, loadings, residual = subspace.project(block.reshape(len(block), -1), states)
-    return {
+    fields = {
         "mean": mean.reshape(block.shape[1:]),
         "loadings": loadings.reshape(-1, *block.shape[1:]),
         "noise_variance": jnp.maximum(residual, NOISE_FLOOR).reshape(block.shape[1:]),
     }
+    return fields, None
 
 
 def _most_states(clips: Sequence[np.ndarray], lags: int, method: str) -> int:

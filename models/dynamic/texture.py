@@ -20,15 +20,11 @@ from dtprob.inference.dynamics import Dynamics, simulate, spectral_radius, stati
 from dtprob.inference.linalg import precise
 from dtprob.models.dynamic.closed_form import ESTIMATORS, NOISE_FLOOR, fit_closed_form
 from dtprob.models.dynamic.nearest import SourceFrames, nearest_frames
-from dtprob.models.pixels import one_ahead
 from dtprob.models.pytree import STATIC, as_parameter, check_key, check_shape, is_concrete, pytree
 from dtprob.models.sites import video_site, white_noise_site
+from dtprob.models.streaming import chunk_length, one_ahead
 from dtprob.transforms.leveller import Leveller, apply_leveller
 from dtprob.transforms.palette import Palette, apply_palette
-
-# A chunk reads all the loadings once, so it should be long; these keep it near 100 MB at most.
-CHUNK_FRAMES = 32
-CHUNK_VALUES = 2**25
 
 
 @pytree
@@ -161,9 +157,7 @@ class DynamicTexture:
     ) -> Iterator[Float[Array, "chunk H W C"]]:
         """Endless new video in constant memory. The chunk size does not change the frames."""
         check_key(key)
-        if chunk_size is None:
-            chunk_size = max(1, min(CHUNK_FRAMES, CHUNK_VALUES // self.mean.size))
-        size = check_count("chunk_size", chunk_size)
+        size = chunk_length(self.mean.size, chunk_size)
 
         def chunks() -> Iterator[Array]:
             history = _begin(self._dynamics, key)
