@@ -9,7 +9,7 @@ demo: $(VENV)/has-plot
 	$(BIN)/dtprob demo
 
 test: $(VENV)/has-dev
-	$(BIN)/python -m pytest -n 2
+	$(BIN)/python -m pytest -n 2 --dist loadfile
 
 lint: $(VENV)/has-dev
 	$(BIN)/ruff check .

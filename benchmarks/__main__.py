@@ -1,9 +1,9 @@
 import sys
 
-from benchmarks import synthesis
+from benchmarks import inference, synthesis
 from benchmarks.harness import NoDataError
 
-BENCHMARKS = {run.__name__: run for module in (synthesis,) for run in module.BENCHMARKS}
+BENCHMARKS = {run.__name__: run for module in (synthesis, inference) for run in module.BENCHMARKS}
 
 if unknown := set(sys.argv[1:]) - set(BENCHMARKS):
     sys.exit(f"unknown benchmark {', '.join(unknown)}; choose from {', '.join(BENCHMARKS)}")

@@ -13,17 +13,21 @@ if TYPE_CHECKING:
     from dtprob.media.writing import write_video
     from dtprob.metrics import compare
     from dtprob.modelfile import load, save
+    from dtprob.models.dynamic.bayes import dynamics_prior
+    from dtprob.models.dynamic.ensemble import BayesianTexture
     from dtprob.models.dynamic.texture import DynamicTexture
     from dtprob.scenes import render_scene
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "BayesianTexture",
     "DtprobError",
     "DtprobWarning",
     "DynamicTexture",
     "Video",
     "compare",
+    "dynamics_prior",
     "load",
     "read_video",
     "render_scene",
@@ -32,9 +36,11 @@ __all__ = [
 ]
 
 _HOMES = {
+    "BayesianTexture": "models.dynamic.ensemble",
     "DynamicTexture": "models.dynamic.texture",
     "Video": "media.reading",
     "compare": "metrics",
+    "dynamics_prior": "models.dynamic.bayes",
     "load": "modelfile",
     "read_video": "media.reading",
     "render_scene": "scenes",

@@ -13,6 +13,8 @@ MEMORY_VARIABLE = "DTPROB_MEMORY_GB"
 # Assumed where the system does not say how much memory it has.
 FALLBACK_MEMORY = 16e9
 CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
+# Every step is simulated, shown or not. Far below this speed, frames are already independent.
+MAX_SPEED = 100
 
 
 def check_count(name: str, value: object, least: int = 1) -> int:

@@ -95,3 +95,26 @@ def describe(frame_shape: tuple[int, ...]) -> str:
     """A frame's shape as users say it: '352x288 colour'."""
     height, width, channels = frame_shape
     return f"{width}x{height} {'grey' if channels == 1 else 'colour'}"
+
+
+def as_mask(mask: Any, shape: tuple[int, ...], name: str = "observed") -> Any:
+    """A boolean array that broadcasts against a clip of this (T, H, W, C) shape. It may be traced."""
+    mask = mask if hasattr(mask, "dtype") else np.asarray(mask)
+    if mask.dtype != bool:
+        if not np.isin(mask, (0, 1)).all():
+            raise InputError(f"{name} must be boolean, not {mask.dtype}; compare it with a threshold")
+        mask = mask != 0
+    count, height, width, _ = shape
+    given = (
+        (*mask.shape, 1, 1, 1)[:4]
+        if mask.ndim in (1, 3)
+        else (1, *mask.shape, 1)
+        if mask.ndim == 2
+        else mask.shape
+    )
+    if len(given) != 4 or any(have not in (1, want) for have, want in zip(given, shape, strict=True)):
+        raise InputError(
+            f"{name} has shape {mask.shape} but the clip has {shape}; "
+            f"give {(count, height, width)}, or {(height, width)} for the same pixels in every frame"
+        )
+    return mask.reshape(given)

@@ -19,11 +19,12 @@ from dtprob.buffers import aligned_empty
 from dtprob.checks import check_memory
 from dtprob.errors import FileError, InputError
 from dtprob.files import PathLike, check_input, check_output, reason, replacing
+from dtprob.models.dynamic.ensemble import BayesianTexture
 from dtprob.models.dynamic.texture import DynamicTexture
 from dtprob.models.pytree import STATIC
 
 FORMAT_VERSION = 1
-FAMILIES: dict[str, Any] = {"lds": DynamicTexture}
+FAMILIES: dict[str, Any] = {"lds": DynamicTexture, "bayesian-lds": BayesianTexture}
 DTYPES = {"F32": np.float32, "F64": np.float64, "U8": np.uint8, "U16": np.uint16}
 # Large arrays are copied from the file in pieces of this many bytes.
 PIECE = 2**26
@@ -129,11 +130,11 @@ def _is_finite(array: np.ndarray) -> bool:
 
 
 def _build(cls: Any, arrays: dict[str, jax.Array], settings: dict[str, Any]) -> Any:
-    """Undo the flattening: the arrays named `a.b` make up the named tuple in the field `a`."""
+    """Undo the flattening: the arrays named `a.b` make up the object in the field `a`."""
     fields: dict[str, Any] = {name: array for name, array in arrays.items() if "." not in name}
     hints = typing.get_type_hints(cls)
     for part in {name.partition(".")[0] for name in arrays if "." in name}:
         prefix = f"{part}."
         inner = {name.removeprefix(prefix): a for name, a in arrays.items() if name.startswith(prefix)}
-        fields[part] = _build(typing.get_args(hints[part])[0], inner, {})
+        fields[part] = _build((*typing.get_args(hints[part]), hints[part])[0], inner, {})
     return cls(**fields, **settings)

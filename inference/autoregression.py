@@ -1,11 +1,12 @@
 """Closed-form estimates of a vector autoregression from observed states.
 
-Both estimators regress a state on the p before it, never across the join of two sequences, and
+The estimators regress a state on the p before it, never across the join of two sequences, and
 return (transition, process_factor) as in `dynamics.Dynamics`. They run on the host in float64, in
 O(T p^2 n^2 + p^3 n^3), and expect states of zero mean and about unit variance.
 """
 
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -20,9 +21,22 @@ RIDGE = 1e-4
 MAX_RADIUS = 0.999
 # The share of a sequence that each fade may take. Faded frames count for less in the fit.
 LONGEST_FADE = 1 / 8
+# The weight of the pooled prior at full order, in frames for each lag. Forecasts of real clips
+# change little between 1 and 10.
+SHRINKAGE = 3.0
+# No state counts as fainter than this share of the variance, which bounds the prior's condition number.
+FAINTEST = 1e-4
 
 States = Float[np.ndarray, "_ n"]
 Estimate = tuple[Float[np.ndarray, "n pn"], Float[np.ndarray, "n n"]]
+
+
+class Shrinkage(NamedTuple):
+    """A conjugate prior on the dynamics, as imaginary transitions."""
+
+    products: Any
+    """Their sum of w w', for w = (x_t, x_{t-1}, ..., x_{t-p})."""
+    steps: Any
 
 
 def yule_walker(sequences: Sequence[States], lags: int, fade: float = 0) -> Estimate:
@@ -47,9 +61,40 @@ def least_squares(sequences: Sequence[States], lags: int) -> Estimate:
     """
     n = sequences[0].shape[1]
     moments = _lagged_products(sequences, lags) / sum(len(states) - lags for states in sequences)
-    transition, factor = _regress(moments, n)
+    return _stabilise(*_regress(moments, n))
+
+
+def pooled_prior(sequences: Sequence[States], lags: int, variances: Float[np.ndarray, "n"]) -> Shrinkage:
+    """A prior under which every state follows one scalar autoregression, fitted to all pixels at once.
+
+    A transition matrix from few frames mostly memorises their order, while the scalar recursion
+    carries over to new ones. The prior is stronger for faint states, which are the noisiest, and
+    it vanishes as the frames come to outnumber the states. `variances` are what each state explains.
+    """
+    n, count = len(variances), sum(map(len, sequences))
+    shares = np.maximum(variances / variances.sum(), FAINTEST) if variances.any() else np.full(n, 1 / n)
+    series = [np.sqrt(share) * states[:, [j]] for states in sequences for j, share in enumerate(shares)]
+    scalar = _lagged_products(series, lags) / (count - lags * len(sequences))
+    poles, deviation = _stabilise(*_regress(scalar, 1))
+    predict = np.vstack([np.kron(poles, np.eye(n)), np.eye(n * lags)])
+    strength = SHRINKAGE * lags * n / count
+    products = (predict * np.tile(strength / shares, lags)) @ predict.T
+    products[:n, :n] += strength * deviation**2 * np.eye(n)
+    return Shrinkage(products, strength)
+
+
+def shrunk(sequences: Sequence[States], lags: int, prior: Shrinkage) -> Estimate:
+    """The posterior mode under `prior`: ridge regression, for prediction."""
+    count = sum(len(states) - lags for states in sequences) + prior.steps
+    return _stabilise(
+        *_regress((_lagged_products(sequences, lags) + prior.products) / count, sequences[0].shape[1])
+    )
+
+
+def _stabilise(transition: np.ndarray, factor: np.ndarray) -> Estimate:
+    n, size = transition.shape
     shrink = MAX_RADIUS / max(spectral_radius(transition), MAX_RADIUS)
-    return transition * np.repeat(shrink ** np.arange(1, lags + 1), n), factor
+    return transition * np.repeat(shrink ** np.arange(1, size // n + 1), n), factor
 
 
 def correlation_time(sequences: Sequence[States]) -> float:

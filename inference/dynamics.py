@@ -9,9 +9,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
-from dtprob.inference.linalg import precise, psd_sqrt, solve_lyapunov
+from dtprob.inference.linalg import DOUBLINGS, precise, psd_sqrt, solve_lyapunov
 
 
 class Dynamics(NamedTuple):
@@ -32,10 +32,11 @@ def companion(dynamics: Dynamics) -> Dynamics:
 
 
 def eigenvalues(transition: Float[ArrayLike, "n pn"]) -> np.ndarray:
-    """The poles of the recursion. Computed on the host: not every backend has a non-symmetric `eig`."""
+    """The poles, largest first. Computed on the host: not every backend has a non-symmetric `eig`."""
     top = np.asarray(transition, np.float64)
     n, size = top.shape
-    return np.linalg.eigvals(np.concatenate([top, np.eye(size - n, size)]))
+    poles = np.linalg.eigvals(np.concatenate([top, np.eye(size - n, size)])).astype(complex)
+    return poles[np.lexsort((-poles.imag, -np.abs(poles)))]
 
 
 def spectral_radius(transition: Float[ArrayLike, "n pn"]) -> float:
@@ -49,10 +50,16 @@ def stationary_covariance(dynamics: Dynamics) -> Float[Array, "pn pn"]:
     return solve_lyapunov(transition, factor @ factor.T)
 
 
+def stationary_factor(dynamics: Dynamics) -> Float[Array, "pn pn"]:
+    return psd_sqrt(stationary_covariance(dynamics))
+
+
 @precise
-def stationary_history(dynamics: Dynamics, white: Float[Array, "pn"]) -> Float[Array, "pn"]:
-    """Turn standard normal numbers into a history with the stationary law."""
-    return psd_sqrt(stationary_covariance(dynamics)) @ white
+def is_stable(transition: Float[Array, "n pn"], radius: float) -> Bool[Array, ""]:
+    """Whether all poles lie within `radius`, judged by a high power. Unlike `eig`, this can be jitted."""
+    scaled = companion(Dynamics(transition, transition[:, :1])).transition / radius
+    power = jax.lax.fori_loop(0, DOUBLINGS, lambda _, power: power @ power, scaled)
+    return jnp.abs(power).max() < 1
 
 
 @precise
@@ -66,3 +73,17 @@ def simulate(
         return jnp.concatenate([state, history])[: len(history)], state
 
     return jax.lax.scan(step, history, innovations @ dynamics.process_factor.T)
+
+
+@precise
+def propagate(
+    dynamics: Dynamics, mean: Float[Array, "pn"], covariance: Float[Array, "pn pn"], count: int
+) -> tuple[Float[Array, "count n"], Float[Array, "count n n"]]:
+    """The moments of the next `count` states, from those of a history."""
+    n, (transition, factor) = len(dynamics.transition), companion(dynamics)
+
+    def step(moments: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        mean, covariance = transition @ moments[0], transition @ moments[1] @ transition.T + factor @ factor.T
+        return (mean, covariance), (mean[:n], covariance[:n, :n])
+
+    return jax.lax.scan(step, (mean, covariance), length=count)[1]

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -74,3 +74,41 @@ def solve_lyapunov(transition: Float[Array, "n n"], covariance: Float[Array, "n 
         return (squared, symmetrise(total + power @ total @ power.T)), None
 
     return jax.lax.scan(double, (transition, covariance), length=DOUBLINGS)[0][1]
+
+
+def positive_qr(matrix: Float[Array, "k n"]) -> tuple[Float[Array, "k n"], Float[Array, "n n"]]:
+    """The thin QR factorisation, with the signs that make it unique."""
+    q, r = jnp.linalg.qr(matrix)
+    signs = jnp.where(jnp.diagonal(r) < 0, -1, 1).astype(r.dtype)
+    return q * signs, signs[:, None] * r
+
+
+@jax.custom_jvp
+def compress(wide: Float[Array, "n k"]) -> tuple[Float[Array, "n n"], Float[Array, "k n"]]:
+    """Write M, with k >= n, as S Q' with orthonormal columns in Q, so that S S' = M M'.
+
+    Any rotation of S would do as well. The derivative uses that freedom, and so needs no inverse:
+    it exists where M is singular, which that of QR does not. Do not rely on S being triangular.
+    """
+    q, r = positive_qr(wide.T)
+    return r.T, q
+
+
+@compress.defjvp
+@precise
+def _compress_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+    square, basis = compress(primals[0])
+    d_square = tangents[0] @ basis
+    # Only the smoother and second derivatives use the basis's derivative, which needs full rank.
+    d_basis = jnp.linalg.solve(square, tangents[0] - d_square @ basis.T).T
+    return (square, basis), (d_square, d_basis)
+
+
+def log_det_triangular(matrix: Float[Array, "... n n"]) -> Float[Array, "..."]:
+    return jnp.log(jnp.diagonal(matrix, axis1=-2, axis2=-1)).sum(-1)
+
+
+@precise
+def column_sum(data: Float[Array, "T ..."]) -> Float[Array, "..."]:
+    """The sum over the first axis, as a product: XLA's CPU reduction along it is ten times slower."""
+    return jnp.tensordot(jnp.ones(len(data), data.dtype), data, 1)

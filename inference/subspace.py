@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from dtprob.inference.linalg import precise
+from dtprob.inference.linalg import column_sum, precise
 
 # A float32 Gram matrix cannot resolve components below this share of the total variance.
 RESOLUTION = 1e-6
@@ -28,12 +28,6 @@ class Projection(NamedTuple):
     mean: Float[Array, "N"]
     loadings: Float[Array, "n N"]
     residual_variance: Float[Array, "N"]
-
-
-@precise
-def column_mean(data: Float[Array, "T ..."]) -> Float[Array, "..."]:
-    """The mean over the first axis, as a product: XLA's CPU reduction along it is ten times slower."""
-    return jnp.tensordot(jnp.full(len(data), 1 / len(data), data.dtype), data, 1)
 
 
 @jax.jit
@@ -81,5 +75,5 @@ def project(data: Float[Array, "T N"], states: Float[Array, "T n"]) -> Projectio
     shifted = data - data[0]
     basis = jnp.pad(states, ((0, 0), (1, 0)), constant_values=1)
     coefficients = (basis.T / len(data)) @ shifted
-    residual = column_mean(shifted**2) - len(coefficients) * column_mean(coefficients**2)
+    residual = column_sum(shifted**2) / len(data) - column_sum(coefficients**2)
     return Projection(data[0] + coefficients[0], coefficients[1:], jnp.maximum(residual, 0))

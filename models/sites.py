@@ -1,15 +1,63 @@
 """NumPyro sites that every family's program uses."""
 
-from typing import Any
+from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpyro
 import numpyro.distributions as dist
-from jaxtyping import Array, Float
+from jax.scipy.stats import norm
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from dtprob.errors import InputError
-from dtprob.frames import as_clip, check_layout, full_scale
-from dtprob.models.pytree import float_type, is_concrete
+from dtprob.models.observations import as_floats, as_observation
+
+
+class VideoDistribution(dist.Distribution):
+    """A distribution over whole clips, (T, H, W, C). In a value, NaN marks what is missing."""
+
+    arg_constraints: ClassVar[dict[str, Any]] = {}
+    support = dist.constraints.independent(dist.constraints.real, 4)
+
+    def _draw(self, key: PRNGKeyArray) -> Float[Array, "T H W C"]:
+        raise NotImplementedError
+
+    def _score(self, clip: Float[Array, "T H W C"]) -> Float[Array, ""]:
+        raise NotImplementedError
+
+    def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Array:
+        if not sample_shape:
+            return self._draw(key)
+        return jax.vmap(lambda key: self.sample(key, sample_shape[1:]))(
+            jax.random.split(key, sample_shape[0])
+        )
+
+    def log_prob(self, value: Any) -> Array:
+        shape = self.event_shape
+        if shape[-1] == 1 and value.shape == shape[:-1]:
+            value = value[..., None]
+        if value.shape[-4:] != shape:
+            raise InputError(f"the video has shape {value.shape}, but this distribution is over {shape}")
+        if value.ndim > 4:
+            return jax.vmap(self.log_prob)(value)
+        return self._score(as_floats(value))
+
+
+class NoisyFrames(VideoDistribution):
+    """Given frames plus independent Gaussian noise."""
+
+    pytree_data_fields = ("frames", "noise_variance")
+
+    def __init__(self, frames: Float[Array, "T H W C"], noise_variance: Float[Array, "..."]) -> None:
+        self.frames, self.noise_variance = frames, noise_variance
+        super().__init__((), frames.shape)
+
+    def _draw(self, key: PRNGKeyArray) -> Array:
+        return self.frames + jnp.sqrt(self.noise_variance) * jax.random.normal(key, self.event_shape)
+
+    def _score(self, clip: Array) -> Array:
+        densities = norm.logpdf(jnp.nan_to_num(clip), self.frames, jnp.sqrt(self.noise_variance))
+        return jnp.where(jnp.isnan(clip), 0, densities).sum()
 
 
 def white_noise_site(name: str, shape: tuple[int, ...]) -> Array:
@@ -20,17 +68,7 @@ def white_noise_site(name: str, shape: tuple[int, ...]) -> Array:
     return value
 
 
-def as_observation(frames: Any, frame_shape: tuple[int, ...]) -> Float[Array, "T H W C"]:
-    """Frames of any accepted type as floats, checked against the size that a model has."""
-    if is_concrete(frames):
-        frames = as_clip(frames)
-    shape = check_layout(frames.shape, frames.dtype, "the clip")
-    if shape[1:] != frame_shape:
-        raise InputError(f"the frames have shape {shape[1:]}, but the model's have {frame_shape}")
-    return jnp.asarray(frames, float_type()).reshape(shape) / full_scale(frames.dtype)
-
-
-def video_site(distribution: dist.Distribution, obs: Any) -> Float[Array, "T H W C"]:
+def video_site(distribution: VideoDistribution, obs: Any) -> Float[Array, "T H W C"]:
     num_frames, *frame_shape = distribution.event_shape
     if obs is not None:
         obs = as_observation(obs, tuple(frame_shape))

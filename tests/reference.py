@@ -56,3 +56,26 @@ def assert_moments(draws, mean, covariance, sigmas=5):
     assert (np.abs(draws.mean(0)) <= sigmas * np.sqrt(variance / len(draws)) + 1e-6).all()
     error = np.sqrt((np.outer(variance, variance) + covariance**2) / len(draws))
     assert (np.abs(draws.T @ draws / len(draws) - covariance) <= sigmas * error + 1e-9).all()
+
+
+def dense_posterior(transition, factor, loadings, noise_variance, deviations, weights):
+    """The log likelihood, and the mean (T, n) and covariance (T, n, T, n) of the states.
+
+    A weight w raises a value's density to the power w.
+    """
+    count, n = len(deviations), len(transition)
+    weights = np.broadcast_to(weights, deviations.shape).ravel().astype(float)
+    seen = weights > 0
+    prior = path_covariance(transition, factor, count)
+    emit = np.kron(np.eye(count), np.asarray(loadings, float).T)[seen]
+    plain = np.broadcast_to(noise_variance, deviations.shape).ravel()[seen].astype(float)
+    noise, values = plain / weights[seen], np.asarray(deviations, float).ravel()[seen]
+    marginal = emit @ prior @ emit.T + np.diag(noise)
+    gain = np.linalg.solve(marginal, emit @ prior).T
+    log_likelihood = -(values @ np.linalg.solve(marginal, values) + np.linalg.slogdet(marginal)[1]) / 2
+    log_likelihood += np.sum(np.log(noise) - weights[seen] * np.log(2 * np.pi * plain)) / 2
+    return (
+        log_likelihood,
+        (gain @ values).reshape(count, n),
+        (prior - gain @ emit @ prior).reshape(count, n, count, n),
+    )

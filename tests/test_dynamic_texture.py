@@ -14,6 +14,7 @@ from numpyro.infer.util import log_density
 
 import dtprob
 from dtprob import DtprobError, DynamicTexture
+from dtprob.inference import playback
 from dtprob.models.dynamic import texture
 
 KEY = jax.random.key(0)
@@ -81,9 +82,9 @@ def test_the_stream_continues_the_sample(model, chunk_size):
 
 def test_a_new_key_or_chunk_compiles_nothing(model):
     next(model.stream(KEY))
-    before = texture._advance._cache_size()
+    before = texture._show._cache_size() + playback.continue_path._cache_size()
     list(itertools.islice(model.stream(jax.random.key(1)), 5))
-    assert texture._advance._cache_size() == before
+    assert texture._show._cache_size() + playback.continue_path._cache_size() == before
 
 
 def test_a_long_stream_neither_drifts_nor_grows(flame):

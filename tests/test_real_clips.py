@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+from test_em import blocks_missing, fill_scores
 
 import dtprob
 
@@ -36,3 +37,13 @@ def test_every_clip_reads_whole_and_only_the_converted_one_has_duplicates(videos
     )
     assert [str(notice.message) for notice in recwarn if "flame_closeup" not in str(notice.message)] == []
     assert len(recwarn) == 1
+
+
+@pytest.mark.parametrize("name", ["sea_waves", "fire_wall"])
+def test_inpainting(videos, name):
+    clip = dtprob.read_video(videos / f"{name}.avi", resize=(64, 64), max_frames=100).frames / np.float32(255)
+    observed = blocks_missing(clip.shape)
+    posterior = dtprob.DynamicTexture.fit(clip, observed=observed).condition(clip, observed=observed)
+    gain, coverage = fill_scores(clip, observed, posterior.mean(blend=True), posterior.std(blend=True))
+    assert gain > 1
+    assert 0.8 < coverage < 0.96

@@ -9,7 +9,7 @@ from typing import Annotated, Any, NoReturn
 import typer
 
 from dtprob import __version__
-from dtprob.cli import demo, reports, synthesis
+from dtprob.cli import demo, repair, reports, synthesis
 from dtprob.cli.terminal import say
 from dtprob.errors import DtprobError, DtprobWarning
 
@@ -18,7 +18,16 @@ MISTAKE = 2
 app = typer.Typer(
     add_completion=False, rich_markup_mode=None, context_settings={"help_option_names": ["-h", "--help"]}
 )
-for command in (demo.demo, synthesis.synth, synthesis.fit, synthesis.sample, reports.compare, reports.info):
+for command in (
+    demo.demo,
+    synthesis.synth,
+    synthesis.fit,
+    synthesis.sample,
+    repair.inpaint,
+    repair.forecast,
+    reports.compare,
+    reports.info,
+):
     app.command()(command)
 
 

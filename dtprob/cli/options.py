@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from dtprob.checks import check_choice, check_positive
+from dtprob.checks import MAX_SPEED, check_choice, check_positive
 from dtprob.cli.terminal import progress
 from dtprob.errors import InputError
 
@@ -43,10 +43,11 @@ Json = Annotated[bool, Option("--json", help="Print JSON.")]
 Seed = Annotated[int, Option(metavar="N", min=0, max=SEEDS - 1, help="The same seed gives the same video.")]
 
 
-def parse_numbers(flag: str, text: str | None, form: str, example: str) -> Any:
+def parse_numbers(flag: str, text: str | None) -> Any:
     """The whole numbers in a value such as 320x240 or 0,0,64,64."""
     if text is None:
         return None
+    form, example = ("X,Y,W,H", "0,0,320,240") if flag == "--crop" else ("WxH", "320x240")
     separator = "," if "," in form else "[xX\N{MULTIPLICATION SIGN}]"
     parts = [part.strip() for part in re.split(separator, text)]
     if len(parts) != len(re.split(separator, example)) or not all(
@@ -72,8 +73,8 @@ class Reading:
     def read(self, path: Path) -> "Video":
         from dtprob.media.reading import read_video
 
-        resize = parse_numbers("--resize", self.resize, "WxH", "320x240")
-        crop = parse_numbers("--crop", self.crop, "X,Y,W,H", "0,0,320,240")
+        resize = parse_numbers("--resize", self.resize)
+        crop = parse_numbers("--crop", self.crop)
         with progress(f"reading {path}"):
             return read_video(path, **vars(self) | {"resize": resize, "crop": crop})
 
@@ -83,7 +84,10 @@ class Fitting:
     model: Annotated[
         str, Option(metavar="NAME", help="lds, a linear dynamical system, or ar, which is lds with two lags.")
     ] = "lds"
-    method: Annotated[str, Option(metavar="NAME", help="yule-walker or least-squares.")] = "yule-walker"
+    method: Annotated[
+        str | None,
+        Option(metavar="NAME", help="yule-walker (the default), least-squares, ridge, em, nuts or svi."),
+    ] = None
     state_dim: Annotated[
         int | None, Option(metavar="N", min=1, help="The number of states. By default --energy sets it.")
     ] = None
@@ -108,8 +112,8 @@ class Fitting:
     def settings(self) -> dict[str, Any]:
         """The keywords of `DynamicTexture.fit`."""
         settings = vars(self) | {"lags": self.lags or MODELS[self.model]}
-        del settings["model"]
-        return settings
+        del settings["model"], settings["nearest"]
+        return settings | ({"nearest": True} if self.nearest else {})
 
 
 @dataclass(frozen=True)
@@ -122,6 +126,9 @@ class Sampling:
         str | None, Option(metavar="WxH", help="The frame size. lds and ar draw only at their fitted size.")
     ] = None
     seed: Seed = 0
+    loop: Annotated[bool, Option("--loop", help="Make the last frame lead into the first.")] = False
+    speed: Annotated[float, Option(metavar="X", help="0.5 is slow motion, and 2 is twice as fast.")] = 1
+    reverse: Annotated[bool, Option("--reverse", help="Run time backwards.")] = False
     fps: Annotated[float | None, Option(metavar="RATE", help="The frame rate. By default, the source's.")] = (
         None
     )
@@ -133,13 +140,15 @@ class Sampling:
             raise InputError("--frames and --seconds both set the length; give one of them")
         if self.seconds is not None:
             check_positive("--seconds", self.seconds, SEEDS)
+        if not 0 <= self.speed <= MAX_SPEED:
+            raise InputError(f"--speed must be from 0 to {MAX_SPEED}; to play backwards, use --reverse")
         if self.fps is not None:
             check_fps(self.fps)
-        parse_numbers("--size", self.size, "WxH", "320x240")
+        parse_numbers("--size", self.size)
 
     def check_size(self, frame_shape: tuple[int, ...]) -> None:
         height, width, _ = frame_shape
-        if parse_numbers("--size", self.size, "WxH", "320x240") not in (None, (width, height)):
+        if parse_numbers("--size", self.size) not in (None, (width, height)):
             raise InputError(
                 f"this model draws only at its own size, {width}x{height}; fit with --resize {self.size}"
             )

@@ -62,22 +62,29 @@ def info(model_file: ModelFile, as_json: Json = False) -> None:
         print(printable(f"{name:17}{f'{value:.6g}' if isinstance(value, float) else value}"))
 
 
-def _facts(model: Any) -> dict[str, Any]:
+def _facts(saved: Any) -> dict[str, Any]:
     import jax
 
-    from dtprob.inference.dynamics import spectral_radius
-
+    model = getattr(saved, "estimate", saved)
     height, width, channels = model.frame_shape
-    return {
+    facts = {
         "model": "lds" if model.lags == 1 else "ar",
-        "method": model.method,
-        "parameters": sum(leaf.size for leaf in jax.tree.leaves(model)),
+        "method": saved.method,
+        "parameters": sum(leaf.size for leaf in jax.tree.leaves(saved)),
         "width": width,
         "height": height,
         "channels": channels,
-        "fps": model.fps,
+        "fps": saved.fps,
         "state_dim": model.state_dim,
         "lags": model.lags,
-        "spectral_radius": spectral_radius(model.transition),
+        "spectral_radius": float(abs(saved.eigenvalues()[..., 0]).mean()),
         "rendering": "nearest" if model.source else "palette" if model.palette else "linear",
     }
+    if saved is not model:
+        facts["draws"] = saved.noise_scale.size
+    if saved is not model and saved.method == "nuts":
+        sites = saved.summary().values()
+        facts["divergences"] = saved.divergences
+        facts["worst_r_hat"] = max(float(site["r_hat"].max()) for site in sites)
+        facts["least_n_eff"] = min(float(site["n_eff"].min()) for site in sites)
+    return facts

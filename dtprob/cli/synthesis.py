@@ -90,7 +90,11 @@ def _sample(model: Any, output: Path, sampling: Sampling) -> None:
     from dtprob.frames import DEFAULT_FPS
 
     fps = sampling.fps or model.fps or DEFAULT_FPS
-    write_frames(output, model.stream(jax.random.key(sampling.seed)), sampling.length(fps), fps)
+    count, model = sampling.length(fps), model.reversed() if sampling.reverse else model
+    chunks = model.stream(
+        jax.random.key(sampling.seed), period=count if sampling.loop else None, speed=sampling.speed
+    )
+    write_frames(output, chunks, count, fps)
 
 
 def write_frames(output: Path, chunks: Iterable[Any], count: int, fps: float) -> None:

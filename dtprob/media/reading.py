@@ -64,7 +64,7 @@ def read_video(
     frames: list[np.ndarray] = []
     times = []
     limit = memory_limit()
-    with _open(Path(path)) as source:
+    with open_source(Path(path)) as source:
         promised = min(source.length, stop or source.length) - start
         for frame in itertools.islice(source.frames, start, stop):
             if not frames:
@@ -121,7 +121,7 @@ def input_files(path: Path) -> list[Path] | None:
 
 
 @contextmanager
-def _open(path: Path) -> Iterator[Source]:
+def open_source(path: Path) -> Iterator[Source]:
     opened: AbstractContextManager[Source]
     if (images := input_files(path)) is not None:
         if not images:

@@ -31,5 +31,5 @@ def fit_leveller(states: Float[np.ndarray, "T n"], variances: Float[np.ndarray, 
 
 
 def apply_leveller(leveller: Leveller, states: Float[Array, "T n"]) -> Float[Array, "T n"]:
-    power = (leveller.weights * states**2).sum(-1, keepdims=True)
+    power = states**2 @ leveller.weights[:, None]
     return states * (power + QUIETEST) ** (-leveller.strength / 2)

@@ -15,7 +15,7 @@ from jax.scipy.special import ndtri
 from jax.scipy.stats import norm
 from jaxtyping import Array, Float
 
-from dtprob.inference.subspace import column_mean
+from dtprob.inference.linalg import column_sum
 
 # Colours on each curve. Fewer lose contrast; more are too noisy to estimate from a short clip.
 LEVELS = 8
@@ -100,7 +100,7 @@ def _ramps(shares: Float[Array, "L P 1"]) -> tuple[Array, Array]:
 @jax.jit
 def fit_palette(frames: Float[Array, "T P C"]) -> Palette:
     """Learn each pixel's curve. O(T P): nothing is sorted."""
-    centre = column_mean(frames)
+    centre = column_sum(frames) / len(frames)
     slices, covariance, variance = _moments(frames, centre)
     direction = covariance / jnp.sqrt(jnp.maximum(_channel_mean(covariance), TINY**2))
 

@@ -14,14 +14,21 @@ from dtprob.checks import check_count, check_memory, check_positive
 from dtprob.errors import InputError
 from dtprob.frames import to_unit
 from dtprob.inference import subspace
-from dtprob.inference.autoregression import correlation_time, least_squares, yule_walker
+from dtprob.inference.autoregression import (
+    Shrinkage,
+    correlation_time,
+    least_squares,
+    pooled_prior,
+    shrunk,
+    yule_walker,
+)
 from dtprob.models.dynamic.nearest import SourceFrames
 from dtprob.models.pixels import map_pixels
 from dtprob.models.pytree import float_type
 from dtprob.transforms.leveller import fit_leveller
 from dtprob.transforms.palette import LEVELS, Palette, fit_palette
 
-ESTIMATORS = ("yule-walker", "least-squares")
+ESTIMATORS = ("yule-walker", "least-squares", "ridge")
 # Less blurs the picture; the last percent is mostly sensor and codec noise.
 DEFAULT_ENERGY = 0.99
 # Campbell et al.'s order. Among more dimensions a draw is far from every source frame, and the
@@ -41,10 +48,15 @@ def fit_closed_form(
     energy: float | None,
     lags: int,
     method: str,
+    noise: str,
     linear: bool,
-    nearest: bool,
-) -> dict[str, Any]:
-    """The fields of a `DynamicTexture`. O(T^2 N) for T frames of N values."""
+    nearest: bool = False,
+    default_most: int | None = None,
+) -> tuple[dict[str, Any], Shrinkage | None]:
+    """The fields of a `DynamicTexture`, and the prior if the method has one. O(T^2 N) for N values.
+
+    `default_most` caps the order when the user has asked for none.
+    """
     most = _most_states(clips, lags, method)
     if state_dim is not None and energy is not None:
         raise InputError("state_dim and energy both set the order; give one of them")
@@ -53,8 +65,9 @@ def fit_closed_form(
             f"{sum(map(len, clips))} frames of {clips[0][0].size} values support at most {most} states "
             f"with {method}, not {state_dim}; lower --state-dim or give more frames"
         )
-    if nearest and state_dim is None and energy is None:
-        state_dim = min(NEAREST_STATE_DIM, most)
+    if state_dim is None and energy is None:
+        most = min(most, default_most or most)
+        state_dim = min(NEAREST_STATE_DIM, most) if nearest else None
     energy = DEFAULT_ENERGY if energy is None else check_positive("energy", energy, 1)
 
     finished = not (linear or nearest)
@@ -63,7 +76,10 @@ def fit_closed_form(
     _check_size(clips, n, lags)
     states, variances = components.states[:, :n], components.variances[:n]
     sequences = np.split(states, np.cumsum([len(clip) for clip in clips])[:-1])
-    if method == "least-squares":
+    prior = pooled_prior(sequences, lags, variances) if method == "ridge" else None
+    if prior is not None:
+        transition, process_factor = shrunk(sequences, lags, prior)
+    elif method == "least-squares":
         transition, process_factor = least_squares(sequences, lags)
     else:
         fade = correlation_time([sequence * np.sqrt(variances) for sequence in sequences])
@@ -71,13 +87,15 @@ def fit_closed_form(
 
     scores = jnp.asarray(states)
     fields, _ = map_pixels(partial(_fit_pixels, states=scores), clips)
+    if noise == "shared":
+        fields["noise_variance"] = np.mean(np.asarray(fields["noise_variance"]))
     if finished:
         fields["leveller"] = fit_leveller(states, variances)
     if nearest:
         same_type = len({clip.dtype for clip in clips}) == 1 and clips[0].dtype.kind == "u"
         frames = np.concatenate(clips if same_type else [to_unit(clip) for clip in clips])
         fields["source"] = SourceFrames(jnp.asarray(frames), scores, jnp.asarray(variances))
-    return fields | {"transition": transition, "process_factor": process_factor, "palette": palette}
+    return fields | {"transition": transition, "process_factor": process_factor, "palette": palette}, prior
 
 
 def principal_components(

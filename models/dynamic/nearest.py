@@ -17,6 +17,7 @@ class SourceFrames(NamedTuple):
 
 
 def nearest_frames(source: SourceFrames, states: Float[Array, "T n"]) -> Float[Array, "T H W C"]:
-    distances = (source.variances * (states[:, None] - source.states) ** 2).sum(-1)
+    # Squared, and less a term that is the same for every source frame.
+    distances = source.states**2 @ source.variances - 2 * (states * source.variances) @ source.states.T
     frames = source.frames[jnp.argmin(distances, axis=1)]
     return frames.astype(states.dtype) / full_scale(frames.dtype)

@@ -1,10 +1,9 @@
-"""`DynamicTexture`: its parameters, its NumPyro program, and draws from it."""
+"""`DynamicTexture`: its parameters, its NumPyro program, and the methods that users call."""
 
-import itertools
 from collections.abc import Iterator
-from dataclasses import field
+from dataclasses import field, replace
 from functools import partial
-from typing import Any, Self
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,16 +14,32 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from dtprob.checks import check_choice, check_count, check_memory, check_positive
 from dtprob.errors import InputError
-from dtprob.frames import as_clips, describe
-from dtprob.inference.dynamics import Dynamics, simulate, spectral_radius, stationary_history
+from dtprob.frames import describe, is_several
+from dtprob.inference.dynamics import Dynamics, eigenvalues, simulate, spectral_radius, stationary_factor
 from dtprob.inference.linalg import precise
-from dtprob.models.dynamic.closed_form import ESTIMATORS, NOISE_FLOOR, fit_closed_form
+from dtprob.inference.martin import martin_distance
+from dtprob.inference.playback import draw_loop, draw_path, reverse_dynamics, stream_path
+from dtprob.models.dynamic import fitting
+from dtprob.models.dynamic.closed_form import ESTIMATORS, NOISE_FLOOR, SMALLER, fit_closed_form
+from dtprob.models.dynamic.distribution import MarginalVideo, evidence_of, linear_frames, log_likelihood
 from dtprob.models.dynamic.nearest import SourceFrames, nearest_frames
+from dtprob.models.dynamic.posterior import Posterior
+from dtprob.models.dynamic.spread import LoadingSpread
+from dtprob.models.observations import (
+    as_observation,
+    check_something_observed,
+    has_missing,
+    training_clips,
+    with_masks,
+)
 from dtprob.models.pytree import STATIC, as_parameter, check_key, check_shape, is_concrete, pytree
-from dtprob.models.sites import video_site, white_noise_site
-from dtprob.models.streaming import chunk_length, one_ahead
+from dtprob.models.sites import NoisyFrames, video_site, white_noise_site
+from dtprob.models.streaming import check_period, check_speed, chunk_length, finish, repeat_path, show_stream
 from dtprob.transforms.leveller import Leveller, apply_leveller
 from dtprob.transforms.palette import Palette, apply_palette
+
+# The smoother keeps about this many matrices of the history's size for each frame.
+SMOOTHER_MATRICES = 10
 
 
 @pytree
@@ -50,13 +65,14 @@ class DynamicTexture:
     leveller: Leveller | None = field(default=None, kw_only=True)
     palette: Palette | None = field(default=None, kw_only=True)
     source: SourceFrames | None = field(default=None, kw_only=True)
+    spread: LoadingSpread | None = field(default=None, kw_only=True)
     fps: float | None = field(default=None, kw_only=True, metadata=STATIC)
     """The frame rate of the source, if it is known."""
     method: str | None = field(default=None, kw_only=True, metadata=STATIC)
     """How the model was fitted."""
 
     def __post_init__(self) -> None:
-        for name in ("mean", "loadings", "transition", "process_factor", "noise_variance"):
+        for name in fitting.PARAMETERS:
             object.__setattr__(self, name, as_parameter(name, getattr(self, name)))
         if self.fps is not None:
             object.__setattr__(self, "fps", check_positive("fps", self.fps))
@@ -67,37 +83,67 @@ class DynamicTexture:
         cls,
         frames: Any,
         *,
+        observed: Any = None,
         state_dim: int | None = None,
         energy: float | None = None,
         lags: int = 1,
-        method: str = "yule-walker",
+        method: str | None = None,
+        noise: str = "pixel",
         linear: bool = False,
-        nearest: bool = False,
         fps: float | None = None,
-    ) -> Self:
+        **options: Any,
+    ) -> Any:
         """Learn from a clip, or from a list of clips of one frame size.
 
         Args:
-            frames: (T, H, W) or (T, H, W, C), as uint8, uint16 or floats in [0, 1].
+            frames: (T, H, W) or (T, H, W, C), as uint8, uint16 or floats in [0, 1]. NaN is missing.
+            observed: True where a value is known; see `condition`. A list gives one for each clip.
             state_dim: n. By default `energy` sets it.
             energy: the share of the variance that the states keep; 0.99 by default.
             lags: p. 2 gives the video texture of Campbell et al. (2002).
-            method: "yule-walker" or "least-squares".
+            method: "yule-walker" for synthesis, "ridge" for forecasts, or "least-squares", all in
+                closed form; "em"; or "nuts" or "svi", which return a `BayesianTexture`. The
+                default is "yule-walker", or "em" if any value is missing.
+            noise: "pixel" for a variance for each value of a frame, or "shared" for one in all.
             linear: leave out the leveller and the palette, so that the frames are Gaussian.
-            nearest: keep the source, and show its closest frame in place of each new one.
             fps: the frame rate, kept for whoever writes the draws to a file.
+
+        Options of the closed forms:
+            nearest: keep the source, and show its closest frame in place of each new one.
+
+        Options of "em":
+            init: a model to start from, in place of the closed form.
+            fixed: the names of parameters to hold at their starting values.
+            prior: whether to integrate out the loadings under a prior, and shrink the dynamics.
+                By default, if any value is missing or there are under 5 p n frames.
+            max_iterations, tolerance: it stops once an iteration gains less than `tolerance` nats
+                for each observed value.
+            callback: called with the iteration and the objective.
+
+        Options of "nuts": key, num_warmup, num_samples and num_chains.
+        Options of "svi": key, num_samples, max_iterations, tolerance and callback.
         """
-        check_choice("method", method, ESTIMATORS)
-        fields = fit_closed_form(
-            as_clips(frames),
-            state_dim=state_dim,
-            energy=energy,
-            lags=check_count("lags", lags),
-            method=method,
-            linear=linear,
-            nearest=nearest,
+        clips = training_clips(frames, observed)
+        missing = has_missing(clips)
+        method = fitting.choose_method(method, missing, options)
+        check_choice("noise", noise, ("pixel", "shared"))
+        lags = check_count("lags", lags)
+        shape: dict[str, Any] = {"state_dim": state_dim, "energy": energy, "lags": lags}
+        shape |= {"noise": noise, "linear": linear}
+        if method in ESTIMATORS:
+            return cls(**fit_closed_form(clips, method=method, **shape, **options)[0], fps=fps, method=method)
+        if method == "em":
+            return cls(**fitting.fit_by_em(clips, shape, **options), fps=fps, method=method)
+
+        from dtprob.models.dynamic import bayes  # it builds on this class
+
+        if missing:
+            fields = fitting.fit_by_em(clips, shape, most_states=fitting.BAYES_ORDER)
+        else:
+            fields = fit_closed_form(clips, method="ridge", default_most=fitting.BAYES_ORDER, **shape)[0]
+        return (bayes.fit_nuts if method == "nuts" else bayes.fit_svi)(
+            cls(**fields, fps=fps), clips, **options
         )
-        return cls(**fields, fps=fps, method=method)
 
     @property
     def state_dim(self) -> int:
@@ -112,8 +158,12 @@ class DynamicTexture:
         return self.mean.shape[-3:]
 
     @property
-    def _dynamics(self) -> Dynamics:
+    def dynamics(self) -> Dynamics:
         return Dynamics(self.transition, self.process_factor)
+
+    def eigenvalues(self) -> np.ndarray:
+        """The poles of the dynamics, the slowest to decay first."""
+        return eigenvalues(self.transition)
 
     def __repr__(self) -> str:
         return f"DynamicTexture({describe(self.frame_shape)}, state_dim={self.state_dim}, lags={self.lags})"
@@ -126,7 +176,7 @@ class DynamicTexture:
             return nearest_frames(self.source, states)
         if self.leveller is not None:
             states = apply_leveller(self.leveller, states)
-        frames = self.mean + jnp.tensordot(states, self.loadings, 1)
+        frames = linear_frames(self, states)
         return frames if self.palette is None else apply_palette(self.palette, frames)
 
     def program(self, num_frames: int, obs: ArrayLike | None = None) -> Float[Array, "T H W C"]:
@@ -139,67 +189,106 @@ class DynamicTexture:
         num_frames = check_count("num_frames", num_frames)
         start = white_noise_site("start", self.transition.shape[1:])
         innovations = white_noise_site("innovations", (num_frames, self.process_factor.shape[1]))
-        states = numpyro.deterministic("states", _states(self._dynamics, start, innovations))
-        return video_site(dist.Normal(self.render(states), jnp.sqrt(self.noise_variance)).to_event(4), obs)
+        states = numpyro.deterministic("states", _states(self.dynamics, start, innovations))
+        return video_site(NoisyFrames(self.render(states), self.noise_variance), obs)
 
-    def sample(self, key: PRNGKeyArray, num_frames: int, *, noise: bool = False) -> Float[Array, "T H W C"]:
+    def sample(
+        self, key: PRNGKeyArray, num_frames: int, *, loop: bool = False, speed: float = 1, noise: bool = False
+    ) -> Float[Array, "T H W C"]:
         """New frames in [0, 1]: the first `num_frames` of `stream(key)`.
 
-        The pixel noise w_t would only show as grain, so it is left out unless `noise` is set.
+        Args:
+            loop: draw a clip whose last frame leads into its first.
+            speed: how many of the source's steps pass in each frame; 0.5 is slow motion.
+            noise: add w_t. It would only show as grain, so by default it is left out.
         """
         check_key(key)
         num_frames = check_count("num_frames", num_frames)
         check_memory(f"a draw of {num_frames} frames", 2 * num_frames * self.mean.nbytes, "use stream()")
-        return _advance(self, key, _begin(self._dynamics, key), np.uint32(0), num_frames, noise)[1]
+        path_key, noise_key = jax.random.split(key)
+        states = (draw_loop if loop else draw_path)(path_key, self.dynamics, num_frames, check_speed(speed))
+        return _show(self, noise_key, noise, states, np.uint32(0))
 
     def stream(
-        self, key: PRNGKeyArray, *, chunk_size: int | None = None, noise: bool = False
+        self,
+        key: PRNGKeyArray,
+        *,
+        chunk_size: int | None = None,
+        period: int | None = None,
+        speed: float = 1,
+        noise: bool = False,
     ) -> Iterator[Float[Array, "chunk H W C"]]:
-        """Endless new video in constant memory. The chunk size does not change the frames."""
+        """Endless new video in constant memory. The chunk size does not change the frames.
+
+        With `period`, it repeats the loop `sample(key, period, loop=True)`.
+        """
         check_key(key)
-        size = chunk_length(self.mean.size, chunk_size)
+        size, speed = chunk_length(self.mean.size, chunk_size), check_speed(speed)
+        path_key, noise_key = jax.random.split(key)
+        if period is None:
+            paths = stream_path(path_key, self.dynamics, size, speed)
+        else:
+            period = check_period(period, speed, self.state_dim)
+            paths = repeat_path(draw_loop(path_key, self.dynamics, period, speed), size)
+        return show_stream(partial(_show, self, noise_key, noise), paths, size)
 
-        def chunks() -> Iterator[Array]:
-            history = _begin(self._dynamics, key)
-            for first in itertools.count(0, size):
-                history, frames = _advance(self, key, history, np.uint32(first % 2**32), size, noise)
-                yield frames
+    def reversed(self) -> "DynamicTexture":
+        """The same texture with time running backwards: smoke sinks and waves leave the shore."""
+        transition, process_factor = reverse_dynamics(self.dynamics)
+        return replace(self, transition=transition, process_factor=process_factor)  # type: ignore[arg-type]
 
-        return one_ahead(chunks())
+    def log_prob(self, frames: Any, *, observed: Any = None, parallel: bool = False) -> Float[Array, ""]:
+        """The log density of a clip, or of a list of clips, with the states integrated out.
+
+        This, `marginal` and `condition` are exact for the two linear equations above; the leveller
+        and the palette play no part. O(T n N), and O(n^2 N) more whenever the mask changes.
+        """
+        pairs = with_masks(frames if is_several(frames) else [frames], observed, is_several(frames))
+        clips = [as_observation(clip, self.frame_shape, mask) for clip, mask in pairs]
+        return jnp.asarray(sum(log_likelihood(self, clip, parallel) for clip in clips))
+
+    def marginal(self, num_frames: int, *, observed: Any = None, parallel: bool = False) -> dist.Distribution:
+        """A NumPyro distribution over (T, H, W, C), with the states integrated out.
+
+        It scores like `log_prob`, ignoring what `observed` hides, and draws whole unclipped clips.
+        """
+        return MarginalVideo(self, num_frames, observed, parallel)
+
+    def condition(self, frames: Any, *, observed: Any = None, parallel: bool = False) -> Posterior:
+        """The posterior given a clip.
+
+        Args:
+            observed: True where a value is known, as (T, H, W, C), (T, H, W), (H, W) or (T,). NaN
+                in `frames` is missing too.
+            parallel: pass the messages in O(log T) steps, which suits accelerators.
+        """
+        clip = as_observation(frames, self.frame_shape, observed)
+        check_something_observed(clip)
+        needed = 4 * clip.nbytes + SMOOTHER_MATRICES * len(clip) * self.lags * self.transition.nbytes
+        check_memory(f"conditioning on {len(clip)} frames", needed, SMALLER)
+        return Posterior(self, jnp.asarray(clip), evidence_of(self, clip), parallel)
+
+    def distance(self, other: "DynamicTexture", *, horizon: int = 10) -> float:
+        """The Martin distance: how unlike the motions are that two models can show in `horizon` frames.
+
+        It is 0 between a model and itself in any basis, and ignores the mean and the noise.
+        """
+        if not isinstance(other, DynamicTexture) or other.frame_shape != self.frame_shape:
+            raise InputError(f"the distance from {self} needs a DynamicTexture of that size, not {other}")
+        transitions = [np.asarray(model.transition, np.float64) for model in (self, other)]
+        loadings = [np.asarray(model.loadings).reshape(model.state_dim, -1) for model in (self, other)]
+        return martin_distance(transitions, loadings, check_count("horizon", horizon))
 
 
 @jax.jit
+@precise
 def _states(dynamics: Dynamics, start: Array, innovations: Array) -> Float[Array, "T n"]:
-    return simulate(dynamics, stationary_history(dynamics, start), innovations)[1]
+    return simulate(dynamics, stationary_factor(dynamics) @ start, innovations)[1]
 
 
-@jax.jit
-def _begin(dynamics: Dynamics, key: PRNGKeyArray) -> Float[Array, "pn"]:
-    transition = dynamics.transition
-    white = jax.random.normal(jax.random.split(key, 3)[0], transition.shape[1:], transition.dtype)
-    return stationary_history(dynamics, white)
-
-
-@partial(jax.jit, static_argnames=("count", "noise"))
-def _advance(
-    model: DynamicTexture, key: PRNGKeyArray, history: Array, first: ArrayLike, count: int, noise: bool
-) -> tuple[Float[Array, "pn"], Float[Array, "count H W C"]]:
-    """Frames `first` to `first + count`. Each frame's randomness depends on its number alone."""
-    _, innovation_key, noise_key = jax.random.split(key, 3)
-
-    def white(key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
-        numbers = first + jnp.arange(count, dtype=jnp.uint32)
-        return jax.vmap(lambda t: jax.random.normal(jax.random.fold_in(key, t), shape, history.dtype))(
-            numbers
-        )
-
-    history, states = simulate(
-        model._dynamics, history, white(innovation_key, model.process_factor.shape[1:])
-    )
-    frames = model.render(states)
-    if noise:
-        frames += jnp.sqrt(model.noise_variance) * white(noise_key, model.frame_shape)
-    return history, jnp.clip(frames, 0, 1)
+@partial(jax.jit, static_argnames="noise")
+def _show(model: DynamicTexture, key: PRNGKeyArray, noise: bool, states: Array, first: ArrayLike) -> Array:
+    return finish(model.render(states), key, first, model.noise_variance if noise else None)
 
 
 def _check_parameters(model: DynamicTexture) -> None:
@@ -218,6 +307,9 @@ def _check_parameters(model: DynamicTexture) -> None:
         check_shape("palette.centre", model.palette.centre, frame)
     if model.source is not None:
         check_shape("source.frames", model.source.frames, (len(model.source.states), *frame))
+    if model.spread is not None:
+        check_shape("spread.group", model.spread.group, frame)
+        check_shape("spread.factor", model.spread.factor, (len(model.spread.factor), n + 1, n + 1))
     if is_concrete(model.noise_variance) and not np.asarray(model.noise_variance).min() > 0:
         raise InputError("noise_variance must be above 0")
     if is_concrete(model.transition):

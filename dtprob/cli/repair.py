@@ -1,0 +1,137 @@
+"""The commands `inpaint` and `forecast`, which estimate values that a clip lacks."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+import dtprob
+from dtprob.cli.options import Reading, Seed, VideoOutput, parse_numbers, with_groups
+from dtprob.cli.synthesis import write_frames
+from dtprob.cli.terminal import progress
+from dtprob.errors import FileError, InputError, notify
+
+Input = Annotated[Path, Argument(metavar="INPUT", help="A clip. NaN in a .npy counts as missing.")]
+
+# A forecast starts from the last frames, so the states must hold nearly all of them. A second lag
+# gives it their velocity.
+FORECAST = {"method": "ridge", "energy": 0.999, "lags": 2}
+# Whole frames fix the states, so conditioning on more than the last few changes nothing.
+RECENT_FRAMES = 16
+
+
+@dataclass(frozen=True)
+class Estimating:
+    std: Annotated[
+        Path | None, Option(metavar="FILE", help="Also write each value's standard deviation, as a clip.")
+    ] = None
+    draw: Annotated[bool, Option("--draw", help="Write a draw, which keeps the texture, not the mean.")] = (
+        False
+    )
+    seed: Seed = 0
+    state_dim: Annotated[int | None, Option(metavar="N", min=1, help="The number of states.")] = None
+
+    def check_outputs(self, output: Path, inputs: list[Path]) -> None:
+        from dtprob.media.writing import check_video_output
+
+        check_video_output(output, inputs)
+        if self.std is not None:
+            check_video_output(self.std, inputs)
+            if self.std.resolve() == output.resolve():
+                raise FileError(f"--std and --output are both {output}; give two names")
+
+
+@with_groups
+def inpaint(
+    source: Input,
+    output: VideoOutput,
+    estimating: Estimating,
+    reading: Reading,
+    mask: Annotated[
+        Path | None,
+        Option("--mask", metavar="MASK", help="An image, clip or .npy of INPUT's size. Non-zero is missing."),
+    ] = None,
+    blend: Annotated[bool, Option(help="Join each gap to the pixels around it.")] = True,
+) -> None:
+    """Fill the gaps in a clip, and leave the known pixels as they are."""
+    import jax
+    import numpy as np
+
+    estimating.check_outputs(output, [source] if mask is None else [source, mask])
+    video = reading.read(source)
+    frames, missing = video.frames, np.isnan(video.frames)
+    if mask is not None:
+        missing |= _read_mask(mask, source, reading, frames.shape)
+    elif not missing.any():
+        raise InputError(f"nothing in {source} is NaN, so nothing is missing; mark the gaps with --mask")
+    if missing.all():
+        raise InputError("every pixel is marked as missing; in a mask, zero is known and non-zero is missing")
+
+    std: Any = np.zeros(frames.shape, np.uint8)
+    if missing.any():
+        with progress("fitting"):
+            model = dtprob.DynamicTexture.fit(frames, observed=~missing, state_dim=estimating.state_dim)
+        with progress("filling"):
+            posterior = model.condition(frames, observed=~missing)
+            key = jax.random.key(estimating.seed)
+            filled = (
+                posterior.sample(key, noise=False, blend=blend)
+                if estimating.draw
+                else posterior.mean(blend=blend)
+            )
+            frames, std = np.asarray(filled), None if estimating.std is None else posterior.std(blend=blend)
+    else:
+        notify(f"{mask} marks nothing as missing, so the clip is written as it is")
+    write_frames(output, [frames], len(frames), video.fps)
+    if estimating.std is not None:
+        write_frames(estimating.std, [std], len(frames), video.fps)
+
+
+def _read_mask(path: Path, source: Path, reading: Reading, shape: tuple[int, ...]) -> Any:
+    """The mask, cut and resized as the clip was. A pixel is missing if any that went into it is."""
+    import numpy as np
+
+    from dtprob.frames import as_mask
+    from dtprob.media.geometry import crop_frame, resize_frame
+    from dtprob.media.masks import read_mask
+
+    mask, whole = read_mask(path), Reading(max_frames=1).read(source).frames.shape
+    if mask.ndim != 2 and mask.shape[:1] > (1,):
+        mask = mask[reading.start :][: reading.max_frames]
+    mask = as_mask(mask, (shape[0], *whole[1:]), str(path))
+    mask = np.broadcast_to(mask, (len(mask), *whole[1:3], mask.shape[-1]))
+    if reading.grey:
+        mask = mask.max(-1, keepdims=True)
+    if reading.crop:
+        mask = np.stack([crop_frame(frame, parse_numbers("--crop", reading.crop)) for frame in mask])
+    return np.stack([resize_frame(frame.astype(np.float32), (shape[2], shape[1])) > 0 for frame in mask])
+
+
+@with_groups
+def forecast(
+    source: Input,
+    output: VideoOutput,
+    frames: Annotated[int, Option(metavar="N", min=1, help="How many frames to forecast.")],
+    estimating: Estimating,
+    reading: Reading,
+) -> None:
+    """Predict the frames that follow a clip. The mean fades to the mean picture; a draw keeps moving."""
+    import jax
+    import numpy as np
+
+    estimating.check_outputs(output, [source])
+    video = reading.read(source)
+    gaps = np.isnan(video.frames.min())
+    settings: dict[str, Any] = {"lags": FORECAST["lags"]} if gaps else dict(FORECAST)
+    if estimating.state_dim is not None:
+        settings |= {"state_dim": estimating.state_dim, "energy": None}
+    with progress("fitting"):
+        model = dtprob.DynamicTexture.fit(video.frames, **settings)
+    with progress("forecasting"):
+        posterior = model.condition(video.frames if gaps else video.frames[-RECENT_FRAMES:])
+        key = jax.random.key(estimating.seed)
+        result = posterior.forecast(key, frames) if estimating.draw else posterior.forecast_mean(frames)
+    write_frames(output, [result], frames, video.fps)
+    if estimating.std is not None:
+        write_frames(estimating.std, [posterior.forecast_std(frames)], frames, video.fps)

@@ -1,0 +1,40 @@
+"""The loop that every iterative fit runs."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+from jaxtyping import ArrayLike
+
+State = TypeVar("State")
+Callback = Callable[[int, float], object]
+
+
+class Stopping(NamedTuple):
+    max_iterations: int
+    tolerance: float
+    """The least gain in the objective that is worth another iteration."""
+    callback: Callback | None = None
+
+
+def maximise(step: Callable[[State], tuple[ArrayLike, State]], state: State, stopping: Stopping) -> State:
+    """Repeat `step`, which returns the objective at its argument and a better argument.
+
+    The callback sees the start as iteration 0. The result is the last state that it saw: a step
+    that loses, as rounding can make one do at the top, is dropped and ends the loop.
+    """
+    best, best_objective = state, -math.inf
+    for iteration in range(stopping.max_iterations + 1):
+        value, proposal = step(state)
+        objective = float(value)  # type: ignore[arg-type]
+        gain = objective - best_objective
+        if not (math.isfinite(objective) and gain >= 0):
+            if iteration == 0:
+                raise FloatingPointError("the objective is not finite at the start")
+            break
+        best, best_objective, state = state, objective, proposal
+        if stopping.callback is not None:
+            stopping.callback(iteration, objective)
+        if gain < stopping.tolerance:
+            break
+    return best

@@ -1,0 +1,192 @@
+"""The Kalman filter and smoother, in square-root form, on collapsed evidence. O(T (p n)^3).
+
+The state here is the history of `dynamics`, which starts from its stationary law. Each belief is
+held as mean + S e with e standard normal. Prediction and update are each one QR factorisation, and
+what links the e of one step to the next is a contraction. The smoother runs backwards along those
+links, so it never inverts a covariance, and singular process noise needs no special case.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from dtprob.inference.dynamics import Dynamics, companion, stationary_factor
+from dtprob.inference.evidence import Evidence
+from dtprob.inference.linalg import compress, log_det_triangular, positive_qr, precise, symmetrise
+
+# A covariance recursion has settled once a step changes it by less than this many roundings.
+# If all frames share their precision, it is not computed again after that.
+SETTLED = 16
+
+
+class Filtered(NamedTuple):
+    """p(h_t | y_1 ... y_t)."""
+
+    means: Float[Array, "T d"]
+    factors: Float[Array, "T d d"]
+    """S, with covariance S S'."""
+    log_likelihoods: Float[Array, "T"]
+    """log p(y_t | y_1 ... y_{t-1})."""
+
+
+class Smoothed(NamedTuple):
+    """p(h_t | y_1 ... y_T)."""
+
+    means: Float[Array, "T d"]
+    covariances: Float[Array, "T d d"]
+    cross_covariances: Float[Array, "T-1 d d"]
+    """Cov(h_{t+1}, h_t), centred."""
+    log_likelihood: Float[Array, ""]
+
+
+class Update(NamedTuple):
+    """How observing r = G e + standard noise changes a standard normal e: to gain r + shrink e'."""
+
+    gain: Float[Array, "d n"]
+    shrink: Float[Array, "d d"]
+    log_det: Float[Array, ""]
+    """Half the log determinant of the covariance of r."""
+
+
+def observe(design: Float[Array, "n d"]) -> Update:
+    n, d = design.shape
+    q, r = positive_qr(jnp.concatenate([design, jnp.eye(d, dtype=design.dtype)]))
+    # The lower block of Q is the inverse of R.
+    return Update(q[n:] @ q[:n].T, q[n:], log_det_triangular(r))
+
+
+class _Step(NamedTuple):
+    """The part of one time step that does not depend on the data."""
+
+    predicted: Float[Array, "d d"]
+    filtered: Float[Array, "d d"]
+    update: Update
+    basis: Float[Array, "d+k d"]
+    """Q in [A S, B] = predicted Q', for the previous filtered factor S."""
+
+
+def _step(dynamics: Dynamics, previous: Float[Array, "d d"], factor: Float[Array, "n n"]) -> _Step:
+    predicted, basis = compress(jnp.concatenate([dynamics.transition @ previous, dynamics.process_factor], 1))
+    update = observe(factor @ predicted[: len(factor)])
+    return _Step(predicted, predicted @ update.shrink, update, basis)
+
+
+def _settled(new: Array, old: Array) -> Bool[Array, ""]:
+    scale = jnp.abs(new).max(-1, keepdims=True)
+    return (jnp.abs(new - old) <= SETTLED * jnp.finfo(new.dtype).eps * scale).all()
+
+
+def _steps(dynamics: Dynamics, evidence: Evidence) -> tuple[_Step, Bool[Array, "T"]]:
+    """Every step, and whether it is a copy of the one before."""
+    count, start, dynamics = len(evidence.target), stationary_factor(dynamics), companion(dynamics)
+    if len(evidence.factor) > 1:
+
+        def varying(previous: Array, factor: Array) -> tuple[Array, _Step]:
+            step = _step(dynamics, previous, factor)
+            return step.filtered, step
+
+        return jax.lax.scan(varying, start, evidence.factor)[1], jnp.zeros(count, bool)
+
+    def compute(previous: _Step) -> tuple[_Step, Array]:
+        step = _step(dynamics, previous.filtered, evidence.factor[0])
+        return step, _settled(step.filtered, previous.filtered) & _settled(step.predicted, previous.predicted)
+
+    def shared(carry: tuple[_Step, Array], _: None) -> tuple[tuple[_Step, Array], tuple[_Step, Array]]:
+        previous, settled = carry
+        step, now_settled = jax.lax.cond(settled, lambda step: (step, settled), compute, previous)
+        return (step, now_settled), (step, settled)
+
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(_step, dynamics, start, evidence.factor[0]))
+    return jax.lax.scan(shared, (blank._replace(filtered=start), jnp.array(False)), length=count)[1]
+
+
+def _apply(matrices: Float[Array, "#T i j"], vectors: Float[Array, "T j"]) -> Float[Array, "T i"]:
+    # Not a broadcast product and a sum: under `vmap`, jaxlib 0.10 on the CPU miscompiles two of those in a row.
+    return jnp.einsum("...ij,...j->...i", matrices, vectors)
+
+
+def _forward(dynamics: Dynamics, evidence: Evidence, steps: _Step) -> tuple[Filtered, Float[Array, "T d"]]:
+    """The filter, and how far each update moved the predicted e."""
+    transition, n = companion(dynamics).transition, evidence.target.shape[1]
+
+    def advance(mean: Array, frame: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
+        t, predicted, gain, target = frame
+        mean = transition @ mean
+        shift = gain @ (target - evidence.factor[t % len(evidence.factor)] @ mean[:n])
+        mean += predicted @ shift
+        return mean, (mean, shift)
+
+    frames = (jnp.arange(len(evidence.target)), steps.predicted, steps.update.gain, evidence.target)
+    means, shifts = jax.lax.scan(advance, jnp.zeros(len(transition), steps.predicted.dtype), frames)[1]
+    misfit = evidence.target - _apply(evidence.factor, means[:, :n])
+    squares = (misfit**2).sum(1) + (shifts**2).sum(1)
+    return Filtered(means, steps.filtered, evidence.log_constant - steps.update.log_det - squares / 2), shifts
+
+
+def _link(step: _Step) -> tuple[Float[Array, "d d"], Float[Array, "d d+k"]]:
+    """F and N in e_{t-1} = offset + F e_t + N w, where w is standard normal."""
+    top = step.basis[: len(step.predicted)]
+    return top @ step.update.shrink, jnp.eye(len(top), len(step.basis), dtype=top.dtype) - top @ step.basis.T
+
+
+def _backward(filtered: Filtered, steps: _Step, shifts: Array, last: Array, pushes: Array) -> Array:
+    """The states along the links from e_T = `last`, with N w replaced by `pushes`."""
+
+    def retreat(white: Array, frame: tuple[Array, ...]) -> tuple[Array, Array]:
+        basis, shrink, shift, push = frame
+        return basis[: len(white)] @ (shift + shrink @ white) + push, white
+
+    whites = jax.lax.scan(retreat, last, (steps.basis, steps.update.shrink, shifts, pushes), reverse=True)[1]
+    return filtered.means + _apply(filtered.factors, whites)
+
+
+@jax.jit
+@precise
+def filter_states(dynamics: Dynamics, evidence: Evidence) -> Filtered:
+    return _forward(dynamics, evidence, _steps(dynamics, evidence)[0])[0]
+
+
+@jax.jit
+def log_likelihood(dynamics: Dynamics, evidence: Evidence) -> Float[Array, ""]:
+    return filter_states(dynamics, evidence).log_likelihoods.sum()
+
+
+@jax.jit
+@precise
+def smooth_states(dynamics: Dynamics, evidence: Evidence) -> Smoothed:
+    steps, copied = _steps(dynamics, evidence)
+    filtered, shifts = _forward(dynamics, evidence, steps)
+    means = _backward(filtered, steps, shifts, jnp.zeros_like(shifts[0]), jnp.zeros_like(shifts))
+
+    def compute(spread: Array, t: Array) -> tuple[Array, Array, Array]:
+        """From Cov(e_t): Cov(e_{t-1}), Cov(h_t) and Cov(h_t, h_{t-1})."""
+        step = jax.tree.map(lambda leaf: leaf[t], steps)
+        link, noise = _link(step)
+        half = step.filtered @ spread
+        earlier = link @ spread @ link.T + noise @ noise.T
+        return earlier, half @ step.filtered.T, half @ link.T @ steps.filtered[t - 1].T
+
+    def retreat(carry: tuple[tuple[Array, Array, Array], Array], t: Array) -> tuple[tuple, tuple[Array, ...]]:
+        later, settled = carry
+        now = jax.lax.cond(settled & copied[t], lambda: later, lambda: compute(later[0], t))
+        return (now, copied[t] & _settled(now[0], later[0])), now[1:]
+
+    eye = jnp.eye(means.shape[1], dtype=means.dtype)
+    start = ((eye, eye, eye), jnp.array(False))
+    covariances, crossed = jax.lax.scan(retreat, start, jnp.arange(len(means)), reverse=True)[1]
+    return Smoothed(means, symmetrise(covariances), crossed[1:], filtered.log_likelihoods.sum())
+
+
+@jax.jit
+@precise
+def sample_states(key: PRNGKeyArray, dynamics: Dynamics, evidence: Evidence) -> Float[Array, "T d"]:
+    """One joint draw from the posterior, by sampling backwards."""
+    steps, _ = _steps(dynamics, evidence)
+    filtered, shifts = _forward(dynamics, evidence, steps)
+    count, rows, d = steps.basis.shape
+    white = jax.random.normal(key, (count, rows), shifts.dtype)
+    pushes = white[:, :d] - _apply(steps.basis[:, :d], _apply(steps.basis.mT, white))
+    # The first push leads to before the clip and is not used, so its noise is free to start the chain.
+    return _backward(filtered, steps, shifts, white[0, :d], pushes)

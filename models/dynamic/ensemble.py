@@ -1,0 +1,126 @@
+"""`BayesianTexture`: posterior draws of a dynamic texture's parameters, and predictive video from them."""
+
+import dataclasses
+from collections.abc import Iterator
+from dataclasses import field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.diagnostics
+import numpyro.distributions as dist
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from dtprob.checks import check_positive
+from dtprob.errors import InputError
+from dtprob.inference.dynamics import Dynamics, eigenvalues
+from dtprob.inference.playback import reverse_dynamics
+from dtprob.models.dynamic.texture import DynamicTexture
+from dtprob.models.pytree import STATIC, check_key, check_shape, pytree
+
+
+@pytree
+class BayesianTexture:
+    """What `DynamicTexture.fit` returns for the methods "nuts" and "svi".
+
+    Each video that it draws comes from one posterior draw of the parameters, picked by the key.
+    """
+
+    estimate: DynamicTexture
+    """The start. All draws share its mean, loadings and palette."""
+    transition: Float[Array, "chains draws n pn"]
+    process_factor: Float[Array, "chains draws n n"]
+    noise_scale: Float[Array, "chains draws"]
+    """A factor on the estimate's noise variance."""
+    divergences: int = field(default=0, kw_only=True, metadata=STATIC)
+    fps: float | None = field(default=None, kw_only=True, metadata=STATIC)
+    method: str | None = field(default=None, kw_only=True, metadata=STATIC)
+
+    def __post_init__(self) -> None:
+        draws = self.noise_scale.shape
+        if len(draws) != 2 or 0 in draws:
+            raise InputError(f"noise_scale has shape {draws}, but needs (chains, draws)")
+        check_shape("transition", self.transition, (*draws, *self.estimate.transition.shape))
+        check_shape("process_factor", self.process_factor, (*draws, *[self.estimate.state_dim] * 2))
+        if self.fps is not None:
+            check_positive("fps", self.fps)
+
+    @property
+    def frame_shape(self) -> tuple[int, ...]:
+        return self.estimate.frame_shape
+
+    def __repr__(self) -> str:
+        return f"BayesianTexture({self.noise_scale.size} draws of {self.estimate})"
+
+    def _at(self, index: ArrayLike) -> DynamicTexture:
+        at = jnp.divmod(index, self.noise_scale.shape[1])
+        return dataclasses.replace(
+            self.estimate,
+            transition=self.transition[at],
+            process_factor=self.process_factor[at],
+            noise_variance=self.noise_scale[at] * self.estimate.noise_variance,
+            fps=self.fps,
+            method=self.method,
+        )
+
+    def draw(self, key: PRNGKeyArray) -> DynamicTexture:
+        """One model from the posterior, to condition, score or sample like any other."""
+        check_key(key)
+        return self._at(jax.random.randint(key, (), 0, self.noise_scale.size))
+
+    def program(self, num_frames: int, obs: ArrayLike | None = None) -> Float[Array, "T H W C"]:
+        """The posterior predictive in NumPyro: the site "draw", and then those of that model."""
+        index = numpyro.sample("draw", dist.DiscreteUniform(0, self.noise_scale.size - 1))
+        return self._at(index).program(num_frames, obs)
+
+    def sample(self, key: PRNGKeyArray, num_frames: int, **options: Any) -> Float[Array, "T H W C"]:
+        """Posterior predictive video, with the options of `DynamicTexture.sample`."""
+        model, key = self._pick(key)
+        return model.sample(key, num_frames, **options)
+
+    def stream(self, key: PRNGKeyArray, **options: Any) -> Iterator[Float[Array, "chunk H W C"]]:
+        model, key = self._pick(key)
+        return model.stream(key, **options)
+
+    def _pick(self, key: PRNGKeyArray) -> tuple[DynamicTexture, PRNGKeyArray]:
+        check_key(key)
+        model_key, video_key = jax.random.split(key)
+        return self.draw(model_key), video_key
+
+    def reversed(self) -> "BayesianTexture":
+        """Every draw, with time running backwards."""
+        pairs = zip(np.concatenate(self.transition), np.concatenate(self.process_factor), strict=True)
+        transition, factor = map(
+            np.stack, zip(*(reverse_dynamics(Dynamics(*pair)) for pair in pairs), strict=True)
+        )
+        return dataclasses.replace(
+            self,
+            estimate=self.estimate.reversed(),
+            transition=jnp.asarray(transition.reshape(self.transition.shape)),
+            process_factor=jnp.asarray(factor.reshape(self.process_factor.shape)),
+        )
+
+    def eigenvalues(self) -> np.ndarray:
+        """The poles of each draw, (chains, draws, p n), the slowest to decay first."""
+        return np.array([[eigenvalues(draw) for draw in chain] for chain in np.asarray(self.transition)])
+
+    def summary(self, prob: float = 0.9) -> dict[str, dict[str, np.ndarray]]:
+        """NumPyro's summary of each parameter: mean, std, median, interval, n_eff and r_hat.
+
+        SVI's draws are independent however poor its fit, so it has no n_eff or r_hat.
+        """
+        sites = {
+            "transition": self.transition,
+            "process_covariance": self.process_factor @ self.process_factor.mT,
+            "noise_scale": self.noise_scale,
+        }
+        with np.errstate(divide="ignore", invalid="ignore"):  # a stuck chain has no variance
+            summary = numpyro.diagnostics.summary(
+                {k: np.asarray(v, np.float64) for k, v in sites.items()}, prob
+            )
+        if self.method != "nuts":
+            for site in summary.values():
+                del site["n_eff"], site["r_hat"]
+        return summary

@@ -1,0 +1,63 @@
+"""Frames and masks as the models condition on them: floats, with NaN for whatever is missing."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from dtprob.errors import InputError
+from dtprob.frames import as_clip, as_clips, as_mask, check_layout, full_scale, is_several
+from dtprob.models.pytree import float_type, is_concrete
+
+
+def as_observation(
+    frames: Any, frame_shape: tuple[int, ...], observed: Any = None
+) -> Float[Array, "T H W C"]:
+    """One clip, checked against the frame shape that a model has. It may be traced."""
+    if is_concrete(frames):
+        frames = as_clip(frames, allow_missing=True)
+    shape = check_layout(frames.shape, frames.dtype, "the clip")
+    if shape[1:] != frame_shape:
+        raise InputError(f"the frames have shape {shape[1:]}, but the model's have {frame_shape}")
+    return hide(as_floats(frames).reshape(shape), None if observed is None else as_mask(observed, shape))
+
+
+def as_floats(frames: Any) -> Any:
+    """Frames in JAX's float type. Known values stay on the host, so that even under `jit` they stay known."""
+    frames = np.asarray(frames) if is_concrete(frames) else frames
+    floats = frames.astype(float_type(), copy=False)
+    return floats if full_scale(frames.dtype) == 1 else floats / full_scale(frames.dtype)
+
+
+def hide(clip: Any, observed: Any) -> Any:
+    if observed is None:
+        return clip
+    return (np if is_concrete(clip, observed) else jnp).where(observed, clip, np.nan)
+
+
+def training_clips(frames: Any, observed: Any = None) -> list[np.ndarray]:
+    """The clips of a fit, on the host. Without a mask they keep their type and are not copied."""
+    clips = as_clips(frames, allow_missing=True)
+    if observed is None:
+        return clips
+    pairs = with_masks(clips, observed, is_several(frames))
+    return [np.asarray(as_observation(clip, clip.shape[1:], mask)) for clip, mask in pairs]
+
+
+def with_masks(clips: Sequence[Any], observed: Any, several: bool) -> list[tuple[Any, Any]]:
+    """Each clip with its mask. For a list of clips, `observed` may be a list too."""
+    masks = observed if several and isinstance(observed, list | tuple) else [observed] * len(clips)
+    if len(masks) != len(clips):
+        raise InputError(f"there are {len(clips)} clips but {len(masks)} masks; give one for each")
+    return list(zip(clips, masks, strict=True))
+
+
+def has_missing(clips: list[np.ndarray]) -> bool:
+    return any(clip.dtype.kind == "f" and np.isnan(clip.min()) for clip in clips)
+
+
+def check_something_observed(values: Any) -> None:
+    if is_concrete(values) and np.isnan(values).all():
+        raise InputError("every value is missing; `observed` is True where a pixel is known")
