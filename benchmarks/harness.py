@@ -30,15 +30,19 @@ def clip(name: str, **options: Any) -> np.ndarray:
     return to_unit(dtprob.read_video(video_path(name), **options).frames)
 
 
-def seconds(*calls: Callable[[], Any], rounds: int = 7) -> list[float]:
-    """The median warm time of each call. They take turns, so that a busy spell slows all alike."""
+def seconds(*calls: Callable[[], Any], rounds: int = 7, repeats: int = 1) -> list[float]:
+    """The median warm time of each call. They take turns, so that a busy spell slows all alike.
+
+    Calls of a few milliseconds need `repeats`, since the first after a pause finds the cores asleep.
+    """
     times = np.empty((rounds + 1, len(calls)))
     for row in times:
         for index, call in enumerate(calls):
             time.sleep(SETTLE_SECONDS)
             start = time.perf_counter()
-            jax.block_until_ready(call())
-            row[index] = time.perf_counter() - start
+            for _ in range(repeats):
+                jax.block_until_ready(call())
+            row[index] = (time.perf_counter() - start) / repeats
     return np.median(times[1:], axis=0).tolist()
 
 

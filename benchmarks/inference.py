@@ -31,7 +31,7 @@ def _with_mean(rows: list[list]) -> list[list]:
 
 
 def inpainting() -> None:
-    """100 frames at 64 x 64 with 20% of the 8 x 8 x 10 blocks missing: dB gained over linear interpolation."""
+    """100 frames of 64 x 64 less 20% of the 8 x 8 x 10 blocks: dB gained over linear interpolation."""
     rows, times = [], np.arange(100)
     for seed, name in enumerate(CLIPS):
         truth = clip(name, resize=(64, 64), max_frames=100)
@@ -50,7 +50,7 @@ def inpainting() -> None:
 
 
 def forecasting() -> None:
-    """Held-out frames at 64 x 64, from 60, 70 and 80 frames: dB gained over the last frame and the mean frame."""
+    """From 60, 70 and 80 frames of 64 x 64: dB gained over the last frame and the mean frame."""
     rows = []
     for name in CLIPS:
         truth, errors = clip(name, resize=(64, 64), max_frames=100), []
@@ -115,7 +115,7 @@ def kalman_speed() -> None:
         [filter_.loglike(), smooth().marginal_loglik], model.log_prob(frames), rtol=1e-2
     )
 
-    likelihood = seconds(lambda: model.log_prob(frames), filter_.loglike)
+    likelihood = seconds(lambda: model.log_prob(frames), filter_.loglike, repeats=20)
     smoother = seconds(lambda: model.condition(frames).states(), smooth, rounds=3)
     rows = [["likelihood", "statsmodels, collapsed", *likelihood], ["smoother", "dynamax", *smoother]]
     table(
@@ -133,7 +133,7 @@ def em_speed() -> None:
         start = {name: getattr(model, name) for name in PARAMETERS}
         data, parameters, settings = em.em_problem(training, start, frozenset(), False, False)
         bare = partial(products, data.values[0], model.loadings.reshape(n, -1), jnp.ones((n, 150)))
-        ours, limit = seconds(partial(em_step, data, None, parameters, settings), bare, rounds=21)
+        ours, limit = seconds(partial(em_step, data, None, parameters, settings), bare, repeats=20)
         rows.append([n, 1e3 * ours, 1e3 * limit, ours / limit])
     table(["states", "ms", "products' ms", "ratio"], rows)
 

@@ -23,7 +23,9 @@ MAX_RADIUS = 0.999
 LONGEST_FADE = 1 / 8
 # The weight of the pooled prior at full order, in frames for each lag. Forecasts of real clips
 # change little between 1 and 10.
-SHRINKAGE = 3.0
+SHRINKAGE = 5.0
+# A clip of T frames cannot show a memory beyond about T / 2, so forecasts forget at least that fast.
+FORGETTING = 2.0
 # No state counts as fainter than this share of the variance, which bounds the prior's condition number.
 FAINTEST = 1e-4
 
@@ -84,16 +86,16 @@ def pooled_prior(sequences: Sequence[States], lags: int, variances: Float[np.nda
 
 
 def shrunk(sequences: Sequence[States], lags: int, prior: Shrinkage) -> Estimate:
-    """The posterior mode under `prior`: ridge regression, for prediction."""
-    count = sum(len(states) - lags for states in sequences) + prior.steps
-    return _stabilise(
-        *_regress((_lagged_products(sequences, lags) + prior.products) / count, sequences[0].shape[1])
-    )
+    """The posterior mode under `prior`, slightly damped: ridge regression, for prediction."""
+    steps = sum(len(states) - lags for states in sequences)
+    moments = (_lagged_products(sequences, lags) + prior.products) / (steps + prior.steps)
+    return _stabilise(*_regress(moments, sequences[0].shape[1]), steps / (steps + FORGETTING))
 
 
-def _stabilise(transition: np.ndarray, factor: np.ndarray) -> Estimate:
+def _stabilise(transition: np.ndarray, factor: np.ndarray, damping: float = 1) -> Estimate:
+    """Scale all poles by `damping`, and further if any lies beyond MAX_RADIUS."""
     n, size = transition.shape
-    shrink = MAX_RADIUS / max(spectral_radius(transition), MAX_RADIUS)
+    shrink = damping * MAX_RADIUS / max(spectral_radius(transition), MAX_RADIUS)
     return transition * np.repeat(shrink ** np.arange(1, size // n + 1), n), factor
 
 

@@ -103,7 +103,7 @@ def _steps(dynamics: Dynamics, evidence: Evidence) -> tuple[_Step, Bool[Array, "
 
 
 def _apply(matrices: Float[Array, "#T i j"], vectors: Float[Array, "T j"]) -> Float[Array, "T i"]:
-    # Not a broadcast product and a sum: under `vmap`, jaxlib 0.10 on the CPU miscompiles two of those in a row.
+    # Not a broadcast product and a sum: under `vmap`, jaxlib 0.10 miscompiles two of those in a row.
     return jnp.einsum("...ij,...j->...i", matrices, vectors)
 
 

@@ -60,15 +60,20 @@ def _free(settings: Settings, size: int) -> Array:
     return jnp.array(["mean" not in settings.fixed] + ["loadings" not in settings.fixed] * (size - 1), float)
 
 
+def _row_products(left: Float[Array, "G i M"], right: Float[Array, "G j M"]) -> Float[Array, "G i j"]:
+    # Written as left @ right.mT, XLA would copy the transpose out first.
+    return jnp.einsum("gim,gjm->gij", left, right)
+
+
 def _evidence(data: Data, emission: Emission, complete: bool) -> Evidence:
     """The expected log density of the frames, as a function of the states, less the sum of y^2 / r."""
     coefficients, noise_variance, spread_factor, _ = emission
     scaled = coefficients * (data.used / noise_variance)[:, None]
-    products = scaled @ coefficients.mT
+    products = _row_products(scaled, coefficients)
     if spread_factor is not None:
         products += data.used.sum(1)[:, None, None] * (spread_factor.mT @ spread_factor)
     observed = data.observed[:, :1] if complete else data.observed
-    quadratic, linear = jnp.tensordot(observed.T, products, 1), column_sum(data.values @ scaled.mT)
+    quadratic, linear = jnp.tensordot(observed.T, products, 1), column_sum(_row_products(data.values, scaled))
     at_zero = linear[:, 0] - quadratic[:, 0, 0] / 2
     return from_information(quadratic[:, 1:, 1:], linear[:, 1:] - quadratic[:, 1:, 0], at_zero)
 

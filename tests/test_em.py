@@ -156,7 +156,7 @@ def fill_scores(clip, observed, mean, std):
 
 
 def test_gaps_are_filled_with_honest_uncertainty(tmp_path):
-    clip = dtprob.render_scene("sea", 60, size=(48, 36)).frames[:, 12:] / np.float32(255)
+    clip = dtprob.render_scene("flame", 60, size=(48, 36)).frames[:, 4:28, 8:40] / np.float32(255)
     observed = blocks_missing(clip.shape)
     dtprob.save(tmp_path / "a.dtprob", DynamicTexture.fit(clip, observed=observed))
     posterior = dtprob.load(tmp_path / "a.dtprob").condition(clip, observed=observed)

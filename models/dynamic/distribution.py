@@ -57,11 +57,15 @@ def _evidence(model: "DynamicTexture", clip: Float[Array, "T H W C"], steady: bo
 def log_likelihood(
     model: "DynamicTexture", clip: Float[Array, "T H W C"], parallel: bool
 ) -> Float[Array, ""]:
-    score = partial(kalman_form(parallel).log_likelihood, model.dynamics)
+    score = partial(_log_likelihood, model, clip, parallel)
     if is_concrete(clip):
-        return score(evidence_of(model, clip))
-    branches = (lambda: score(_evidence(model, clip, True)), lambda: score(_evidence(model, clip, False)))
-    return jax.lax.cond(_has_steady_mask(clip), *branches)
+        return score(bool(_has_steady_mask(np.asarray(clip))))
+    return jax.lax.cond(_has_steady_mask(clip), lambda: score(True), lambda: score(False))
+
+
+@partial(jax.jit, static_argnums=(2, 3))
+def _log_likelihood(model: "DynamicTexture", clip: Array, parallel: bool, steady: bool) -> Float[Array, ""]:
+    return kalman_form(parallel).log_likelihood(model.dynamics, _evidence(model, clip, steady))
 
 
 class MarginalVideo(VideoDistribution):

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import field, replace
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import jax
@@ -245,7 +245,7 @@ class DynamicTexture:
         """
         pairs = with_masks(frames if is_several(frames) else [frames], observed, is_several(frames))
         clips = [as_observation(clip, self.frame_shape, mask) for clip, mask in pairs]
-        return jnp.asarray(sum(log_likelihood(self, clip, parallel) for clip in clips))
+        return reduce(jnp.add, [log_likelihood(self, clip, parallel) for clip in clips])
 
     def marginal(self, num_frames: int, *, observed: Any = None, parallel: bool = False) -> dist.Distribution:
         """A NumPyro distribution over (T, H, W, C), with the states integrated out.
