@@ -220,3 +220,10 @@ def test_names_and_playlists_reach_only_the_named_file(tmp_path, monkeypatch):
     (tmp_path / "list.ffconcat").write_text("ffconcat version 1.0\nfile a.avi\n")
     with pytest.raises(DtprobError, match="not a video"):
         read_video("list.ffconcat")
+
+
+def test_a_title_in_a_legacy_encoding_does_not_matter(tmp_path):
+    path = mux(tmp_path / "a.avi", drifting(), "mpeg4", prepare=lambda s: s.metadata.update(title="cafe"))
+    assert b"cafe" in path.read_bytes()
+    path.write_bytes(path.read_bytes().replace(b"cafe", b"caf\xe9"))
+    assert len(read_video(path).frames) == 12

@@ -6,6 +6,7 @@ PyAV is called directly, because imageio's wrapper hides the timestamps, rotatio
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import av
 import numpy as np
@@ -23,6 +24,8 @@ DEMUXERS = (
 )
 # Without these flags the conversion to and from YUV is biased by a level or two.
 EXACT = Interpolation.BICUBIC | Interpolation.ACCURATE_RND | Interpolation.FULL_CHR_H_INT
+# PyAV 18 fails on a title that is not UTF-8 unless told not to. Later releases have no such option.
+LENIENT_TAGS: dict[str, Any] = {"metadata_errors": "ignore"} if av.__version__.startswith("18.") else {}
 UNTAGGED = 2
 # Players take untagged video of this height or more as BT.709, and smaller video as BT.601.
 HD_HEIGHT = 720
@@ -36,9 +39,7 @@ def open_container(path: Path) -> Iterator[Source]:
         # Given a file object, FFmpeg never reads the name as a protocol.
         with (
             path.open("rb") as file,
-            av.open(
-                file, "r", container_options={"format_whitelist": DEMUXERS}, metadata_errors="ignore"
-            ) as box,
+            av.open(file, "r", container_options={"format_whitelist": DEMUXERS}, **LENIENT_TAGS) as box,
         ):
             pictures = av.stream.Disposition.attached_pic
             stream = next((s for s in box.streams.video if not s.disposition & pictures), None)

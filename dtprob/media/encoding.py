@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import av
 import numpy as np
+from av.filter.graph import Graph
 from av.video.reformatter import ColorPrimaries, ColorRange, Colorspace, ColorTrc
 
 from dtprob.errors import notify
@@ -92,7 +93,7 @@ def _convert(pixels: np.ndarray, pixel_format: str) -> av.VideoFrame:
 
 def _quantise(frame: av.VideoFrame) -> av.VideoFrame:
     """The frame in its own best 256 colours, with an ordered dither, which does not flicker."""
-    graph = av.filter.Graph()
+    graph = Graph()
     source = graph.add_buffer(
         width=frame.width, height=frame.height, format=frame.format, time_base=Fraction(1)
     )
