@@ -1,9 +1,9 @@
 import sys
 
-from benchmarks import inference, synthesis
+from benchmarks import inference, layers, synthesis
 from benchmarks.harness import NoDataError
 
-BENCHMARKS = {run.__name__: run for module in (synthesis, inference) for run in module.BENCHMARKS}
+BENCHMARKS = {run.__name__: run for module in (synthesis, inference, layers) for run in module.BENCHMARKS}
 
 if unknown := set(sys.argv[1:]) - set(BENCHMARKS):
     sys.exit(f"unknown benchmark {', '.join(unknown)}; choose from {', '.join(BENCHMARKS)}")
@@ -11,5 +11,5 @@ for name in sys.argv[1:] or BENCHMARKS:
     print(f"## {name}\n\n{BENCHMARKS[name].__doc__}\n", flush=True)
     try:
         BENCHMARKS[name]()
-    except NoDataError:
-        print("Skipped: DTPROB_DATA is not set.\n")
+    except NoDataError as variable:
+        print(f"Skipped: {variable} is not set.\n")

@@ -17,12 +17,12 @@ SETTLE_SECONDS = 0.3
 
 
 class NoDataError(Exception):
-    """The benchmark needs real clips."""
+    """The benchmark needs real clips, from the variable that this names."""
 
 
 def video_path(name: str) -> Path:
     if "DTPROB_DATA" not in os.environ:
-        raise NoDataError
+        raise NoDataError("DTPROB_DATA")
     return next(Path(os.environ["DTPROB_DATA"], "video").glob(f"{name}.*"))
 
 

@@ -16,15 +16,21 @@ if TYPE_CHECKING:
     from dtprob.models.dynamic.bayes import dynamics_prior
     from dtprob.models.dynamic.ensemble import BayesianTexture
     from dtprob.models.dynamic.texture import DynamicTexture
+    from dtprob.models.layered.approximate import ApproximateLayeredTexture
+    from dtprob.models.layered.distributions import Potts
+    from dtprob.models.layered.texture import LayeredTexture
     from dtprob.scenes import render_scene
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "ApproximateLayeredTexture",
     "BayesianTexture",
     "DtprobError",
     "DtprobWarning",
     "DynamicTexture",
+    "LayeredTexture",
+    "Potts",
     "Video",
     "compare",
     "dynamics_prior",
@@ -36,8 +42,11 @@ __all__ = [
 ]
 
 _HOMES = {
+    "ApproximateLayeredTexture": "models.layered.approximate",
     "BayesianTexture": "models.dynamic.ensemble",
     "DynamicTexture": "models.dynamic.texture",
+    "LayeredTexture": "models.layered.texture",
+    "Potts": "models.layered.distributions",
     "Video": "media.reading",
     "compare": "metrics",
     "dynamics_prior": "models.dynamic.bayes",

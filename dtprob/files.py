@@ -1,5 +1,6 @@
 """Checks on paths, and writes that either finish or leave everything as it was."""
 
+import glob
 import os
 import shutil
 import tempfile
@@ -10,6 +11,14 @@ from pathlib import Path
 from dtprob.errors import FileError
 
 PathLike = str | os.PathLike[str]
+
+
+IMAGE_SUFFIXES = {".apng", ".bmp", ".gif", ".jpeg", ".jpg", ".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp"}
+
+
+def is_image(path: Path) -> bool:
+    """Whether a file in a folder counts as a frame. Hidden files do not."""
+    return path.suffix.lower() in IMAGE_SUFFIXES and not path.name.startswith(".")
 
 
 def reason(error: BaseException) -> str:
@@ -32,6 +41,18 @@ def check_input(path: Path) -> None:
         raise FileError(f"cannot read {path}: {reason(error)}") from None
 
 
+def matching_files(path: Path) -> list[Path] | None:
+    """What a folder holds or a glob matches. None if `path` names one file."""
+    if os.path.isdir(path):  # noqa: PTH112 (Path.is_dir raises on an overlong name)
+        try:
+            return list(path.iterdir())
+        except OSError as error:
+            raise FileError(f"cannot read {path}: {reason(error)}") from None
+    if not os.path.lexists(path) and set(str(path)) & set("*?["):
+        return [Path(name) for name in glob.glob(str(path))]  # noqa: PTH207 (it may be absolute)
+    return None
+
+
 def check_output(path: Path, inputs: Iterable[Path] = (), *, folder: bool = False) -> None:
     """Refuse an output that could not be written, or that would replace an input."""
     try:
@@ -42,7 +63,10 @@ def check_output(path: Path, inputs: Iterable[Path] = (), *, folder: bool = Fals
             raise FileError(f"the folder {path.parent} is not writable; choose another")
         if not path.exists():
             return
-        for source in filter(Path.exists, inputs):
+        sources = [
+            source for given in inputs for source in (given, *filter(is_image, matching_files(given) or ()))
+        ]
+        for source in filter(Path.exists, sources):
             if path.samefile(source) or path.resolve() in source.resolve().parents:
                 raise FileError(f"writing {path} would replace the input {source}; choose another name")
         if not (path.is_dir() if folder else path.is_file()):

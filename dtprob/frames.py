@@ -101,7 +101,7 @@ def as_mask(mask: Any, shape: tuple[int, ...], name: str = "observed") -> Any:
     """A boolean array that broadcasts against a clip of this (T, H, W, C) shape. It may be traced."""
     mask = mask if hasattr(mask, "dtype") else np.asarray(mask)
     if mask.dtype != bool:
-        if not np.isin(mask, (0, 1)).all():
+        if isinstance(mask, np.ndarray) and not np.isin(mask, (0, 1)).all():
             raise InputError(f"{name} must be boolean, not {mask.dtype}; compare it with a threshold")
         mask = mask != 0
     count, height, width, _ = shape

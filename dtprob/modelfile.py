@@ -21,10 +21,17 @@ from dtprob.errors import FileError, InputError
 from dtprob.files import PathLike, check_input, check_output, reason, replacing
 from dtprob.models.dynamic.ensemble import BayesianTexture
 from dtprob.models.dynamic.texture import DynamicTexture
+from dtprob.models.layered.approximate import ApproximateLayeredTexture
+from dtprob.models.layered.texture import LayeredTexture
 from dtprob.models.pytree import STATIC
 
 FORMAT_VERSION = 1
-FAMILIES: dict[str, Any] = {"lds": DynamicTexture, "bayesian-lds": BayesianTexture}
+FAMILIES: dict[str, Any] = {
+    "lds": DynamicTexture,
+    "bayesian-lds": BayesianTexture,
+    "layered": LayeredTexture,
+    "approx-layered": ApproximateLayeredTexture,
+}
 DTYPES = {"F32": np.float32, "F64": np.float64, "U8": np.uint8, "U16": np.uint16}
 # Large arrays are copied from the file in pieces of this many bytes.
 PIECE = 2**26

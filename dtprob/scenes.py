@@ -28,7 +28,7 @@ CELLS = 6.0
 def render_scene(
     name: str, num_frames: int = 150, *, size: tuple[int, int] = (320, 180), seed: int = 0
 ) -> Video:
-    """Render "sea", "flame" or "smoke" at `size` = (width, height), as uint8 colour."""
+    """Render "sea", "flame", "smoke" or "collage" at `size` = (width, height), as uint8 colour."""
     check_choice("scene", name, SHADERS)
     num_frames = check_count("num_frames", num_frames)
     width, height = (check_count("size", side) for side in size)
@@ -150,4 +150,13 @@ def _smoke(volume: Array, x: Grid, y: Grid, time: float) -> Picture:
     return _blend(dusk, smoke, 1 - jnp.exp(-2.2 * thickness))
 
 
-SHADERS = {"sea": _sea, "flame": _flame, "smoke": _smoke}
+def _collage(volume: Array, x: Grid, y: Grid, time: float) -> Picture:
+    """Close-ups of smoke, flame and sea, in three regions with wavy borders."""
+    height = 0.4 + 0.55 * y
+    smoke = _smoke(volume, 0.33 * x - 0.12 + 0.4 * height**2, height, 1.5 * time)
+    flame = _flame(volume, 0.4 * x - 0.16, 0.5 * y + 0.06, time)
+    sky = _blend(smoke, flame, (x - 0.08 * jnp.sin(9 * y)) * 1e3)
+    return _blend(_sea(volume, x, 1.3 * y, time), sky, (y - 0.36 - 0.05 * jnp.sin(6 * x)) * 1e3)
+
+
+SHADERS = {"sea": _sea, "flame": _flame, "smoke": _smoke, "collage": _collage}

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.stats import multivariate_normal
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from dtprob.inference.linalg import DOUBLINGS, precise, psd_sqrt, solve_lyapunov
@@ -87,3 +88,11 @@ def propagate(
         return (mean, covariance), (mean[:n], covariance[:n, :n])
 
     return jax.lax.scan(step, (mean, covariance), length=count)[1]
+
+
+@precise
+def log_path_density(dynamics: Dynamics, states: Float[Array, "T n"]) -> Float[Array, ""]:
+    """log p(x_1 ... x_T) for one lag. The process noise must have full rank."""
+    zero, noise = jnp.zeros_like(states[0]), dynamics.process_factor @ dynamics.process_factor.T
+    steps = multivariate_normal.logpdf(states[1:] - states[:-1] @ dynamics.transition.T, zero, noise)
+    return jnp.sum(steps) + multivariate_normal.logpdf(states[0], zero, stationary_covariance(dynamics))

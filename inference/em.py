@@ -1,4 +1,4 @@
-"""The loop that every iterative fit runs."""
+"""The loop that every iterative fit runs, for exact and for noisy objectives."""
 
 import math
 from collections.abc import Callable
@@ -8,6 +8,9 @@ from jaxtyping import ArrayLike
 
 State = TypeVar("State")
 Callback = Callable[[int, float], object]
+
+# A noisy objective has settled after this many iterations without a new record.
+PATIENCE = 3
 
 
 class Stopping(NamedTuple):
@@ -38,3 +41,20 @@ def maximise(step: Callable[[State], tuple[ArrayLike, State]], state: State, sto
         if gain < stopping.tolerance:
             break
     return best
+
+
+def settle(step: Callable[[State], tuple[ArrayLike, State]], state: State, stopping: Stopping) -> State:
+    """`maximise` for a Monte Carlo objective, which can fall by chance: stop once it has stopped gaining."""
+    record, since = -math.inf, 0
+    for iteration in range(stopping.max_iterations + 1):
+        value, proposal = step(state)
+        objective = float(value)  # type: ignore[arg-type]
+        if not math.isfinite(objective):
+            raise FloatingPointError("the objective is not finite")
+        if stopping.callback is not None:
+            stopping.callback(iteration, objective)
+        record, since = (objective, 0) if objective > record + stopping.tolerance else (record, since + 1)
+        if since == PATIENCE or iteration == stopping.max_iterations:
+            break
+        state = proposal
+    return state

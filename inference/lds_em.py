@@ -9,7 +9,9 @@ Data is in the tiles of `tiles`: G tiles of M columns. An iteration costs two pr
 O(T n G M), O(G n^2 (M + T + n)) for the regressions, and a Kalman smoother.
 """
 
+from collections.abc import Sequence
 from functools import partial
+from itertools import accumulate
 from typing import NamedTuple
 
 import jax
@@ -20,12 +22,14 @@ from jaxtyping import Array, Float
 from dtprob.inference import kalman
 from dtprob.inference.autoregression import Shrinkage
 from dtprob.inference.dynamics import Dynamics
-from dtprob.inference.dynamics_em import expected_transitions, log_prior, update_dynamics
+from dtprob.inference.dynamics_em import Transitions, expected_transitions, log_prior, update_dynamics
 from dtprob.inference.evidence import Evidence, from_information
 from dtprob.inference.linalg import column_sum, log_det_triangular, precise
 
 # The prior precision of the mean, in observations: next to nothing, but enough for an unseen column.
 MEAN_PRECISION = 1e-2
+# Columns whose weights add up to less than this say nothing that float32 can use.
+NO_WEIGHT = 1e-3
 
 
 class Data(NamedTuple):
@@ -33,6 +37,7 @@ class Data(NamedTuple):
     """Roughly centred, and zero where missing."""
     observed: Float[Array, "G T"]
     used: Float[Array, "G M"]
+    """The weight of each column's log density: 0 for padding, or the probability of a label."""
     squares: Float[Array, "G M"]
     """Each column's sum of squares."""
 
@@ -43,6 +48,9 @@ class Emission(NamedTuple):
     spread_factor: Float[Array, "G n+1 n+1"] | None = None
     """Lower triangular F, with spread = F' F. The rows of held coefficients are zero."""
     precision: Float[Array, "n+1"] | None = None
+
+
+Parameters = tuple[Dynamics, Emission]
 
 
 class Settings(NamedTuple):
@@ -78,15 +86,43 @@ def _evidence(data: Data, emission: Emission, complete: bool) -> Evidence:
     return from_information(quadratic[:, 1:, 1:], linear[:, 1:] - quadratic[:, 1:, 0], at_zero)
 
 
-def _divergence(data: Data, emission: Emission, free: Array) -> Array:
-    """KL(q(c) || p(c)), summed over the columns."""
+def divergences(emission: Emission, settings: Settings) -> Float[Array, "G M"]:
+    """KL(q(c) || p(c)) for each column, or 0 without the prior."""
     coefficients, noise_variance, spread_factor, precision = emission
-    assert spread_factor is not None
-    assert precision is not None
-    power = _coefficient_power(data, coefficients, noise_variance, spread_factor)
+    if spread_factor is None or precision is None:
+        return jnp.zeros_like(noise_variance)
+    free = _free(settings, len(precision))
     log_det = 2 * log_det_triangular(spread_factor + jnp.diag(1 - free))
-    per_column = free @ (precision * power - 1 - jnp.log(precision))
-    return (data.used.sum() * per_column - data.used.sum(1) @ log_det) / 2
+    shared = ((spread_factor**2).sum(1) * precision - 1 - jnp.log(precision)) @ free - log_det
+    return (_row_sum((free * precision)[:, None] * coefficients**2) / noise_variance + shared[:, None]) / 2
+
+
+def _regressions(data: Data, means: Array, covariances: Array) -> tuple[Array, Array]:
+    """The expected sums of z z', (G, n+1, n+1), and of z y, (G, n+1, M)."""
+    regressors = jnp.pad(means, ((0, 0), (1, 0)), constant_values=1)
+    moments = jnp.pad(covariances, ((0, 0), (1, 0), (1, 0))) + regressors[:, :, None] * regressors[:, None]
+    cross = jnp.broadcast_to(regressors.T, (len(data.values), *regressors.T.shape)) @ data.values
+    return jnp.tensordot(data.observed, moments, 1), cross
+
+
+def _log_density_at_zero(data: Data, emission: Emission) -> Float[Array, "G M"]:
+    seen = data.observed.sum(1, keepdims=True)
+    return (
+        -(data.squares / emission.noise_variance + seen * jnp.log(2 * jnp.pi * emission.noise_variance)) / 2
+    )
+
+
+@precise
+def column_log_densities(
+    data: Data, emission: Emission, means: Float[Array, "T n"], covariances: Float[Array, "T n n"]
+) -> Float[Array, "G M"]:
+    """E[log p(column | states, c)], whatever the column's weight."""
+    coefficients, noise_variance, spread_factor, _ = emission
+    gram, cross = _regressions(data, means, covariances)
+    explained = _row_sum(coefficients * (cross - gram @ coefficients / 2)) / noise_variance
+    if spread_factor is not None:
+        explained -= jnp.einsum("gij,gij->g", spread_factor @ gram, spread_factor)[:, None] / 2
+    return _log_density_at_zero(data, emission) + explained
 
 
 def _coefficient_power(data: Data, coefficients: Array, noise_variance: Array, spread_factor: Array) -> Array:
@@ -105,10 +141,8 @@ def update_emission(
     settings: Settings,
 ) -> Emission:
     """The M step for the coefficients, the noise and the prior's precision."""
-    regressors = jnp.pad(means, ((0, 0), (1, 0)), constant_values=1)
-    moments = jnp.pad(covariances, ((0, 0), (1, 0), (1, 0))) + regressors[:, :, None] * regressors[:, None]
-    gram = jnp.tensordot(data.observed, moments, 1)
-    (tiles, count, width), size = data.values.shape, regressors.shape[1]
+    gram, cross = _regressions(data, means, covariances)
+    size = gram.shape[1]
     free, eye = _free(settings, size), jnp.eye(size)
 
     # Without a prior, the faintest ridge settles the columns that have fewer values than coefficients.
@@ -118,7 +152,6 @@ def update_emission(
     lower = jnp.linalg.cholesky(jnp.outer(free, free) * (gram + ridge * eye) + jnp.diag(1 - free))
     factor = free * solve_triangular(lower, jnp.broadcast_to(eye, lower.shape), lower=True)
 
-    cross = jnp.broadcast_to(regressors.T, (tiles, size, count)) @ data.values
     squares, held = data.squares, jnp.zeros(())
     if settings.fixed & {"mean", "loadings"}:
         held = (1 - free)[:, None] * emission.coefficients
@@ -127,14 +160,22 @@ def update_emission(
     found = (factor.mT @ factor) @ cross
     squares -= _row_sum(found * cross)
 
-    noise_variance, seen = emission.noise_variance, data.observed.sum(1, keepdims=True) * data.used
+    # What is pooled over the columns stays as it is if they have no weight.
+    noise_variance, seen, weighted = (
+        emission.noise_variance,
+        data.observed.sum(1),
+        data.used.sum() > NO_WEIGHT,
+    )
     if "noise_variance" not in settings.fixed:
-        estimate = squares.sum() / seen.sum() if settings.shared_noise else squares / jnp.maximum(seen, 1)
-        noise_variance = jnp.broadcast_to(jnp.maximum(estimate, settings.noise_floor), (tiles, width))
+        estimate = jnp.where(seen[:, None] > 0, squares / jnp.maximum(seen, 1)[:, None], noise_variance)
+        if settings.shared_noise:
+            pooled = jnp.vdot(squares, data.used) / (seen @ data.used.sum(1))
+            estimate = jnp.where(weighted, pooled, noise_variance)
+        noise_variance = jnp.maximum(estimate, settings.noise_floor)
     if emission.precision is None:
         return Emission(found + held, noise_variance)
     power = _coefficient_power(data, found, noise_variance, factor)
-    precision = jnp.where(free > 0, 1 / power, 1).at[0].set(MEAN_PRECISION)
+    precision = jnp.where(weighted & (free > 0), 1 / power, emission.precision).at[0].set(MEAN_PRECISION)
     return Emission(found + held, noise_variance, factor, precision)
 
 
@@ -142,36 +183,60 @@ def _row_sum(tiles: Float[Array, "G rows M"]) -> Float[Array, "G M"]:
     return jnp.asarray(sum(tiles[:, row] for row in range(tiles.shape[1])))
 
 
-@partial(jax.jit, static_argnames="settings")
-@precise
-def em_step(
-    data: Data, prior: Shrinkage | None, parameters: tuple[Dynamics, Emission], settings: Settings
-) -> tuple[Float[Array, ""], tuple[Dynamics, Emission]]:
-    """The objective at `parameters`, and better ones."""
-    dynamics, emission = parameters
-    n = len(dynamics.transition)
+class Expectations(NamedTuple):
+    """What an E step finds."""
+
+    means: Float[Array, "T n"]
+    covariances: Float[Array, "T n n"]
+    transitions: Transitions
+
+
+def sequence_evidence(data: Data, emission: Emission, settings: Settings) -> list[Evidence]:
+    """The evidence of each sequence, with each column's log density times its weight."""
     factor, target, constant = _evidence(data, emission, settings.complete)
-    posteriors, start = [], 0
-    for length in settings.lengths:
-        span = slice(start, start := start + length)
-        evidence = Evidence(factor if settings.complete else factor[span], target[span], constant[span])
-        posteriors.append(kalman.smooth_states(dynamics, evidence))
+    ends = list(accumulate(settings.lengths))
+    spans = [slice(end - length, end) for end, length in zip(ends, settings.lengths, strict=True)]
+    return [Evidence(factor if settings.complete else factor[s], target[s], constant[s]) for s in spans]
 
-    seen = data.observed.sum(1, keepdims=True) * data.used
-    noise = emission.noise_variance
-    objective = sum(p.log_likelihood for p in posteriors)
-    objective -= (data.squares / noise + seen * jnp.log(2 * jnp.pi * noise)).sum() / 2
-    if emission.precision is not None:
-        objective -= _divergence(data, emission, _free(settings, n + 1))
-    if prior is not None:
-        objective += log_prior(dynamics, prior)
 
-    moments = jax.tree.map(lambda *terms: sum(terms), *(expected_transitions(p, n) for p in posteriors))
+def join_posteriors(posteriors: Sequence[kalman.Smoothed], n: int) -> Expectations:
+    return Expectations(
+        jnp.concatenate([p.means[:, :n] for p in posteriors]),
+        jnp.concatenate([p.covariances[:, :n, :n] for p in posteriors]),
+        jax.tree.map(lambda *terms: sum(terms), *(expected_transitions(p, n) for p in posteriors)),
+    )
+
+
+@precise
+def expect(data: Data, parameters: Parameters, settings: Settings) -> tuple[Float[Array, ""], Expectations]:
+    """The log likelihood, or its bound, and the moments of the states."""
+    dynamics, emission = parameters
+    posteriors = [
+        kalman.smooth_states(dynamics, part) for part in sequence_evidence(data, emission, settings)
+    ]
+    columns = _log_density_at_zero(data, emission) - divergences(emission, settings)
+    objective = jnp.sum(data.used * columns) + sum(p.log_likelihood for p in posteriors)
+    return objective, join_posteriors(posteriors, len(dynamics.transition))
+
+
+def improve(
+    data: Data, prior: Shrinkage | None, parameters: Parameters, found: Expectations, settings: Settings
+) -> Parameters:
+    """The M step."""
     held = {
         "hold_transition": "transition" in settings.fixed,
         "hold_noise": "process_factor" in settings.fixed,
     }
-    means = jnp.concatenate([p.means[:, :n] for p in posteriors])
-    covariances = jnp.concatenate([p.covariances[:, :n, :n] for p in posteriors])
-    emission = update_emission(data, emission, means, covariances, settings)
-    return jnp.asarray(objective), (update_dynamics(dynamics, moments, prior, **held), emission)
+    emission = update_emission(data, parameters[1], found.means, found.covariances, settings)
+    return update_dynamics(parameters[0], found.transitions, prior, **held), emission
+
+
+@partial(jax.jit, static_argnames="settings")
+def em_step(
+    data: Data, prior: Shrinkage | None, parameters: Parameters, settings: Settings
+) -> tuple[Float[Array, ""], Parameters]:
+    """The objective at `parameters`, and better ones."""
+    objective, found = expect(data, parameters, settings)
+    if prior is not None:
+        objective += log_prior(parameters[0], prior)
+    return objective, improve(data, prior, parameters, found, settings)

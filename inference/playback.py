@@ -118,3 +118,9 @@ def reverse_dynamics(dynamics: Dynamics) -> tuple[np.ndarray, np.ndarray]:
     backward = window[:n, n:] @ np.linalg.pinv(window[n:, n:], RANK_CUTOFF, hermitian=True)
     values, vectors = np.linalg.eigh(window[:n, :n] - backward @ window[n:, :n])
     return backward, (vectors * np.sqrt(values.clip(0))) @ vectors.T
+
+
+def reverse_each(dynamics: Dynamics) -> Dynamics:
+    """`reverse_dynamics`, over any leading axes."""
+    both = np.vectorize(lambda *one: reverse_dynamics(Dynamics(*one)), signature="(n,d),(n,k)->(n,d),(n,n)")
+    return Dynamics(*map(jnp.asarray, both(*dynamics)))

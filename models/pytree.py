@@ -74,3 +74,10 @@ def check_key(key: Any) -> None:
     raw = getattr(key, "dtype", None) == np.uint32 and key.shape == (2,)
     if not (typed or raw):
         raise InputError("the first argument must be one random key, such as jax.random.key(0)")
+
+
+def key_or_default(key: Any) -> Any:
+    """A fit is repeatable without a key."""
+    key = jax.random.key(0) if key is None else key
+    check_key(key)
+    return key

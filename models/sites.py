@@ -4,25 +4,26 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jax.scipy.stats import norm
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from dtprob.errors import InputError
+from dtprob.frames import check_layout
 from dtprob.models.observations import as_floats, as_observation
 
 
-class VideoDistribution(dist.Distribution):
-    """A distribution over whole clips, (T, H, W, C). In a value, NaN marks what is missing."""
+class EventDistribution(dist.Distribution):
+    """A distribution that draws and scores one event, and maps that over any leading axes."""
 
     arg_constraints: ClassVar[dict[str, Any]] = {}
-    support = dist.constraints.independent(dist.constraints.real, 4)
 
-    def _draw(self, key: PRNGKeyArray) -> Float[Array, "T H W C"]:
+    def _draw(self, key: PRNGKeyArray) -> Array:
         raise NotImplementedError
 
-    def _score(self, clip: Float[Array, "T H W C"]) -> Float[Array, ""]:
+    def _score(self, value: Array) -> Float[Array, ""]:
         raise NotImplementedError
 
     def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Array:
@@ -34,13 +35,21 @@ class VideoDistribution(dist.Distribution):
 
     def log_prob(self, value: Any) -> Array:
         shape = self.event_shape
-        if shape[-1] == 1 and value.shape == shape[:-1]:
-            value = value[..., None]
-        if value.shape[-4:] != shape:
-            raise InputError(f"the video has shape {value.shape}, but this distribution is over {shape}")
-        if value.ndim > 4:
-            return jax.vmap(self.log_prob)(value)
-        return self._score(as_floats(value))
+        if value.shape[-len(shape) :] != shape:
+            raise InputError(f"the value has shape {value.shape}, but this distribution is over {shape}")
+        return self._score(value) if value.ndim == len(shape) else jax.vmap(self.log_prob)(value)
+
+
+class VideoDistribution(EventDistribution):
+    """A distribution over whole clips, (T, H, W, C), of any frame type. NaN marks what is missing."""
+
+    support = dist.constraints.independent(dist.constraints.real, 4)
+
+    def log_prob(self, value: Any) -> Array:
+        value = value if hasattr(value, "shape") else np.asarray(value)
+        check_layout(self.event_shape, value.dtype, "the video")
+        grey = (*value.shape, 1) == self.event_shape
+        return super().log_prob(as_floats(value[..., None] if grey else value))
 
 
 class NoisyFrames(VideoDistribution):

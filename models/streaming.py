@@ -1,19 +1,24 @@
 """What every family's `sample` and `stream` share."""
 
+import itertools
 from collections.abc import Callable, Iterator
 from numbers import Real
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from dtprob.checks import MAX_SPEED, check_count, check_memory
-from dtprob.errors import InputError
-from dtprob.inference.playback import LOBES, white_noise
+from dtprob.errors import InputError, notify
+from dtprob.inference.dynamics import Dynamics
+from dtprob.inference.playback import LOBES, draw_loop, draw_path, stream_path, white_noise
 
 # A chunk reads all the loadings once, so it should be long; these keep it near 100 MB at most.
 CHUNK_FRAMES = 32
 CHUNK_VALUES = 2**25
+# A loop spans a whole number of steps. With fewer than this, the rounding changes its speed visibly.
+SHORTEST_LOOP = 5
 
 
 def chunk_length(frame_values: int, chunk_size: int | None = None) -> int:
@@ -32,15 +37,6 @@ def check_speed(speed: object) -> float:
     return float(speed)
 
 
-def check_period(period: object, speed: float, state_dim: int) -> int:
-    """A loop's states are all drawn before its first frame."""
-    count = check_count("period", period)
-    check_memory(
-        f"a loop of {count} frames", 4 * count * state_dim * (3 * speed + 4 * LOBES), "ask for a shorter one"
-    )
-    return count
-
-
 def finish(
     frames: Float[Array, "T H W C"], key: PRNGKeyArray, first: ArrayLike, noise_variance: Array | None
 ) -> Float[Array, "T H W C"]:
@@ -50,15 +46,30 @@ def finish(
     return jnp.clip(frames, 0, 1)
 
 
-def repeat_path(path: Float[Array, "T n"], chunk: int) -> Iterator[np.ndarray]:
-    """A loop's states, round and round."""
-    states, first = np.asarray(path), 0
-    while True:
-        yield states[(first + np.arange(chunk)) % len(states)]
-        first = (first + chunk) % len(states)
+def draw_states(
+    key: PRNGKeyArray, dynamics: Dynamics, count: int, speed: float, loop: bool
+) -> Float[Array, "T n"]:
+    if loop and speed not in (0, 1) and speed * count < SHORTEST_LOOP:
+        notify(
+            f"{count} frames at speed {speed:g} span under {SHORTEST_LOOP} steps, so the loop hardly moves"
+        )
+    return (draw_loop if loop else draw_path)(key, dynamics, count, speed)
 
 
-def show_stream(show: Callable[..., Array], paths: Iterator[ArrayLike], chunk: int) -> Iterator[Array]:
+def state_chunks(
+    key: PRNGKeyArray, dynamics: Dynamics, chunk: int, speed: float, period: int | None
+) -> Iterator[np.ndarray]:
+    """An endless path of states, or a loop of `period` frames round and round."""
+    if period is None:
+        return stream_path(key, dynamics, chunk, speed)
+    count = check_count("period", period)
+    needed = 4 * count * len(dynamics.transition) * (3 * speed + 4 * LOBES)
+    check_memory(f"a loop of {count} frames", needed, "ask for a shorter one")
+    loop = np.asarray(draw_states(key, dynamics, count, speed, loop=True))
+    return (loop[(first + np.arange(chunk)) % count] for first in itertools.count(0, chunk))
+
+
+def show_stream(show: Callable[..., Array], paths: Iterator[Any], chunk: int) -> Iterator[Array]:
     """Call `show(states, first)` on each chunk, one ahead, so that drawing and encoding overlap."""
     current = show(next(paths), np.uint32(0))
     for number, states in enumerate(paths, 1):

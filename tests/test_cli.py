@@ -90,6 +90,7 @@ def test_compare_prints_and_plots(cli):
         ("synth in.npy -o a.mp4 --model magic", "lds, ar"),
         ("synth in.npy -o a.mp4 --state-dim 60", "at most 59"),
         ("synth in.npy -o a.mp4 --max-frames 2", "at least 3 frames"),
+        ("synth in.npy -o a.mp4 --start 99999999999999999999", "lower --start"),
         ("fit in.npy -o a.mp4", "ends in .dtprob"),
         ("sample in.npy -o a.mp4", "not a dtprob model"),
         ("sample m.dtprob -o a.mp4 --size 9x9", "48x36"),
@@ -148,3 +149,11 @@ def test_a_full_disk_leaves_the_earlier_file(tmp_path, words):
     )
     assert (result.returncode, result.stderr.count("\n")) == (2, 1), result.stderr
     assert snapshot(tmp_path) == before
+
+
+@pytest.mark.parametrize(
+    "words", ["synth src/*.png -o src", "compare src in.npy --plot src/frame_000000.png"]
+)
+def test_frames_that_a_glob_or_a_folder_stands_for_are_not_replaced(cli, flame, words):
+    dtprob.write_video("src", flame[:9])
+    assert "would replace the input" in cli(*words.split(), status=2).err

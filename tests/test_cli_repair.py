@@ -59,6 +59,7 @@ def test_an_empty_mask_gives_the_input_back(cli, clip):
     [
         (np.ones((24, 24)), "--mask mask.npy", "every pixel"),
         (np.ones((24, 24, 60)), "--mask mask.npy", "(24, 24, 60) but the clip has (60, 24, 24, 3)"),
+        (np.ones((11, 24, 24)), "--mask mask.npy --start 10", "one mask frame for each"),
         (np.array(["a"]), "--mask mask.npy", "booleans or numbers"),
         (np.eye(24), "", "--mask"),
         (np.eye(24), "--mask mask.npy --std a.npy", "two names"),

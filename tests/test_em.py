@@ -112,6 +112,13 @@ def test_fixed_parameters_stay_and_the_rest_improve():
     assert_allclose(model.noise_variance, truth.noise_variance.mean(), rtol=0.15)
 
 
+def test_an_unseen_pixel_keeps_its_noise_under_fixed_loadings():
+    truth, video = system(40)
+    video[:, 1, 1] = np.nan
+    model = DynamicTexture.fit(video, init=truth, fixed=["mean", "loadings"])
+    assert model.noise_variance[1, 1] == truth.noise_variance[1, 1]
+
+
 def test_two_clips_have_no_transition_across_the_join():
     video, seen = system(80)[1], []
     clips = [video[:20], video[45:]]
@@ -165,6 +172,7 @@ def test_gaps_are_filled_with_honest_uncertainty(tmp_path):
     )
     assert blended[0] > plain[0] > 0.5
     assert 0.75 < plain[1] < 0.96
+    assert 0.75 < dtprob.compare(clip, posterior.model.sample(jax.random.key(0), 300))["contrast"] < 1.25
     draws = jax.vmap(posterior.sample)(jax.random.split(jax.random.key(0), 60))
     assert 0.85 < np.median(draws.std(0)[~observed] / posterior.std()[~observed]) < 1.1
 

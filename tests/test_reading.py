@@ -22,8 +22,9 @@ def drifting(count=12, height=32, width=48):
 def mux(path, frames, codec, pixel_format="yuv420p", times=None, source="rgb24", prepare=None, **options):
     with av.open(str(path), "w", options=options) as box:
         stream = box.add_stream(codec, 25)
-        stream.height, stream.width = frames.shape[1:3]
-        stream.pix_fmt, stream.bit_rate = pixel_format, 2_000_000
+        context = stream.codec_context
+        context.height, context.width = frames.shape[1:3]
+        context.pix_fmt, context.bit_rate = pixel_format, 2_000_000
         if prepare:
             prepare(stream)
         for index, pixels in enumerate(frames):
@@ -129,11 +130,13 @@ def test_colour_tags_are_followed(tmp_path, tag, red, blue, full):
     chroma = np.array([(colour[2] - luma) / (1 - blue), (colour[0] - luma) / (1 - red)]) / 2
     yuv = [255 * luma, *(128 + 255 * chroma)] if full else [16 + 219 * luma, *(128 + 224 * chroma)]
     with av.open(str(tmp_path / "a.mkv"), "w") as box:
-        stream = box.add_stream("ffv1", 25, width=16, height=16, pix_fmt="yuv444p")
+        stream = box.add_stream("ffv1", 25)
+        context = stream.codec_context
+        context.width, context.height, context.pix_fmt = 16, 16, "yuv444p"
         frame = av.VideoFrame.from_ndarray(
             np.round(yuv).astype(np.uint8).repeat(256).reshape(3, 16, 16), "yuv444p"
         )
-        for target in (stream.codec_context, frame):
+        for target in (context, frame):
             target.colorspace, target.color_range = tag, 2 if full else 1
         box.mux([*stream.encode(frame), *stream.encode(None)])
     assert_allclose(read_video(tmp_path / "a.mkv").frames[0, 8, 8], 255 * colour, atol=2)

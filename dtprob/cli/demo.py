@@ -43,7 +43,22 @@ def demo(
     result = output / f"{scene}_side_by_side.mp4"
     paired = side_by_side(source.frames, model.stream(jax.random.key(seed)))
     write_frames(result, paired, round(SYNTHESIS_SECONDS * source.fps), source.fps)
+    _layers(output, seed)
     print(printable(f"Open {result}: the source repeats on the left, and the synthesis runs on the right."))
+
+
+def _layers(folder: Path, seed: int) -> None:
+    """A collage with its layers marked, beside new video in which the largest layer is slowed down."""
+    import jax
+
+    from dtprob.media.labels import overlay
+
+    with progress("finding the layers of a collage"):
+        source = dtprob.render_scene("collage", 100)
+        model = dtprob.LayeredTexture.fit(source.frames, layers=3)
+    chunks = model.stream(jax.random.key(seed), speed=(0.25, 1, 1))
+    paired = side_by_side(overlay(source.frames, model.labels), chunks)
+    write_frames(folder / "layers_side_by_side.mp4", paired, 2 * len(source.frames), source.fps)
 
 
 def side_by_side(source: Any, chunks: Iterable[Any]) -> Iterator[Any]:

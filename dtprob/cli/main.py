@@ -9,7 +9,7 @@ from typing import Annotated, Any, NoReturn
 import typer
 
 from dtprob import __version__
-from dtprob.cli import demo, repair, reports, synthesis
+from dtprob.cli import demo, repair, reports, segmentation, synthesis
 from dtprob.cli.terminal import say
 from dtprob.errors import DtprobError, DtprobWarning
 
@@ -23,6 +23,7 @@ for command in (
     synthesis.synth,
     synthesis.fit,
     synthesis.sample,
+    segmentation.segment,
     repair.inpaint,
     repair.forecast,
     reports.compare,

@@ -11,14 +11,13 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from dtprob.checks import MAX_SPEED, check_choice, check_positive
+from dtprob.checks import MAX_SPEED, check_positive
 from dtprob.cli.terminal import progress
 from dtprob.errors import InputError
 
 if TYPE_CHECKING:
     from dtprob.media.reading import Video
 
-MODELS = {"lds": 1, "ar": 2}  # and the lags that each implies
 DEFAULT_SECONDS = 10
 # JAX keeps 32 bits of a seed, so larger ones would silently repeat.
 SEEDS = 2**32
@@ -80,54 +79,19 @@ class Reading:
 
 
 @dataclass(frozen=True)
-class Fitting:
-    model: Annotated[
-        str, Option(metavar="NAME", help="lds, a linear dynamical system, or ar, which is lds with two lags.")
-    ] = "lds"
-    method: Annotated[
-        str | None,
-        Option(metavar="NAME", help="yule-walker (the default), least-squares, ridge, em, nuts or svi."),
-    ] = None
-    state_dim: Annotated[
-        int | None, Option(metavar="N", min=1, help="The number of states. By default --energy sets it.")
-    ] = None
-    energy: Annotated[
-        float | None, Option(metavar="E", help="The share of the variance to keep.  [default: 0.99]")
-    ] = None
-    lags: Annotated[int | None, Option(metavar="P", min=1, help="The order of the autoregression.")] = None
-    linear: Annotated[
-        bool, Option("--linear", help="Plain Gaussian frames, not held to the source's colours and contrast.")
-    ] = False
-    nearest: Annotated[
-        bool, Option("--nearest", help="Show the closest source frame in place of each new one.")
-    ] = False
-
-    def __post_init__(self) -> None:
-        check_choice("--model", self.model, MODELS)
-        if self.energy is not None:
-            check_positive("--energy", self.energy, 1)
-            if self.state_dim is not None:
-                raise InputError("--state-dim and --energy both set the order; give one of them")
-
-    def settings(self) -> dict[str, Any]:
-        """The keywords of `DynamicTexture.fit`."""
-        settings = vars(self) | {"lags": self.lags or MODELS[self.model]}
-        del settings["model"], settings["nearest"]
-        return settings | ({"nearest": True} if self.nearest else {})
-
-
-@dataclass(frozen=True)
 class Sampling:
     frames: Annotated[int | None, Option(metavar="N", min=1, help="How many frames to draw.")] = None
     seconds: Annotated[
         float | None, Option(metavar="S", help=f"How many seconds to draw.  [default: {DEFAULT_SECONDS}]")
     ] = None
     size: Annotated[
-        str | None, Option(metavar="WxH", help="The frame size. lds and ar draw only at their fitted size.")
+        str | None, Option(metavar="WxH", help="The frame size. These models draw only at their own.")
     ] = None
     seed: Seed = 0
     loop: Annotated[bool, Option("--loop", help="Make the last frame lead into the first.")] = False
-    speed: Annotated[float, Option(metavar="X", help="0.5 is slow motion, and 2 is twice as fast.")] = 1
+    speed: Annotated[
+        str, Option(metavar="X", help="0.5 is slow motion. For layers also one each, as 1,0,2.")
+    ] = "1"
     reverse: Annotated[bool, Option("--reverse", help="Run time backwards.")] = False
     fps: Annotated[float | None, Option(metavar="RATE", help="The frame rate. By default, the source's.")] = (
         None
@@ -140,8 +104,7 @@ class Sampling:
             raise InputError("--frames and --seconds both set the length; give one of them")
         if self.seconds is not None:
             check_positive("--seconds", self.seconds, SEEDS)
-        if not 0 <= self.speed <= MAX_SPEED:
-            raise InputError(f"--speed must be from 0 to {MAX_SPEED}; to play backwards, use --reverse")
+        self.speeds()
         if self.fps is not None:
             check_fps(self.fps)
         parse_numbers("--size", self.size)
@@ -152,6 +115,30 @@ class Sampling:
             raise InputError(
                 f"this model draws only at its own size, {width}x{height}; fit with --resize {self.size}"
             )
+
+    def speeds(self) -> list[float]:
+        try:
+            speeds = [float(part) for part in self.speed.split(",")]
+        except ValueError:
+            speeds = [-1]
+        if not all(0 <= speed <= MAX_SPEED for speed in speeds):
+            raise InputError(
+                f"--speed takes numbers from 0 to {MAX_SPEED}, such as 0.5; to go backwards, use --reverse"
+            )
+        return speeds
+
+    def check_model(self, family: str) -> None:
+        """Refuse what the family of this class name cannot do."""
+        if family == "ApproximateLayeredTexture" and (self.loop or self.reverse or self.speeds() != [1]):
+            raise InputError("approx-layered has no --loop, --speed or --reverse; use --model layered")
+        if family != "LayeredTexture" and len(self.speeds()) > 1:
+            raise InputError(
+                "only layered takes several speeds; give one, with a point for decimals, such as 0.5"
+            )
+
+    def stream_options(self, count: int) -> dict[str, Any]:
+        speeds, options = self.speeds(), dict[str, Any](period=count) if self.loop else {}
+        return options | ({} if speeds == [1] else {"speed": speeds if len(speeds) > 1 else speeds[0]})
 
     def length(self, fps: float) -> int:
         return self.frames or max(1, round((self.seconds or DEFAULT_SECONDS) * fps))

@@ -26,7 +26,7 @@ class Estimating:
     std: Annotated[
         Path | None, Option(metavar="FILE", help="Also write each value's standard deviation, as a clip.")
     ] = None
-    draw: Annotated[bool, Option("--draw", help="Write a draw, which keeps the texture, not the mean.")] = (
+    draw: Annotated[bool, Option("--draw", help="Write a draw, which has texture, not the smooth mean.")] = (
         False
     )
     seed: Seed = 0
@@ -98,7 +98,14 @@ def _read_mask(path: Path, source: Path, reading: Reading, shape: tuple[int, ...
 
     mask, whole = read_mask(path), Reading(max_frames=1).read(source).frames.shape
     if mask.ndim != 2 and mask.shape[:1] > (1,):
-        mask = mask[reading.start :][: reading.max_frames]
+        if reading.drop_duplicates:
+            raise InputError("a mask that changes cannot follow --drop-duplicates; leave that flag out")
+        given, mask = mask.shape, mask[reading.start :][: reading.max_frames]
+        if len(mask) != shape[0]:
+            raise InputError(
+                f"{path} has shape {given} but the clip has {(reading.start + shape[0], *whole[1:])}; "
+                "give one mask frame for each of the input's, or a single image"
+            )
     mask = as_mask(mask, (shape[0], *whole[1:]), str(path))
     mask = np.broadcast_to(mask, (len(mask), *whole[1:3], mask.shape[-1]))
     if reading.grey:

@@ -21,6 +21,7 @@ MEANINGS = {
     "jump": "the largest step; 1 is the source's largest",
     "loop": "the step from the last frame to the first; a seamless loop is near 1",
 }
+RENDERINGS = {"source": "nearest", "palette": "palette"}
 
 
 @with_groups
@@ -65,10 +66,15 @@ def info(model_file: ModelFile, as_json: Json = False) -> None:
 def _facts(saved: Any) -> dict[str, Any]:
     import jax
 
+    from dtprob.modelfile import family_name
+
     model = getattr(saved, "estimate", saved)
     height, width, channels = model.frame_shape
+    layered, lags = hasattr(model, "layers"), getattr(model, "lags", 1)
+    radii = abs(saved.eigenvalues()[..., 0])
+    rendering = [name for part, name in RENDERINGS.items() if getattr(model, part, None)]
     facts = {
-        "model": "lds" if model.lags == 1 else "ar",
+        "model": family_name(model) if lags == 1 else "ar",
         "method": saved.method,
         "parameters": sum(leaf.size for leaf in jax.tree.leaves(saved)),
         "width": width,
@@ -76,10 +82,12 @@ def _facts(saved: Any) -> dict[str, Any]:
         "channels": channels,
         "fps": saved.fps,
         "state_dim": model.state_dim,
-        "lags": model.lags,
-        "spectral_radius": float(abs(saved.eigenvalues()[..., 0]).mean()),
-        "rendering": "nearest" if model.source else "palette" if model.palette else "linear",
+        "lags": lags,
+        "spectral_radius": float(radii.max() if layered else radii.mean()),
+        "rendering": (*rendering, "linear")[0],
     }
+    if layered:
+        facts["layers"] = model.layers
     if saved is not model:
         facts["draws"] = saved.noise_scale.size
     if saved is not model and saved.method == "nuts":

@@ -7,7 +7,8 @@ from typing import Annotated, Any
 from typer import Option
 
 import dtprob
-from dtprob.cli.options import Fitting, Inputs, ModelFile, Reading, Sampling, VideoOutput, with_groups
+from dtprob.cli.fitting import MODELS, Fitting
+from dtprob.cli.options import Inputs, ModelFile, Reading, Sampling, VideoOutput, with_groups
 from dtprob.cli.terminal import progress, say
 from dtprob.errors import FileError, notify
 from dtprob.files import check_output
@@ -24,10 +25,11 @@ def synth(
     """Fit a model to clips, and draw new video from it."""
     from dtprob.media.writing import check_video_output
 
-    check_video_output(output, inputs)
+    check_video_output(output, fitting.files(inputs))
+    sampling.check_model(MODELS[fitting.model])
     videos = read_clips(inputs, reading)
     sampling.check_size(videos[0].frames.shape[1:])
-    model = _fit(videos, fitting)
+    model = fitting.fit(videos)
     del videos  # the draw has use for their memory
     _sample(model, output, sampling)
 
@@ -46,8 +48,8 @@ def fit(
         raise FileError(
             f"a model file ends in {MODEL_SUFFIX}, unlike {output}; for a video, use `dtprob synth`"
         )
-    check_output(output, inputs)
-    model = _fit(read_clips(inputs, reading), fitting)
+    check_output(output, fitting.files(inputs))
+    model = fitting.fit(read_clips(inputs, reading))
     dtprob.save(output, model)
     say(f"wrote {output}: {model}")
 
@@ -59,6 +61,7 @@ def sample(model_file: ModelFile, output: VideoOutput, sampling: Sampling) -> No
 
     check_video_output(output, [model_file])
     model = dtprob.load(model_file)
+    sampling.check_model(type(model).__name__)
     sampling.check_size(model.frame_shape)
     _sample(model, output, sampling)
 
@@ -77,13 +80,6 @@ def read_clips(inputs: list[Path], reading: Reading) -> list[Any]:
     return videos
 
 
-def _fit(videos: list[Any], fitting: Fitting) -> Any:
-    with progress("fitting"):
-        return dtprob.DynamicTexture.fit(
-            [video.frames for video in videos], fps=videos[0].fps, **fitting.settings()
-        )
-
-
 def _sample(model: Any, output: Path, sampling: Sampling) -> None:
     import jax
 
@@ -91,9 +87,7 @@ def _sample(model: Any, output: Path, sampling: Sampling) -> None:
 
     fps = sampling.fps or model.fps or DEFAULT_FPS
     count, model = sampling.length(fps), model.reversed() if sampling.reverse else model
-    chunks = model.stream(
-        jax.random.key(sampling.seed), period=count if sampling.loop else None, speed=sampling.speed
-    )
+    chunks = model.stream(jax.random.key(sampling.seed), **sampling.stream_options(count))
     write_frames(output, chunks, count, fps)
 
 

@@ -64,9 +64,9 @@ def encode(path: Path, encoder: Encoder, frames: Iterator[np.ndarray], fps: floa
     with av.open(f"file:{path}", "w", encoder.container, container_options=encoder.container_options) as box:
         stream = box.add_stream(encoder.codec, rate, dict(encoder.codec_options))
         assert isinstance(stream, av.VideoStream)
-        stream.width, stream.height, stream.pix_fmt = width, height, pixel_format
+        context = stream.codec_context
+        context.width, context.height, context.pix_fmt = width, height, pixel_format
         if pixel_format.startswith("yuv"):
-            context = stream.codec_context
             context.colorspace, context.color_range = Colorspace.ITU709, ColorRange.MPEG
             context.color_primaries, context.color_trc = ColorPrimaries.BT709, ColorTrc.BT709
         for index, pixels in enumerate(itertools.chain([first], frames)):

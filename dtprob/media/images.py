@@ -10,12 +10,11 @@ import imageio.v3 as iio
 import numpy as np
 
 from dtprob.errors import DtprobError, FileError
-from dtprob.files import check_input, reason
+from dtprob.files import check_input, is_image, reason
 from dtprob.frames import as_clip
 from dtprob.media.containers import decode_deep_image
 from dtprob.media.source import Frame, Frames, Source, flatten_alpha
 
-IMAGE_SUFFIXES = {".apng", ".bmp", ".gif", ".jpeg", ".jpg", ".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp"}
 # EXIF orientation: whether to mirror, and then how many quarter turns anticlockwise.
 ORIENTATIONS = {
     2: (True, 0),
@@ -39,8 +38,7 @@ def ordered_images(paths: Sequence[Path]) -> list[Path]:
     def by_number(path: Path) -> list[str | int]:
         return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d+)", str(path).lower()))]
 
-    images = [p for p in paths if p.suffix.lower() in IMAGE_SUFFIXES and not p.name.startswith(".")]
-    return sorted(images, key=by_number)
+    return sorted(filter(is_image, paths), key=by_number)
 
 
 def image_sequence(paths: Sequence[Path]) -> Source:

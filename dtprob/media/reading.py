@@ -1,8 +1,7 @@
 """`read_video`: any supported input to one array of evenly spaced frames."""
 
-import glob
 import itertools
-import os
+import sys
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
 from dataclasses import dataclass
@@ -13,13 +12,13 @@ import numpy as np
 
 from dtprob.checks import check_count, check_memory, memory_limit
 from dtprob.errors import FileError, InputError, notify
-from dtprob.files import PathLike, check_input, reason
+from dtprob.files import IMAGE_SUFFIXES, PathLike, check_input, matching_files
 from dtprob.frames import DEFAULT_FPS, to_levels, to_unit
 from dtprob.media import timing
 from dtprob.media.arrays import array_source
 from dtprob.media.containers import open_container
 from dtprob.media.geometry import crop_frame, grey_frame, resize_frame
-from dtprob.media.images import IMAGE_SUFFIXES, animated_image, image_sequence, ordered_images
+from dtprob.media.images import animated_image, image_sequence, ordered_images
 from dtprob.media.source import Source
 
 SMALLER = "use --resize, --crop or --max-frames"
@@ -66,7 +65,9 @@ def read_video(
     limit = memory_limit()
     with open_source(Path(path)) as source:
         promised = min(source.length, stop or source.length) - start
-        for frame in itertools.islice(source.frames, start, stop):
+        for frame in itertools.islice(
+            source.frames, min(start, sys.maxsize), min(stop or sys.maxsize, sys.maxsize)
+        ):
             if not frames:
                 first = frame
             elif frame.pixels.shape[:2] != first.pixels.shape[:2]:
@@ -108,23 +109,11 @@ def read_video(
     return Video(_stack(frames), fps)
 
 
-def input_files(path: Path) -> list[Path] | None:
-    """The images that a folder or a glob stands for, in order. None if `path` names one file."""
-    if os.path.isdir(path):  # noqa: PTH112 (Path.is_dir raises on an overlong name)
-        try:
-            return ordered_images(list(path.iterdir()))
-        except OSError as error:
-            raise FileError(f"cannot read {path}: {reason(error)}") from None
-    if not os.path.lexists(path) and set(str(path)) & set("*?["):
-        return ordered_images([Path(name) for name in glob.glob(str(path))])  # noqa: PTH207 (may be absolute)
-    return None
-
-
 @contextmanager
 def open_source(path: Path) -> Iterator[Source]:
     opened: AbstractContextManager[Source]
-    if (images := input_files(path)) is not None:
-        if not images:
+    if (matches := matching_files(path)) is not None:
+        if not (images := ordered_images(matches)):
             raise FileError(f"there are no images at {path}; frames may be PNG, JPEG, TIFF, BMP or WebP")
         opened = nullcontext(image_sequence(images))
     else:

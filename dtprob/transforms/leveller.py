@@ -13,6 +13,8 @@ from jaxtyping import Array, Float
 
 # Limits the gain on a frame that happens to equal the mean image.
 QUIETEST = 1e-4
+# The strength when the source's own states are not at hand to measure it.
+MILD = 0.5
 
 
 class Leveller(NamedTuple):
@@ -28,6 +30,17 @@ def fit_leveller(states: Float[np.ndarray, "T n"], variances: Float[np.ndarray, 
     gaussian_spread = np.sqrt(2 * weights @ weights)
     strength = np.clip(1 - np.std(states**2 @ weights) / gaussian_spread, 0, 1)
     return Leveller(jnp.asarray(weights), jnp.asarray(strength))
+
+
+def gain_leveller(
+    gram: Float[np.ndarray, "n n"], covariance: Float[np.ndarray, "n n"], power: float
+) -> Leveller:
+    """A mild one that brings frames to this `power`, given the loadings' Gram matrix and the states' law."""
+    shares, drawn = np.diag(gram) * np.diag(covariance), np.sum(gram * covariance)
+    if not (drawn > 0 and power > 0):
+        return Leveller(jnp.ones(len(gram)), jnp.zeros(()))
+    weights = np.diag(gram) / shares.sum() * (drawn / power) ** (1 / MILD)
+    return Leveller(jnp.asarray(weights), jnp.asarray(np.float64(MILD)))
 
 
 def apply_leveller(leveller: Leveller, states: Float[Array, "T n"]) -> Float[Array, "T n"]:

@@ -31,7 +31,7 @@ from dtprob.models.dynamic.ensemble import BayesianTexture
 from dtprob.models.dynamic.fitting import check_stopping
 from dtprob.models.dynamic.texture import DynamicTexture
 from dtprob.models.observations import as_floats
-from dtprob.models.pytree import check_key
+from dtprob.models.pytree import key_or_default
 
 # Heavy tails leave room for slow motion: a pole at 0.99 needs an entry of 7.
 PRIOR_DEGREES = 3
@@ -123,13 +123,6 @@ def _ensemble(
     return BayesianTexture(base, *draws, divergences=divergences, fps=model.fps, method=method)
 
 
-def _key_or_default(key: PRNGKeyArray | None) -> PRNGKeyArray:
-    """A fit is repeatable without a key."""
-    key = jax.random.key(0) if key is None else key
-    check_key(key)
-    return key
-
-
 def _in_turn(chain: Callable[[Any], Any]) -> Callable[[Any], Any]:
     """Run the chains one after another in one compiled loop. NumPyro's "sequential" compiles each."""
     return partial(jax.lax.map, chain)
@@ -151,7 +144,7 @@ def fit_nuts(
     }
     program, start = _setup(model, clips)
     mcmc = MCMC(NUTS(program, init_strategy=start), **counts, chain_method=_in_turn, progress_bar=False)
-    mcmc.run(_key_or_default(key))
+    mcmc.run(key_or_default(key))
     divergences = int(mcmc.get_extra_fields()["diverging"].sum())
     posterior = _ensemble(model, mcmc.get_samples(group_by_chain=True), "nuts", divergences)
     r_hat = max(site["r_hat"].max() for site in posterior.summary().values())
@@ -186,7 +179,7 @@ def fit_svi(
         state, losses = jax.lax.scan(lambda state, _: svi.stable_update(state), state, length=SVI_STEPS)
         return -jnp.nanmean(losses), state
 
-    fit_key, draw_key = jax.random.split(_key_or_default(key))
+    fit_key, draw_key = jax.random.split(key_or_default(key))
     state = maximise(step, svi.init(fit_key), stopping._replace(tolerance=tolerance * count))
     latent = guide.sample_posterior(draw_key, svi.get_params(state), sample_shape=(1, num_samples))
     return _ensemble(model, latent, "svi", 0)

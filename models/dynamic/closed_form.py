@@ -86,7 +86,7 @@ def fit_closed_form(
         transition, process_factor = yule_walker(sequences, lags, fade)
 
     scores = jnp.asarray(states)
-    fields, _ = map_pixels(partial(_fit_pixels, states=scores), clips)
+    fields, _ = map_pixels(partial(regress_pixels, states=scores), clips)
     if noise == "shared":
         fields["noise_variance"] = np.mean(np.asarray(fields["noise_variance"]))
     if finished:
@@ -112,6 +112,10 @@ def principal_components(
     return subspace.components_of_data(data.reshape(count, values)), palette
 
 
+def palette_of(clips: Sequence[np.ndarray]) -> Palette:
+    return map_pixels(partial(_survey, with_palette=True, with_gram=False), clips)[0]
+
+
 @partial(jax.jit, static_argnames=("with_palette", "with_gram"))
 def _survey(
     block: Float[Array, "T P C"], with_palette: bool, with_gram: bool
@@ -121,7 +125,9 @@ def _survey(
 
 
 @jax.jit
-def _fit_pixels(block: Float[Array, "T P C"], states: Float[Array, "T n"]) -> tuple[dict[str, Array], None]:
+def regress_pixels(
+    block: Float[Array, "T P C"], states: Float[Array, "T n"]
+) -> tuple[dict[str, Array], None]:
     mean, loadings, residual = subspace.project(block.reshape(len(block), -1), states)
     fields = {
         "mean": mean.reshape(block.shape[1:]),

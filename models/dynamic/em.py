@@ -11,21 +11,23 @@ from dtprob.checks import check_memory
 from dtprob.errors import InputError, notify
 from dtprob.inference import lds_em
 from dtprob.inference.autoregression import RIDGE, Shrinkage
-from dtprob.inference.dynamics import Dynamics
+from dtprob.inference.dynamics import Dynamics, stationary_covariance
 from dtprob.inference.em import Stopping, maximise
 from dtprob.inference.tiles import Tiling, tile_columns
-from dtprob.models.dynamic.closed_form import NOISE_FLOOR, SMALLER
+from dtprob.models.dynamic.closed_form import NOISE_FLOOR, SMALLER, palette_of
 from dtprob.models.dynamic.spread import LoadingSpread
 from dtprob.models.observations import as_floats, check_something_observed
-from dtprob.models.pixels import map_pixels
 from dtprob.models.pytree import float_type
 from dtprob.transforms.harmonic import fill_harmonic
-from dtprob.transforms.palette import Palette, fit_palette
+from dtprob.transforms.leveller import Leveller, gain_leveller
+from dtprob.transforms.palette import Palette
 
 # An iteration holds about this many copies of the clip, and of each tile's n x n matrix.
 COPIES = 6
 # The first E step is told that the loadings are all but certain.
 START_SPREAD = 1e-3
+# The states are taken to hold at least this share of the variance, however large the noise comes out.
+LEAST_SIGNAL = 0.1
 
 
 class Training(NamedTuple):
@@ -55,9 +57,21 @@ class Training(NamedTuple):
         values = (
             self.tiling.join(np.take_along_axis(self.tiling.split(self.deviations), times, 1)) + self.centre
         )
-        return map_pixels(lambda block: (fit_palette(block), None), [values.reshape(-1, *self.frame_shape)])[
-            0
-        ]
+        return palette_of([values.reshape(-1, *self.frame_shape)])
+
+    def leveller(self, fields: dict[str, Any]) -> Leveller:
+        """One that brings a fitted model's draws to the contrast of the clips.
+
+        EM and its prior aim at prediction, and leave the stationary variance too low or too high.
+        """
+        loadings = np.reshape(fields["loadings"], (len(fields["transition"]), -1))
+        n, dynamics = len(loadings), Dynamics(fields["transition"], fields["process_factor"])
+        seen = np.sum(self.tiling.observed.sum(1) * self.tiling.used.sum(1)) / loadings.shape[1]
+        total = np.einsum("ti,ti->", self.deviations, self.deviations, dtype=np.float64) / seen
+        signal = max(total - np.mean(fields["noise_variance"]) * loadings.shape[1], LEAST_SIGNAL * total)
+        return gain_leveller(
+            loadings @ loadings.T, np.asarray(stationary_covariance(dynamics))[:n, :n], signal
+        )
 
 
 def prepare(clips: Sequence[np.ndarray]) -> Training:

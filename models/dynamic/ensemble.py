@@ -16,7 +16,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from dtprob.checks import check_positive
 from dtprob.errors import InputError
 from dtprob.inference.dynamics import Dynamics, eigenvalues
-from dtprob.inference.playback import reverse_dynamics
+from dtprob.inference.playback import reverse_each
 from dtprob.models.dynamic.texture import DynamicTexture
 from dtprob.models.pytree import STATIC, check_key, check_shape, pytree
 
@@ -91,16 +91,8 @@ class BayesianTexture:
 
     def reversed(self) -> "BayesianTexture":
         """Every draw, with time running backwards."""
-        pairs = zip(np.concatenate(self.transition), np.concatenate(self.process_factor), strict=True)
-        transition, factor = map(
-            np.stack, zip(*(reverse_dynamics(Dynamics(*pair)) for pair in pairs), strict=True)
-        )
-        return dataclasses.replace(
-            self,
-            estimate=self.estimate.reversed(),
-            transition=jnp.asarray(transition.reshape(self.transition.shape)),
-            process_factor=jnp.asarray(factor.reshape(self.process_factor.shape)),
-        )
+        draws = reverse_each(Dynamics(self.transition, self.process_factor))
+        return dataclasses.replace(self, estimate=self.estimate.reversed(), **draws._asdict())
 
     def eigenvalues(self) -> np.ndarray:
         """The poles of each draw, (chains, draws, p n), the slowest to decay first."""

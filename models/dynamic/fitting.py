@@ -69,8 +69,8 @@ def fit_by_em(
 ) -> dict[str, Any]:
     """The fields of a `DynamicTexture`. `shape` holds the keywords that `fit_closed_form` shares."""
     stopping = check_stopping(max_iterations, tolerance, callback)
-    fixed = [fixed] if isinstance(fixed, str) else fixed
-    if isinstance(fixed, dict):
+    fixed = [fixed] if isinstance(fixed, str) else fixed or ()
+    if isinstance(fixed, dict) or not isinstance(fixed, Collection):
         raise InputError("fixed takes the names of parameters; give their values in a model, as init")
     for name in fixed:
         check_choice("parameter", name, PARAMETERS)
@@ -100,7 +100,9 @@ def fit_by_em(
         dynamics_prior=dynamics_prior,
         stopping=stopping,
     )
-    return fields | {"palette": None if shape["linear"] else training.palette()}
+    if shape["linear"]:
+        return fields
+    return fields | {"palette": training.palette(), "leveller": training.leveller(fields)}
 
 
 def _fields_of(init: Any, clips: list[np.ndarray], shape: dict[str, Any]) -> dict[str, Any]:

@@ -37,7 +37,8 @@ class Surprise(NamedTuple):
     """-log p(frame | the frames before it). Their sum is -log_prob."""
     pixels: Float[Array, "T H W"]
     """How much less likely a pixel is than its most likely value, given the frames before it and the
-    rest of its frame: half a squared z-score, averaged over the channels. Near 0.5 where all is well."""
+    rest of its frame: half a squared z-score, averaged over the channels. Compare pixels with each other:
+    the level is 0.5 for the model's own draws, and several times that for unseen real frames."""
 
 
 @pytree

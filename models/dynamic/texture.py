@@ -18,7 +18,7 @@ from dtprob.frames import describe, is_several
 from dtprob.inference.dynamics import Dynamics, eigenvalues, simulate, spectral_radius, stationary_factor
 from dtprob.inference.linalg import precise
 from dtprob.inference.martin import martin_distance
-from dtprob.inference.playback import draw_loop, draw_path, reverse_dynamics, stream_path
+from dtprob.inference.playback import reverse_dynamics
 from dtprob.models.dynamic import fitting
 from dtprob.models.dynamic.closed_form import ESTIMATORS, NOISE_FLOOR, SMALLER, fit_closed_form
 from dtprob.models.dynamic.distribution import MarginalVideo, evidence_of, linear_frames, log_likelihood
@@ -34,7 +34,7 @@ from dtprob.models.observations import (
 )
 from dtprob.models.pytree import STATIC, as_parameter, check_key, check_shape, is_concrete, pytree
 from dtprob.models.sites import NoisyFrames, video_site, white_noise_site
-from dtprob.models.streaming import check_period, check_speed, chunk_length, finish, repeat_path, show_stream
+from dtprob.models.streaming import check_speed, chunk_length, draw_states, finish, show_stream, state_chunks
 from dtprob.transforms.leveller import Leveller, apply_leveller
 from dtprob.transforms.palette import Palette, apply_palette
 
@@ -206,7 +206,7 @@ class DynamicTexture:
         num_frames = check_count("num_frames", num_frames)
         check_memory(f"a draw of {num_frames} frames", 2 * num_frames * self.mean.nbytes, "use stream()")
         path_key, noise_key = jax.random.split(key)
-        states = (draw_loop if loop else draw_path)(path_key, self.dynamics, num_frames, check_speed(speed))
+        states = draw_states(path_key, self.dynamics, num_frames, check_speed(speed), loop)
         return _show(self, noise_key, noise, states, np.uint32(0))
 
     def stream(
@@ -225,11 +225,7 @@ class DynamicTexture:
         check_key(key)
         size, speed = chunk_length(self.mean.size, chunk_size), check_speed(speed)
         path_key, noise_key = jax.random.split(key)
-        if period is None:
-            paths = stream_path(path_key, self.dynamics, size, speed)
-        else:
-            period = check_period(period, speed, self.state_dim)
-            paths = repeat_path(draw_loop(path_key, self.dynamics, period, speed), size)
+        paths = state_chunks(path_key, self.dynamics, size, speed, period)
         return show_stream(partial(_show, self, noise_key, noise), paths, size)
 
     def reversed(self) -> "DynamicTexture":
@@ -310,11 +306,16 @@ def _check_parameters(model: DynamicTexture) -> None:
     if model.spread is not None:
         check_shape("spread.group", model.spread.group, frame)
         check_shape("spread.factor", model.spread.factor, (len(model.spread.factor), n + 1, n + 1))
-    if is_concrete(model.noise_variance) and not np.asarray(model.noise_variance).min() > 0:
+    check_stable(model.transition, model.noise_variance)
+
+
+def check_stable(transition: Array, noise_variance: Array) -> None:
+    """Check the values that a stationary law and a density need, if they are known."""
+    if is_concrete(noise_variance) and not np.asarray(noise_variance).min() > 0:
         raise InputError("noise_variance must be above 0")
-    if is_concrete(model.transition):
-        finite = np.isfinite(model.transition).all()
-        if (radius := spectral_radius(model.transition) if finite else np.nan) >= 1 or not finite:
+    if is_concrete(transition):
+        finite = np.isfinite(transition).all()
+        if (radius := spectral_radius(transition) if finite else np.nan) >= 1 or not finite:
             raise InputError(
                 f"transition has spectral radius {radius:.6g}; a stationary law needs it below 1"
             )

@@ -1,0 +1,116 @@
+"""Layered textures. Accuracy needs DTPROB_COLLAGES: a folder of NAME.npy and NAME_labels.npy."""
+
+import os
+import time
+import tracemalloc
+import warnings
+from collections import defaultdict
+from functools import partial
+from pathlib import Path
+
+import jax
+import numpy as np
+import scipy.linalg
+from sklearn.metrics import adjusted_rand_score, rand_score
+
+import dtprob
+from benchmarks.harness import NoDataError, seconds, table
+from dtprob.frames import to_unit
+from dtprob.inference import layered, potts
+from dtprob.models.layered import engine
+from dtprob.models.layered.base import PAPER_POTENTIALS, label_prior
+from dtprob.models.layered.start import centre
+
+EXACT = partial(dtprob.LayeredTexture.fit, state_dim=10, linear=True)
+APPROXIMATE = dtprob.ApproximateLayeredTexture.fit
+VARIANTS = {
+    "start": partial(EXACT, max_iterations=0),
+    "LDT, variational (default)": EXACT,
+    "LDT, Gibbs": partial(EXACT, method="gibbs"),
+    "LDT, no borders": partial(EXACT, borders=False),
+    "LDT, as published, Gibbs": partial(EXACT, method="gibbs", noise="shared", prior=False, borders=False),
+    "LDT, independent, variational": partial(EXACT, potentials=None),
+    "LDT, independent, Gibbs": partial(EXACT, potentials=None, method="gibbs"),
+    "ALDT, mean field": APPROXIMATE,
+    "ALDT, MCMC": partial(APPROXIMATE, method="gibbs"),
+    "ALDT, independent": partial(APPROXIMATE, potentials=None),
+}
+
+
+def _collages() -> list[tuple[np.ndarray, np.ndarray]]:
+    if "DTPROB_COLLAGES" not in os.environ:
+        raise NoDataError("DTPROB_COLLAGES")
+    files = sorted(Path(os.environ["DTPROB_COLLAGES"]).glob("*_labels.npy"))
+    return [(np.load(str(file).replace("_labels.npy", ".npy")), np.load(file)) for file in files]
+
+
+def segmentation() -> None:
+    """Mean Rand index (adjusted Rand) by the number of layers, which is given, and the median seconds."""
+    collages, rows = _collages(), []
+    counts = sorted({int(truth.max()) + 1 for _, truth in collages})
+    warnings.simplefilter("ignore", dtprob.DtprobWarning)
+    for name, fit in VARIANTS.items():
+        scores, times = defaultdict(list), []
+        for frames, truth in collages:
+            start = time.perf_counter()
+            labels = np.ravel(fit(frames, layers=int(truth.max()) + 1).labels)
+            times.append(time.perf_counter() - start)
+            scores[truth.max() + 1].append(
+                [score(truth.ravel(), labels) for score in (rand_score, adjusted_rand_score)]
+            )
+        rows.append(
+            [name, *("{:.3f} ({:.3f})".format(*np.mean(scores[k], 0)) for k in counts), np.median(times)]
+        )
+    table(["", *(f"{k} layers" for k in counts), "seconds"], rows)
+    right = sum(EXACT(frames, max_iterations=0).layers == truth.max() + 1 for frames, truth in collages)
+    print(f"Left to choose, the number of layers is right for {right} of {len(collages)}.\n")
+
+
+def layered_synthesis() -> None:
+    """The built-in collage: each region's motion over the source's, and the regions' canonical correlation."""
+    frames = to_unit(dtprob.render_scene("collage", 60, size=(160, 110)).frames)
+    layers, rows = dtprob.LayeredTexture.fit(frames, layers=3), []
+    regions = [np.asarray(layers.labels) == k for k in range(3)]
+    models = {
+        "layers, default": layers,
+        "one texture, default": dtprob.DynamicTexture.fit(frames),
+        "layers, 3 x 10 states": dtprob.LayeredTexture.fit(frames, layers=3, state_dim=10),
+        "one texture, 30 states": dtprob.DynamicTexture.fit(frames, state_dim=30),
+    }
+    for name, model in models.items():
+        drawn = np.asarray(model.sample(jax.random.key(0), 1500))
+        motion = [np.diff(drawn[:, r], axis=0).std() / np.diff(frames[:, r], axis=0).std() for r in regions]
+        parts = [drawn[:, r, 0][:, ::10] - drawn[:, r, 0][:, ::10].mean(0) for r in regions[:2]]
+        leading = [np.linalg.svd(part, full_matrices=False)[0][:, :5] for part in parts]
+        rows.append([name, *motion, np.cos(scipy.linalg.subspace_angles(*leading)).max()])
+    table(["", "motion 1", "motion 2", "motion 3", "correlation"], rows)
+
+
+def layered_speed() -> None:
+    """Whole fits of 60 grey frames, with 3 layers of 10 states and 10 iterations, beside one texture's EM."""
+    rows, options = [], {"state_dim": 10, "linear": True, "max_iterations": 10, "tolerance": 0}
+    for size in ((160, 110), (506, 348)):
+        frames = to_unit(dtprob.render_scene("collage", 60, size=size).frames).mean(-1, keepdims=True)
+        fit = partial(dtprob.LayeredTexture.fit, frames, layers=3, **options)
+        ours, single = seconds(
+            fit, partial(dtprob.DynamicTexture.fit, frames, method="em", **options), rounds=3
+        )
+        tracemalloc.start()
+        model = fit()
+        host = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        state = layered.Fit(engine.parameters_of(model), potts.indicators(model.labels, 3))
+        arguments = (
+            engine.as_data(centre([frames]).deviations),
+            label_prior(state[1].shape, PAPER_POTENTIALS),
+            state,
+        )
+        step = (
+            layered.variational_step.lower(*arguments, engine.as_settings((60,))).compile().memory_analysis()
+        )
+        device = step.temp_size_in_bytes + step.argument_size_in_bytes + step.output_size_in_bytes
+        rows.append([frames[0].size, ours, single, ours / single / 3, round(host / 1e6), round(device / 1e6)])
+    table(["pixels", "seconds", "one texture", "ratio for each layer", "host MB", "device MB"], rows)
+
+
+BENCHMARKS = (layered_speed, layered_synthesis, segmentation)

@@ -1,0 +1,102 @@
+"""The flags that choose and fit a model."""
+
+import dataclasses
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+import dtprob
+from dtprob.checks import check_choice, check_positive
+from dtprob.cli.terminal import progress
+from dtprob.errors import InputError
+
+LAYERED = {"layered": "LayeredTexture", "approx-layered": "ApproximateLayeredTexture"}
+MODELS = {"lds": "DynamicTexture", "ar": "DynamicTexture"} | LAYERED
+# The flags that only some models take.
+TAKEN_BY = {
+    "energy": ("lds", "ar", "layered"),
+    "linear": ("lds", "ar", "layered"),
+    "lags": ("lds", "ar"),
+    "nearest": ("lds", "ar"),
+    "layers": tuple(LAYERED),
+    "init": tuple(LAYERED),
+    "independent": tuple(LAYERED),
+    "paper": tuple(LAYERED),
+}
+PAPER_STATES = 10
+
+StateDim = Annotated[int | None, Option(metavar="N", min=1, help="The number of states.")]
+LayerCount = Annotated[
+    int | None, Option(metavar="K", min=1, help="How many layers. By default it is chosen.")
+]
+Init = Annotated[Path | None, Option(metavar="LABELS", help="First labels or scribbles: a .npy or an image.")]
+Independent = Annotated[bool, Option("--independent", help="Independent labels, without the Potts prior.")]
+Paper = Annotated[
+    bool, Option("--paper", help="Layers as published: 10 states, one variance each, no extra priors.")
+]
+
+
+@dataclass(frozen=True)
+class Fitting:
+    model: Annotated[str, Option(metavar="NAME", help="lds, ar, layered or approx-layered.")] = "lds"
+    method: Annotated[
+        str | None,
+        Option(
+            metavar="NAME",
+            help="yule-walker (the default), least-squares, ridge, em, nuts or svi. "
+            "For layers, variational (the default) or gibbs.",
+        ),
+    ] = None
+    state_dim: StateDim = None
+    energy: Annotated[
+        float | None, Option(metavar="E", help="The share of the variance to keep.  [default: 0.99]")
+    ] = None
+    lags: Annotated[int | None, Option(metavar="P", min=1, help="The order of the autoregression.")] = None
+    linear: Annotated[
+        bool, Option("--linear", help="Plain Gaussian frames, not held to the source's colours and contrast.")
+    ] = False
+    nearest: Annotated[
+        bool, Option("--nearest", help="Show the closest source frame in place of each new one.")
+    ] = False
+    layers: LayerCount = None
+    init: Init = None
+    independent: Independent = False
+    paper: Paper = False
+
+    def __post_init__(self) -> None:
+        check_choice("--model", self.model, MODELS)
+        for flag, models in TAKEN_BY.items():
+            if getattr(self, flag) and self.model not in models:
+                raise InputError(
+                    f"--{flag} does not apply to {self.model}; use --model {' or '.join(models)}"
+                )
+        if self.energy is not None:
+            check_positive("--energy", self.energy, 1)
+            if self.state_dim is not None:
+                raise InputError("--state-dim and --energy both set the order; give one of them")
+
+    def files(self, inputs: list[Path]) -> list[Path]:
+        """Everything that a fit reads."""
+        return inputs if self.init is None else [*inputs, self.init]
+
+    def fit(self, videos: list[Any], **extra: Any) -> Any:
+        settings = {name: value for name, value in dataclasses.asdict(self).items() if value} | extra
+        if settings.pop("model") == "ar":
+            settings.setdefault("lags", 2)
+        if settings.pop("independent", False):
+            settings["potentials"] = None
+        if settings.pop("paper", False):
+            settings |= {"noise": "shared", "borders": False} | (
+                {"prior": False} if self.model == "layered" else {}
+            )
+            if self.energy is None:
+                settings.setdefault("state_dim", PAPER_STATES)
+        if self.init is not None:
+            from dtprob.media.labels import read_labels
+
+            settings["init"] = read_labels(self.init)
+        with progress("fitting"):
+            family = getattr(dtprob, MODELS[self.model])
+            return family.fit([video.frames for video in videos], fps=videos[0].fps, **settings)

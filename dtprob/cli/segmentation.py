@@ -1,0 +1,53 @@
+"""The command `segment`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from dtprob.checks import check_choice
+from dtprob.cli.fitting import LAYERED, Fitting, Independent, Init, LayerCount, Paper, StateDim
+from dtprob.cli.options import Reading, with_groups
+from dtprob.cli.synthesis import write_frames
+from dtprob.cli.terminal import say
+from dtprob.files import check_output
+
+
+@with_groups
+def segment(
+    source: Annotated[Path, Argument(metavar="INPUT", help="A clip from a still camera.")],
+    output: Annotated[
+        Path,
+        Option(
+            "--output", "-o", metavar="LABELS", help=".npy or .png for labels, or a video for an overlay."
+        ),
+    ],
+    reading: Reading,
+    layers: LayerCount = None,
+    model: Annotated[str, Option(metavar="NAME", help="layered or approx-layered.")] = "layered",
+    method: Annotated[str | None, Option(metavar="NAME", help="variational (the default) or gibbs.")] = None,
+    state_dim: StateDim = None,
+    init: Init = None,
+    independent: Independent = False,
+    paper: Paper = False,
+) -> None:
+    """Split a scene into layers by how it moves."""
+    from dtprob.media.labels import LABEL_SUFFIXES, overlay, write_labels
+    from dtprob.media.writing import check_video_output
+    from dtprob.models.layered.fitting import default_order
+
+    check_choice("--model", model, LAYERED)
+    fitting = Fitting(
+        model, method, state_dim, layers=layers, init=init, independent=independent, paper=paper
+    )
+    as_labels = output.suffix.lower() in LABEL_SUFFIXES
+    (check_output if as_labels else check_video_output)(output, fitting.files([source]))
+    video = reading.read(source)
+    # Naming the order skips the refit for synthesis.
+    fitted = fitting.fit([video], state_dim=state_dim or default_order(len(video.frames)))
+    if as_labels:
+        write_labels(output, fitted.labels)
+        say(f"wrote {output}: {fitted.layers} layer{'s' * (fitted.layers > 1)}")
+    else:
+        chunks = (overlay(frame[None], fitted.labels) for frame in video.frames)
+        write_frames(output, chunks, len(video.frames), video.fps)

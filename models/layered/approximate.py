@@ -1,0 +1,206 @@
+"""`ApproximateLayeredTexture`: every pixel has a state process of its own, with its layer's dynamics."""
+
+from collections.abc import Iterator
+from dataclasses import field
+from functools import partial
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+
+from dtprob.checks import check_choice, check_count, check_memory
+from dtprob.frames import as_clip, as_clips
+from dtprob.inference import pixel_processes
+from dtprob.inference.dynamics import stationary_factor
+from dtprob.inference.em import Callback
+from dtprob.inference.layered import Fit, column_weights
+from dtprob.inference.linalg import precise
+from dtprob.inference.pixel_processes import Layer, Output
+from dtprob.models.dynamic.closed_form import NOISE_FLOOR, SMALLER
+from dtprob.models.layered import fitting
+from dtprob.models.layered.base import PAPER_POTENTIALS, Layers, Potentials, label_prior, own
+from dtprob.models.layered.start import Centred
+from dtprob.models.observations import as_observation
+from dtprob.models.pytree import STATIC, check_key, is_concrete, pytree
+from dtprob.models.streaming import chunk_length, finish
+
+
+@pytree
+class ApproximateLayeredTexture(Layers):
+    """The approximate layered dynamic texture: equation 3 of Chan and Vasconcelos (2005).
+
+        x_it = A^j x_{i,t-1} + B^j v_it                for j = z_i
+        y_it = mean_i + C_i^j x_it + w_it              with w_it ~ N(0, r_i^j)
+
+    Each channel of each pixel has its own process. Given the labels they are all independent, so
+    the model tells layers apart by their temporal spectra alone, and its draws look like noise.
+    """
+
+    tied: bool = field(default=False, kw_only=True, metadata=STATIC)
+    """Whether C_i^j / sqrt(r_i^j) is the same for all i, so that a layer needs only one smoother."""
+
+    @classmethod
+    def fit(
+        cls,
+        frames: Any,
+        *,
+        layers: int | None = None,
+        state_dim: int | None = None,
+        method: str | None = None,
+        potentials: Potentials = PAPER_POTENTIALS,
+        borders: bool = True,
+        init: Any = None,
+        noise: str = "pixel",
+        max_iterations: int = fitting.MAX_ITERATIONS,
+        tolerance: float = fitting.TOLERANCE,
+        callback: Callback | None = None,
+        key: PRNGKeyArray | None = None,
+        fps: float | None = None,
+    ) -> Self:
+        """As `LayeredTexture.fit`, at 10 states by default.
+
+        With `noise="pixel"`, the pixels of a layer differ only in scale. `"shared"` is the paper's
+        model, with free loadings for each pixel and one variance for each layer. That needs a
+        smoother for every pixel and layer, and suits only small frames.
+        """
+        check_choice("noise", noise, ("pixel", "shared"))
+        course = fitting.plan(
+            as_clips(frames), state_dim, potentials, method, key, max_iterations, tolerance, callback
+        )
+        data, tied = course.data, noise == "pixel"
+        longest = max(data.lengths)
+        check_memory(f"smoothing {longest} frames", 40 * longest**2 * course.state_dim, SMALLER)
+        first = partial(_first_parameters, data, course.state_dim, tied)
+        run = partial(fitting.fit_from, course, _bind(data), first, borders=borders)
+        (dynamics, output), probabilities = fitting.fit_layers(run, data, layers, init)
+        shape = (len(probabilities), -1, *data.mean.shape)
+        return cls(
+            mean=data.mean,  # type: ignore[arg-type]
+            loadings=(output.direction * np.sqrt(output.noise_variance)[..., None]).mT.reshape(shape),
+            **dynamics._asdict(),
+            noise_variance=output.noise_variance.reshape(shape)[:, 0],
+            probabilities=jnp.moveaxis(probabilities, 0, -1),
+            potentials=course.potentials,
+            tied=tied,
+            fps=fps,
+            method=course.method,
+        )
+
+    def _parameters(self) -> Layer:
+        variance = self.noise_variance.reshape(self.layers, -1)
+        directions = self.loadings.reshape(self.layers, self.state_dim, -1).mT / jnp.sqrt(variance)[..., None]
+        return self.dynamics, Output(directions[:, :1] if self.tied else directions, variance)
+
+    def segment(
+        self, frames: Any, *, method: str | None = None, key: PRNGKeyArray | None = None
+    ) -> Float[Array, "H W K"]:
+        """The label probabilities for another clip of the same scene, with the parameters held."""
+        clips = [np.asarray(as_observation(clip, self.frame_shape)) for clip in as_clips(frames)]
+        course = fitting.plan(clips, self.state_dim, self.potentials, method, key, mean=self.mean)
+        start = Fit(self._parameters(), jnp.moveaxis(self.probabilities, -1, 0))
+        prior = label_prior(start.probabilities.shape, self.potentials)
+        return jnp.moveaxis(
+            fitting.iterate(_bind(course.data), course, prior, start, False).probabilities, 0, -1
+        )
+
+    def log_prob(self, frames: Any, *, labels: ArrayLike | None = None) -> Float[Array, ""]:
+        """The log density of a whole clip given the labels, with the states integrated out."""
+        clip = as_observation(as_clip(frames) if is_concrete(frames) else frames, self.frame_shape)
+        scores = _column_scores(self._parameters(), [(clip - self.mean).reshape(len(clip), -1)])
+        return own(scores.reshape(self.noise_variance.shape), self._labels_or_own(labels)).sum()
+
+    def _path_layers(self, labels: Int[Array, "H W"]) -> Int[Array, "H W C"]:
+        return jnp.broadcast_to(labels[..., None], self.frame_shape)
+
+    @jax.jit
+    @precise
+    def render(self, labels: Int[Array, "H W"], states: Float[Array, "T H W C n"]) -> Float[Array, "T H W C"]:
+        """The frames that these labels and states show, without noise and not yet clipped."""
+        return self.mean + jnp.einsum("thwcn,nhwc->thwc", states, own(self.loadings, labels))
+
+    def sample(
+        self, key: PRNGKeyArray, num_frames: int, *, labels: ArrayLike | None = None, noise: bool = False
+    ) -> Float[Array, "T H W C"]:
+        """New frames in [0, 1]: the first `num_frames` of `stream(key)`."""
+        check_key(key)
+        count = check_count("num_frames", num_frames)
+        check_memory(f"a draw of {count} frames", 2 * count * self.mean.nbytes, "use stream()")
+        return _advance(self, self._labels_or_own(labels), key, None, np.uint32(0), count, noise)[1]
+
+    def stream(
+        self,
+        key: PRNGKeyArray,
+        *,
+        labels: ArrayLike | None = None,
+        chunk_size: int | None = None,
+        noise: bool = False,
+    ) -> Iterator[Float[Array, "chunk H W C"]]:
+        """Endless new video in constant memory."""
+        check_key(key)
+        size, chosen = chunk_length(self.mean.size, chunk_size), self._labels_or_own(labels)
+
+        def chunks() -> Iterator[Array]:
+            states, first = None, 0
+            while True:
+                states, frames = _advance(self, chosen, key, states, np.uint32(first), size, noise)
+                first = (first + size) % 2**32
+                yield frames
+
+        return chunks()
+
+
+_column_scores = jax.jit(pixel_processes.column_scores)
+
+
+def _bind(data: Centred) -> fitting.Engine:
+    clips = [jnp.asarray(clip) for clip in data.split(data.deviations)]
+    steps = (pixel_processes.variational_step, pixel_processes.monte_carlo_step)
+    return fitting.Engine(*(partial(step, clips, floor=NOISE_FLOOR) for step in steps))
+
+
+def _first_parameters(data: Centred, n: int, tied: bool, field: Array) -> Layer:
+    variances = np.einsum("ti,ti->i", data.deviations, data.deviations) / len(data.deviations) + NOISE_FLOOR
+    clips, weights = (
+        data.split(data.deviations / np.sqrt(variances)),
+        np.asarray(column_weights(field, variances.size)),
+    )
+    layers = []
+    for row in weights:
+        dynamics, direction, share = pixel_processes.first_process(clips, row, n)
+        noise = share * (
+            variances if tied else np.full_like(variances, np.average(variances, weights=row + 1e-9))
+        )
+        scales = np.sqrt(share * variances / noise)[: 1 if tied else None, None]
+        layers.append((dynamics, Output(scales * direction, noise.clip(NOISE_FLOOR))))
+    return jax.tree.map(lambda *leaves: jnp.asarray(np.stack(leaves)), *layers)
+
+
+@partial(jax.jit, static_argnames=("count", "noise"))
+@precise
+def _advance(
+    model: ApproximateLayeredTexture,
+    labels: Array,
+    key: PRNGKeyArray,
+    states: Float[Array, "n H W C"] | None,
+    first: ArrayLike,
+    count: int,
+    noise: bool,
+) -> tuple[Float[Array, "n H W C"], Float[Array, "count H W C"]]:
+    """Frames `first` to `first + count`, from the states before them or from the stationary law."""
+    start_key, path_key, noise_key = jax.random.split(key, 3)
+    shape = model.loadings.shape[1:]
+
+    def apply(matrices: Float[Array, "K n n"], vectors: Array) -> Array:
+        return own(jnp.tensordot(matrices, vectors, 1), labels)
+
+    def step(states: Array, t: Any) -> tuple[Array, Array]:
+        white = jax.random.normal(jax.random.fold_in(path_key, t), shape)
+        states = apply(model.transition, states) + apply(model.process_factor, white)
+        return states, model.render(labels, jnp.moveaxis(states, 0, -1)[None])[0]
+
+    if states is None:
+        states = apply(jax.vmap(stationary_factor)(model.dynamics), jax.random.normal(start_key, shape))
+    last, frames = jax.lax.scan(step, states, first + jnp.arange(count, dtype=jnp.uint32))
+    return last, finish(frames, noise_key, first, own(model.noise_variance, labels) if noise else None)
