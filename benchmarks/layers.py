@@ -66,8 +66,12 @@ def segmentation() -> None:
     print(f"Left to choose, the number of layers is right for {right} of {len(collages)}.\n")
 
 
+def _speed(values: np.ndarray) -> float:
+    return float(np.diff(values, axis=0).std() / np.sqrt(values.var(0).mean()))
+
+
 def layered_synthesis() -> None:
-    """The built-in collage: each region's motion over the source's, and the regions' canonical correlation."""
+    """The built-in collage: each region's speed over the source's, and a canonical correlation."""
     frames = to_unit(dtprob.render_scene("collage", 60, size=(160, 110)).frames)
     layers, rows = dtprob.LayeredTexture.fit(frames, layers=3), []
     regions = [np.asarray(layers.labels) == k for k in range(3)]
@@ -79,11 +83,11 @@ def layered_synthesis() -> None:
     }
     for name, model in models.items():
         drawn = np.asarray(model.sample(jax.random.key(0), 1500))
-        motion = [np.diff(drawn[:, r], axis=0).std() / np.diff(frames[:, r], axis=0).std() for r in regions]
+        motion = [_speed(drawn[:, r]) / _speed(frames[:, r]) for r in regions]
         parts = [drawn[:, r, 0][:, ::10] - drawn[:, r, 0][:, ::10].mean(0) for r in regions[:2]]
         leading = [np.linalg.svd(part, full_matrices=False)[0][:, :5] for part in parts]
         rows.append([name, *motion, np.cos(scipy.linalg.subspace_angles(*leading)).max()])
-    table(["", "motion 1", "motion 2", "motion 3", "correlation"], rows)
+    table(["", "speed 1", "speed 2", "speed 3", "correlation"], rows)
 
 
 def layered_speed() -> None:

@@ -70,7 +70,7 @@ def test_every_variant_finds_the_rings(family, options):
 def test_the_model_mends_a_rough_start_and_keeps_its_numbers():
     rough = np.roll(2 - RINGS, 2, axis=1)
     assert np.mean(rough == 2 - RINGS) < 0.9
-    assert np.mean(LayeredTexture.fit(CLIP, init=rough, state_dim=10).labels == 2 - RINGS) > 0.95
+    assert np.mean(LayeredTexture.fit(CLIP, init=rough, state_dim=10, linear=True).labels == 2 - RINGS) > 0.95
 
 
 def test_scribbles_are_kept_and_spread():

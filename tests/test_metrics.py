@@ -60,7 +60,7 @@ def test_figures_that_do_not_exist():
         compare(SOURCE, SOURCE[:3])
 
 
-@pytest.mark.parametrize("name", ["sea", "flame", "smoke"])
+@pytest.mark.parametrize("name", ["sea", "flame", "smoke", "collage"])
 def test_scenes_move_smoothly_and_follow_their_seed(name):
     frames, again, other = (render_scene(name, 30, size=(64, 36), seed=seed).frames for seed in (0, 0, 1))
     assert frames.shape == (30, 36, 64, 3)

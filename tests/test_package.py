@@ -70,5 +70,6 @@ def test_the_wheel_is_whole_and_its_demo_runs_outside_the_checkout(tmp_path):
         text=True,
     )
     assert result.returncode == 0, result.stderr
+    assert dtprob.read_video(tmp_path / "dtprob-demo/layers_side_by_side.mp4").frames.shape[2] > 640
     frames = dtprob.read_video(tmp_path / re.search(r"Open (\S+):", result.stdout)[1]).frames
     assert 0.8 < dtprob.compare(frames[:150, :, :320], frames[:, :, -320:])["contrast"] < 1.25

@@ -43,8 +43,9 @@ def segment(
     as_labels = output.suffix.lower() in LABEL_SUFFIXES
     (check_output if as_labels else check_video_output)(output, fitting.files([source]))
     video = reading.read(source)
-    # Naming the order skips the refit for synthesis.
-    fitted = fitting.fit([video], state_dim=state_dim or default_order(len(video.frames)))
+    # A linear model of a given order skips the refit for synthesis.
+    linear = {"linear": True} if model == "layered" else {}
+    fitted = fitting.fit([video], state_dim=state_dim or default_order(len(video.frames)), **linear)
     if as_labels:
         write_labels(output, fitted.labels)
         say(f"wrote {output}: {fitted.layers} layer{'s' * (fitted.layers > 1)}")

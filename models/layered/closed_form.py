@@ -47,11 +47,11 @@ def layer_dynamics(data: Centred, components: Sequence[subspace.Components], n: 
 
 
 def refit_for_synthesis(
-    clips: Sequence[np.ndarray], data: Centred, field: Any, energy: float, linear: bool
+    clips: Sequence[np.ndarray], data: Centred, field: Any, state_dim: int | None, energy: float, linear: bool
 ) -> dict[str, Any]:
-    """The closed-form dynamic texture of each layer, at the order that the richest needs for `energy`."""
+    """The closed-form dynamic texture of each layer, by default at the order that the richest needs."""
     components = layer_components(data, field, standardise=False)
-    n = max(subspace.order_for_energy(layer.variances, energy) for layer in components)
+    n = state_dim or max(subspace.order_for_energy(layer.variances, energy) for layer in components)
     needed = 2 * data.deviations.nbytes + len(components) * n * data.mean.nbytes
     check_memory(f"{len(components)} layers of {n} states", needed, SMALLER)
     states = jnp.asarray(np.stack([layer.states[:, :n] for layer in components]))

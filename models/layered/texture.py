@@ -75,15 +75,16 @@ class LayeredTexture(Layers):
 
         Args:
             layers: K. By default, as many as there are regions that are costly to merge.
-            state_dim: n. If it is given, the result is EM's own model. If not, EM runs at 10 states,
-                and each layer is then refitted in closed form to keep `energy` (0.99) of its variance.
+            state_dim: n; 10 by default. After EM each layer is refitted in closed form for synthesis,
+                at this order if it is given, and otherwise to keep `energy` (0.99) of its variance.
             method: "variational" (the default), or "gibbs" for Monte Carlo EM.
             potentials: of the Potts prior, to agree and to differ; None for independent labels.
             borders: while fitting, add to the Potts coupling wherever neighbours vary together.
             init: (H, W) labels to start from. With -1 for open pixels they are scribbles, and are kept.
             noise: "pixel", or "shared" for the paper's one variance for each layer.
             prior: integrate out the loadings. False gives the paper's maximum likelihood.
-            linear: leave out the leveller and the palette, so that the frames are Gaussian.
+            linear: leave out the leveller and the palette, so that the frames are Gaussian. With
+                `state_dim` it also skips the refit, and the result is EM's own model.
             max_iterations, tolerance, callback: as for `DynamicTexture.fit`. 0 iterations give the start.
             key: for "gibbs", which is repeatable without one.
         """
@@ -101,9 +102,11 @@ class LayeredTexture(Layers):
             "potentials": course.potentials,
         }
         fields = engine.fields_of(parameters, course.data.mean)
-        if state_dim is None:
+        if state_dim is None or not linear:
             hard = np.arange(len(probabilities))[:, None, None] == np.argmax(probabilities, 0)
-            fields = refit_for_synthesis(clips, course.data, hard.astype(np.float32), energy, linear)
+            fields = refit_for_synthesis(
+                clips, course.data, hard.astype(np.float32), state_dim, energy, linear
+            )
         return cls(
             **fields, **shared, palette=None if linear else palette_of(clips), fps=fps, method=course.method
         )
