@@ -39,8 +39,9 @@ JUDGED_FRAMES = 60
 BORDER_WEIGHT = 5.0
 # A border is believed as if it had this many more edges, all independent.
 BORDER_DOUBT = 3.0
-# Added to squared distances between features, so that among equals the small regions merge first.
-SIZE_BIAS = 0.01
+# Added to squared distances between features, so that independent regions stay apart even if they
+# move alike, and so that among equals the small ones merge first.
+BASE_DISTANCE = 0.5
 # Pixels are pooled into this many regions at most before the exact, quadratic merging starts.
 MOST_REGIONS = 250
 UNKNOWN = -1
@@ -177,7 +178,7 @@ def _merge(
     def costs_from(a: int) -> np.ndarray:
         gaps = (means - means[a]) ** 2
         dependence = borders[0, a] / (borders[1, a] + BORDER_DOUBT)
-        motion = (gaps[:, :-SPELLS].sum(1) + SIZE_BIAS) * np.exp(-BORDER_WEIGHT * dependence)
+        motion = (gaps[:, :-SPELLS].sum(1) + BASE_DISTANCE) * np.exp(-BORDER_WEIGHT * dependence)
         cost = (motion + TIMING_WEIGHT * gaps[:, -SPELLS:].sum(1)) * sizes * sizes[a] / (sizes + sizes[a])
         if hints[a] != UNKNOWN:
             cost = np.where(hints == UNKNOWN, cost, np.where(hints == hints[a], 0, np.inf))
