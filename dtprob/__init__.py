@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from dtprob.models.layered.approximate import ApproximateLayeredTexture
     from dtprob.models.layered.distributions import Potts
     from dtprob.models.layered.texture import LayeredTexture
+    from dtprob.models.multiscale.texture import MultiscaleTexture
     from dtprob.scenes import render_scene
 
 __version__ = "0.1.0"
@@ -30,6 +31,7 @@ __all__ = [
     "DtprobWarning",
     "DynamicTexture",
     "LayeredTexture",
+    "MultiscaleTexture",
     "Potts",
     "Video",
     "compare",
@@ -46,6 +48,7 @@ _HOMES = {
     "BayesianTexture": "models.dynamic.ensemble",
     "DynamicTexture": "models.dynamic.texture",
     "LayeredTexture": "models.layered.texture",
+    "MultiscaleTexture": "models.multiscale.texture",
     "Potts": "models.layered.distributions",
     "Video": "media.reading",
     "compare": "metrics",

@@ -6,6 +6,7 @@ from collections.abc import Collection
 from contextlib import suppress
 from numbers import Integral, Real
 from pathlib import Path
+from typing import Any
 
 from dtprob.errors import InputError, LimitError
 
@@ -28,6 +29,13 @@ def check_positive(name: str, value: object, most: float = math.inf) -> float:
         bound = f" and at most {most:g}" if most < math.inf else ""
         raise InputError(f"{name} must be a number above 0{bound}, not {value!r}")
     return float(value)
+
+
+def check_size(size: Any) -> tuple[int, int]:
+    """A (width, height) in pixels."""
+    if not isinstance(size, tuple | list) or len(size) != 2:
+        raise InputError(f"size must be (width, height), not {size!r}")
+    return check_count("the width", size[0]), check_count("the height", size[1])
 
 
 def check_choice(name: str, value: object, choices: Collection[str]) -> None:

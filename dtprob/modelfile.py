@@ -6,6 +6,7 @@ import math
 import os
 import typing
 import zlib
+from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -23,6 +24,7 @@ from dtprob.models.dynamic.ensemble import BayesianTexture
 from dtprob.models.dynamic.texture import DynamicTexture
 from dtprob.models.layered.approximate import ApproximateLayeredTexture
 from dtprob.models.layered.texture import LayeredTexture
+from dtprob.models.multiscale.texture import MultiscaleTexture
 from dtprob.models.pytree import STATIC
 
 FORMAT_VERSION = 1
@@ -31,6 +33,7 @@ FAMILIES: dict[str, Any] = {
     "bayesian-lds": BayesianTexture,
     "layered": LayeredTexture,
     "approx-layered": ApproximateLayeredTexture,
+    "multiscale": MultiscaleTexture,
 }
 DTYPES = {"F32": np.float32, "F64": np.float64, "U8": np.uint8, "U16": np.uint16}
 # Large arrays are copied from the file in pieces of this many bytes.
@@ -139,9 +142,13 @@ def _is_finite(array: np.ndarray) -> bool:
 def _build(cls: Any, arrays: dict[str, jax.Array], settings: dict[str, Any]) -> Any:
     """Undo the flattening: the arrays named `a.b` make up the object in the field `a`."""
     fields: dict[str, Any] = {name: array for name, array in arrays.items() if "." not in name}
-    hints = typing.get_type_hints(cls)
+    numbered = typing.get_origin(cls) is tuple
+    hints = defaultdict(lambda: typing.get_args(cls)[0]) if numbered else typing.get_type_hints(cls)
     for part in {name.partition(".")[0] for name in arrays if "." in name}:
         prefix = f"{part}."
         inner = {name.removeprefix(prefix): a for name, a in arrays.items() if name.startswith(prefix)}
-        fields[part] = _build((*typing.get_args(hints[part]), hints[part])[0], inner, {})
+        optional = type(None) in typing.get_args(hints[part])
+        fields[part] = _build(typing.get_args(hints[part])[0] if optional else hints[part], inner, {})
+    if numbered:
+        return tuple(fields[str(number)] for number in range(len(fields)))
     return cls(**fields, **settings)

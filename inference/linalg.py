@@ -76,11 +76,11 @@ def solve_lyapunov(transition: Float[Array, "n n"], covariance: Float[Array, "n 
     return jax.lax.scan(double, (transition, covariance), length=DOUBLINGS)[0][1]
 
 
-def positive_qr(matrix: Float[Array, "k n"]) -> tuple[Float[Array, "k n"], Float[Array, "n n"]]:
+def positive_qr(matrix: Float[Array, "... k n"]) -> tuple[Float[Array, "... k n"], Float[Array, "... n n"]]:
     """The thin QR factorisation, with the signs that make it unique."""
     q, r = jnp.linalg.qr(matrix)
-    signs = jnp.where(jnp.diagonal(r) < 0, -1, 1).astype(r.dtype)
-    return q * signs, signs[:, None] * r
+    signs = jnp.where(jnp.diagonal(r, axis1=-2, axis2=-1) < 0, -1, 1).astype(r.dtype)
+    return q * signs[..., None, :], signs[..., None] * r
 
 
 @jax.custom_jvp

@@ -27,7 +27,10 @@ def white_noise(
     key: PRNGKeyArray, first: ArrayLike, count: int, shape: tuple[int, ...]
 ) -> Float[Array, "count ..."]:
     """Noise for the steps from `first` on. Each depends on its number alone, so chunks change nothing."""
-    numbers = first + jnp.arange(count, dtype=jnp.uint32)
+    return numbered_noise(key, first + jnp.arange(count, dtype=jnp.uint32), shape)
+
+
+def numbered_noise(key: PRNGKeyArray, numbers: ArrayLike, shape: tuple[int, ...]) -> Float[Array, "T ..."]:
     return jax.vmap(lambda t: jax.random.normal(jax.random.fold_in(key, t), shape))(numbers)
 
 

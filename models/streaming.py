@@ -69,6 +69,15 @@ def state_chunks(
     return (loop[(first + np.arange(chunk)) % count] for first in itertools.count(0, chunk))
 
 
+def first_frames(chunks: Iterator[Array], count: int) -> Array:
+    """The start of a stream, as one array."""
+    taken = []
+    while count > 0:
+        taken.append(next(chunks)[:count])
+        count -= len(taken[-1])
+    return jnp.concatenate(taken)
+
+
 def show_stream(show: Callable[..., Array], paths: Iterator[Any], chunk: int) -> Iterator[Array]:
     """Call `show(states, first)` on each chunk, one ahead, so that drawing and encoding overlap."""
     current = show(next(paths), np.uint32(0))

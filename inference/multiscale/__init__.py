@@ -1,0 +1,1 @@
+"""Multiscale autoregression on quadtrees of pixels (Doretto, Jones and Soatto, 2004)."""

@@ -1,0 +1,165 @@
+"""Dynamics that are the same everywhere: one autoregression for each spatial frequency.
+
+In (8) a node's v depends on its own past alone, so nothing can travel from node to node. Here
+independent pictures pass through a filter in time instead. Its phase moves each wave, across every
+border alike. Its gain keeps each wave's variance, so the tree still sets how a frame looks.
+
+The filter is a normalised lattice (Gray and Markel, 1975). Each stage is a rotation, so it is
+stable, and its memory at any time is distributed as p more independent pictures.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.sparse.linalg import cg
+from jaxtyping import Array, Bool, Complex, Float
+
+from dtprob.inference.linalg import precise
+from dtprob.inference.multiscale.moments import Autocovariance
+
+# White noise, as a share of the variance, that keeps each spectrum above its rounding error.
+FLOOR = 1e-5
+# The largest partial correlation: a memory of some hundreds of frames.
+MOST_PERSISTENT = 0.998
+# Conjugate gradients stop once the residual has shrunk by this factor.
+TOLERANCE = 1e-3
+
+Waves = Complex[Array, "... C H half_W"]
+"""Pictures in the flow's colours, by spatial frequency."""
+
+
+class Flow(NamedTuple):
+    colours: Float[Array, "C C"]
+    """Orthonormal columns: the principal colours, each of which has dynamics of its own."""
+    covariance: Float[Array, "p+1 C rows columns"]
+    """Each colour's autocovariance at lags 0 to p, with no displacement in the middle."""
+
+    @property
+    def lags(self) -> int:
+        return len(self.covariance) - 1
+
+
+class Lattice(NamedTuple):
+    """A flow on a torus of one size."""
+
+    reflections: Complex[Array, "p C H half_W"]
+    """The partial correlations at lags 1 to p."""
+    power: Float[Array, "C H half_W"]
+    """The spatial spectrum."""
+
+
+def learn_flow(covariance: Autocovariance) -> Flow:
+    colours = np.linalg.eigh(covariance[0, 0, 0])[1]
+    kernels = np.einsum("ac,kyxab,bc->kcyx", colours, covariance, colours, optimize=True)
+    return Flow(colours, np.fft.fftshift(kernels, axes=(2, 3))[:, :, 1:, 1:])  # type: ignore[arg-type]
+
+
+def lattice(flow: Flow, height: int, width: int) -> Lattice:
+    """Schur's recursion on the spectra, at the frequencies of this torus."""
+    rows, columns = (np.arange(size) - size // 2 for size in flow.covariance.shape[2:])
+    wrapped = jnp.zeros((*flow.covariance.shape[:2], height, width), flow.covariance.dtype)
+    spectra = jnp.fft.rfft2(wrapped.at[:, :, rows[:, None] % height, columns % width].add(flow.covariance))
+    variance = flow.covariance[0, :, len(rows) // 2, len(columns) // 2].sum()
+    power = jnp.maximum(spectra[0].real, 0) + FLOOR * variance + jnp.finfo(variance.dtype).tiny ** 0.5
+    forward = backward = (spectra / power).at[0].set(1)
+    reflections = []
+    for _ in range(flow.lags):
+        forward, backward = forward[1:], backward[:-1]
+        k = forward[0] / backward[0].real
+        k /= jnp.maximum(jnp.abs(k) / MOST_PERSISTENT, 1)
+        forward, backward = forward - k * backward, backward - k.conj() * forward
+        backward = backward.at[0].max(FLOOR)
+        reflections.append(k)
+    return Lattice(jnp.stack(reflections), power)
+
+
+@precise
+def to_waves(flow: Flow, pictures: Float[Array, "T H W C"]) -> Waves:
+    return jnp.fft.rfft2(jnp.einsum("thwa,ac->tchw", pictures, flow.colours))
+
+
+@precise
+def from_waves(flow: Flow, waves: Waves, width: int) -> Float[Array, "T H W C"]:
+    return jnp.einsum("tchw,ac->thwa", jnp.fft.irfft2(waves, (waves.shape[-2], width)), flow.colours)
+
+
+def _cosines(reflections: Array) -> Array:
+    return jnp.sqrt(1 - reflections.real**2 - reflections.imag**2)
+
+
+def run(reflections: Array, memory: Waves, pictures: Waves) -> tuple[Waves, Waves]:
+    """Turn independent pictures into moving ones. Returns the filter's new memory too."""
+    cosines = _cosines(reflections)
+
+    def step(memory: Array, wave: Array) -> tuple[Array, Array]:
+        passed = []
+        for k, c, held in zip(reflections[::-1], cosines[::-1], memory[::-1], strict=True):
+            wave, back = c * wave + k * held, c * held - k.conj() * wave
+            passed.append(back)
+        return jnp.stack([wave, *passed[:0:-1]]), wave
+
+    return jax.lax.scan(step, memory, pictures)
+
+
+def close_memory(reflections: Array, drift: Waves, count: int) -> Waves:
+    """The memory to which `count` pictures return, if from zero they lead to `drift`."""
+    lags = len(drift)
+    eye = jnp.eye(lags, dtype=drift.dtype)
+    units = jnp.broadcast_to(eye[:, :, None, None, None], (lags, *drift.shape))
+    one_step = jax.vmap(lambda unit: run(reflections, unit, jnp.zeros_like(drift[:1]))[0], out_axes=1)(units)
+    around = precise(jnp.linalg.matrix_power)(jnp.moveaxis(one_step, (0, 1), (-2, -1)), count)
+    return jnp.moveaxis(jnp.linalg.solve(eye - around, jnp.moveaxis(drift, 0, -1)[..., None])[..., 0], -1, 0)
+
+
+def whiten(reflections: Array, frames: Waves) -> Waves:
+    """The inverse of `run`: each frame's scaled error of prediction from up to p frames before it."""
+    forward = backward = frames
+    for lag, (k, c) in enumerate(zip(reflections[: len(frames) - 1], _cosines(reflections), strict=False)):
+        later, earlier = forward[lag + 1 :], backward[:-1]
+        forward = jnp.concatenate([forward[: lag + 1], (later - k * earlier) / c])
+        backward = (earlier - k.conj() * later) / c
+    return forward
+
+
+def log_jacobian(reflections: Array, count: int, width: int) -> Float[Array, ""]:
+    """Of `whiten`, on `count` real frames."""
+    column = np.arange(reflections.shape[-1])
+    mirrored = np.where((column == 0) | (2 * column == width), 1, 2)
+    frames = (count - 1 - np.arange(len(reflections))).clip(0)
+    return -(jnp.log(_cosines(reflections)) * mirrored * frames[:, None, None, None]).sum()
+
+
+@jax.jit
+def innovations(flow: Flow, frames: Float[Array, "T H W C"]) -> tuple[Float[Array, "T H W C"], Array]:
+    """The independent pictures behind frames on a torus, and the log Jacobian of that map."""
+    (count, height, width), waves = frames.shape[:3], to_waves(flow, frames)
+    reflections = lattice(flow, height, width).reflections
+    return from_waves(flow, whiten(reflections, waves), width), log_jacobian(reflections, count, width)
+
+
+@partial(jax.jit, static_argnames="iterations")
+def smooth(
+    flow: Flow, frames: Float[Array, "T H W C"], missing: Bool[Array, "T H W C"], iterations: int
+) -> Float[Array, "T H W C"]:
+    """Move the missing values towards their most likely ones given all frames, by conjugate gradients.
+
+    The field is taken to have the flow's own spectrum, on the torus of these frames.
+    """
+    width = frames.shape[2]
+    reflections, power = lattice(flow, *frames.shape[1:3])
+
+    surprise = power * jnp.prod(_cosines(reflections) ** 2, axis=0)
+
+    def precision(pictures: Array) -> Array:
+        waves = to_waves(flow, pictures)
+        errors, transpose = jax.vjp(partial(whiten, reflections), waves)
+        return missing * from_waves(flow, transpose((errors / power).conj())[0].conj(), width)
+
+    def precondition(pictures: Array) -> Array:
+        """The covariance of what the frames before cannot predict."""
+        return missing * from_waves(flow, to_waves(flow, pictures) * surprise, width)
+
+    return frames + cg(precision, -precision(frames), M=precondition, tol=TOLERANCE, maxiter=iterations)[0]

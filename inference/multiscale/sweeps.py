@@ -1,0 +1,128 @@
+"""Exact message passing on one tile's tree (Chou, Willsky and Benveniste, 1994), in square-root form.
+
+A message says that `design @ x` is `data` plus white noise, with a row for each value below the
+node. Integrating out a node's v whitens those rows and leaves them as a message about its parent.
+No information matrix is formed or subtracted, so float32 is enough. A missing value is a zero row.
+
+The pictures of one call share a mask. For a tile of N values it costs O(N n^2), and O(N n) more for
+each picture.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Bool, Float
+
+from dtprob.inference.linalg import log_det_triangular, positive_qr, precise
+from dtprob.inference.multiscale.process import Level, Tree, by_quadrant, inherit, join_leaves, split_leaves
+
+
+class Conditional(NamedTuple):
+    """v = offset - gain @ x(parent) + factor @ white noise, given the pixels below each node."""
+
+    offset: Float[Array, "T nodes k"]
+    gain: Float[Array, "nodes k n_parent"]
+    factor: Float[Array, "nodes k k"]
+
+
+class Spread(NamedTuple):
+    """Posterior covariances at each node of a level."""
+
+    source: Float[Array, "nodes k k"]
+    source_parent: Float[Array, "nodes k n_parent"]
+    parent: Float[Array, "nodes n_parent n_parent"]
+
+
+def lone_tile(tree: Tree) -> Tree:
+    """The tree of a tile without neighbours: its root has one case, and no parent."""
+    root = tree.levels[0]
+    dynamics = None if root.dynamics is None else root.dynamics._make(m[:1] for m in root.dynamics)
+    alone = Level(root.descent[:1, :, :0], root.innovation_factor[:1], dynamics)
+    return tree._replace(levels=(alone, *tree.levels[1:]))
+
+
+def _each_node(matrices: Float[Array, "cases a b"], nodes: int) -> Float[Array, "nodes a b"]:
+    return jnp.repeat(matrices, nodes // len(matrices), axis=0)
+
+
+def _to_parents(rows: Float[Array, "nodes rows width"], cases: int) -> Array:
+    nodes, count, width = rows.shape
+    return (
+        rows.reshape(cases, nodes // cases, count, width)
+        .swapaxes(0, 1)
+        .reshape(nodes // cases, cases * count, width)
+    )
+
+
+@precise
+def sweep_up(
+    tree: Tree, tiles: Float[Array, "T S S C"], known: Bool[Array, "S S C"]
+) -> tuple[Float[Array, "T"], list[Conditional]]:
+    """Each picture's log likelihood, and each level's conditional. `tree` is a `lone_tile`."""
+    weights = known / jnp.sqrt(tree.noise_variance)
+    log_scale = -jnp.sum(known * jnp.log(2 * jnp.pi * tree.noise_variance)) / 2
+    leaves = split_leaves(jnp.where(known, tiles, 0) * weights)
+    data = jnp.moveaxis(leaves.reshape(*leaves.shape[:2], -1), 0, -1)
+    design = (
+        split_leaves(weights[None]).reshape(len(data), -1, 1)
+        * tree.loadings.reshape(len(tree.loadings), -1).T
+    )
+
+    conditionals = []
+    for descent, factor, _ in reversed(tree.levels):
+        nodes, (cases, _, k) = len(data), factor.shape
+        eye = jnp.broadcast_to(jnp.eye(k, dtype=data.dtype), (nodes, k, k))
+        q, r = positive_qr(jnp.concatenate([design @ _each_node(factor, nodes), eye], axis=1))
+        basis, inverse = q[:, :-k], jnp.triu(q[:, -k:])
+        rows = jnp.concatenate([design @ _each_node(descent, nodes), data], axis=-1)
+        seen = jnp.einsum("prk,prj->pkj", basis, rows)
+        # With G = design @ B, this multiplies the rows by a square root of (I + G G')^-1.
+        rows -= basis @ solve_triangular(eye + inverse, seen)
+        gain, offset = jnp.split(inverse @ seen, [descent.shape[-1]], axis=-1)
+        conditionals.append(Conditional(jnp.moveaxis(offset, -1, 0), gain, inverse))
+        design, data = jnp.split(_to_parents(rows, cases), [descent.shape[-1]], axis=-1)
+        log_scale -= log_det_triangular(r).sum()
+    return log_scale - jnp.einsum("rt,rt->t", data[0], data[0]) / 2, conditionals[::-1]
+
+
+@precise
+def sweep_down(tree: Tree, conditionals: list[Conditional]) -> list[Float[Array, "T nodes k"]]:
+    """The posterior mean of each level's v."""
+    sources, states = [], jnp.zeros((len(conditionals[0].offset), 1, 0), tree.loadings.dtype)
+    for level, (offset, gain, _) in zip(tree.levels, conditionals, strict=True):
+        parents = jnp.tile(states, (1, len(level.descent), 1))
+        sources.append(offset - jnp.einsum("pkn,tpn->tpk", gain, parents))
+        states = inherit(level.descent, states) + by_quadrant(level.innovation_factor, sources[-1])
+    return sources
+
+
+@precise
+def sweep_down_spread(
+    tree: Tree, conditionals: list[Conditional]
+) -> tuple[list[Spread], Float[Array, "leaves n n"]]:
+    """The posterior covariances of each level, and those of the leaves' x."""
+    spreads, covariance = [], jnp.zeros((1, 0, 0), tree.loadings.dtype)
+    for level, (_, gain, factor) in zip(tree.levels, conditionals, strict=True):
+        parent = jnp.tile(covariance, (len(level.descent), 1, 1))
+        push = _each_node(level.innovation_factor, len(gain))
+        carry, fresh = _each_node(level.descent, len(gain)) - push @ gain, push @ factor
+        spreads.append(Spread(gain @ parent @ gain.mT + factor @ factor.mT, -gain @ parent, parent))
+        covariance = carry @ parent @ carry.mT + fresh @ fresh.mT
+    return spreads, covariance
+
+
+@precise
+def tile_states(tree: Tree, sources: list[Array]) -> list[Float[Array, "T nodes n"]]:
+    """The empty parent of a lone tile's root, and then each level's x."""
+    states = [jnp.zeros((len(sources[0]), 1, 0), tree.loadings.dtype)]
+    for level, v in zip(tree.levels, sources, strict=True):
+        states.append(inherit(level.descent, states[-1]) + by_quadrant(level.innovation_factor, v))
+    return states
+
+
+@precise
+def pixel_variance(tree: Tree, leaf_covariance: Float[Array, "leaves n n"]) -> Float[Array, "S S C"]:
+    """Of C x + w."""
+    variance = jnp.einsum("nyxc,pnm,myxc->pyxc", tree.loadings, leaf_covariance, tree.loadings)
+    return join_leaves(variance[None], (1, 1), len(tree.levels) - 1)[0] + tree.noise_variance

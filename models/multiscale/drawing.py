@@ -1,0 +1,159 @@
+"""From white noise to frames: the pieces that `sample`, `stream` and `program` share."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray, UInt32
+from scipy.fft import next_fast_len
+
+from dtprob.inference.multiscale import flow as flows
+from dtprob.inference.multiscale.process import Grid, advance, close_sources, descend, paint, source_shapes
+from dtprob.inference.playback import numbered_noise
+from dtprob.transforms.tone import apply_tone
+
+if TYPE_CHECKING:
+    from dtprob.models.multiscale.texture import MultiscaleTexture
+
+# The flow works on a torus. This many pixels on each side hide its join.
+MARGIN = 16
+# 2^32 over the plastic number and its square: their multiples cover a square most evenly.
+STRIDES = np.array([0xC13FA9A9, 0x91E10DA6], np.uint32)
+
+Numbers = UInt32[Array, "T"]
+Memory = Any
+"""What the next frame depends on: the flow's waves, or each level's v."""
+
+
+class Canvas(NamedTuple):
+    """Rows and columns: of the frames, of the tiles, and of the flow's torus."""
+
+    shape: tuple[int, int]
+    grid: Grid
+    torus: tuple[int, int]
+
+
+def plan(model: "MultiscaleTexture", shape: tuple[int, int]) -> Canvas:
+    tile, torus, spare = model.tree.tile, shape, 0
+    if model.flow is not None:
+        rows, columns = (2 * next_fast_len(MARGIN - length // -2, real=True) for length in shape)
+        torus, spare = (rows, columns), tile - 1
+    return Canvas(shape, (-((torus[0] + spare) // -tile), -((torus[1] + spare) // -tile)), torus)
+
+
+def lead(model: "MultiscaleTexture") -> int:
+    """How many frames' worth of noise set the memory before the first frame."""
+    return 1 if model.flow is None else model.flow.lags
+
+
+def lead_numbers(model: "MultiscaleTexture") -> np.ndarray:
+    return np.arange(-lead(model), 0).astype(np.uint32)
+
+
+@partial(jax.jit, static_argnames="canvas")
+def stages(model: "MultiscaleTexture", canvas: Canvas) -> Array | None:
+    return None if model.flow is None else flows.lattice(model.flow, *canvas.torus).reflections
+
+
+def _pictures(model: "MultiscaleTexture", canvas: Canvas, sources: Sequence[Array]) -> Array:
+    return paint(model.tree, canvas.grid, descend(model.tree, canvas.grid, sources)[-1])
+
+
+def _waves(model: "MultiscaleTexture", canvas: Canvas, noise: Sequence[Array], numbers: Numbers) -> Array:
+    """Independent pictures, each cut at its own offset, so that no place is always a tile's border."""
+    assert model.flow is not None
+    offsets = (numbers[:, None] * STRIDES) >> (33 - model.tree.tile.bit_length())
+
+    def cut(picture: Array, offset: Array) -> Array:
+        return jax.lax.dynamic_slice(picture, jnp.pad(offset, (0, 1)), (*canvas.torus, picture.shape[-1]))
+
+    return flows.to_waves(model.flow, jax.vmap(cut)(_pictures(model, canvas, noise), offsets))
+
+
+def begin(model: "MultiscaleTexture", canvas: Canvas, noise: Sequence[Array]) -> Memory:
+    """A draw from the memory's stationary law."""
+    if model.flow is None:
+        return [white[0] for white in noise]
+    return _waves(model, canvas, noise, jnp.asarray(lead_numbers(model)))
+
+
+def unfold(
+    model: "MultiscaleTexture",
+    canvas: Canvas,
+    reflections: Any,
+    memory: Memory,
+    noise: Sequence[Array],
+    numbers: Numbers,
+) -> tuple[Memory, Float[Array, "T H W C"]]:
+    """The Gaussian field of the next frames, and the memory after them."""
+    height, width = canvas.shape
+    if model.flow is None:
+        sources = advance(model.tree, canvas.grid, memory, noise)
+        return [v[-1] for v in sources], _pictures(model, canvas, sources)[:, :height, :width]
+    memory, waves = flows.run(reflections, memory, _waves(model, canvas, noise, numbers))
+    field = flows.from_waves(model.flow, waves, canvas.torus[1])
+    return memory, field[:, MARGIN : MARGIN + height, MARGIN : MARGIN + width]
+
+
+def shade(model: "MultiscaleTexture", field: Array) -> Array:
+    """The deviations from the mean that a Gaussian field shows as."""
+    return field if model.curve is None else apply_tone(model.curve, field)
+
+
+@partial(jax.jit, static_argnames="canvas")
+def from_noise(model: "MultiscaleTexture", canvas: Canvas, noise: Sequence[Array]) -> Float[Array, "T H W C"]:
+    """A whole field, from each level's noise for the lead and then for each frame."""
+    early, late = ([white[part] for white in noise] for part in (np.s_[: lead(model)], np.s_[lead(model) :]))
+    numbers = jnp.arange(len(late[0]), dtype=jnp.uint32)
+    return unfold(model, canvas, stages(model, canvas), begin(model, canvas, early), late, numbers)[1]
+
+
+def _noise(model: "MultiscaleTexture", canvas: Canvas, key: PRNGKeyArray, numbers: Any) -> list[Array]:
+    shapes = source_shapes(model.tree, canvas.grid)
+    return [numbered_noise(jax.random.fold_in(key, d), numbers, shape) for d, shape in enumerate(shapes)]
+
+
+@partial(jax.jit, static_argnames="canvas")
+def _begin(model: "MultiscaleTexture", canvas: Canvas, key: PRNGKeyArray) -> Memory:
+    return begin(model, canvas, _noise(model, canvas, key, lead_numbers(model)))
+
+
+@partial(jax.jit, static_argnames="canvas")
+def _chunk(
+    model: "MultiscaleTexture",
+    canvas: Canvas,
+    key: PRNGKeyArray,
+    reflections: Any,
+    memory: Memory,
+    numbers: Any,
+) -> tuple[Memory, Array]:
+    return unfold(model, canvas, reflections, memory, _noise(model, canvas, key, numbers), numbers)
+
+
+@partial(jax.jit, static_argnames=("canvas", "period"))
+def _close(
+    model: "MultiscaleTexture", canvas: Canvas, reflections: Any, drift: Memory, period: int
+) -> Memory:
+    if model.flow is None:
+        return close_sources(model.tree, canvas.grid, drift, period)
+    return flows.close_memory(reflections, drift, period)
+
+
+def fields(
+    model: "MultiscaleTexture", canvas: Canvas, key: PRNGKeyArray, chunk: int, period: int | None = None
+) -> Iterator[Float[Array, "chunk H W C"]]:
+    """An endless Gaussian field. A loop is run once beforehand, to find the memory to which it returns."""
+    reflections, memory = stages(model, canvas), _begin(model, canvas, key)
+    step = partial(_chunk, model, canvas, key, reflections)
+    if period is not None:
+        memory = jax.tree.map(jnp.zeros_like, memory)
+        for first in range(0, period, chunk):
+            memory = step(memory, np.arange(first, min(first + chunk, period), dtype=np.uint32))[0]
+        memory = _close(model, canvas, reflections, memory, period)
+    for first in itertools.count(0, chunk):
+        memory, field = step(memory, ((first + np.arange(chunk)) % (period or 2**32)).astype(np.uint32))
+        yield field

@@ -1,0 +1,119 @@
+"""From clips to the parameters of a `MultiscaleTexture`."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.ndimage import gaussian_filter
+
+from dtprob.checks import check_count, check_memory
+from dtprob.errors import InputError
+from dtprob.frames import to_unit
+from dtprob.inference.dynamics import Dynamics, stationary_factor
+from dtprob.inference.em import Stopping, maximise
+from dtprob.inference.multiscale.closed_form import learn_tree
+from dtprob.inference.multiscale.flow import learn_flow
+from dtprob.inference.multiscale.moments import aligned_moments, autocovariance, shifted_moments
+from dtprob.inference.multiscale.process import Level, Tree
+from dtprob.inference.multiscale.quadtree import LEAF
+from dtprob.inference.multiscale.sweeps import lone_tile
+from dtprob.inference.multiscale.tree_em import Estimate, em_step
+from dtprob.models.dynamic.closed_form import NOISE_FLOOR
+from dtprob.models.multiscale.windows import cut_tiles, fill_smoothly, still_picture
+from dtprob.models.pytree import float_type
+from dtprob.transforms.tone import LEAST_SPREAD, fit_tone, invert_tone
+
+ENERGY = {"flow": 0.999, "paper": 0.99, "em": 0.99}
+# Larger tiles keep longer structures, but cost four times as much for each pixel at every doubling.
+TILE = 32
+# Covariances are measured in windows of this side.
+WINDOW = 128
+LAGS = 3
+# A tone curve's quantiles are taken from about this many pixels.
+TONE_PIXELS = 10**6
+# Filled values count for nothing, and the weights rise from them over about this many pixels.
+DISTRUST = 2
+
+
+def choose_tile(tile: int | None, height: int, width: int) -> int:
+    side = min(height, width)
+    if side < LEAF:
+        raise InputError(f"frames of {width}x{height} are too small; a multiscale fit needs {LEAF}x{LEAF}")
+    if tile is None:
+        return min(TILE, max(LEAF, 1 << (side.bit_length() - 2)))
+    tile = check_count("tile", tile, LEAF)
+    if tile & (tile - 1) or tile > side:
+        raise InputError(f"tile must be a power of 2 that fits in the {width}x{height} frames, not {tile}")
+    return tile
+
+
+def fit_parts(
+    clips: list[np.ndarray], method: str, tile: int, energy: float, most: int | None, lags: int, linear: bool
+) -> dict[str, Any]:
+    """The closed form. "flow" takes each clip's still picture out first, and the others only the mean."""
+    if min(map(len, clips)) < 2:
+        raise InputError("a clip of one frame shows no motion; give at least 2, or use --model tree")
+    needed = 24 * sum(clip.size for clip in clips) + 80 * (8 * tile * clips[0].shape[-1]) ** 2
+    check_memory("a multiscale fit", needed, "use --crop, --max-frames or a smaller --tile")
+    clips = [to_unit(clip) for clip in clips]
+    known = [~np.isnan(clip).any(-1) for clip in clips]
+    if not all(seen.any() for seen in known):
+        raise InputError("every value is missing; `observed` is True where a pixel is known")
+    stills = [still_picture(clip) for clip in clips]
+    mean = np.average([still.mean((0, 1)) for still in stills], 0, [len(clip) for clip in clips])
+    centres = stills if method == "flow" else [mean] * len(clips)
+    fields = [
+        fill_smoothly(clip - centre.astype(np.float32)) for clip, centre in zip(clips, centres, strict=True)
+    ]
+
+    curve = None
+    if method == "flow" and not linear:
+        every = max(1, sum(seen.sum() for seen in known) // TONE_PIXELS) | 1
+        curve = fit_tone(np.concatenate([f[seen][::every] for f, seen in zip(fields, known, strict=True)]))
+        fields = [np.asarray(invert_tone(curve, field)) for field in fields]
+    scale = max(float(np.sqrt(np.mean([np.mean(field**2, dtype=float) for field in fields]))), LEAST_SPREAD)
+    fields = [field / np.float32(scale) for field in fields]
+
+    covariance = autocovariance(fields, [_trust(seen) for seen in known], lags, max(WINDOW, 2 * tile))
+    across = shifted_moments(covariance)
+    aligned = method != "flow" and all(seen.all() for seen in known)
+    tree = learn_tree(
+        aligned_moments(fields) if aligned else across, across, tile, energy, most, method != "flow"
+    )
+    tree = tree._replace(
+        loadings=scale * tree.loadings, noise_variance=np.maximum(scale**2 * tree.noise_variance, NOISE_FLOOR)
+    )
+    flow = learn_flow(scale**2 * covariance) if method == "flow" else None
+    parts = {"mean": mean, "tree": tree, "flow": flow, "curve": curve}
+    return jax.tree.map(lambda array: jnp.asarray(np.asarray(array, float_type())), parts)
+
+
+def _trust(known: np.ndarray) -> np.ndarray:
+    if known.all():
+        return np.ones(())
+    soft = gaussian_filter(known.astype(np.float32), DISTRUST, axes=(1, 2))
+    return known * np.maximum(2 * soft - 1, 0.1 * soft)
+
+
+def refine(tree: Tree, fields: list[np.ndarray], stopping: Stopping) -> Tree:
+    """EM on the tiles of the fields. The eight border cases keep their closed form."""
+    tiles = cut_tiles(fields, [~np.isnan(field) for field in fields], tree.tile)
+    count = sum(int(np.isfinite(field).sum()) for field in fields)
+    floor = jnp.asarray(NOISE_FLOOR, float_type())
+    better = maximise(
+        lambda estimate: em_step(estimate, tiles, floor),
+        Estimate(lone_tile(tree)),
+        stopping._replace(tolerance=stopping.tolerance * count),
+    ).tree
+    first, *below = map(_stationary, better.levels)
+    root = jax.tree.map(lambda old, new: old.at[:1, :, : new.shape[-1]].set(new), tree.levels[0], first)
+    return better._replace(levels=(root, *below))
+
+
+def _stationary(level: Level) -> Level:
+    """The same process in the basis where v has unit stationary covariance, as (11) asks."""
+    assert level.dynamics is not None
+    root = jax.vmap(stationary_factor)(level.dynamics)
+    transition, factor = (jnp.linalg.solve(root, matrix) for matrix in level.dynamics)
+    return Level(level.descent, level.innovation_factor @ root, Dynamics(transition @ root, factor))
