@@ -1,9 +1,11 @@
 import sys
 
-from benchmarks import inference, layers, synthesis
+from benchmarks import inference, layers, multiscale, synthesis
 from benchmarks.harness import NoDataError
 
-BENCHMARKS = {run.__name__: run for module in (synthesis, inference, layers) for run in module.BENCHMARKS}
+BENCHMARKS = {
+    run.__name__: run for module in (synthesis, inference, layers, multiscale) for run in module.BENCHMARKS
+}
 
 if unknown := set(sys.argv[1:]) - set(BENCHMARKS):
     sys.exit(f"unknown benchmark {', '.join(unknown)}; choose from {', '.join(BENCHMARKS)}")

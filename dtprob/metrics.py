@@ -21,6 +21,7 @@ WELCH_FRAMES = 64
 POWER_FLOOR = 1 / 255**2 / 12
 # Colours are counted in cells of this many 8-bit levels on a side.
 COLOUR_CELL = 8
+SEAM_LINES = 5
 
 
 class Spectrum(NamedTuple):
@@ -32,6 +33,7 @@ class Spectrum(NamedTuple):
 class _Summary(NamedTuple):
     contrast: float
     detail: float
+    seam: float
     steps: np.ndarray
     colours: np.ndarray
     levels: np.ndarray
@@ -40,7 +42,7 @@ class _Summary(NamedTuple):
 def compare(source: Any, synthesis: Any) -> dict[str, float | None]:
     """Score the end of `synthesis`, as many frames as `source` has, against `source`.
 
-    `contrast`, `motion`, `detail` and `jump` are ratios to the source, so 1 is ideal. `spectrum_db`,
+    `contrast`, `motion`, `detail`, `seam` and `jump` are ratios to the source, so 1 is ideal. `spectrum_db`,
     `histogram` and `stray_colours` are distances, so 0 is. `novelty` is 0 for a replay, and `loop`
     is near 1 if the last frame leads into the first. A figure that does not exist, such as a ratio
     to a source that never moves, is None.
@@ -67,6 +69,7 @@ def compare(source: Any, synthesis: Any) -> dict[str, float | None]:
         "histogram": float(np.mean(distances)),
         "stray_colours": float(made.colours[~known].sum() / made.colours.sum()),
         "novelty": _novelty(source, tail) if source.shape[1:] == tail.shape[1:] else None,
+        "seam": _ratio(made.seam, real.seam),
         "jump": _ratio(all_steps.max(), real.steps.max()),
         "loop": _ratio(_steps(whole[[-1, 0]])[0], float(np.median(all_steps))),
     }
@@ -113,8 +116,11 @@ def _half_octaves(frequency: np.ndarray, power: np.ndarray, length: int) -> Spec
 def _summarise(clip: np.ndarray) -> _Summary:
     mean = _mean_frame(clip)
     power = gradient = 0.0
+    edges = [np.zeros(side - 1) for side in clip.shape[1:3]]
     for frame in clip:
         moving = to_unit(frame) - mean
+        for axis, line in enumerate(edges):
+            line += np.mean(np.diff(to_unit(frame), axis=axis) ** 2, (1 - axis, 2)) / len(clip)
         power += _rms(moving) ** 2
         gradient += _rms(np.diff(moving, axis=0)) ** 2 + _rms(np.diff(moving, axis=1)) ** 2
     values = to_levels(_probe(clip)).reshape(-1, clip.shape[-1])
@@ -124,7 +130,15 @@ def _summarise(clip: np.ndarray) -> _Summary:
     )
     levels = np.stack([np.bincount(channel, minlength=256) for channel in values.T])
     contrast, detail = np.sqrt(np.array([power, gradient]) / len(clip))
-    return _Summary(contrast, detail, _steps(clip), colours.reshape(cells), levels)
+    return _Summary(
+        contrast, detail, max(map(_sharpest, edges)), _steps(clip), colours.reshape(cells), levels
+    )
+
+
+def _sharpest(edges: np.ndarray) -> float:
+    """By how much one line between rows or columns stands out from those near it."""
+    power = edges + POWER_FLOOR
+    return float(np.sqrt(power / scipy.ndimage.median_filter(power, SEAM_LINES, mode="mirror")).max())
 
 
 def _novelty(source: np.ndarray, synthesis: np.ndarray) -> float | None:

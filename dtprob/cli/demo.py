@@ -44,6 +44,7 @@ def demo(
     paired = side_by_side(source.frames, model.stream(jax.random.key(seed)))
     write_frames(result, paired, round(SYNTHESIS_SECONDS * source.fps), source.fps)
     _layers(output, seed)
+    _larger(output, seed)
     print(printable(f"Open {result}: the source repeats on the left, and the synthesis runs on the right."))
 
 
@@ -59,6 +60,20 @@ def _layers(folder: Path, seed: int) -> None:
     chunks = model.stream(jax.random.key(seed), speed=(0.25, 1, 1))
     paired = side_by_side(overlay(source.frames, model.labels), chunks)
     write_frames(folder / "layers_side_by_side.mp4", paired, 2 * len(source.frames), source.fps)
+
+
+def _larger(folder: Path, seed: int) -> None:
+    """A patch of smoke, beside new video of six times its area."""
+    import jax
+    import numpy as np
+
+    with progress("learning a patch of smoke"):
+        source = dtprob.render_scene("smoke", 100)
+        patch = source.frames[:, 28:92, 48:112]
+        model = dtprob.MultiscaleTexture.fit(patch, tile=16)
+    framed = np.pad(patch, ((0, 0), (32, 32), (0, 0), (0, 0)), constant_values=255)
+    paired = side_by_side(framed, model.stream(jax.random.key(seed), size=(192, 128)))
+    write_frames(folder / "larger_side_by_side.mp4", paired, 2 * len(patch), source.fps)
 
 
 def side_by_side(source: Any, chunks: Iterable[Any]) -> Iterator[Any]:

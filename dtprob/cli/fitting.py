@@ -9,22 +9,10 @@ from typer import Option
 
 import dtprob
 from dtprob.checks import check_choice, check_positive
+from dtprob.cli.families import FAMILIES, check_flags
 from dtprob.cli.terminal import progress
 from dtprob.errors import InputError
 
-LAYERED = {"layered": "LayeredTexture", "approx-layered": "ApproximateLayeredTexture"}
-MODELS = {"lds": "DynamicTexture", "ar": "DynamicTexture"} | LAYERED
-# The flags that only some models take.
-TAKEN_BY = {
-    "energy": ("lds", "ar", "layered"),
-    "linear": ("lds", "ar", "layered"),
-    "lags": ("lds", "ar"),
-    "nearest": ("lds", "ar"),
-    "layers": tuple(LAYERED),
-    "init": tuple(LAYERED),
-    "independent": tuple(LAYERED),
-    "paper": tuple(LAYERED),
-}
 PAPER_STATES = 10
 
 StateDim = Annotated[int | None, Option(metavar="N", min=1, help="The number of states.")]
@@ -40,18 +28,19 @@ Paper = Annotated[
 
 @dataclass(frozen=True)
 class Fitting:
-    model: Annotated[str, Option(metavar="NAME", help="lds, ar, layered or approx-layered.")] = "lds"
+    model: Annotated[str, Option(metavar="NAME", help=f"One of {', '.join(FAMILIES)}.")] = "lds"
     method: Annotated[
         str | None,
         Option(
             metavar="NAME",
             help="yule-walker (the default), least-squares, ridge, em, nuts or svi. "
-            "For layers, variational (the default) or gibbs.",
+            "For layers, variational (the default) or gibbs. "
+            "For multiscale, flow (the default), paper or em.",
         ),
     ] = None
     state_dim: StateDim = None
     energy: Annotated[
-        float | None, Option(metavar="E", help="The share of the variance to keep.  [default: 0.99]")
+        float | None, Option(metavar="E", help="The share of the variance to keep, such as 0.99.")
     ] = None
     lags: Annotated[int | None, Option(metavar="P", min=1, help="The order of the autoregression.")] = None
     linear: Annotated[
@@ -64,14 +53,13 @@ class Fitting:
     init: Init = None
     independent: Independent = False
     paper: Paper = False
+    tile: Annotated[
+        int | None, Option(metavar="N", min=4, help="The side of a multiscale tile: a power of 2.")
+    ] = None
 
     def __post_init__(self) -> None:
-        check_choice("--model", self.model, MODELS)
-        for flag, models in TAKEN_BY.items():
-            if getattr(self, flag) and self.model not in models:
-                raise InputError(
-                    f"--{flag} does not apply to {self.model}; use --model {' or '.join(models)}"
-                )
+        check_choice("--model", self.model, FAMILIES)
+        check_flags(self.model, [flag for flag, value in vars(self).items() if value])
         if self.energy is not None:
             check_positive("--energy", self.energy, 1)
             if self.state_dim is not None:
@@ -98,5 +86,5 @@ class Fitting:
 
             settings["init"] = read_labels(self.init)
         with progress("fitting"):
-            family = getattr(dtprob, MODELS[self.model])
+            family = getattr(dtprob, FAMILIES[self.model].class_name)
             return family.fit([video.frames for video in videos], fps=videos[0].fps, **settings)

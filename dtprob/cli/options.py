@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from dtprob.checks import MAX_SPEED, check_positive
+from dtprob.checks import MAX_SPEED, check_positive, check_size
+from dtprob.cli.families import check_flags, takes
 from dtprob.cli.terminal import progress
 from dtprob.errors import InputError
 
@@ -85,7 +86,7 @@ class Sampling:
         float | None, Option(metavar="S", help=f"How many seconds to draw.  [default: {DEFAULT_SECONDS}]")
     ] = None
     size: Annotated[
-        str | None, Option(metavar="WxH", help="The frame size. These models draw only at their own.")
+        str | None, Option(metavar="WxH", help="The frame size, for the models that have none of their own.")
     ] = None
     seed: Seed = 0
     loop: Annotated[bool, Option("--loop", help="Make the last frame lead into the first.")] = False
@@ -107,13 +108,15 @@ class Sampling:
         self.speeds()
         if self.fps is not None:
             check_fps(self.fps)
-        parse_numbers("--size", self.size)
+        if self.size is not None:
+            check_size(parse_numbers("--size", self.size))
 
-    def check_size(self, frame_shape: tuple[int, ...]) -> None:
+    def check_size(self, name: str, frame_shape: tuple[int, ...]) -> None:
         height, width, _ = frame_shape
-        if parse_numbers("--size", self.size) not in (None, (width, height)):
+        if not takes(name, "size") and parse_numbers("--size", self.size) not in (None, (width, height)):
             raise InputError(
-                f"this model draws only at its own size, {width}x{height}; fit with --resize {self.size}"
+                f"{name} draws only at its own size, {width}x{height}; "
+                f"fit with --resize {self.size} or --model multiscale"
             )
 
     def speeds(self) -> list[float]:
@@ -127,17 +130,19 @@ class Sampling:
             )
         return speeds
 
-    def check_model(self, family: str) -> None:
-        """Refuse what the family of this class name cannot do."""
-        if family == "ApproximateLayeredTexture" and (self.loop or self.reverse or self.speeds() != [1]):
-            raise InputError("approx-layered has no --loop, --speed or --reverse; use --model layered")
-        if family != "LayeredTexture" and len(self.speeds()) > 1:
+    def check_model(self, name: str) -> None:
+        """Refuse what this --model cannot do."""
+        given = {"loop": self.loop, "reverse": self.reverse, "speed": self.speeds() != [1]}
+        check_flags(name, [flag for flag, value in given.items() if value])
+        if name != "layered" and len(self.speeds()) > 1:
             raise InputError(
                 "only layered takes several speeds; give one, with a point for decimals, such as 0.5"
             )
 
-    def stream_options(self, count: int) -> dict[str, Any]:
+    def stream_options(self, name: str, count: int) -> dict[str, Any]:
         speeds, options = self.speeds(), dict[str, Any](period=count) if self.loop else {}
+        if takes(name, "size"):
+            options["size"] = parse_numbers("--size", self.size)
         return options | ({} if speeds == [1] else {"speed": speeds if len(speeds) > 1 else speeds[0]})
 
     def length(self, fps: float) -> int:

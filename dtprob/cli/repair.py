@@ -7,6 +7,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 import dtprob
+from dtprob.checks import check_choice
 from dtprob.cli.options import Reading, Seed, VideoOutput, parse_numbers, with_groups
 from dtprob.cli.synthesis import write_frames
 from dtprob.cli.terminal import progress
@@ -19,6 +20,10 @@ Input = Annotated[Path, Argument(metavar="INPUT", help="A clip. NaN in a .npy co
 FORECAST = {"method": "ridge", "energy": 0.999, "lags": 2}
 # Whole frames fix the states, so conditioning on more than the last few changes nothing.
 RECENT_FRAMES = 16
+# A multiscale fill learns from this many pixels around the gaps, since a scene varies from place to place.
+SURROUNDINGS = 48
+# Each shape of gap within a tile costs a factorisation, which is 30 times dearer at twice this side.
+REPAIR_TILE = 16
 
 
 @dataclass(frozen=True)
@@ -53,39 +58,67 @@ def inpaint(
         Option("--mask", metavar="MASK", help="An image, clip or .npy of INPUT's size. Non-zero is missing."),
     ] = None,
     blend: Annotated[bool, Option(help="Join each gap to the pixels around it.")] = True,
+    model: Annotated[
+        str | None,
+        Option(metavar="NAME", help="lds (the default), or multiscale for a hole that no frame shows."),
+    ] = None,
+    extend: Annotated[
+        str | None, Option(metavar="WxH", help="Grow the clip outward to this size, by a multiscale draw.")
+    ] = None,
 ) -> None:
     """Fill the gaps in a clip, and leave the known pixels as they are."""
     import jax
     import numpy as np
 
+    from dtprob.frames import to_unit
+    from dtprob.models.multiscale.windows import surround
+
+    size = parse_numbers("--extend", extend)
+    model = model or ("lds" if size is None else "multiscale")
+    check_choice("--model", model, ("lds", "multiscale") if size is None else ("multiscale",))
+    if not blend and model != "lds":
+        raise InputError("--no-blend applies to lds alone; a multiscale fill always joins its surroundings")
     estimating.check_outputs(output, [source] if mask is None else [source, mask])
     video = reading.read(source)
     frames, missing = video.frames, np.isnan(video.frames)
     if mask is not None:
         missing |= _read_mask(mask, source, reading, frames.shape)
-    elif not missing.any():
+    elif size is None and not missing.any():
         raise InputError(f"nothing in {source} is NaN, so nothing is missing; mark the gaps with --mask")
     if missing.all():
         raise InputError("every pixel is marked as missing; in a mask, zero is known and non-zero is missing")
 
     std: Any = np.zeros(frames.shape, np.uint8)
-    if missing.any():
+    if missing.any() or size is not None:
         with progress("fitting"):
-            model = dtprob.DynamicTexture.fit(frames, observed=~missing, state_dim=estimating.state_dim)
+            fitted = _fit_for_gaps(model, frames, missing, estimating.state_dim)
+        if size is not None:
+            frames = surround(np.where(missing, np.nan, to_unit(frames)), size)
+            missing = np.isnan(frames)
         with progress("filling"):
-            posterior = model.condition(frames, observed=~missing)
-            key = jax.random.key(estimating.seed)
-            filled = (
-                posterior.sample(key, noise=False, blend=blend)
-                if estimating.draw
-                else posterior.mean(blend=blend)
+            posterior = fitted.condition(frames, observed=~missing)
+            key, options = jax.random.key(estimating.seed), {"blend": blend} if model == "lds" else {}
+            draw = estimating.draw or size is not None
+            frames = np.asarray(
+                posterior.sample(key, noise=False, **options) if draw else posterior.mean(**options)
             )
-            frames, std = np.asarray(filled), None if estimating.std is None else posterior.std(blend=blend)
+            std = None if estimating.std is None else posterior.std(**options)
     else:
         notify(f"{mask} marks nothing as missing, so the clip is written as it is")
     write_frames(output, [frames], len(frames), video.fps)
     if estimating.std is not None:
         write_frames(estimating.std, [std], len(frames), video.fps)
+
+
+def _fit_for_gaps(model: str, frames: Any, missing: Any, state_dim: int | None) -> Any:
+    from dtprob.models.multiscale.fitting import choose_tile
+    from dtprob.models.multiscale.windows import neighbourhood
+
+    if model == "lds":
+        return dtprob.DynamicTexture.fit(frames, observed=~missing, state_dim=state_dim)
+    near = neighbourhood(missing, SURROUNDINGS)
+    tile = min(REPAIR_TILE, choose_tile(None, *frames.shape[1:3]))
+    return dtprob.MultiscaleTexture.fit(frames[near], observed=~missing[near], state_dim=state_dim, tile=tile)
 
 
 def _read_mask(path: Path, source: Path, reading: Reading, shape: tuple[int, ...]) -> Any:

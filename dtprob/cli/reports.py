@@ -7,6 +7,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 import dtprob
+from dtprob.cli.families import name_of
 from dtprob.cli.options import Json, ModelFile, Reading, with_groups
 from dtprob.cli.terminal import printable, progress, say
 
@@ -18,10 +19,13 @@ MEANINGS = {
     "histogram": "gap between the intensities, in 8-bit levels; 0 is best",
     "stray_colours": "share of pixels in colours that the source lacks; 0 is best",
     "novelty": "distance to the nearest source frame, in frame steps; a replay is 0",
+    "seam": "the straight edge that stands out most; 1 is the source's",
     "jump": "the largest step; 1 is the source's largest",
     "loop": "the step from the last frame to the first; a seamless loop is near 1",
 }
-RENDERINGS = {"source": "nearest", "palette": "palette"}
+RENDERINGS = {"source": "nearest", "palette": "palette", "curve": "tone curve"}
+# What `info` reports of the models that have it.
+PROPERTIES = ("state_dim", "lags", "layers", "tile", "orders")
 
 
 @with_groups
@@ -66,28 +70,23 @@ def info(model_file: ModelFile, as_json: Json = False) -> None:
 def _facts(saved: Any) -> dict[str, Any]:
     import jax
 
-    from dtprob.modelfile import family_name
-
     model = getattr(saved, "estimate", saved)
     height, width, channels = model.frame_shape
-    layered, lags = hasattr(model, "layers"), getattr(model, "lags", 1)
-    radii = abs(saved.eigenvalues()[..., 0])
     rendering = [name for part, name in RENDERINGS.items() if getattr(model, part, None)]
     facts = {
-        "model": family_name(model) if lags == 1 else "ar",
+        "model": name_of(model),
         "method": saved.method,
         "parameters": sum(leaf.size for leaf in jax.tree.leaves(saved)),
         "width": width,
         "height": height,
         "channels": channels,
         "fps": saved.fps,
-        "state_dim": model.state_dim,
-        "lags": lags,
-        "spectral_radius": float(radii.max() if layered else radii.mean()),
         "rendering": (*rendering, "linear")[0],
-    }
-    if layered:
-        facts["layers"] = model.layers
+    } | {name: getattr(model, name) for name in PROPERTIES if hasattr(model, name)}
+    if hasattr(saved, "eigenvalues"):
+        radii = abs(saved.eigenvalues()[..., 0])
+        facts.setdefault("lags", 1)
+        facts["spectral_radius"] = float(radii.max() if "layers" in facts else radii.mean())
     if saved is not model:
         facts["draws"] = saved.noise_scale.size
     if saved is not model and saved.method == "nuts":

@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from dtprob.checks import check_choice
-from dtprob.cli.fitting import LAYERED, Fitting, Independent, Init, LayerCount, Paper, StateDim
+from dtprob.cli.fitting import Fitting, Independent, Init, LayerCount, Paper, StateDim
 from dtprob.cli.options import Reading, with_groups
 from dtprob.cli.synthesis import write_frames
 from dtprob.cli.terminal import say
@@ -36,7 +36,7 @@ def segment(
     from dtprob.media.writing import check_video_output
     from dtprob.models.layered.fitting import default_order
 
-    check_choice("--model", model, LAYERED)
+    check_choice("--model", model, ("layered", "approx-layered"))
     fitting = Fitting(
         model, method, state_dim, layers=layers, init=init, independent=independent, paper=paper
     )

@@ -7,7 +7,8 @@ from typing import Annotated, Any
 from typer import Option
 
 import dtprob
-from dtprob.cli.fitting import MODELS, Fitting
+from dtprob.cli.families import name_of
+from dtprob.cli.fitting import Fitting
 from dtprob.cli.options import Inputs, ModelFile, Reading, Sampling, VideoOutput, with_groups
 from dtprob.cli.terminal import progress, say
 from dtprob.errors import FileError, notify
@@ -26,9 +27,9 @@ def synth(
     from dtprob.media.writing import check_video_output
 
     check_video_output(output, fitting.files(inputs))
-    sampling.check_model(MODELS[fitting.model])
+    sampling.check_model(fitting.model)
     videos = read_clips(inputs, reading)
-    sampling.check_size(videos[0].frames.shape[1:])
+    sampling.check_size(fitting.model, videos[0].frames.shape[1:])
     model = fitting.fit(videos)
     del videos  # the draw has use for their memory
     _sample(model, output, sampling)
@@ -61,8 +62,8 @@ def sample(model_file: ModelFile, output: VideoOutput, sampling: Sampling) -> No
 
     check_video_output(output, [model_file])
     model = dtprob.load(model_file)
-    sampling.check_model(type(model).__name__)
-    sampling.check_size(model.frame_shape)
+    sampling.check_model(name_of(model))
+    sampling.check_size(name_of(model), model.frame_shape)
     _sample(model, output, sampling)
 
 
@@ -87,7 +88,7 @@ def _sample(model: Any, output: Path, sampling: Sampling) -> None:
 
     fps = sampling.fps or model.fps or DEFAULT_FPS
     count, model = sampling.length(fps), model.reversed() if sampling.reverse else model
-    chunks = model.stream(jax.random.key(sampling.seed), **sampling.stream_options(count))
+    chunks = model.stream(jax.random.key(sampling.seed), **sampling.stream_options(name_of(model), count))
     write_frames(output, chunks, count, fps)
 
 

@@ -22,6 +22,8 @@ from dtprob.inference.multiscale.moments import Autocovariance
 
 # White noise, as a share of the variance, that keeps each spectrum above its rounding error.
 FLOOR = 1e-5
+# A higher one when conditioning, so that what the model gets wrong is not extrapolated as signal.
+NUGGET = 3e-3
 # The largest partial correlation: a memory of some hundreds of frames.
 MOST_PERSISTENT = 0.998
 # Conjugate gradients stop once the residual has shrunk by this factor.
@@ -57,13 +59,13 @@ def learn_flow(covariance: Autocovariance) -> Flow:
     return Flow(colours, np.fft.fftshift(kernels, axes=(2, 3))[:, :, 1:, 1:])  # type: ignore[arg-type]
 
 
-def lattice(flow: Flow, height: int, width: int) -> Lattice:
+def lattice(flow: Flow, height: int, width: int, floor: float = FLOOR) -> Lattice:
     """Schur's recursion on the spectra, at the frequencies of this torus."""
     rows, columns = (np.arange(size) - size // 2 for size in flow.covariance.shape[2:])
     wrapped = jnp.zeros((*flow.covariance.shape[:2], height, width), flow.covariance.dtype)
     spectra = jnp.fft.rfft2(wrapped.at[:, :, rows[:, None] % height, columns % width].add(flow.covariance))
     variance = flow.covariance[0, :, len(rows) // 2, len(columns) // 2].sum()
-    power = jnp.maximum(spectra[0].real, 0) + FLOOR * variance + jnp.finfo(variance.dtype).tiny ** 0.5
+    power = jnp.maximum(spectra[0].real, 0) + floor * variance + jnp.finfo(variance.dtype).tiny ** 0.5
     forward = backward = (spectra / power).at[0].set(1)
     reflections = []
     for _ in range(flow.lags):
@@ -149,8 +151,7 @@ def smooth(
     The field is taken to have the flow's own spectrum, on the torus of these frames.
     """
     width = frames.shape[2]
-    reflections, power = lattice(flow, *frames.shape[1:3])
-
+    reflections, power = lattice(flow, *frames.shape[1:3], NUGGET)
     surprise = power * jnp.prod(_cosines(reflections) ** 2, axis=0)
 
     def precision(pictures: Array) -> Array:

@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Iterator, Sequence
 from functools import partial
+from operator import itemgetter
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -25,6 +26,8 @@ MARGIN = 16
 STRIDES = np.array([0xC13FA9A9, 0x91E10DA6], np.uint32)
 
 Numbers = UInt32[Array, "T"]
+Fresh = Any
+"""What is new in each frame: the waves of an independent picture, or each level's white noise."""
 Memory = Any
 """What the next frame depends on: the flow's waves, or each level's v."""
 
@@ -50,8 +53,8 @@ def lead(model: "MultiscaleTexture") -> int:
     return 1 if model.flow is None else model.flow.lags
 
 
-def lead_numbers(model: "MultiscaleTexture") -> np.ndarray:
-    return np.arange(-lead(model), 0).astype(np.uint32)
+def _numbers(first: int, count: int, period: int | None = None) -> np.ndarray:
+    return ((first + np.arange(count)) % (period or 2**32)).astype(np.uint32)
 
 
 @partial(jax.jit, static_argnames="canvas")
@@ -63,9 +66,10 @@ def _pictures(model: "MultiscaleTexture", canvas: Canvas, sources: Sequence[Arra
     return paint(model.tree, canvas.grid, descend(model.tree, canvas.grid, sources)[-1])
 
 
-def _waves(model: "MultiscaleTexture", canvas: Canvas, noise: Sequence[Array], numbers: Numbers) -> Array:
-    """Independent pictures, each cut at its own offset, so that no place is always a tile's border."""
-    assert model.flow is not None
+def _fresh(model: "MultiscaleTexture", canvas: Canvas, noise: Sequence[Array], numbers: Numbers) -> Fresh:
+    """With a flow, each picture is cut at its own offset, so that no place is always a tile's border."""
+    if model.flow is None:
+        return list(noise)
     offsets = (numbers[:, None] * STRIDES) >> (33 - model.tree.tile.bit_length())
 
     def cut(picture: Array, offset: Array) -> Array:
@@ -74,27 +78,21 @@ def _waves(model: "MultiscaleTexture", canvas: Canvas, noise: Sequence[Array], n
     return flows.to_waves(model.flow, jax.vmap(cut)(_pictures(model, canvas, noise), offsets))
 
 
-def begin(model: "MultiscaleTexture", canvas: Canvas, noise: Sequence[Array]) -> Memory:
-    """A draw from the memory's stationary law."""
-    if model.flow is None:
-        return [white[0] for white in noise]
-    return _waves(model, canvas, noise, jnp.asarray(lead_numbers(model)))
+def _begin(model: "MultiscaleTexture", fresh: Fresh) -> Memory:
+    """A draw from the memory's stationary law, out of the first `lead` rows."""
+    return [white[0] for white in fresh] if model.flow is None else fresh[: model.flow.lags]
 
 
-def unfold(
-    model: "MultiscaleTexture",
-    canvas: Canvas,
-    reflections: Any,
-    memory: Memory,
-    noise: Sequence[Array],
-    numbers: Numbers,
+@partial(jax.jit, static_argnames="canvas")
+def _unfold(
+    model: "MultiscaleTexture", canvas: Canvas, reflections: Any, memory: Memory, fresh: Fresh
 ) -> tuple[Memory, Float[Array, "T H W C"]]:
     """The Gaussian field of the next frames, and the memory after them."""
     height, width = canvas.shape
     if model.flow is None:
-        sources = advance(model.tree, canvas.grid, memory, noise)
+        sources = advance(model.tree, canvas.grid, memory, fresh)
         return [v[-1] for v in sources], _pictures(model, canvas, sources)[:, :height, :width]
-    memory, waves = flows.run(reflections, memory, _waves(model, canvas, noise, numbers))
+    memory, waves = flows.run(reflections, memory, fresh)
     field = flows.from_waves(model.flow, waves, canvas.torus[1])
     return memory, field[:, MARGIN : MARGIN + height, MARGIN : MARGIN + width]
 
@@ -107,31 +105,18 @@ def shade(model: "MultiscaleTexture", field: Array) -> Array:
 @partial(jax.jit, static_argnames="canvas")
 def from_noise(model: "MultiscaleTexture", canvas: Canvas, noise: Sequence[Array]) -> Float[Array, "T H W C"]:
     """A whole field, from each level's noise for the lead and then for each frame."""
-    early, late = ([white[part] for white in noise] for part in (np.s_[: lead(model)], np.s_[lead(model) :]))
-    numbers = jnp.arange(len(late[0]), dtype=jnp.uint32)
-    return unfold(model, canvas, stages(model, canvas), begin(model, canvas, early), late, numbers)[1]
+    fresh = _fresh(model, canvas, noise, jnp.asarray(_numbers(-lead(model), len(noise[0]))))
+    later = jax.tree.map(lambda rows: rows[lead(model) :], fresh)
+    return _unfold(model, canvas, stages(model, canvas), _begin(model, fresh), later)[1]
 
 
-def _noise(model: "MultiscaleTexture", canvas: Canvas, key: PRNGKeyArray, numbers: Any) -> list[Array]:
+@partial(jax.jit, static_argnames="canvas")
+def _draw_fresh(model: "MultiscaleTexture", canvas: Canvas, key: PRNGKeyArray, numbers: Any) -> Fresh:
+    # One generator for all levels compiles in a quarter of the time.
     shapes = source_shapes(model.tree, canvas.grid)
-    return [numbered_noise(jax.random.fold_in(key, d), numbers, shape) for d, shape in enumerate(shapes)]
-
-
-@partial(jax.jit, static_argnames="canvas")
-def _begin(model: "MultiscaleTexture", canvas: Canvas, key: PRNGKeyArray) -> Memory:
-    return begin(model, canvas, _noise(model, canvas, key, lead_numbers(model)))
-
-
-@partial(jax.jit, static_argnames="canvas")
-def _chunk(
-    model: "MultiscaleTexture",
-    canvas: Canvas,
-    key: PRNGKeyArray,
-    reflections: Any,
-    memory: Memory,
-    numbers: Any,
-) -> tuple[Memory, Array]:
-    return unfold(model, canvas, reflections, memory, _noise(model, canvas, key, numbers), numbers)
+    ends = np.cumsum([nodes * k for nodes, k in shapes])
+    parts = jnp.split(numbered_noise(key, numbers, (ends[-1],)), ends[:-1], axis=1)
+    return _fresh(model, canvas, [p.reshape(-1, *s) for p, s in zip(parts, shapes, strict=True)], numbers)
 
 
 @partial(jax.jit, static_argnames=("canvas", "period"))
@@ -147,13 +132,15 @@ def fields(
     model: "MultiscaleTexture", canvas: Canvas, key: PRNGKeyArray, chunk: int, period: int | None = None
 ) -> Iterator[Float[Array, "chunk H W C"]]:
     """An endless Gaussian field. A loop is run once beforehand, to find the memory to which it returns."""
-    reflections, memory = stages(model, canvas), _begin(model, canvas, key)
-    step = partial(_chunk, model, canvas, key, reflections)
+    reflections, draw = stages(model, canvas), partial(_draw_fresh, model, canvas, key)
+    step = partial(_unfold, model, canvas, reflections)
+    memory = _begin(model, draw(_numbers(-lead(model), max(chunk, lead(model)))))
     if period is not None:
         memory = jax.tree.map(jnp.zeros_like, memory)
         for first in range(0, period, chunk):
-            memory = step(memory, np.arange(first, min(first + chunk, period), dtype=np.uint32))[0]
+            fresh = draw(_numbers(first, chunk))
+            memory = step(memory, jax.tree.map(itemgetter(slice(period - first)), fresh))[0]
         memory = _close(model, canvas, reflections, memory, period)
     for first in itertools.count(0, chunk):
-        memory, field = step(memory, ((first + np.arange(chunk)) % (period or 2**32)).astype(np.uint32))
+        memory, field = step(memory, draw(_numbers(first, chunk, period)))
         yield field

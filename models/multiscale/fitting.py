@@ -81,8 +81,10 @@ def fit_parts(
     tree = learn_tree(
         aligned_moments(fields) if aligned else across, across, tile, energy, most, method != "flow"
     )
+    # The paper's R holds what the leaves leave out. Each level above them leaves out as much again.
+    noise = tree.noise_variance + (method == "flow") * (len(tree.levels) - 1) * (1 - energy)
     tree = tree._replace(
-        loadings=scale * tree.loadings, noise_variance=np.maximum(scale**2 * tree.noise_variance, NOISE_FLOOR)
+        loadings=scale * tree.loadings, noise_variance=np.maximum(scale**2 * noise, NOISE_FLOOR)
     )
     flow = learn_flow(scale**2 * covariance) if method == "flow" else None
     parts = {"mean": mean, "tree": tree, "flow": flow, "curve": curve}

@@ -21,6 +21,7 @@ from dtprob.inference.multiscale.process import Tree, source_shapes
 from dtprob.inference.multiscale.quadtree import CASES, LEAF, QUADRANTS
 from dtprob.models.multiscale import drawing, fitting
 from dtprob.models.multiscale.posterior import MultiscalePosterior, log_likelihood
+from dtprob.models.multiscale.windows import surround
 from dtprob.models.observations import (
     as_observation,
     check_something_observed,
@@ -225,17 +226,6 @@ class MultiscaleTexture:
     def extend(self, key: PRNGKeyArray, frames: Any, size: Size) -> Float[Array, "T H W C"]:
         """The clip, unchanged, in the middle of new video of this (width, height)."""
         return self.condition(surround(self._observation(frames, None), size)).sample(key)
-
-
-def surround(clip: np.ndarray, size: Size) -> np.ndarray:
-    """A float clip in the middle of missing values."""
-    width, height = check_size(size)
-    spare = height - clip.shape[1], width - clip.shape[2]
-    if min(spare) < 0:
-        raise InputError(f"a {clip.shape[2]}x{clip.shape[1]} clip does not fit in {width}x{height}")
-    needed = 16 * COPIES * len(clip) * width * height * clip.shape[-1]
-    check_memory(f"extending to {width}x{height}", needed, "ask for a smaller size or fewer frames")
-    return np.pad(clip, ((0, 0), *((s // 2, s - s // 2) for s in spare), (0, 0)), constant_values=np.nan)
 
 
 @partial(jax.jit, static_argnames="noise")

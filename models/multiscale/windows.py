@@ -8,9 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from dtprob.checks import check_memory, check_size
+from dtprob.errors import InputError
 from dtprob.inference.multiscale.mean_field import Tiles, gather_tiles
 from dtprob.inference.multiscale.moments import window_starts
 from dtprob.transforms.harmonic import fill_harmonic
+
+# What extending a clip needs, for each value of the result.
+SURROUND_BYTES = 96
 
 
 def still_picture(clip: Float[np.ndarray, "T H W C"]) -> Float[np.ndarray, "H W C"]:
@@ -33,6 +38,23 @@ def fill_smoothly(clip: Float[np.ndarray, "T H W C"]) -> Float[np.ndarray, "T H 
         if hole.any():
             planes[members] = 0 if hole.all() else fill_harmonic(planes[members], hole)
     return np.moveaxis(planes.reshape(len(clip), -1, *clip.shape[1:3]), 1, -1)
+
+
+def surround(clip: np.ndarray, size: tuple[int, int]) -> np.ndarray:
+    """A float clip in the middle of missing values."""
+    width, height = check_size(size)
+    spare = height - clip.shape[1], width - clip.shape[2]
+    if min(spare) < 0:
+        raise InputError(f"a {clip.shape[2]}x{clip.shape[1]} clip does not fit in {width}x{height}")
+    needed = SURROUND_BYTES * len(clip) * width * height * clip.shape[-1]
+    check_memory(f"extending to {width}x{height}", needed, "ask for a smaller size or fewer frames")
+    return np.pad(clip, ((0, 0), *((s // 2, s - s // 2) for s in spare), (0, 0)), constant_values=np.nan)
+
+
+def neighbourhood(missing: Bool[np.ndarray, "T H W C"], margin: int) -> tuple[slice, ...]:
+    """The box around the gaps, with a margin: or everything, if there are none."""
+    places = np.argwhere(missing.any((0, 3)) | ~missing.any())
+    return slice(None), *map(slice, (places.min(0) - margin).clip(0), places.max(0) + 1 + margin)
 
 
 class Windows(NamedTuple):
