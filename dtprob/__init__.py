@@ -13,6 +13,8 @@ if TYPE_CHECKING:
     from dtprob.media.writing import write_video
     from dtprob.metrics import compare
     from dtprob.modelfile import load, save
+    from dtprob.models.appearance.landmarks import propose_landmarks
+    from dtprob.models.appearance.texture import AppearanceTexture
     from dtprob.models.dynamic.bayes import dynamics_prior
     from dtprob.models.dynamic.ensemble import BayesianTexture
     from dtprob.models.dynamic.texture import DynamicTexture
@@ -20,11 +22,13 @@ if TYPE_CHECKING:
     from dtprob.models.layered.distributions import Potts
     from dtprob.models.layered.texture import LayeredTexture
     from dtprob.models.multiscale.texture import MultiscaleTexture
+    from dtprob.models.periodic.texture import PeriodicTexture
     from dtprob.scenes import render_scene
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "AppearanceTexture",
     "ApproximateLayeredTexture",
     "BayesianTexture",
     "DtprobError",
@@ -32,11 +36,13 @@ __all__ = [
     "DynamicTexture",
     "LayeredTexture",
     "MultiscaleTexture",
+    "PeriodicTexture",
     "Potts",
     "Video",
     "compare",
     "dynamics_prior",
     "load",
+    "propose_landmarks",
     "read_video",
     "render_scene",
     "save",
@@ -44,16 +50,19 @@ __all__ = [
 ]
 
 _HOMES = {
+    "AppearanceTexture": "models.appearance.texture",
     "ApproximateLayeredTexture": "models.layered.approximate",
     "BayesianTexture": "models.dynamic.ensemble",
     "DynamicTexture": "models.dynamic.texture",
     "LayeredTexture": "models.layered.texture",
     "MultiscaleTexture": "models.multiscale.texture",
+    "PeriodicTexture": "models.periodic.texture",
     "Potts": "models.layered.distributions",
     "Video": "media.reading",
     "compare": "metrics",
     "dynamics_prior": "models.dynamic.bayes",
     "load": "modelfile",
+    "propose_landmarks": "models.appearance.landmarks",
     "read_video": "media.reading",
     "render_scene": "scenes",
     "save": "modelfile",

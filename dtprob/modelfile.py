@@ -20,11 +20,13 @@ from dtprob.buffers import aligned_empty
 from dtprob.checks import check_memory
 from dtprob.errors import FileError, InputError
 from dtprob.files import PathLike, check_input, check_output, reason, replacing
+from dtprob.models.appearance.texture import AppearanceTexture
 from dtprob.models.dynamic.ensemble import BayesianTexture
 from dtprob.models.dynamic.texture import DynamicTexture
 from dtprob.models.layered.approximate import ApproximateLayeredTexture
 from dtprob.models.layered.texture import LayeredTexture
 from dtprob.models.multiscale.texture import MultiscaleTexture
+from dtprob.models.periodic.texture import PeriodicTexture
 from dtprob.models.pytree import STATIC
 
 FORMAT_VERSION = 1
@@ -34,8 +36,10 @@ FAMILIES: dict[str, Any] = {
     "layered": LayeredTexture,
     "approx-layered": ApproximateLayeredTexture,
     "multiscale": MultiscaleTexture,
+    "periodic": PeriodicTexture,
+    "appearance": AppearanceTexture,
 }
-DTYPES = {"F32": np.float32, "F64": np.float64, "U8": np.uint8, "U16": np.uint16}
+DTYPES = {"F32": np.float32, "F64": np.float64, "U8": np.uint8, "U16": np.uint16, "I32": np.int32}
 # Large arrays are copied from the file in pieces of this many bytes.
 PIECE = 2**26
 

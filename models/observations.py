@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from dtprob.errors import InputError
-from dtprob.frames import as_clip, as_clips, as_mask, check_layout, full_scale, is_several
+from dtprob.frames import as_clip, as_clips, as_mask, check_layout, full_scale, is_several, to_unit
 from dtprob.models.pytree import float_type, is_concrete
 
 
@@ -56,6 +56,25 @@ def with_masks(clips: Sequence[Any], observed: Any, several: bool) -> list[tuple
 
 def has_missing(clips: list[np.ndarray]) -> bool:
     return any(clip.dtype.kind == "f" and np.isnan(clip.min()) for clip in clips)
+
+
+def complete_clips(frames: Any, family: str) -> list[np.ndarray]:
+    """The clips of a fit that cannot do without any value."""
+    clips = training_clips(frames)
+    if has_missing(clips):
+        raise InputError(f"some values are NaN, which {family} cannot use; fill them with `dtprob inpaint`")
+    return clips
+
+
+def by_clip(rows: np.ndarray, clips: Sequence[Any]) -> list[np.ndarray]:
+    """Split what has a row for every frame."""
+    return np.split(rows, np.cumsum([len(clip) for clip in clips])[:-1])
+
+
+def joined(clips: Sequence[np.ndarray]) -> np.ndarray:
+    """All frames in one array, as integers if they came so."""
+    same_type = len({clip.dtype for clip in clips}) == 1 and clips[0].dtype.kind == "u"
+    return np.concatenate(clips if same_type else [to_unit(clip) for clip in clips])
 
 
 def check_something_observed(values: Any) -> None:

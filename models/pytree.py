@@ -8,7 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from dtprob.checks import check_positive
 from dtprob.errors import InputError
+from dtprob.inference.dynamics import spectral_radius
 
 T = TypeVar("T")
 
@@ -64,9 +66,35 @@ def as_parameter(name: str, value: Any) -> Array:
     return jax.device_put(array)
 
 
+def settle_fields(model: Any, *names: str) -> None:
+    """Turn the named fields of a new model into parameters, where they are given, and check its rate."""
+    for name in names:
+        if getattr(model, name) is not None:
+            object.__setattr__(model, name, as_parameter(name, getattr(model, name)))
+    if model.fps is not None:
+        object.__setattr__(model, "fps", check_positive("fps", model.fps))
+
+
+def on_device(tree: T) -> T:
+    """Host arrays as JAX's, with floats in its current type."""
+    return jax.tree.map(lambda a: jax.device_put(a if isinstance(a, jax.Array) else np.asarray(a)), tree)
+
+
 def check_shape(name: str, array: Any, *shapes: tuple[int, ...]) -> None:
     if array.shape not in shapes:
         raise InputError(f"{name} has shape {array.shape}, but needs {' or '.join(map(str, shapes))}")
+
+
+def check_stable(transition: Array, noise_variance: Array) -> None:
+    """Check the values that a stationary law and a density need, if they are known."""
+    if is_concrete(noise_variance) and not np.asarray(noise_variance).min() > 0:
+        raise InputError("noise_variance must be above 0")
+    if is_concrete(transition):
+        finite = np.isfinite(transition).all()
+        if (radius := spectral_radius(transition) if finite else np.nan) >= 1 or not finite:
+            raise InputError(
+                f"transition has spectral radius {radius:.6g}; a stationary law needs it below 1"
+            )
 
 
 def check_key(key: Any) -> None:

@@ -12,6 +12,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from dtprob.errors import InputError
 from dtprob.frames import check_layout
+from dtprob.inference.dynamics import Dynamics, simulate, stationary_factor
+from dtprob.inference.linalg import precise
 from dtprob.models.observations import as_floats, as_observation
 
 
@@ -75,6 +77,20 @@ def white_noise_site(name: str, shape: tuple[int, ...]) -> Array:
     if value.shape != shape:
         raise InputError(f"the value given for site {name!r} has shape {value.shape}, but needs {shape}")
     return value
+
+
+def path_sites(dynamics: Dynamics, num_frames: int) -> Float[Array, "T n"]:
+    """A stationary path, from the standard normal sites "start" and "innovations"."""
+    start = white_noise_site("start", dynamics.transition.shape[1:])
+    return _path(
+        dynamics, start, white_noise_site("innovations", (num_frames, dynamics.process_factor.shape[1]))
+    )
+
+
+@jax.jit
+@precise
+def _path(dynamics: Dynamics, start: Array, innovations: Array) -> Float[Array, "T n"]:
+    return simulate(dynamics, stationary_factor(dynamics) @ start, innovations)[1]
 
 
 def video_site(distribution: VideoDistribution, obs: Any) -> Float[Array, "T H W C"]:

@@ -65,8 +65,12 @@ def state_chunks(
     count = check_count("period", period)
     needed = 4 * count * len(dynamics.transition) * (3 * speed + 4 * LOBES)
     check_memory(f"a loop of {count} frames", needed, "ask for a shorter one")
-    loop = np.asarray(draw_states(key, dynamics, count, speed, loop=True))
-    return (loop[(first + np.arange(chunk)) % count] for first in itertools.count(0, chunk))
+    return round_and_round(draw_states(key, dynamics, count, speed, loop=True), chunk)
+
+
+def round_and_round(loop: ArrayLike, chunk: int) -> Iterator[np.ndarray]:
+    rows = np.asarray(loop)
+    return (rows[(first + np.arange(chunk)) % len(rows)] for first in itertools.count(0, chunk))
 
 
 def first_frames(chunks: Iterator[Array], count: int) -> Array:

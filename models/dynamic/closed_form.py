@@ -23,6 +23,7 @@ from dtprob.inference.autoregression import (
     yule_walker,
 )
 from dtprob.models.dynamic.nearest import SourceFrames
+from dtprob.models.observations import by_clip, joined
 from dtprob.models.pixels import map_pixels
 from dtprob.models.pytree import float_type
 from dtprob.transforms.leveller import fit_leveller
@@ -57,25 +58,19 @@ def fit_closed_form(
 
     `default_most` caps the order when the user has asked for none.
     """
-    most = _most_states(clips, lags, method)
-    if state_dim is not None and energy is not None:
-        raise InputError("state_dim and energy both set the order; give one of them")
-    if state_dim is not None and check_count("state_dim", state_dim) > most:
-        raise InputError(
-            f"{sum(map(len, clips))} frames of {clips[0][0].size} values support at most {most} states "
-            f"with {method}, not {state_dim}; lower --state-dim or give more frames"
-        )
+    most = most_states(clips, lags, method)
+    check_order(clips, state_dim, energy, most, method)
     if state_dim is None and energy is None:
         most = min(most, default_most or most)
         state_dim = min(NEAREST_STATE_DIM, most) if nearest else None
-    energy = DEFAULT_ENERGY if energy is None else check_positive("energy", energy, 1)
+    energy = DEFAULT_ENERGY if energy is None else energy
 
     finished = not (linear or nearest)
     components, palette = principal_components(clips, finished)
     n = state_dim or min(subspace.order_for_energy(components.variances, energy), most)
     _check_size(clips, n, lags)
     states, variances = components.states[:, :n], components.variances[:n]
-    sequences = np.split(states, np.cumsum([len(clip) for clip in clips])[:-1])
+    sequences = by_clip(states, clips)
     prior = pooled_prior(sequences, lags, variances) if method == "ridge" else None
     if prior is not None:
         transition, process_factor = shrunk(sequences, lags, prior)
@@ -92,10 +87,22 @@ def fit_closed_form(
     if finished:
         fields["leveller"] = fit_leveller(states, variances)
     if nearest:
-        same_type = len({clip.dtype for clip in clips}) == 1 and clips[0].dtype.kind == "u"
-        frames = np.concatenate(clips if same_type else [to_unit(clip) for clip in clips])
-        fields["source"] = SourceFrames(jnp.asarray(frames), scores, jnp.asarray(variances))
+        fields["source"] = SourceFrames(jnp.asarray(joined(clips)), scores, jnp.asarray(variances))
     return fields | {"transition": transition, "process_factor": process_factor, "palette": palette}, prior
+
+
+def check_order(
+    clips: Sequence[np.ndarray], state_dim: int | None, energy: float | None, most: int, method: str
+) -> None:
+    if state_dim is not None and energy is not None:
+        raise InputError("state_dim and energy both set the order; give one of them")
+    if energy is not None:
+        check_positive("energy", energy, 1)
+    if state_dim is not None and check_count("state_dim", state_dim) > most:
+        raise InputError(
+            f"{sum(map(len, clips))} frames of {clips[0][0].size} values support at most {most} states "
+            f"with {method}, not {state_dim}; lower --state-dim or give more frames"
+        )
 
 
 def principal_components(
@@ -137,7 +144,7 @@ def regress_pixels(
     return fields, None
 
 
-def _most_states(clips: Sequence[np.ndarray], lags: int, method: str) -> int:
+def most_states(clips: Sequence[np.ndarray], lags: int, method: str) -> int:
     shortest = min(map(len, clips))
     if shortest < lags + 2:
         raise InputError(

@@ -1,8 +1,7 @@
 """`DynamicTexture`: its parameters, its NumPyro program, and the methods that users call."""
 
-from collections.abc import Iterator
 from dataclasses import field, replace
-from functools import partial, reduce
+from functools import reduce
 from typing import Any
 
 import jax
@@ -10,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float
 
-from dtprob.checks import check_choice, check_count, check_memory, check_positive
+from dtprob.checks import check_choice, check_count, check_memory
 from dtprob.errors import InputError
 from dtprob.frames import describe, is_several
-from dtprob.inference.dynamics import Dynamics, eigenvalues, simulate, spectral_radius, stationary_factor
+from dtprob.inference.dynamics import Dynamics, eigenvalues
 from dtprob.inference.linalg import precise
 from dtprob.inference.martin import martin_distance
 from dtprob.inference.playback import reverse_dynamics
@@ -32,9 +31,15 @@ from dtprob.models.observations import (
     training_clips,
     with_masks,
 )
-from dtprob.models.pytree import STATIC, as_parameter, check_key, check_shape, is_concrete, pytree
-from dtprob.models.sites import NoisyFrames, video_site, white_noise_site
-from dtprob.models.streaming import check_speed, chunk_length, draw_states, finish, show_stream, state_chunks
+from dtprob.models.played import Played
+from dtprob.models.pytree import (
+    STATIC,
+    check_shape,
+    check_stable,
+    pytree,
+    settle_fields,
+)
+from dtprob.models.sites import NoisyFrames, path_sites, video_site
 from dtprob.transforms.leveller import Leveller, apply_leveller
 from dtprob.transforms.palette import Palette, apply_palette
 
@@ -43,7 +48,7 @@ SMOOTHER_MATRICES = 10
 
 
 @pytree
-class DynamicTexture:
+class DynamicTexture(Played):
     """A linear dynamical system whose output is a video.
 
         x_t = A_1 x_{t-1} + ... + A_p x_{t-p} + B v_t      v_t ~ N(0, I)
@@ -72,10 +77,7 @@ class DynamicTexture:
     """How the model was fitted."""
 
     def __post_init__(self) -> None:
-        for name in fitting.PARAMETERS:
-            object.__setattr__(self, name, as_parameter(name, getattr(self, name)))
-        if self.fps is not None:
-            object.__setattr__(self, "fps", check_positive("fps", self.fps))
+        settle_fields(self, *fitting.PARAMETERS)
         _check_parameters(self)
 
     @classmethod
@@ -187,46 +189,8 @@ class DynamicTexture:
         singular. "states", (T, n), is deterministic, and "video" is `render(states)` plus noise.
         """
         num_frames = check_count("num_frames", num_frames)
-        start = white_noise_site("start", self.transition.shape[1:])
-        innovations = white_noise_site("innovations", (num_frames, self.process_factor.shape[1]))
-        states = numpyro.deterministic("states", _states(self.dynamics, start, innovations))
+        states = numpyro.deterministic("states", path_sites(self.dynamics, num_frames))
         return video_site(NoisyFrames(self.render(states), self.noise_variance), obs)
-
-    def sample(
-        self, key: PRNGKeyArray, num_frames: int, *, loop: bool = False, speed: float = 1, noise: bool = False
-    ) -> Float[Array, "T H W C"]:
-        """New frames in [0, 1]: the first `num_frames` of `stream(key)`.
-
-        Args:
-            loop: draw a clip whose last frame leads into its first.
-            speed: how many of the source's steps pass in each frame; 0.5 is slow motion.
-            noise: add w_t. It would only show as grain, so by default it is left out.
-        """
-        check_key(key)
-        num_frames = check_count("num_frames", num_frames)
-        check_memory(f"a draw of {num_frames} frames", 2 * num_frames * self.mean.nbytes, "use stream()")
-        path_key, noise_key = jax.random.split(key)
-        states = draw_states(path_key, self.dynamics, num_frames, check_speed(speed), loop)
-        return _show(self, noise_key, noise, states, np.uint32(0))
-
-    def stream(
-        self,
-        key: PRNGKeyArray,
-        *,
-        chunk_size: int | None = None,
-        period: int | None = None,
-        speed: float = 1,
-        noise: bool = False,
-    ) -> Iterator[Float[Array, "chunk H W C"]]:
-        """Endless new video in constant memory. The chunk size does not change the frames.
-
-        With `period`, it repeats the loop `sample(key, period, loop=True)`.
-        """
-        check_key(key)
-        size, speed = chunk_length(self.mean.size, chunk_size), check_speed(speed)
-        path_key, noise_key = jax.random.split(key)
-        paths = state_chunks(path_key, self.dynamics, size, speed, period)
-        return show_stream(partial(_show, self, noise_key, noise), paths, size)
 
     def reversed(self) -> "DynamicTexture":
         """The same texture with time running backwards: smoke sinks and waves leave the shore."""
@@ -276,17 +240,6 @@ class DynamicTexture:
         return martin_distance(transitions, loadings, check_count("horizon", horizon))
 
 
-@jax.jit
-@precise
-def _states(dynamics: Dynamics, start: Array, innovations: Array) -> Float[Array, "T n"]:
-    return simulate(dynamics, stationary_factor(dynamics) @ start, innovations)[1]
-
-
-@partial(jax.jit, static_argnames="noise")
-def _show(model: DynamicTexture, key: PRNGKeyArray, noise: bool, states: Array, first: ArrayLike) -> Array:
-    return finish(model.render(states), key, first, model.noise_variance if noise else None)
-
-
 def _check_parameters(model: DynamicTexture) -> None:
     frame, transition = model.mean.shape, model.transition.shape
     if len(frame) != 3 or frame[2] not in (1, 3) or 0 in frame:
@@ -307,15 +260,3 @@ def _check_parameters(model: DynamicTexture) -> None:
         check_shape("spread.group", model.spread.group, frame)
         check_shape("spread.factor", model.spread.factor, (len(model.spread.factor), n + 1, n + 1))
     check_stable(model.transition, model.noise_variance)
-
-
-def check_stable(transition: Array, noise_variance: Array) -> None:
-    """Check the values that a stationary law and a density need, if they are known."""
-    if is_concrete(noise_variance) and not np.asarray(noise_variance).min() > 0:
-        raise InputError("noise_variance must be above 0")
-    if is_concrete(transition):
-        finite = np.isfinite(transition).all()
-        if (radius := spectral_radius(transition) if finite else np.nan) >= 1 or not finite:
-            raise InputError(
-                f"transition has spectral radius {radius:.6g}; a stationary law needs it below 1"
-            )

@@ -15,9 +15,8 @@ from dtprob.frames import describe
 from dtprob.inference.dynamics import Dynamics, eigenvalues
 from dtprob.inference.layered import LabelPrior
 from dtprob.models.dynamic.fitting import PARAMETERS
-from dtprob.models.dynamic.texture import check_stable
 from dtprob.models.layered.distributions import Potts, StatePaths
-from dtprob.models.pytree import STATIC, as_parameter, check_shape, is_concrete, pytree
+from dtprob.models.pytree import STATIC, check_shape, check_stable, is_concrete, pytree, settle_fields
 from dtprob.models.sites import NoisyFrames, video_site
 from dtprob.models.streaming import check_speed
 
@@ -57,11 +56,8 @@ class Layers:
     method: str | None = field(default=None, kw_only=True, metadata=STATIC)
 
     def __post_init__(self) -> None:
-        for name in (*PARAMETERS, "probabilities"):
-            object.__setattr__(self, name, as_parameter(name, getattr(self, name)))
+        settle_fields(self, *PARAMETERS, "probabilities")
         object.__setattr__(self, "potentials", check_potentials(self.potentials))
-        if self.fps is not None:
-            object.__setattr__(self, "fps", check_positive("fps", self.fps))
         shape = self.loadings.shape
         if len(shape) != 5 or shape[4] not in (1, 3) or 0 in shape:
             raise InputError(f"loadings has shape {shape}, but needs (K, n, H, W, C) with 1 or 3 channels")

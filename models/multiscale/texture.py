@@ -28,7 +28,14 @@ from dtprob.models.observations import (
     training_clips,
     with_masks,
 )
-from dtprob.models.pytree import STATIC, as_parameter, check_key, check_shape, is_concrete, pytree
+from dtprob.models.pytree import (
+    STATIC,
+    check_key,
+    check_shape,
+    is_concrete,
+    pytree,
+    settle_fields,
+)
 from dtprob.models.sites import NoisyFrames, video_site, white_noise_site
 from dtprob.models.streaming import chunk_length, finish, first_frames, show_stream
 from dtprob.transforms.tone import ToneCurve
@@ -60,10 +67,8 @@ class MultiscaleTexture:
     method: str | None = field(default=None, kw_only=True, metadata=STATIC)
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "mean", as_parameter("mean", self.mean))
+        settle_fields(self, "mean")
         object.__setattr__(self, "size", check_size(self.size))
-        if self.fps is not None:
-            object.__setattr__(self, "fps", check_positive("fps", self.fps))
         _check_parameters(self)
 
     @classmethod

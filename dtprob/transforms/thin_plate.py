@@ -1,0 +1,67 @@
+"""Thin-plate splines (Bookstein, 1989), and the warps that they define between two sets of landmarks."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from dtprob.inference.linalg import precise
+from dtprob.transforms.warps import extent, grid_shape, pull, rescale
+
+# Points along each side of the frame that a warp holds in place.
+ANCHORS = 6
+# A warp is evaluated on a grid of at most this many points on a side, and interpolated.
+GRID = 128
+# With the frame's longer side as 1. Landmarks within about 1/200 of it, as those of closed lips are,
+# then share a displacement instead of tearing the picture.
+SMOOTHING = 1e-4
+
+
+def _basis(points: Array, centres: Array) -> Array:
+    """r^2 log r to each centre, then 1, x and y."""
+    squared = (points[:, :1] - centres[:, 0]) ** 2 + (points[:, 1:] - centres[:, 1]) ** 2
+    bend = squared * jnp.log(jnp.where(squared > 0, squared, 1)) / 2
+    return jnp.concatenate([bend, jnp.ones_like(points[:, :1]), points], axis=1)
+
+
+@precise
+def thin_plate(
+    centres: Float[Array, "L 2"],
+    values: Float[Array, "L k"],
+    points: Float[Array, "P 2"],
+    smoothing: float = 0,
+) -> Float[Array, "P k"]:
+    """At `points`, the function of least bending that takes `values` at `centres`. O(L^3 + P L)."""
+    count, top = len(centres), _basis(centres, centres)
+    top += smoothing * jnp.eye(count, count + 3)
+    system = jnp.concatenate([top, jnp.pad(top[:, count:].T, ((0, 0), (0, 3)))])
+    return _basis(points, centres) @ jnp.linalg.solve(system, jnp.pad(values, ((0, 3), (0, 0))))
+
+
+def _lattice(rows: int, columns: int) -> np.ndarray:
+    return np.dstack(np.meshgrid(np.linspace(0, 1, columns), np.linspace(0, 1, rows))).astype(np.float32)
+
+
+def warp(
+    picture: Array, start: Float[ArrayLike, "L 2"], end: Float[ArrayLike, "L 2"]
+) -> Float[Array, "H W C"]:
+    """Move the picture's landmarks from `start` to `end`, as (x, y) in pixels. Its border stays put."""
+    pixels, shape = extent(picture.shape), grid_shape(picture.shape, GRID)
+    aspect = pixels / pixels.max()
+    rim = np.pad(np.zeros((ANCHORS - 2, ANCHORS - 2), bool), 1, constant_values=True)
+    anchors, start, end = (
+        _lattice(ANCHORS, ANCHORS)[rim],
+        jnp.asarray(start) / pixels,
+        jnp.asarray(end) / pixels,
+    )
+    field = thin_plate(
+        (jnp.concatenate([end, anchors]) - 0.5) * aspect,
+        jnp.concatenate([start - end, 0 * anchors]),
+        jnp.asarray((_lattice(*shape).reshape(-1, 2) - 0.5) * aspect),
+        SMOOTHING,
+    ).reshape(*shape, 2)
+    # Between the anchors a little motion is left on the border. It is faded out over a few grid points.
+    rows, columns = (
+        np.minimum(np.minimum(np.arange(n), np.arange(n)[::-1]) / (1 + n // 32), 1) for n in shape
+    )
+    fade = np.outer(rows, columns).astype(np.float32)[..., None]
+    return pull(picture, rescale(field * fade, picture.shape))

@@ -1,0 +1,1 @@
+"""The combined appearance texture of Campbell et al. (2002), section 4.2."""

@@ -1,0 +1,133 @@
+"""`AppearanceTexture`: its parameters, its NumPyro program, and the methods that users call."""
+
+from dataclasses import field, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from dtprob.checks import check_count
+from dtprob.errors import InputError
+from dtprob.frames import describe, is_several
+from dtprob.inference.dynamics import Dynamics
+from dtprob.inference.linalg import precise
+from dtprob.models.appearance.fitting import fit_parts
+from dtprob.models.appearance.landmarks import as_landmarks, fill_landmarks
+from dtprob.models.dynamic.closed_form import check_order, most_states
+from dtprob.models.dynamic.texture import DynamicTexture
+from dtprob.models.observations import complete_clips
+from dtprob.models.played import Played
+from dtprob.models.pytree import STATIC, check_shape, key_or_default, pytree, settle_fields
+from dtprob.models.sites import NoisyFrames, path_sites, video_site
+from dtprob.transforms.leveller import apply_leveller
+from dtprob.transforms.thin_plate import warp
+
+
+@pytree
+class AppearanceTexture(Played):
+    """A face or other object whose shape and colours move together (Campbell et al., 2002).
+
+    x_t         = A_1 x_{t-1} + A_2 x_{t-2} + B v_t
+    landmarks_t = neutral + S x_t
+    y_t         = the picture mean + C x_t, warped from the neutral pose to landmarks_t
+    """
+
+    texture: DynamicTexture
+    """The dynamics of x, and the picture in the neutral pose."""
+    neutral: Float[Array, "L 2"]
+    """(x, y) in pixels, from the middle of the top left one."""
+    shape_loadings: Float[Array, "n L 2"]
+    """S."""
+    signature: Float[Array, "T n"] | None = field(default=None, kw_only=True)
+    """The source's own path, for plots."""
+    fps: float | None = field(default=None, kw_only=True, metadata=STATIC)
+
+    def __post_init__(self) -> None:
+        settle_fields(self, "neutral", "shape_loadings")
+        if not isinstance(self.texture, DynamicTexture):
+            raise InputError(f"texture must be a DynamicTexture, not a {type(self.texture).__name__}")
+        check_shape("neutral", self.neutral, (self.neutral.size // 2, 2))
+        check_shape("shape_loadings", self.shape_loadings, (self.state_dim, *self.neutral.shape))
+
+    @classmethod
+    def fit(
+        cls,
+        frames: Any,
+        landmarks: Any = None,
+        *,
+        state_dim: int | None = None,
+        energy: float | None = None,
+        lags: int = 2,
+        linear: bool = False,
+        fps: float | None = None,
+        key: PRNGKeyArray | None = None,
+    ) -> "AppearanceTexture":
+        """Learn from a clip and its landmarks, or from a list of each.
+
+        Args:
+            landmarks: (T, L, 2) of (x, y) in pixels. Those of frames that are all NaN are proposed
+                by `propose_landmarks`, with `key`.
+            state_dim, energy: the size of the combined space, or its share of the variance. By default 20.
+            lags: the order of the autoregression.
+            linear: leave out the leveller and the palette.
+        """
+        clips, lags = complete_clips(frames, "an appearance fit"), check_count("lags", lags)
+        points = as_landmarks(landmarks, clips, is_several(frames))
+        check_order(clips, state_dim, energy, most_states(clips, lags, "yule-walker"), "appearance")
+        points = fill_landmarks(clips, points, key_or_default(key))
+        return cls(**fit_parts(clips, points, state_dim, energy, lags, linear), fps=fps)
+
+    @property
+    def state_dim(self) -> int:
+        return self.texture.state_dim
+
+    @property
+    def lags(self) -> int:
+        return self.texture.lags
+
+    @property
+    def frame_shape(self) -> tuple[int, ...]:
+        return self.texture.frame_shape
+
+    @property
+    def dynamics(self) -> Dynamics:
+        return self.texture.dynamics
+
+    @property
+    def noise_variance(self) -> Array:
+        return self.texture.noise_variance
+
+    def eigenvalues(self) -> np.ndarray:
+        """The poles of the dynamics, the slowest to decay first."""
+        return self.texture.eigenvalues()
+
+    def __repr__(self) -> str:
+        landmarks = self.neutral.shape[-2]
+        return f"AppearanceTexture({describe(self.frame_shape)}, state_dim={self.state_dim}, {landmarks=})"
+
+    @precise
+    def _landmarks(self, states: Float[Array, "T n"]) -> Float[Array, "T L 2"]:
+        if self.texture.leveller is not None:
+            states = apply_leveller(self.texture.leveller, states)
+        return self.neutral + jnp.tensordot(states, self.shape_loadings, 1)
+
+    @jax.jit
+    def render(self, states: Float[Array, "T n"]) -> Float[Array, "T H W C"]:
+        """The frames that these states show, without noise and not yet clipped."""
+        parts = self.texture.render(states), self._landmarks(states)
+        return jax.lax.map(lambda pair: warp(pair[0], self.neutral, pair[1]), parts)
+
+    def program(self, num_frames: int, obs: ArrayLike | None = None) -> Float[Array, "T H W C"]:
+        """The generative model in NumPyro: the sites of `DynamicTexture`, and "landmarks", (T, L, 2)."""
+        states = numpyro.deterministic(
+            "states", path_sites(self.dynamics, check_count("num_frames", num_frames))
+        )
+        numpyro.deterministic("landmarks", self._landmarks(states))
+        return video_site(NoisyFrames(self.render(states), self.noise_variance), obs)
+
+    def reversed(self) -> "AppearanceTexture":
+        """The same texture with time running backwards."""
+        return replace(self, texture=self.texture.reversed())
