@@ -15,6 +15,8 @@ WINDOW = 5
 STIFFNESS = 0.05
 # The power of a gradient that is all rounding.
 FLAT = 1e-7
+# A flow counts for nothing if it explains the first share of the difference, and in full from the second.
+EXPLAINED = (0.3, 0.6)
 
 
 def optical_flow(first: Float[Array, "h w C"], second: Float[Array, "h w C"]) -> Field:
@@ -25,7 +27,16 @@ def optical_flow(first: Float[Array, "h w C"], second: Float[Array, "h w C"]) ->
     field = jnp.zeros((*shapes[-1], 2), first.dtype)
     for shape in reversed(shapes):
         field = _refine(rescale(first, shape, 1.5), rescale(second, shape, 1.5), rescale(field, shape))
-    return field
+    return field * _credit(first, second, field)
+
+
+def _credit(first: Array, second: Array, field: Field) -> Float[Array, "h w 1"]:
+    """0 where motion explains little of the difference, as between two unrelated patterns of stripes."""
+    errors = [jnp.sum((other - first) ** 2, -1) for other in (second, pull(second, field))]
+    before, after = jnp.moveaxis(rescale(jnp.dstack(errors), first.shape, 3 * WINDOW), -1, 0)
+    # Where nothing differs, there is no evidence against the flow that reaches there from nearby.
+    explained = 1 - after / (before + STIFFNESS * before.mean() + FLAT)
+    return jnp.interp(explained, jnp.array(EXPLAINED), jnp.arange(2.0))[..., None]
 
 
 def _refine(first: Array, second: Array, field: Field) -> Field:

@@ -14,6 +14,8 @@ from dtprob.inference.linalg import precise
 Field = Float[Array, "h w 2"]
 # Fixed-point steps that invert a field. Each shrinks the error by the field's slope.
 INVERSIONS = 4
+# Errors of position up to this many pixels are harder to see than a loss of fine detail.
+SNAP = 0.4
 
 
 def extent(shape: tuple[int, ...]) -> np.ndarray:
@@ -40,10 +42,11 @@ def rescale(picture: Float[Array, "h w C"], shape: tuple[int, ...], blur: float 
     return jnp.einsum("Hh,hwc,Ww->HWc", rows, picture, columns)
 
 
-def _taps(place: Array, length: int, cubic: bool) -> list[tuple[Array, Array]]:
+def _taps(place: Array, length: int, cubic: bool, snap: float) -> list[tuple[Array, Array]]:
     place = jnp.clip(place, 0, length - 1)
     below = jnp.floor(place)
-    f, g = place - below, 1 - (place - below)
+    f = jnp.clip((place - below - snap) / (1 - 2 * snap), 0, 1)
+    g = 1 - f
     weights = {0: g, 1: f}
     if cubic:  # Keys's kernel with a = -3/4, which keeps more fine detail than a = -1/2
         weights = {-1: -0.75 * f * g**2, 2: -0.75 * g * f**2}
@@ -51,14 +54,17 @@ def _taps(place: Array, length: int, cubic: bool) -> list[tuple[Array, Array]]:
     return [(jnp.clip(below.astype(jnp.int32) + k, 0, length - 1), w) for k, w in weights.items()]
 
 
-def pull(picture: Array, field: Field, cubic: bool = True) -> Float[Array, "H W C"]:
-    """At each pixel, the picture's colour one displacement away. Beyond its edge it repeats."""
+def pull(picture: Array, field: Field, cubic: bool = True, snap: float = 0) -> Float[Array, "H W C"]:
+    """At each pixel, the picture's colour one displacement away. Beyond its edge it repeats.
+
+    A place within `snap` pixels of a whole one counts as that, which spares it interpolation's blur.
+    """
     height, width, channels = picture.shape
     shift = (field if field.shape[:2] == (height, width) else rescale(field, picture.shape)) * extent(
         picture.shape
     )
-    columns = _taps(jnp.arange(width) + shift[..., 0], width, cubic)
-    rows = _taps(jnp.arange(height)[:, None] + shift[..., 1], height, cubic)
+    columns = _taps(jnp.arange(width) + shift[..., 0], width, cubic, snap)
+    rows = _taps(jnp.arange(height)[:, None] + shift[..., 1], height, cubic, snap)
     pixels, total = picture.reshape(-1, channels), jnp.zeros(picture.shape, field.dtype)
     for row, down in rows:
         for column, across in columns:
@@ -71,4 +77,5 @@ def pull(picture: Array, field: Field, cubic: bool = True) -> Float[Array, "H W 
 
 def push(picture: Array, field: Field) -> Float[Array, "H W C"]:
     """Move each pixel by its displacement, which must vary slowly enough not to fold the picture."""
-    return pull(picture, jax.lax.fori_loop(0, INVERSIONS, lambda _, back: -pull(field, back, False), -field))
+    back = jax.lax.fori_loop(0, INVERSIONS, lambda _, back: -pull(field, back, cubic=False), -field)
+    return pull(picture, back, snap=SNAP)
