@@ -41,7 +41,7 @@ def multiscale_speed() -> None:
     models = {method: dtprob.MultiscaleTexture.fit(source, method=method) for method in ("flow", "paper")}
     rows = []
     for method, side in (("flow", 256), ("flow", 512), ("flow", 1024), ("paper", 256)):
-        count = 320 * 256**2 // side**2
+        count = max(80, 320 * 256**2 // side**2)  # a stream works one chunk ahead, so take many
         ours, bare = _against_bare(models[method], side, count)
         rows.append([method, side, round(count / ours), round(1e9 * ours / count / side**2), ours / bare])
     table(["method", "side", "frames a second", "ns a pixel", "ratio to bare"], rows)
