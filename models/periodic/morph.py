@@ -29,7 +29,7 @@ FLOW_GRID = 128
 # The cycles that a clip begins and ends in fade in and out over this share of a period.
 FADE = 1 / 3
 # Colours are weighted as positions are, but to this power, so that two pictures are seldom mixed.
-SHARPNESS = 4
+SHARPNESS = 8
 # The score of a frame that is not at the phase in question.
 EXCLUDED = -1e4
 
@@ -103,9 +103,8 @@ def morph_frames(
 @precise
 def _frame(morph: Morph, phase: Array, offset: Array) -> Float[Array, "H W C"]:
     gaps = wrap(phase - morph.phases)  # type: ignore[arg-type]
-    closeness = jnp.log(morph.presence) - jnp.sum((offset - morph.offsets) ** 2, -1) / np.sqrt(
-        2 * len(offset)
-    )
+    distances = jnp.sum((offset - morph.offsets) ** 2, -1) / np.sqrt(4 * len(offset))
+    closeness = jnp.log(morph.presence) - distances
     # Rounding can leave a phase between two frames, so the nearer is never wholly excluded.
     outside = EXCLUDED * (1 + jnp.abs(gaps))
     scores, best = jax.lax.top_k(jnp.where(_holds(morph.steps * 1.001, gaps), closeness, outside), 3)  # type: ignore
