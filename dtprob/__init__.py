@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from dtprob.errors import DtprobError, DtprobWarning
 
 if TYPE_CHECKING:
+    from dtprob.media.landmarks import read_landmarks, write_landmarks
     from dtprob.media.reading import Video, read_video
     from dtprob.media.writing import write_video
     from dtprob.metrics import compare
@@ -23,7 +24,8 @@ if TYPE_CHECKING:
     from dtprob.models.layered.texture import LayeredTexture
     from dtprob.models.multiscale.texture import MultiscaleTexture
     from dtprob.models.periodic.texture import PeriodicTexture
-    from dtprob.scenes import render_scene
+    from dtprob.plots.models import plot
+    from dtprob.scenes.render import render_scene
 
 __version__ = "0.1.0"
 
@@ -42,10 +44,13 @@ __all__ = [
     "compare",
     "dynamics_prior",
     "load",
+    "plot",
     "propose_landmarks",
+    "read_landmarks",
     "read_video",
     "render_scene",
     "save",
+    "write_landmarks",
     "write_video",
 ]
 
@@ -62,10 +67,13 @@ _HOMES = {
     "compare": "metrics",
     "dynamics_prior": "models.dynamic.bayes",
     "load": "modelfile",
+    "plot": "plots.models",
     "propose_landmarks": "models.appearance.landmarks",
+    "read_landmarks": "media.landmarks",
     "read_video": "media.reading",
-    "render_scene": "scenes",
+    "render_scene": "scenes.render",
     "save": "modelfile",
+    "write_landmarks": "media.landmarks",
     "write_video": "media.writing",
 }
 

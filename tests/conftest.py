@@ -1,3 +1,4 @@
+import functools
 import os
 from pathlib import Path
 
@@ -7,6 +8,7 @@ from hypothesis import settings
 
 import dtprob
 from dtprob.cli.main import run
+from dtprob.scenes.render import face_landmarks
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
@@ -21,6 +23,27 @@ def flame():
 @pytest.fixture(scope="session")
 def model(flame):
     return dtprob.DynamicTexture.fit(flame, fps=30)
+
+
+@pytest.fixture(scope="session")
+def pendulum():
+    return dtprob.render_scene("pendulum", 100, size=(48, 36)).frames
+
+
+@pytest.fixture(scope="session")
+def face():
+    """Frames and their landmarks."""
+    return dtprob.render_scene("face", 100, size=(48, 36)).frames, face_landmarks(100, (48, 36))
+
+
+@pytest.fixture(scope="session")
+def fitted(flame, pendulum, face):
+    """A small model of a family, by name. Each is fitted once."""
+    fits = {
+        "periodic": lambda: dtprob.PeriodicTexture.fit(pendulum),
+        "appearance": lambda: dtprob.AppearanceTexture.fit(*face, state_dim=6),
+    }
+    return functools.cache(lambda name: fits[name]())
 
 
 @pytest.fixture

@@ -45,6 +45,7 @@ def demo(
     write_frames(result, paired, round(SYNTHESIS_SECONDS * source.fps), source.fps)
     _layers(output, seed)
     _larger(output, seed)
+    _figures(output, seed)
     print(printable(f"Open {result}: the source repeats on the left, and the synthesis runs on the right."))
 
 
@@ -74,6 +75,25 @@ def _larger(folder: Path, seed: int) -> None:
     framed = np.pad(patch, ((0, 0), (32, 32), (0, 0), (0, 0)), constant_values=255)
     paired = side_by_side(framed, model.stream(jax.random.key(seed), size=(192, 128)))
     write_frames(folder / "larger_side_by_side.mp4", paired, 2 * len(patch), source.fps)
+
+
+def _figures(folder: Path, seed: int) -> None:
+    """A pendulum and a face, each beside new video."""
+    import jax
+
+    from dtprob.scenes.render import face_landmarks
+
+    size = (224, 160)
+    fits = {
+        "pendulum": dtprob.PeriodicTexture.fit,
+        "face": lambda frames: dtprob.AppearanceTexture.fit(frames, face_landmarks(len(frames), size)),
+    }
+    for name, fit in fits.items():
+        with progress(f"learning a {name}"):
+            source = dtprob.render_scene(name, size=size)
+            model = fit(source.frames)  # type: ignore[operator]
+        paired = side_by_side(source.frames, model.stream(jax.random.key(seed)))
+        write_frames(folder / f"{name}_side_by_side.mp4", paired, 2 * len(source.frames), source.fps)
 
 
 def side_by_side(source: Any, chunks: Iterable[Any]) -> Iterator[Any]:

@@ -20,6 +20,8 @@ FAMILIES = {
     "layered": Family("LayeredTexture", f"{_LINEAR} {_LAYERS}"),
     "approx-layered": Family("ApproximateLayeredTexture", f"method state_dim {_LAYERS}"),
     "multiscale": Family("MultiscaleTexture", "method state_dim energy linear lags tile size loop"),
+    "periodic": Family("PeriodicTexture", "method state_dim energy period loop speed reverse"),
+    "appearance": Family("AppearanceTexture", "state_dim energy linear lags landmarks loop speed reverse"),
 }
 
 

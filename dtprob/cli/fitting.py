@@ -10,8 +10,10 @@ from typer import Option
 import dtprob
 from dtprob.checks import check_choice, check_positive
 from dtprob.cli.families import FAMILIES, check_flags
+from dtprob.cli.landmarks import landmarks_of
+from dtprob.cli.options import Reading
 from dtprob.cli.terminal import progress
-from dtprob.errors import InputError
+from dtprob.errors import InputError, notify
 
 PAPER_STATES = 10
 
@@ -28,14 +30,17 @@ Paper = Annotated[
 
 @dataclass(frozen=True)
 class Fitting:
-    model: Annotated[str, Option(metavar="NAME", help=f"One of {', '.join(FAMILIES)}.")] = "lds"
+    model: Annotated[
+        str,
+        Option(metavar="NAME", help=f"One of {', '.join(FAMILIES)}. By default, lds.", show_default=False),
+    ] = ""
     method: Annotated[
         str | None,
         Option(
             metavar="NAME",
             help="yule-walker (the default), least-squares, ridge, em, nuts or svi. "
             "For layers, variational (the default) or gibbs. "
-            "For multiscale, flow (the default), paper or em.",
+            "For multiscale, flow (the default), paper or em. For periodic, morph (the default) or paper.",
         ),
     ] = None
     state_dim: StateDim = None
@@ -56,8 +61,16 @@ class Fitting:
     tile: Annotated[
         int | None, Option(metavar="N", min=4, help="The side of a multiscale tile: a power of 2.")
     ] = None
+    period: Annotated[
+        float | None,
+        Option(metavar="FRAMES", min=1, help="Roughly how long a cycle is. By default it is found."),
+    ] = None
+    landmarks: Annotated[
+        list[Path] | None, Option(metavar="CSV", help="Rows of frame,x0,y0,...; a file for each clip.")
+    ] = None
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "model", self.model or ("appearance" if self.landmarks else "lds"))
         check_choice("--model", self.model, FAMILIES)
         check_flags(self.model, [flag for flag, value in vars(self).items() if value])
         if self.energy is not None:
@@ -67,7 +80,23 @@ class Fitting:
 
     def files(self, inputs: list[Path]) -> list[Path]:
         """Everything that a fit reads."""
-        return inputs if self.init is None else [*inputs, self.init]
+        return [*inputs, *filter(None, [self.init]), *(self.landmarks or ())]
+
+    def read_landmarks(self, inputs: list[Path], reading: Reading, videos: list[Any]) -> dict[str, Any]:
+        if not self.landmarks:
+            return {}
+        import numpy as np
+
+        if len(self.landmarks) != len(inputs):
+            raise InputError(f"there are {len(inputs)} clips; give --landmarks once for each")
+        shapes = [video.frames.shape for video in videos]
+        files = zip(self.landmarks, inputs, shapes, strict=True)
+        points = [landmarks_of(path, source, reading, shape) for path, source, shape in files]
+        if absent := sum(np.isnan(part).all((1, 2)).sum() for part in points):
+            notify(
+                f"{absent} frames have no landmarks, so they are proposed; `dtprob landmarks` writes them out"
+            )
+        return {"landmarks": points}
 
     def fit(self, videos: list[Any], **extra: Any) -> Any:
         settings = {name: value for name, value in dataclasses.asdict(self).items() if value} | extra

@@ -9,7 +9,7 @@ from typing import Annotated, Any, NoReturn
 import typer
 
 from dtprob import __version__
-from dtprob.cli import demo, repair, reports, segmentation, synthesis
+from dtprob.cli import demo, landmarks, repair, reports, segmentation, synthesis
 from dtprob.cli.terminal import say
 from dtprob.errors import DtprobError, DtprobWarning
 
@@ -26,6 +26,7 @@ for command in (
     segmentation.segment,
     repair.inpaint,
     repair.forecast,
+    landmarks.landmarks,
     reports.compare,
     reports.info,
 ):

@@ -23,9 +23,9 @@ MEANINGS = {
     "jump": "the largest step; 1 is the source's largest",
     "loop": "the step from the last frame to the first; a seamless loop is near 1",
 }
-RENDERINGS = {"source": "nearest", "palette": "palette", "curve": "tone curve"}
+RENDERINGS = {"source": "nearest", "palette": "palette", "curve": "tone curve", "morph": "morph"}
 # What `info` reports of the models that have it.
-PROPERTIES = ("state_dim", "lags", "layers", "tile", "orders")
+PROPERTIES = ("state_dim", "lags", "layers", "tile", "orders", "period")
 
 
 @with_groups
@@ -39,7 +39,8 @@ def compare(
     ] = None,
 ) -> None:
     """Score a synthesis against its source."""
-    from dtprob.plots import check_plot_output, plot_comparison
+    from dtprob.plots.canvas import check_plot_output, save_figure
+    from dtprob.plots.comparison import plot_comparison
 
     if plot is not None:
         check_plot_output(plot, [source, synthesis])
@@ -47,7 +48,7 @@ def compare(
     with progress("comparing"):
         scores = dtprob.compare(*clips)
         if plot is not None:
-            plot_comparison(plot, *clips)
+            save_figure(plot, plot_comparison(*clips))
     if plot is not None:
         say(f"wrote {plot}")
     if as_json:
@@ -57,9 +58,23 @@ def compare(
         print(f"{name:14}{'n/a' if value is None else f'{value:.3f}':>7}  {MEANINGS[name]}")
 
 
-def info(model_file: ModelFile, as_json: Json = False) -> None:
+def info(
+    model_file: ModelFile,
+    as_json: Json = False,
+    plot: Annotated[
+        Path | None, Option(metavar="FILE", help="Draw its eigenvalues, layers or path: .png, .pdf or .svg.")
+    ] = None,
+) -> None:
     """Describe a saved model."""
-    facts = _facts(dtprob.load(model_file))
+    from dtprob.plots.canvas import check_plot_output, save_figure
+
+    if plot is not None:
+        check_plot_output(plot, [model_file])
+    model = dtprob.load(model_file)
+    if plot is not None:
+        save_figure(plot, dtprob.plot(model))
+        say(f"wrote {plot}")
+    facts = _facts(model)
     if as_json:
         print(json.dumps(facts))
         return
@@ -72,10 +87,11 @@ def _facts(saved: Any) -> dict[str, Any]:
 
     model = getattr(saved, "estimate", saved)
     height, width, channels = model.frame_shape
-    rendering = [name for part, name in RENDERINGS.items() if getattr(model, part, None)]
+    painted = getattr(model, "texture", model)
+    rendering = [name for part, name in RENDERINGS.items() if getattr(painted, part, None)]
     facts = {
         "model": name_of(model),
-        "method": saved.method,
+        "method": getattr(saved, "method", None),
         "parameters": sum(leaf.size for leaf in jax.tree.leaves(saved)),
         "width": width,
         "height": height,

@@ -30,7 +30,7 @@ def synth(
     sampling.check_model(fitting.model)
     videos = read_clips(inputs, reading)
     sampling.check_size(fitting.model, videos[0].frames.shape[1:])
-    model = fitting.fit(videos)
+    model = fitting.fit(videos, **fitting.read_landmarks(inputs, reading, videos))
     del videos  # the draw has use for their memory
     _sample(model, output, sampling)
 
@@ -50,7 +50,8 @@ def fit(
             f"a model file ends in {MODEL_SUFFIX}, unlike {output}; for a video, use `dtprob synth`"
         )
     check_output(output, fitting.files(inputs))
-    model = fitting.fit(read_clips(inputs, reading))
+    videos = read_clips(inputs, reading)
+    model = fitting.fit(videos, **fitting.read_landmarks(inputs, reading, videos))
     dtprob.save(output, model)
     say(f"wrote {output}: {model}")
 

@@ -1,0 +1,59 @@
+"""The command `landmarks`, and landmark files under the reading flags."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+import dtprob
+from dtprob.cli.options import Reading, parse_numbers, with_groups
+from dtprob.cli.terminal import progress, say
+from dtprob.errors import InputError
+
+
+@with_groups
+def landmarks(
+    source: Annotated[Path, Argument(metavar="INPUT", help="A clip.")],
+    given: Annotated[Path, Option("--landmarks", metavar="CSV", help="The landmarks of some frames.")],
+    output: Annotated[Path, Option("--output", "-o", metavar="CSV", help="Where to write those of all.")],
+    reading: Reading,
+) -> None:
+    """Propose landmarks for the frames that have none."""
+    import numpy as np
+
+    from dtprob.media.landmarks import check_landmark_output
+
+    check_landmark_output(output, source, given)
+    frames = reading.read(source).frames
+    with progress("proposing landmarks"):
+        proposed = dtprob.propose_landmarks(frames, landmarks_of(given, source, reading, frames.shape))
+    scale, shift = _placement(source, reading, frames.shape)
+    every, span = _whole_file(given, reading, len(frames)), slice(reading.start, reading.start + len(frames))
+    absent = np.isnan(every[span])
+    every[span] = np.where(absent, ((proposed - shift) / scale).round(2), every[span])
+    dtprob.write_landmarks(output, every)
+    say(f"wrote {output}: {absent[:, 0, 0].sum()} of its frames are model-labelled; correct any, then fit")
+
+
+def landmarks_of(path: Path, source: Path, reading: Reading, shape: tuple[int, ...]) -> Any:
+    """The landmarks, cut, cropped and resized as the clip was."""
+    if reading.drop_duplicates:
+        raise InputError("landmarks cannot follow --drop-duplicates; leave that flag out")
+    scale, shift = _placement(source, reading, shape)
+    return _whole_file(path, reading, shape[0])[reading.start :][: shape[0]] * scale + shift
+
+
+def _whole_file(path: Path, reading: Reading, count: int) -> Any:
+    end = reading.start + count
+    return dtprob.read_landmarks(
+        path, max(end, len(dtprob.read_landmarks(path))) if count == reading.max_frames else end
+    )
+
+
+def _placement(source: Path, reading: Reading, shape: tuple[int, ...]) -> tuple[Any, Any]:
+    import numpy as np
+
+    box = parse_numbers("--crop", reading.crop)
+    box = np.array(box or (0, 0, *Reading(max_frames=1).read(source).frames.shape[2:0:-1]))
+    scale = shape[2:0:-1] / box[2:]
+    return scale, (0.5 - box[:2]) * scale - 0.5

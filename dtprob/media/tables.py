@@ -1,0 +1,71 @@
+"""Tables of numbers, as spreadsheets of any locale save them."""
+
+import codecs
+import csv
+import re
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from dtprob.checks import check_memory
+from dtprob.errors import FileError
+from dtprob.files import check_input, reason
+
+# In order of preference: where there are tabs or semicolons, a comma is a decimal mark.
+DELIMITERS = "\t;,| "
+NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?", re.ASCII)
+EMPTY = {"", "nan", "na", "n/a", "#n/a"}
+# Each cell becomes a Python string.
+BYTES_PER_BYTE = 30
+
+
+class Table(NamedTuple):
+    names: list[str]
+    """Of the columns, in lower case. There are none without a header."""
+    rows: list[np.ndarray]
+    """NaN for an empty cell."""
+    lines: list[int]
+
+
+def read_table(path: Path) -> Table:
+    """Titles, comments and blank rows are skipped."""
+    check_input(path)
+    check_memory(f"reading {path}", BYTES_PER_BYTE * path.stat().st_size, "give a smaller table")
+    text = _decode(path.read_bytes()).replace("\N{MINUS SIGN}", "-")
+    lines = {
+        number: line.strip(" ")
+        for number, line in enumerate(re.split("\r\n|\r|\n", text), 1)
+        if line.strip(DELIMITERS + '"\x1a\xa0') and not line.lstrip().startswith("#")
+    }
+    longest = max(lines.values(), key=lambda line: sum(map(str.isdigit, line)), default="").strip()
+    delimiter = next((mark for mark in DELIMITERS if mark in longest), ",")
+    table = Table([], [], [])
+    for number, line in lines.items():
+        try:
+            cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+        except csv.Error as error:
+            raise FileError(f"line {number} of {path} is not CSV ({reason(error)}); save it as CSV") from None
+        cells = [cell.strip().lower() for cell in cells]
+        words = [cell for cell in cells if cell not in EMPTY and not NUMBER.fullmatch(cell)]
+        if not words:
+            table.rows.append(np.array([np.nan if c in EMPTY else c.replace(",", ".") for c in cells], float))
+            table.lines.append(number)
+        elif table.rows or 2 * len(words) < sum(map(bool, cells)):
+            raise FileError(
+                f"line {number} of {path} has {words[0][:20]!r} where a number belongs; correct it"
+            )
+        else:
+            # A title fills a cell or two, and a header all of them.
+            table.names[:] = cells if len(words) > 2 else table.names
+    if not table.rows:
+        raise FileError(f"{path} has no rows of numbers; save the table as CSV")
+    return table
+
+
+def _decode(data: bytes) -> str:
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return data.decode("utf-16", "replace")
+    if b"\0" in data[:2]:
+        return data.decode("utf-16-le" if data[0] else "utf-16-be", "replace")
+    return data.decode("utf-8-sig", "replace")

@@ -1,0 +1,105 @@
+"""`plot`: what there is to see in a model, a posterior or the course of a fit."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from numpyro import handlers
+
+from dtprob.errors import InputError
+from dtprob.inference.cycles.spline import evaluate
+from dtprob.media.labels import COLOURS
+from dtprob.plots.canvas import new_figure, show_picture
+
+PANEL_INCHES = 3.6
+COLUMNS = 3
+KEY_SEED = 0
+
+Panel = Callable[[Any], None]
+
+
+def plot(*subjects: Any) -> Any:
+    """A matplotlib figure, with panels for each subject.
+
+    A model shows a draw, and what it has of these: the eigenvalues of its dynamics, its layers, and
+    the source's path through the eigenspace beside a draw's. A posterior shows its mean and its
+    uncertainty. A list of numbers, as a fit's `callback` gets them, shows as the fit's progress.
+    """
+    panels = [panel for subject in subjects for panel in _panels(subject)]
+    if not panels:
+        raise InputError("there is nothing to plot; give a model, a posterior or a list of objectives")
+    columns = min(COLUMNS, len(panels))
+    rows = -(-len(panels) // columns)
+    figure = new_figure(columns * PANEL_INCHES, rows * PANEL_INCHES)
+    for number, panel in enumerate(panels, 1):
+        panel(figure.add_subplot(rows, columns, number))
+    return figure
+
+
+def _panels(subject: Any) -> Iterator[Panel]:
+    if hasattr(subject, "program"):
+        yield from _model_panels(subject)
+    elif hasattr(subject, "sample") and hasattr(subject, "std"):
+        mean, std = np.asarray(subject.mean()), np.asarray(subject.std())
+        frame = int(std.sum((1, 2, 3)).argmax())
+        yield partial(show_picture, title=f"mean of frame {frame}", picture=mean[frame])
+        yield partial(_uncertainty, std[frame].mean(-1))
+    elif np.ndim(subject) != 1 or np.asarray(subject).dtype.kind not in "fi":
+        raise InputError(f"cannot plot a {type(subject).__name__}; give a model, a posterior or objectives")
+    elif len(subject):
+        yield partial(_progress, subject)
+
+
+def _model_panels(model: Any) -> Iterator[Panel]:
+    key = jax.random.key(KEY_SEED)
+    yield partial(_draw, model, key)
+    if hasattr(model, "eigenvalues"):
+        yield partial(_eigenvalues, model.eigenvalues())
+    if hasattr(model, "labels"):
+        yield partial(show_picture, title="layers", picture=COLOURS[np.asarray(model.labels)])
+    if getattr(model, "signature", None) is not None:
+        source = np.asarray(model.signature)
+
+        @jax.jit
+        def states(model: Any) -> jax.Array:  # under jit, the frames are never rendered
+            return handlers.trace(handlers.seed(model.program, key)).get_trace(len(source))["states"]["value"]
+
+        spline = getattr(model, "spline", None)
+        for name, path in (("the source's", source), ("a draw's", np.asarray(states(model)))):
+            yield partial(_path, f"{name} path", path, source, spline)
+
+
+def _draw(model: Any, key: jax.Array, axes: Any) -> None:
+    show_picture(axes, "a draw", model.sample(key, 1)[0])
+
+
+def _eigenvalues(values: np.ndarray, axes: Any) -> None:
+    circle = np.exp(1j * np.linspace(0, 2 * np.pi, 200))
+    axes.plot(circle.real, circle.imag, color="0.7", linewidth=1)
+    for group in values.reshape(len(values) if values.ndim > 1 else 1, -1):  # layers, or chains
+        axes.plot(group.real, group.imag, ".", markersize=4)
+    axes.set(title="eigenvalues of the dynamics", xlabel="real", ylabel="imaginary", aspect="equal")
+
+
+def _path(title: str, path: np.ndarray, source: np.ndarray, spline: Any, axes: Any) -> None:
+    shown = [0, min(1, path.shape[1] - 1)]
+    axes.update_datalim(source[:, shown])
+    axes.plot(*path[:, shown].T, linewidth=0.8)
+    if spline is not None:
+        spline = jax.device_get(spline)
+        axes.plot(*evaluate(spline, np.linspace(0, 1, 400))[:, shown].T, "k", label="spline")
+        axes.plot(*spline.coefficients[-1][:, shown].T, "k.", label="centres")
+        axes.legend()
+    axes.set(title=title, xlabel="first component", ylabel="second component")
+
+
+def _uncertainty(std: np.ndarray, axes: Any) -> None:
+    axes.figure.colorbar(axes.imshow(std, cmap="magma", vmin=0), ax=axes, shrink=0.6)
+    axes.set(title="standard deviation", xticks=[], yticks=[])
+
+
+def _progress(objectives: Any, axes: Any) -> None:
+    axes.plot(objectives, marker=".")
+    axes.set(title="progress of the fit", xlabel="iteration", ylabel="objective")

@@ -1,0 +1,1 @@
+"""Built-in footage, shaded procedurally. No scene is a draw from a dtprob model."""

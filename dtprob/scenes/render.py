@@ -1,0 +1,51 @@
+"""`render_scene`."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from dtprob.checks import check_choice, check_count, check_memory, check_size
+from dtprob.frames import DEFAULT_FPS
+from dtprob.media.reading import Video
+from dtprob.scenes import figures, nature
+from dtprob.scenes.shading import noise_volume
+
+SHADERS = {
+    "sea": nature.sea,
+    "flame": nature.flame,
+    "smoke": nature.smoke,
+    "collage": nature.collage,
+    "pendulum": figures.pendulum,
+    "face": figures.face,
+}
+
+
+def render_scene(
+    name: str, num_frames: int = 150, *, size: tuple[int, int] = (320, 180), seed: int = 0
+) -> Video:
+    """Render "sea", "flame", "smoke", "collage", "pendulum" or "face" at `size` = (width, height)."""
+    check_choice("scene", name, SHADERS)
+    num_frames, (width, height) = check_count("num_frames", num_frames), check_size(size)
+    check_memory("the scene", 6 * num_frames * width * height, "render fewer or smaller frames")
+    volume = noise_volume(check_count("seed", seed, 0))
+    frames = [_shade(name, width, height, volume, t / DEFAULT_FPS) for t in range(num_frames)]
+    return Video(np.stack(frames), DEFAULT_FPS)
+
+
+def face_landmarks(num_frames: int, size: tuple[int, int], seed: int = 0) -> Float[np.ndarray, "T L 2"]:
+    """Those of the scene "face", in pixels."""
+    times = jnp.arange(num_frames) / DEFAULT_FPS
+    points = np.asarray(jax.jit(jax.vmap(figures.face_points, (None, 0)))(noise_volume(seed), times))
+    width, height = size
+    return np.dstack([points.real * height + (width - 1) / 2, (1 - points.imag) * height - 0.5])
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def _shade(name: str, width: int, height: int, volume: Array, time: float) -> Array:
+    x, y = jnp.meshgrid(
+        (jnp.arange(width) - (width - 1) / 2) / height, 1 - (jnp.arange(height) + 0.5) / height
+    )
+    return jnp.round(255 * jnp.clip(SHADERS[name](volume, x, y, time), 0, 1)).astype(jnp.uint8)

@@ -1,0 +1,84 @@
+"""Landmark CSV, as spreadsheets and trackers write it."""
+
+import contextlib
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
+from numpy.testing import assert_allclose, assert_array_equal
+
+import dtprob
+
+HEADER, BODY = "frame,x0,y0,x1,y1,x2,y2\n", "0,1.5,2,3,4.25,5,6\n2,7,8,9.5,10,11,12\n"
+POINTS = np.array([[1.5, 2, 3, 4.25, 5, 6], [np.nan] * 6, [7, 8, 9.5, 10, 11, 12]]).reshape(3, 3, 2)
+PLAIN = HEADER + BODY
+EUROPEAN = PLAIN.replace(",", ";").replace(".", ",")
+
+
+@pytest.fixture(scope="module")
+def read(tmp_path_factory):
+    path = tmp_path_factory.mktemp("landmarks") / "points.csv"
+
+    def read(text, encoding="utf-8", count=3):
+        path.write_bytes(text.encode(encoding))
+        return dtprob.read_landmarks(path, count)
+
+    return read
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"])
+@pytest.mark.parametrize(
+    "text",
+    [
+        PLAIN,
+        BODY,
+        EUROPEAN,
+        "sep=;\n" + EUROPEAN,
+        EUROPEAN.partition("\n")[2],
+        EUROPEAN.replace(";", "\t"),
+        PLAIN.replace(",", " "),
+        PLAIN.replace(",", ", ").replace("\n", ",\r\n"),
+        PLAIN.replace("\n", "\r"),
+        "Relevé du visage, prise 2,,,,,\n\n" + PLAIN.replace("\n", "\n,,,\n\n"),
+        "Take 2\n" + BODY + "1,,,,,,\n",
+        PLAIN.replace("1.5", '"1,5"'),
+        "frame,score,x_0,x_1,x_2,y_0,y_1,y_2\n0,1,1.5,3,5,2,4.25,6\n2,1,7,9.5,11,8,10,12\n",
+        "Frame,eye_x,eye_y,lip_x,lip_y,ear_x,ear_y\n" + BODY,
+    ],
+)
+def test_dialects_give_the_same_landmarks(read, text, encoding):
+    assert_array_equal(read(text, encoding), POINTS)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        (PLAIN + "1,2,3\n", "line 4 .* wrong count"),
+        (PLAIN + "2,1,1,1,1,1,1\n", "frame 2, again"),
+        (PLAIN + "1.5,1,1,1,1,1,1\n", "no whole number"),
+        (PLAIN.replace("\n0,", "\n3,"), "number them from 0"),
+        (BODY.replace("4.25", "4.2o"), "'4.2o' where a number belongs"),
+        ("1.5,2,3,4,5,6\n", "ambiguous which are labelled"),
+        ("0,2,3,4,5,6\n1,2,3,4,5,6\n2,2,3,4,5,6\n", "ambiguous: its first column"),
+        (HEADER + "0,1,5,2,0,3,0,4,25,5,0,6,0\n", "decimal commas"),
+        (HEADER, "no rows of numbers"),
+    ],
+)
+def test_faults_and_ambiguities_are_named(read, text, cause):
+    with pytest.raises(dtprob.DtprobError, match=cause):
+        read(text)
+
+
+@given(st.text('0123456789,;.\t\n\r "xye-\0', max_size=60))
+def test_any_text_gives_landmarks_or_a_clear_error(read, text):
+    with contextlib.suppress(dtprob.DtprobError):
+        assert read(text).shape[::2] == (3, 2)
+
+
+@given(arrays(float, (4, 3, 2), elements=st.floats(0, 4000)), st.integers(0, 3))
+def test_round_trip(tmp_path_factory, points, absent):
+    points[absent] = np.nan
+    dtprob.write_landmarks(path := tmp_path_factory.mktemp("trip") / "points.csv", points)
+    assert_allclose(dtprob.read_landmarks(path, 4), points, atol=1e-3)
