@@ -4,6 +4,7 @@ import re
 import runpy
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import dtprob
@@ -15,8 +16,10 @@ PAGES = [
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_pages(page, flame, tmp_path, monkeypatch):
+def test_pages(page, flame, face, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    dtprob.write_video("face.mp4", face[0])
+    dtprob.write_landmarks("few.csv", np.where(np.arange(100)[:, None, None] % 9, np.nan, face[1]))
     dtprob.write_video("fire.mp4", flame)
     exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.S)), {})
 

@@ -29,7 +29,8 @@ def read_landmarks(path: PathLike, num_frames: int | None = None) -> Float[np.nd
     if numbers.max() >= count:
         remedy = "number them from 0" if numbers.min() > 0 else "give the landmarks of this clip"
         raise FileError(
-            f"{path} has a row for frame {numbers.max():.0f}, but the clip's frames are 0 to {count - 1}; {remedy}"
+            f"{path} has a row for frame {numbers.max():.0f}, but the clip's frames are "
+            f"0 to {count - 1}; {remedy}"
         )
     check_memory(f"reading {path}, which names frame {count - 1},", count * points[0].nbytes, "correct it")
     every = np.full((count, *points.shape[1:]), np.nan)
@@ -71,7 +72,8 @@ def _from_table(path: Path, num_frames: int | None) -> tuple[np.ndarray, np.ndar
         if 1 < length != width:
             hint = "; with decimal commas, part the cells by semicolons" * (length > 1.5 * width)
             raise FileError(
-                f"line {line} of {path} has the wrong count of values, {length} where {width} belong; {FORM}{hint}"
+                f"line {line} of {path} has the wrong count of values, {length} where {width} belong; "
+                f"{FORM}{hint}"
             )
     cells = np.stack([np.r_[row, np.full(width, np.nan)][:width] for row in table.rows])
     frame, columns = _columns(path, table, cells)
