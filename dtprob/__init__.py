@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from dtprob.models.layered.texture import LayeredTexture
     from dtprob.models.multiscale.texture import MultiscaleTexture
     from dtprob.models.periodic.texture import PeriodicTexture
+    from dtprob.models.tree.texture import TreeTexture
     from dtprob.plots.models import plot
     from dtprob.scenes.render import render_scene
 
@@ -40,6 +41,7 @@ __all__ = [
     "MultiscaleTexture",
     "PeriodicTexture",
     "Potts",
+    "TreeTexture",
     "Video",
     "compare",
     "dynamics_prior",
@@ -63,6 +65,7 @@ _HOMES = {
     "MultiscaleTexture": "models.multiscale.texture",
     "PeriodicTexture": "models.periodic.texture",
     "Potts": "models.layered.distributions",
+    "TreeTexture": "models.tree.texture",
     "Video": "media.reading",
     "compare": "metrics",
     "dynamics_prior": "models.dynamic.bayes",

@@ -31,6 +31,12 @@ def check_positive(name: str, value: object, most: float = math.inf) -> float:
     return float(value)
 
 
+def check_stray(stray: object) -> float:
+    if not isinstance(stray, Real) or not 0 <= float(stray) < math.inf:
+        raise InputError(f"stray must be a number of at least 0, such as 0.5 or 4, not {stray!r}")
+    return float(stray)
+
+
 def check_size(size: Any) -> tuple[int, int]:
     """A (width, height) in pixels."""
     if not isinstance(size, tuple | list) or len(size) != 2:

@@ -28,6 +28,7 @@ from dtprob.models.layered.texture import LayeredTexture
 from dtprob.models.multiscale.texture import MultiscaleTexture
 from dtprob.models.periodic.texture import PeriodicTexture
 from dtprob.models.pytree import STATIC
+from dtprob.models.tree.texture import TreeTexture
 
 FORMAT_VERSION = 1
 FAMILIES: dict[str, Any] = {
@@ -38,6 +39,7 @@ FAMILIES: dict[str, Any] = {
     "multiscale": MultiscaleTexture,
     "periodic": PeriodicTexture,
     "appearance": AppearanceTexture,
+    "tree": TreeTexture,
 }
 DTYPES = {"F32": np.float32, "F64": np.float64, "U8": np.uint8, "U16": np.uint16, "I32": np.int32}
 # Large arrays are copied from the file in pieces of this many bytes.

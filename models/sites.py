@@ -14,6 +14,7 @@ from dtprob.errors import InputError
 from dtprob.frames import check_layout
 from dtprob.inference.dynamics import Dynamics, simulate, stationary_factor
 from dtprob.inference.linalg import precise
+from dtprob.inference.merging.choices import Law
 from dtprob.models.observations import as_floats, as_observation
 
 
@@ -71,9 +72,36 @@ class NoisyFrames(VideoDistribution):
         return jnp.where(jnp.isnan(clip), 0, densities).sum()
 
 
+class Choices(EventDistribution):
+    """The choices of one level of a tree, which may depend on each other."""
+
+    def __init__(self, law: Law) -> None:
+        self.law = law
+        super().__init__((), law.shape)
+
+    @property
+    def support(self) -> Any:
+        return dist.constraints.independent(
+            dist.constraints.integer_interval(0, self.law.count - 1), len(self.law.shape)
+        )
+
+    def _draw(self, key: PRNGKeyArray) -> Array:
+        return self.law.draw(key)
+
+    def _score(self, value: Array) -> Array:
+        return self.law.log_prob(value)
+
+
+def choice_site(name: str, law: Law) -> Array:
+    return _checked(name, numpyro.sample(name, Choices(law)), law.shape)
+
+
 def white_noise_site(name: str, shape: tuple[int, ...]) -> Array:
     """Standard normal numbers. NumPyro would let a supplied path of another length set the horizon."""
-    value = numpyro.sample(name, dist.Normal().expand(shape).to_event(len(shape)))
+    return _checked(name, numpyro.sample(name, dist.Normal().expand(shape).to_event(len(shape))), shape)
+
+
+def _checked(name: str, value: Array, shape: tuple[int, ...]) -> Array:
     if value.shape != shape:
         raise InputError(f"the value given for site {name!r} has shape {value.shape}, but needs {shape}")
     return value

@@ -82,6 +82,17 @@ def first_frames(chunks: Iterator[Array], count: int) -> Array:
     return jnp.concatenate(taken)
 
 
+def in_chunks(pieces: Iterator[Array], chunk: int) -> Iterator[Array]:
+    """An endless stream, cut anew."""
+    left = np.asarray(next(pieces))
+    while True:
+        while len(left) < chunk:
+            left = np.concatenate([left, next(pieces)])
+        # On the host, a slice of a new length compiles nothing.
+        yield jnp.asarray(left[:chunk])
+        left = left[chunk:]
+
+
 def show_stream(show: Callable[..., Array], paths: Iterator[Any], chunk: int) -> Iterator[Array]:
     """Call `show(states, first)` on each chunk, one ahead, so that drawing and encoding overlap."""
     current = show(next(paths), np.uint32(0))

@@ -1,0 +1,128 @@
+"""The roots of a merge by surroundings. They are drawn in turn, each to fit those that it overlaps."""
+
+import functools
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from dtprob.inference.linalg import precise
+from dtprob.inference.merging.choices import Choose, Law, log_share, pick
+from dtprob.inference.merging.mosaic import Places, Shape, indices
+from dtprob.inference.merging.surroundings import Sources, describe, lattice_shape, source_of, step_of
+
+# Each earlier use of a part of a source multiplies its misfit by e to this. Without it a draw keeps to
+# the blandest parts, which fit anything, or simply goes on with the source.
+WEAR = 1.0
+# A misfit counts as at least this share of the features' variance, so that wear tells even on a perfect fit.
+LEAST_MISFIT = 0.1
+
+
+class History(NamedTuple):
+    """What one block of roots hands to the next."""
+
+    row: Int[Array, "... n"]
+    """The last along the first axis, which the next block starts with."""
+    started: Bool[Array, ""]
+    wear: Float[Array, "..."]
+    """How much each half cell of the sources has been used lately."""
+    owed: Float[Array, "k"]
+    """How many roots each source is short of its share."""
+
+
+class Setting(NamedTuple):
+    homes: Int[Array, "... M n"]
+    """Each root's own candidates, beside the library's. The first is its place in the source itself."""
+    anchors: Float[Array, "F"]
+    """1 for the features that should be as they are at home."""
+    tolerance: Float[Array, ""]
+    fidelity: Float[Array, ""]
+    """The probability that a root stays at home."""
+
+
+def no_history(sources: Sources, grid: Shape, cell: Shape) -> History:
+    halves = [2 * side // size + 1 for side, size in zip(sources.features.shape, cell, strict=False)]
+    row = np.zeros((*grid[1:], len(grid)), np.int32)
+    return History(jnp.asarray(row), jnp.asarray(False), jnp.zeros(halves), 0 * sources.priors)
+
+
+def draw_roots(
+    choose: Choose, sources: Sources, setting: Setting, history: History, cell: Shape
+) -> tuple[Places, History]:
+    *grid, own, _ = setting.homes.shape
+    sweep = partial(_sweep, sources, setting, history, cell)
+    law = Law(
+        tuple(grid),
+        own + len(sources.libraries[0].places),
+        lambda key: sweep(jax.random.uniform(key, grid))[0],
+        lambda choices: sweep(choices)[1],
+    )
+    return sweep(choose(0, law))[2:]
+
+
+@partial(jax.jit, static_argnames="cell")
+@precise
+def _sweep(
+    sources: Sources, setting: Setting, history: History, cell: Shape, inputs: Array
+) -> tuple[Array, Array, Places, History]:
+    """Given uniform numbers it makes the choices, and given choices it follows them."""
+    library, grid, n = sources.libraries[0], inputs.shape, len(cell)
+    lattice, stride = lattice_shape(cell), np.array(cell, np.int32) // np.array(step_of(cell), np.int32)
+    centre = library.described.mean((0, 1))
+    described = (library.described - centre).reshape(len(library.places), -1)
+    squares = described**2
+    floor = LEAST_MISFIT * squares.mean() + 1e-12
+    memory = 2 * jnp.prod((sources.last - sources.first) / np.array(cell), -1).sum()
+
+    def place_root(state: tuple, node: tuple) -> tuple[tuple, tuple]:
+        (canvas, filled, wear, owed), (index, homes, before, given) = state, node
+        corner, home = jnp.pad(index * stride, (0, 1)), describe(library.blurred, homes, cell) - centre
+        seen, known = (jax.lax.dynamic_slice(a, corner, (*lattice, a.shape[-1])) for a in (canvas, filled))
+        trust = jnp.maximum(known.reshape(-1, 1), setting.anchors).ravel()
+        wanted = jnp.where(setting.anchors > 0, home[0], seen.reshape(home[0].shape)).ravel()
+        misfits = jnp.r_[
+            (home.reshape(len(homes), -1) - wanted) ** 2 @ trust,
+            squares @ trust - 2 * described @ (trust * wanted) + wanted**2 @ trust,
+        ] / jnp.maximum(trust.sum(), 1)
+        options = jnp.concatenate([homes, library.places])
+        halves = (2 * options + np.array(cell, np.int32) // 2) // np.array(cell, np.int32)
+        costs = jnp.log(misfits.clip(0) + floor) + WEAR * wear[tuple(halves.T)]
+        owed += sources.priors
+        weights = _weights(costs, source_of(sources, options), owed, setting)
+        choice = pick(weights, given) if jnp.issubdtype(given.dtype, jnp.floating) else given
+
+        place = jnp.where(history.started & (index[0] == 0), before, options[choice])
+        patch = (describe(library.blurred, place, cell) - centre).reshape(seen.shape)
+        canvas = jax.lax.dynamic_update_slice(canvas, patch, corner)
+        filled = jax.lax.dynamic_update_slice(filled, jnp.ones_like(known), corner)
+        tents = [
+            jnp.clip(1 - jnp.abs(jnp.arange(count) / 2 - at / side) / 1.5, 0)
+            for count, at, side in zip(wear.shape, place, cell, strict=True)
+        ]
+        used = functools.reduce(jnp.multiply, jnp.meshgrid(*tents, indexing="ij", sparse=True))
+        # A root that is handed on has been counted once already.
+        fresh = ~(history.started & (index[0] == 0))
+        wear = jnp.where(fresh, wear * memory / (memory + 1) + used, wear)
+        owed -= jnp.where(fresh, jnp.arange(len(owed)) == source_of(sources, place), sources.priors)
+        return (canvas, filled, wear, owed), (choice, log_share(weights, choice), place)
+
+    shape = tuple((np.array(grid) - 1) * stride + lattice)
+    start = jnp.zeros((*shape, len(centre))), jnp.zeros((*shape, 1)), history.wear, history.owed
+    nodes = jnp.asarray(indices(grid)), setting.homes, jnp.broadcast_to(history.row, (*grid, n)), inputs
+    (*_, wear, owed), (choices, log_probs, places) = jax.lax.scan(
+        place_root, start, jax.tree.map(lambda a: a.reshape(-1, *a.shape[n:]), nodes)
+    )
+    places = places.reshape(*grid, n)
+    return choices.reshape(grid), log_probs.sum(), places, History(places[-1], jnp.asarray(True), wear, owed)
+
+
+def _weights(costs: Array, which: Int[Array, "K"], owed: Float[Array, "k"], setting: Setting) -> Array:
+    """Every source has candidates, however unlike the others it is, so a mixture cannot lock on to one."""
+    among = which == jnp.arange(len(owed))[:, None]
+    costs = jnp.where(among, costs, jnp.inf)
+    similar = costs <= costs.min(1, keepdims=True) + jnp.log1p(setting.tolerance)
+    shares = owed.clip(0) / owed.clip(0).sum()
+    return ((1 - setting.fidelity) * shares / similar.sum(1) @ similar).at[0].add(setting.fidelity)

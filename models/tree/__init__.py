@@ -1,0 +1,1 @@
+"""Tree merging for sounds, images and movies (Bar-Joseph, 1999)."""

@@ -1,0 +1,269 @@
+"""`TreeTexture`: its parameters, its NumPyro program, and the methods that users call."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import field
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, Shaped
+
+from dtprob.checks import check_choice, check_count, check_memory, check_positive, check_stray
+from dtprob.errors import InputError
+from dtprob.frames import describe
+from dtprob.inference.merging.choices import Choose, by_key
+from dtprob.inference.merging.mosaic import Shape, crossfade
+from dtprob.models.dynamic.closed_form import NOISE_FLOOR
+from dtprob.models.observations import as_floats
+from dtprob.models.pytree import STATIC, check_key, check_shape, is_concrete, on_device, pytree, settle_fields
+from dtprob.models.sites import NoisyFrames, choice_site, video_site
+from dtprob.models.streaming import chunk_length, first_frames, in_chunks
+from dtprob.models.tree import patches, wavelets
+from dtprob.models.tree.signals import KINDS, as_signal, as_signals, draw_shape
+
+ENGINES: dict[str, Any] = {"neighbours": patches, "paper": wavelets, "de-bonet": wavelets}
+# The variance of rounding a sound to 16 bits.
+SOUND_NOISE = 2.0**-30 / 12
+SOUND_CHUNK = 2**16
+Size = tuple[int, int]
+
+
+@pytree
+class TreeTexture:
+    """Sounds, images and movies made by merging the trees of their sources (Bar-Joseph, 1999).
+
+    From coarse to fine, each node of a new tree chooses among the source nodes that are similar to
+    it, and takes that node's children. There are no other parameters: the model holds its sources.
+    """
+
+    sources: tuple[Shaped[Array, "... C"], ...]
+    """Each (N, C), (H, W, C) or (T, H, W, C), in the type that it came in."""
+    weights: Float[Array, "k"]
+    """The priors, which sum to 1."""
+    thresholds: Float[Array, "levels"]
+    """How unlike a node may be and still count as similar, from the coarsest level to the finest."""
+    method: str = field(default="neighbours", kw_only=True, metadata=STATIC)
+    fps: float | None = field(default=None, kw_only=True, metadata=STATIC)
+    """Frames a second, or a sound's samples a second."""
+
+    def __post_init__(self) -> None:
+        settle_fields(self, "weights", "thresholds")
+        if is_concrete(self.sources):
+            kind = KINDS.get(np.ndim(self.sources[0]) - 1) if len(self.sources) else None
+            object.__setattr__(self, "sources", on_device(tuple(as_signals(self.sources, kind))))
+        _check_parameters(self)
+
+    @classmethod
+    def fit(
+        cls,
+        frames: Any,
+        *,
+        kind: str | None = None,
+        weights: Any = None,
+        method: str = "neighbours",
+        thresholds: Any = None,
+        percentile: float | None = None,
+        fps: float | None = None,
+    ) -> "TreeTexture":
+        """Take a sound, an image or a clip, or a list of them to mix.
+
+        Args:
+            kind: "sound", "image" or "video". The shapes that each can have do not overlap.
+            weights: each source's share of a mixture. By default they are equal.
+            method: "neighbours"; "paper", for figure 4; or "de-bonet", for section 5.3.
+            thresholds: one number, or one for each level. For "neighbours" it is the share by which
+                a misfit may exceed the best, and otherwise a mean squared difference of coefficients.
+            percentile: sets the thresholds of "paper" and "de-bonet" by the rule of section 6.3.1.
+            fps: the frame rate, or a sound's sample rate.
+        """
+        check_choice("method", method, ENGINES)
+        sources = on_device(tuple(as_signals(frames, kind)))
+        plan = ENGINES[method].plan(sources, method, sources[0].shape[:-1])
+        if percentile is not None and (thresholds is not None or method == "neighbours"):
+            raise InputError(
+                "percentile sets the thresholds of --method paper; give it alone, with that method"
+            )
+        if thresholds is None and method == "neighbours":
+            thresholds = patches.TOLERANCE
+        elif thresholds is None:
+            usual = wavelets.PERCENTILES[sources[0].ndim - 1]
+            share = usual if percentile is None else check_positive("percentile", percentile, 100)
+            _check_size(sources, method, plan)
+            thresholds = wavelets.percentile_thresholds(sources, plan, share)
+        if np.ndim(thresholds) == 0:
+            thresholds = [thresholds] * _levels(plan)
+        shares = (
+            [1] * len(sources)
+            if weights is None
+            else [check_positive("a weight", w) for w in np.ravel(weights).tolist()]
+        )
+        if len(shares) != len(sources):
+            raise InputError(f"there are {len(sources)} sources but {len(shares)} weights; give one for each")
+        return cls(sources, np.divide(shares, sum(shares)), thresholds, method=method, fps=fps)  # type: ignore
+
+    @property
+    def kind(self) -> str:
+        return KINDS[self.sources[0].ndim - 1]
+
+    @property
+    def frame_shape(self) -> tuple[int, ...]:
+        """(H, W, C) of the first source, or (C,) of a sound."""
+        return self.sources[0].shape[-1 if self.kind == "sound" else -3 :]
+
+    def __repr__(self) -> str:
+        form = f"channels={self.frame_shape[0]}" if self.kind == "sound" else describe(self.frame_shape)
+        return f"TreeTexture({self.kind}, {form}, sources={len(self.sources)}, levels={self.thresholds.size})"
+
+    def _shape(self, length: int | None, size: Size | None) -> Shape:
+        return draw_shape(self.sources[0].shape[:-1], length, size)
+
+    def _blocks(self, make: Callable[..., Any], shape: Shape, stray: float) -> tuple[Iterator[Array], int]:
+        """The signal, piece by piece, and how long a fade takes."""
+        engine, stray = ENGINES[self.method], check_stray(stray)
+        # The length has no bearing on the blocks, and so compiles nothing.
+        plan = engine.plan(self.sources, self.method, shape if len(shape) == 2 else (1, *shape[1:]))
+        _check_size(self.sources, self.method, plan)
+        material, history = engine.prepare(self.sources, self.weights, plan)
+
+        def pieces(history: Any) -> Iterator[Array]:
+            tail = None
+            for number in itertools.count():
+                block, history = make(self, material, plan, stray, np.int32(number), history)
+                piece, tail = _joined(block, tail, plan.overlap, shape[1:])
+                yield piece
+
+        return pieces(history), plan.overlap
+
+    def program(
+        self,
+        num_frames: int | None = None,
+        obs: ArrayLike | None = None,
+        *,
+        size: Size | None = None,
+        stray: float = 1,
+    ) -> Array:
+        """The generative model in NumPyro, with its output at the site "sound", "image" or "video".
+
+        The site "choices_l" holds which of its candidates each node of level l takes. A long sound or
+        movie is made in blocks, and block b after the first has the sites "choices_l_b".
+        """
+        shape, blocks = self._shape(num_frames, size), itertools.count()
+
+        def make(*arguments: Any) -> Any:
+            suffix = f"_{number}" if (number := next(blocks)) else ""
+            return _block(lambda level, law: choice_site(f"choices_{level}{suffix}", law), *arguments)
+
+        signal = _clip(first_frames(self._blocks(make, shape, stray)[0], shape[0]))
+        if self.kind == "video":
+            return video_site(NoisyFrames(signal, jnp.asarray(NOISE_FLOOR)), obs)
+        if obs is not None:
+            obs = as_floats(as_signal(obs, self.kind, "obs") if is_concrete(obs) else obs)
+            check_shape("obs", obs, signal.shape)
+        noise = math.sqrt(SOUND_NOISE if self.kind == "sound" else NOISE_FLOOR)
+        return numpyro.sample(self.kind, dist.Normal(signal, noise).to_event(signal.ndim), obs=obs)
+
+    def sample(
+        self,
+        key: PRNGKeyArray,
+        num_frames: int | None = None,
+        *,
+        size: Size | None = None,
+        loop: bool = False,
+        stray: float = 1,
+    ) -> Array:
+        """A new sound in [-1, 1], or an image or frames in [0, 1]. By default it has the source's shape.
+
+        Args:
+            num_frames: the length of a movie, or of a sound in samples.
+            size: the (width, height) of an image or a movie.
+            loop: fade the end into the start.
+            stray: scales all thresholds. At 0 a single source comes back, and above 1 joins fit less well.
+        """
+        check_key(key)
+        length, *_ = shape = self._shape(num_frames, size)
+        check_memory(f"a draw of shape {shape}", 12 * math.prod(shape) * self.frame_shape[-1], "use stream()")
+        if loop and self.kind == "image":
+            raise InputError("an image has no time, so it cannot loop")
+        pieces, overlap = self._blocks(partial(_drawn_block, key), shape, stray)
+        if not loop:
+            return _clip(first_frames(pieces, length))
+        fade = min(overlap, length)
+        drawn = first_frames(pieces, length + fade)
+        return _clip(drawn[:length].at[:fade].set(crossfade(drawn[length:], drawn[:fade])))
+
+    def stream(
+        self,
+        key: PRNGKeyArray,
+        *,
+        size: Size | None = None,
+        chunk_size: int | None = None,
+        period: int | None = None,
+        stray: float = 1,
+    ) -> Iterator[Array]:
+        """An endless sound or movie in constant memory. With `period`, a loop of that length repeats."""
+        check_key(key)
+        if self.kind == "image":
+            raise InputError("an image has no time, so it cannot stream; use sample(key, size=...)")
+        shape = self._shape(None, size)
+        if self.kind == "sound" and chunk_size is None:
+            chunk_size = SOUND_CHUNK
+        chunk = chunk_length(math.prod(shape[1:]) * self.frame_shape[-1], chunk_size)
+        if period is not None:
+            loop = self.sample(key, check_count("period", period), size=size, loop=True, stray=stray)
+            return in_chunks(itertools.repeat(loop), chunk)
+        return in_chunks(map(_clip, self._blocks(partial(_drawn_block, key), shape, stray)[0]), chunk)
+
+
+def _block(choose: Choose, model: TreeTexture, material: Any, plan: Any, stray: Any, *progress: Any) -> Any:
+    thresholds = stray * model.thresholds
+    fidelity = jnp.where(thresholds[0] > 0, jnp.clip(1 - stray, 0, 1), 1.0)
+    return ENGINES[model.method].block(choose, material, plan, thresholds, fidelity, *progress)
+
+
+@partial(jax.jit, static_argnums=3)
+def _drawn_block(
+    key: PRNGKeyArray, model: TreeTexture, material: Any, plan: Any, stray: Any, number: Any, history: Any
+) -> Any:
+    return _block(by_key(jax.random.fold_in(key, number)), model, material, plan, stray, number, history)
+
+
+@partial(jax.jit, static_argnums=(2, 3))
+def _joined(block: Array, tail: Array | None, overlap: int, rest: Shape) -> tuple[Array, Array]:
+    """What is finished of a block once the last one's tail is faded into it, and its own tail."""
+    block, end = block[(slice(None), *map(slice, rest))], len(block) - overlap
+    return block[:end] if tail is None else block[:end].at[:overlap].set(
+        crossfade(tail, block[:overlap])
+    ), block[end:]
+
+
+@jax.jit
+def _clip(signal: Array) -> Array:
+    return signal.clip(-1 if signal.ndim == 2 else 0, 1)
+
+
+def _levels(plan: Any) -> int:
+    return len(plan.cells) if isinstance(plan, patches.Plan) else plan.depth
+
+
+def _check_size(sources: Any, method: str, plan: Any) -> None:
+    needed = 4 * sources[0].shape[-1] * ENGINES[method].peak_values(plan) + 3 * sum(s.nbytes for s in sources)
+    check_memory("merging these trees", needed, "use --resize, --max-frames or a smaller --size")
+
+
+def _check_parameters(model: TreeTexture) -> None:
+    check_choice("method", model.method, ENGINES)
+    check_shape("weights", model.weights, (len(model.sources),))
+    if model.method == "de-bonet" and len(model.sources) > 1:
+        raise InputError("De Bonet's method takes one source; to mix, use the default or --method paper")
+    plan = ENGINES[model.method].plan(model.sources, model.method, model.sources[0].shape[:-1])
+    check_shape("thresholds", model.thresholds, (_levels(plan),))
+    if is_concrete(model.weights, model.thresholds):
+        weights, thresholds = np.asarray(model.weights), np.asarray(model.thresholds)
+        if weights.min() <= 0 or abs(weights.sum() - 1) > 1e-4 or thresholds.min() < 0:
+            raise InputError("the weights must be above 0 and sum to 1, and no threshold can be below 0")

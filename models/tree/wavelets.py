@@ -1,0 +1,122 @@
+"""The published methods: wavelet trees of shifted regions, merged by their paths."""
+
+import math
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from dtprob.frames import full_scale
+from dtprob.inference.merging import paths
+from dtprob.inference.merging.choices import Choose
+from dtprob.inference.merging.mosaic import Shape
+from dtprob.transforms.wavelet_trees import Pyramid, analyse, synthesise, to_grid, to_nodes
+
+# The paper finds two or three enough.
+REGIONS = 3
+# Each node hands on this many candidates in each tree. The paper sees 4 to 16 in all.
+CAP = 4
+# The first level has at least this many nodes along each axis.
+TOP = 4
+# For sounds, images and movies. The paper gives the first and last, and leaves images to the user.
+PERCENTILES = {1: 65.0, 2: 30.0, 3: 75.0}
+
+
+class Plan(NamedTuple):
+    depth: int
+    temporal: int
+    tile: Shape
+    """The shape of the signal that one tree holds."""
+    tiles: Shape
+    overlap: int
+    """Of one block in time with the next."""
+    rule: str
+
+
+class Forest(NamedTuple):
+    levels: list[Float[Array, "k nodes D"]]
+    residual: Float[Array, "k nodes C"] | None
+    priors: Float[Array, "k"]
+    shifted: Array
+
+
+def plan(sources: Any, method: str, shape: Shape) -> Plan:
+    sides = np.min([source.shape[:-1] for source in sources], 0)
+    depth = int(math.log2(sides[-2:].min() / TOP))
+    temporal = min(depth - 1, int(math.log2(sides[0] / TOP))) if len(sides) == 3 else 0
+    root = np.array([2**temporal] * (len(sides) == 3) + [2**depth] * min(len(sides), 2))
+    overlap = {1: int(root[0]) // 4, 2: 0, 3: max(int(root[0]), 4)}[len(sides)]
+    sides[0] += overlap
+    tile = -(-sides // root) * root
+    tiles = -(-np.array(shape) // tile)
+    tiles[0] = 1 if overlap else tiles[0]
+    rule = "de-bonet" if method == "de-bonet" else "unlocked" if len(sources) > 1 else "figure-4"
+    return Plan(depth, temporal, tuple(tile.tolist()), tuple(tiles.tolist()), overlap, rule)
+
+
+def peak_values(plan: Plan) -> int:
+    """About how many floats a block keeps for each channel."""
+    return math.prod(plan.tile) * (8 * REGIONS + 40 * math.prod(plan.tiles))
+
+
+def _analyse(source: Array, plan: Plan, region: int) -> Pyramid:
+    """Regions start at odd shares of a top node, so that no two meet the wavelets alike."""
+    root = np.array([2**plan.temporal] * (source.ndim == 4) + [2**plan.depth] * min(source.ndim - 1, 2))
+    spare = np.maximum(np.array(source.shape[:-1]) - plan.tile, 0)
+    start = region * (spare // REGIONS + root // REGIONS)
+    margins = [(0, int(extra)) for extra in np.maximum(start + plan.tile - source.shape[:-1], 0)]
+    cut = tuple(slice(first, first + side) for first, side in zip(start, plan.tile, strict=True))
+    signal = jnp.pad(source, [*margins, (0, 0)], "symmetric")[cut].astype(float) / full_scale(source.dtype)
+    return analyse(signal, plan.depth, plan.temporal)
+
+
+def _grids(plan: Plan) -> list[Shape]:
+    blank = jax.ShapeDtypeStruct((*plan.tile, 1), np.float32)
+    pyramid = jax.eval_shape(partial(analyse, depth=plan.depth, temporal=plan.temporal), blank)
+    return [level.shape[:-1] for level in pyramid.levels]
+
+
+@partial(jax.jit, static_argnames="plan")
+def percentile_thresholds(sources: Any, plan: Plan, percentile: float) -> Float[Array, "levels"]:
+    """Section 6.3.1: [-a, a] holds that share of a level's coefficients, and 2a apart is similar."""
+    pyramids, channels = [_analyse(source, plan, 0).levels for source in sources], sources[0].shape[-1]
+    thresholds = []
+    for level in range(plan.depth):
+        values = jnp.stack([levels[level] for levels in pyramids])
+        values = values[..., :channels] if 0 < level <= plan.temporal else values
+        values = values.reshape(-1, values.shape[-1])
+        values = values[:: 1 + 2 * (len(values) // 2**16)]  # sorting more would add time and no precision
+        thresholds.append((2 * jnp.percentile(jnp.abs(values - values.mean(0)), percentile)) ** 2)
+    return jnp.stack(thresholds)
+
+
+@partial(jax.jit, static_argnames="plan")
+def prepare(sources: Any, weights: Array, plan: Plan) -> tuple[Forest, None]:
+    regions, grids = (REGIONS if plan.rule == "figure-4" else 1), _grids(plan)
+
+    def nodes(pyramid: Pyramid) -> tuple[list[Array], Array | None]:
+        levels = [to_nodes(level, grids[: i + 1]) for i, level in enumerate(pyramid.levels)]
+        return levels, None if pyramid.residual is None else to_nodes(pyramid.residual, grids)
+
+    trees = [nodes(_analyse(source, plan, region)) for source in sources for region in range(regions)]
+    levels, residual = jax.tree.map(lambda *parts: jnp.stack(parts), *trees)
+    return Forest(levels, residual, weights.repeat(regions), jnp.arange(len(trees)) % regions > 0), None
+
+
+def block(
+    choose: Choose, forest: Forest, plan: Plan, thresholds: Array, fidelity: Array, number: Any, history: None
+) -> tuple[Array, None]:
+    """New trees side by side, transformed back as one."""
+    grids, priors = _grids(plan), forest.priors * (1 - fidelity * forest.shifted)
+    copies = paths.descend(choose, forest.levels, priors, thresholds, math.prod(plan.tiles), CAP, plan.rule)
+    joined = [plan.tiles, *(tuple(np.multiply(grid, plan.tiles).tolist()) for grid in grids)]
+
+    def gather(values: Array, level: int) -> Array:
+        return to_grid(values.reshape(-1, values.shape[-1])[copies[level]], joined[: level + 2])
+
+    levels = tuple(gather(values, level) for level, values in enumerate(forest.levels))
+    residual = None if forest.residual is None else gather(forest.residual, plan.depth)
+    return synthesise(Pyramid(levels, residual), plan.tile[0] * plan.tiles[0]), None
