@@ -15,10 +15,12 @@ from dtprob.inference.merging.mosaic import Places, Shape, indices
 from dtprob.inference.merging.surroundings import Sources, describe, lattice_shape, source_of, step_of
 
 # Each earlier use of a part of a source multiplies its misfit by e to this. Without it a draw keeps to
-# the blandest parts, which fit anything, or simply goes on with the source.
-WEAR = 1.0
+# the blandest parts, which fit anything.
+WEAR = 0.25
+# So does going on from a neighbour, which would otherwise fit best and make the draw a copy.
+REPEAT = 10.0
 # A misfit counts as at least this share of the features' variance, so that wear tells even on a perfect fit.
-LEAST_MISFIT = 0.1
+LEAST_MISFIT = 0.03
 
 
 class History(NamedTuple):
@@ -78,7 +80,7 @@ def _sweep(
     memory = 2 * jnp.prod((sources.last - sources.first) / np.array(cell), -1).sum()
 
     def place_root(state: tuple, node: tuple) -> tuple[tuple, tuple]:
-        (canvas, filled, wear, owed), (index, homes, before, given) = state, node
+        (canvas, filled, offsets, wear, owed), (index, homes, before, given) = state, node
         corner, home = jnp.pad(index * stride, (0, 1)), describe(library.blurred, homes, cell) - centre
         seen, known = (jax.lax.dynamic_slice(a, corner, (*lattice, a.shape[-1])) for a in (canvas, filled))
         trust = jnp.maximum(known.reshape(-1, 1), setting.anchors).ravel()
@@ -90,6 +92,9 @@ def _sweep(
         options = jnp.concatenate([homes, library.places])
         halves = (2 * options + np.array(cell, np.int32) // 2) // np.array(cell, np.int32)
         costs = jnp.log(misfits.clip(0) + floor) + WEAR * wear[tuple(halves.T)]
+        offset = jax.lax.dynamic_slice(offsets, jnp.pad(index, (0, 1)), (*[2] * n, n)).reshape(-1, n)[:-1]
+        same = (jnp.abs(options[:, None] - index * np.array(cell) - offset) <= np.array(cell) // 8).all(-1)
+        costs += REPEAT * same.any(-1)
         owed += sources.priors
         weights = _weights(costs, source_of(sources, options), owed, setting)
         choice = pick(weights, given) if jnp.issubdtype(given.dtype, jnp.floating) else given
@@ -107,10 +112,12 @@ def _sweep(
         fresh = ~(history.started & (index[0] == 0))
         wear = jnp.where(fresh, wear * memory / (memory + 1) + used, wear)
         owed -= jnp.where(fresh, jnp.arange(len(owed)) == source_of(sources, place), sources.priors)
-        return (canvas, filled, wear, owed), (choice, log_share(weights, choice), place)
+        offsets = offsets.at[tuple(index + 1)].set(place - index * np.array(cell, np.int32))
+        return (canvas, filled, offsets, wear, owed), (choice, log_share(weights, choice), place)
 
+    offsets = jnp.full((*np.add(grid, 1), n), -(2**30), jnp.int32)
     shape = tuple((np.array(grid) - 1) * stride + lattice)
-    start = jnp.zeros((*shape, len(centre))), jnp.zeros((*shape, 1)), history.wear, history.owed
+    start = jnp.zeros((*shape, len(centre))), jnp.zeros((*shape, 1)), offsets, history.wear, history.owed
     nodes = jnp.asarray(indices(grid)), setting.homes, jnp.broadcast_to(history.row, (*grid, n)), inputs
     (*_, wear, owed), (choices, log_probs, places) = jax.lax.scan(
         place_root, start, jax.tree.map(lambda a: a.reshape(-1, *a.shape[n:]), nodes)

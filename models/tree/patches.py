@@ -20,7 +20,7 @@ from dtprob.transforms.wavelet_trees import analyse
 # Candidates within this share of the best misfit are similar.
 TOLERANCE = 0.1
 # How many shifts of the sources the roots can choose from, and the nodes below.
-ROOT_SHIFTS = 4096
+ROOT_SHIFTS = 8192
 SHIFTS = 2048
 # A movie's root can also take its own place in the picture, at this many times.
 TIMES = 32
@@ -40,7 +40,7 @@ class Scale(NamedTuple):
 
 SCALES = {
     1: Scale(0, (64,), (32,), 0.25),
-    2: Scale(256, (64, 64), (8, 8), 0.5),
+    2: Scale(256, (32, 32), (8, 8), 0.5),
     3: Scale(64, (16, 16, 16), (8, 8, 8), 1),
 }
 # A block in time holds about this many values, within these numbers of roots.

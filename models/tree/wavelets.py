@@ -22,7 +22,7 @@ CAP = 4
 # The first level has at least this many nodes along each axis.
 TOP = 4
 # For sounds, images and movies. The paper gives the first and last, and leaves images to the user.
-PERCENTILES = {1: 65.0, 2: 30.0, 3: 75.0}
+PERCENTILES = {1: 65.0, 2: 10.0, 3: 75.0}
 
 
 class Plan(NamedTuple):
