@@ -92,7 +92,10 @@ def _children(nodes: Int[Array, "N"], branching: int) -> Int[Array, "N*b"]:
 def candidates(
     values: Level, copies: Int[Array, "N"], inherited: Inherited, threshold: Array, rule: str = "figure-4"
 ) -> tuple[Inherited, Int[Array, "N k"]]:
-    """The procedure CandidateSet, among the children of the parents' candidates, and its M."""
+    """The procedure CandidateSet, among the children of the parents' candidates, and its M.
+
+    A source in which no node is similar has no candidates, as section 5.2 takes for granted.
+    """
     parents, sources, _ = inherited.nodes.shape
     b, dim = len(copies) // parents, values.shape[-1]
 
@@ -112,9 +115,9 @@ def candidates(
         similar &= step < 1 if rule == "de-bonet" else total < count
         lengths += similar
     longest = lengths.max(-1, keepdims=True)
-    members = lengths == longest
+    members = (lengths == longest) & (longest > 0)
     if rule == "unlocked":  # raising the threshold until a source has a candidate admits its nearest
-        members &= (longest > 0) | (gap == jnp.where(present, gap, jnp.inf).min(-1, keepdims=True))
+        members |= (longest < 1) & present & (gap == jnp.where(present, gap, jnp.inf).min(-1, keepdims=True))
     nodes = _children(inherited.nodes.ravel(), b).reshape(parents, sources, -1).repeat(b, 0)
     return Inherited(nodes, members, gaps), longest[..., 0]
 

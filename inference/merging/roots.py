@@ -1,6 +1,7 @@
 """The roots of a merge by surroundings. They are drawn in turn, each to fit those that it overlaps."""
 
 import functools
+import math
 from functools import partial
 from typing import NamedTuple
 
@@ -14,10 +15,7 @@ from dtprob.inference.merging.choices import Choose, Law, log_share, pick
 from dtprob.inference.merging.mosaic import Places, Shape, indices
 from dtprob.inference.merging.surroundings import Sources, describe, lattice_shape, source_of, step_of
 
-# Each earlier use of a part of a source multiplies its misfit by e to this. Without it a draw keeps to
-# the blandest parts, which fit anything.
-WEAR = 0.25
-# So does going on from a neighbour, which would otherwise fit best and make the draw a copy.
+# Going on from a neighbour would fit best, and make the draw a copy. It multiplies the misfit by e to this.
 REPEAT = 10.0
 # A misfit counts as at least this share of the features' variance, so that wear tells even on a perfect fit.
 LEAST_MISFIT = 0.03
@@ -38,8 +36,9 @@ class History(NamedTuple):
 class Setting(NamedTuple):
     homes: Int[Array, "... M n"]
     """Each root's own candidates, beside the library's. The first is its place in the source itself."""
-    anchors: Float[Array, "F"]
-    """1 for the features that should be as they are at home."""
+    wear: Float[Array, ""]
+    """Each earlier use of a part of a source multiplies its misfit by e to this. Without it a draw
+    keeps to the blandest parts, which fit anything."""
     tolerance: Float[Array, ""]
     fidelity: Float[Array, ""]
     """The probability that a root stays at home."""
@@ -52,10 +51,11 @@ def no_history(sources: Sources, grid: Shape, cell: Shape) -> History:
 
 
 def draw_roots(
-    choose: Choose, sources: Sources, setting: Setting, history: History, cell: Shape
+    choose: Choose, sources: Sources, setting: Setting, history: History, cell: Shape, anchors: int
 ) -> tuple[Places, History]:
+    """The last `anchors` features are a layout: they should be as they are at the root's home."""
     *grid, own, _ = setting.homes.shape
-    sweep = partial(_sweep, sources, setting, history, cell)
+    sweep = partial(_sweep, sources, setting, history, cell, anchors)
     law = Law(
         tuple(grid),
         own + len(sources.libraries[0].places),
@@ -65,43 +65,59 @@ def draw_roots(
     return sweep(choose(0, law))[2:]
 
 
-@partial(jax.jit, static_argnames="cell")
+@partial(jax.jit, static_argnames=("cell", "anchors"))
 @precise
 def _sweep(
-    sources: Sources, setting: Setting, history: History, cell: Shape, inputs: Array
+    sources: Sources, setting: Setting, history: History, cell: Shape, anchors: int, inputs: Array
 ) -> tuple[Array, Array, Places, History]:
     """Given uniform numbers it makes the choices, and given choices it follows them."""
     library, grid, n = sources.libraries[0], inputs.shape, len(cell)
     lattice, stride = lattice_shape(cell), np.array(cell, np.int32) // np.array(step_of(cell), np.int32)
-    centre = library.described.mean((0, 1))
-    described = (library.described - centre).reshape(len(library.places), -1)
-    squares = described**2
+    centre, moving = library.described.mean((0, 1)), sources.features.shape[-1] - anchors
+    described, layouts = (
+        part.reshape(len(part), -1) for part in jnp.split(library.described - centre, [moving], -1)
+    )
+    squares = (described**2).reshape(len(described), -1, moving).sum(-1)
+    # The misfit of the layout depends on no choice, and is the same all along the first axis.
+    layout = (describe(library.blurred, setting.homes[0, ..., 0, :], cell) - centre)[..., moving:]
+    layout = layout.reshape(math.prod(grid[1:]), -1)
+    displaced = (layouts**2).sum(1) - 2 * layout @ layouts.T + (layout**2).sum(1, keepdims=True)
+    displaced = (
+        jnp.pad(displaced, ((0, 0), (setting.homes.shape[-2], 0))).reshape(*grid[1:], -1) / squares.shape[1]
+    )
     floor = LEAST_MISFIT * squares.mean() + 1e-12
     memory = 2 * jnp.prod((sources.last - sources.first) / np.array(cell), -1).sum()
 
+    def view(places: Array) -> Array:
+        return (describe(library.blurred, places, cell) - centre)[..., :moving].reshape(
+            *places.shape[:-1], *lattice, -1
+        )
+
     def place_root(state: tuple, node: tuple) -> tuple[tuple, tuple]:
         (canvas, filled, offsets, wear, owed), (index, homes, before, given) = state, node
-        corner, home = jnp.pad(index * stride, (0, 1)), describe(library.blurred, homes, cell) - centre
+        corner = jnp.pad(index * stride, (0, 1))
         seen, known = (jax.lax.dynamic_slice(a, corner, (*lattice, a.shape[-1])) for a in (canvas, filled))
-        trust = jnp.maximum(known.reshape(-1, 1), setting.anchors).ravel()
-        wanted = jnp.where(setting.anchors > 0, home[0], seen.reshape(home[0].shape)).ravel()
-        misfits = jnp.r_[
-            (home.reshape(len(homes), -1) - wanted) ** 2 @ trust,
-            squares @ trust - 2 * described @ (trust * wanted) + wanted**2 @ trust,
-        ] / jnp.maximum(trust.sum(), 1)
+        own, trust = (view(homes) * known).reshape(len(homes), -1), known.ravel()
+        misfits = (
+            jnp.r_[
+                ((own - seen.ravel()) ** 2).sum(1),
+                squares @ trust - 2 * described @ seen.ravel() + jnp.sum(seen**2),
+            ]
+            / jnp.maximum(trust.sum(), 1)
+            + displaced[tuple(index[1:])]
+        )
         options = jnp.concatenate([homes, library.places])
         halves = (2 * options + np.array(cell, np.int32) // 2) // np.array(cell, np.int32)
-        costs = jnp.log(misfits.clip(0) + floor) + WEAR * wear[tuple(halves.T)]
+        costs = jnp.log(misfits.clip(0) + floor) + setting.wear * wear[tuple(halves.T)]
         offset = jax.lax.dynamic_slice(offsets, jnp.pad(index, (0, 1)), (*[2] * n, n)).reshape(-1, n)[:-1]
         same = (jnp.abs(options[:, None] - index * np.array(cell) - offset) <= np.array(cell) // 8).all(-1)
-        costs += REPEAT * same.any(-1)
+        costs = (costs + REPEAT * same.any(-1)).at[0].set(jnp.inf)  # home may reach into the margin
         owed += sources.priors
         weights = _weights(costs, source_of(sources, options), owed, setting)
         choice = pick(weights, given) if jnp.issubdtype(given.dtype, jnp.floating) else given
 
         place = jnp.where(history.started & (index[0] == 0), before, options[choice])
-        patch = (describe(library.blurred, place, cell) - centre).reshape(seen.shape)
-        canvas = jax.lax.dynamic_update_slice(canvas, patch, corner)
+        canvas = jax.lax.dynamic_update_slice(canvas, view(place), corner)
         filled = jax.lax.dynamic_update_slice(filled, jnp.ones_like(known), corner)
         tents = [
             jnp.clip(1 - jnp.abs(jnp.arange(count) / 2 - at / side) / 1.5, 0)
@@ -117,7 +133,7 @@ def _sweep(
 
     offsets = jnp.full((*np.add(grid, 1), n), -(2**30), jnp.int32)
     shape = tuple((np.array(grid) - 1) * stride + lattice)
-    start = jnp.zeros((*shape, len(centre))), jnp.zeros((*shape, 1)), offsets, history.wear, history.owed
+    start = jnp.zeros((*shape, moving)), jnp.zeros((*shape, 1)), offsets, history.wear, history.owed
     nodes = jnp.asarray(indices(grid)), setting.homes, jnp.broadcast_to(history.row, (*grid, n)), inputs
     (*_, wear, owed), (choices, log_probs, places) = jax.lax.scan(
         place_root, start, jax.tree.map(lambda a: a.reshape(-1, *a.shape[n:]), nodes)

@@ -19,9 +19,6 @@ from dtprob.transforms.wavelet_trees import analyse
 
 # Candidates within this share of the best misfit are similar.
 TOLERANCE = 0.1
-# How many shifts of the sources the roots can choose from, and the nodes below.
-ROOT_SHIFTS = 8192
-SHIFTS = 2048
 # A movie's root can also take its own place in the picture, at this many times.
 TIMES = 32
 # A sound's features are its loudness in each octave, every 2 to this many samples.
@@ -36,12 +33,16 @@ class Scale(NamedTuple):
     leaf: Shape
     width: float
     """The share of the leaves' overlap that they fade over."""
+    shifts: tuple[int, ...]
+    """How many shifts of the sources each level can choose from."""
+    wear: float
 
 
+# A sound's rare events must all come up, whereas a picture's lines must meet.
 SCALES = {
-    1: Scale(0, (64,), (32,), 0.25),
-    2: Scale(256, (32, 32), (8, 8), 0.5),
-    3: Scale(64, (16, 16, 16), (8, 8, 8), 1),
+    1: Scale(0, (64,), (32,), 0.25, (4096, 2048), 1.0),
+    2: Scale(256, (32, 32), (8, 8), 0.5, (8192, 2048, 2048), 0.25),
+    3: Scale(64, (16, 16, 16), (8, 8, 8), 1, (2048, 1024), 0.25),
 }
 # A block in time holds about this many values, within these numbers of roots.
 BLOCK_VALUES = 2**24
@@ -134,7 +135,7 @@ def prepare(sources: Any, weights: Array, plan: Plan) -> tuple[Material, History
     first[1:, 0] += np.cumsum(slots[:-1, 0])
     libraries = tuple(
         surroundings.make_library(features, _shifts(first, first + sides, cell, count), cell)
-        for cell, count in zip(plan.cells, [ROOT_SHIFTS, *[SHIFTS] * len(plan.cells)], strict=False)
+        for cell, count in zip(plan.cells, SCALES[len(root)].shifts, strict=False)
     )
     known = Sources(features, jnp.asarray(first), jnp.asarray(first + sides, jnp.int32), weights, libraries)
     return Material(jnp.concatenate(padded), known), no_history(known, plan.grid, plan.cells[0])
@@ -167,10 +168,11 @@ def block(
 ) -> tuple[Array, History]:
     """In time, a block starts with the roots that the one before ended with."""
     signal, sources = material
-    anchors = 1.0 * (jnp.arange(sources.features.shape[-1]) >= signal.shape[-1]) * (signal.ndim == 4)
-    setting = Setting(_homes(sources, plan, number), anchors, thresholds[0], fidelity)
-    roots, history = draw_roots(choose, sources, setting, history, plan.cells[0])
+    anchors = (sources.features.shape[-1] - signal.shape[-1]) * (signal.ndim == 4)
+    scale = SCALES[len(plan.grid)]
+    setting = Setting(_homes(sources, plan, number), jnp.asarray(scale.wear), thresholds[0], fidelity)
+    roots, history = draw_roots(choose, sources, setting, history, plan.cells[0], anchors)
     leaves = surroundings.descend(choose, sources, roots, plan.cells, thresholds)
     cell = tuple(np.multiply(plan.cells[-1], plan.stride).tolist())
-    pasted = paste(signal, leaves * np.array(plan.stride, np.int32), cell, SCALES[len(cell)].width)
+    pasted = paste(signal, leaves * np.array(plan.stride, np.int32), cell, scale.width)
     return pasted[tuple(slice(side, -side) for side in margin(cell))] / full_scale(signal.dtype), history
