@@ -21,6 +21,8 @@ from dtprob.transforms.wavelet_trees import analyse
 TOLERANCE = 0.1
 # A movie's root can also take its own place in the picture, at this many times.
 TIMES = 32
+# Smaller cells in a movie, in pixels, would fade over so few that their grid shows.
+FINEST_MOVING = 16
 # A sound's features are its loudness in each octave, every 2 to this many samples.
 OCTAVES = 8
 
@@ -42,7 +44,7 @@ class Scale(NamedTuple):
 SCALES = {
     1: Scale(0, (64,), (32,), 0.25, (4096, 2048), 1.0),
     2: Scale(256, (32, 32), (8, 8), 0.5, (8192, 2048, 2048), 0.25),
-    3: Scale(64, (16, 16, 16), (8, 8, 8), 1, (2048, 1024), 0.25),
+    3: Scale(64, (16, 16, 16), (16, 8, 8), 1, (2048, 1024), 0.25),
 }
 # A block in time holds about this many values, within these numbers of roots.
 BLOCK_VALUES = 2**24
@@ -75,9 +77,9 @@ def plan(sources: Any, method: str, shape: Shape) -> Plan:
     # Three roots fit along a source. A mixture has more, so that its sources are well mingled.
     fitting = 2 ** np.log2(sides // stride / 3).astype(int)
     root = np.clip(np.minimum(fitting, scale.root) // (2 if len(sources) > 1 and n == 2 else 1), 4, None)
-    cells = [root]
-    while (cells[-1] > scale.leaf).any():
-        cells.append(np.where(cells[-1] > scale.leaf, cells[-1] // 2, cells[-1]))
+    cells, leaf = [root], np.maximum(scale.leaf, FINEST_MOVING // np.array(stride) * (n == 3))
+    while (cells[-1] > leaf).any():
+        cells.append(np.where(cells[-1] > leaf, cells[-1] // 2, cells[-1]))
     grid, overlap = -(-np.array(shape) // (root * stride)), 0
     if n != 2:
         overlap = int(root[0] * stride[0])
