@@ -19,6 +19,8 @@ class Law(NamedTuple):
 
 Choose = Callable[[int, Law], Int[Array, "..."]]
 """Given a level's number and the law of its choices, it makes them."""
+Chooser = Callable[[int], Choose]
+"""One for each of several trees that are drawn apart."""
 
 
 def by_key(key: PRNGKeyArray) -> Choose:

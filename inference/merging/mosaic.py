@@ -86,10 +86,10 @@ def _power(values: Array) -> Array:
 def _restore(blend: Array, power: Array, block: Shape) -> Array:
     """Give back the variance that averaging took, which is the variance among the patches averaged."""
     coarse = pool(blend, block)
-    local = _enlarge(_smooth(coarse), block)
+    local = enlarge(smooth(coarse), block)
     lost, left = pool(power - _power(blend), block), pool(_power(blend - local), block)
     gain = jnp.sqrt(1 + lost / (left + 1e-4 * jnp.abs(pool(power, block)) + 1e-30)).clip(1, MOST_GAIN)
-    return blend + (_enlarge(jnp.nan_to_num(gain, nan=1), block) - 1) * (blend - local)
+    return blend + (enlarge(jnp.nan_to_num(gain, nan=1), block) - 1) * (blend - local)
 
 
 def pool(values: Array, block: Shape) -> Array:
@@ -101,18 +101,19 @@ def pool(values: Array, block: Shape) -> Array:
     return values
 
 
-def _neighbours(values: Array, axis: int) -> tuple[Array, Array]:
+def _neighbours(values: Array, axis: int, reach: int = 1) -> tuple[Array, Array]:
     steps = np.arange(values.shape[axis])
-    return values.take((steps - 1).clip(0), axis), values.take(steps + 1, axis, mode="clip")
+    return values.take((steps - reach).clip(0), axis), values.take(steps + reach, axis, mode="clip")
 
 
-def _smooth(values: Array) -> Array:
+def smooth(values: Array, reach: int = 1) -> Array:
+    """The mean of each point and those `reach` to either side, along every axis."""
     for axis in range(values.ndim - 1):
-        values = (values + sum(_neighbours(values, axis))) / 3
+        values = (values + sum(_neighbours(values, axis, reach))) / 3
     return values
 
 
-def _enlarge(values: Array, block: Shape) -> Array:
+def enlarge(values: Array, block: Shape) -> Array:
     """Linear interpolation between the blocks' centres."""
     for axis, side in reversed(list(enumerate(block))):
         along = ((jnp.arange(side) + 0.5) / side - 0.5).reshape(-1, *[1] * (values.ndim - 1 - axis))

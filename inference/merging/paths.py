@@ -4,6 +4,7 @@ The trees may branch in any way. A level is an array of nodes in which the b chi
 b i to b i + b - 1 of the next. The root is left out, so the first level is its children.
 """
 
+import itertools
 from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
@@ -13,9 +14,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from dtprob.inference.merging.choices import Choose, by_key, independent
+from dtprob.inference.merging.mixing import contest
 
 Level = Float[Array, "k nodes D"]
-RULES = ("figure-4", "unlocked", "de-bonet")
 # A gap, in thresholds, that no path can average away.
 FAR = 1e9
 
@@ -56,7 +57,7 @@ def descend(
     copies = [_children(roots, top)]
     inherited = Inherited(jnp.zeros((trees, sources, 1), jnp.int32), jnp.ones((trees, sources, 1), bool), ())
     strength = jnp.zeros((sources, 1))
-    for level, (values, below) in enumerate(zip(forest, forest[1:], strict=False), 1):
+    for level, (values, below) in enumerate(itertools.pairwise(forest), 1):
         branching = below.shape[1] // values.shape[1]
         found, lengths = candidates(values, copies[-1], inherited, thresholds[level - 1], rule)
         flat = found.nodes + values.shape[1] * jnp.arange(sources)[:, None]
@@ -71,7 +72,8 @@ def descend(
             entrants = jnp.take_along_axis(
                 flat, choose(level, independent(1.0 * found.present))[..., None], -1
             )
-            chosen = _strongest(entrants[..., 0], strength, priors)
+            winners = contest(strength, priors).ravel()[entrants].argmax(1)
+            chosen = jnp.take_along_axis(entrants[..., 0], winners, 1)[:, 0]
         else:
             weights = priors[:, None] * found.present
             if rule == "unlocked":  # fine levels stay with the sources that fit best, or they would blur
@@ -139,17 +141,3 @@ def _keep(found: Inherited, chosen: Bool[Array, "N k K"], cap: int) -> Inherited
     best, present = (jnp.moveaxis(part, 0, -1) for part in jax.lax.scan(take, costs, length=cap)[1])
     nodes, gaps = jax.tree.map(lambda a: jnp.take_along_axis(a, best, -1), (found.nodes, found.gaps))
     return Inherited(nodes, present, gaps)
-
-
-@jax.jit
-def _strongest(
-    entrants: Int[Array, "N k"], strength: Float[Array, "k nodes"], priors: Array
-) -> Int[Array, "N"]:
-    """The entrant with the highest sum of absolute values along its path.
-
-    Sums are ranked within their own source, or the one with most contrast would always win. For
-    uniform ranks u, the largest u^(1 / prior) is each source's with just its prior's probability.
-    """
-    ranks = (jnp.argsort(jnp.argsort(strength)) + 0.5) / strength.shape[1]
-    winners = jnp.argmax(jnp.log(ranks.ravel()[entrants]) / priors, -1)
-    return jnp.take_along_axis(entrants, winners[:, None], 1)[:, 0]

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 from dtprob.inference.linalg import precise
 from dtprob.inference.merging.choices import Choose, Law, log_share, pick
 from dtprob.inference.merging.mosaic import Places, Shape, indices
-from dtprob.inference.merging.surroundings import Sources, describe, lattice_shape, source_of, step_of
+from dtprob.inference.merging.surroundings import Source, describe, lattice_shape, step_of
 
 # Going on from a neighbour would fit best, and make the draw a copy. It multiplies the misfit by e to this.
 REPEAT = 10.0
@@ -28,9 +28,7 @@ class History(NamedTuple):
     """The last along the first axis, which the next block starts with."""
     started: Bool[Array, ""]
     wear: Float[Array, "..."]
-    """How much each half cell of the sources has been used lately."""
-    owed: Float[Array, "k"]
-    """How many roots each source is short of its share."""
+    """How much each half cell of the source has been used lately."""
 
 
 class Setting(NamedTuple):
@@ -44,21 +42,21 @@ class Setting(NamedTuple):
     """The probability that a root stays at home."""
 
 
-def no_history(sources: Sources, grid: Shape, cell: Shape) -> History:
-    halves = [2 * side // size + 1 for side, size in zip(sources.features.shape, cell, strict=False)]
+def no_history(source: Source, grid: Shape, cell: Shape) -> History:
+    halves = [2 * side // size + 1 for side, size in zip(source.features.shape, cell, strict=False)]
     row = np.zeros((*grid[1:], len(grid)), np.int32)
-    return History(jnp.asarray(row), jnp.asarray(False), jnp.zeros(halves), 0 * sources.priors)
+    return History(jnp.asarray(row), jnp.asarray(False), jnp.zeros(halves))
 
 
 def draw_roots(
-    choose: Choose, sources: Sources, setting: Setting, history: History, cell: Shape, anchors: int
+    choose: Choose, source: Source, setting: Setting, history: History, cell: Shape, anchors: int
 ) -> tuple[Places, History]:
     """The last `anchors` features are a layout: they should be as they are at the root's home."""
     *grid, own, _ = setting.homes.shape
-    sweep = partial(_sweep, sources, setting, history, cell, anchors)
+    sweep = partial(_sweep, source, setting, history, cell, anchors)
     law = Law(
         tuple(grid),
-        own + len(sources.libraries[0].places),
+        own + len(source.libraries[0].places),
         lambda key: sweep(jax.random.uniform(key, grid))[0],
         lambda choices: sweep(choices)[1],
     )
@@ -68,12 +66,12 @@ def draw_roots(
 @partial(jax.jit, static_argnames=("cell", "anchors"))
 @precise
 def _sweep(
-    sources: Sources, setting: Setting, history: History, cell: Shape, anchors: int, inputs: Array
+    source: Source, setting: Setting, history: History, cell: Shape, anchors: int, inputs: Array
 ) -> tuple[Array, Array, Places, History]:
     """Given uniform numbers it makes the choices, and given choices it follows them."""
-    library, grid, n = sources.libraries[0], inputs.shape, len(cell)
+    library, grid, n = source.libraries[0], inputs.shape, len(cell)
     lattice, stride = lattice_shape(cell), np.array(cell, np.int32) // np.array(step_of(cell), np.int32)
-    centre, moving = library.described.mean((0, 1)), sources.features.shape[-1] - anchors
+    centre, moving = library.described.mean((0, 1)), source.features.shape[-1] - anchors
     described, layouts = (
         part.reshape(len(part), -1) for part in jnp.split(library.described - centre, [moving], -1)
     )
@@ -86,7 +84,7 @@ def _sweep(
         jnp.pad(displaced, ((0, 0), (setting.homes.shape[-2], 0))).reshape(*grid[1:], -1) / squares.shape[1]
     )
     floor = LEAST_MISFIT * squares.mean() + 1e-12
-    memory = 2 * jnp.prod((sources.last - sources.first) / np.array(cell), -1).sum()
+    memory = 2 * jnp.prod((source.last - source.first) / np.array(cell))
 
     def view(places: Array) -> Array:
         return (describe(library.blurred, places, cell) - centre)[..., :moving].reshape(
@@ -94,7 +92,7 @@ def _sweep(
         )
 
     def place_root(state: tuple, node: tuple) -> tuple[tuple, tuple]:
-        (canvas, filled, offsets, wear, owed), (index, homes, before, given) = state, node
+        (canvas, filled, offsets, wear), (index, homes, before, given) = state, node
         corner = jnp.pad(index * stride, (0, 1))
         seen, known = (jax.lax.dynamic_slice(a, corner, (*lattice, a.shape[-1])) for a in (canvas, filled))
         own, trust = (view(homes) * known).reshape(len(homes), -1), known.ravel()
@@ -112,8 +110,8 @@ def _sweep(
         offset = jax.lax.dynamic_slice(offsets, jnp.pad(index, (0, 1)), (*[2] * n, n)).reshape(-1, n)[:-1]
         same = (jnp.abs(options[:, None] - index * np.array(cell) - offset) <= np.array(cell) // 8).all(-1)
         costs = (costs + REPEAT * same.any(-1)).at[0].set(jnp.inf)  # home may reach into the margin
-        owed += sources.priors
-        weights = _weights(costs, source_of(sources, options), owed, setting)
+        similar = costs <= costs.min() + jnp.log1p(setting.tolerance)
+        weights = ((1 - setting.fidelity) * similar / similar.sum()).at[0].add(setting.fidelity)
         choice = pick(weights, given) if jnp.issubdtype(given.dtype, jnp.floating) else given
 
         place = jnp.where(history.started & (index[0] == 0), before, options[choice])
@@ -127,25 +125,15 @@ def _sweep(
         # A root that is handed on has been counted once already.
         fresh = ~(history.started & (index[0] == 0))
         wear = jnp.where(fresh, wear * memory / (memory + 1) + used, wear)
-        owed -= jnp.where(fresh, jnp.arange(len(owed)) == source_of(sources, place), sources.priors)
         offsets = offsets.at[tuple(index + 1)].set(place - index * np.array(cell, np.int32))
-        return (canvas, filled, offsets, wear, owed), (choice, log_share(weights, choice), place)
+        return (canvas, filled, offsets, wear), (choice, log_share(weights, choice), place)
 
     offsets = jnp.full((*np.add(grid, 1), n), -(2**30), jnp.int32)
     shape = tuple((np.array(grid) - 1) * stride + lattice)
-    start = jnp.zeros((*shape, moving)), jnp.zeros((*shape, 1)), offsets, history.wear, history.owed
+    start = jnp.zeros((*shape, moving)), jnp.zeros((*shape, 1)), offsets, history.wear
     nodes = jnp.asarray(indices(grid)), setting.homes, jnp.broadcast_to(history.row, (*grid, n)), inputs
-    (*_, wear, owed), (choices, log_probs, places) = jax.lax.scan(
+    (*_, wear), (choices, log_probs, places) = jax.lax.scan(
         place_root, start, jax.tree.map(lambda a: a.reshape(-1, *a.shape[n:]), nodes)
     )
     places = places.reshape(*grid, n)
-    return choices.reshape(grid), log_probs.sum(), places, History(places[-1], jnp.asarray(True), wear, owed)
-
-
-def _weights(costs: Array, which: Int[Array, "K"], owed: Float[Array, "k"], setting: Setting) -> Array:
-    """Every source has candidates, however unlike the others it is, so a mixture cannot lock on to one."""
-    among = which == jnp.arange(len(owed))[:, None]
-    costs = jnp.where(among, costs, jnp.inf)
-    similar = costs <= costs.min(1, keepdims=True) + jnp.log1p(setting.tolerance)
-    shares = owed.clip(0) / owed.clip(0).sum()
-    return ((1 - setting.fidelity) * shares / similar.sum(1) @ similar).at[0].add(setting.fidelity)
+    return choices.reshape(grid), log_probs.sum(), places, History(places[-1], jnp.asarray(True), wear)

@@ -3,7 +3,7 @@
 Figure 4 compares a node with its ancestors alone, so nothing ties it to the node beside it. Here the
 roots are drawn in turn, each to fit those before. After every level the signal is put together and
 analysed again, and each child chooses among what its parents hand down and the best match anywhere.
-Sources are feature volumes, (..., F), one after another along the first axis.
+The source is a volume of features, (..., F).
 """
 
 import itertools
@@ -27,7 +27,7 @@ LOYALTY = 1.1
 
 
 class Library(NamedTuple):
-    """The sources, as one level sees them."""
+    """The source, as one level sees it."""
 
     blurred: Float[Array, "... F"]
     places: Int[Array, "K n"]
@@ -35,12 +35,11 @@ class Library(NamedTuple):
     described: Float[Array, "K points F"]
 
 
-class Sources(NamedTuple):
+class Source(NamedTuple):
     features: Float[Array, "... F"]
-    first: Int[Array, "k n"]
-    """Where each source starts, and ends. Around that is a margin."""
-    last: Int[Array, "k n"]
-    priors: Float[Array, "k"]
+    first: Int[Array, "n"]
+    """Where the source starts, and ends. Around that is a margin."""
+    last: Int[Array, "n"]
     libraries: tuple[Library, ...]
 
 
@@ -73,25 +72,19 @@ def make_library(features: Array, places: Int[Array, "K n"], cell: Shape) -> Lib
     return Library(blurred, places, describe(blurred, places, cell))
 
 
-def source_of(sources: Sources, places: Places) -> Int[Array, "..."]:
-    borders = (sources.last[:-1, 0] + sources.first[1:, 0]) // 2
-    return (places[..., :1] >= borders).sum(-1)
-
-
-def inside(sources: Sources, places: Places, cell: Shape) -> Array:
-    """Whether the whole patch is in its source, with nothing from the margin."""
-    which = source_of(sources, places)
+def inside(source: Source, places: Places, cell: Shape) -> Array:
+    """Whether the whole patch is in the source, with nothing from the margin."""
     low, high = places - margin(cell), places + margin(cell) + np.array(cell, np.int32)
-    return ((low >= sources.first[which]) & (high <= sources.last[which])).all(-1)
+    return ((low >= source.first) & (high <= source.last)).all(-1)
 
 
 def descend(
-    choose: Choose, sources: Sources, roots: Places, cells: Sequence[Shape], tolerances: Array
+    choose: Choose, source: Source, roots: Places, cells: Sequence[Shape], tolerances: Array
 ) -> Places:
     """The places of the leaves. A level costs O(its size x the library's), whatever the source's size."""
     places = roots
     for level in range(1, len(cells)):
-        options, weights = _options(sources, places, tolerances[level], level, cells[level - 1], cells[level])
+        options, weights = _options(source, places, tolerances[level], level, cells[level - 1], cells[level])
         choices = choose(level, independent(weights))
         places = jnp.take_along_axis(options, choices[..., None, None], -2)[..., 0, :]
     return places
@@ -100,14 +93,12 @@ def descend(
 @partial(jax.jit, static_argnames=("level", "above", "cell"))
 @precise
 def _options(
-    sources: Sources, parents: Places, tolerance: Array, level: int, above: Shape, cell: Shape
+    source: Source, parents: Places, tolerance: Array, level: int, above: Shape, cell: Shape
 ) -> tuple[Int[Array, "... K n"], Float[Array, "... K"]]:
-    library, n = sources.libraries[level], len(cell)
+    library, n = source.libraries[level], len(cell)
     branching, cells = np.array(above, np.int32) // np.array(cell, np.int32), np.array(cell, np.int32)
     nodes = indices(tuple(parents.shape[:-1] * branching))
-    wanted = describe(
-        blur(paste(sources.features, parents, above), cell), nodes * cells + margin(above), cell
-    )
+    wanted = describe(blur(paste(source.features, parents, above), cell), nodes * cells + margin(above), cell)
 
     # A child lies in one corner of its parent, and touches the parents around that corner.
     outwards = (2 * (nodes % branching) - 1) * (branching > 1)
@@ -123,7 +114,7 @@ def _options(
         return jnp.mean(gaps**2, (-2, -1))
 
     def rival(places: Array) -> Array:
-        return jnp.where(inside(sources, places, cell), LOYALTY * misfit(places), jnp.inf)
+        return jnp.where(inside(source, places, cell), LOYALTY * misfit(places), jnp.inf)
 
     known = library.described.reshape(len(library.places), -1)
     known, flat = known - known.mean(), wanted.reshape(-1, known.shape[1]) - known.mean()
@@ -140,4 +131,4 @@ def _options(
     costs = jnp.concatenate([misfit(options[..., :1, :]), rival(options[..., 1:, :])], -1)
     similar = costs <= (1 + tolerance) * costs.min(-1, keepdims=True)
     own = jnp.arange(costs.shape[-1]) == 0
-    return options, jnp.where(tolerance > 0, similar, own) * sources.priors[source_of(sources, options)]
+    return options, jnp.where(tolerance > 0, similar, own) * 1.0

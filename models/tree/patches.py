@@ -11,18 +11,17 @@ from jaxtyping import Array, Float
 
 from dtprob.frames import full_scale
 from dtprob.inference.merging import surroundings
-from dtprob.inference.merging.choices import Choose
+from dtprob.inference.merging.choices import Chooser
+from dtprob.inference.merging.mixing import mix
 from dtprob.inference.merging.mosaic import Shape, indices, margin, paste, patch_shape, pool
 from dtprob.inference.merging.roots import History, Setting, draw_roots, no_history
-from dtprob.inference.merging.surroundings import Sources
+from dtprob.inference.merging.surroundings import Source
 from dtprob.transforms.wavelet_trees import analyse
 
 # Candidates within this share of the best misfit are similar.
 TOLERANCE = 0.1
 # A movie's root can also take its own place in the picture, at this many times.
-TIMES = 32
-# Smaller cells in a movie, in pixels, would fade over so few that their grid shows.
-FINEST_MOVING = 16
+TIMES = 96
 # A sound's features are its loudness in each octave, every 2 to this many samples.
 OCTAVES = 8
 
@@ -32,6 +31,8 @@ class Scale(NamedTuple):
     """Features are kept at about this many points along the shorter side."""
     root: Shape
     """The largest cell of a root."""
+    across: Shape
+    """At least this many roots fit along a source."""
     leaf: Shape
     width: float
     """The share of the leaves' overlap that they fade over."""
@@ -42,9 +43,9 @@ class Scale(NamedTuple):
 
 # A sound's rare events must all come up, whereas a picture's lines must meet.
 SCALES = {
-    1: Scale(0, (64,), (32,), 0.25, (4096, 2048), 1.0),
-    2: Scale(256, (32, 32), (8, 8), 0.5, (8192, 2048, 2048), 0.25),
-    3: Scale(64, (16, 16, 16), (16, 8, 8), 1, (2048, 1024), 0.25),
+    1: Scale(0, (64,), (3,), (32,), 0.25, (4096, 2048), 1.0),
+    2: Scale(256, (32, 32), (3, 3), (8, 8), 0.5, (8192, 2048, 2048), 0.25),
+    3: Scale(64, (16, 32, 32), (3, 2, 2), (16, 16, 16), 1, (2048, 1024), 0.25),
 }
 # A block in time holds about this many values, within these numbers of roots.
 BLOCK_VALUES = 2**24
@@ -63,8 +64,8 @@ class Plan(NamedTuple):
 
 class Material(NamedTuple):
     signal: Array
-    """The sources at full size, laid out as their features are."""
-    sources: Sources
+    """At full size, with the same margins as its features."""
+    source: Source
 
 
 def plan(sources: Any, method: str, shape: Shape) -> Plan:
@@ -74,12 +75,10 @@ def plan(sources: Any, method: str, shape: Shape) -> Plan:
         stride = [2 ** min(OCTAVES, int(math.log2(sides[0] / 128)))]
     else:
         stride = [1] * (n - 2) + [max(1, int(sides[-2:].min()) // scale.side)] * 2
-    # Three roots fit along a source. A mixture has more, so that its sources are well mingled.
-    fitting = 2 ** np.log2(sides // stride / 3).astype(int)
-    root = np.clip(np.minimum(fitting, scale.root) // (2 if len(sources) > 1 and n == 2 else 1), 4, None)
-    cells, leaf = [root], np.maximum(scale.leaf, FINEST_MOVING // np.array(stride) * (n == 3))
-    while (cells[-1] > leaf).any():
-        cells.append(np.where(cells[-1] > leaf, cells[-1] // 2, cells[-1]))
+    root = np.clip(2 ** np.log2(sides // stride / scale.across).astype(int), 4, scale.root)
+    cells = [root]
+    while (cells[-1] > scale.leaf).any():
+        cells.append(np.where(cells[-1] > scale.leaf, cells[-1] // 2, cells[-1]))
     grid, overlap = -(-np.array(shape) // (root * stride)), 0
     if n != 2:
         overlap = int(root[0] * stride[0])
@@ -92,7 +91,7 @@ def peak_values(plan: Plan) -> int:
     return 6 * math.prod(plan.grid) * math.prod(plan.cells[0]) * (math.prod(plan.stride) + 40)
 
 
-def _features(signal: Array, stride: Shape, anchored: bool) -> Float[Array, "... F"]:
+def _features(signal: Array, stride: Shape) -> Float[Array, "... F"]:
     scale = full_scale(signal.dtype)
     if signal.ndim == 2:
         bands = analyse(signal.mean(-1, keepdims=True), int(math.log2(stride[0]))).levels
@@ -102,50 +101,42 @@ def _features(signal: Array, stride: Shape, anchored: bool) -> Float[Array, "...
         return pool(signal.astype(float), stride) / scale
     small = jax.lax.map(lambda frame: pool(frame.astype(float), stride[1:]) / scale, signal)
     layout = jnp.dstack([small.mean(0), small.std(0).mean(-1)])
-    return (
-        jnp.concatenate([small, jnp.broadcast_to(layout, (len(small), *layout.shape))], -1)
-        if anchored
-        else small
+    return jnp.concatenate([small, jnp.broadcast_to(layout, (len(small), *layout.shape))], -1)
+
+
+def _shifts(sides: np.ndarray, cell: Shape, count: int) -> np.ndarray:
+    """Places spread evenly over a source, by Roberts's sequence of low discrepancy."""
+    ratio = max(np.roots([1, *[0] * (len(cell) - 1), -1, -1]).real)
+    spread = np.arange(count)[:, None] / ratio ** np.arange(1, len(cell) + 1) % 1
+    return np.unique(
+        (margin(cell) + spread * (sides - patch_shape(cell) + 1).clip(1)).astype(np.int32), axis=0
     )
 
 
-def _shifts(first: np.ndarray, last: np.ndarray, cell: Shape, count: int) -> np.ndarray:
-    """Places spread evenly over each source, by Roberts's sequence of low discrepancy."""
-    n = len(cell)
-    ratio = max(np.roots([1, *[0] * (n - 1), -1, -1]).real)
-    spread = np.arange(count)[:, None] // len(first) / ratio ** np.arange(1, n + 1) % 1
-    which = np.arange(count) % len(first)
-    room = (last - first - patch_shape(cell) + 1).clip(1)
-    return (first[which] + margin(cell) + spread * room[which]).astype(np.int32)
+def prepare(sources: Any, weights: Array, plan: Plan) -> tuple[Any, list[History]]:
+    materials, histories = zip(*(_prepare(source, plan) for source in sources), strict=True)
+    return (materials, weights), list(histories)
 
 
 @partial(jax.jit, static_argnames="plan")
-def prepare(sources: Any, weights: Array, plan: Plan) -> tuple[Material, History]:
-    root, stride = np.array(plan.cells[0]), np.array(plan.stride)
-    sides = -(-np.array([source.shape[:-1] for source in sources]) // stride)
+def _prepare(signal: Array, plan: Plan) -> tuple[Material, History]:
+    root, stride = plan.cells[0], np.array(plan.stride)
+    sides, first = -(-np.array(signal.shape[:-1]) // stride), margin(root)
     # Mirrored margins let a root at the edge keep its place.
-    before, slots = margin(plan.cells[0]), np.c_[sides[:, 0], np.tile(sides.max(0)[1:], (len(sides), 1))]
-    slots += 2 * before + root
-    same_type = len({source.dtype for source in sources}) == 1
-    padded = []
-    for source, slot in zip(sources, slots, strict=True):
-        source = source if same_type else source.astype(float) / full_scale(source.dtype)
-        margins = np.c_[before * stride, (slot - before) * stride - source.shape[:-1]]
-        padded.append(jnp.pad(source, [*margins.tolist(), (0, 0)], "symmetric"))
-    features = jnp.concatenate([_features(part, plan.stride, len(sources) == 1) for part in padded])
-    first = np.tile(before, (len(sides), 1))
-    first[1:, 0] += np.cumsum(slots[:-1, 0])
+    margins = np.c_[first * stride, (sides + first + root) * stride - signal.shape[:-1]]
+    signal = jnp.pad(signal, [*margins.tolist(), (0, 0)], "symmetric")
+    features = _features(signal, plan.stride)
     libraries = tuple(
-        surroundings.make_library(features, _shifts(first, first + sides, cell, count), cell)
+        surroundings.make_library(features, first + _shifts(sides, cell, count), cell)
         for cell, count in zip(plan.cells, SCALES[len(root)].shifts, strict=False)
     )
-    known = Sources(features, jnp.asarray(first), jnp.asarray(first + sides, jnp.int32), weights, libraries)
-    return Material(jnp.concatenate(padded), known), no_history(known, plan.grid, plan.cells[0])
+    source = Source(features, jnp.asarray(first), jnp.asarray(first + sides, jnp.int32), libraries)
+    return Material(signal, source), no_history(source, plan.grid, root)
 
 
-def _homes(sources: Sources, plan: Plan, number: Any) -> Array:
-    """Where each root lies in the first source. A larger movie keeps its layout, and the others repeat."""
-    cell, side = np.array(plan.cells[0], np.int32), sources.last[0] - sources.first[0]
+def _homes(source: Source, plan: Plan, number: Any) -> Array:
+    """Where each root lies in the source. A larger movie keeps its layout, and the others repeat."""
+    cell, side = np.array(plan.cells[0], np.int32), source.last - source.first
     nodes = jnp.asarray(indices(plan.grid)).at[..., 0].add(number * (plan.grid[0] - 1))
     places = (nodes % -(-side // cell) * cell)[..., None, :]
     if len(cell) == 3:
@@ -156,25 +147,27 @@ def _homes(sources: Sources, plan: Plan, number: Any) -> Array:
         places = places.at[..., 1:, 0].set(
             cell[0] // 4 + jnp.arange(TIMES, dtype=jnp.int32) * room // (TIMES - 1)
         )
-    return sources.first[0] + places
+    return source.first + places
 
 
 def block(
-    choose: Choose,
-    material: Material,
+    chooser: Chooser,
+    prepared: Any,
     plan: Plan,
     thresholds: Array,
     fidelity: Array,
     number: Any,
-    history: History,
-) -> tuple[Array, History]:
-    """In time, a block starts with the roots that the one before ended with."""
-    signal, sources = material
-    anchors = (sources.features.shape[-1] - signal.shape[-1]) * (signal.ndim == 4)
-    scale = SCALES[len(plan.grid)]
-    setting = Setting(_homes(sources, plan, number), jnp.asarray(scale.wear), thresholds[0], fidelity)
-    roots, history = draw_roots(choose, sources, setting, history, plan.cells[0], anchors)
-    leaves = surroundings.descend(choose, sources, roots, plan.cells, thresholds)
-    cell = tuple(np.multiply(plan.cells[-1], plan.stride).tolist())
-    pasted = paste(signal, leaves * np.array(plan.stride, np.int32), cell, scale.width)
-    return pasted[tuple(slice(side, -side) for side in margin(cell))] / full_scale(signal.dtype), history
+    histories: Any,
+) -> tuple[Array, list[History]]:
+    """A draw from each source, mixed. In time, it starts with the roots that the block before ended with."""
+    (materials, weights), scale = prepared, SCALES[len(plan.grid)]
+    cell, signals, following = tuple(np.multiply(plan.cells[-1], plan.stride).tolist()), [], []
+    for index, ((signal, source), history) in enumerate(zip(materials, histories, strict=True)):
+        anchors = (source.features.shape[-1] - signal.shape[-1]) * (signal.ndim == 4)
+        setting = Setting(_homes(source, plan, number), jnp.asarray(scale.wear), thresholds[0], fidelity)
+        roots, history = draw_roots(chooser(index), source, setting, history, plan.cells[0], anchors)
+        leaves = surroundings.descend(chooser(index), source, roots, plan.cells, thresholds)
+        pasted = paste(signal, leaves * np.array(plan.stride, np.int32), cell, scale.width)
+        signals.append(pasted[tuple(slice(side, -side) for side in margin(cell))] / full_scale(signal.dtype))
+        following.append(history)
+    return signals[0] if len(signals) == 1 else mix(jnp.stack(signals), weights, plan.stride), following

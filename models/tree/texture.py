@@ -17,7 +17,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, Shaped
 from dtprob.checks import check_choice, check_count, check_memory, check_positive, check_stray
 from dtprob.errors import InputError
 from dtprob.frames import describe
-from dtprob.inference.merging.choices import Choose, by_key
+from dtprob.inference.merging.choices import Choose, Chooser, by_key
 from dtprob.inference.merging.mosaic import Shape, crossfade
 from dtprob.models.dynamic.closed_form import NOISE_FLOOR
 from dtprob.models.observations import as_floats
@@ -150,14 +150,19 @@ class TreeTexture:
     ) -> Array:
         """The generative model in NumPyro, with its output at the site "sound", "image" or "video".
 
-        The site "choices_l" holds which of its candidates each node of level l takes. A long sound or
-        movie is made in blocks, and block b after the first has the sites "choices_l_b".
+        The site "choices_l" holds which of its candidates each node of level l takes. Later blocks of
+        a long sound or movie, and later sources of a mixture, put "block1/" or "source1/" before that.
         """
         shape, blocks = self._shape(num_frames, size), itertools.count()
 
         def make(*arguments: Any) -> Any:
-            suffix = f"_{number}" if (number := next(blocks)) else ""
-            return _block(lambda level, law: choice_site(f"choices_{level}{suffix}", law), *arguments)
+            block = next(blocks)
+
+            def chooser(source: int) -> Choose:
+                scope = f"block{block}/" * (block > 0) + f"source{source}/" * (source > 0)
+                return lambda level, law: choice_site(f"{scope}choices_{level}", law)
+
+            return _block(chooser, *arguments)
 
         signal = _clip(first_frames(self._blocks(make, shape, stray)[0], shape[0]))
         if self.kind == "video":
@@ -220,17 +225,18 @@ class TreeTexture:
         return in_chunks(map(_clip, self._blocks(partial(_drawn_block, key), shape, stray)[0]), chunk)
 
 
-def _block(choose: Choose, model: TreeTexture, material: Any, plan: Any, stray: Any, *progress: Any) -> Any:
+def _block(chooser: Chooser, model: TreeTexture, material: Any, plan: Any, stray: Any, *progress: Any) -> Any:
     thresholds = stray * model.thresholds
     fidelity = jnp.where(thresholds[0] > 0, jnp.clip(1 - stray, 0, 1), 1.0)
-    return ENGINES[model.method].block(choose, material, plan, thresholds, fidelity, *progress)
+    return ENGINES[model.method].block(chooser, material, plan, thresholds, fidelity, *progress)
 
 
 @partial(jax.jit, static_argnums=3)
 def _drawn_block(
     key: PRNGKeyArray, model: TreeTexture, material: Any, plan: Any, stray: Any, number: Any, history: Any
 ) -> Any:
-    return _block(by_key(jax.random.fold_in(key, number)), model, material, plan, stray, number, history)
+    keys = jax.random.split(jax.random.fold_in(key, number), len(model.sources))
+    return _block(lambda source: by_key(keys[source]), model, material, plan, stray, number, history)
 
 
 @partial(jax.jit, static_argnums=(2, 3))
@@ -252,7 +258,9 @@ def _levels(plan: Any) -> int:
 
 
 def _check_size(sources: Any, method: str, plan: Any) -> None:
-    needed = 4 * sources[0].shape[-1] * ENGINES[method].peak_values(plan) + 3 * sum(s.nbytes for s in sources)
+    needed = 4 * sources[0].shape[-1] * ENGINES[method].peak_values(plan) * len(sources) + 3 * sum(
+        s.nbytes for s in sources
+    )
     check_memory("merging these trees", needed, "use --resize, --max-frames or a smaller --size")
 
 

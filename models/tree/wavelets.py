@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from dtprob.frames import full_scale
 from dtprob.inference.merging import paths
-from dtprob.inference.merging.choices import Choose
+from dtprob.inference.merging.choices import Chooser
 from dtprob.inference.merging.mosaic import Shape
 from dtprob.transforms.wavelet_trees import Pyramid, analyse, synthesise, to_grid, to_nodes
 
@@ -107,11 +107,19 @@ def prepare(sources: Any, weights: Array, plan: Plan) -> tuple[Forest, None]:
 
 
 def block(
-    choose: Choose, forest: Forest, plan: Plan, thresholds: Array, fidelity: Array, number: Any, history: None
+    chooser: Chooser,
+    forest: Forest,
+    plan: Plan,
+    thresholds: Array,
+    fidelity: Array,
+    number: Any,
+    history: None,
 ) -> tuple[Array, None]:
     """New trees side by side, transformed back as one."""
     grids, priors = _grids(plan), forest.priors * (1 - fidelity * forest.shifted)
-    copies = paths.descend(choose, forest.levels, priors, thresholds, math.prod(plan.tiles), CAP, plan.rule)
+    copies = paths.descend(
+        chooser(0), forest.levels, priors, thresholds, math.prod(plan.tiles), CAP, plan.rule
+    )
     joined = [plan.tiles, *(tuple(np.multiply(grid, plan.tiles).tolist()) for grid in grids)]
 
     def gather(values: Array, level: int) -> Array:
