@@ -11,6 +11,8 @@ from dtprob.errors import DtprobError, DtprobWarning
 if TYPE_CHECKING:
     from dtprob.media.landmarks import read_landmarks, write_landmarks
     from dtprob.media.reading import Video, read_video
+    from dtprob.media.sounds import Sound, read_sound, write_sound
+    from dtprob.media.stills import read_image, write_image
     from dtprob.media.writing import write_video
     from dtprob.metrics import compare
     from dtprob.modelfile import load, save
@@ -41,6 +43,7 @@ __all__ = [
     "MultiscaleTexture",
     "PeriodicTexture",
     "Potts",
+    "Sound",
     "TreeTexture",
     "Video",
     "compare",
@@ -48,11 +51,15 @@ __all__ = [
     "load",
     "plot",
     "propose_landmarks",
+    "read_image",
     "read_landmarks",
+    "read_sound",
     "read_video",
     "render_scene",
     "save",
+    "write_image",
     "write_landmarks",
+    "write_sound",
     "write_video",
 ]
 
@@ -65,6 +72,7 @@ _HOMES = {
     "MultiscaleTexture": "models.multiscale.texture",
     "PeriodicTexture": "models.periodic.texture",
     "Potts": "models.layered.distributions",
+    "Sound": "media.sounds",
     "TreeTexture": "models.tree.texture",
     "Video": "media.reading",
     "compare": "metrics",
@@ -72,11 +80,15 @@ _HOMES = {
     "load": "modelfile",
     "plot": "plots.models",
     "propose_landmarks": "models.appearance.landmarks",
+    "read_image": "media.stills",
     "read_landmarks": "media.landmarks",
+    "read_sound": "media.sounds",
     "read_video": "media.reading",
     "render_scene": "scenes.render",
     "save": "modelfile",
+    "write_image": "media.stills",
     "write_landmarks": "media.landmarks",
+    "write_sound": "media.sounds",
     "write_video": "media.writing",
 }
 

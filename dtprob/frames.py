@@ -11,6 +11,7 @@ CONVENTION = "frames are (T, H, W) or (T, H, W, C) with 1 or 3 channels last"
 OVERSHOOT = 1.0
 # For arrays and folders of images, which state no rate.
 DEFAULT_FPS = 25.0
+DEFAULT_RATE = 44100
 
 
 def full_scale(dtype: Any) -> int:

@@ -10,6 +10,8 @@ import scipy.stats
 
 from dtprob.errors import InputError
 from dtprob.frames import as_clip, describe, to_levels, to_unit
+from dtprob.signal_metrics import compare_signals
+from dtprob.signals import as_signal, kind_of
 
 FEWEST_FRAMES = 8
 SMALLEST_SIDE = 8
@@ -46,7 +48,11 @@ def compare(source: Any, synthesis: Any) -> dict[str, float | None]:
     `histogram` and `stray_colours` are distances, so 0 is. `novelty` is 0 for a replay, and `loop`
     is near 1 if the last frame leads into the first. A figure that does not exist, such as a ratio
     to a source that never moves, is None.
+
+    Images and sounds get `contrast`, `spectrum_db`, `kurtosis` and `copy`.
     """
+    if (pair := still_or_sound(source, synthesis)) is not None:
+        return compare_signals(*pair)
     source, whole = comparable(source, synthesis)
     tail = whole[-len(source) :]
     real, made = _summarise(source), _summarise(tail)
@@ -73,6 +79,20 @@ def compare(source: Any, synthesis: Any) -> dict[str, float | None]:
         "jump": _ratio(all_steps.max(), real.steps.max()),
         "loop": _ratio(_steps(whole[[-1, 0]])[0], float(np.median(all_steps))),
     }
+
+
+def still_or_sound(source: Any, synthesis: Any) -> list[np.ndarray] | None:
+    """Both, checked, unless they are clips."""
+    pair = {"source": source, "synthesis": synthesis}
+    kinds = [kind_of(signal) if hasattr(signal, "shape") else "video" for signal in pair.values()]
+    if kinds[0] != kinds[1]:
+        raise InputError(f"cannot compare {kinds[0]} with {kinds[1]}; give two of one kind")
+    if kinds[0] == "video":
+        return None
+    signals = [as_signal(signal, kinds[0], f"the {name}") for name, signal in pair.items()]
+    if min(min(signal.shape[:-1]) for signal in signals) < SMALLEST_SIDE:
+        raise InputError(f"a comparison needs at least {SMALLEST_SIDE} samples or pixels along each side")
+    return signals
 
 
 def comparable(source: Any, synthesis: Any) -> tuple[np.ndarray, np.ndarray]:

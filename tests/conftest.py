@@ -10,6 +10,7 @@ import dtprob
 from dtprob.cli.main import run
 from dtprob.scenes.render import face_landmarks
 
+os.environ["DTPROB_CACHE"] = "off"  # commands that tests start leave nothing in the home folder
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
@@ -41,6 +42,7 @@ def fitted(flame, pendulum, face):
     """A small model of a family, by name. Each is fitted once."""
     fits = {
         "periodic": lambda: dtprob.PeriodicTexture.fit(pendulum),
+        "tree": lambda: dtprob.TreeTexture.fit(flame),
         "appearance": lambda: dtprob.AppearanceTexture.fit(*face, state_dim=6),
     }
     return functools.cache(lambda name: fits[name]())

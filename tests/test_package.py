@@ -15,7 +15,7 @@ import dtprob
 
 ROOT = Path(__file__).parents[1]
 BELOW_MODELS = ("dtprob.inference", "dtprob.transforms")
-SHARED = ("dtprob.buffers", "dtprob.checks", "dtprob.errors", "dtprob.frames")
+SHARED = ("dtprob.buffers", "dtprob.checks", "dtprob.errors", "dtprob.frames", "dtprob.signals")
 MAY_IMPORT = {
     "inference": ("dtprob.inference",),
     "dtprob/transforms": BELOW_MODELS,

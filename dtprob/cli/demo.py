@@ -7,8 +7,8 @@ from typing import Annotated, Any
 from typer import Option
 
 import dtprob
+from dtprob.cli.inputs import write_frames
 from dtprob.cli.options import Seed
-from dtprob.cli.synthesis import write_frames
 from dtprob.cli.terminal import printable, progress, say
 from dtprob.errors import FileError
 from dtprob.files import reason
@@ -46,6 +46,7 @@ def demo(
     _layers(output, seed)
     _larger(output, seed)
     _figures(output, seed)
+    _merged(output, seed)
     print(printable(f"Open {result}: the source repeats on the left, and the synthesis runs on the right."))
 
 
@@ -94,6 +95,27 @@ def _figures(folder: Path, seed: int) -> None:
             model = fit(source.frames)  # type: ignore[operator]
         paired = side_by_side(source.frames, model.stream(jax.random.key(seed)))
         write_frames(folder / f"{name}_side_by_side.mp4", paired, 2 * len(source.frames), source.fps)
+
+
+def _merged(folder: Path, seed: int) -> None:
+    """By tree merging: smoke that keeps its billows, a wall mixed with moss, and a longer crackle."""
+    import jax
+
+    from dtprob.scenes import stills
+
+    key, rate = jax.random.key(seed), stills.RATE
+    with progress("merging trees"):
+        smoke = dtprob.render_scene("smoke", 100, size=(224, 128))
+        wall, moss, crackle = stills.wall(), stills.moss(), stills.crackle()
+        mixture = dtprob.TreeTexture.fit([wall, moss], weights=(2, 1)).sample(key, size=(512, 384))
+        longer = dtprob.TreeTexture.fit(crackle).sample(key, 4 * len(crackle))
+    for name, image in (("wall", wall), ("moss", moss), ("wall_and_moss", mixture)):
+        dtprob.write_image(folder / f"{name}.png", image)
+    say(f"wrote {folder / 'wall_and_moss.png'}, and its two sources")
+    for name, sound in (("crackle", crackle), ("crackle_longer", longer)):
+        write_frames(folder / f"{name}.wav", [sound], len(sound), rate, "sound")
+    paired = side_by_side(smoke.frames, dtprob.TreeTexture.fit(smoke.frames).stream(key))
+    write_frames(folder / "merged_side_by_side.mp4", paired, 2 * len(smoke.frames), smoke.fps)
 
 
 def side_by_side(source: Any, chunks: Iterable[Any]) -> Iterator[Any]:

@@ -22,6 +22,7 @@ FAMILIES = {
     "multiscale": Family("MultiscaleTexture", "method state_dim energy linear lags tile size loop"),
     "periodic": Family("PeriodicTexture", "method state_dim energy period loop speed reverse"),
     "appearance": Family("AppearanceTexture", "state_dim energy linear lags landmarks loop speed reverse"),
+    "tree": Family("TreeTexture", "method weights percentile thresholds stray size loop"),
 }
 
 

@@ -9,7 +9,8 @@ from typer import Option
 
 import dtprob
 from dtprob.checks import check_choice, check_positive
-from dtprob.cli.families import FAMILIES, check_flags
+from dtprob.cli.families import FAMILIES, check_flags, takes
+from dtprob.cli.inputs import Inputs
 from dtprob.cli.landmarks import landmarks_of
 from dtprob.cli.options import Reading
 from dtprob.cli.terminal import progress
@@ -32,7 +33,11 @@ Paper = Annotated[
 class Fitting:
     model: Annotated[
         str,
-        Option(metavar="NAME", help=f"One of {', '.join(FAMILIES)}. By default, lds.", show_default=False),
+        Option(
+            metavar="NAME",
+            help=f"One of {', '.join(FAMILIES)}. By default lds, or tree for images and sounds.",
+            show_default=False,
+        ),
     ] = ""
     method: Annotated[
         str | None,
@@ -40,7 +45,8 @@ class Fitting:
             metavar="NAME",
             help="yule-walker (the default), least-squares, ridge, em, nuts or svi. "
             "For layers, variational (the default) or gibbs. "
-            "For multiscale, flow (the default), paper or em. For periodic, morph (the default) or paper.",
+            "For multiscale, flow (the default), paper or em. For periodic, morph (the default) or paper. "
+            "For tree, neighbours (the default), paper or de-bonet.",
         ),
     ] = None
     state_dim: StateDim = None
@@ -69,27 +75,65 @@ class Fitting:
         list[Path] | None, Option(metavar="CSV", help="Rows of frame,x0,y0,...; a file for each clip.")
     ] = None
 
+    weights: Annotated[
+        str | None, Option(metavar="A,B", help="Each input's share of a tree mixture, as 1,2.")
+    ] = None
+    percentile: Annotated[
+        float | None,
+        Option(metavar="P", help="Set the thresholds of tree's paper method by this percentile."),
+    ] = None
+    thresholds: Annotated[
+        str | None, Option(metavar="A,B", help="Tree's threshold, or one for each level from coarse to fine.")
+    ] = None
+
     def __post_init__(self) -> None:
-        object.__setattr__(self, "model", self.model or ("appearance" if self.landmarks else "lds"))
-        check_choice("--model", self.model, FAMILIES)
-        check_flags(self.model, [flag for flag, value in vars(self).items() if value])
+        if self.model:
+            check_choice("--model", self.model, FAMILIES)
+            check_flags(self.model, self._settings())
+        self._settings()
         if self.energy is not None:
             check_positive("--energy", self.energy, 1)
             if self.state_dim is not None:
                 raise InputError("--state-dim and --energy both set the order; give one of them")
 
+    def _settings(self) -> dict[str, Any]:
+        settings = {
+            name: value
+            for name, value in vars(self).items()
+            if value not in (None, []) and value is not False
+        }
+        for name in settings.keys() & {"weights", "thresholds"}:
+            try:
+                settings[name] = [float(part) for part in settings[name].split(",")]
+            except ValueError:
+                raise InputError(
+                    f"--{name} takes numbers with commas between, such as 1,0.5, not {settings[name]!r}"
+                ) from None
+        if len(settings.get("thresholds", ())) == 1:
+            settings["thresholds"] = settings["thresholds"][0]
+        return settings
+
+    def settled(self, kind: str) -> "Fitting":
+        """With the default model for this kind of input, and for flags that only one model takes."""
+        if kind != "video" and self.model not in ("", "tree"):
+            raise InputError(
+                f"{self.model} learns from video, not from {kind}s; use --model tree, or a folder of frames"
+            )
+        usual = "tree" if kind != "video" or self.weights else "appearance" if self.landmarks else "lds"
+        return dataclasses.replace(self, model=self.model or usual)
+
     def files(self, inputs: list[Path]) -> list[Path]:
         """Everything that a fit reads."""
         return [*inputs, *filter(None, [self.init]), *(self.landmarks or ())]
 
-    def read_landmarks(self, inputs: list[Path], reading: Reading, videos: list[Any]) -> dict[str, Any]:
+    def read_landmarks(self, inputs: list[Path], reading: Reading, clips: list[Any]) -> dict[str, Any]:
         if not self.landmarks:
             return {}
         import numpy as np
 
         if len(self.landmarks) != len(inputs):
             raise InputError(f"there are {len(inputs)} clips; give --landmarks once for each")
-        shapes = [video.frames.shape for video in videos]
+        shapes = [clip.shape for clip in clips]
         files = zip(self.landmarks, inputs, shapes, strict=True)
         points = [landmarks_of(path, source, reading, shape) for path, source, shape in files]
         if absent := sum(np.isnan(part).all((1, 2)).sum() for part in points):
@@ -98,8 +142,9 @@ class Fitting:
             )
         return {"landmarks": points}
 
-    def fit(self, videos: list[Any], **extra: Any) -> Any:
-        settings = {name: value for name, value in dataclasses.asdict(self).items() if value} | extra
+    def fit(self, inputs: Inputs, **extra: Any) -> tuple[Any, list[float]]:
+        """The model, and its objective at each iteration."""
+        settings, objectives = self._settings() | extra, []
         if settings.pop("model") == "ar":
             settings.setdefault("lags", 2)
         if settings.pop("independent", False):
@@ -114,6 +159,15 @@ class Fitting:
             from dtprob.media.labels import read_labels
 
             settings["init"] = read_labels(self.init)
-        with progress("fitting"):
+        with progress("fitting") as advance:
+
+            def record(iteration: int, objective: float) -> None:
+                objectives.append(objective)
+                advance(0, f"fitting: iteration {iteration}, objective {objective:.6g}")
+
+            if self.method in ("em", "svi") or takes(self.model, "layers"):
+                settings |= {"callback": record} if self.model not in ("periodic", "tree") else {}
+            if self.model == "tree":
+                settings["kind"] = inputs.kind
             family = getattr(dtprob, FAMILIES[self.model].class_name)
-            return family.fit([video.frames for video in videos], fps=videos[0].fps, **settings)
+            return family.fit(inputs.signals, fps=inputs.fps, **settings), objectives

@@ -8,8 +8,8 @@ from typer import Argument, Option
 
 import dtprob
 from dtprob.checks import check_choice
+from dtprob.cli.inputs import write_frames
 from dtprob.cli.options import Reading, Seed, VideoOutput, parse_numbers, with_groups
-from dtprob.cli.synthesis import write_frames
 from dtprob.cli.terminal import progress
 from dtprob.errors import FileError, InputError, notify
 

@@ -8,11 +8,12 @@ from typer import Argument, Option
 
 import dtprob
 from dtprob.cli.families import name_of
+from dtprob.cli.inputs import read_inputs
 from dtprob.cli.options import Json, ModelFile, Reading, with_groups
 from dtprob.cli.terminal import printable, progress, say
 
 MEANINGS = {
-    "contrast": "variation over time; 1 is the source's",
+    "contrast": "variation, in a clip over time; 1 is the source's",
     "motion": "change from frame to frame; 1 is the source's",
     "detail": "sharpness of what moves; blur is below 1, grain above",
     "spectrum_db": "gap between the power spectra; 0 is best",
@@ -22,16 +23,20 @@ MEANINGS = {
     "seam": "the straight edge that stands out most; 1 is the source's",
     "jump": "the largest step; 1 is the source's largest",
     "loop": "the step from the last frame to the first; a seamless loop is near 1",
+    "kurtosis": "how far edges or crackles stand out; 1 is the source's",
+    "copy": "the best correlation with the source at any shift; a copy is 1",
 }
 RENDERINGS = {"source": "nearest", "palette": "palette", "curve": "tone curve", "morph": "morph"}
 # What `info` reports of the models that have it.
-PROPERTIES = ("state_dim", "lags", "layers", "tile", "orders", "period")
+PROPERTIES = ("state_dim", "lags", "layers", "tile", "orders", "period", "kind")
 
 
 @with_groups
 def compare(
-    source: Annotated[Path, Argument(metavar="SOURCE", help="The real clip. The reading flags apply to it.")],
-    synthesis: Annotated[Path, Argument(metavar="SYNTHESIS", help="The new clip. Its end is scored.")],
+    source: Annotated[
+        Path, Argument(metavar="SOURCE", help="The real clip, image or sound. The reading flags apply to it.")
+    ],
+    synthesis: Annotated[Path, Argument(metavar="SYNTHESIS", help="The new one. A clip's end is scored.")],
     reading: Reading,
     as_json: Json = False,
     plot: Annotated[
@@ -44,7 +49,7 @@ def compare(
 
     if plot is not None:
         check_plot_output(plot, [source, synthesis])
-    clips = reading.read(source).frames, Reading().read(synthesis).frames
+    clips = read_inputs([source], reading).signals + read_inputs([synthesis], Reading()).signals
     with progress("comparing"):
         scores = dtprob.compare(*clips)
         if plot is not None:
@@ -86,19 +91,22 @@ def _facts(saved: Any) -> dict[str, Any]:
     import jax
 
     model = getattr(saved, "estimate", saved)
-    height, width, channels = model.frame_shape
     painted = getattr(model, "texture", model)
     rendering = [name for part, name in RENDERINGS.items() if getattr(painted, part, None)]
     facts = {
         "model": name_of(model),
         "method": getattr(saved, "method", None),
         "parameters": sum(leaf.size for leaf in jax.tree.leaves(saved)),
-        "width": width,
-        "height": height,
-        "channels": channels,
+        **dict(zip(("channels", "width", "height"), model.frame_shape[::-1], strict=False)),
         "fps": saved.fps,
         "rendering": (*rendering, "linear")[0],
     } | {name: getattr(model, name) for name in PROPERTIES if hasattr(model, name)}
+    if hasattr(model, "thresholds"):
+        facts |= {
+            "rendering": "merged",
+            "weights": model.weights.tolist(),
+            "thresholds": model.thresholds.tolist(),
+        }
     if hasattr(saved, "eigenvalues"):
         radii = abs(saved.eigenvalues()[..., 0])
         facts.setdefault("lags", 1)

@@ -7,8 +7,8 @@ from typer import Argument, Option
 
 from dtprob.checks import check_choice
 from dtprob.cli.fitting import Fitting, Independent, Init, LayerCount, Paper, StateDim
+from dtprob.cli.inputs import Inputs, write_frames
 from dtprob.cli.options import Reading, with_groups
-from dtprob.cli.synthesis import write_frames
 from dtprob.cli.terminal import say
 from dtprob.files import check_output
 
@@ -45,7 +45,8 @@ def segment(
     video = reading.read(source)
     # A linear model of a given order skips the refit for synthesis.
     linear = {"linear": True} if model == "layered" else {}
-    fitted = fitting.fit([video], state_dim=state_dim or default_order(len(video.frames)), **linear)
+    order = state_dim or default_order(len(video.frames))
+    fitted = fitting.fit(Inputs("video", [video.frames], video.fps), state_dim=order, **linear)[0]
     if as_labels:
         write_labels(output, fitted.labels)
         say(f"wrote {output}: {fitted.layers} layer{'s' * (fitted.layers > 1)}")

@@ -15,8 +15,8 @@ def say(message: str) -> None:
 
 
 @contextmanager
-def progress(label: str, total: int | None = None) -> Iterator[Callable[[int], None]]:
-    """Show a bar while the block runs, if a person is watching. Yields a function that advances it."""
+def progress(label: str, total: int | None = None) -> Iterator[Callable[..., None]]:
+    """Show a bar while the block runs, if a person is watching. Yields a function of steps and a new label."""
     from rich.console import Console
     from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
@@ -30,4 +30,4 @@ def progress(label: str, total: int | None = None) -> Iterator[Callable[[int], N
         *columns, console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty()
     ) as bar:
         task = bar.add_task(printable(label), total=total)
-        yield lambda count: bar.advance(task, count)
+        yield lambda count, text=label: bar.update(task, advance=count, description=printable(text))

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from dtprob.errors import FileError
+from dtprob.errors import FileError, InputError
 from dtprob.files import reason
-from dtprob.frames import as_clip, check_layout, to_unit
+from dtprob.frames import as_clip, check_layout
 from dtprob.media.source import Frame, Source
 
 
@@ -34,8 +34,8 @@ def array_source(path: Path) -> Source:
     return Source((frame(index) for index in range(len(array))), len(array))
 
 
-def write_array(path: Path, frames: Iterable[np.ndarray]) -> None:
-    """Write float32 (T, H, W, C) without knowing T: NumPy pads the header so that T can grow in place."""
+def write_rows(path: Path, chunks: Iterable[np.ndarray]) -> None:
+    """Write float32 without knowing the length: NumPy pads the header so that it can grow in place."""
     with path.open("wb") as file:
 
         def write_header(shape: tuple[int, ...]) -> None:
@@ -44,8 +44,14 @@ def write_array(path: Path, frames: Iterable[np.ndarray]) -> None:
                 file, {"descr": "<f4", "fortran_order": False, "shape": shape}
             )
 
-        for count, frame in enumerate(frames, 1):
-            if count == 1:
-                write_header((0, *frame.shape))
-            file.write(to_unit(frame).astype("<f4", copy=False).tobytes())
-        write_header((count, *frame.shape))
+        count, row = 0, None
+        for chunk in chunks:
+            if row is None:
+                write_header((0, *(row := chunk.shape[1:])))
+            if chunk.shape[1:] != row:
+                raise InputError(f"the chunks change from shape {row} to {chunk.shape[1:]}")
+            file.write(np.ascontiguousarray(chunk, "<f4").data)
+            count += len(chunk)
+        if row is None:
+            raise InputError("there is nothing to write")
+        write_header((count, *row))

@@ -57,6 +57,14 @@ def open_container(path: Path) -> Iterator[Source]:
         ) from None
 
 
+def has_video(path: Path) -> bool:
+    try:
+        with open_container(path):
+            return True
+    except FileError:
+        return False
+
+
 def _promised_duration(box: av.container.InputContainer, stream: av.VideoStream) -> float:
     """The video's length by the header, in seconds, or 0 if that is not known."""
     if box.format.name == "avi":

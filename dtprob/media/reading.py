@@ -13,25 +13,37 @@ import numpy as np
 from dtprob.checks import check_count, check_memory, memory_limit
 from dtprob.errors import FileError, InputError, notify
 from dtprob.files import IMAGE_SUFFIXES, PathLike, check_input, matching_files
-from dtprob.frames import DEFAULT_FPS, to_levels, to_unit
+from dtprob.frames import DEFAULT_FPS, as_clip, to_levels, to_unit
 from dtprob.media import timing
 from dtprob.media.arrays import array_source
 from dtprob.media.containers import open_container
 from dtprob.media.geometry import crop_frame, grey_frame, resize_frame
 from dtprob.media.images import animated_image, image_sequence, ordered_images
+from dtprob.media.notebook import embed
 from dtprob.media.source import Source
+from dtprob.media.writing import write_video
 
 SMALLER = "use --resize, --crop or --max-frames"
+SHOWN_FRAMES = 750
+SHOWN_SIDE = 640
 
 
 @dataclass(frozen=True, eq=False)
 class Video:
     frames: np.ndarray
     """(T, H, W, C) with 1 or 3 channels, in the file's own depth: uint8, uint16 or float32."""
-    fps: float
+    fps: float = DEFAULT_FPS
 
     def __repr__(self) -> str:
         return f"Video(frames={self.frames.dtype}{list(self.frames.shape)}, fps={self.fps:.4g})"
+
+    def _repr_html_(self) -> str:
+        """A notebook plays the first frames, made small and even-sided, which every browser can decode."""
+        frames = as_clip(self.frames[:SHOWN_FRAMES], allow_missing=True)
+        scale = min(1, SHOWN_SIDE / max(frames.shape[1:3]))
+        height, width = (max(2, int(scale * side) // 2 * 2) for side in frames.shape[1:3])
+        small = (np.nan_to_num(resize_frame(frame, (width, height)))[None] for frame in frames)
+        return embed("video", ".mp4", lambda path: write_video(path, small, self.fps), "autoplay loop muted")
 
 
 def read_video(

@@ -12,8 +12,8 @@ import numpy as np
 from dtprob.checks import check_positive
 from dtprob.errors import FileError, InputError
 from dtprob.files import PathLike, check_output, reason, replacing
-from dtprob.frames import DEFAULT_FPS, as_clip, describe, is_several, to_levels
-from dtprob.media.arrays import write_array
+from dtprob.frames import DEFAULT_FPS, as_clip, describe, is_several, to_levels, to_unit
+from dtprob.media.arrays import write_rows
 from dtprob.media.encoding import ENCODERS, FPS_RANGE, encode
 
 FRAME_NAME = "frame_{:06d}.png"
@@ -33,7 +33,7 @@ def write_video(path: PathLike, frames: Any, fps: float | None = None) -> None:
     suffix = path.suffix.lower()
     with replacing(path) as draft:
         if suffix == ".npy":
-            write_array(draft, _each_frame(frames, allow_missing=True))
+            write_rows(draft, (to_unit(frame)[None] for frame in _each_frame(frames, allow_missing=True)))
         elif suffix:
             try:
                 encode(draft, ENCODERS[suffix], _each_frame(frames), fps)

@@ -51,3 +51,14 @@ def show_picture(axes: Any, title: str, picture: Any, **options: Any) -> None:
     axes.imshow(np.broadcast_to(to_levels(np.asarray(picture)), (*picture.shape[:2], 3)), **options)
     axes.set(xticks=[], yticks=[])
     axes.set_title(title, fontsize=10)
+
+
+def show_signal(axes: Any, title: str, signal: Any) -> None:
+    """A picture, or a sound's envelope."""
+    if signal.ndim == 3:
+        return show_picture(axes, title, signal)
+    starts = np.arange(0, len(signal), max(1, len(signal) // 1000))
+    axes.fill_between(
+        starts, *(extreme.reduceat(np.asarray(signal)[:, 0], starts) for extreme in (np.minimum, np.maximum))
+    )
+    axes.set(title=title, xlabel="sample")

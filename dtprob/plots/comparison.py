@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from dtprob import metrics
-from dtprob.plots.canvas import new_figure, show_picture
+from dtprob.plots.canvas import new_figure, show_picture, show_signal
+from dtprob.signal_metrics import centred, octave_spectra
 
 SHOWN_FRAMES = 4
 PANEL_INCHES = 2.4
@@ -13,6 +14,8 @@ PANEL_INCHES = 2.4
 
 def plot_comparison(source: Any, synthesis: Any) -> Any:
     """Frames and two time slices of the source, over those of the synthesis's end, over their spectra."""
+    if (pair := metrics.still_or_sound(source, synthesis)) is not None:
+        return _plot_signals(*pair)
     source, synthesis = metrics.comparable(source, synthesis)
     clips = {"source": source, "synthesis": synthesis[-len(source) :]}
     aspect = np.clip(source.shape[1] / source.shape[2], 0.4, 2)
@@ -38,4 +41,18 @@ def plot_comparison(source: Any, synthesis: Any) -> Any:
     in_time.set(title="temporal spectrum", xlabel="cycles per frame", ylabel="power (dB)")
     in_space.set(title="spatial spectrum of the moving part", xlabel="cycles per pixel")
     in_time.legend()
+    return figure
+
+
+def _plot_signals(source: np.ndarray, synthesis: np.ndarray) -> Any:
+    figure = new_figure(6 * PANEL_INCHES, 2 * PANEL_INCHES)
+    left, right, graph = figure.subplots(1, 3)
+    tops, powers = octave_spectra(centred(source), centred(synthesis))
+    for axes, name, signal, power in zip(
+        (left, right), ("source", "synthesis"), (source, synthesis), powers, strict=True
+    ):
+        show_signal(axes, name, signal)
+        graph.semilogx(tops, power, base=2, marker=".", label=name)
+    graph.set(title="spectrum", xlabel="cycles per sample", ylabel="power (dB)")
+    graph.legend()
     return figure

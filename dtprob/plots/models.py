@@ -11,7 +11,7 @@ from numpyro import handlers
 from dtprob.errors import InputError
 from dtprob.inference.cycles.spline import evaluate
 from dtprob.media.labels import COLOURS
-from dtprob.plots.canvas import new_figure, show_picture
+from dtprob.plots.canvas import new_figure, show_picture, show_signal
 
 PANEL_INCHES = 3.6
 COLUMNS = 3
@@ -72,7 +72,8 @@ def _model_panels(model: Any) -> Iterator[Panel]:
 
 
 def _draw(model: Any, key: jax.Array, axes: Any) -> None:
-    show_picture(axes, "a draw", model.sample(key, 1)[0])
+    video = getattr(model, "kind", "video") == "video"
+    show_signal(axes, "a draw", model.sample(key, 1)[0] if video else model.sample(key))
 
 
 def _eigenvalues(values: np.ndarray, axes: Any) -> None:

@@ -25,7 +25,7 @@ from dtprob.models.pytree import STATIC, check_key, check_shape, is_concrete, on
 from dtprob.models.sites import NoisyFrames, choice_site, video_site
 from dtprob.models.streaming import chunk_length, first_frames, in_chunks
 from dtprob.models.tree import patches, wavelets
-from dtprob.models.tree.signals import KINDS, as_signal, as_signals, draw_shape
+from dtprob.signals import KINDS, as_signal, as_signals, draw_shape
 
 ENGINES: dict[str, Any] = {"neighbours": patches, "paper": wavelets, "de-bonet": wavelets}
 # The variance of rounding a sound to 16 bits.

@@ -68,7 +68,8 @@ def as_signals(signals: Any, kind: str | None) -> list[np.ndarray]:
     for signal, name in zip(checked, names, strict=True):
         if (np.array(signal.shape[:-1]) < SMALLEST[kind]).any():
             raise InputError(
-                f"{name} has shape {signal.shape[:-1]}, too small to rearrange; give at least {SMALLEST[kind]}"
+                f"{name} has shape {signal.shape[:-1]}, too small to rearrange; "
+                f"give at least {SMALLEST[kind]}"
             )
         if signal.shape[-1] not in (1, channels):
             raise InputError(f"{name} has {signal.shape[-1]} channels and another has {channels}; match them")

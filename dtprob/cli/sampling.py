@@ -1,0 +1,96 @@
+"""The flags that say what to draw."""
+
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+from typer import Option
+
+from dtprob.checks import MAX_SPEED, check_positive, check_size, check_stray
+from dtprob.cli.families import check_flags, takes
+from dtprob.cli.options import SEEDS, Seed, parse_numbers
+from dtprob.errors import InputError
+
+DEFAULT_SECONDS = 10
+NOT_FOR = {"video": (), "sound": ("size", "fps"), "image": ("frames", "seconds", "loop", "fps")}
+
+
+@dataclass(frozen=True)
+class Sampling:
+    frames: Annotated[
+        int | None, Option(metavar="N", min=1, help="How many frames to draw, or samples of a sound.")
+    ] = None
+    seconds: Annotated[
+        float | None, Option(metavar="S", help=f"How many seconds to draw.  [default: {DEFAULT_SECONDS}]")
+    ] = None
+    size: Annotated[str | None, Option(metavar="WxH", help="The size of a multiscale or a tree draw.")] = None
+    seed: Seed = 0
+    loop: Annotated[bool, Option("--loop", help="Make the last frame lead into the first.")] = False
+    speed: Annotated[
+        str, Option(metavar="X", help="0.5 is slow motion. For layers also one each, as 1,0,2.")
+    ] = "1"
+    reverse: Annotated[bool, Option("--reverse", help="Run time backwards.")] = False
+    fps: Annotated[float | None, Option(metavar="RATE", help="The frame rate. By default, the source's.")] = (
+        None
+    )
+    stray: Annotated[
+        float | None,
+        Option(metavar="X", help="How far tree strays from its source: 0 not at all.  [default: 1]"),
+    ] = None
+
+    def __post_init__(self) -> None:
+        from dtprob.media.writing import check_fps
+
+        if self.frames is not None and self.seconds is not None:
+            raise InputError("--frames and --seconds both set the length; give one of them")
+        if self.seconds is not None:
+            check_positive("--seconds", self.seconds, SEEDS)
+        self.speeds()
+        check_stray(self.stray or 0)
+        if self.fps is not None:
+            check_fps(self.fps)
+        if self.size is not None:
+            check_size(parse_numbers("--size", self.size))
+
+    def speeds(self) -> list[float]:
+        try:
+            speeds = [float(part) for part in self.speed.split(",")]
+        except ValueError:
+            speeds = [-1]
+        if not all(0 <= speed <= MAX_SPEED for speed in speeds):
+            raise InputError(
+                f"--speed takes numbers from 0 to {MAX_SPEED}, such as 0.5; to go backwards, use --reverse"
+            )
+        return speeds
+
+    def check(self, name: str, kind: str, frame_shape: tuple[int, ...]) -> None:
+        """Refuse what this --model cannot do, or cannot do with this kind of signal."""
+        given = {
+            "loop": self.loop,
+            "reverse": self.reverse,
+            "speed": self.speeds() != [1],
+            "stray": self.stray is not None,
+        }
+        check_flags(name, [flag for flag, value in given.items() if value])
+        for flag in NOT_FOR[kind]:
+            if getattr(self, flag):
+                raise InputError(f"--{flag} does not apply to {kind}s; leave it out")
+        if name != "layered" and len(self.speeds()) > 1:
+            raise InputError(
+                "only layered takes several speeds; give one, with a point for decimals, such as 0.5"
+            )
+        if not takes(name, "size") and parse_numbers("--size", self.size) not in (None, frame_shape[1::-1]):
+            raise InputError(
+                f"{name} draws only at its own size, {frame_shape[1]}x{frame_shape[0]}; "
+                f"fit with --resize {self.size}, or with --model multiscale or tree"
+            )
+
+    def draw_options(self, name: str, count: int) -> dict[str, Any]:
+        speeds, options = self.speeds(), dict[str, Any](period=count) if self.loop else {}
+        if takes(name, "size"):
+            options["size"] = parse_numbers("--size", self.size)
+        if self.stray is not None:
+            options["stray"] = self.stray
+        return options | ({} if speeds == [1] else {"speed": speeds if len(speeds) > 1 else speeds[0]})
+
+    def length(self, fps: float) -> int:
+        return self.frames or max(1, round((self.seconds or DEFAULT_SECONDS) * fps))

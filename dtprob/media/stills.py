@@ -1,0 +1,66 @@
+"""Still images: (H, W, C), in the types of frames."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import imageio.v3 as iio
+import numpy as np
+
+from dtprob.checks import check_memory
+from dtprob.errors import FileError
+from dtprob.files import PathLike, check_input, check_output, reason, replacing
+from dtprob.frames import to_levels, to_unit
+from dtprob.media.arrays import map_array, write_rows
+from dtprob.media.reading import read_video
+from dtprob.signals import as_signal
+
+QUALITY = {"quality": 95}
+FORMATS: dict[str, dict[str, Any]] = {
+    ".png": {},
+    ".jpg": QUALITY,
+    ".jpeg": QUALITY,
+    ".webp": QUALITY,
+    ".tif": {},
+    ".tiff": {},
+    ".bmp": {},
+}
+
+
+def read_image(path: PathLike) -> np.ndarray:
+    """An image, upright and in its file's own depth, or the first frame of a clip."""
+    path = Path(path)
+    if path.suffix.lower() != ".npy":
+        return read_video(path, max_frames=1).frames[0]
+    check_input(path)
+    array = map_array(path)
+    check_memory(f"reading {path}", 2 * array.nbytes, "give a smaller image")
+    return np.array(as_signal(array, "image", str(path)))
+
+
+def check_image_output(path: Path, inputs: Iterable[Path] = ()) -> None:
+    if path.suffix.lower() not in (*FORMATS, ".npy"):
+        raise FileError(
+            f"cannot write an image as {path.name}; use {', '.join(FORMATS)} or .npy, "
+            "or to read images as one clip, give their folder or a quoted glob"
+        )
+    check_output(path, inputs)
+
+
+def write_image(path: PathLike, image: Any) -> None:
+    """The suffix picks the format, which has 8 bits. `.npy` is lossless."""
+    path, image = Path(path), as_signal(image, "image", "the image")
+    check_image_output(path)
+    with replacing(path) as draft:
+        if draft.suffix == ".npy":
+            write_rows(draft, [to_unit(image)])
+            return
+        picture = to_levels(image if image.shape[-1] == 3 else image[..., 0])
+        try:
+            draft.write_bytes(
+                iio.imwrite(
+                    "<bytes>", picture, plugin="pillow", extension=draft.suffix, **FORMATS[draft.suffix]
+                )
+            )
+        except ValueError as error:
+            raise FileError(f"cannot write {path}: {reason(error)}; use .png") from None

@@ -1,0 +1,109 @@
+"""`TreeTexture` on images, sounds and movies."""
+
+import json
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import dtprob
+from dtprob.scenes import stills
+
+KEY = jax.random.key(0)
+WALL, MOSS, CRACKLE = stills.wall()[:75, :90], stills.moss()[:75, :90], stills.crackle(1)
+
+
+def test_a_larger_wall_is_like_its_source_and_no_copy():
+    model = dtprob.TreeTexture.fit(WALL)
+    drawn = model.sample(KEY, size=(150, 131))
+    assert drawn.shape == (131, 150, 3)
+    scores = dtprob.compare(WALL, drawn)
+    assert 0.85 < scores["contrast"] < 1.15
+    assert 0.7 < scores["kurtosis"] < 1.4
+    assert scores["spectrum_db"] < 2
+    assert_allclose(model.sample(KEY, size=(150, 131), stray=0)[:48, :64], WALL[:48, :64], atol=1e-3)
+    assert scores["copy"] < 0.85
+
+
+def test_the_papers_method_gives_its_source_at_threshold_zero():
+    model = dtprob.TreeTexture.fit(WALL[:33, :47], method="paper", percentile=50)
+    assert_allclose(model.sample(KEY, stray=0), WALL[:33, :47], atol=1e-4)
+    assert np.abs(model.sample(KEY) - WALL[:33, :47]).mean() > 0.02
+
+
+def test_a_mixture_follows_its_weights_and_is_no_blend(cli):
+    dtprob.write_image("a.png", WALL * [1, 0, 0])
+    dtprob.write_image("b.png", (MOSS + 0.1) * [0, 1, 0])
+    cli("synth", "a.png", "b.png", "-o", "mix.png", "--weights", "1,2", "--size", "150x131")
+    red, green, _ = np.moveaxis(dtprob.read_image("mix.png") / 255, -1, 0)
+    shares = green / (red + green + 1e-9)
+    assert np.mean(red < 0.3) == pytest.approx(2 / 3, abs=0.08)
+    assert np.mean((shares < 0.1) | (shares > 0.9)) > 0.6
+
+
+def test_a_longer_sound_keeps_its_stereo_and_has_no_clicks(cli):
+    time = np.arange(20_000)
+    hum = np.sin(time / 9 + 3 * np.sin(time / 700)) * (0.4 + 0.2 * np.sin(time / 300))
+    dtprob.write_sound("in.flac", np.c_[hum, -hum / 2], 8000)
+    cli("fit", "in.flac", "-o", "m.dtprob")
+    cli("sample", "m.dtprob", "-o", "out.wav", "--seconds", 10, "--loop")
+    sound = dtprob.read_sound("out.wav")
+    assert (sound.samples.shape, sound.rate) == ((80_000, 2), 8000)
+    left, right = sound.samples.T
+    assert_allclose(right, -left / 2, atol=1e-3)
+    assert np.abs(np.diff(np.r_[left, left[:2]], 2)).max() < 2 * np.abs(np.diff(hum, 2)).max()
+    scores = json.loads(cli("compare", "in.flac", "out.wav", "--json", "--plot", "both.png").out)
+    assert 0.85 < scores["contrast"] < 1.15
+    assert scores["copy"] < 0.7
+    assert json.loads(cli("info", "m.dtprob", "--json").out)["kind"] == "sound"
+
+
+def test_a_movie_streams_without_a_join(flame, fitted):
+    drawn = np.asarray(fitted("tree").sample(KEY, 300))
+    scores = dtprob.compare(flame, drawn)
+    assert all(0.8 < scores[figure] < 1.25 for figure in ("contrast", "motion", "detail")), scores
+    assert max(scores["jump"], scores["seam"]) < 1.3
+    assert scores["novelty"] > 0.5
+    assert_allclose(fitted("tree").sample(KEY, 60, stray=0), flame / 255, atol=1e-3)
+
+
+def test_signals_are_compared_as_their_figures_say():
+    rng = np.random.default_rng(0)
+    noise, other = rng.normal(0, 0.1, (2, 40_000))
+    same = dtprob.compare(noise, np.roll(np.tile(noise, 2), 99) / 2)
+    assert_allclose(list(same.values()), [0.5, 20 * np.log10(2), 1, 1], rtol=0.02)
+    assert dtprob.compare(noise, other)["copy"] < 0.05
+    assert dtprob.compare(CRACKLE, other)["kurtosis"] < 0.3
+    assert dtprob.compare(0 * noise, other)["contrast"] is None
+
+
+@pytest.mark.parametrize(
+    ("signals", "options", "cause"),
+    [
+        ([WALL, CRACKLE], {}, "cannot mix image with sound"),
+        ([WALL, MOSS], {"weights": [1]}, "one for each"),
+        ([WALL, MOSS], {"weights": [1, -1]}, "above 0"),
+        ([WALL, MOSS], {"method": "de-bonet", "thresholds": 1}, "one source"),
+        (WALL, {"thresholds": [1] * 9}, "thresholds has shape"),
+        (WALL, {"thresholds": -1}, "below 0"),
+        (WALL, {"percentile": 50}, "--method paper"),
+        (WALL[:12], {}, "too small"),
+        (WALL * 255, {}, "divide"),
+        (CRACKLE * np.nan, {}, "finite"),
+        (CRACKLE.T, {"kind": "sound"}, "channels"),
+        ("wall.png", {}, "give an array"),
+    ],
+)
+def test_mistakes_are_named(signals, options, cause):
+    with pytest.raises(dtprob.DtprobError, match=cause):
+        dtprob.TreeTexture.fit(signals, **options)
+
+
+def test_sources_are_kept_as_they_came():
+    model = dtprob.TreeTexture.fit([WALL, (255 * MOSS[:40, :, 1]).astype(np.uint8)], weights=(1, 3))
+    assert_array_equal(model.weights, (0.25, 0.75))
+    assert [(source.shape, source.dtype) for source in model.sources] == [
+        ((75, 90, 3), "f4"),
+        ((40, 90, 3), "u1"),
+    ]
