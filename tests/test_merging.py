@@ -122,14 +122,14 @@ def test_threshold_zero_gives_the_source_and_de_bonet_parts_siblings():
 
 def test_the_cure_unlocks_unlike_sources():
     rng = np.random.default_rng(0)
-    forest = [rng.standard_normal((2, size, 1)) + [[[0]], [[50]]] for size in (16, 64, 256, 1024)]
+    forest = [rng.standard_normal((2, size, 1)) + np.array([[[0]], [[50]]]) for size in (16, 64, 256, 1024)]
     shares = {
         rule: np.reshape(
             paths.merge(KEY, forest, PRIORS, np.ones(3), 20, rule=rule)[-1] // 1024, (20, -1)
         ).mean(1)
         for rule in ("figure-4", "unlocked")
     }
-    assert set(shares["figure-4"]) == {0, 1}
+    assert set(shares["figure-4"].tolist()) == {0, 1}
     assert 0.02 < shares["unlocked"].min() < shares["unlocked"].max() < 0.98
 
 

@@ -11,7 +11,7 @@ import dtprob
 from dtprob.scenes import stills
 
 KEY = jax.random.key(0)
-WALL, MOSS, CRACKLE = stills.wall()[:75, :90], stills.moss()[:75, :90], stills.crackle(1)
+WALL, MOSS, CRACKLE = stills.wall()[:125, :130], stills.moss()[:125, :130], stills.crackle(1)
 
 
 def test_a_larger_wall_is_like_its_source_and_no_copy():
@@ -22,7 +22,7 @@ def test_a_larger_wall_is_like_its_source_and_no_copy():
     assert 0.85 < scores["contrast"] < 1.15
     assert 0.7 < scores["kurtosis"] < 1.4
     assert scores["spectrum_db"] < 2
-    assert_allclose(model.sample(KEY, size=(150, 131), stray=0)[:48, :64], WALL[:48, :64], atol=1e-3)
+    assert_allclose(model.sample(KEY, size=(150, 131), stray=0)[:125, :130], WALL, atol=1e-3)
     assert scores["copy"] < 0.85
 
 
@@ -104,6 +104,6 @@ def test_sources_are_kept_as_they_came():
     model = dtprob.TreeTexture.fit([WALL, (255 * MOSS[:40, :, 1]).astype(np.uint8)], weights=(1, 3))
     assert_array_equal(model.weights, (0.25, 0.75))
     assert [(source.shape, source.dtype) for source in model.sources] == [
-        ((75, 90, 3), "f4"),
-        ((40, 90, 3), "u1"),
+        ((125, 130, 3), "f4"),
+        ((40, 130, 3), "u1"),
     ]

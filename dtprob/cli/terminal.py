@@ -16,7 +16,7 @@ def say(message: str) -> None:
 
 @contextmanager
 def progress(label: str, total: int | None = None) -> Iterator[Callable[..., None]]:
-    """Show a bar while the block runs, if a person is watching. Yields a function of steps and a new label."""
+    """Show a bar while the block runs, if a person is watching. Yields `advance(steps, label)`."""
     from rich.console import Console
     from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 

@@ -123,7 +123,7 @@ def _prepare(signal: Array, plan: Plan) -> tuple[Material, History]:
     root, stride = plan.cells[0], np.array(plan.stride)
     sides, first = -(-np.array(signal.shape[:-1]) // stride), margin(root)
     # Mirrored margins let a root at the edge keep its place.
-    margins = np.c_[first * stride, (sides + first + root) * stride - signal.shape[:-1]]
+    margins = np.c_[first * stride, (sides + first + 2 * np.array(root)) * stride - signal.shape[:-1]]
     signal = jnp.pad(signal, [*margins.tolist(), (0, 0)], "symmetric")
     features = _features(signal, plan.stride)
     libraries = tuple(
@@ -134,11 +134,12 @@ def _prepare(signal: Array, plan: Plan) -> tuple[Material, History]:
     return Material(signal, source), no_history(source, plan.grid, root)
 
 
-def _homes(source: Source, plan: Plan, number: Any) -> Array:
+def _homes(source: Source, plan: Plan, number: Any, fidelity: Array) -> Array:
     """Where each root lies in the source. A larger movie keeps its layout, and the others repeat."""
     cell, side = np.array(plan.cells[0], np.int32), source.last - source.first
     nodes = jnp.asarray(indices(plan.grid)).at[..., 0].add(number * (plan.grid[0] - 1))
-    places = (nodes % -(-side // cell) * cell)[..., None, :]
+    # A faithful copy runs on into the margin, so that starting again does not disturb its end.
+    places = (nodes % (-(-side // cell) + (fidelity == 1)) * cell)[..., None, :]
     if len(cell) == 3:
         drawn = -(-np.array(plan.shape[1:], np.int32) // np.array(plan.stride[1:], np.int32))
         stretched = nodes[..., None, 1:] * cell[1:] * (side[1:] - cell[1:]) // (drawn - cell[1:]).clip(1)
@@ -164,7 +165,9 @@ def block(
     cell, signals, following = tuple(np.multiply(plan.cells[-1], plan.stride).tolist()), [], []
     for index, ((signal, source), history) in enumerate(zip(materials, histories, strict=True)):
         anchors = (source.features.shape[-1] - signal.shape[-1]) * (signal.ndim == 4)
-        setting = Setting(_homes(source, plan, number), jnp.asarray(scale.wear), thresholds[0], fidelity)
+        setting = Setting(
+            _homes(source, plan, number, fidelity), jnp.asarray(scale.wear), thresholds[0], fidelity
+        )
         roots, history = draw_roots(chooser(index), source, setting, history, plan.cells[0], anchors)
         leaves = surroundings.descend(chooser(index), source, roots, plan.cells, thresholds)
         pasted = paste(signal, leaves * np.array(plan.stride, np.int32), cell, scale.width)
