@@ -1,5 +1,6 @@
 """The one convention for frames: (T, H, W, C), as uint8, uint16 or floats in [0, 1]."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -62,12 +63,16 @@ def as_clip(frames: Any, name: str = "the clip", *, allow_missing: bool = False)
             if not allow_missing:
                 raise InputError(f"{name} contains NaN; fill those pixels first")
             low, high = np.fmin.reduce(clip, None), np.fmax.reduce(clip, None)
-        if low < -OVERSHOOT or high > 1 + OVERSHOOT:
-            raise InputError(
-                f"{name} has floats from {low:.4g} to {high:.4g}, but floats run from 0 to 1; "
-                "rescale them (divide 0..255 by 255)"
-            )
+        check_range(low, high, name)
     return clip
+
+
+def check_range(low: float, high: float, name: str) -> None:
+    if low < -OVERSHOOT or high > 1 + OVERSHOOT:
+        raise InputError(
+            f"{name} has floats from {low:.4g} to {high:.4g}, but floats run from 0 to 1; "
+            "rescale them (divide 0..255 by 255)"
+        )
 
 
 def is_several(frames: Any) -> bool:
@@ -78,11 +83,11 @@ def is_several(frames: Any) -> bool:
     return len(shape) > 3 or (len(shape) == 3 and shape[2] not in (1, 3))
 
 
-def as_clips(frames: Any, *, allow_missing: bool = False) -> list[np.ndarray]:
+def as_clips(frames: Any, check: Callable[[Any, str], np.ndarray] = as_clip) -> list[np.ndarray]:
     """Check a clip, or a list of clips of one frame size."""
     if not is_several(frames):
-        return [as_clip(frames, allow_missing=allow_missing)]
-    clips = [as_clip(clip, f"clip {i}", allow_missing=allow_missing) for i, clip in enumerate(frames, 1)]
+        return [check(frames, "the clip")]
+    clips = [check(clip, f"clip {i}") for i, clip in enumerate(frames, 1)]
     for number, clip in enumerate(clips, 1):
         if clip.shape[1:] != clips[0].shape[1:]:
             raise InputError(

@@ -28,6 +28,7 @@ from dtprob.models.layered.texture import LayeredTexture
 from dtprob.models.multiscale.texture import MultiscaleTexture
 from dtprob.models.periodic.texture import PeriodicTexture
 from dtprob.models.pytree import STATIC
+from dtprob.models.sharding import to_host
 from dtprob.models.tree.texture import TreeTexture
 
 FORMAT_VERSION = 1
@@ -61,7 +62,7 @@ def save(path: PathLike, model: Any) -> None:
     path = Path(path)
     check_output(path)
     arrays = {
-        jax.tree_util.keystr(keys, simple=True, separator="."): np.asarray(leaf, order="C")
+        jax.tree_util.keystr(keys, simple=True, separator="."): np.asarray(to_host(leaf), order="C")
         for keys, leaf in jax.tree.leaves_with_path(model)
     }
     for name, array in arrays.items():

@@ -7,6 +7,7 @@ can therefore be updated all at once, and a parallel sweep is exactly a sequenti
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +19,6 @@ Field = Float[Array, "K H W"]
 Coupling = ArrayLike
 """One number, or (8, H, W): one for each of a pixel's NEIGHBOURS, and the same from both ends."""
 
-COLOURS = ((0, 0), (0, 1), (1, 0), (1, 1))
 NEIGHBOURS = [(dy, dx) for dy in (-1, 0, 1) for dx in (-1, 0, 1) if dy or dx]
 
 
@@ -38,15 +38,15 @@ def with_bonds(
     return each
 
 
-def _pull(field: Field, coupling: Coupling, colour: tuple[int, int] = (0, 0), stride: int = 1) -> Array:
-    """The sum over the neighbours of coupling times field, for all pixels or those of one colour."""
+def _pull(field: Field, coupling: Coupling) -> Field:
+    """The sum over the neighbours of coupling times field."""
     padded, (height, width) = jnp.pad(field, ((0, 0), (1, 1), (1, 1))), field.shape[1:]
     weights = jnp.broadcast_to(coupling, (len(NEIGHBOURS), height, width))
     terms = [
         w * padded[:, 1 + dy : 1 + dy + height, 1 + dx : 1 + dx + width]
         for w, (dy, dx) in zip(weights, NEIGHBOURS, strict=True)
     ]
-    return jnp.asarray(sum(term[:, colour[0] :: stride, colour[1] :: stride] for term in terms))
+    return jnp.asarray(sum(terms))
 
 
 def agreement(field: Field, coupling: Coupling = 1.0) -> Float[Array, ""]:
@@ -64,29 +64,27 @@ def conditional(field: Field, scores: Field, coupling: Coupling) -> Field:
     return jax.nn.softmax(scores + _pull(field, coupling), axis=0)
 
 
-def _sweep(field: Field, scores: Field, coupling: Coupling, update: Callable[[int, Array], Array]) -> Field:
-    for index, colour in enumerate(COLOURS):
-        cells = (slice(None), slice(colour[0], None, 2), slice(colour[1], None, 2))
-        field = field.at[cells].set(update(index, scores[cells] + _pull(field, coupling, colour, 2)))
-    return field
+def _sweep(field: Field, scores: Field, coupling: Coupling, update: Callable[[Field], Field]) -> Field:
+    """A mask picks each colour. Unlike a strided update, that needs only a row from the next device."""
+    colours = 2 * (jnp.arange(field.shape[1]) % 2)[:, None] + jnp.arange(field.shape[2]) % 2
+
+    def step(colour: Array, field: Field) -> Field:
+        return jnp.where(colours == colour, update(scores + _pull(field, coupling)), field)
+
+    return jax.lax.fori_loop(0, 4, step, field)
 
 
 def mean_field(field: Field, scores: Field, coupling: Coupling, sweeps: int) -> Field:
     """Coordinate ascent on `label_bound`. O(K H W) for each sweep."""
-
-    def sweep(_: int, field: Field) -> Field:
-        return _sweep(field, scores, coupling, lambda _, logits: jax.nn.softmax(logits, axis=0))
-
-    return jax.lax.fori_loop(0, sweeps, sweep, field)
+    update = partial(jax.nn.softmax, axis=0)
+    return jax.lax.fori_loop(0, sweeps, lambda _, field: _sweep(field, scores, coupling, update), field)
 
 
 def gibbs(key: PRNGKeyArray, field: Field, scores: Field, coupling: Coupling, sweeps: int) -> Field:
-    """Gibbs sweeps on the indicators of a labelling."""
+    """Gibbs sweeps on the indicators of a labelling. A draw is the largest logit, with Gumbel noise added."""
 
-    def sweep(field: Field, keys: PRNGKeyArray) -> tuple[Field, None]:
-        def draw(index: int, logits: Array) -> Array:
-            return indicators(jax.random.categorical(keys[index], logits, axis=0), len(field))
+    def sweep(field: Field, key: PRNGKeyArray) -> tuple[Field, None]:
+        noisy = scores + jax.random.gumbel(key, field.shape, field.dtype)
+        return _sweep(field, noisy, coupling, lambda logits: indicators(logits.argmax(0), len(field))), None
 
-        return _sweep(field, scores, coupling, draw), None
-
-    return jax.lax.scan(sweep, field, jax.random.split(key, (sweeps, len(COLOURS))))[0]
+    return jax.lax.scan(sweep, field, jax.random.split(key, sweeps))[0]

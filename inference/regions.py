@@ -64,35 +64,37 @@ class Hierarchy(NamedTuple):
 
 
 def _mean_product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    return np.einsum("t...,t...->...", left, right) / max(len(left), 1)
+    return left.__array_namespace__().einsum("t...,t...->...", left, right) / max(len(left), 1)
 
 
 def _standardise(series: np.ndarray, floor: float) -> np.ndarray:
-    return series / np.sqrt(_mean_product(series, series) + floor)
+    return series / (_mean_product(series, series) + floor) ** 0.5
 
 
 def _features(series: Float[np.ndarray, "T H W"]) -> Float[np.ndarray, "F H W"]:
-    height, width = series.shape[1:]
-    padded = np.pad(series, ((0, 0), (REACH, REACH), (REACH, REACH)), "reflect")
+    xp, (height, width) = series.__array_namespace__(), series.shape[1:]
+    padded = xp.pad(series, ((0, 0), (REACH, REACH), (REACH, REACH)), "reflect")
     windows = [padded[: max(len(series) - t, 0), REACH + y :, REACH + x :] for t, y, x in OFFSETS]
     products = [
         _mean_product(series[t:], w[:, :height, :width])
         for (t, _, _), w in zip(OFFSETS, windows, strict=True)
     ]
-    return np.arctanh(FISHER_LIMIT * np.clip(products, -1, 1))
+    return xp.arctanh(FISHER_LIMIT * xp.clip(xp.stack(products), -1, 1))
 
 
 def _all_features(deviations: Float[np.ndarray, "T H W"]) -> Float[np.ndarray, "F H W"]:
-    return np.concatenate(
-        [_features(_standardise(s, QUIET)) for s in (deviations, np.diff(deviations, axis=0))]
+    xp = deviations.__array_namespace__()
+    return xp.concatenate(
+        [_features(_standardise(s, QUIET)) for s in (deviations, xp.diff(deviations, axis=0))]
     )
 
 
 def _timing(deviations: Float[np.ndarray, "T H W"]) -> Float[np.ndarray, "F H W"]:
     """When each series is active. Lanes of traffic move alike, and differ only in this."""
-    spells = np.array_split(np.diff(deviations, axis=0), SPELLS)
-    activity = np.stack([_mean_product(spell, spell) for spell in spells]) + 4 * QUIET
-    return np.sqrt(activity / activity.sum(0))
+    xp = deviations.__array_namespace__()
+    spells = xp.array_split(xp.diff(deviations, axis=0), SPELLS)
+    activity = xp.stack([_mean_product(spell, spell) for spell in spells]) + 4 * QUIET
+    return xp.sqrt(activity / activity.sum(0))
 
 
 def _group_means(features: np.ndarray, labels: np.ndarray, count: int) -> Float[np.ndarray, "count F"]:
@@ -114,12 +116,25 @@ def _edges(grid: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
 
 def _squared_z(series: Float[np.ndarray, "T H W"]) -> Float[np.ndarray, "E"]:
     """Of the correlation along each edge, against that of unrelated series with the same memory."""
-    memory = np.stack([_mean_product(series[k:], series[:-k]) for k in range(1, BARTLETT_LAGS + 1)])
+    xp = series.__array_namespace__()
+    memory = xp.stack([_mean_product(series[k:], series[:-k]) for k in range(1, BARTLETT_LAGS + 1)])
     scores = [
-        len(series) * _mean_product(*ends) ** 2 / np.maximum(1 + 2 * BARTLETT_LAGS * _mean_product(*lags), 1)
+        len(series) * _mean_product(*ends) ** 2 / xp.maximum(1 + 2 * BARTLETT_LAGS * _mean_product(*lags), 1)
         for ends, lags in zip(_edges(series), _edges(memory), strict=True)
     ]
-    return np.concatenate([score.ravel() for score in scores])
+    return xp.concatenate([score.ravel() for score in scores])
+
+
+def pixel_statistics(
+    deviations: Float[np.ndarray, "T H W"],
+) -> tuple[Float[np.ndarray, "F H W"], Float[np.ndarray, "E"]]:
+    """All that merging needs of zero-mean series: features, and each edge's dependence. NumPy or JAX."""
+    level = _standardise(deviations, QUIET)
+    innovations = _standardise(level[1:] - _mean_product(level[1:], level[:-1]) * level[:-1], 1e-4)
+    squared_z = (_squared_z(level) + _squared_z(innovations)) * min(1, JUDGED_FRAMES / len(level)) ** 0.5
+    return level.__array_namespace__().concatenate(
+        [_all_features(deviations), _timing(deviations)]
+    ), squared_z
 
 
 def _border_sums(regions: np.ndarray, ends: np.ndarray, values: np.ndarray) -> scipy.sparse.csr_array:
@@ -146,12 +161,8 @@ def _pool(ends: np.ndarray, strength: np.ndarray, pixels: int, most: int) -> Int
     return regions
 
 
-def build_hierarchy(deviations: Float[np.ndarray, "T H W"], hints: Int[np.ndarray, "H W"]) -> Hierarchy:
-    """Merge regions of zero-mean series. Pixels with different hints, other than UNKNOWN, stay apart."""
-    level = _standardise(deviations, QUIET)
-    features = np.concatenate([_all_features(deviations), _timing(deviations)])
-    innovations = _standardise(level[1:] - _mean_product(level[1:], level[:-1]) * level[:-1], 1e-4)
-    squared_z = (_squared_z(level) + _squared_z(innovations)) * min(1, JUDGED_FRAMES / len(level)) ** 0.5
+def build_hierarchy(features: np.ndarray, squared_z: np.ndarray, hints: Int[np.ndarray, "H W"]) -> Hierarchy:
+    """From `pixel_statistics`. Pixels with different hints, other than UNKNOWN, stay apart."""
     pixels = np.arange(hints.size).reshape(hints.shape)
     ends = np.concatenate([[a.ravel(), b.ravel()] for a, b in _edges(pixels)], axis=1)
 

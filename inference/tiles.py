@@ -2,7 +2,7 @@
 
 Regressing a column on the states takes a matrix that depends only on the times at which the column
 is observed. Columns that share those times share a *tile*, and one batched product serves all
-tiles. Complete data is a single tile.
+tiles.
 """
 
 from typing import NamedTuple
@@ -27,6 +27,19 @@ class Tiling(NamedTuple):
 
     def join(self, tiles: Shaped[np.ndarray, "G rows M"]) -> Shaped[np.ndarray, "rows N"]:
         return np.asarray(tiles).swapaxes(0, 1)[:, self.used][:, np.argsort(self.columns[self.used])]
+
+
+class SingleTile(NamedTuple):
+    """The `Tiling` of complete data. Nothing is copied or reordered, so sharded arrays stay in place."""
+
+    used: Bool[np.ndarray, "1 N"]
+    observed: Bool[np.ndarray, "1 T"]
+
+    def split(self, array: Shaped[np.ndarray, "rows N"]) -> Shaped[np.ndarray, "1 rows N"]:
+        return array[None]
+
+    def join(self, tiles: Shaped[np.ndarray, "1 rows N"]) -> Shaped[np.ndarray, "rows N"]:
+        return tiles[0]
 
 
 def tile_columns(observed: Bool[np.ndarray, "T N"]) -> Tiling:

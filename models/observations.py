@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from dtprob.errors import InputError
 from dtprob.frames import as_clip, as_clips, as_mask, check_layout, full_scale, is_several, to_unit
 from dtprob.models.pytree import float_type, is_concrete
+from dtprob.models.sharding import by_rows, is_sharded, namespace, to_host
 
 
 def as_observation(
@@ -17,16 +18,20 @@ def as_observation(
 ) -> Float[Array, "T H W C"]:
     """One clip, checked against the frame shape that a model has. It may be traced."""
     if is_concrete(frames):
-        frames = as_clip(frames, allow_missing=True)
+        frames = _in_place(frames, "the clip")
     shape = check_layout(frames.shape, frames.dtype, "the clip")
     if shape[1:] != frame_shape:
         raise InputError(f"the frames have shape {shape[1:]}, but the model's have {frame_shape}")
     return hide(as_floats(frames).reshape(shape), None if observed is None else as_mask(observed, shape))
 
 
+def _in_place(frames: Any, name: str) -> Any:
+    return by_rows(frames, name) if is_sharded(frames) else as_clip(frames, name, allow_missing=True)
+
+
 def as_floats(frames: Any) -> Any:
     """Frames in JAX's float type. Known values stay on the host, so that even under `jit` they stay known."""
-    frames = np.asarray(frames) if is_concrete(frames) else frames
+    frames = namespace(frames).asarray(frames)
     floats = frames.astype(float_type(), copy=False)
     return floats if full_scale(frames.dtype) == 1 else floats / full_scale(frames.dtype)
 
@@ -34,12 +39,18 @@ def as_floats(frames: Any) -> Any:
 def hide(clip: Any, observed: Any) -> Any:
     if observed is None:
         return clip
-    return (np if is_concrete(clip, observed) else jnp).where(observed, clip, np.nan)
+    return (namespace(clip) if is_concrete(observed) and not is_sharded(observed) else jnp).where(
+        observed, clip, np.nan
+    )
 
 
-def training_clips(frames: Any, observed: Any = None) -> list[np.ndarray]:
+def training_clips(frames: Any, observed: Any = None, keep_sharded: bool = False) -> list[np.ndarray]:
     """The clips of a fit, on the host. Without a mask they keep their type and are not copied."""
-    clips = as_clips(frames, allow_missing=True)
+    clips = as_clips(frames, _in_place)
+    if not keep_sharded or not all(map(is_sharded, clips)):
+        clips = to_host(clips)
+    elif observed is not None or has_missing(clips):
+        raise InputError("a fit to sharded frames takes no missing values; give them as one NumPy array")
     if observed is None:
         return clips
     pairs = with_masks(clips, observed, is_several(frames))
@@ -54,13 +65,18 @@ def with_masks(clips: Sequence[Any], observed: Any, several: bool) -> list[tuple
     return list(zip(clips, masks, strict=True))
 
 
+def _has_nan(clip: Any) -> bool:
+    # A minimum needs no copy, but one taken across devices may drop a NaN.
+    return bool(jnp.isnan(clip).any() if is_sharded(clip) else np.isnan(clip.min()))
+
+
 def has_missing(clips: list[np.ndarray]) -> bool:
-    return any(clip.dtype.kind == "f" and np.isnan(clip.min()) for clip in clips)
+    return any(clip.dtype.kind == "f" and _has_nan(clip) for clip in clips)
 
 
-def complete_clips(frames: Any, family: str) -> list[np.ndarray]:
+def complete_clips(frames: Any, family: str, keep_sharded: bool = False) -> list[np.ndarray]:
     """The clips of a fit that cannot do without any value."""
-    clips = training_clips(frames)
+    clips = training_clips(frames, keep_sharded=keep_sharded)
     if has_missing(clips):
         raise InputError(f"some values are NaN, which {family} cannot use; fill them with `dtprob inpaint`")
     return clips
@@ -78,5 +94,5 @@ def joined(clips: Sequence[np.ndarray]) -> np.ndarray:
 
 
 def check_something_observed(values: Any) -> None:
-    if is_concrete(values) and np.isnan(values).all():
+    if is_concrete(values) and namespace(values).isnan(values).all():
         raise InputError("every value is missing; `observed` is True where a pixel is known")

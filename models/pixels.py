@@ -1,16 +1,21 @@
 """Passes over a clip in blocks of pixels, so that it never has to be in floating point all at once."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jax.sharding import Mesh, PartitionSpec
+from jax.tree_util import Partial
+from jaxtyping import Array
 
 from dtprob.buffers import aligned_empty
 from dtprob.frames import full_scale
 from dtprob.models.pytree import float_type
+from dtprob.models.sharding import is_sharded, spec_along
 
 # A few hundred frames of this many pixels stay in the processor's cache. One width for every
 # frame size also means one compilation.
@@ -19,14 +24,15 @@ BLOCK_PIXELS = 2048
 WORKERS = 3
 
 
-def map_pixels(
-    function: Callable[[Float[Array, "T P C"]], tuple[Any, Any]], clips: Sequence[np.ndarray]
-) -> tuple[Any, Any]:
+def map_pixels(function: Partial, clips: Sequence[np.ndarray]) -> tuple[Any, Any]:
     """Apply `function` to all frames of all clips, a run of pixels at a time.
 
-    It returns two pytrees. The arrays of the first, (..., P, c), are joined into (..., H, W, c).
+    It takes (T, P, C) floats and returns two pytrees. The arrays of the first, (..., P, c), are joined into (..., H, W, c).
     Those of the second are added up on the host in float64. The last block is padded with zeros.
     """
+    if is_sharded(clips[0]):
+        pixel_parts, sums = _map_shards(function, clips, clips[0].sharding.mesh)  # type: ignore[attr-defined]
+        return pixel_parts, jax.tree.map(lambda total: np.asarray(total, np.float64), sums)
     _, height, width, channels = clips[0].shape
     pixels = height * width
     size = min(BLOCK_PIXELS, pixels)
@@ -56,3 +62,25 @@ def map_pixels(
         for terms in pool.map(work, range(0, pixels, size)):
             totals = jax.tree.map(np.add, totals, terms)
     return jax.device_put(jax.tree.map(lambda a: a.reshape(*a.shape[:-2], height, width, -1), joined)), totals
+
+
+@partial(jax.jit, static_argnames="mesh")
+def _map_shards(function: Partial, clips: Sequence[Array], mesh: Mesh) -> tuple[Any, Any]:
+    """Each device takes its rows as one block. Only the second pytree crosses between them."""
+    _, _, width, channels = clips[0].shape
+
+    def work(function: Partial, *clips: Array) -> tuple[Any, Any]:
+        block = jnp.concatenate([clip.astype(float_type()) / full_scale(clip.dtype) for clip in clips])
+        parts, terms = function(block.reshape(len(block), -1, channels))
+        return jax.tree.map(lambda a: a.reshape(*a.shape[:-2], -1, width, a.shape[-1]), parts), terms
+
+    def summed(*arguments: Any) -> tuple[Any, Any]:
+        parts, terms = work(*arguments)
+        return parts, jax.lax.psum(terms, mesh.axis_names)
+
+    specs = jax.tree.map(lambda a: spec_along(mesh, a.ndim - 3), jax.eval_shape(work, function, *clips)[0])
+    inputs = (PartitionSpec(), *[spec_along(mesh, 1)] * len(clips))
+    mapped = jax.shard_map(
+        summed, mesh=mesh, in_specs=inputs, out_specs=(specs, PartitionSpec()), check_vma=False
+    )
+    return mapped(function, *clips)

@@ -11,6 +11,7 @@ from jaxtyping import Array
 from dtprob.checks import check_positive
 from dtprob.errors import InputError
 from dtprob.inference.dynamics import spectral_radius
+from dtprob.models.sharding import namespace
 
 T = TypeVar("T")
 
@@ -85,9 +86,14 @@ def check_shape(name: str, array: Any, *shapes: tuple[int, ...]) -> None:
         raise InputError(f"{name} has shape {array.shape}, but needs {' or '.join(map(str, shapes))}")
 
 
+def _least(array: Any) -> float:
+    with jax.ensure_compile_time_eval():
+        return float(namespace(array).asarray(array).min())
+
+
 def check_stable(transition: Array, noise_variance: Array) -> None:
     """Check the values that a stationary law and a density need, if they are known."""
-    if is_concrete(noise_variance) and not np.asarray(noise_variance).min() > 0:
+    if is_concrete(noise_variance) and not _least(noise_variance) > 0:
         raise InputError("noise_variance must be above 0")
     if is_concrete(transition):
         finite = np.isfinite(transition).all()

@@ -212,7 +212,7 @@ def test_the_commands(cli, rings):
         ("sample a.dtprob -o d.npy --speed 1,2", "3 layers but 2 speeds"),
         ("synth in.npy -o d.npy --speed 0,5", "point for decimals"),
         ("synth in.npy -o d.npy --layers 2", "--model layered"),
-        ("synth in.npy -o d.npy --model approx-layered --loop", "no --loop"),
+        ("synth in.npy -o d.npy --model approx-layered --loop", "--loop does not apply"),
         ("segment in.npy -o d.txt", "cannot write"),
         ("segment in.npy -o a.png --init a.png", "would replace"),
     ]:

@@ -20,7 +20,9 @@ SOURCE = field(0)
 
 def test_a_replay_is_perfect_but_not_novel():
     ideal = {"contrast": 1, "motion": 1, "detail": 1, "spectrum_db": 0, "histogram": 0, "stray_colours": 0}
-    assert compare(SOURCE, SOURCE) == approx(ideal | {"novelty": 0, "jump": 1, "loop": 1}, abs=0.05)
+    assert compare(SOURCE, SOURCE) == approx(
+        ideal | {"novelty": 0, "seam": 1, "jump": 1, "loop": 1}, abs=0.05
+    )
 
 
 def test_a_fresh_draw_is_novel_and_close():

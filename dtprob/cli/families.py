@@ -36,7 +36,7 @@ def check_flags(name: str, given: Iterable[str]) -> None:
         takers = [other for other in FAMILIES if takes(other, flag)]
         if takers and name not in takers:
             raise InputError(
-                f"--{flag.replace('_', '-')} does not apply to {name}; use --model {' or '.join(takers)}"
+                f"--{flag.replace('_', '-')} does not apply to {name}; use --model {' or '.join(takers[:3])}"
             )
 
 

@@ -1,12 +1,12 @@
 """The shape space, the texture space and their combination (Cootes, Edwards and Taylor, 2001)."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 from jaxtyping import Array
 
 from dtprob.checks import check_memory
@@ -54,7 +54,7 @@ def fit_parts(
     fade = correlation_time([sequence * np.sqrt(variances) for sequence in sequences])
     transition, process_factor = yule_walker(sequences, lags, fade)
     texture = DynamicTexture(
-        **map_pixels(partial(regress_pixels, states=jnp.asarray(states)), textures)[0],
+        **map_pixels(Partial(regress_pixels, states=jnp.asarray(states)), textures)[0],
         transition=transition,  # type: ignore[arg-type]
         process_factor=process_factor,  # type: ignore[arg-type]
         leveller=None if linear else fit_leveller(states, variances),

@@ -5,6 +5,7 @@ pixels collapse once, so that no step of either method costs more for larger fra
 """
 
 import dataclasses
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -15,6 +16,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import optax
+from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Float, PRNGKeyArray
 from numpyro.infer import MCMC, NUTS, SVI, Trace_ELBO, init_to_value
 from numpyro.infer.autoguide import AutoMultivariateNormal
@@ -31,7 +33,8 @@ from dtprob.models.dynamic.ensemble import BayesianTexture
 from dtprob.models.dynamic.fitting import check_stopping
 from dtprob.models.dynamic.texture import DynamicTexture
 from dtprob.models.observations import as_floats
-from dtprob.models.pytree import key_or_default
+from dtprob.models.pytree import key_or_default, on_device
+from dtprob.models.sharding import to_host
 
 # Heavy tails leave room for slow motion: a pole at 0.99 needs an entry of 7.
 PRIOR_DEGREES = 3
@@ -123,9 +126,13 @@ def _ensemble(
     return BayesianTexture(base, *draws, divergences=divergences, fps=model.fps, method=method)
 
 
-def _in_turn(chain: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    """Run the chains one after another in one compiled loop. NumPyro's "sequential" compiles each."""
-    return partial(jax.lax.map, chain)
+def _over_devices(count: int, chain: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """Share the chains among this process's devices, each of which runs its own in one compiled loop."""
+    in_turn = partial(jax.lax.map, chain)
+    if (used := math.gcd(count, jax.local_device_count())) == 1:
+        return in_turn
+    mesh, spec = Mesh(jax.local_devices()[:used], "chains"), PartitionSpec("chains")
+    return jax.jit(jax.shard_map(in_turn, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False))
 
 
 def fit_nuts(
@@ -143,10 +150,13 @@ def fit_nuts(
         "num_chains": check_count("num_chains", num_chains),
     }
     program, start = _setup(model, clips)
-    mcmc = MCMC(NUTS(program, init_strategy=start), **counts, chain_method=_in_turn, progress_bar=False)
+    method = partial(_over_devices, num_chains)
+    mcmc = MCMC(NUTS(program, init_strategy=start), **counts, chain_method=method, progress_bar=False)
     mcmc.run(key_or_default(key))
     divergences = int(mcmc.get_extra_fields()["diverging"].sum())
-    posterior = _ensemble(model, mcmc.get_samples(group_by_chain=True), "nuts", divergences)
+    posterior = _ensemble(
+        model, on_device(to_host(mcmc.get_samples(group_by_chain=True))), "nuts", divergences
+    )
     r_hat = max(site["r_hat"].max() for site in posterior.summary().values())
     if divergences or not r_hat <= WORST_R_HAT:
         notify(

@@ -1,13 +1,14 @@
 """The closed-form fit: principal components for the appearance, then an autoregression on their scores."""
 
 import math
-from collections.abc import Sequence
-from functools import partial
+from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
 from dtprob.checks import check_count, check_memory, check_positive
@@ -26,6 +27,7 @@ from dtprob.models.dynamic.nearest import SourceFrames
 from dtprob.models.observations import by_clip, joined
 from dtprob.models.pixels import map_pixels
 from dtprob.models.pytree import float_type
+from dtprob.models.sharding import to_host
 from dtprob.transforms.leveller import fit_leveller
 from dtprob.transforms.palette import LEVELS, Palette, fit_palette
 
@@ -81,13 +83,13 @@ def fit_closed_form(
         transition, process_factor = yule_walker(sequences, lags, fade)
 
     scores = jnp.asarray(states)
-    fields, _ = map_pixels(partial(regress_pixels, states=scores), clips)
+    fields, _ = map_pixels(Partial(regress_pixels, states=scores), clips)
     if noise == "shared":
-        fields["noise_variance"] = np.mean(np.asarray(fields["noise_variance"]))
+        fields["noise_variance"] = fields["noise_variance"].mean()
     if finished:
         fields["leveller"] = fit_leveller(states, variances)
     if nearest:
-        fields["source"] = SourceFrames(jnp.asarray(joined(clips)), scores, jnp.asarray(variances))
+        fields["source"] = SourceFrames(jnp.asarray(joined(to_host(clips))), scores, jnp.asarray(variances))
     return fields | {"transition": transition, "process_factor": process_factor, "palette": palette}, prior
 
 
@@ -112,23 +114,25 @@ def principal_components(
     count, values = sum(map(len, clips)), clips[0][0].size
     needed = 8 * WORKSPACE * count * min(count, values)
     check_memory(f"finding the components of {count} frames", needed, SMALLER)
-    palette, gram = map_pixels(partial(_survey, with_palette=with_palette, with_gram=count <= values), clips)
+    palette, gram = map_pixels(Partial(_surveyor(with_palette, count <= values)), clips)
     if gram is not None:
         return subspace.components_of_gram(gram), palette
-    data = np.concatenate([to_unit(clip) for clip in clips], dtype=np.float64)
+    data = np.concatenate([to_unit(clip) for clip in to_host(clips)], dtype=np.float64)
     return subspace.components_of_data(data.reshape(count, values)), palette
 
 
 def palette_of(clips: Sequence[np.ndarray]) -> Palette:
-    return map_pixels(partial(_survey, with_palette=True, with_gram=False), clips)[0]
+    return map_pixels(Partial(_surveyor(True, False)), clips)[0]
 
 
-@partial(jax.jit, static_argnames=("with_palette", "with_gram"))
-def _survey(
-    block: Float[Array, "T P C"], with_palette: bool, with_gram: bool
-) -> tuple[Palette | None, Float[Array, "T T"] | None]:
-    palette = fit_palette(block) if with_palette else None
-    return palette, subspace.centred_gram(block.reshape(len(block), -1)) if with_gram else None
+@cache
+def _surveyor(with_palette: bool, with_gram: bool) -> Callable[..., Any]:
+    @jax.jit
+    def survey(block: Float[Array, "T P C"]) -> tuple[Palette | None, Float[Array, "T T"] | None]:
+        palette = fit_palette(block) if with_palette else None
+        return palette, subspace.centred_gram(block.reshape(len(block), -1)) if with_gram else None
+
+    return survey
 
 
 @jax.jit

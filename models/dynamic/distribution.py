@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from dtprob.checks import check_count
@@ -17,6 +16,7 @@ from dtprob.inference.linalg import precise
 from dtprob.inference.playback import draw_path
 from dtprob.models.observations import hide
 from dtprob.models.pytree import is_concrete
+from dtprob.models.sharding import namespace
 from dtprob.models.sites import NoisyFrames, VideoDistribution
 
 if TYPE_CHECKING:
@@ -35,11 +35,11 @@ def linear_frames(model: "DynamicTexture", states: Float[Array, "T n"]) -> Float
 
 def evidence_of(model: "DynamicTexture", clip: Float[Array, "T H W C"]) -> Evidence:
     """What a clip says of the states. Its frames share a precision if they are seen to share a mask."""
-    return _evidence(model, clip, is_concrete(clip) and _has_steady_mask(np.asarray(clip)))
+    return _evidence(model, clip, is_concrete(clip) and bool(_has_steady_mask(clip)))
 
 
 def _has_steady_mask(clip: Any) -> Any:
-    missing = clip != clip
+    missing = namespace(clip).isnan(clip)
     return (missing == missing[0]).all()
 
 
@@ -59,7 +59,7 @@ def log_likelihood(
 ) -> Float[Array, ""]:
     score = partial(_log_likelihood, model, clip, parallel)
     if is_concrete(clip):
-        return score(bool(_has_steady_mask(np.asarray(clip))))
+        return score(bool(_has_steady_mask(clip)))
     return jax.lax.cond(_has_steady_mask(clip), lambda: score(True), lambda: score(False))
 
 

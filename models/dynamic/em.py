@@ -13,11 +13,12 @@ from dtprob.inference import lds_em
 from dtprob.inference.autoregression import RIDGE, Shrinkage
 from dtprob.inference.dynamics import Dynamics, stationary_covariance
 from dtprob.inference.em import Stopping, maximise
-from dtprob.inference.tiles import Tiling, tile_columns
+from dtprob.inference.tiles import SingleTile, Tiling, tile_columns
 from dtprob.models.dynamic.closed_form import NOISE_FLOOR, SMALLER, palette_of
 from dtprob.models.dynamic.spread import LoadingSpread
-from dtprob.models.observations import as_floats, check_something_observed
+from dtprob.models.observations import as_floats, check_something_observed, has_missing
 from dtprob.models.pytree import float_type
+from dtprob.models.sharding import is_sharded, like, namespace
 from dtprob.transforms.harmonic import fill_harmonic
 from dtprob.transforms.leveller import Leveller, gain_leveller
 from dtprob.transforms.palette import Palette
@@ -36,18 +37,20 @@ class Training(NamedTuple):
     deviations: np.ndarray
     """Zero where missing."""
     centre: np.ndarray
-    tiling: Tiling
+    tiling: Tiling | SingleTile
     lengths: tuple[int, ...]
     frame_shape: tuple[int, ...]
 
     def filled_clips(self) -> list[np.ndarray]:
         """The clips with each value's mean in its gaps, for the closed-form start."""
         frames = (self.deviations + self.centre).reshape(-1, *self.frame_shape)
-        return np.split(frames, np.cumsum(self.lengths)[:-1])
+        return namespace(frames).split(frames, np.cumsum(self.lengths)[:-1])
 
     def palette(self) -> Palette | None:
         """The palette of the observed colours. There is none if some value was never observed."""
         observed = self.tiling.observed
+        if observed.all():
+            return palette_of(self.filled_clips())
         if not observed.any(1).all():
             return None
         # Each gap is filled with frames in which the value was seen, which keeps its distribution.
@@ -64,24 +67,36 @@ class Training(NamedTuple):
 
         EM and its prior aim at prediction, and leave the stationary variance too low or too high.
         """
-        loadings = np.reshape(fields["loadings"], (len(fields["transition"]), -1))
+        loadings = fields["loadings"].reshape(len(fields["transition"]), -1)
         n, dynamics = len(loadings), Dynamics(fields["transition"], fields["process_factor"])
         seen = np.sum(self.tiling.observed.sum(1) * self.tiling.used.sum(1)) / loadings.shape[1]
-        total = np.einsum("ti,ti->", self.deviations, self.deviations, dtype=np.float64) / seen
-        signal = max(total - np.mean(fields["noise_variance"]) * loadings.shape[1], LEAST_SIGNAL * total)
+        total = float(_squares(self.deviations).sum()) / seen
+        signal = max(total - float(fields["noise_variance"].mean()) * loadings.shape[1], LEAST_SIGNAL * total)
         return gain_leveller(
-            loadings @ loadings.T, np.asarray(stationary_covariance(dynamics))[:n, :n], signal
+            np.asarray(loadings @ loadings.T), np.asarray(stationary_covariance(dynamics))[:n, :n], signal
         )
+
+
+def _squares(values: Any) -> Any:
+    """Summed over time, in float64 where that is at hand."""
+    if is_sharded(values):
+        return (values**2).sum(-2)
+    return np.einsum("...tm,...tm->...m", values, values, dtype=np.float64)
 
 
 def prepare(clips: Sequence[np.ndarray]) -> Training:
     check_memory("EM", COPIES * float_type().itemsize * sum(clip.size for clip in clips), SMALLER)
-    values = np.concatenate([as_floats(clip).reshape(len(clip), -1) for clip in clips])
+    xp, shapes = namespace(clips[0]), (tuple(map(len, clips)), clips[0].shape[1:])
+    values = xp.concatenate([as_floats(clip).reshape(len(clip), -1) for clip in clips])
+    if not has_missing(list(clips)):
+        centre = values.mean(0, dtype=float).astype(values.dtype)
+        tile = SingleTile(*(np.ones((1, size), bool) for size in values.shape[::-1]))
+        return Training(values - centre, centre, tile, *shapes)
     check_something_observed(values)
     observed = ~np.isnan(values)
     centre = (values.sum(0, np.float64, where=observed) / observed.sum(0).clip(1)).astype(values.dtype)
     deviations = np.where(observed, values - centre, 0)
-    return Training(deviations, centre, tile_columns(observed), tuple(map(len, clips)), clips[0].shape[1:])
+    return Training(deviations, centre, tile_columns(observed), *shapes)
 
 
 def em_problem(
@@ -93,21 +108,26 @@ def em_problem(
         COPIES * 4 * (training.deviations.size + (len(tiling.used) + len(training.deviations)) * (n + 1) ** 2)
     )
     check_memory(f"EM with {n} states and {len(tiling.used)} patterns of missing values", needed, SMALLER)
-    values = tiling.split(training.deviations)
-    data = (values, tiling.observed, tiling.used, np.einsum("gtm,gtm->gm", values, values, dtype=np.float64))
+    values, xp = tiling.split(training.deviations), namespace(training.deviations)
 
-    noise = np.broadcast_to(start["noise_variance"], training.frame_shape).reshape(1, -1)
+    def small(array: Any) -> jax.Array:
+        return jax.device_put(np.asarray(array, float_type()))
+
+    def tiled(array: Any) -> jax.Array:
+        return like(values, array.astype(float_type(), copy=False), -1)
+
+    noise = xp.broadcast_to(start["noise_variance"], training.frame_shape).reshape(1, -1)
     if shared_noise and "noise_variance" not in fixed:
-        noise = np.full_like(noise, noise.mean())
-    coefficients = np.vstack(
-        [np.ravel(start["mean"]) - training.centre, np.reshape(start["loadings"], (n, -1))]
-    )
-    emission: list[Any] = [tiling.split(coefficients), noise[0, tiling.columns]]
+        noise = xp.full_like(noise, noise.mean())
+    mean, loadings = (xp.asarray(start[name]).reshape(-1, noise.size) for name in ("mean", "loadings"))
+    coefficients = xp.concatenate([mean - training.centre, loadings])
+    # Padding gets a variance of 1.
+    emission = [tiled(tiling.split(coefficients)), tiled(tiling.split(noise)[:, 0] + ~tiling.used)]
     if with_prior:
         free = np.array(["mean" not in fixed] + ["loadings" not in fixed] * n)
-        emission.append(np.tile(np.diag(START_SPREAD * free), (len(values), 1, 1)))
-        emission.append(1 / ((coefficients**2 / noise).mean(1) + START_SPREAD**2))
-        emission[-1][0] = lds_em.MEAN_PRECISION
+        precision = 1 / (np.asarray((coefficients**2 / noise).mean(1)) + START_SPREAD**2)
+        precision[0] = lds_em.MEAN_PRECISION
+        emission += [small(np.tile(np.diag(START_SPREAD * free), (len(values), 1, 1))), small(precision)]
 
     factor: np.ndarray = np.asarray(start["process_factor"], np.float64)
     if factor.shape != (n, n) or np.linalg.matrix_rank(factor, rtol=RIDGE) < n:
@@ -117,16 +137,11 @@ def em_problem(
         elif "transition" not in fixed and np.linalg.matrix_rank(factor) < n:
             raise InputError("EM cannot move a transition under singular process noise; fix both or neither")
 
-    def on_device(arrays: Sequence[Any]) -> list[jax.Array]:
-        return [jax.device_put(np.asarray(array, float_type(), order="C")) for array in arrays]
-
-    floor, complete = (
-        min(NOISE_FLOOR, float(noise.min())),
-        bool((tiling.observed == tiling.observed[:, :1]).all()),
-    )
+    floor = min(NOISE_FLOOR, float(noise.min()))
+    complete = bool((tiling.observed == tiling.observed[:, :1]).all())
     return (
-        lds_em.Data(*on_device(data)),
-        (Dynamics(*on_device([start["transition"], factor])), lds_em.Emission(*on_device(emission))),
+        lds_em.Data(tiled(values), small(tiling.observed), tiled(tiling.used), tiled(_squares(values))),
+        (Dynamics(small(start["transition"]), small(factor)), lds_em.Emission(*emission)),
         lds_em.Settings(training.lengths, fixed, shared_noise, floor, complete),
     )
 
@@ -167,13 +182,13 @@ def fit_em(
         variance = np.asarray(data.squares) / seen.clip(1)
         _borrow_from_neighbours(fields, pictures(variance[:, None])[0], unseen)
     elif shared_noise:
-        fields["noise_variance"] = noise.flat[0]
+        fields["noise_variance"] = noise.min()
     if emission.spread_factor is not None:
         # The last group has no spread: the noise of unseen values holds all their uncertainty.
         group = pictures(np.broadcast_to(np.arange(len(seen))[:, None, None], seen[:, None].shape))[0]
         factor = np.pad(emission.spread_factor, ((0, 1), (0, 0), (0, 0)))
         group = np.where(unseen, len(seen), group).astype(factor.dtype)
-        fields["spread"] = LoadingSpread(*jax.device_put([group, factor]))
+        fields["spread"] = LoadingSpread(like(noise, group, 0), jax.device_put(factor))
     return fields | {name: start[name] for name in fixed}
 
 

@@ -125,7 +125,7 @@ class DynamicTexture(Played):
         Options of "nuts": key, num_warmup, num_samples and num_chains.
         Options of "svi": key, num_samples, max_iterations, tolerance and callback.
         """
-        clips = training_clips(frames, observed)
+        clips = training_clips(frames, observed, keep_sharded=method not in ("nuts", "svi"))
         missing = has_missing(clips)
         method = fitting.choose_method(method, missing, options)
         check_choice("noise", noise, ("pixel", "shared"))

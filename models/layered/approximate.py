@@ -22,7 +22,7 @@ from dtprob.models.dynamic.closed_form import NOISE_FLOOR, SMALLER
 from dtprob.models.layered import fitting
 from dtprob.models.layered.base import PAPER_POTENTIALS, Layers, Potentials, label_prior, own
 from dtprob.models.layered.start import Centred
-from dtprob.models.observations import as_observation
+from dtprob.models.observations import as_observation, complete_clips
 from dtprob.models.pytree import STATIC, check_key, is_concrete, pytree
 from dtprob.models.streaming import chunk_length, finish
 
@@ -67,7 +67,14 @@ class ApproximateLayeredTexture(Layers):
         """
         check_choice("noise", noise, ("pixel", "shared"))
         course = fitting.plan(
-            as_clips(frames), state_dim, potentials, method, key, max_iterations, tolerance, callback
+            complete_clips(frames, "a layered fit"),
+            state_dim,
+            potentials,
+            method,
+            key,
+            max_iterations,
+            tolerance,
+            callback,
         )
         data, tied = course.data, noise == "pixel"
         longest = max(data.lengths)

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
 from dtprob.checks import check_memory
@@ -55,7 +56,7 @@ def refit_for_synthesis(
     needed = 2 * data.deviations.nbytes + len(components) * n * data.mean.nbytes
     check_memory(f"{len(components)} layers of {n} states", needed, SMALLER)
     states = jnp.asarray(np.stack([layer.states[:, :n] for layer in components]))
-    fields = map_pixels(partial(_regress_layers, states=states), clips)[0]
+    fields = map_pixels(Partial(_regress_layers, states=states), clips)[0]
     fields |= layer_dynamics(data, components, n)._asdict() | {"mean": data.mean}
     if not linear:
         levellers = [fit_leveller(states[:, :n], variances[:n]) for states, variances in components]

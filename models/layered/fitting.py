@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
@@ -18,6 +17,7 @@ from dtprob.models.dynamic.fitting import check_stopping
 from dtprob.models.layered.base import Potentials, check_potentials, label_prior
 from dtprob.models.layered.start import COPIES, Centred, Start, centre, first_labels, reseed
 from dtprob.models.pytree import key_or_default
+from dtprob.models.sharding import is_sharded, like, to_host
 
 METHODS = ("variational", "gibbs")
 # The order of Chan and Vasconcelos.
@@ -93,7 +93,7 @@ def iterate(engine: Engine, course: Course, prior: LabelPrior, fit: Fit, learn: 
 def fit_from(
     course: Course, engine: Engine, first_parameters: Callable[[Any], Any], start: Start, borders: bool
 ) -> Fit:
-    """One run of EM. The result is on the host."""
+    """One run of EM. The result is on the host, unless the clip is sharded."""
     data = course.data
     count, columns = data.deviations.shape
     if course.state_dim > count - 2:
@@ -105,9 +105,11 @@ def fit_from(
         length = max(1, count * data.mean.shape[2] / SHORT_CLIP)
         bonds = (np.sqrt(length) * BOND * dependence for dependence in start.hierarchy.dependence)
         coupling = potts.with_bonds(length * np.asarray(prior.coupling).item(), *bonds)
-        prior = prior._replace(coupling=jnp.asarray(coupling))
-    field = potts.indicators(start.labels, start.layers)
-    return jax.device_get(iterate(engine, course, prior, Fit(first_parameters(field), field), True))
+        prior = prior._replace(coupling=like(data.deviations, coupling, 1))
+    prior = prior._replace(scores=like(data.deviations, prior.scores, 1))
+    field = like(data.deviations, potts.indicators(start.labels, start.layers), 1)
+    fit = iterate(engine, course, prior, Fit(first_parameters(field), field), True)
+    return fit if is_sharded(field) else jax.device_get(fit)
 
 
 def fit_layers(run: Callable[[Start], Fit], data: Centred, layers: int | None, init: Any) -> Fit:
@@ -117,7 +119,7 @@ def fit_layers(run: Callable[[Start], Fit], data: Centred, layers: int | None, i
 
     def attempt(labels: np.ndarray) -> tuple[Fit, np.ndarray, np.ndarray]:
         fit = run(start._replace(labels=labels))
-        labels = np.argmax(fit.probabilities, 0)
+        labels = to_host(fit.probabilities.argmax(0))
         sizes = np.bincount(labels.ravel(), minlength=start.layers)
         return fit, labels, np.flatnonzero((sizes < EMPTY * labels.size / start.layers) & ~scribbled)
 

@@ -3,15 +3,17 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.optimize import linear_sum_assignment
 
 from dtprob.checks import check_count, check_memory
 from dtprob.errors import InputError
-from dtprob.inference.regions import UNKNOWN, Hierarchy, build_hierarchy, signatures
+from dtprob.inference.regions import UNKNOWN, Hierarchy, build_hierarchy, pixel_statistics, signatures
 from dtprob.models.dynamic.closed_form import SMALLER
 from dtprob.models.observations import as_floats
+from dtprob.models.sharding import is_sharded, namespace, to_host
 
 # The start's correlations reach four frames, and need about as many again to mean anything.
 FEWEST_FRAMES = 8
@@ -32,9 +34,8 @@ class Centred(NamedTuple):
     lengths: tuple[int, ...]
 
     def brightness(self) -> Float[np.ndarray, "T H W"]:
-        height, width, channels = self.mean.shape
-        total = sum(self.deviations[:, c::channels] for c in range(channels))
-        return np.reshape(total / channels, (-1, height, width))
+        frames = self.deviations.reshape(-1, *self.mean.shape)
+        return sum(frames[..., c] for c in range(frames.shape[3])) / frames.shape[3]  # type: ignore[return-value]
 
     def split(self, array: Any) -> list[Any]:
         """Back into clips, along the first axis."""
@@ -53,10 +54,14 @@ class Start(NamedTuple):
     """None if the user gave labels."""
 
 
+_sharded_statistics = jax.jit(pixel_statistics)
+
+
 def centre(clips: Sequence[np.ndarray], mean: Any = None) -> Centred:
     check_memory("a layered model", COPIES * 4 * sum(clip.size for clip in clips), SMALLER)
-    frames = np.concatenate([as_floats(clip) for clip in clips])
-    mean = frames.mean(0, dtype=np.float64).astype(frames.dtype) if mean is None else np.asarray(mean)
+    xp = namespace(clips[0])
+    frames = xp.concatenate([as_floats(clip) for clip in clips])
+    mean = frames.mean(0, dtype=float).astype(frames.dtype) if mean is None else xp.asarray(mean)
     frames -= mean
     return Centred(frames.reshape(len(frames), -1), mean, tuple(map(len, clips)))
 
@@ -85,7 +90,8 @@ def first_labels(data: Centred, layers: int | None, init: Any) -> Start:
     if hints.min() > UNKNOWN:
         return Start(hints, layers or hinted, np.ones((layers or hinted, *shape), bool), None)
 
-    hierarchy = build_hierarchy(data.brightness(), hints)
+    statistics = _sharded_statistics if is_sharded(data.deviations) else pixel_statistics
+    hierarchy = build_hierarchy(*to_host(statistics(data.brightness())), hints)
     if layers is None:
         dear = sum(cost > LAYER_COST for cost in hierarchy.costs)
         layers = int(hinted if hinted > 1 else min(1 + dear, MOST_CHOSEN_LAYERS))

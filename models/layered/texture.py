@@ -1,5 +1,6 @@
 """`LayeredTexture`: all pixels of a layer share one state process."""
 
+import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import field, replace
 from functools import partial
@@ -12,19 +13,19 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 from numpyro.infer.mcmc import MCMCKernel
 
-from dtprob.checks import check_choice, check_count, check_memory, check_positive
-from dtprob.errors import InputError
+from dtprob.checks import check_choice, check_count, check_memory
 from dtprob.frames import as_clips
 from dtprob.inference.em import Callback
 from dtprob.inference.linalg import precise
 from dtprob.inference.playback import reverse_each
-from dtprob.models.dynamic.closed_form import DEFAULT_ENERGY, palette_of
+from dtprob.models.dynamic.closed_form import DEFAULT_ENERGY, check_order, palette_of
 from dtprob.models.dynamic.posterior import Posterior
 from dtprob.models.dynamic.texture import DynamicTexture
 from dtprob.models.layered import engine, fitting
 from dtprob.models.layered.base import PAPER_POTENTIALS, Layers, Potentials, own
 from dtprob.models.layered.closed_form import refit_for_synthesis
 from dtprob.models.layered.start import centre, recognised_labels
+from dtprob.models.observations import complete_clips
 from dtprob.models.pytree import check_key, pytree
 from dtprob.models.streaming import chunk_length, draw_states, finish, show_stream, state_chunks
 from dtprob.transforms.leveller import Leveller, apply_leveller
@@ -89,10 +90,9 @@ class LayeredTexture(Layers):
             key: for "gibbs", which is repeatable without one.
         """
         check_choice("noise", noise, ("pixel", "shared"))
-        if state_dim is not None and energy is not None:
-            raise InputError("state_dim and energy both set the order; give one of them")
-        energy = DEFAULT_ENERGY if energy is None else check_positive("energy", energy, 1)
-        clips = as_clips(frames)
+        clips = complete_clips(frames, "a layered fit", keep_sharded=True)
+        check_order(clips, state_dim, energy, sys.maxsize, "layers")
+        energy = energy or DEFAULT_ENERGY
         course = fitting.plan(clips, state_dim, potentials, method, key, max_iterations, tolerance, callback)
         run = engine.runner(course, noise == "shared", bool(prior), borders)
         parameters, probabilities = fitting.fit_layers(run, course.data, layers, init)
@@ -103,7 +103,7 @@ class LayeredTexture(Layers):
         }
         fields = engine.fields_of(parameters, course.data.mean)
         if state_dim is None or not linear:
-            hard = np.arange(len(probabilities))[:, None, None] == np.argmax(probabilities, 0)
+            hard = np.arange(len(probabilities))[:, None, None] == probabilities.argmax(0)
             fields = refit_for_synthesis(
                 clips, course.data, hard.astype(np.float32), state_dim, energy, linear
             )

@@ -1,12 +1,12 @@
 """From clips to the parameters of a `PeriodicTexture`."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag
+from jax.tree_util import Partial
 
 from dtprob.checks import check_memory, check_positive
 from dtprob.errors import InputError
@@ -57,7 +57,7 @@ def fit_parts(
     if method == "paper":
         frame = normal_frame(evaluate(spline, np.arange(FRAME_PLACES) / FRAME_PLACES, slope=True))
         offsets = np.einsum("tnm,tn->tm", frame_at(jnp.asarray(frame), jnp.asarray(phases)), strays)
-        fields = map_pixels(partial(regress_pixels, states=jnp.asarray(states)), clips)[0]
+        fields = map_pixels(Partial(regress_pixels, states=jnp.asarray(states)), clips)[0]
         fields["loadings"] /= np.maximum(deviations, 1e-6 * deviations[0])[:, None, None, None]
     else:
         count = max(1, min(SLOW_OFFSETS, round(len(phases) * rate) - 1))
