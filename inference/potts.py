@@ -51,7 +51,7 @@ def _pull(field: Field, coupling: Coupling) -> Field:
 
 def agreement(field: Field, coupling: Coupling = 1.0) -> Float[Array, ""]:
     """The expected coupling of the neighbouring pairs that agree, for independent labels."""
-    return jnp.vdot(field, _pull(field, coupling), precision="highest") / 2
+    return jnp.sum(field * _pull(field, coupling)) / 2
 
 
 def label_bound(field: Field, scores: Field, coupling: Coupling) -> Float[Array, ""]:

@@ -27,8 +27,9 @@ WORKERS = 3
 def map_pixels(function: Partial, clips: Sequence[np.ndarray]) -> tuple[Any, Any]:
     """Apply `function` to all frames of all clips, a run of pixels at a time.
 
-    It takes (T, P, C) floats and returns two pytrees. The arrays of the first, (..., P, c), are joined into (..., H, W, c).
-    Those of the second are added up on the host in float64. The last block is padded with zeros.
+    It takes (T, P, C) floats and returns two pytrees. The arrays of the first, (..., P, c), are joined
+    into (..., H, W, c). Those of the second are added up on the host in float64. The last block is
+    padded with zeros.
     """
     if is_sharded(clips[0]):
         pixel_parts, sums = _map_shards(function, clips, clips[0].sharding.mesh)  # type: ignore[attr-defined]

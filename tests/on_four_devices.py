@@ -26,7 +26,7 @@ COLLECTIVE = re.compile(
 
 @pytest.fixture
 def exchanges(monkeypatch):
-    """Watch a kernel. The result lists the size of each array that its compiled code sends between devices."""
+    """Watch a kernel, and list the size of each array that its compiled code sends between devices."""
 
     def watch(module, name):
         kernel, sizes = getattr(module, name), []
@@ -49,7 +49,7 @@ def assert_same(spread, single):
     assert spread.loadings.addressable_shards[0].data.size == spread.loadings.size // 4
     drawn = spread.sample(KEY, 6)
     assert drawn.addressable_shards[0].data.shape == (6, 16, 24, 3)
-    assert_allclose(drawn, single.sample(KEY, 6), atol=0.01)
+    assert np.quantile(np.abs(drawn - single.sample(KEY, 6)), 0.99) < 2e-3  # a colour may change its slice
     assert_allclose(spread.transition, single.transition, atol=2e-3)
 
 

@@ -1,0 +1,225 @@
+"""What every family promises. One table drives all the tests."""
+
+import contextlib
+import functools
+import itertools
+import warnings
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+import kernels
+import numpy as np
+import pytest
+import safetensors.numpy
+from numpy.testing import assert_allclose, assert_array_equal
+from numpyro import handlers
+from numpyro.infer import Predictive
+from numpyro.infer.util import log_density
+
+import dtprob
+from dtprob.cli import families
+from dtprob.modelfile import FAMILIES as STORED
+from dtprob.scenes.render import face_landmarks
+
+KEY, SIZE, LENGTH, DRAWN, DRAWS = jax.random.key(0), (47, 33), 70, 6, 24
+
+
+class Family(NamedTuple):
+    cls: type
+    scene: str
+    options: dict
+
+
+FAMILIES = {
+    "lds": Family(dtprob.DynamicTexture, "flame", {"state_dim": 5}),
+    "layered": Family(dtprob.LayeredTexture, "collage", {"layers": 2, "state_dim": 3, "max_iterations": 2}),
+    "approx-layered": Family(
+        dtprob.ApproximateLayeredTexture, "collage", {"layers": 2, "state_dim": 2, "max_iterations": 2}
+    ),
+    "multiscale": Family(dtprob.MultiscaleTexture, "flame", {"tile": 8, "state_dim": 6}),
+    "periodic": Family(dtprob.PeriodicTexture, "pendulum", {"state_dim": 5}),
+    "appearance": Family(dtprob.AppearanceTexture, "face", {"state_dim": 5}),
+    "tree": Family(dtprob.TreeTexture, "flame", {}),
+}
+every_family = pytest.mark.parametrize("name", FAMILIES)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def calls():
+    with pytest.MonkeyPatch.context() as patch:
+        yield kernels.watch(patch)
+
+
+@functools.cache
+def scene(name):
+    return dtprob.render_scene(name, LENGTH, size=SIZE).frames
+
+
+def fit(name, frames, **options):
+    if name == "appearance":
+        options.setdefault("landmarks", face_landmarks(LENGTH, SIZE)[: len(frames)])
+    return FAMILIES[name].cls.fit(frames, **FAMILIES[name].options | options)
+
+
+@functools.cache
+def model_of(name):
+    return fit(name, scene(FAMILIES[name].scene), fps=30)
+
+
+def test_the_table_is_whole():
+    assert set(FAMILIES) == set(families.FAMILIES) - {"ar"} == set(STORED) - {"bayesian-lds"}
+
+
+@every_family
+def test_a_draw_follows_its_key_and_starts_its_stream(name):
+    model = model_of(name)
+    drawn = model.sample(KEY, num_frames=DRAWN)
+    assert (drawn.shape, drawn.dtype, model.frame_shape) == ((DRAWN, 33, 47, 3), "f4", (33, 47, 3))
+    assert 0 <= drawn.min() < drawn.max() <= 1
+    assert_array_equal(fit(name, scene(FAMILIES[name].scene), fps=30).sample(KEY, DRAWN), drawn)
+    assert np.abs(model.sample(jax.random.key(1), DRAWN) - drawn).max() > 0.05
+    streamed = np.concatenate(list(itertools.islice(model.stream(KEY, chunk_size=DRAWN // 2), 2)))
+    assert_allclose(streamed, drawn, atol=2e-3)
+    assert repr(model).startswith(type(model).__name__)
+    assert len(repr(model)) < 100
+    with pytest.raises(dtprob.DtprobError, match="random key"):
+        model.sample(DRAWN, KEY)
+
+
+@every_family
+def test_a_new_seed_or_chunk_compiles_nothing(name, caplog):
+    def play(seed, chunks):
+        list(itertools.islice(model_of(name).stream(jax.random.key(seed), chunk_size=DRAWN // 2), chunks))
+        model_of(name).sample(jax.random.key(seed), DRAWN)
+
+    play(0, 50)
+    with jax.log_compiles():
+        play(1, 120)
+        assert not caplog.records
+        jax.jit(lambda x: x + 1)(1)
+        assert caplog.records
+
+
+@every_family
+def test_jit_and_vmap_pass_through_and_the_program_has_the_law_of_sample(name):
+    model, keys = model_of(name), jax.random.split(KEY, DRAWS)
+    noise = {} if name == "tree" else {"noise": True}
+    sampled = np.asarray(
+        jax.jit(jax.vmap(lambda m, key: m.sample(key, DRAWN, **noise), (None, 0)))(model, keys)
+    )
+    assert np.abs(sampled[1] - model.sample(keys[1], DRAWN, **noise)).mean() < 1e-3
+
+    def program(model):
+        return handlers.condition(model.program, {"labels": model.labels} if hasattr(model, "labels") else {})
+
+    sites = jax.jit(lambda m: Predictive(program(m), num_samples=DRAWS)(KEY, DRAWN))(model)
+    centre = scene(FAMILIES[name].scene).mean(0) / 255
+    for statistic in (lambda v: v, lambda v: (v - centre) ** 2, lambda v: np.diff(v, axis=1) ** 2):
+        ours, theirs = (
+            statistic(np.clip(v, 0, 1)).mean((1, 2, 3, 4)) for v in (sampled, np.asarray(sites["video"]))
+        )
+        assert abs(ours.mean() - theirs.mean()) < 4 * np.sqrt((ours.var() + theirs.var()) / DRAWS)
+
+    density = jax.jit(lambda m, latent, video: log_density(m.program, (DRAWN, video), {}, latent)[0])
+    latent = {site: values[0] for site, values in sites.items() if site != "video"}
+    assert np.inf > density(model, latent, sites["video"][0]) > density(model, latent, sites["video"][1])
+
+
+@every_family
+def test_a_file_gives_the_same_model_and_every_model_plots(name, tmp_path):
+    dtprob.save(tmp_path / "m.dtprob", model := model_of(name))
+    loaded = dtprob.load(tmp_path / "m.dtprob")
+    assert jax.tree.structure(loaded) == jax.tree.structure(model)
+    assert (loaded.fps, families.name_of(loaded)) == (30, name)
+    assert_array_equal(loaded.sample(KEY, DRAWN), model.sample(KEY, DRAWN))
+    assert dtprob.plot(loaded, [1.0, 2.0]).axes[-1].get_title() == "progress of the fit"
+
+
+@pytest.mark.parametrize("family", STORED)
+def test_files_of_format_1_open_whole(family):
+    path = Path(__file__).parent / "released" / "1" / f"{family}.dtprob"
+    model, stored = dtprob.load(path), safetensors.numpy.load_file(path)
+    held = {
+        jax.tree_util.keystr(k, simple=True, separator="."): v for k, v in jax.tree.leaves_with_path(model)
+    }
+    assert (type(model), model.fps, held.keys()) == (STORED[family], 12, stored.keys())
+    for name, array in stored.items():
+        assert_array_equal(held[name], array)
+    assert jax.eval_shape(lambda: model.sample(KEY, 2)).shape == (2, *model.frame_shape)
+
+
+@every_family
+def test_what_was_constant_stays_constant(name):
+    clip = scene(FAMILIES[name].scene).copy()
+    clip[:, :2] = 0
+    drawn = np.asarray(fit(name, clip).sample(KEY, DRAWN))
+    assert np.isfinite(drawn).all()
+    if name != "multiscale":  # which is the same everywhere
+        assert drawn[:, 0].max() < 0.02
+    refused = pytest.raises(dtprob.DtprobError, match="nothing in the clip moves")
+    with warnings.catch_warnings(), refused if name == "periodic" else contextlib.nullcontext():
+        warnings.simplefilter("ignore", dtprob.DtprobWarning)
+        assert_allclose(fit(name, np.full_like(clip, 102)).sample(KEY, DRAWN), 0.4, atol=0.01)
+
+
+@every_family
+def test_bad_frames_are_named(name, monkeypatch):
+    clip = scene(FAMILIES[name].scene)
+    kind = {"kind": "video"} if name == "tree" else {}
+    for frames, cause in [
+        (clip[:1], "frames|too small"),
+        (clip.astype(np.float32), "divide"),
+        (clip.transpose(0, 3, 1, 2), "channels-first"),
+        (clip.astype(np.int64), "uint8"),
+        (np.full(clip.shape, np.nan), "missing|NaN"),
+    ]:
+        with pytest.raises(dtprob.DtprobError, match=cause):
+            fit(name, frames, **kind)
+    model = model_of(name)
+    monkeypatch.setenv("DTPROB_MEMORY_GB", "1")
+    with pytest.raises(dtprob.DtprobError, match="DTPROB_MEMORY_GB"):
+        model.sample(KEY, 10**9)
+    monkeypatch.setenv("DTPROB_MEMORY_GB", "0.0001")
+    with pytest.raises(dtprob.DtprobError, match="--resize"):
+        fit(name, clip).sample(KEY, 1)
+
+
+def run_the_other_kernels():
+    """What the tests above do not reach. Where a kernel's result is not needed, it is only traced."""
+    clip, trace = scene("flame")[:12, :8, :8], jax.eval_shape
+    seen = np.arange(12) != 5
+    model = dtprob.DynamicTexture.fit(clip, observed=seen, state_dim=2, max_iterations=1)
+    for parallel in (False, True):
+        posterior = model.condition(clip, observed=seen, parallel=parallel)
+        trace(lambda p=posterior: (p.mean(), p.std(), p.sample(KEY), p.forecast(KEY, 2), p.forecast_mean(2)))
+        trace(functools.partial(model.log_prob, clip, parallel=parallel))
+    trace(lambda: model.sample(KEY, 9, loop=True))
+    for name in ("layered", "approx-layered"):
+        layers = FAMILIES[name].cls.fit(clip, layers=1, state_dim=1, method="gibbs", max_iterations=0)
+        trace(layers.log_prob, clip)
+    for method in ("flow", "em"):
+        field = dtprob.MultiscaleTexture.fit(clip, tile=4, state_dim=2, method=method, max_iterations=0)
+        field.log_prob(clip)
+        posterior = field.condition(clip, observed=seen)
+        posterior.std(), posterior.sample(KEY), field.sample(KEY, 4, loop=True)
+    points = np.where(seen[:, None, None], face_landmarks(12, (8, 8)), np.nan)
+    dtprob.propose_landmarks(clip, points[:, :12:3])
+    pictures = list(scene("flame")[:2])
+    for method in ("neighbours", "paper"):
+        trace(dtprob.TreeTexture.fit(pictures, method=method).sample, KEY)
+
+
+def test_every_kernel_lowers_for_cuda_and_tpu(calls):
+    for name in FAMILIES:
+        jax.eval_shape(handlers.seed(functools.partial(model_of(name).program, DRAWN), 0))
+        model_of(name).sample(KEY, DRAWN)
+    run_the_other_kernels()
+    jax.clear_caches()  # so that kernels within kernels are traced again, and noted
+    done = set()
+    while waiting := [name for name, call in calls.items() if call and name not in done]:
+        for name in waiting:
+            kernel, args, kwargs = calls[name]
+            assert jax.export.export(kernel, platforms=("cuda", "tpu"))(*args, **kwargs).mlir_module()
+            done.add(name)
+    assert set(calls) - done == set()
