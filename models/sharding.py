@@ -4,7 +4,7 @@ The kernels are the same for one device or many: the compiler turns their sums o
 reductions across devices. This module only keeps pixel-sized arrays where they are.
 """
 
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,8 +14,6 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from dtprob.errors import InputError
 from dtprob.frames import check_layout, check_range
-
-T = TypeVar("T")
 
 
 def is_sharded(array: Any) -> bool:
@@ -63,7 +61,7 @@ def like(reference: Any, array: Any, axis: int) -> jax.Array:
     return jax.make_array_from_callback(host.shape, sharding, host.__getitem__)
 
 
-def to_host(tree: T) -> T:
+def to_host(tree: Any) -> Any:
     """Whole NumPy arrays. With several processes, all of them must call it."""
 
     def fetch(array: Any) -> np.ndarray:

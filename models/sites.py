@@ -82,7 +82,7 @@ class Choices(EventDistribution):
     @property
     def support(self) -> Any:
         return dist.constraints.independent(
-            dist.constraints.integer_interval(0, self.law.count - 1), len(self.law.shape)
+            dist.constraints.integer_interval(0, self.law.options - 1), len(self.law.shape)
         )
 
     def _draw(self, key: PRNGKeyArray) -> Array:

@@ -85,7 +85,7 @@ def test_layers(exchanges):
     spread, single = (dtprob.LayeredTexture.fit(frames, **options) for frames in (SHARDED, CLIP))
     assert_allclose(spread.probabilities, single.probabilities, atol=0.01)
     assert_same(spread, single)
-    assert max(sizes) <= 30 * (3 + 1)
+    assert max(sizes) <= 2 * (24 + 2) * 3  # a few rows of labels, beside 30 x 4 sums for the states
     assert max(first) < CLIP[..., 0].size / 8
 
 

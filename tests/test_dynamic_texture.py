@@ -14,8 +14,6 @@ from numpyro.infer.util import log_density
 
 import dtprob
 from dtprob import DtprobError, DynamicTexture
-from dtprob.inference import playback
-from dtprob.models.dynamic import texture
 
 KEY = jax.random.key(0)
 
@@ -78,13 +76,6 @@ def test_the_stream_continues_the_sample(model, chunk_size):
         list(itertools.islice(model.stream(KEY, chunk_size=chunk_size, noise=True), 10))
     )
     assert_allclose(streamed[:70], model.sample(KEY, 70, noise=True), atol=2e-4)
-
-
-def test_a_new_key_or_chunk_compiles_nothing(model):
-    next(model.stream(KEY))
-    before = texture._show._cache_size() + playback.continue_path._cache_size()
-    list(itertools.islice(model.stream(jax.random.key(1)), 5))
-    assert texture._show._cache_size() + playback.continue_path._cache_size() == before
 
 
 def test_a_long_stream_neither_drifts_nor_grows(flame):

@@ -19,7 +19,10 @@ from numpyro.infer.util import log_density
 
 import dtprob
 from dtprob.cli import families
+from dtprob.inference.merging import paths
 from dtprob.modelfile import FAMILIES as STORED
+from dtprob.models import pixels
+from dtprob.models.layered import start
 from dtprob.scenes.render import face_landmarks
 
 KEY, SIZE, LENGTH, DRAWN, DRAWS = jax.random.key(0), (47, 33), 70, 6, 24
@@ -168,7 +171,7 @@ def test_bad_frames_are_named(name, monkeypatch):
     clip = scene(FAMILIES[name].scene)
     kind = {"kind": "video"} if name == "tree" else {}
     for frames, cause in [
-        (clip[:1], "frames|too small"),
+        (clip[:1], "frame|too small"),
         (clip.astype(np.float32), "divide"),
         (clip.transpose(0, 3, 1, 2), "channels-first"),
         (clip.astype(np.int64), "uint8"),
@@ -192,7 +195,18 @@ def run_the_other_kernels():
     model = dtprob.DynamicTexture.fit(clip, observed=seen, state_dim=2, max_iterations=1)
     for parallel in (False, True):
         posterior = model.condition(clip, observed=seen, parallel=parallel)
-        trace(lambda p=posterior: (p.mean(), p.std(), p.sample(KEY), p.forecast(KEY, 2), p.forecast_mean(2)))
+        trace(
+            lambda p=posterior: (
+                p.mean(),
+                p.std(),
+                p.sample(KEY),
+                p.forecast(KEY, 2),
+                p.forecast_mean(2),
+                p.mean(blend=True),
+                p.std(blend=True),
+                p.surprise(),
+            )
+        )
         trace(functools.partial(model.log_prob, clip, parallel=parallel))
     trace(lambda: model.sample(KEY, 9, loop=True))
     for name in ("layered", "approx-layered"):
@@ -205,6 +219,10 @@ def run_the_other_kernels():
         posterior.std(), posterior.sample(KEY), field.sample(KEY, 4, loop=True)
     points = np.where(seen[:, None, None], face_landmarks(12, (8, 8)), np.nan)
     dtprob.propose_landmarks(clip, points[:, :12:3])
+    trace(lambda: paths.merge(KEY, [np.ones((1, 2, 1)), np.ones((1, 4, 1))], np.ones(1), np.ones(1)))
+    mesh = jax.sharding.Mesh(jax.devices()[:1], "rows")
+    trace(lambda: pixels._map_shards(jax.tree_util.Partial(lambda block: (block, block.sum())), [clip], mesh))
+    trace(start._sharded_statistics, clip[..., 0] / 255)
     pictures = list(scene("flame")[:2])
     for method in ("neighbours", "paper"):
         trace(dtprob.TreeTexture.fit(pictures, method=method).sample, KEY)
@@ -222,4 +240,4 @@ def test_every_kernel_lowers_for_cuda_and_tpu(calls):
             kernel, args, kwargs = calls[name]
             assert jax.export.export(kernel, platforms=("cuda", "tpu"))(*args, **kwargs).mlir_module()
             done.add(name)
-    assert set(calls) - done == set()
+    assert sorted(set(calls) - done) == []

@@ -55,7 +55,7 @@ def published(field):
 
 @pytest.fixture(scope="module")
 def draw(texture):
-    return np.asarray(texture.sample(KEY, 1600, size=SIZE))
+    return np.asarray(texture.sample(KEY, 4800, size=SIZE))
 
 
 @pytest.mark.parametrize("lag", [0, 1, 2])

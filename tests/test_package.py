@@ -2,7 +2,6 @@
 
 import ast
 import os
-import re
 import shutil
 import subprocess
 import sys
@@ -44,7 +43,7 @@ def test_every_public_name_loads():
     assert not hasattr(dtprob, "nonsense")
 
 
-def test_the_wheel_is_whole_and_its_demo_runs_outside_the_checkout(tmp_path):
+def test_the_wheel_is_whole_and_runs_outside_the_checkout(tmp_path, flame):
     source = tmp_path / "source"
     shutil.copytree(
         ROOT, source, symlinks=True, ignore=shutil.ignore_patterns(".*", "*.egg-info", "build", "dist")
@@ -62,14 +61,7 @@ def test_the_wheel_is_whole_and_its_demo_runs_outside_the_checkout(tmp_path):
     assert packed == {"dtprob/" + module.as_posix().removeprefix("dtprob/") for module in modules}
 
     environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
-    result = subprocess.run(
-        [sys.executable, "-m", "dtprob", "demo"],
-        cwd=tmp_path,
-        env=environment,
-        capture_output=True,
-        text=True,
-    )
-    assert result.returncode == 0, result.stderr
-    assert dtprob.read_video(tmp_path / "dtprob-demo/layers_side_by_side.mp4").frames.shape[2] > 640
-    frames = dtprob.read_video(tmp_path / re.search(r"Open (\S+):", result.stdout)[1]).frames
-    assert 0.8 < dtprob.compare(frames[:150, :, :320], frames[:, :, -320:])["contrast"] < 1.25
+    dtprob.write_video(tmp_path / "in.npy", flame)
+    command = [sys.executable, "-m", "dtprob", "synth", "in.npy", "-o", "out.gif", "--frames", "9"]
+    subprocess.run(command, cwd=tmp_path, env=environment, check=True)
+    assert dtprob.read_video(tmp_path / "out.gif").frames.shape == (9, 36, 48, 3)

@@ -1,5 +1,7 @@
 """Things that keep their shape as they move. Points are complex numbers, x + iy."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex
 
@@ -67,7 +69,11 @@ def face(volume: Array, x: Grid, y: Grid, time: float) -> Picture:
 def face_points(volume: Array, time: ArrayLike) -> Complex[Array, "L"]:
     """Round the head, the eyes and the mouth."""
     centre, turn, jaw, _ = _pose(volume, time)
-    rings = [(0j, *HEAD, 12), (MOUTH, 0.085, jaw + 0.01, 6), *((eye, 0.05, 0.03, 4) for eye in EYES)]
+    rings: list[tuple[complex, float, Any, int]] = [
+        (0j, *HEAD, 12),
+        (MOUTH, 0.085, jaw + 0.01, 6),
+        *((eye, 0.05, 0.03, 4) for eye in EYES),
+    ]
     points = []
     for middle, width, height, count in rings:
         angles = 2 * jnp.pi * jnp.arange(count) / count

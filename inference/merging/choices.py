@@ -9,10 +9,10 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 
 class Law(NamedTuple):
-    """A distribution over an array of whole numbers below `count`."""
+    """A distribution over an array of whole numbers below `options`."""
 
     shape: tuple[int, ...]
-    count: int
+    options: int
     draw: Callable[[PRNGKeyArray], Int[Array, "..."]]
     log_prob: Callable[[Int[Array, "..."]], Float[Array, ""]]
 

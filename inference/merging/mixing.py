@@ -4,7 +4,6 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from dtprob.inference.merging.mosaic import Shape, enlarge, pool, smooth
@@ -32,7 +31,7 @@ def _strength(signal: Array, stride: Shape) -> Array:
     # A sound's features are in its loudness, which changes more slowly than a picture does.
     fine, first = (jnp.sqrt(pool(fine**2, stride)), 2) if len(stride) == 1 else (pool(fine, stride), 0)
     total = fine if len(stride) == 1 else 0 * fine
-    for reach in 2 ** np.arange(first, first + SCALES):
+    for reach in (2**scale for scale in range(first, first + SCALES)):
         coarse = smooth(fine, reach)
         total, fine = total + smooth(jnp.abs(fine - coarse), reach), coarse
     return smooth(total, 2**first)

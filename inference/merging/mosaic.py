@@ -62,7 +62,7 @@ def paste(source: Array, places: Places, cell: Shape, width: float = 1) -> Float
         return jax.lax.dynamic_update_slice(sums, moments, corner), None
 
     shape = [count * side + side // 2 for count, side in zip(grid, cell, strict=True)]
-    nodes = indices(grid).reshape(-1, len(grid)), places.reshape(-1, len(grid))
+    nodes = jnp.asarray(indices(grid)).reshape(-1, len(grid)), places.reshape(-1, len(grid))
     sums = jax.lax.scan(add, jnp.zeros((*shape, channels + 1), dtype), nodes)[0]
     return _restore(sums[..., :-1], sums[..., -1:], tuple(side // 2 for side in cell))
 

@@ -78,5 +78,5 @@ def _to_pose(clip: np.ndarray, points: Landmarks, pose: np.ndarray) -> np.ndarra
 @jax.jit
 def _warp_batch(frames: Array, points: Array, pose: Array) -> Array:
     units = frames.astype(float_type()) / full_scale(frames.dtype)
-    warped = jax.lax.map(lambda pair: warp(*pair, pose), (units, points))
+    warped = jax.lax.map(lambda pair: warp(pair[0], pair[1], pose), (units, points))
     return jnp.round(warped.clip(0, 1) * full_scale(np.uint16)).astype(jnp.uint16)

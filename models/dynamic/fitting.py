@@ -84,9 +84,8 @@ def fit_by_em(
             # Faint states still help to fill gaps, and the prior silences those that do not.
             shape = shape | {"state_dim": most}
         filled = training.filled_clips() if missing else clips
-        start, dynamics_prior = fit_closed_form(
-            filled, method="ridge", default_most=most, **shape | {"linear": True}
-        )
+        linear: dict[str, Any] = shape | {"linear": True}
+        start, dynamics_prior = fit_closed_form(filled, method="ridge", default_most=most, **linear)
     else:
         start, dynamics_prior = _fields_of(init, clips, shape), None
     if prior is None:

@@ -91,7 +91,8 @@ def first_labels(data: Centred, layers: int | None, init: Any) -> Start:
         return Start(hints, layers or hinted, np.ones((layers or hinted, *shape), bool), None)
 
     statistics = _sharded_statistics if is_sharded(data.deviations) else pixel_statistics
-    hierarchy = build_hierarchy(*to_host(statistics(data.brightness())), hints)
+    features, squared_z = to_host(statistics(data.brightness()))
+    hierarchy = build_hierarchy(features, squared_z, hints)
     if layers is None:
         dear = sum(cost > LAYER_COST for cost in hierarchy.costs)
         layers = int(hinted if hinted > 1 else min(1 + dear, MOST_CHOSEN_LAYERS))

@@ -167,6 +167,7 @@ class MultiscaleTexture:
         noise: bool = False,
     ) -> Float[Array, "T H W C"]:
         """New frames in [0, 1] of any (width, height): the first `num_frames` of `stream(key)`."""
+        check_key(key)
         num_frames = check_count("num_frames", num_frames)
         values = math.prod(self._canvas(size, 1).shape) * len(self.mean)
         check_memory(f"a draw of {num_frames} frames", 8 * num_frames * values, "use stream()")

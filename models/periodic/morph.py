@@ -7,7 +7,7 @@ around them: those before and after, and those at the same phase in other cycles
 
 from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -68,7 +68,7 @@ def fit_morph(clips: Sequence[np.ndarray], progress: Sequence[np.ndarray], offse
     around = (own[:, None] + [-1, 1]).clip(0, len(own) - 1)
     targets = np.hstack([np.where(clip_of[around] == clip_of[:, None], around, own[:, None]), partners])
     source = jax.device_put(frames)
-    parts = on_device((phases, steps, offsets, presence, partners.astype(np.int32)))
+    parts: Any = on_device((phases, steps, offsets, presence, partners.astype(np.int32)))
     return Morph(source, *parts, _flows(source, targets))
 
 
@@ -102,7 +102,7 @@ def morph_frames(
 
 @precise
 def _frame(morph: Morph, phase: Array, offset: Array) -> Float[Array, "H W C"]:
-    gaps = wrap(phase - morph.phases)  # type: ignore[arg-type]
+    gaps: Any = wrap(phase - morph.phases)  # type: ignore[arg-type]
     distances = jnp.sum((offset - morph.offsets) ** 2, -1) / np.sqrt(4 * len(offset))
     closeness = jnp.log(morph.presence) - distances
     # Rounding can leave a phase between two frames, so the nearer is never wholly excluded.
