@@ -150,7 +150,7 @@ def monte_carlo_step(
     def log_states(dynamics: Dynamics, states: Array) -> Array:
         return jnp.asarray(sum(log_path_density(dynamics, part) for part in _split(states, settings)))
 
-    def draw(indicators: Field, key: PRNGKeyArray) -> tuple[Field, tuple[Array, Array, Array]]:
+    def draw(indicators: Field, key: PRNGKeyArray) -> tuple[Field, Any]:
         states, indicators, scores = gibbs_round(key, data, prior, parameters, indicators, settings)
         joint = (
             potts.label_bound(indicators, scores, prior.coupling)

@@ -88,7 +88,7 @@ def _quadratics(layer: Layer, clip: Float[Array, "T N"]) -> tuple[Float[Array, "
 def _scores(layer: Layer, clips: Series) -> tuple[Float[Array, "N"], Float[Array, "N"]]:
     """Each column's log likelihood, and the r that would maximise it."""
     squares, at_zero = (
-        sum(terms) for terms in zip(*(_quadratics(layer, clip) for clip in clips), strict=True)
+        jnp.asarray(sum(terms)) for terms in zip(*(_quadratics(layer, clip) for clip in clips), strict=True)
     )
     count, variance = sum(map(len, clips)), layer[1].noise_variance
     return at_zero - (squares / variance + count * jnp.log(variance)) / 2, squares / count
@@ -174,12 +174,9 @@ def monte_carlo_step(
     layers, (key, draw_key) = chain.fit.parameters, jax.random.split(chain.key)
     scores = _label_scores(layers, clips, prior)
 
-    def draw(field: potts.Field, key: Array) -> tuple[potts.Field, tuple[Array, Array]]:
+    def draw(field: potts.Field, key: Array) -> tuple[potts.Field, Any]:
         field = potts.gibbs(key, field, scores, prior.coupling, SWEEPS)
-        return field, (
-            potts.label_bound(field, scores, prior.coupling),
-            potts.conditional(field, scores, prior.coupling),
-        )
+        return field, [f(field, scores, prior.coupling) for f in (potts.label_bound, potts.conditional)]
 
     indicators, (joints, fields) = jax.lax.scan(draw, chain.indicators, jax.random.split(draw_key, DRAWS))
     layers = _improve(layers, clips, fields.mean(0), floor) if learn else layers

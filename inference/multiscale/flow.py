@@ -151,7 +151,7 @@ def smooth(
     The field is taken to have the flow's own spectrum, on the torus of these frames.
     """
     width = frames.shape[2]
-    reflections, power = lattice(flow, *frames.shape[1:3], NUGGET)
+    reflections, power = lattice(flow, frames.shape[1], width, NUGGET)
     surprise = power * jnp.prod(_cosines(reflections) ** 2, axis=0)
 
     def precision(pictures: Array) -> Array:

@@ -72,7 +72,7 @@ def _by_case(matrices: Array, vectors: Array, depth: int, grid: Grid) -> Array:
 
 @precise
 def advance(
-    tree: Tree, grid: Grid, previous: Sequence[Array | None], noise: Sequence[Array]
+    tree: Tree, grid: Grid, previous: Sequence[Array], noise: Sequence[Array]
 ) -> list[Float[Array, "T nodes k"]]:
     """Each level's v in the frames that follow `previous`, driven by white noise."""
     sources = []
@@ -114,7 +114,8 @@ def _roots(tree: Tree, grid: Grid, sources: Float[Array, "T tiles k"]) -> Float[
         return sides.at[number].add(jnp.einsum("smj,tj->stm", carried[case], parent)), parent
 
     own = jnp.einsum("smn,tpn->pstm", tree.sides, pushes)
-    _, parents = jax.lax.scan(grow, own, (np.arange(len(own)), layout.cases, layout.neighbours, facing))
+    tiles = tuple(map(jnp.asarray, (np.arange(len(own)), layout.cases, layout.neighbours, facing)))
+    _, parents = jax.lax.scan(grow, own, tiles)
     return pushes + _by_case(level.descent, parents.swapaxes(0, 1), 0, grid)
 
 

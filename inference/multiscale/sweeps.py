@@ -37,7 +37,7 @@ class Spread(NamedTuple):
 def lone_tile(tree: Tree) -> Tree:
     """The tree of a tile without neighbours: its root has one case, and no parent."""
     root = tree.levels[0]
-    dynamics = None if root.dynamics is None else root.dynamics._make(m[:1] for m in root.dynamics)
+    dynamics = jax.tree.map(lambda matrices: matrices[:1], root.dynamics)
     alone = Level(root.descent[:1, :, :0], root.innovation_factor[:1], dynamics)
     return tree._replace(levels=(alone, *tree.levels[1:]))
 

@@ -83,9 +83,7 @@ def fit_parts(
     )
     # The paper's R holds what the leaves leave out. Each level above them leaves out as much again.
     noise = tree.noise_variance + (method == "flow") * (len(tree.levels) - 1) * (1 - energy)
-    tree = tree._replace(
-        loadings=scale * tree.loadings, noise_variance=np.maximum(scale**2 * noise, NOISE_FLOOR)
-    )
+    tree = tree._replace(loadings=scale * tree.loadings, noise_variance=(scale**2 * noise).clip(NOISE_FLOOR))
     flow = learn_flow(scale**2 * covariance) if method == "flow" else None
     parts = {"mean": mean, "tree": tree, "flow": flow, "curve": curve}
     return jax.tree.map(lambda array: jnp.asarray(np.asarray(array, float_type())), parts)

@@ -58,10 +58,10 @@ def estimate(model: "MultiscaleTexture", field: Array, known: Mask) -> Float[Arr
     field, tree = jnp.where(known, field, 0), lone_tile(model.tree)
     windows, padded = _windows(model, known, in_time(tree))
     if len(windows.frames):
-        values = pad_to(field, *padded.shape[1:3])[windows.index()]
+        values = pad_to(field, *padded.shape[1:3])[windows.pixels()]
         follows = windows.follows() & in_time(tree)
         means = show(
-            tree, infer(tree, gather_tiles(values, padded[windows.index()], follows), ROUNDS).sources
+            tree, infer(tree, gather_tiles(values, padded[windows.pixels()], follows), ROUNDS).sources
         )
         field = jnp.where(known, field, blend(windows, means, padded.shape)[tuple(map(slice, known.shape))])
     return field if model.flow is None or known.all() else _carry(model.flow, field, known)
@@ -91,7 +91,7 @@ def _variance(model: "MultiscaleTexture", known: Mask) -> Float[Array, "T H W C"
     """Given each pixel's own frame."""
     tree, (windows, padded) = without_time(lone_tile(model.tree)), _windows(model, known, False)
     masks = np.concatenate(
-        [np.zeros((1, tree.tile, tree.tile, known.shape[-1]), bool), padded[windows.index()]]
+        [np.zeros((1, tree.tile, tree.tile, known.shape[-1]), bool), padded[windows.pixels()]]
     )
     each = variances(tree, gather_tiles(jnp.zeros(masks.shape), masks, np.zeros(len(masks), bool)))
     prior = each[0] if padded.shape[1:] == each.shape[1:] else each[0].mean((0, 1))
@@ -125,7 +125,7 @@ class MultiscalePosterior:
         mean, variance = estimate(self.model, self._field, self._known), _variance(self.model, self._known)
         points = [shade(self.model, mean + node * jnp.sqrt(variance)) for node in NODES.tolist()]
         weighted = list(zip(WEIGHTS.tolist(), points, strict=True))
-        mean = sum(weight * point for weight, point in weighted)
+        mean = jnp.asarray(sum(weight * point for weight, point in weighted))
         return mean, jnp.sqrt(sum(weight * (point - mean) ** 2 for weight, point in weighted))
 
     def _fill(self, deviations: Array) -> Array:

@@ -64,7 +64,7 @@ class Windows(NamedTuple):
     corners: Int[np.ndarray, "N 2"]
     side: int
 
-    def index(self) -> tuple[np.ndarray, ...]:
+    def pixels(self) -> tuple[np.ndarray, ...]:
         rows, columns = (self.corners[:, axis, None] + np.arange(self.side) for axis in range(2))
         return self.frames[:, None, None], rows[:, :, None], columns[:, None]
 
@@ -114,4 +114,4 @@ def blend(windows: Windows, values: Float[Array, "N side side C"], shape: tuple[
     taper, side, weight = windows.taper(), windows.side, np.zeros((*shape[1:3], 1))
     for top, left in product(*(window_starts(length, side) for length in shape[1:3])):
         weight[top : top + side, left : left + side] += taper
-    return jnp.zeros(shape, values.dtype).at[windows.index()].add(values * taper) / weight
+    return jnp.zeros(shape, values.dtype).at[windows.pixels()].add(values * taper) / weight
