@@ -14,9 +14,9 @@ from dtprob.errors import InputError, notify
 from dtprob.inference.dynamics import Dynamics
 from dtprob.inference.playback import LOBES, draw_loop, draw_path, stream_path, white_noise
 
-# A chunk reads all the loadings once, so it should be long; these keep it near 100 MB at most.
+# A chunk reads all the loadings once, so it should be long; these keep it near 400 MB at most.
 CHUNK_FRAMES = 32
-CHUNK_VALUES = 2**25
+CHUNK_VALUES = 3 * 2**25
 # A loop spans a whole number of steps. With fewer than this, the rounding changes its speed visibly.
 SHORTEST_LOOP = 5
 

@@ -10,6 +10,7 @@ import typer
 
 from dtprob import __version__
 from dtprob.cli import demo, landmarks, repair, reports, segmentation, synthesis
+from dtprob.cli.allocator import share_one_heap
 from dtprob.cli.cache import enable_cache
 from dtprob.cli.terminal import say
 from dtprob.errors import DtprobError, DtprobWarning
@@ -76,4 +77,5 @@ def main() -> NoReturn:
         if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) == signal.SIG_DFL:
             signal.signal(getattr(signal, name), _terminate)
     enable_cache()
+    share_one_heap()
     sys.exit(run(sys.argv[1:]))

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 import dtprob
+from dtprob.cli.allocator import reuse_large_blocks
 from dtprob.cli.families import name_of
 from dtprob.cli.fitting import Fitting
 from dtprob.cli.inputs import check_draw_output, read_inputs, write_frames
@@ -102,4 +103,5 @@ def _sample(model: Any, output: Path, sampling: Sampling) -> None:
             dtprob.write_image(output, model.sample(key, **options))
         say(f"wrote {output}")
     else:
+        reuse_large_blocks()
         write_frames(output, model.stream(key, **options), count, fps, kind)
