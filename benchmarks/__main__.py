@@ -1,17 +1,31 @@
+"""Each benchmark runs in a process of its own, so that none finds another's compiled code or memory."""
+
+import os
+import platform
+import subprocess
 import sys
 
-from benchmarks import inference, layers, multiscale, synthesis
+import jax
+
+from benchmarks import commands, figures, inference, layers, merging, multiscale, peers, scaling, synthesis
 from benchmarks.harness import NoDataError
 
-BENCHMARKS = {
-    run.__name__: run for module in (synthesis, inference, layers, multiscale) for run in module.BENCHMARKS
-}
+MODULES = (peers, commands, scaling, synthesis, inference, layers, multiscale, figures, merging)
+BENCHMARKS = {run.__name__: run for module in MODULES for run in module.BENCHMARKS}
 
-if unknown := set(sys.argv[1:]) - set(BENCHMARKS):
+names = sys.argv[1:] or list(BENCHMARKS)
+if unknown := set(names) - set(BENCHMARKS):
     sys.exit(f"unknown benchmark {', '.join(unknown)}; choose from {', '.join(BENCHMARKS)}")
-for name in sys.argv[1:] or BENCHMARKS:
-    print(f"## {name}\n\n{BENCHMARKS[name].__doc__}\n", flush=True)
-    try:
-        BENCHMARKS[name]()
-    except NoDataError as variable:
-        print(f"Skipped: {variable} is not set.\n")
+if len(names) > 1:
+    print(
+        f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}, JAX {jax.__version__}\n",
+        flush=True,
+    )
+    sys.exit(
+        max(abs(subprocess.run([sys.executable, "-m", "benchmarks", name]).returncode) for name in names)
+    )
+print(f"## {names[0]}\n\n{BENCHMARKS[names[0]].__doc__}\n", flush=True)
+try:
+    BENCHMARKS[names[0]]()
+except NoDataError as variable:
+    print(f"Skipped: {variable} is not set.\n")

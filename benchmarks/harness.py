@@ -1,10 +1,14 @@
 """Timing, data and tables, for every benchmark."""
 
+import ctypes
 import os
+import re
+import subprocess
+import sys
 import time
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -20,30 +24,68 @@ class NoDataError(Exception):
     """The benchmark needs real clips, from the variable that this names."""
 
 
-def video_path(name: str) -> Path:
+def data_path(name: str) -> Path:
     if "DTPROB_DATA" not in os.environ:
         raise NoDataError("DTPROB_DATA")
-    return next(Path(os.environ["DTPROB_DATA"], "video").glob(f"{name}.*"))
+    return next(Path(os.environ["DTPROB_DATA"]).glob(f"*/{name}.*"))
 
 
 def clip(name: str, **options: Any) -> np.ndarray:
-    return to_unit(dtprob.read_video(video_path(name), **options).frames)
+    return to_unit(dtprob.read_video(data_path(name), **options).frames)
 
 
-def seconds(*calls: Callable[[], Any], rounds: int = 7, repeats: int = 1) -> list[float]:
-    """The median warm time of each call. They take turns, so that a busy spell slows all alike.
+class Timing(NamedTuple):
+    warm: float
+    """The median, in seconds."""
+    compiling: float
+    """How much longer the first call took."""
+    memory: float
+    """The most that a call added to the process's resident bytes. It is NaN outside Linux."""
+
+
+def _resident(field: str) -> float:
+    status = Path("/proc/self/status")
+    return 1024 * float(re.search(rf"{field}:\s*(\d+)", status.read_text())[1]) if status.exists() else np.nan
+
+
+def _start_counting() -> float:
+    if sys.platform == "linux":
+        getattr(ctypes.CDLL(None), "malloc_trim", int)(0)
+        Path("/proc/self/clear_refs").write_text("5")  # resets the peak
+    return _resident("VmRSS")
+
+
+def measure(*calls: Callable[[], Any], rounds: int = 5, repeats: int = 1) -> list[Timing]:
+    """The calls take turns, so that a busy spell slows all alike.
 
     Calls of a few milliseconds need `repeats`, since the first after a pause finds the cores asleep.
     """
-    times = np.empty((rounds + 1, len(calls)))
-    for row in times:
+    times, peaks = np.empty((rounds + 1, len(calls))), np.empty(len(calls))
+    for number, row in enumerate(times):
         for index, call in enumerate(calls):
             time.sleep(SETTLE_SECONDS)
-            start = time.perf_counter()
-            for _ in range(repeats):
+            before = _start_counting() if number == 1 else 0
+            start, count = time.perf_counter(), repeats if number else 1
+            for _ in range(count):
                 jax.block_until_ready(call())
-            row[index] = (time.perf_counter() - start) / repeats
-    return np.median(times[1:], axis=0).tolist()
+            row[index] = (time.perf_counter() - start) / count
+            if number == 1:
+                peaks[index] = _resident("VmHWM") - before
+    warm = np.median(times[1:], axis=0)
+    return [Timing(*each) for each in zip(warm, (times[0] - warm).clip(0), peaks, strict=True)]
+
+
+def command(*words: object, **environment: str) -> tuple[float, float]:
+    """The seconds and the peak bytes of a whole Python process."""
+    start = time.perf_counter()
+    line = [sys.executable, *map(str, words)]
+    with subprocess.Popen(
+        line, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, env=os.environ | environment
+    ) as process:
+        _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        sys.exit(f"{' '.join(line)} failed")
+    return time.perf_counter() - start, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

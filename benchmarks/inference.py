@@ -1,22 +1,12 @@
-"""Conditioning, EM and loops."""
+"""Conditioning and loops."""
 
-from functools import partial
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from dynamax.linear_gaussian_ssm import lgssm_smoother
-from dynamax.linear_gaussian_ssm.inference import make_lgssm_params
-from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
 
 import dtprob
-from benchmarks.harness import clip, seconds, table
+from benchmarks.harness import clip, table
 from dtprob.cli.repair import FORECAST, RECENT_FRAMES
-from dtprob.frames import to_unit
-from dtprob.inference.dynamics import stationary_covariance
-from dtprob.inference.lds_em import em_step
-from dtprob.models.dynamic import em
-from dtprob.models.dynamic.fitting import PARAMETERS
 
 CLIPS = ("sea_waves", "boiling_water", "fountain", "fire_pot", "fire_wall", "waterfall_spray", "ocean_calm")
 HORIZONS = np.array([1, 5, 20])
@@ -86,56 +76,4 @@ def loops() -> None:
     table(["clip", "loop", "contrast at the join", "contrast overall"], rows)
 
 
-def kalman_speed() -> None:
-    """1,024 pixels, 100 frames and 10 states. Both peers get the same model, and must agree with us."""
-    frames = to_unit(dtprob.render_scene("smoke", 100, size=(32, 32)).frames).mean(-1)
-    model = dtprob.DynamicTexture.fit(frames, state_dim=10, noise="shared", linear=True)
-    data = (frames - np.asarray(model.mean)[..., 0]).reshape(100, -1).astype(np.float64)
-    emit, noise = (
-        np.asarray(model.loadings, np.float64).reshape(10, -1).T,
-        float(model.noise_variance) * np.eye(1024),
-    )
-    process = np.asarray(model.process_factor @ model.process_factor.T)
-
-    filter_ = KalmanFilter(
-        1024,
-        10,
-        design=emit,
-        obs_cov=noise,
-        transition=np.asarray(model.transition),
-        selection=np.eye(10),
-        state_cov=process,
-    )
-    filter_.bind(np.ascontiguousarray(data))
-    filter_.initialize_stationary()
-    filter_.filter_collapsed = True
-    arrays = (np.zeros(10), stationary_covariance(model.dynamics), model.transition, process, emit, noise)
-    smooth = partial(jax.jit(lgssm_smoother), make_lgssm_params(*map(jnp.asarray, arrays)), jnp.asarray(data))
-    np.testing.assert_allclose(
-        [filter_.loglike(), smooth().marginal_loglik], model.log_prob(frames), rtol=1e-2
-    )
-
-    likelihood = seconds(lambda: model.log_prob(frames), filter_.loglike, repeats=20)
-    smoother = seconds(lambda: model.condition(frames).states(), smooth, rounds=3)
-    rows = [["likelihood", "statsmodels, collapsed", *likelihood], ["smoother", "dynamax", *smoother]]
-    table(
-        ["", "peer", "ms", "peer's ms", "ratio"],
-        [[*row[:2], 1e3 * row[2], round(1e3 * row[3]), round(row[3] / row[2])] for row in rows],
-    )
-
-
-def em_speed() -> None:
-    """One iteration on 150 x 128 x 128 x 3, beside its products Y C' and X'Y alone."""
-    frames = to_unit(dtprob.render_scene("sea", 150, size=(128, 128)).frames)
-    training, products, rows = em.prepare([frames]), jax.jit(lambda y, c, x: (y @ c.T, x @ y)), []
-    for n in (10, 30):
-        model = dtprob.DynamicTexture.fit(frames, state_dim=n, method="ridge", linear=True)
-        start = {name: getattr(model, name) for name in PARAMETERS}
-        data, parameters, settings = em.em_problem(training, start, frozenset(), False, False)
-        bare = partial(products, data.values[0], model.loadings.reshape(n, -1), jnp.ones((n, 150)))
-        ours, limit = seconds(partial(em_step, data, None, parameters, settings), bare, repeats=20)
-        rows.append([n, 1e3 * ours, 1e3 * limit, ours / limit])
-    table(["states", "ms", "products' ms", "ratio"], rows)
-
-
-BENCHMARKS = (kalman_speed, em_speed, inpainting, forecasting, loops)
+BENCHMARKS = (inpainting, forecasting, loops)

@@ -2,7 +2,6 @@
 
 import os
 import time
-import tracemalloc
 import warnings
 from collections import defaultdict
 from functools import partial
@@ -14,12 +13,8 @@ import scipy.linalg
 from sklearn.metrics import adjusted_rand_score, rand_score
 
 import dtprob
-from benchmarks.harness import NoDataError, seconds, table
+from benchmarks.harness import NoDataError, table
 from dtprob.frames import to_unit
-from dtprob.inference import layered, potts
-from dtprob.models.layered import engine
-from dtprob.models.layered.base import PAPER_POTENTIALS, label_prior
-from dtprob.models.layered.start import centre
 
 EXACT = partial(dtprob.LayeredTexture.fit, state_dim=10, linear=True)
 APPROXIMATE = dtprob.ApproximateLayeredTexture.fit
@@ -90,31 +85,4 @@ def layered_synthesis() -> None:
     table(["", "speed 1", "speed 2", "speed 3", "correlation"], rows)
 
 
-def layered_speed() -> None:
-    """Whole fits of 60 grey frames, with 3 layers of 10 states and 10 iterations, beside one texture's EM."""
-    rows, options = [], {"state_dim": 10, "linear": True, "max_iterations": 10, "tolerance": 0}
-    for size in ((160, 110), (506, 348)):
-        frames = to_unit(dtprob.render_scene("collage", 60, size=size).frames).mean(-1, keepdims=True)
-        fit = partial(dtprob.LayeredTexture.fit, frames, layers=3, **options)
-        ours, single = seconds(
-            fit, partial(dtprob.DynamicTexture.fit, frames, method="em", **options), rounds=3
-        )
-        tracemalloc.start()
-        model = fit()
-        host = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
-        state = layered.Fit(engine.parameters_of(model), potts.indicators(model.labels, 3))
-        arguments = (
-            engine.as_data(centre([frames]).deviations),
-            label_prior(state[1].shape, PAPER_POTENTIALS),
-            state,
-        )
-        step = (
-            layered.variational_step.lower(*arguments, engine.as_settings((60,))).compile().memory_analysis()
-        )
-        device = step.temp_size_in_bytes + step.argument_size_in_bytes + step.output_size_in_bytes
-        rows.append([frames[0].size, ours, single, ours / single / 3, round(host / 1e6), round(device / 1e6)])
-    table(["pixels", "seconds", "one texture", "ratio for each layer", "host MB", "device MB"], rows)
-
-
-BENCHMARKS = (layered_speed, layered_synthesis, segmentation)
+BENCHMARKS = (segmentation, layered_synthesis)

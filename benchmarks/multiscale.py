@@ -3,13 +3,10 @@
 import itertools
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import dtprob
-from benchmarks.harness import clip, seconds, table
-from dtprob.inference.multiscale.process import Tree, source_shapes
-from dtprob.models.multiscale.drawing import plan
+from benchmarks.harness import clip, table
 
 CROPS = {
     "fire_wall": None,
@@ -35,44 +32,6 @@ def multiscale_quality() -> None:
     table(["clip", *FIGURES], rows)
 
 
-def multiscale_speed() -> None:
-    """Frames from a fit to 150 x 128 x 128 x 3, beside the tree's bare products and random draws."""
-    source = clip("sea_waves", crop=CROPS["sea_waves"], max_frames=150)
-    models = {method: dtprob.MultiscaleTexture.fit(source, method=method) for method in ("flow", "paper")}
-    rows = []
-    for method, side in (("flow", 256), ("flow", 512), ("flow", 1024), ("paper", 256)):
-        count = max(80, 320 * 256**2 // side**2)  # a stream works one chunk ahead, so take many
-        ours, bare = _against_bare(models[method], side, count)
-        rows.append([method, side, round(count / ours), round(1e9 * ours / count / side**2), ours / bare])
-    table(["method", "side", "frames a second", "ns a pixel", "ratio to bare"], rows)
-
-
-def _against_bare(model: dtprob.MultiscaleTexture, side: int, count: int, chunk: int = 10) -> list[float]:
-    chunks = model.stream(KEY, size=(side, side), chunk_size=chunk)
-    shapes = source_shapes(model.tree, plan(model, (side, side)).grid)
-
-    levels = model.tree.levels
-    parents = [
-        jnp.ones((chunk * nodes, level.descent.shape[-1]))
-        for level, (nodes, _) in zip(levels, shapes, strict=True)
-    ]
-
-    @jax.jit
-    def bare(tree: Tree, key: jax.Array, parents: list[jax.Array]) -> list[jax.Array]:
-        products = []
-        for level, parent in zip(tree.levels, parents, strict=True):
-            v = jax.random.normal(key, (len(parent), level.innovation_factor.shape[-1]))
-            x = parent @ level.descent[0].T + v @ level.innovation_factor[0].T
-            products += [x, *(v @ matrix[0] for matrix in level.dynamics or ())]
-        return [*products, jnp.tensordot(x, tree.loadings, 1)]
-
-    return seconds(
-        lambda: [part.block_until_ready().shape for part in itertools.islice(chunks, count // chunk)],
-        lambda: [bare(model.tree, KEY, parents)[-1].block_until_ready().shape for _ in range(count // chunk)],
-        rounds=1,
-    )
-
-
 def multiscale_parameters() -> None:
     """Parameters and quality at equal energy, on 150 frames of 128 x 128 colour."""
     rows = []
@@ -92,4 +51,4 @@ def multiscale_parameters() -> None:
     table(["clip", "energy", "model", "parameters", "times fewer", *FIGURES[2:]], rows)
 
 
-BENCHMARKS = (multiscale_speed, multiscale_quality, multiscale_parameters)
+BENCHMARKS = (multiscale_quality, multiscale_parameters)

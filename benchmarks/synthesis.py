@@ -2,19 +2,13 @@
 
 import itertools
 import os
-import subprocess
-import sys
-import tempfile
-import time
 from pathlib import Path
 
 import jax
 import numpy as np
-from sklearn.utils.extmath import randomized_svd
 
 import dtprob
-from benchmarks.harness import clip, seconds, table, video_path
-from dtprob.frames import to_unit
+from benchmarks.harness import clip, table
 
 SIZES = {
     "sea_waves": (176, 144),
@@ -39,22 +33,6 @@ def quality() -> None:
     table(["clip", "states", *FIGURES], rows)
 
 
-def fit_speed() -> None:
-    """A whole default fit of 150 x 128 x 128 x 3 at 30 states, beside the peers' decomposition alone."""
-    frames = to_unit(dtprob.render_scene("sea", 150, size=(128, 128)).frames)
-    matrix = (frames - frames.mean(0)).reshape(150, -1)
-    times = seconds(
-        lambda: dtprob.DynamicTexture.fit(frames, state_dim=30),
-        lambda: np.linalg.svd(matrix, full_matrices=False),
-        lambda: randomized_svd(matrix, 30, random_state=0),
-    )
-    names = ["DynamicTexture.fit", "NumPy's thin SVD", "scikit-learn's randomized SVD"]
-    table(
-        ["", "ms", "ratio"],
-        [[name, round(1e3 * t), t / times[0]] for name, t in zip(names, times, strict=True)],
-    )
-
-
 def long_stream() -> None:
     """Contrast over 2,000 frames, and resident memory (on Linux), along a stream of fire_wall."""
     source = clip("fire_wall")
@@ -68,27 +46,4 @@ def long_stream() -> None:
     table(["frames", "contrast", "MB"], rows)
 
 
-def large_clip() -> None:
-    """Whole commands at full size, with start-up, compilation, decoding and encoding."""
-    rows = []
-    for name, length in (("fountain", 60), ("fire_pot", 10)):
-        with tempfile.TemporaryDirectory() as folder:
-            words = ["synth", str(video_path(name)), "-o", f"{folder}/out.mp4", "--seconds", str(length)]
-            start = time.perf_counter()
-            with subprocess.Popen(
-                [sys.executable, "-m", "dtprob", *words], stderr=subprocess.DEVNULL
-            ) as process:
-                _, status, usage = os.wait4(process.pid, 0)
-            if status:
-                sys.exit(f"dtprob {' '.join(words)} failed")
-            rows.append(
-                [
-                    f"synth {name} --seconds {length}",
-                    round(time.perf_counter() - start),
-                    usage.ru_maxrss * 1024 / 1e9,
-                ]
-            )
-    table(["command", "seconds", "peak GB"], rows)
-
-
-BENCHMARKS = (large_clip, long_stream, fit_speed, quality)
+BENCHMARKS = (quality, long_stream)

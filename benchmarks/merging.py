@@ -1,0 +1,43 @@
+"""Tree merging."""
+
+import jax
+import numpy as np
+
+import dtprob
+from benchmarks.harness import clip, data_path, table
+
+SOUNDS = ("esc10_rain", "esc10_fire_crackle", "mcdermott_bongos", "city_traffic")
+MOVIES = {"fire_wall": None, "waterfall_spray": None, "sea_waves": (112, 160, 128, 128)}
+
+
+def _rows(name: str, source: np.ndarray, figures: tuple[str, ...], **shape: object) -> list[list]:
+    rows = []
+    for method in ("neighbours", "paper"):
+        scores = dtprob.compare(
+            source, dtprob.TreeTexture.fit(source, method=method).sample(jax.random.key(0), **shape)
+        )
+        rows.append([name, method, *(scores[figure] for figure in figures)])
+    return rows
+
+
+def merged_signals() -> None:
+    """`compare`, with one seed. A 256 x 256 crop grows to 512 x 512, and a sound to four times its length."""
+    rows, figures = [], ("contrast", "spectrum_db", "kurtosis", "copy")
+    for name in ("brick", "grass"):
+        rows += _rows(name, dtprob.read_image(data_path(name))[128:384, 128:384], figures, size=(512, 512))
+    for name in SOUNDS:
+        samples = dtprob.read_sound(data_path(name)).samples
+        rows += _rows(name, samples, figures, num_frames=4 * len(samples))
+    table(["source", "method", *figures], rows)
+
+
+def merged_movies() -> None:
+    """`compare`, with one seed, at four times the length of the first 120 frames."""
+    rows, figures = [], ("contrast", "motion", "detail", "spectrum_db", "seam", "jump", "novelty")
+    for name, crop in MOVIES.items():
+        source = clip(name, crop=crop, max_frames=120)
+        rows += _rows(name, source, figures, num_frames=4 * len(source))
+    table(["clip", "method", *figures], rows)
+
+
+BENCHMARKS = (merged_signals, merged_movies)
