@@ -1,6 +1,5 @@
 """Conditioning and loops."""
 
-
 import jax
 import numpy as np
 

@@ -57,10 +57,15 @@ def _fitting() -> Iterator[Race]:
         "scikit-learn's randomized SVD",
         ours,
         partial(randomized_svd, matrix, 30, random_state=0),
-        1 / 5,
+        1 / 4,
     )
     yield Race(
-        "the same", "NumPy's thin SVD", ours, partial(np.linalg.svd, matrix, full_matrices=False), rounds=3
+        "the same",
+        "NumPy's thin SVD",
+        ours,
+        partial(np.linalg.svd, matrix, full_matrices=False),
+        1 / 15,
+        rounds=3,
     )
 
     training, products = em.prepare([frames]), jax.jit(lambda y, c, x: (y @ c.T, x @ y))
@@ -100,14 +105,14 @@ def _kalman() -> Iterator[Race]:
     collapsed.initialize_stationary()
     collapsed.filter_collapsed = True
     work = "likelihood, 100 x 1,024 pixels, 10 states"
-    yield Race(work, "statsmodels, collapsed", partial(model.log_prob, frames), collapsed.loglike, 1, 20)
+    yield Race(work, "statsmodels, collapsed", partial(model.log_prob, frames), collapsed.loglike, 1 / 10, 20)
 
     def smooth() -> Any:
         return model.condition(frames).states()
 
     parameters = make_lgssm_params(*map(jnp.asarray, (*start, transition, process, emit, noise)))
     dense = partial(jax.jit(lgssm_smoother), parameters, jnp.asarray(data))
-    yield Race("the smoother on that", "dynamax", smooth, dense, 1 / 100, rounds=2)
+    yield Race("the smoother on that", "dynamax", smooth, dense, 1 / 500, rounds=2)
     plain = pykalman.KalmanFilter(
         transition, emit, process, noise, initial_state_mean=start[0], initial_state_covariance=start[1]
     )
@@ -143,7 +148,7 @@ def _layers() -> Iterator[Race]:
     single = partial(dtprob.DynamicTexture.fit, frames, method="em", linear=True, **options)
     peer, three = "three single textures' EM", lambda: [single() for _ in range(3)]
     ours = partial(dtprob.LayeredTexture.fit, frames, layers=3, linear=True, **options)
-    yield Race("layered fit, 60 x 160 x 110, 3 layers", peer, ours, three, 2)
+    yield Race("layered fit, 60 x 160 x 110, 3 layers", peer, ours, three, 3)
     ours = partial(dtprob.ApproximateLayeredTexture.fit, frames, layers=3, **options)
     yield Race("approx-layered fit, the same", peer, ours, three)
 
