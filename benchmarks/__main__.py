@@ -17,10 +17,8 @@ names = sys.argv[1:] or list(BENCHMARKS)
 if unknown := set(names) - set(BENCHMARKS):
     sys.exit(f"unknown benchmark {', '.join(unknown)}; choose from {', '.join(BENCHMARKS)}")
 if len(names) > 1:
-    print(
-        f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}, JAX {jax.__version__}\n",
-        flush=True,
-    )
+    machine = f"{platform.machine()}, {os.cpu_count()} cores"
+    print(f"{machine}, Python {platform.python_version()}, JAX {jax.__version__}\n", flush=True)
     sys.exit(
         max(abs(subprocess.run([sys.executable, "-m", "benchmarks", name]).returncode) for name in names)
     )

@@ -76,7 +76,7 @@ def _row_products(left: Float[Array, "G i M"], right: Float[Array, "G j M"]) -> 
 def _evidence(data: Data, emission: Emission, complete: bool) -> Evidence:
     """The expected log density of the frames, as a function of the states, less the sum of y^2 / r."""
     coefficients, noise_variance, spread_factor, _ = emission
-    scaled = coefficients * (data.used / noise_variance)[:, None]
+    scaled = jax.lax.optimization_barrier(coefficients * (data.used / noise_variance)[:, None])
     products = _row_products(scaled, coefficients)
     if spread_factor is not None:
         products += data.used.sum(1)[:, None, None] * (spread_factor.mT @ spread_factor)
@@ -94,14 +94,18 @@ def divergences(emission: Emission, settings: Settings) -> Float[Array, "G M"]:
     free = _free(settings, len(precision))
     log_det = 2 * log_det_triangular(spread_factor + jnp.diag(1 - free))
     shared = ((spread_factor**2).sum(1) * precision - 1 - jnp.log(precision)) @ free - log_det
-    return (_row_sum((free * precision)[:, None] * coefficients**2) / noise_variance + shared[:, None]) / 2
+    return (
+        _row_sum((free * precision)[:, None] * coefficients, coefficients) / noise_variance + shared[:, None]
+    ) / 2
 
 
 def _regressions(data: Data, means: Array, covariances: Array) -> tuple[Array, Array]:
     """The expected sums of z z', (G, n+1, n+1), and of z y, (G, n+1, M)."""
     regressors = jnp.pad(means, ((0, 0), (1, 0)), constant_values=1)
     moments = jnp.pad(covariances, ((0, 0), (1, 0), (1, 0))) + regressors[:, :, None] * regressors[:, None]
-    cross = jnp.broadcast_to(regressors.T, (len(data.values), *regressors.T.shape)) @ data.values
+    # XLA would fold the transpose into the product, and then use a kernel that takes twice as long.
+    rows = jax.lax.optimization_barrier(regressors.T)
+    cross = jnp.broadcast_to(rows, (len(data.values), *rows.shape)) @ data.values
     return jnp.tensordot(data.observed, moments, 1), cross
 
 
@@ -119,7 +123,7 @@ def column_log_densities(
     """E[log p(column | states, c)], whatever the column's weight."""
     coefficients, noise_variance, spread_factor, _ = emission
     gram, cross = _regressions(data, means, covariances)
-    explained = _row_sum(coefficients * (cross - gram @ coefficients / 2)) / noise_variance
+    explained = _row_sum(coefficients, cross - gram @ coefficients / 2) / noise_variance
     if spread_factor is not None:
         explained -= jnp.einsum("gij,gij->g", spread_factor @ gram, spread_factor)[:, None] / 2
     return _log_density_at_zero(data, emission) + explained
@@ -156,9 +160,9 @@ def update_emission(
     if settings.fixed & {"mean", "loadings"}:
         held = (1 - free)[:, None] * emission.coefficients
         pull = gram @ held
-        squares, cross = squares + _row_sum(held * (pull - 2 * cross)), cross - pull
+        squares, cross = squares + _row_sum(held, pull - 2 * cross), cross - pull
     found = (factor.mT @ factor) @ cross
-    squares -= _row_sum(found * cross)
+    squares -= _row_sum(found, cross)
 
     # What is pooled over the columns stays as it is if they have no weight.
     noise_variance, seen, weighted = (
@@ -179,8 +183,9 @@ def update_emission(
     return Emission(found + held, noise_variance, factor, precision)
 
 
-def _row_sum(tiles: Float[Array, "G rows M"]) -> Float[Array, "G M"]:
-    return jnp.asarray(sum(tiles[:, row] for row in range(tiles.shape[1])))
+def _row_sum(left: Float[Array, "G rows M"], right: Float[Array, "G rows M"]) -> Float[Array, "G M"]:
+    """Of the products. Row by row, it fuses into one pass."""
+    return jnp.asarray(sum(left[:, row] * right[:, row] for row in range(left.shape[1])))
 
 
 class Expectations(NamedTuple):

@@ -78,14 +78,16 @@ def lattice(flow: Flow, height: int, width: int, floor: float = FLOOR) -> Lattic
     return Lattice(jnp.stack(reflections), power)
 
 
-@precise
 def to_waves(flow: Flow, pictures: Float[Array, "T H W C"]) -> Waves:
-    return jnp.fft.rfft2(jnp.einsum("thwa,ac->tchw", pictures, flow.colours))
+    # As sums of slices, the changes of colour fuse with the transposes. As products they do not.
+    return jnp.fft.rfft2(
+        sum(pictures[:, None, ..., a] * row[:, None, None] for a, row in enumerate(flow.colours))
+    )
 
 
-@precise
 def from_waves(flow: Flow, waves: Waves, width: int) -> Float[Array, "T H W C"]:
-    return jnp.einsum("tchw,ac->thwa", jnp.fft.irfft2(waves, (waves.shape[-2], width)), flow.colours)
+    planes = jnp.fft.irfft2(waves, (waves.shape[-2], width))
+    return jnp.asarray(sum(planes[:, c, ..., None] * column for c, column in enumerate(flow.colours.T)))
 
 
 def _cosines(reflections: Array) -> Array:
@@ -94,16 +96,17 @@ def _cosines(reflections: Array) -> Array:
 
 def run(reflections: Array, memory: Waves, pictures: Waves) -> tuple[Waves, Waves]:
     """Turn independent pictures into moving ones. Returns the filter's new memory too."""
-    cosines = _cosines(reflections)
+    stages = list(reflections)[::-1], list(_cosines(reflections))[::-1]
 
-    def step(memory: Array, wave: Array) -> tuple[Array, Array]:
+    def step(memory: list[Array], wave: Array) -> tuple[list[Array], Array]:
         passed = []
-        for k, c, held in zip(reflections[::-1], cosines[::-1], memory[::-1], strict=True):
+        for k, c, held in zip(*stages, memory[::-1], strict=True):
             wave, back = c * wave + k * held, c * held - k.conj() * wave
             passed.append(back)
-        return jnp.stack([wave, *passed[:0:-1]]), wave
+        return [wave, *passed[:0:-1]], wave
 
-    return jax.lax.scan(step, memory, pictures)
+    last, waves = jax.lax.scan(step, list(memory), pictures)
+    return jnp.stack(last), waves
 
 
 def close_memory(reflections: Array, drift: Waves, count: int) -> Waves:
