@@ -3,10 +3,13 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench clean
+.PHONY: demo gallery test lint bench clean
 
 demo: $(VENV)/has-plot
 	$(BIN)/dtprob demo
+
+gallery: demo
+	$(BIN)/python docs/gallery.py dtprob-demo
 
 test: $(VENV)/has-dev
 	$(BIN)/python -m pytest -n 2 --dist loadfile

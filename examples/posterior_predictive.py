@@ -5,8 +5,8 @@ import numpy as np
 
 import dtprob
 
-source = dtprob.render_scene("flame", 80, size=(48, 36))
-posterior = dtprob.DynamicTexture.fit(source.frames, state_dim=3, method="nuts")
+source = dtprob.render_scene("flame", 50, size=(48, 36))
+posterior = dtprob.DynamicTexture.fit(source.frames, state_dim=2, method="nuts")
 
 for name, site in posterior.summary().items():
     print(

@@ -1,5 +1,7 @@
 import functools
 import os
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
@@ -10,7 +12,22 @@ import dtprob
 from dtprob.cli.main import run
 from dtprob.scenes.render import face_landmarks
 
+LESS_EFFORT = "--xla_backend_optimization_level=1"
+
 os.environ["DTPROB_CACHE"] = "off"  # commands that tests start leave nothing in the home folder
+
+
+def pytest_configure(config):
+    """Most of the tests' time is compilation, which these flags halve. XLA aborts on one that it lacks."""
+    if "XLA_FLAGS" in os.environ:
+        return
+    for flags in (f"{LESS_EFFORT} --xla_cpu_use_fusion_emitters=false", LESS_EFFORT):
+        probe = [sys.executable, "-c", "import jax; jax.numpy.ones(1).block_until_ready()"]
+        if not subprocess.run(probe, env=os.environ | {"XLA_FLAGS": flags}, capture_output=True).returncode:
+            os.environ["XLA_FLAGS"] = flags
+            return
+
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 

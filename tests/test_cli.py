@@ -1,4 +1,5 @@
 import json
+import re
 import signal
 import subprocess
 import sys
@@ -166,3 +167,24 @@ def test_a_full_disk_leaves_the_earlier_file(tmp_path, words):
 def test_frames_that_a_glob_or_a_folder_stands_for_are_not_replaced(cli, flame, words):
     dtprob.write_video("src", flame[:9])
     assert "would replace the input" in cli(*words.split(), status=2).err
+
+
+def test_the_default_model_names_a_better_one(cli, pendulum, flame):
+    np.save("swings.npy", pendulum)
+    np.save("cut.npy", np.where(np.arange(60)[:, None, None, None] < 30, flame // 9, 200 + flame // 9))
+    assert "--model periodic" in cli("synth", "swings.npy", "-o", "a.npy", "--frames", 1).err
+    assert "--start" in cli("synth", "cut.npy", "-o", "a.npy", "--frames", 1).err
+    assert "tip" not in cli("synth", "cut.npy", "-o", "a.npy", "--frames", 1, "--model", "lds").err
+
+
+def test_the_demo_shows_every_family(cli, monkeypatch):
+    from dtprob.cli import demo
+
+    monkeypatch.setattr(demo, "SIZE", (48, 36))
+    monkeypatch.setattr(demo, "FRAMES", 100)
+    opened = re.search(r"Open (\S+):", cli("demo").out)[1]
+    frames = dtprob.read_video(opened).frames
+    assert 0.8 < dtprob.compare(frames[:100, :, :48], frames[:, :, -48:])["contrast"] < 1.25
+    films = [dtprob.read_video(path).frames for path in Path("dtprob-demo").glob("*_side_by_side.mp4")]
+    assert [film[:, :, -40:].std(0).mean() > 1 for film in films] == [True] * 6
+    assert len(dtprob.read_sound("dtprob-demo/crackle_longer.wav").samples) == 12 * 22050

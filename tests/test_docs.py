@@ -1,32 +1,70 @@
-"""The Python in the README, the manual and examples/ runs."""
+"""The Python in the README, the manual and examples/ runs, and the commands that they show are valid."""
 
 import re
 import runpy
+import shlex
+import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
+import typer
 
 import dtprob
+from dtprob.cli.main import app
+from dtprob.scenes import stills
 
 ROOT = Path(__file__).parents[1]
-PAGES = [
-    page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in page.read_text()
-]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_pages(page, flame, face, tmp_path, monkeypatch):
+def blocks(page, language):
+    return "".join(re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.S))
+
+
+@pytest.fixture
+def media(flame, face, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    dtprob.write_video("fire.mp4", flame)
     dtprob.write_video("face.mp4", face[0])
     dtprob.write_landmarks("few.csv", np.where(np.arange(100)[:, None, None] % 9, np.nan, face[1]))
-    dtprob.write_video("fire.mp4", flame)
-    exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.S)), {})
+    dtprob.write_image("wall.png", stills.wall()[:24, :24])
+    dtprob.write_image("moss.png", stills.moss()[:24, :24])
+    dtprob.write_sound("rain.wav", stills.crackle(0.5), 8000)
+    np.save("holes.npy", np.arange(60) == 30)
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
+)
+def test_pages(page, media):
+    exec(blocks(page, "python"), {})
+
+
+def test_the_commands_parse_and_the_links_lead_somewhere():
+    commands, count = typer.main.get_command(app).commands, 0
+    for page in PAGES:
+        for line in re.findall(r"^dtprob (.*)", blocks(page, "sh"), re.M):
+            name, *words = shlex.split(line, comments=True)
+            commands[name].make_context(name, words)
+            count += 1
+        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
+            assert (page.parent / target).exists(), (page, target)
+    assert count > 10
+
+
+def test_the_references_are_whole():
+    api, manual = ((ROOT / "docs" / name).read_text() for name in ("api.md", "command-line.md"))
+    assert [name for name in dtprob.__all__ if f"`{name}`" not in api] == []
+    commands = typer.main.get_command(app).commands.values()
+    flags = {option.opts[0] for command in commands for option in command.params if option.opts[0][0] == "-"}
+    assert [flag for flag in flags - {"--output", "--blend"} if flag not in manual] == []
 
 
 @pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda script: script.name)
 def test_examples(script, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", [script.name])
     runpy.run_path(str(script), run_name="__main__")
     printed = capsys.readouterr().out
     assert printed

@@ -47,3 +47,22 @@ def test_inpainting(videos, name):
     gain, coverage = fill_scores(clip, observed, posterior.mean(blend=True), posterior.std(blend=True))
     assert gain > 1
     assert 0.8 < coverage < 0.96
+
+
+@pytest.mark.parametrize(("name", "period"), [("escalator", 21), ("pendulum", 78), ("jumping_jack", 29)])
+def test_periods(videos, name, period):
+    frames = dtprob.read_video(videos / f"{name}.mp4", resize=(48, 36), max_frames=250).frames
+    assert dtprob.PeriodicTexture.fit(frames, method="paper").period == pytest.approx(period, rel=0.05)
+
+
+@pytest.mark.parametrize("name", ["image/brick.png", "image/grass.png", "sound/mcdermott_bongos.wav"])
+def test_merged_images_and_sounds(videos, name):
+    if name.startswith("image"):
+        source, shape = dtprob.read_image(videos.parent / name)[:256, :256], {"size": (512, 512)}
+    else:
+        source, shape = dtprob.read_sound(videos.parent / name).samples, {"num_frames": 560_000}
+    scores = dtprob.compare(source, dtprob.TreeTexture.fit(source).sample(jax.random.key(0), **shape))
+    assert 0.85 < scores["contrast"] < 1.15
+    assert 0.7 < scores["kurtosis"] < 1.4
+    assert scores["spectrum_db"] < 2
+    assert scores["copy"] < 0.7

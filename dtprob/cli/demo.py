@@ -15,6 +15,8 @@ from dtprob.files import reason
 
 SYNTHESIS_SECONDS = 18
 GUTTER = 4
+SIZE = (320, 180)
+FRAMES = 150
 
 
 def demo(
@@ -24,11 +26,11 @@ def demo(
     scene: Annotated[str, Option(metavar="NAME", help="flame, sea or smoke.")] = "flame",
     seed: Seed = 0,
 ) -> None:
-    """Render a scene, learn it, and show it beside new video."""
+    """Render scenes, learn them with each model, and show them beside new video."""
     import jax
 
     with progress(f"rendering the {scene}"):
-        source = dtprob.render_scene(scene)
+        source = dtprob.render_scene(scene, FRAMES, size=SIZE)
     try:
         output.mkdir(parents=True, exist_ok=True)
     except OSError as error:
@@ -57,7 +59,7 @@ def _layers(folder: Path, seed: int) -> None:
     from dtprob.media.labels import overlay
 
     with progress("finding the layers of a collage"):
-        source = dtprob.render_scene("collage", 100)
+        source = dtprob.render_scene("collage", 100, size=SIZE)
         model = dtprob.LayeredTexture.fit(source.frames, layers=3)
     chunks = model.stream(jax.random.key(seed), speed=(0.25, 1, 1))
     paired = side_by_side(overlay(source.frames, model.labels), chunks)
@@ -70,11 +72,12 @@ def _larger(folder: Path, seed: int) -> None:
     import numpy as np
 
     with progress("learning a patch of smoke"):
-        source = dtprob.render_scene("smoke", 100)
-        patch = source.frames[:, 28:92, 48:112]
-        model = dtprob.MultiscaleTexture.fit(patch, tile=16)
-    framed = np.pad(patch, ((0, 0), (32, 32), (0, 0), (0, 0)), constant_values=255)
-    paired = side_by_side(framed, model.stream(jax.random.key(seed), size=(192, 128)))
+        source = dtprob.render_scene("smoke", 100, size=SIZE)
+        side = 4 * (SIZE[1] // 11)
+        patch = source.frames[:, side // 2 :, 2 * side :][:, :side, :side]
+        model = dtprob.MultiscaleTexture.fit(patch, tile=min(16, 2 ** (side.bit_length() - 2)))
+    framed = np.pad(patch, ((0, 0), (side // 2, side // 2), (0, 0), (0, 0)), constant_values=255)
+    paired = side_by_side(framed, model.stream(jax.random.key(seed), size=(3 * side, 2 * side)))
     write_frames(folder / "larger_side_by_side.mp4", paired, 2 * len(patch), source.fps)
 
 
@@ -84,14 +87,13 @@ def _figures(folder: Path, seed: int) -> None:
 
     from dtprob.scenes.render import face_landmarks
 
-    size = (224, 160)
     fits = {
         "pendulum": dtprob.PeriodicTexture.fit,
-        "face": lambda frames: dtprob.AppearanceTexture.fit(frames, face_landmarks(len(frames), size)),
+        "face": lambda frames: dtprob.AppearanceTexture.fit(frames, face_landmarks(len(frames), SIZE)),
     }
     for name, fit in fits.items():
         with progress(f"learning a {name}"):
-            source = dtprob.render_scene(name, size=size)
+            source = dtprob.render_scene(name, FRAMES, size=SIZE)
             model = fit(source.frames)  # type: ignore[operator]
         paired = side_by_side(source.frames, model.stream(jax.random.key(seed)))
         write_frames(folder / f"{name}_side_by_side.mp4", paired, 2 * len(source.frames), source.fps)
@@ -105,7 +107,7 @@ def _merged(folder: Path, seed: int) -> None:
 
     key, rate = jax.random.key(seed), stills.RATE
     with progress("merging trees"):
-        smoke = dtprob.render_scene("smoke", 100, size=(224, 128))
+        smoke = dtprob.render_scene("smoke", 100, size=SIZE)
         wall, moss, crackle = stills.wall(), stills.moss(), stills.crackle()
         mixture = dtprob.TreeTexture.fit([wall, moss], weights=(2, 1)).sample(key, size=(512, 384))
         longer = dtprob.TreeTexture.fit(crackle).sample(key, 4 * len(crackle))

@@ -37,13 +37,18 @@ Output = Annotated[
 def synth(paths: Paths, output: Output, sampling: Sampling, fitting: Fitting, reading: Reading) -> None:
     """Fit a model to clips, images or sounds, and draw from it."""
     check_draw_output(output, fitting.files(paths))
-    inputs = read_inputs(paths, reading)
+    inputs, chosen = read_inputs(paths, reading), fitting.model
     fitting = fitting.settled(inputs.kind)
     check_draw_output(output, (), inputs.kind, inputs.fps)
     sampling.check(fitting.model, inputs.kind, inputs.signals[0].shape[1:])
     model = fitting.fit(inputs, **fitting.read_landmarks(paths, reading, inputs.signals))[0]
+    from dtprob.cli.advice import advice
+
+    tip = advice(inputs.signals[0]) if fitting.model == "lds" and not chosen else None
     del inputs  # the draw has use for their memory
     _sample(model, output, sampling)
+    if tip:
+        say(f"tip: {tip}")
 
 
 @with_groups
