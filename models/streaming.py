@@ -14,16 +14,18 @@ from dtprob.errors import InputError, notify
 from dtprob.inference.dynamics import Dynamics
 from dtprob.inference.playback import LOBES, draw_loop, draw_path, stream_path, white_noise
 
-# A chunk reads all the loadings once, so it should be long; these keep it near 400 MB at most.
+# A chunk reads all the loadings once, so it should be long. It holds about 130 MB, but frames up to
+# full HD come at least 16 at a time.
 CHUNK_FRAMES = 32
-CHUNK_VALUES = 3 * 2**25
+CHUNK_VALUES = 2**25
 # A loop spans a whole number of steps. With fewer than this, the rounding changes its speed visibly.
 SHORTEST_LOOP = 5
 
 
 def chunk_length(frame_values: int, chunk_size: int | None = None) -> int:
     if chunk_size is None:
-        return max(1, min(CHUNK_FRAMES, CHUNK_VALUES // frame_values))
+        fitting = CHUNK_VALUES / frame_values
+        return int(max(1, min(CHUNK_FRAMES, fitting), min(CHUNK_FRAMES / 2, 3 * fitting)))
     size = check_count("chunk_size", chunk_size)
     check_memory(f"a chunk of {size} frames", 16 * size * frame_values, "lower chunk_size")
     return size
