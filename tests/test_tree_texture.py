@@ -15,14 +15,14 @@ WALL, MOSS, CRACKLE = stills.wall()[:125, :130], stills.moss()[:125, :130], stil
 
 
 def test_a_larger_wall_is_like_its_source_and_no_copy():
-    model = dtprob.TreeTexture.fit(WALL)
-    drawn = model.sample(KEY, size=(150, 131))
-    assert drawn.shape == (131, 150, 3)
-    scores = dtprob.compare(WALL, drawn)
+    model = dtprob.TreeTexture.fit(wall := stills.wall()[:250])
+    drawn = model.sample(KEY, size=(300, 331))
+    assert drawn.shape == (331, 300, 3)
+    scores = dtprob.compare(wall, drawn)
     assert 0.85 < scores["contrast"] < 1.15
     assert 0.7 < scores["kurtosis"] < 1.4
     assert scores["spectrum_db"] < 2
-    assert_allclose(model.sample(KEY, size=(150, 131), stray=0)[:125, :130], WALL, atol=1e-3)
+    assert_allclose(model.sample(KEY, size=(300, 331), stray=0)[:250, :256], wall, atol=1e-3)
     assert scores["copy"] < 0.85
 
 

@@ -67,14 +67,14 @@ def _layers(folder: Path, seed: int) -> None:
 
 
 def _larger(folder: Path, seed: int) -> None:
-    """A patch of smoke, beside new video of six times its area."""
+    """A patch of sea, beside new video of six times its area."""
     import jax
     import numpy as np
 
-    with progress("learning a patch of smoke"):
-        source = dtprob.render_scene("smoke", 100, size=SIZE)
+    with progress("learning a patch of sea"):
+        source = dtprob.render_scene("sea", 100, size=SIZE)
         side = 4 * (SIZE[1] // 11)
-        patch = source.frames[:, side // 2 :, 2 * side :][:, :side, :side]
+        patch = source.frames[:, -side:, side : 2 * side]
         model = dtprob.MultiscaleTexture.fit(patch, tile=min(16, 2 ** (side.bit_length() - 2)))
     framed = np.pad(patch, ((0, 0), (side // 2, side // 2), (0, 0), (0, 0)), constant_values=255)
     paired = side_by_side(framed, model.stream(jax.random.key(seed), size=(3 * side, 2 * side)))

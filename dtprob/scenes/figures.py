@@ -11,6 +11,7 @@ SWING_SECONDS = 1.3
 # The half axes of the head, and the centres of its parts.
 HEAD = (0.24, 0.31)
 EYES = (-0.095 + 0.04j, 0.095 + 0.04j)
+NOSE = -0.05j
 MOUTH = -0.15j
 
 
@@ -56,7 +57,7 @@ def face(volume: Array, x: Grid, y: Grid, time: float) -> Picture:
         noise(volume, 50 * p.real, 5 * p.imag, 3.0), {-2: (0.16, 0.08, 0.05), 2: (0.42, 0.24, 0.12)}
     )
     head = blend(skin, hair, (p.imag - 0.19 + 2.2 * (p.real - 0.04) ** 2) * len(y))
-    parts = [((0.78, 0.5, 0.38), p + 0.05j, 0.028, 0.018), ((0.72, 0.3, 0.28), p - MOUTH, 0.085, jaw + 0.01)]
+    parts = [((0.78, 0.5, 0.38), p - NOSE, 0.028, 0.018), ((0.72, 0.3, 0.28), p - MOUTH, 0.085, jaw + 0.01)]
     parts.append(((0.25, 0.05, 0.06), p - MOUTH, 0.07, jaw))
     for eye in EYES:
         parts += [((1, 1, 1), p - eye, 0.05, 0.03), ((0.1, 0.22, 0.3), p - eye - gaze, 0.022, 0.024)]
@@ -67,13 +68,14 @@ def face(volume: Array, x: Grid, y: Grid, time: float) -> Picture:
 
 
 def face_points(volume: Array, time: ArrayLike) -> Complex[Array, "L"]:
-    """Round the head, the eyes and the mouth."""
+    """Round the head, the mouth and the eyes, and on the nose."""
     centre, turn, jaw, _ = _pose(volume, time)
     rings: list[tuple[complex, float, Any, int]] = [
         (0j, *HEAD, 12),
         (MOUTH, 0.085, jaw + 0.01, 6),
         *((eye, 0.05, 0.03, 4) for eye in EYES),
     ]
+    rings.append((NOSE, 0, 0, 1))
     points = []
     for middle, width, height, count in rings:
         angles = 2 * jnp.pi * jnp.arange(count) / count
