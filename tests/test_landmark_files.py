@@ -45,6 +45,7 @@ def read(tmp_path_factory):
         "Take 2\n" + BODY + "1,,,,,,\n",
         PLAIN.replace("1.5", '"1,5"'),
         "frame,score,x_0,x_1,x_2,y_0,y_1,y_2\n0,1,1.5,3,5,2,4.25,6\n2,1,7,9.5,11,8,10,12\n",
+        "note,y2,x2,y1,x1,y0,x0,frame\nchecked,6,5,4.25,3,2,1.5,0\n,12,11,10,9.5,8,7,2\n",
         "Frame,eye_x,eye_y,lip_x,lip_y,ear_x,ear_y\n" + BODY,
     ],
 )

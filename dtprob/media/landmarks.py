@@ -68,15 +68,18 @@ def _from_table(path: Path, num_frames: int | None) -> tuple[np.ndarray, np.ndar
     table = read_table(path)
     lengths = [len(np.trim_zeros(~np.isnan(row), "b")) for row in table.rows]
     width = len(np.trim_zeros(np.array([bool(name) for name in table.names]), "b")) or max(lengths)
+    cells = np.stack([np.r_[row, np.full(width, np.nan)][:width] for row in table.rows])
+    frame, columns = _columns(path, table, cells)
+    for column, fault in table.faults.items():
+        if column == frame or column in columns or not table.names:
+            raise FileError(fault)
     for line, length in zip(table.lines, lengths, strict=True):
-        if 1 < length != width:
+        if length > width or 1 < length <= columns.max():
             hint = "; with decimal commas, part the cells by semicolons" * (length > 1.5 * width)
             raise FileError(
                 f"line {line} of {path} has the wrong count of values, {length} where {width} belong; "
                 f"{FORM}{hint}"
             )
-    cells = np.stack([np.r_[row, np.full(width, np.nan)][:width] for row in table.rows])
-    frame, columns = _columns(path, table, cells)
     if frame is None and num_frames not in (None, len(cells)):
         raise FileError(
             f"{path} has {len(cells)} rows for {num_frames} frames and no frame numbers, so it is ambiguous "
@@ -103,9 +106,13 @@ def _columns(path: Path, table: Table, cells: np.ndarray) -> tuple[int | None, n
         for point, axes in named.items():
             if len(axes) < 2:
                 raise FileError(f"{path} has only one of x and y for landmark {point}; {FORM}")
-        columns = np.array([(axes["x"], axes["y"]) for axes in named.values()])
-        others = [column for column in range(width) if column not in columns]
-        return min(others, key=lambda column: "frame" not in table.names[column], default=None), columns
+        order = sorted(named, key=lambda point: int(point) if point.isdecimal() else 0)
+        columns = np.array([(named[point]["x"], named[point]["y"]) for point in order])
+        # A first column under another name may still be the frame.
+        others = [i for i, name in enumerate(table.names) if "frame" in name] + [0] * (0 not in columns)
+        return min(
+            others, key=lambda i: (table.names[i] != "frame", "frame" not in table.names[i]), default=None
+        ), columns
     if width < 2:
         raise FileError(f"{path} has no coordinates; {FORM}")
     if width % 2 == 0 and len(cells) > 1 and (np.diff(cells[:, 0]) > 0).all() and not (cells[:, 0] % 1).any():

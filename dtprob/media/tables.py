@@ -24,8 +24,10 @@ class Table(NamedTuple):
     names: list[str]
     """Of the columns, in lower case. There are none without a header."""
     rows: list[np.ndarray]
-    """NaN for an empty cell."""
+    """NaN for a cell without a number."""
     lines: list[int]
+    faults: dict[int, str]
+    """For each column that holds words, the error to raise if it is needed."""
 
 
 def read_table(path: Path) -> Table:
@@ -40,7 +42,7 @@ def read_table(path: Path) -> Table:
     }
     longest = max(lines.values(), key=lambda line: sum(map(str.isdigit, line)), default="").strip()
     delimiter = next((mark for mark in DELIMITERS if mark in longest), ",")
-    table = Table([], [], [])
+    table = Table([], [], [], {})
     for number, line in lines.items():
         try:
             cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
@@ -48,16 +50,20 @@ def read_table(path: Path) -> Table:
             raise FileError(f"line {number} of {path} is not CSV ({reason(error)}); save it as CSV") from None
         cells = [cell.strip().lower() for cell in cells]
         words = [cell for cell in cells if cell not in EMPTY and not NUMBER.fullmatch(cell)]
-        if not words:
-            table.rows.append(np.array([np.nan if c in EMPTY else c.replace(",", ".") for c in cells], float))
-            table.lines.append(number)
-        elif table.rows or 2 * len(words) < sum(map(bool, cells)):
-            raise FileError(
-                f"line {number} of {path} has {words[0][:20]!r} where a number belongs; correct it"
-            )
-        else:
+        filled = [cell for cell in cells if cell not in EMPTY]
+        if not table.rows and words and 2 * len(words) >= len(filled):
             # A title fills a cell or two, and a header all of them.
             table.names[:] = cells if len(words) > 2 else table.names
+            continue
+        for word in words:
+            table.faults.setdefault(
+                cells.index(word),
+                f"line {number} of {path} has {word[:20]!r} where a number belongs; correct it",
+            )
+        table.rows.append(
+            np.array([c.replace(",", ".") if NUMBER.fullmatch(c) else "nan" for c in cells], float)
+        )
+        table.lines.append(number)
     if not table.rows:
         raise FileError(f"{path} has no rows of numbers; save the table as CSV")
     return table
