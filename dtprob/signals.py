@@ -69,7 +69,7 @@ def as_signals(signals: Any, kind: str | None) -> list[np.ndarray]:
         if (np.array(signal.shape[:-1]) < SMALLEST[kind]).any():
             raise InputError(
                 f"{name} has shape {signal.shape[:-1]}, too small to rearrange; "
-                f"give at least {SMALLEST[kind]}"
+                f"give at least {SMALLEST[kind]}, with any channels last"
             )
         if signal.shape[-1] not in (1, channels):
             raise InputError(f"{name} has {signal.shape[-1]} channels and another has {channels}; match them")

@@ -46,6 +46,11 @@ def read(tmp_path_factory):
         PLAIN.replace("1.5", '"1,5"'),
         "frame,score,x_0,x_1,x_2,y_0,y_1,y_2\n0,1,1.5,3,5,2,4.25,6\n2,1,7,9.5,11,8,10,12\n",
         "note,y2,x2,y1,x1,y0,x0,frame\nchecked,6,5,4.25,3,2,1.5,0\n,12,11,10,9.5,8,7,2\n",
+        "Face clip 3, take 2, by Ann\n" + BODY,
+        PLAIN.replace("frame", "Bild"),
+        "frame,x,x,x,y,y,y\n0,1.5,3,5,2,4.25,6\n2,7,9.5,11,8,10,12\n",
+        "frame,gaze_0_x,gaze_0_y,x_0,x_1,x_2,y_0,y_1,y_2\n0,1,1,1.5,3,5,2,4.25,6\n2,1,1,7,9.5,11,8,10,12\n",
+        'file,x0,y0,x1,y1,x2,y2\n"a; b",1.5,2,3,4.25,5,6\nb.png,,,,,,\nc.png,7,8,9.5,10,11,12\n',
         "Frame,eye_x,eye_y,lip_x,lip_y,ear_x,ear_y\n" + BODY,
     ],
 )
@@ -64,6 +69,7 @@ def test_dialects_give_the_same_landmarks(read, text, encoding):
         ("1.5,2,3,4,5,6\n", "ambiguous which are labelled"),
         ("0,2,3,4,5,6\n1,2,3,4,5,6\n2,2,3,4,5,6\n", "ambiguous: its first column"),
         (HEADER + "0,1,5,2,0,3,0,4,25,5,0,6,0\n", "decimal commas"),
+        (PLAIN.replace("frame", "confidence").replace("\n0,", "\n3,"), "ambiguous which"),
         (HEADER, "no rows of numbers"),
     ],
 )

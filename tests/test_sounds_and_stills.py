@@ -2,6 +2,7 @@
 
 import base64
 import contextlib
+import json
 import re
 import wave
 
@@ -86,3 +87,9 @@ def test_a_notebook_gets_media_that_decodes(tmp_path, flame):
         (tmp_path / name).write_bytes(base64.b64decode(re.search('base64,(.*)"', shown._repr_html_())[1]))
     assert dtprob.read_video(tmp_path / "a.mp4").frames.shape == (60, 34, 48, 3)
     assert_array_equal(dtprob.read_sound(tmp_path / "a.wav").samples.shape, TONES.shape)
+
+
+def test_sounds_are_compared_at_one_rate(cli):
+    dtprob.write_sound("a.wav", TONES[::2], 8000.0)
+    dtprob.write_sound("b.wav", TONES, 16_000)
+    assert json.loads(cli("compare", "a.wav", "b.wav", "--json").out)["copy"] > 0.99

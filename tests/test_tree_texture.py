@@ -85,7 +85,7 @@ def test_signals_are_compared_as_their_figures_say():
         ([WALL, MOSS], {"weights": [1]}, "one for each"),
         ([WALL, MOSS], {"weights": [1, -1]}, "above 0"),
         ([WALL, MOSS], {"method": "de-bonet", "thresholds": 1}, "one source"),
-        (WALL, {"thresholds": [1] * 9}, "thresholds has shape"),
+        (WALL, {"thresholds": [1] * 9}, "one threshold, or 3"),
         (WALL, {"thresholds": -1}, "below 0"),
         (WALL, {"percentile": 50}, "--method paper"),
         (WALL[:12], {}, "too small"),
@@ -101,9 +101,14 @@ def test_mistakes_are_named(signals, options, cause):
 
 
 def test_sources_are_kept_as_they_came():
-    model = dtprob.TreeTexture.fit([WALL, (255 * MOSS[:40, :, 1]).astype(np.uint8)], weights=(1, 3))
+    with pytest.warns(dtprob.DtprobWarning, match="4 times smaller"):
+        model = dtprob.TreeTexture.fit([WALL, (255 * MOSS[:40, :, 1]).astype(np.uint8)], weights=(1, 3))
     assert_array_equal(model.weights, (0.25, 0.75))
     assert [(source.shape, source.dtype) for source in model.sources] == [
         ((125, 130, 3), "f4"),
         ((40, 130, 3), "u1"),
     ]
+
+
+def test_a_sound_traces_in_float64(float64):
+    assert jax.eval_shape(dtprob.TreeTexture.fit(CRACKLE).sample, KEY).dtype == "f8"

@@ -28,13 +28,18 @@ def read_inputs(paths: list[Path], reading: Reading) -> Inputs:
             raise InputError(
                 f"cannot mix the {first.kind} {paths[0]} with the {other.kind} {path}; give one kind"
             )
-        if first.kind == "sound" and other.fps != first.fps:
-            from scipy.signal import resample_poly
-
-            other.signals[0] = resample_poly(other.signals[0], first.fps, other.fps)
-        elif first.fps and other.fps and abs(other.fps / first.fps - 1) > RATE_TOLERANCE:
+        if first.kind == "video" and abs(other.fps / first.fps - 1) > RATE_TOLERANCE:  # type: ignore[operator]
             notify(f"{path} runs at {other.fps:.4g} frames a second; the model takes it as {first.fps:.4g}")
-    return first._replace(signals=[one.signals[0] for one in every])
+    return first._replace(signals=[at_rate_of(first, one) for one in every])
+
+
+def at_rate_of(first: Inputs, other: Inputs) -> Any:
+    """The other's signal, resampled if both are sounds."""
+    if first.kind == other.kind == "sound" and first.fps != other.fps:
+        from scipy.signal import resample_poly
+
+        return resample_poly(other.signals[0], first.fps, other.fps)
+    return other.signals[0]
 
 
 def _read(path: Path, reading: Reading) -> Inputs:

@@ -8,7 +8,7 @@ from typer import Argument, Option
 
 import dtprob
 from dtprob.cli.families import name_of
-from dtprob.cli.inputs import read_inputs
+from dtprob.cli.inputs import at_rate_of, read_inputs
 from dtprob.cli.options import Json, ModelFile, Reading, with_groups
 from dtprob.cli.terminal import printable, progress, say
 
@@ -49,7 +49,11 @@ def compare(
 
     if plot is not None:
         check_plot_output(plot, [source, synthesis])
-    clips = read_inputs([source], reading).signals + read_inputs([synthesis], Reading()).signals
+    real, made = read_inputs([source], reading), read_inputs([synthesis], Reading())
+    clips = [
+        real.signals[0],
+        at_rate_of(real, made) if synthesis.suffix.lower() != ".npy" else made.signals[0],
+    ]
     with progress("comparing"):
         scores = dtprob.compare(*clips)
         if plot is not None:
@@ -87,6 +91,10 @@ def info(
         print(printable(f"{name:17}{f'{value:.6g}' if isinstance(value, float) else value}"))
 
 
+def _rounded(values: Any) -> list[float]:
+    return [float(f"{value:.6g}") for value in values.tolist()]
+
+
 def _facts(saved: Any) -> dict[str, Any]:
     import jax
 
@@ -95,7 +103,7 @@ def _facts(saved: Any) -> dict[str, Any]:
     rendering = [name for part, name in RENDERINGS.items() if getattr(painted, part, None)]
     facts = {
         "model": name_of(model),
-        "method": getattr(saved, "method", None),
+        "method": getattr(saved, "method", "yule-walker"),
         "parameters": sum(leaf.size for leaf in jax.tree.leaves(saved)),
         **dict(zip(("channels", "width", "height"), model.frame_shape[::-1], strict=False)),
         "fps": saved.fps,
@@ -104,8 +112,8 @@ def _facts(saved: Any) -> dict[str, Any]:
     if hasattr(model, "thresholds"):
         facts |= {
             "rendering": "merged",
-            "weights": model.weights.tolist(),
-            "thresholds": model.thresholds.tolist(),
+            "weights": _rounded(model.weights),
+            "thresholds": _rounded(model.thresholds),
         }
     if hasattr(saved, "eigenvalues"):
         radii = abs(saved.eigenvalues()[..., 0])

@@ -16,6 +16,7 @@ from dtprob.media.tables import Table, read_table
 FORM = "each row is frame,x0,y0,x1,y1,..."
 # Such as x3, x_3 or nose_x.
 COORDINATE = re.compile(r"([xy])[ _.-]?(\d+)|(.*?(?:\d|(?=[ _.-])))[ _.-]?([xy])")
+FRAME = re.compile(r"(frame|f|t|index|image)[ _.-]?(s|id|index|no\.?|nr\.?|num|number|#)?|")
 
 
 def read_landmarks(path: PathLike, num_frames: int | None = None) -> Float[np.ndarray, "T L 2"]:
@@ -66,6 +67,8 @@ def _from_array(path: Path) -> tuple[np.ndarray, np.ndarray]:
 
 def _from_table(path: Path, num_frames: int | None) -> tuple[np.ndarray, np.ndarray]:
     table = read_table(path)
+    if len(table.names) < len(table.rows[0]) and not any(map(COORDINATE.fullmatch, table.names)):
+        table = table._replace(names=[])  # it was a title
     lengths = [len(np.trim_zeros(~np.isnan(row), "b")) for row in table.rows]
     width = len(np.trim_zeros(np.array([bool(name) for name in table.names]), "b")) or max(lengths)
     cells = np.stack([np.r_[row, np.full(width, np.nan)][:width] for row in table.rows])
@@ -98,9 +101,17 @@ def _from_table(path: Path, num_frames: int | None) -> tuple[np.ndarray, np.ndar
 def _columns(path: Path, table: Table, cells: np.ndarray) -> tuple[int | None, np.ndarray]:
     """The column of the frame numbers, and those of each landmark's x and y."""
     named: dict[str, dict[str, int]] = {}
-    for column, name in enumerate(table.names):
-        if match := COORDINATE.fullmatch(name):
-            named.setdefault(match[2] or match[3], {})[match[1] or match[4]] = column
+    matches = [
+        (column, match) for column, name in enumerate(table.names) if (match := COORDINATE.fullmatch(name))
+    ]
+    # Beside x_0 and y_0, a tracker's gaze_0_x is no landmark.
+    for column, match in [pair for pair in matches if pair[1][1]] or matches:
+        named.setdefault(match[2] or match[3], {})[match[1] or match[4]] = column
+    for axis in "xy":
+        for number, column in enumerate(
+            i for i, name in enumerate(table.names) if name == axis and not matches
+        ):
+            named.setdefault(str(number), {})[axis] = column
     width = cells.shape[1]
     if named:
         for point, axes in named.items():
@@ -108,11 +119,16 @@ def _columns(path: Path, table: Table, cells: np.ndarray) -> tuple[int | None, n
                 raise FileError(f"{path} has only one of x and y for landmark {point}; {FORM}")
         order = sorted(named, key=lambda point: int(point) if point.isdecimal() else 0)
         columns = np.array([(named[point]["x"], named[point]["y"]) for point in order])
-        # A first column under another name may still be the frame.
-        others = [i for i, name in enumerate(table.names) if "frame" in name] + [0] * (0 not in columns)
-        return min(
-            others, key=lambda i: (table.names[i] != "frame", "frame" not in table.names[i]), default=None
-        ), columns
+        for column, name in sorted(enumerate(table.names), key=lambda pair: "frame" not in pair[1]):
+            if (
+                FRAME.fullmatch(name)
+                and (name or not column)
+                and (name == "frame" or column not in table.faults)
+            ):
+                return column, columns
+        # A first column under another name, as in another language, is the frame if it counts upwards.
+        counts = len(cells) > 1 and (np.diff(cells[:, 0]) > 0).all() and not (cells[:, 0] % 1).any()
+        return (0 if counts and 0 not in columns else None), columns
     if width < 2:
         raise FileError(f"{path} has no coordinates; {FORM}")
     if width % 2 == 0 and len(cells) > 1 and (np.diff(cells[:, 0]) > 0).all() and not (cells[:, 0] % 1).any():

@@ -109,10 +109,13 @@ def check_sound_output(path: Path, inputs: Iterable[Path] = (), rate: int | None
     check_output(path, inputs)
 
 
-def write_sound(path: PathLike, samples: Any, rate: int) -> None:
+def write_sound(path: PathLike, samples: Any, rate: float) -> None:
     """Write a sound, or an iterator of chunks. The suffix picks the format; `.npy` is lossless."""
-    path = Path(path)
-    check_sound_output(path, rate=check_count("rate", rate))
+    path, rate = (
+        Path(path),
+        check_count("rate", int(rate) if isinstance(rate, float) and rate % 1 == 0 else rate),
+    )
+    check_sound_output(path, rate=rate)
     chunks = map(as_sound, samples if isinstance(samples, Iterator) else [samples])
     with replacing(path) as draft:
         if draft.suffix == ".npy":
@@ -130,6 +133,8 @@ def _encode(path: Path, chunks: Iterator[np.ndarray], rate: int) -> None:
     if (chunk := next(chunks, None)) is None:
         raise InputError("the sound has no samples")
     container, codec = FORMATS[path.suffix]
+    if container == "MP3" and chunk.shape[1] > 2:
+        raise FileError(f".mp3 cannot hold {chunk.shape[1]} channels; use .wav")
     with soundfile.SoundFile(path, "w", rate, chunk.shape[1], codec, format=container) as file:
         while chunk is not None:
             if chunk.shape[1] != file.channels:

@@ -41,6 +41,7 @@ def read_table(path: Path) -> Table:
         if line.strip(DELIMITERS + '"\x1a\xa0') and not line.lstrip().startswith("#")
     }
     longest = max(lines.values(), key=lambda line: sum(map(str.isdigit, line)), default="").strip()
+    longest = re.sub('"[^"]*"', "0", longest)
     delimiter = next((mark for mark in DELIMITERS if mark in longest), ",")
     table = Table([], [], [], {})
     for number, line in lines.items():
@@ -51,8 +52,8 @@ def read_table(path: Path) -> Table:
         cells = [cell.strip().lower() for cell in cells]
         words = [cell for cell in cells if cell not in EMPTY and not NUMBER.fullmatch(cell)]
         filled = [cell for cell in cells if cell not in EMPTY]
-        if not table.rows and words and 2 * len(words) >= len(filled):
-            # A title fills a cell or two, and a header all of them.
+        below_header = len(cells) == len(table.names) and len(words) < len(filled)
+        if not (table.rows or below_header) and words and 2 * len(words) >= len(filled):
             table.names[:] = cells if len(words) > 2 else table.names
             continue
         for word in words:

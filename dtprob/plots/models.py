@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from numbers import Real
 from typing import Any
 
 import jax
@@ -46,7 +47,7 @@ def _panels(subject: Any) -> Iterator[Panel]:
         frame = int(std.sum((1, 2, 3)).argmax())
         yield partial(show_picture, title=f"mean of frame {frame}", picture=mean[frame])
         yield partial(_uncertainty, std[frame].mean(-1))
-    elif np.ndim(subject) != 1 or np.asarray(subject).dtype.kind not in "fi":
+    elif not isinstance(subject, list | tuple | np.ndarray) or not all(isinstance(v, Real) for v in subject):
         raise InputError(f"cannot plot a {type(subject).__name__}; give a model, a posterior or objectives")
     elif len(subject):
         yield partial(_progress, subject)

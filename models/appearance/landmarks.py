@@ -55,6 +55,10 @@ def as_landmarks(landmarks: Any, clips: Sequence[np.ndarray], several: bool) -> 
         raise InputError(
             f"{len(marked)} frames have landmarks; label at least {FEWEST_LABELLED}, and better 30"
         )
+    if marked.max() <= 1:
+        raise InputError(
+            "no landmark is beyond 1, so they look like shares of the frame; give them in pixels"
+        )
     neutral = marked.mean(0)
     if len(neutral) < 3 or np.linalg.svd(neutral - neutral.mean(0))[1][1] < COINCIDENT * np.sqrt(
         len(neutral)

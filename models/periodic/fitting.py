@@ -9,7 +9,7 @@ from jax.scipy.linalg import block_diag
 from jax.tree_util import Partial
 
 from dtprob.checks import check_memory, check_positive
-from dtprob.errors import InputError
+from dtprob.errors import InputError, notify
 from dtprob.inference.autoregression import correlation_time, yule_walker
 from dtprob.inference.cycles.offsets import frame_at, normal_frame, slow_frame
 from dtprob.inference.cycles.phase import SHORTEST_PERIOD, find_period, one_cycle, places, track
@@ -31,6 +31,8 @@ FRAMES_PER_COMPONENT = 3
 LEAST_STRENGTH = 0.4
 # A period that is measured a little long should not turn two whole cycles into an error.
 FEWEST_CYCLES = 1.95
+# A period that is off by up to this share is corrected as the phases are tracked.
+ROUGHLY = 0.25
 # The spline and the phases are fitted to each other this many times.
 ROUNDS = 3
 SLOW_OFFSETS = 4
@@ -44,7 +46,7 @@ def fit_parts(
 ) -> dict[str, Any]:
     check_memory("a periodic fit", 3 * sum(clip.nbytes for clip in clips), SMALLER)
     states, variances = principal_components(clips)[0]
-    n = state_dim or (STATE_DIM if energy is None else order_for_energy(variances, energy))
+    n = state_dim or (STATE_DIM if energy is None else max(2, order_for_energy(variances, energy)))
     states, deviations = states[:, :n], np.sqrt(variances[:n])
     if not deviations[0] ** 2 > 1e-3 * NOISE_FLOOR:
         raise InputError("nothing in the clip moves, so it has no period; use --model lds")
@@ -73,8 +75,9 @@ def fit_parts(
 
 def _checked_period(paths: Sequence[np.ndarray], period: float | None) -> float:
     count = sum(map(len, paths))
+    found, strength = find_period(paths)
     if period is None:
-        period, strength = find_period(paths)
+        period = found
         if strength < LEAST_STRENGTH:
             raise InputError(
                 f"no period was found in these {count} frames: the motion does not repeat, or shows under "
@@ -86,6 +89,10 @@ def _checked_period(paths: Sequence[np.ndarray], period: float | None) -> float:
         raise InputError(
             f"the period is {period:.4g} frames, so these {count} hold under two cycles; "
             f"give a clip of at least {np.ceil(2 * period):.0f} frames"
+        )
+    if strength >= LEAST_STRENGTH and abs(period / found - 1) > ROUGHLY:
+        notify(
+            f"the clip repeats best every {found:.4g} frames, far from the period {period:g} that was given"
         )
     return period
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from dtprob.errors import notify
 from dtprob.frames import full_scale
 from dtprob.inference.merging import surroundings
 from dtprob.inference.merging.choices import Chooser
@@ -86,6 +87,18 @@ def plan(sources: Any, method: str, shape: Shape) -> Plan:
     return Plan(tuple(stride), tuple(tuple(c.tolist()) for c in cells), tuple(grid.tolist()), shape, overlap)
 
 
+def check_mixture(sources: Any, shared: Plan) -> None:
+    def root(plan: Plan) -> np.ndarray:
+        return np.multiply(plan.cells[0], plan.stride)
+
+    if (
+        shrunk := max((root(plan([source], "", shared.shape)) / root(shared)).max() for source in sources)
+    ) > 2:
+        notify(
+            f"the smallest source makes the pieces of the largest {shrunk:.0f} times smaller; give more of it"
+        )
+
+
 def peak_values(plan: Plan) -> int:
     """About how many floats a block keeps for each channel."""
     return 6 * math.prod(plan.grid) * math.prod(plan.cells[0]) * (math.prod(plan.stride) + 40)
@@ -94,7 +107,7 @@ def peak_values(plan: Plan) -> int:
 def _features(signal: Array, stride: Shape) -> Float[Array, "... F"]:
     scale = full_scale(signal.dtype)
     if signal.ndim == 2:
-        bands = analyse(signal.mean(-1, keepdims=True), int(math.log2(stride[0]))).levels
+        bands = analyse(signal.astype(float).mean(-1, keepdims=True), int(math.log2(stride[0]))).levels
         # The cube root of power is close to what is heard as loudness.
         return jnp.hstack([pool(band**2, (len(band) // len(bands[0]),)) for band in bands]) ** (1 / 3)
     if signal.ndim == 3:

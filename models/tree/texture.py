@@ -85,6 +85,8 @@ class TreeTexture:
         check_choice("method", method, ENGINES)
         sources = on_device(tuple(as_signals(frames, kind)))
         plan = ENGINES[method].plan(sources, method, sources[0].shape[:-1])
+        if method == "neighbours":
+            patches.check_mixture(sources, plan)
         if percentile is not None and (thresholds is not None or method == "neighbours"):
             raise InputError(
                 "percentile sets the thresholds of --method paper; give it alone, with that method"
@@ -188,11 +190,15 @@ class TreeTexture:
             num_frames: the length of a movie, or of a sound in samples.
             size: the (width, height) of an image or a movie.
             loop: fade the end into the start.
-            stray: scales all thresholds. At 0 a single source comes back, and above 1 joins fit less well.
+            stray: scales all thresholds. At 0 a single source comes back, except by "de-bonet".
         """
         check_key(key)
         length, *_ = shape = self._shape(num_frames, size)
-        check_memory(f"a draw of shape {shape}", 12 * math.prod(shape) * self.frame_shape[-1], "use stream()")
+        check_memory(
+            f"a draw of shape {shape}",
+            12 * math.prod(shape) * self.frame_shape[-1],
+            "lower --size or --seconds, or stream it",
+        )
         if loop and self.kind == "image":
             raise InputError("an image has no time, so it cannot loop")
         pieces, overlap = self._blocks(partial(_drawn_block, key), shape, stray)
@@ -227,7 +233,7 @@ class TreeTexture:
 
 def _block(chooser: Chooser, model: TreeTexture, material: Any, plan: Any, stray: Any, *progress: Any) -> Any:
     thresholds = stray * model.thresholds
-    fidelity = jnp.where(thresholds[0] > 0, jnp.clip(1 - stray, 0, 1), 1.0)
+    fidelity = jnp.where(thresholds.max() > 0, jnp.clip(1 - stray, 0, 1), 1.0)
     return ENGINES[model.method].block(chooser, material, plan, thresholds, fidelity, *progress)
 
 
@@ -270,7 +276,8 @@ def _check_parameters(model: TreeTexture) -> None:
     if model.method == "de-bonet" and len(model.sources) > 1:
         raise InputError("De Bonet's method takes one source; to mix, use the default or --method paper")
     plan = ENGINES[model.method].plan(model.sources, model.method, model.sources[0].shape[:-1])
-    check_shape("thresholds", model.thresholds, (_levels(plan),))
+    if model.thresholds.shape != ((count := _levels(plan)),):
+        raise InputError(f"these trees choose at {count} levels; give one threshold, or {count}")
     if is_concrete(model.weights, model.thresholds):
         weights, thresholds = np.asarray(model.weights), np.asarray(model.thresholds)
         if weights.min() <= 0 or abs(weights.sum() - 1) > 1e-4 or thresholds.min() < 0:
