@@ -69,7 +69,7 @@ def fit_morph(clips: Sequence[np.ndarray], progress: Sequence[np.ndarray], offse
     targets = np.hstack([np.where(clip_of[around] == clip_of[:, None], around, own[:, None]), partners])
     source = jax.device_put(frames)
     parts: Any = on_device((phases, steps, offsets, presence, partners.astype(np.int32)))
-    return Morph(source, *parts, _flows(source, targets))
+    return Morph._make([source, *parts, _flows(source, targets)])
 
 
 def _holds(steps: np.ndarray, gaps: np.ndarray) -> np.ndarray:
