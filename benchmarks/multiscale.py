@@ -17,7 +17,7 @@ CROPS = {
     "boiling_water": (112, 80, 128, 128),
 }
 FIGURES = ("contrast", "motion", "detail", "spectrum_db", "seam")
-KEY = jax.random.key(0)
+KEY = np.zeros(2, np.uint32)  # key 0, made without starting a backend
 
 
 def multiscale_quality() -> None:

@@ -23,7 +23,7 @@ from dtprob.transforms.thin_plate import thin_plate
 from dtprob.transforms.warps import pull
 from dtprob.transforms.wavelet_trees import analyse, synthesise
 
-KEY = jax.random.key(0)
+KEY = np.zeros(2, np.uint32)  # key 0, made without starting a backend
 
 
 class Race(NamedTuple):

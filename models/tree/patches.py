@@ -44,7 +44,7 @@ class Scale(NamedTuple):
 
 # A sound's rare events must all come up, whereas a picture's lines must meet.
 SCALES = {
-    1: Scale(0, (64,), (3,), (32,), 0.25, (4096, 2048), 1.0),
+    1: Scale(0, (64,), (3,), (32,), 0.25, (4096, 2048), 3.0),
     2: Scale(384, (32, 32), (3, 3), (8, 8), 0.5, (8192, 2048, 2048), 0.25),
     3: Scale(64, (16, 32, 32), (3, 2, 2), (16, 16, 16), 1, (2048, 1024), 0.25),
 }
