@@ -223,7 +223,7 @@ def run_the_other_kernels():
     mesh = jax.sharding.Mesh(jax.devices()[:1], "rows")
     trace(lambda: pixels._map_shards(jax.tree_util.Partial(lambda block: (block, block.sum())), [clip], mesh))
     trace(start._sharded_statistics, clip[..., 0] / 255)
-    pictures = list(scene("flame")[:2])
+    pictures = list(scene("flame")[:2].repeat(2, 1).repeat(2, 2))
     for method in ("neighbours", "paper"):
         trace(dtprob.TreeTexture.fit(pictures, method=method).sample, KEY)
 

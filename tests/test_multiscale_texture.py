@@ -81,7 +81,7 @@ def test_no_tile_repeats(draw):
 
 
 def test_a_draw_is_the_start_of_a_stream_in_any_chunks(texture, draw):
-    assert draw.shape == (1600, 33, 45, 1) and draw.dtype == np.float32
+    assert draw.shape == (4800, 33, 45, 1) and draw.dtype == np.float32
     chunks = itertools.islice(texture.stream(KEY, size=SIZE, chunk_size=2), 20)
     np.testing.assert_allclose(np.concatenate(list(chunks)), draw[:40], atol=1e-5)
 

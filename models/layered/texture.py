@@ -1,6 +1,5 @@
 """`LayeredTexture`: all pixels of a layer share one state process."""
 
-import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import field, replace
 from functools import partial
@@ -91,7 +90,7 @@ class LayeredTexture(Layers):
         """
         check_choice("noise", noise, ("pixel", "shared"))
         clips = complete_clips(frames, "a layered fit", keep_sharded=True)
-        check_order(clips, state_dim, energy, sys.maxsize, "layers")
+        check_order(clips, state_dim, energy, max(sum(map(len, clips)) - 2, 1), "layers")
         energy = energy or DEFAULT_ENERGY
         course = fitting.plan(clips, state_dim, potentials, method, key, max_iterations, tolerance, callback)
         run = engine.runner(course, noise == "shared", bool(prior), borders)

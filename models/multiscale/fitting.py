@@ -55,7 +55,7 @@ def fit_parts(
     if min(map(len, clips)) < 2:
         raise InputError("a clip of one frame shows no motion; give at least 2, or use --model tree")
     needed = 24 * sum(clip.size for clip in clips) + 80 * (8 * tile * clips[0].shape[-1]) ** 2
-    check_memory("a multiscale fit", needed, "use --crop, --max-frames or a smaller --tile")
+    check_memory("a multiscale fit", needed, "use --crop, --resize or --max-frames")
     clips = [to_unit(clip) for clip in clips]
     known = [~np.isnan(clip).any(-1) for clip in clips]
     if not all(seen.any() for seen in known):
