@@ -1,6 +1,7 @@
 """Timing, data and tables, for every benchmark."""
 
 import ctypes
+import itertools
 import os
 import re
 import subprocess
@@ -90,7 +91,7 @@ def command(*words: object, **environment: str) -> tuple[float, float]:
 
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     """Print Markdown."""
-    for row in (header, ["---"] * len(header), *rows):
+    for row in itertools.chain([header, ["---"] * len(header)], rows):
         cells = (f"{cell:.2f}" if isinstance(cell, float | np.floating) else str(cell) for cell in row)
-        print("| " + " | ".join(cells) + " |")
+        print("| " + " | ".join(cells) + " |", flush=True)
     print(flush=True)

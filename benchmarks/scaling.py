@@ -31,7 +31,7 @@ FITS: dict[str, tuple[str, Callable[..., Any], str]] = {
     "appearance": ("face", dtprob.AppearanceTexture.fit, "T^2 N"),
     "tree": ("flame", dtprob.TreeTexture.fit, "T N"),
 }
-SHAPES = ((70, (80, 64)), (70, (256, 200)), (700, (80, 64)))
+SHAPES = ((70, (56, 40)), (70, (175, 128)), (700, (56, 40)))
 COLLECTIVE = re.compile(
     r"= (.*?) (?:all-gather|all-reduce|all-to-all|collective-permute|reduce-scatter)(?:-start)?\("
 )
@@ -41,23 +41,21 @@ def _fit_and_draw(fit: Callable[..., Any], frames: np.ndarray, *landmarks: np.nd
     return fit(frames, *landmarks).sample(jax.random.key(0), len(frames))
 
 
+def _growth(name: str) -> list[Any]:
+    (scene, fit, stated), timings = FITS[name], []
+    for count, size in SHAPES:
+        frames = dtprob.render_scene(scene, count, size=size).frames
+        landmarks = [face_landmarks(count, size)] if name == "appearance" else []
+        timings += measure(partial(_fit_and_draw, fit, frames, *landmarks), rounds=1)
+    base, *larger = timings
+    factors = [f"{getattr(t, part) / getattr(base, part):.1f}" for t in larger for part in ("warm", "memory")]
+    return [name, stated, base.warm, f"{base.memory / 1e6:.0f}", *factors]
+
+
 def growth() -> None:
-    """A fit to 70 x 80 x 64 x 3 and a draw of as much; then the factors at 10 times the pixels or frames."""
-    rows = []
-    for name, (scene, fit, stated) in FITS.items():
-        timings = []
-        for count, size in SHAPES:
-            frames = dtprob.render_scene(scene, count, size=size).frames
-            landmarks = [face_landmarks(count, size)] * (name == "appearance")
-            timings += measure(partial(_fit_and_draw, fit, frames, *landmarks), rounds=1)
-        base, *larger = timings
-        factors = [
-            f"{getattr(t, part) / getattr(base, part):.1f}" for t in larger for part in ("warm", "memory")
-        ]
-        rows.append([name, stated, base.warm, f"{base.memory / 1e6:.0f}", *factors])
-    table(
-        ["family", "stated cost", "seconds", "MB", "pixels: time", "memory", "frames: time", "memory"], rows
-    )
+    """A fit to 70 x 56 x 40 x 3 and a draw of as much; then the factors at 10 times the pixels or frames."""
+    header = ["family", "stated cost", "seconds", "MB", "pixels: time", "memory", "frames: time", "memory"]
+    table(header, map(_growth, FITS))
 
 
 def _sent(kernel: Any, *arguments: Any) -> int:
