@@ -17,6 +17,7 @@ from dtprob.inference.merging.mixing import mix
 from dtprob.inference.merging.mosaic import Shape, indices, margin, paste, patch_shape, pool
 from dtprob.inference.merging.roots import History, Setting, draw_roots, no_history
 from dtprob.inference.merging.surroundings import Source
+from dtprob.transforms.mottle import limit_mottle, mottle
 from dtprob.transforms.wavelet_trees import analyse
 
 # Candidates within this share of the best misfit are similar.
@@ -61,12 +62,15 @@ class Plan(NamedTuple):
     """The roots of one block."""
     shape: Shape
     overlap: int
+    wavelength: float
 
 
 class Material(NamedTuple):
     signal: Array
     """At full size, with the same margins as its features."""
     source: Source
+    mottle: Array | None
+    """Of an image, in waves of over half its side."""
 
 
 def plan(sources: Any, method: str, shape: Shape) -> Plan:
@@ -84,7 +88,14 @@ def plan(sources: Any, method: str, shape: Shape) -> Plan:
     if n != 2:
         overlap = int(root[0] * stride[0])
         grid[0] = np.clip(BLOCK_VALUES // (overlap * math.prod(shape[1:]) * sources[0].shape[-1]), *ROWS)
-    return Plan(tuple(stride), tuple(tuple(c.tolist()) for c in cells), tuple(grid.tolist()), shape, overlap)
+    return Plan(
+        tuple(stride),
+        tuple(tuple(c.tolist()) for c in cells),
+        tuple(grid.tolist()),
+        shape,
+        overlap,
+        float(sides.min()) / 2,
+    )
 
 
 def check_mixture(sources: Any, shared: Plan) -> None:
@@ -135,6 +146,7 @@ def prepare(sources: Any, weights: Array, plan: Plan) -> tuple[Any, list[History
 def _prepare(signal: Array, plan: Plan) -> tuple[Material, History]:
     root, stride = plan.cells[0], np.array(plan.stride)
     sides, first = -(-np.array(signal.shape[:-1]) // stride), margin(root)
+    broad = mottle(signal.astype(float), plan.wavelength).std() if signal.ndim == 3 else None
     # Mirrored margins let a root at the edge keep its place.
     margins = np.c_[first * stride, (sides + first + 2 * np.array(root)) * stride - signal.shape[:-1]]
     signal = jnp.pad(signal, [*margins.tolist(), (0, 0)], "symmetric")
@@ -144,7 +156,7 @@ def _prepare(signal: Array, plan: Plan) -> tuple[Material, History]:
         for cell, count in zip(plan.cells, SCALES[len(root)].shifts, strict=False)
     )
     source = Source(features, jnp.asarray(first), jnp.asarray(first + sides, jnp.int32), libraries)
-    return Material(signal, source), no_history(source, plan.grid, root)
+    return Material(signal, source, broad), no_history(source, plan.grid, root)
 
 
 def _homes(source: Source, plan: Plan, number: Any, fidelity: Array) -> Array:
@@ -176,7 +188,7 @@ def block(
     """A draw from each source, mixed. In time, it starts with the roots that the block before ended with."""
     (materials, weights), scale = prepared, SCALES[len(plan.grid)]
     cell, signals, following = tuple(np.multiply(plan.cells[-1], plan.stride).tolist()), [], []
-    for index, ((signal, source), history) in enumerate(zip(materials, histories, strict=True)):
+    for index, ((signal, source, broad), history) in enumerate(zip(materials, histories, strict=True)):
         anchors = (source.features.shape[-1] - signal.shape[-1]) * (signal.ndim == 4)
         setting = Setting(
             _homes(source, plan, number, fidelity), jnp.asarray(scale.wear), thresholds[0], fidelity
@@ -184,6 +196,9 @@ def block(
         roots, history = draw_roots(chooser(index), source, setting, history, plan.cells[0], anchors)
         leaves = surroundings.descend(chooser(index), source, roots, plan.cells, thresholds)
         pasted = paste(signal, leaves * np.array(plan.stride, np.int32), cell, scale.width)
-        signals.append(pasted[tuple(slice(side, -side) for side in margin(cell))] / full_scale(signal.dtype))
+        pasted = pasted[tuple(slice(side, -side) for side in margin(cell))]
+        if broad is not None:
+            pasted = limit_mottle(pasted, plan.wavelength, broad, 1 - fidelity)
+        signals.append(pasted / full_scale(signal.dtype))
         following.append(history)
     return signals[0] if len(signals) == 1 else mix(jnp.stack(signals), weights, plan.stride), following
