@@ -10,16 +10,20 @@ class Family(NamedTuple):
     class_name: str
     flags: str
     """Those for fitting and sampling that not every model takes."""
+    iterative: tuple[str | None, ...] = ()
+    """The methods that report their progress. None is the default one."""
 
 
 _LINEAR = "method state_dim energy linear loop speed reverse"
 _LAYERS = "layers init independent paper"
+_LAYER_METHODS = (None, "variational", "gibbs")
+_DYNAMIC = Family("DynamicTexture", f"{_LINEAR} lags nearest", ("em", "svi"))
 FAMILIES = {
-    "lds": Family("DynamicTexture", f"{_LINEAR} lags nearest"),
-    "ar": Family("DynamicTexture", f"{_LINEAR} lags nearest"),
-    "layered": Family("LayeredTexture", f"{_LINEAR} {_LAYERS}"),
-    "approx-layered": Family("ApproximateLayeredTexture", f"method state_dim {_LAYERS}"),
-    "multiscale": Family("MultiscaleTexture", "method state_dim energy linear lags tile size loop"),
+    "lds": _DYNAMIC,
+    "ar": _DYNAMIC,
+    "layered": Family("LayeredTexture", f"{_LINEAR} {_LAYERS}", _LAYER_METHODS),
+    "approx-layered": Family("ApproximateLayeredTexture", f"method state_dim {_LAYERS}", _LAYER_METHODS),
+    "multiscale": Family("MultiscaleTexture", "method state_dim energy linear lags tile size loop", ("em",)),
     "periodic": Family("PeriodicTexture", "method state_dim energy period loop speed reverse"),
     "appearance": Family("AppearanceTexture", "state_dim energy linear lags landmarks loop speed reverse"),
     "tree": Family("TreeTexture", "method weights percentile thresholds stray size loop"),

@@ -9,7 +9,7 @@ from typer import Option
 
 import dtprob
 from dtprob.checks import check_choice, check_positive
-from dtprob.cli.families import FAMILIES, check_flags, takes
+from dtprob.cli.families import FAMILIES, check_flags
 from dtprob.cli.inputs import Inputs
 from dtprob.cli.landmarks import landmarks_of
 from dtprob.cli.options import Reading
@@ -87,10 +87,10 @@ class Fitting:
     ] = None
 
     def __post_init__(self) -> None:
+        settings = self._settings()
         if self.model:
             check_choice("--model", self.model, FAMILIES)
-            check_flags(self.model, self._settings())
-        self._settings()
+            check_flags(self.model, settings)
         if self.energy is not None:
             check_positive("--energy", self.energy, 1)
             if self.state_dim is not None:
@@ -165,8 +165,8 @@ class Fitting:
                 objectives.append(objective)
                 advance(0, f"fitting: iteration {iteration}, objective {objective:.6g}")
 
-            if self.method in ("em", "svi") or takes(self.model, "layers"):
-                settings |= {"callback": record} if self.model not in ("periodic", "tree") else {}
+            if self.method in FAMILIES[self.model].iterative:
+                settings["callback"] = record
             if self.model == "tree":
                 settings["kind"] = inputs.kind
             family = getattr(dtprob, FAMILIES[self.model].class_name)

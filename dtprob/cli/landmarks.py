@@ -25,10 +25,9 @@ def landmarks(
 
     check_landmark_output(output, source, given)
     frames = reading.read(source).frames
+    every, span, scale, shift = _read(given, source, reading, frames.shape)
     with progress("proposing landmarks"):
-        proposed = dtprob.propose_landmarks(frames, landmarks_of(given, source, reading, frames.shape))
-    scale, shift = _placement(source, reading, frames.shape)
-    every, span = _whole_file(given, reading, len(frames)), slice(reading.start, reading.start + len(frames))
+        proposed = dtprob.propose_landmarks(frames, every[span] * scale + shift)
     absent = np.isnan(every[span])
     every[span] = np.where(absent, ((proposed - shift) / scale).round(2), every[span])
     dtprob.write_landmarks(output, every)
@@ -37,23 +36,19 @@ def landmarks(
 
 def landmarks_of(path: Path, source: Path, reading: Reading, shape: tuple[int, ...]) -> Any:
     """The landmarks, cut, cropped and resized as the clip was."""
-    if reading.drop_duplicates:
-        raise InputError("landmarks cannot follow --drop-duplicates; leave that flag out")
-    scale, shift = _placement(source, reading, shape)
-    return _whole_file(path, reading, shape[0])[reading.start :][: shape[0]] * scale + shift
+    every, span, scale, shift = _read(path, source, reading, shape)
+    return every[span] * scale + shift
 
 
-def _whole_file(path: Path, reading: Reading, count: int) -> Any:
-    end = reading.start + count
-    return dtprob.read_landmarks(
-        path, max(end, len(dtprob.read_landmarks(path))) if count == reading.max_frames else end
-    )
-
-
-def _placement(source: Path, reading: Reading, shape: tuple[int, ...]) -> tuple[Any, Any]:
+def _read(path: Path, source: Path, reading: Reading, shape: tuple[int, ...]) -> tuple[Any, slice, Any, Any]:
+    """All the file's landmarks, the frames that the clip kept, and the scale and shift to its pixels."""
     import numpy as np
 
+    if reading.drop_duplicates:
+        raise InputError("landmarks cannot follow --drop-duplicates; leave that flag out")
     box = parse_numbers("--crop", reading.crop)
     box = np.array(box or (0, 0, *Reading(max_frames=1).read(source).frames.shape[2:0:-1]))
-    scale = shape[2:0:-1] / box[2:]
-    return scale, (0.5 - box[:2]) * scale - 0.5
+    scale, end = shape[2:0:-1] / box[2:], reading.start + shape[0]
+    # A clip that --max-frames cut short may have landmarks beyond its end.
+    count = max(end, len(dtprob.read_landmarks(path))) if shape[0] == reading.max_frames else end
+    return dtprob.read_landmarks(path, count), slice(reading.start, end), scale, (0.5 - box[:2]) * scale - 0.5

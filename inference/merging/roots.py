@@ -114,7 +114,8 @@ def _sweep(
         weights = ((1 - setting.fidelity) * similar / similar.sum()).at[0].add(setting.fidelity)
         choice = pick(weights, given) if jnp.issubdtype(given.dtype, jnp.floating) else given
 
-        place = jnp.where(history.started & (index[0] == 0), before, options[choice])
+        handed_on = history.started & (index[0] == 0)
+        place = jnp.where(handed_on, before, options[choice])
         canvas = jax.lax.dynamic_update_slice(canvas, view(place), corner)
         filled = jax.lax.dynamic_update_slice(filled, jnp.ones_like(known), corner)
         tents = [
@@ -123,8 +124,7 @@ def _sweep(
         ]
         used = functools.reduce(jnp.multiply, jnp.meshgrid(*tents, indexing="ij", sparse=True))
         # A root that is handed on has been counted once already.
-        fresh = ~(history.started & (index[0] == 0))
-        wear = jnp.where(fresh, wear * memory / (memory + 1) + used, wear)
+        wear = jnp.where(handed_on, wear, wear * memory / (memory + 1) + used)
         offsets = offsets.at[tuple(index + 1)].set(place - index * np.array(cell, np.int32))
         return (canvas, filled, offsets, wear), (choice, log_share(weights, choice), place)
 

@@ -23,7 +23,7 @@ from dtprob.models.dynamic.closed_form import NOISE_FLOOR
 from dtprob.models.observations import as_floats
 from dtprob.models.pytree import STATIC, check_key, check_shape, is_concrete, on_device, pytree, settle_fields
 from dtprob.models.sites import NoisyFrames, choice_site, video_site
-from dtprob.models.streaming import chunk_length, first_frames, in_chunks
+from dtprob.models.streaming import chunk_length, first_frames, in_chunks, round_and_round
 from dtprob.models.tree import patches, wavelets
 from dtprob.signals import KINDS, as_signal, as_signals, draw_shape
 
@@ -227,7 +227,7 @@ class TreeTexture:
         chunk = chunk_length(math.prod(shape[1:]) * self.frame_shape[-1], chunk_size)
         if period is not None:
             loop = self.sample(key, check_count("period", period), size=size, loop=True, stray=stray)
-            return in_chunks(itertools.repeat(loop), chunk)
+            return map(jnp.asarray, round_and_round(loop, chunk))
         return in_chunks(map(_clip, self._blocks(partial(_drawn_block, key), shape, stray)[0]), chunk)
 
 
@@ -249,9 +249,10 @@ def _drawn_block(
 def _joined(block: Array, tail: Array | None, overlap: int, rest: Shape) -> tuple[Array, Array]:
     """What is finished of a block once the last one's tail is faded into it, and its own tail."""
     block, end = block[(slice(None), *map(slice, rest))], len(block) - overlap
-    return block[:end] if tail is None else block[:end].at[:overlap].set(
-        crossfade(tail, block[:overlap])
-    ), block[end:]
+    finished = block[:end]
+    if tail is not None:
+        finished = finished.at[:overlap].set(crossfade(tail, block[:overlap]))
+    return finished, block[end:]
 
 
 @jax.jit

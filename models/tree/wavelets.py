@@ -28,6 +28,8 @@ PERCENTILES = {1: 65.0, 2: 10.0, 3: 75.0}
 class Plan(NamedTuple):
     depth: int
     temporal: int
+    root: Shape
+    """What one node of the first level spans."""
     tile: Shape
     """The shape of the signal that one tree holds."""
     tiles: Shape
@@ -54,7 +56,9 @@ def plan(sources: Any, method: str, shape: Shape) -> Plan:
     tiles = -(-np.array(shape) // tile)
     tiles[0] = 1 if overlap else tiles[0]
     rule = "de-bonet" if method == "de-bonet" else "unlocked" if len(sources) > 1 else "figure-4"
-    return Plan(depth, temporal, tuple(tile.tolist()), tuple(tiles.tolist()), overlap, rule)
+    return Plan(
+        depth, temporal, tuple(root.tolist()), tuple(tile.tolist()), tuple(tiles.tolist()), overlap, rule
+    )
 
 
 def peak_values(plan: Plan) -> int:
@@ -64,9 +68,8 @@ def peak_values(plan: Plan) -> int:
 
 def _analyse(source: Array, plan: Plan, region: int) -> Pyramid:
     """Regions start at odd shares of a top node, so that no two meet the wavelets alike."""
-    root = np.array([2**plan.temporal] * (source.ndim == 4) + [2**plan.depth] * min(source.ndim - 1, 2))
     spare = np.maximum(np.array(source.shape[:-1]) - plan.tile, 0)
-    start = region * (spare // REGIONS + root // REGIONS)
+    start = region * (spare // REGIONS + np.array(plan.root) // REGIONS)
     margins = [(0, int(extra)) for extra in np.maximum(start + plan.tile - source.shape[:-1], 0)]
     cut = tuple(slice(first, first + side) for first, side in zip(start, plan.tile, strict=True))
     signal = jnp.pad(source, [*margins, (0, 0)], "symmetric")[cut].astype(float) / full_scale(source.dtype)
