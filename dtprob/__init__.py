@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from dtprob.errors import DtprobError, DtprobWarning
 
 if TYPE_CHECKING:
+    from dtprob.camera.locking import stabilize
     from dtprob.media.landmarks import read_landmarks, write_landmarks
     from dtprob.media.reading import Video, read_video
     from dtprob.media.sounds import Sound, read_sound, write_sound
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
     from dtprob.models.layered.texture import LayeredTexture
     from dtprob.models.multiscale.texture import MultiscaleTexture
     from dtprob.models.periodic.texture import PeriodicTexture
+    from dtprob.models.stitched.texture import StitchedTexture
     from dtprob.models.tree.texture import TreeTexture
     from dtprob.plots.models import plot
     from dtprob.scenes.render import render_scene
@@ -44,6 +46,7 @@ __all__ = [
     "PeriodicTexture",
     "Potts",
     "Sound",
+    "StitchedTexture",
     "TreeTexture",
     "Video",
     "compare",
@@ -57,6 +60,7 @@ __all__ = [
     "read_video",
     "render_scene",
     "save",
+    "stabilize",
     "write_image",
     "write_landmarks",
     "write_sound",
@@ -73,6 +77,7 @@ _HOMES = {
     "PeriodicTexture": "models.periodic.texture",
     "Potts": "models.layered.distributions",
     "Sound": "media.sounds",
+    "StitchedTexture": "models.stitched.texture",
     "TreeTexture": "models.tree.texture",
     "Video": "media.reading",
     "compare": "metrics",
@@ -86,6 +91,7 @@ _HOMES = {
     "read_video": "media.reading",
     "render_scene": "scenes.render",
     "save": "modelfile",
+    "stabilize": "camera.locking",
     "write_image": "media.stills",
     "write_landmarks": "media.landmarks",
     "write_sound": "media.sounds",

@@ -16,6 +16,8 @@ FALLBACK_MEMORY = 16e9
 CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
 # Every step is simulated, shown or not. Far below this speed, frames are already independent.
 MAX_SPEED = 100
+# Well before this, the random field alone places the joins, and more changes nothing.
+MAX_VARIETY = 100
 
 
 def check_count(name: str, value: object, least: int = 1) -> int:
@@ -35,6 +37,12 @@ def check_stray(stray: object) -> float:
     if not isinstance(stray, Real) or not 0 <= float(stray) < math.inf:
         raise InputError(f"stray must be a number of at least 0, such as 0.5 or 4, not {stray!r}")
     return float(stray)
+
+
+def check_variety(variety: object) -> float:
+    if not isinstance(variety, Real) or not 0 <= float(variety) <= MAX_VARIETY:
+        raise InputError(f"variety must be a number from 0 to {MAX_VARIETY}, such as 0.5, not {variety!r}")
+    return float(variety)
 
 
 def check_size(size: Any) -> tuple[int, int]:

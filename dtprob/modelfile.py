@@ -29,6 +29,7 @@ from dtprob.models.multiscale.texture import MultiscaleTexture
 from dtprob.models.periodic.texture import PeriodicTexture
 from dtprob.models.pytree import STATIC
 from dtprob.models.sharding import to_host
+from dtprob.models.stitched.texture import StitchedTexture
 from dtprob.models.tree.texture import TreeTexture
 
 FORMAT_VERSION = 1
@@ -41,6 +42,7 @@ FAMILIES: dict[str, Any] = {
     "periodic": PeriodicTexture,
     "appearance": AppearanceTexture,
     "tree": TreeTexture,
+    "stitched": StitchedTexture,
 }
 DTYPES = {"F32": np.float32, "F64": np.float64, "U8": np.uint8, "U16": np.uint16, "I32": np.int32}
 # Large arrays are copied from the file in pieces of this many bytes.

@@ -17,7 +17,8 @@ BELOW_MODELS = ("dtprob.inference", "dtprob.transforms")
 SHARED = ("dtprob.buffers", "dtprob.checks", "dtprob.errors", "dtprob.frames", "dtprob.signals")
 MAY_IMPORT = {
     "inference": ("dtprob.inference",),
-    "dtprob/transforms": BELOW_MODELS,
+    "dtprob/transforms": (*BELOW_MODELS, "dtprob.frames"),
+    "dtprob/camera": ("dtprob.camera", "dtprob.transforms.thumbnails", *SHARED),
     "models": ("dtprob.models", *BELOW_MODELS, *SHARED),
 }
 INPUT_AND_OUTPUT = {"av", "imageio", "matplotlib", "os", "pathlib", "rich", "safetensors", "sys", "typer"}

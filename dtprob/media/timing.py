@@ -8,6 +8,9 @@ from dtprob.frames import to_unit
 
 # Steps that differ from the usual one by less than this share are jitter, not a variable rate.
 JITTER = 0.25
+# A burst runs over this many times as fast as the rest. Below this rate, the rest would be pauses instead.
+BURST = 3
+SLOWEST_RATE = 20
 # A frame repeats the one before if it changes this little beside the clip's brisker steps. Codec
 # noise keeps a repeat from being exact.
 REPEAT = 0.15
@@ -20,7 +23,7 @@ PROBE_SIZE = 64
 def frame_rate(times: np.ndarray, claimed: float | None, tick: float) -> tuple[float, bool]:
     """The rate of frames shown at these rising times, and whether they are evenly spaced."""
     steps = np.diff(times)
-    usual = float(np.median(steps))
+    usual = _usual_step(steps)
     # Rounding to ticks moves a step by one tick. Where a tick is a whole frame, that is a gap.
     rounding = 1.01 * tick if tick < 0.75 * usual else 0
     even = bool(np.abs(steps - usual).max() <= max(JITTER * usual, rounding))
@@ -30,6 +33,13 @@ def frame_rate(times: np.ndarray, claimed: float | None, tick: float) -> tuple[f
         if nominal and abs(1 / (nominal * step) - 1) <= max(rounding / span, 1e-3):
             return float(nominal), even
     return 1 / step, even
+
+
+def _usual_step(steps: np.ndarray) -> float:
+    """The median, unless most frames belong to a short burst of slow motion, as phones record it."""
+    usual = float(np.median(steps))
+    slow = steps[(steps > BURST * usual) & (steps <= 1 / SLOWEST_RATE)]
+    return float(np.median(slow)) if slow.sum() > steps.sum() / 2 else usual
 
 
 def even_indices(times: np.ndarray, fps: float, count: int) -> np.ndarray:

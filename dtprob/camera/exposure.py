@@ -1,0 +1,58 @@
+"""Slow drift in exposure and white balance, told apart from the scene's own changes of light."""
+
+import cv2
+import numpy as np
+from jaxtyping import Float, UInt8
+from scipy.signal import savgol_filter
+
+from dtprob.frames import full_scale, to_levels, to_unit
+
+# Brightness is measured in this many cells on a side.
+CELLS = 24
+# A cell tells of the gain only between these 8-bit levels: noise rules below, and clipping above.
+USABLE = (12, 235)
+FEWEST_CELLS = 24
+# Drift is what a parabola through this many seconds follows. Flicker is faster.
+SECONDS = 3.0
+# A smaller drift, from its lowest to its highest in log gain, is left alone.
+VISIBLE = 0.04
+# The camera's gain changes every cell alike. The usual cell must follow it to within this share of it.
+AGREEMENT = 0.5
+# When a frame is darkened, levels bend back towards white with this power, so that clipped white stays white.
+SHOULDER = 12
+
+
+def cell_levels(picture: UInt8[np.ndarray, "h w C"]) -> Float[np.ndarray, "cells C"]:
+    cells = cv2.resize(picture.astype(np.float32), (CELLS, CELLS), interpolation=cv2.INTER_AREA)
+    return cells.reshape(CELLS**2, -1)
+
+
+def drift_gains(levels: Float[np.ndarray, "T cells C"], fps: float) -> Float[np.ndarray, "T C"] | None:
+    """What to multiply each frame by, from the cells of a steady clip. None if it does not drift."""
+    usual = np.median(levels, 0)
+    usable = ((usual > USABLE[0]) & (levels.max(0) < USABLE[1])).all(-1)
+    window = min(len(levels), round(SECONDS * fps))
+    if usable.sum() < FEWEST_CELLS or window < 4:
+        return None
+    ratios = np.log(levels[:, usable].clip(1) / usual[usable])
+    # The half of the cells that change least apart from the others: those that show something still.
+    unrest = (ratios - np.median(ratios, 1, keepdims=True)).var(0).sum(-1)
+    ratios = savgol_filter(ratios[:, unrest <= np.median(unrest)], window, 2, axis=0)
+    drift = np.median(ratios, 1)
+    apart = np.median(np.sqrt(((ratios - drift[:, None]) ** 2).mean((0, 2))))
+    if np.ptp(drift, axis=0).max() < VISIBLE or apart > AGREEMENT * np.sqrt((drift**2).mean()):
+        return None
+    return np.exp(-drift)
+
+
+def expose(frame: np.ndarray, gains: Float[np.ndarray, "C"]) -> np.ndarray:
+    """The frame times a gain for each channel."""
+
+    def curve(unit: np.ndarray) -> np.ndarray:
+        return gains * unit + (1 - gains).clip(0) * unit.clip(0, 1) ** SHOULDER
+
+    if frame.dtype == np.uint8:
+        table = to_levels(curve(np.arange(256)[:, None] / full_scale(frame.dtype)))
+        return cv2.LUT(frame, table[None]).reshape(frame.shape)
+    exposed = curve(to_unit(frame)).clip(0, 1)
+    return to_levels(exposed, frame.dtype) if frame.dtype.kind == "u" else exposed.astype(frame.dtype)

@@ -1,0 +1,148 @@
+"""`stabilize`: every frame of a hand-held clip, as the camera of its middle frame would have seen it."""
+
+from typing import Any, NamedTuple
+
+import cv2
+import numpy as np
+from jaxtyping import Bool, Float
+
+from dtprob.buffers import aligned_empty
+from dtprob.camera.exposure import cell_levels, drift_gains, expose
+from dtprob.camera.stretches import bridge_gaps, frame_outline, inner_boxes, steady_stretch
+from dtprob.camera.tracks import camera_motion, follow, project, thumbnail
+from dtprob.transforms.thumbnails import Grey, to_grey
+from dtprob.camera.wobble import STILL, wobble
+from dtprob.checks import check_memory, check_positive
+from dtprob.errors import InputError
+from dtprob.frames import DEFAULT_FPS, as_clip
+
+# Tracks may follow something in the scene, so a lock must cut the wobble to this share of what it was.
+IMPROVEMENT = 0.75
+# A lock fails if it keeps less than this share of the frame, or has no track in this share of the frames.
+LEAST_AREA = 0.5
+MOST_LOST = 0.1
+
+
+class Lock(NamedTuple):
+    """What steadies a clip."""
+
+    homographies: Float[np.ndarray, "T 3 3"] | None
+    """From a pixel of the steady view to its place in each frame. None if the camera is still."""
+    size: tuple[int, int]
+    """The view's width and height."""
+    gains: Float[np.ndarray, "T C"] | None
+    """None if the exposure does not drift."""
+
+    def apply(self, clip: np.ndarray, *, overwrite: bool = False) -> np.ndarray:
+        """The steady clip. With `overwrite` it takes the memory of `clip`, which must be contiguous."""
+        if self.homographies is None and self.gains is None:
+            return clip
+        shape = (len(clip), *self.size[::-1], clip.shape[-1])
+        if overwrite:  # no frame grows, so none is written over before it is read
+            steady = clip.reshape(-1)[: np.prod(shape)].reshape(shape)
+        else:
+            check_memory("stabilizing this clip", 2 * clip.nbytes, "give fewer or smaller frames")
+            steady = aligned_empty(shape, clip.dtype)
+        for time, frame in enumerate(clip):
+            if self.homographies is not None:
+                frame = _warp(frame, self.homographies[time], self.size, cv2.INTER_CUBIC)
+            steady[time] = frame if self.gains is None else expose(frame, self.gains[time])
+        return steady
+
+    def mask(self, mask: Bool[np.ndarray, "T H W C"]) -> Bool[np.ndarray, "T h w C"]:
+        """The masks of the first frames, in the view. A pixel is marked if any that went into it is."""
+        if self.homographies is None:
+            return mask
+        # Cubic weights reach one pixel further than linear ones.
+        grown = (cv2.dilate(frame.astype(np.float32), np.ones((3, 3), np.uint8)) for frame in mask)
+        pairs = zip(grown, self.homographies, strict=False)
+        return np.array([_warp(np.atleast_3d(m), h, self.size, cv2.INTER_LINEAR) > 0 for m, h in pairs])
+
+    def to_view(self, points: Float[np.ndarray, "T L 2"]) -> Float[np.ndarray, "T L 2"]:
+        return points if self.homographies is None else project(np.linalg.inv(self.homographies), points)
+
+    def from_view(self, points: Float[np.ndarray, "T L 2"]) -> Float[np.ndarray, "T L 2"]:
+        return points if self.homographies is None else project(self.homographies, points)
+
+
+def stabilize(frames: Any, *, fps: float | None = None) -> np.ndarray:
+    """Lock a hand-held clip to one view, and even out slow drift in its exposure and white balance.
+
+    The result is (T, h, w, C) in the clip's own type, cropped to what every frame shows. A clip from a
+    still camera with steady exposure comes back as it is, and so does one in which nothing stands still,
+    such as open water. A pan, a zoom or a cut is an error, which names the best steady stretch.
+
+    Args:
+        fps: the frame rate, which tells drift from flicker. It is 25 by default.
+    """
+    clip = as_clip(frames, allow_missing=True)
+    return lock_whole(clip, DEFAULT_FPS if fps is None else check_positive("fps", fps)).apply(clip)
+
+
+def lock_whole(clip: np.ndarray, fps: float) -> Lock:
+    """The lock of a clip that may hold a pan or a cut, which is an error."""
+    lock = find_lock(clip, fps)
+    if lock is not None:
+        return lock
+    stretch = steady_stretch(clip, fps)
+    if stretch is not None and stretch.stop - stretch.start == len(clip):
+        return unmoved(clip)
+    remedy = (
+        f"use frames {stretch.start} to {stretch.stop - 1}, where it is steadiest"
+        if stretch
+        else "use a shot that holds one view for a second or more"
+    )
+    raise InputError(f"the camera moves too far, or the clip has a cut, to lock it to one view; {remedy}")
+
+
+def unmoved(clip: np.ndarray) -> Lock:
+    return Lock(None, (clip.shape[2], clip.shape[1]), None)
+
+
+def find_lock(clip: np.ndarray, fps: float) -> Lock | None:
+    """None if nothing that stands still can be followed from the first frame to the last."""
+    pictures = [thumbnail(frame) for frame in clip]
+    greys = [to_grey(picture) for picture in pictures]
+    lock = unmoved(clip)
+    if len(clip) > 1 and (before := wobble(greys)) >= STILL:
+        if (small := _motion(greys)) is None or (view := _shared_view(small, greys[0].shape)) is None:
+            return None
+        pictures = [_warp(p, h, view[1], cv2.INTER_CUBIC) for p, h in zip(pictures, view[0], strict=True)]
+        if wobble([to_grey(picture) for picture in pictures]) > IMPROVEMENT * before:
+            return lock
+        # The centre of pixel x of a thumbnail lies at (x + 1/2) scale - 1/2.
+        scale = np.divide(clip.shape[2:0:-1], greys[0].shape[::-1])
+        enlarge = np.vstack([np.column_stack([np.diag(scale), (scale - 1) / 2]), [0, 0, 1]])
+        if (view := _shared_view(enlarge @ small @ np.linalg.inv(enlarge), clip.shape[1:])) is None:
+            return None
+        lock = Lock(*view, None)
+    return lock._replace(gains=drift_gains(np.array([cell_levels(picture) for picture in pictures]), fps))
+
+
+def _motion(greys: list[Grey]) -> Float[np.ndarray, "T 3 3"] | None:
+    """From the middle frame to each."""
+    middle = len(greys) // 2
+    corners, later = follow(greys[middle], greys[middle:])
+    earlier = follow(greys[middle], reversed(greys[:middle]))[1][::-1]
+    path = camera_motion(corners, np.concatenate([earlier, later]), greys[0].shape)
+    if path is None or (lost := np.isnan(path).any((1, 2))).mean() > MOST_LOST or lost[0] or lost[-1]:
+        return None
+    path[middle] = np.eye(3)
+    return bridge_gaps(path)
+
+
+def _shared_view(path: np.ndarray, shape: tuple[int, ...]) -> tuple[np.ndarray, tuple[int, int]] | None:
+    """The homographies and the size of the rectangle that every frame shows. Its sides are even, for H.264."""
+    low, high = inner_boxes(project(np.linalg.inv(path), frame_outline(shape)))
+    corner = np.ceil(low.max(0))
+    width, height = ((np.floor(high.min(0)) - corner + 1) // 2 * 2).clip(0).astype(int).tolist()
+    if width * height < LEAST_AREA * shape[0] * shape[1]:
+        return None
+    return path @ np.array([[1, 0, corner[0]], [0, 1, corner[1]], [0, 0, 1]]), (width, height)
+
+
+def _warp(frame: np.ndarray, homography: np.ndarray, size: tuple[int, int], weights: int) -> np.ndarray:
+    source = frame.astype(np.float32, copy=False) if frame.dtype.kind == "f" else frame
+    flags = weights | cv2.WARP_INVERSE_MAP
+    warped = np.atleast_3d(cv2.warpPerspective(source, homography, size, None, flags, cv2.BORDER_REPLICATE))
+    return warped.clip(0, 1) if frame.dtype.kind == "f" else warped

@@ -1,0 +1,122 @@
+"""The chain over source times: which moment of a clip may follow which (Schödl et al., 2000).
+
+State i is the frame with which a leg of the draw begins, and a clip of N frames has the states 0 to N. The leg
+lasts `hop` frames. Its last `overlap` frames are a join with the frames that lead up to the next state, j.
+So j = i + hop plays on, and any other j is a jump.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from dtprob.inference.chains import balance
+from dtprob.inference.linalg import precise
+import os
+P = lambda n, v: float(os.environ.get(n, v))
+
+# The cost of a good jump is this quantile of all that are allowed.
+GOOD = 0.03
+# At variety 1, a jump that costs twice that loses this much log weight.
+SHARPNESS = P("SHARP", 10.0)
+# Playing on has this log weight over a good jump at variety 0, and this much less for each unit of variety.
+PLAYING_ON = (6.0, P("ON", 7.0))
+# A short jump back is a stutter, and a short one forward a lurch. They lose this much log weight.
+BAN = 30.0
+# Jumps back that are only just long enough lose this much, and those of twice that length nothing.
+RELUCTANCE = P("REL", 4.0)
+# Calm stretches match each other best. Costs are divided by how much moves, plus this share of the usual.
+RESTING = 0.3
+# See `balance`. Higher uses all of the clip alike, and lower avoids the parts that join badly.
+EVENNESS = P("EVEN", 3.0)
+
+
+class Layout(NamedTuple):
+    """The lengths, in frames, that fix the shape of a chain."""
+
+    clips: tuple[int, ...]
+    """Of the clips, which lie end to end."""
+    overlap: int
+    hops: tuple[int, ...]
+    """The lengths that a leg can have, from the shortest."""
+    memory: int
+    """A jump back of up to this many frames is seen as a stutter."""
+
+
+class Jumps(NamedTuple):
+    weights: Float[Array, "hops S S"]
+    """The log weight of each pair of states, for each hop."""
+    stationary: Float[Array, "S"]
+    """The log probabilities of the states in an endless draw."""
+    future: Float[Array, "S"]
+    """The message from an endless future."""
+
+
+@precise
+def join_costs(frames: Float[Array, "N ..."], overlap: int) -> Float[Array, "S S"]:
+    """The mismatch of the `overlap` frames before state i and those before j, from one Gram matrix.
+
+    It is 1 for unrelated stretches, and has no meaning before state `overlap`. O(N^2 (pixels + overlap)).
+    """
+    rows = frames.reshape(len(frames), -1)
+    rows -= rows.mean(0)
+    gram = jnp.pad(rows @ rows.T, ((overlap, 0), (overlap, 0)))
+    size = (len(frames) + 1,) * 2
+    products = jax.lax.fori_loop(
+        0, overlap, lambda k, total: total + jax.lax.dynamic_slice(gram, (k, k), size), jnp.zeros(size, gram.dtype)
+    )
+    power = jnp.diag(products)
+    distances = (power[:, None] + power - 2 * products).clip(0)
+    steps = jnp.pad((jnp.diff(rows, axis=0) ** 2).sum(1), (1, 0), mode="edge")
+    motion = jnp.convolve(steps, jnp.ones(overlap))[: len(frames)]
+    motion = jnp.pad(motion, (1, 0)) / (overlap * steps.mean() + 1e-12)
+    scale = ((motion[:, None] + motion) / 2 + RESTING) / (1 + RESTING)
+    return distances / (2 * power[overlap:].mean() * scale + 1e-12)
+
+
+@partial(jax.jit, static_argnames="layout")
+def weigh_jumps(frames: Float[Array, "N ..."], layout: Layout, variety: ArrayLike) -> Jumps:
+    """The chain that prefers well-matched joins, shuns stutter, and has no dead ends."""
+    states = np.arange(len(frames) + 1)
+    ends = np.cumsum(layout.clips)
+    # The clip that holds the frame before each state, and whether a whole join leads up to the state.
+    clip = np.searchsorted(ends, states)
+    joinable = states - (ends - layout.clips)[clip] >= layout.overlap
+    back = jnp.where(jnp.asarray(clip)[:, None] == clip, jnp.asarray(states)[:, None] - states, len(frames))
+    banned = (back <= layout.memory) & (back > -layout.memory / 2)
+    possible = jnp.asarray(joinable)[:, None] & joinable
+
+    costs = join_costs(frames, layout.overlap)
+    good = jnp.nan_to_num(jnp.nanquantile(_some(jnp.where(possible & ~banned, costs, jnp.nan)), GOOD), nan=1)
+    excess = costs / (good + 1e-4) - 1
+    logits = -2 * SHARPNESS / (1 + variety) * jnp.where(banned, excess.clip(0), excess)
+    logits -= jnp.where(banned, BAN, RELUCTANCE * (back > 0) * (2 - back / layout.memory).clip(0))
+    logits = jnp.where(back == 0, PLAYING_ON[0] - PLAYING_ON[1] * variety, logits)
+    logits = jnp.where(possible, logits, -jnp.inf)
+
+    def for_hop(hop: int) -> Array:
+        leaving = np.minimum(states + hop, len(frames))
+        within = (states + hop <= len(frames)) & (np.searchsorted(ends, states, "right") == clip[leaving])
+        return jnp.where(within[:, None], logits[leaving], -jnp.inf)
+
+    weights = jnp.stack([for_hop(hop) for hop in layout.hops])
+    rows, columns = balance(weights[0], EVENNESS)
+    alive = columns > -jnp.inf
+    stationary = jax.nn.log_softmax(rows + jax.nn.logsumexp(weights[0] + columns, axis=1))
+    return Jumps(weights + jnp.where(alive, rows + columns, 0), stationary, jnp.where(alive, -rows, -jnp.inf))
+
+
+def _some(matrix: Array) -> Array:
+    """Enough rows for a quantile, which sorts them."""
+    return matrix[:: 1 + matrix.size // 2**16]
+
+
+@partial(jax.jit, static_argnames="overlap")
+def recurrence(frames: Float[Array, "N ..."], overlap: int, memory: ArrayLike) -> Float[Array, ""]:
+    """The cost at which most stretches of a clip can be joined to a distant one. Near 0 if it repeats."""
+    costs = join_costs(frames, overlap)[overlap:, overlap:]
+    states = jnp.arange(len(costs))
+    return jnp.median(jnp.where(jnp.abs(states[:, None] - states) > memory, costs, 2).min(1))

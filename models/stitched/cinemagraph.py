@@ -1,0 +1,42 @@
+"""Footage in which only a marked region moves."""
+
+from typing import Any
+
+import cv2
+import numpy as np
+
+from dtprob.errors import InputError
+from dtprob.frames import as_mask
+
+# The motion fades in over this share of the frame's longer side, inside the mark.
+FEATHER = 0.015
+# The still is chosen on about this many pixels.
+JUDGED_PIXELS = 20_000
+
+
+def hold_still(footage: np.ndarray, animate: Any) -> None:
+    """Overwrite all that `animate` does not mark with one of the footage's own frames."""
+    mask = np.asarray(as_mask(animate, footage.shape, "animate"))
+    if len(mask) > 1:
+        raise InputError("animate marks the same region in every frame; give one (H, W) mask")
+    mask = np.broadcast_to(mask[0].any(-1), footage.shape[1:3])
+    if not mask.any():
+        raise InputError("the mask marks nothing, so nothing would move; mark the region that is to move")
+    if mask.all():
+        return
+    depth = cv2.distanceTransform(mask.astype(np.uint8), cv2.DIST_L2, cv2.DIST_MASK_PRECISE)
+    share = (depth / min(max(1, FEATHER * max(mask.shape)), depth.max())).clip(max=1)
+    rim = mask & (share < 1)
+    weights = (share[rim] ** 2 * (3 - 2 * share[rim]))[:, None]
+    still = footage[_most_typical(footage, ~mask | rim)].copy()
+    for frame in footage:
+        mixed = still[rim] + weights * np.subtract(frame[rim], still[rim], dtype=np.float32)
+        np.copyto(frame, still, where=~mask[..., None])
+        frame[rim] = np.rint(mixed) if footage.dtype.kind == "u" else mixed
+
+
+def _most_typical(footage: np.ndarray, region: np.ndarray) -> int:
+    """The frame that is nearest the median in a region, and so has the fewest passers-by in it."""
+    rows, columns = (axis[:: 1 + len(axis) // JUDGED_PIXELS] for axis in np.nonzero(region))
+    values = footage[:, rows, columns].mean(-1, dtype=np.float32)
+    return int(np.abs(values - np.median(values, 0)).mean(1).argmin())
