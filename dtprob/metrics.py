@@ -8,8 +8,10 @@ import scipy.ndimage
 import scipy.signal
 import scipy.stats
 
+from dtprob.camera.locking import camera_travel
 from dtprob.errors import InputError
 from dtprob.frames import as_clip, describe, to_levels, to_unit
+from dtprob.join_metrics import deepest_dip, soft_seam, stutter
 from dtprob.signal_metrics import compare_signals
 from dtprob.signals import as_signal, kind_of
 
@@ -24,6 +26,7 @@ POWER_FLOOR = 1 / 255**2 / 12
 # Colours are counted in cells of this many 8-bit levels on a side.
 COLOUR_CELL = 8
 SEAM_LINES = 5
+CAMERA_FRAMES = 300
 
 
 class Spectrum(NamedTuple):
@@ -44,10 +47,11 @@ class _Summary(NamedTuple):
 def compare(source: Any, synthesis: Any) -> dict[str, float | None]:
     """Score the end of `synthesis`, as many frames as `source` has, against `source`.
 
-    `contrast`, `motion`, `detail`, `seam` and `jump` are ratios to the source, so 1 is ideal. `spectrum_db`,
-    `histogram` and `stray_colours` are distances, so 0 is. `novelty` is 0 for a replay, and `loop`
-    is near 1 if the last frame leads into the first. A figure that does not exist, such as a ratio
-    to a source that never moves, is None.
+    `contrast`, `motion`, `detail`, `seam`, `soft_seam`, `ghosting` and `jump` are ratios to the source, so 1
+    is ideal. `spectrum_db`, `histogram`, `stray_colours` and `stutter` are distances, so 0 is. `novelty` is 0
+    for a replay, and `loop` is near 1 if the last frame leads into the first. `camera` and `source_camera`
+    are how far each view strays, in pixels. A figure that does not exist, such as a ratio to a source that
+    never moves, is None.
 
     Images and sounds get `contrast`, `spectrum_db`, `kurtosis` and `copy`.
     """
@@ -78,6 +82,11 @@ def compare(source: Any, synthesis: Any) -> dict[str, float | None]:
         "seam": _ratio(made.seam, real.seam),
         "jump": _ratio(all_steps.max(), real.steps.max()),
         "loop": _ratio(_steps(whole[[-1, 0]])[0], float(np.median(all_steps))),
+        "stutter": stutter(source, whole),
+        "soft_seam": _ratio(soft_seam(tail), soft_seam(source)),
+        "ghosting": _ratio(deepest_dip(whole), deepest_dip(source)),
+        "camera": camera_travel(tail[-CAMERA_FRAMES:]),
+        "source_camera": camera_travel(source[-CAMERA_FRAMES:]),
     }
 
 

@@ -74,7 +74,9 @@ def _log_product(left: Array, right: Array) -> Array:
     """log(exp(left) @ exp(right)), less a constant. A possible path that underflows stays possible."""
     rows, columns = _finite(left.max(1, keepdims=True)), _finite(right.max(0, keepdims=True))
     floor = jnp.log(jnp.finfo(left.dtype).tiny) / 2.1
-    scaled = [jnp.where(m > -jnp.inf, jnp.exp(jnp.maximum(m, floor)), 0) for m in (left - rows, right - columns)]
+    scaled = [
+        jnp.where(m > -jnp.inf, jnp.exp(jnp.maximum(m, floor)), 0) for m in (left - rows, right - columns)
+    ]
     product = jnp.log(scaled[0] @ scaled[1]) + rows + columns
     return product - _finite(product.max())
 

@@ -8,13 +8,20 @@ from jaxtyping import Bool, Float
 
 from dtprob.buffers import aligned_empty
 from dtprob.camera.exposure import cell_levels, drift_gains, expose
-from dtprob.camera.stretches import bridge_gaps, frame_outline, inner_boxes, steady_stretch
+from dtprob.camera.stretches import (
+    Stretch,
+    bridge_gaps,
+    camera_path,
+    frame_outline,
+    inner_boxes,
+    steady_stretch,
+)
 from dtprob.camera.tracks import camera_motion, follow, project, thumbnail
-from dtprob.transforms.thumbnails import Grey, to_grey
 from dtprob.camera.wobble import STILL, wobble
 from dtprob.checks import check_memory, check_positive
 from dtprob.errors import InputError
 from dtprob.frames import DEFAULT_FPS, as_clip
+from dtprob.transforms.thumbnails import Grey, to_grey
 
 # Tracks may follow something in the scene, so a lock must cut the wobble to this share of what it was.
 IMPROVEMENT = 0.75
@@ -51,8 +58,7 @@ class Lock(NamedTuple):
 
     def mask(self, mask: Bool[np.ndarray, "T H W C"]) -> Bool[np.ndarray, "T h w C"]:
         """The masks of the first frames, in the view. A pixel is marked if any that went into it is."""
-        if self.homographies is None:
-            return mask
+        assert self.homographies is not None
         # Cubic weights reach one pixel further than linear ones.
         grown = (cv2.dilate(frame.astype(np.float32), np.ones((3, 3), np.uint8)) for frame in mask)
         pairs = zip(grown, self.homographies, strict=False)
@@ -79,33 +85,56 @@ def stabilize(frames: Any, *, fps: float | None = None) -> np.ndarray:
     return lock_whole(clip, DEFAULT_FPS if fps is None else check_positive("fps", fps)).apply(clip)
 
 
-def lock_whole(clip: np.ndarray, fps: float) -> Lock:
-    """The lock of a clip that may hold a pan or a cut, which is an error."""
+def lock_whole(clip: np.ndarray, fps: float, first: int = 0) -> Lock:
+    """The lock of a clip that may hold a pan or a cut. That is an error, which numbers frames from `first`."""
     lock = find_lock(clip, fps)
     if lock is not None:
         return lock
     stretch = steady_stretch(clip, fps)
     if stretch is not None and stretch.stop - stretch.start == len(clip):
-        return unmoved(clip)
+        return lock_stretch(clip, fps, stretch)
     remedy = (
-        f"use frames {stretch.start} to {stretch.stop - 1}, where it is steadiest"
+        f"use frames {first + stretch.start} to {first + stretch.stop - 1}, where it is steadiest"
         if stretch
         else "use a shot that holds one view for a second or more"
     )
     raise InputError(f"the camera moves too far, or the clip has a cut, to lock it to one view; {remedy}")
 
 
+def lock_stretch(clip: np.ndarray, fps: float, stretch: Stretch) -> Lock:
+    """The lock of the frames of a steady stretch."""
+    return find_lock(clip, fps, stretch.path if len(stretch.path) == len(clip) else None) or unmoved(clip)
+
+
+def camera_travel(clip: np.ndarray) -> float:
+    """How far the middle of the view strays from its mean place, in pixels. It is 0 for a still camera."""
+    pictures = np.array([thumbnail(frame) for frame in clip])
+    lock = find_lock(pictures, DEFAULT_FPS)
+    path = camera_path(pictures) if lock is None else lock.homographies
+    if path is None:
+        return 0.0
+    # A turn or a zoom moves the middle least, so points halfway to the corners stand for it.
+    points = project(path, (frame_outline(pictures.shape[1:]) + np.array(pictures.shape[2:0:-1]) / 2) / 2)
+    distances = np.sqrt(((points - points.mean(0)) ** 2).sum(-1).mean(-1))
+    return float(distances.max() * clip.shape[2] / pictures.shape[2])
+
+
 def unmoved(clip: np.ndarray) -> Lock:
     return Lock(None, (clip.shape[2], clip.shape[1]), None)
 
 
-def find_lock(clip: np.ndarray, fps: float) -> Lock | None:
-    """None if nothing that stands still can be followed from the first frame to the last."""
+def find_lock(clip: np.ndarray, fps: float, rough: Float[np.ndarray, "T 3 3"] | None = None) -> Lock | None:
+    """None if nothing that stands still can be followed from the first frame to the last.
+
+    In that case the `rough` path, which was added up step by step on thumbnails, serves if it is given.
+    """
     pictures = [thumbnail(frame) for frame in clip]
     greys = [to_grey(picture) for picture in pictures]
     lock = unmoved(clip)
     if len(clip) > 1 and (before := wobble(greys)) >= STILL:
-        if (small := _motion(greys)) is None or (view := _shared_view(small, greys[0].shape)) is None:
+        if (small := _motion(greys)) is None and rough is not None:
+            small = rough @ np.linalg.inv(rough[len(rough) // 2])
+        if small is None or (view := _shared_view(small, greys[0].shape)) is None:
             return None
         pictures = [_warp(p, h, view[1], cv2.INTER_CUBIC) for p, h in zip(pictures, view[0], strict=True)]
         if wobble([to_grey(picture) for picture in pictures]) > IMPROVEMENT * before:

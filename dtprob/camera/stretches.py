@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Float
 
 from dtprob.camera.tracks import Tracker, camera_motion, project, thumbnail
-from dtprob.transforms.thumbnails import Grey, to_grey
 from dtprob.camera.wobble import STILL, wobble
+from dtprob.transforms.thumbnails import Grey, to_grey
 
 # Corners are found anew after this many frames, or once the view has moved by this share of the frame.
 BLOCK = 24
@@ -46,6 +46,8 @@ class Stretch(NamedTuple):
     stop: int
     total: int
     """How many frames the whole clip has."""
+    path: Float[np.ndarray, "T 3 3"]
+    """From the thumbnail of one frame to that of each frame of the stretch."""
 
 
 def steady_stretch(frames: Iterable[np.ndarray], fps: float, longest: int | None = None) -> Stretch | None:
@@ -60,23 +62,30 @@ def steady_stretch(frames: Iterable[np.ndarray], fps: float, longest: int | None
     breaks = np.flatnonzero(np.isnan(steps).any((1, 2))) + 1
     best, worth = None, 0.0
     for begin, end in itertools.pairwise([0, *breaks.tolist(), total]):
-        path = np.array([*itertools.accumulate(steps[begin : end - 1], _followed_by, initial=np.eye(3))])
+        path = _added_up(steps[begin : end - 1])
         backwards = np.linalg.inv(path)
         for start in range(0, len(path) - shortest + 1, max(1, total // FIRST_FRAMES)):
             views = project(path[start] @ backwards[start : start + longest], outline)
             area, lengths = _shared_area(views), np.arange(1, len(views) + 1)
             if len(views) == total and area[-1] >= WHOLE_AREA:
-                return Stretch(0, total, total)
+                return Stretch(0, total, total, path)
             drift = np.linalg.norm(views - outline, axis=-1).max(-1) / max(first.shape[:2])
             steady = (lengths >= shortest) & (area >= LEAST_AREA) & (drift <= DRIFT * lengths / fps)
             worths = steady * lengths * area**AREA_POWER
             if worths.max() > worth:
-                best, worth = (begin + start, begin + start + int(worths.argmax()) + 1), worths.max()
-    return Stretch(*best, total) if best else None
+                stop, worth = start + int(worths.argmax()) + 1, worths.max()
+                best = Stretch(begin + start, begin + stop, total, path[start:stop])
+    return best
 
 
-def _followed_by(path: np.ndarray, step: np.ndarray) -> np.ndarray:
-    return step @ path
+def camera_path(pictures: Iterable[np.ndarray]) -> Float[np.ndarray, "T 3 3"]:
+    """From the first thumbnail to each. A cut, or a step that cannot be followed, counts as no motion."""
+    steps = _steps(_blocks(iter(pictures)))
+    return _added_up(np.where(np.isnan(steps), np.eye(3), steps))
+
+
+def _added_up(steps: np.ndarray) -> np.ndarray:
+    return np.array([*itertools.accumulate(steps, lambda path, step: step @ path, initial=np.eye(3))])
 
 
 def frame_outline(shape: tuple[int, ...]) -> Float[np.ndarray, "4 2"]:

@@ -27,6 +27,7 @@ FAMILIES = {
     "periodic": Family("PeriodicTexture", "method state_dim energy period loop speed reverse"),
     "appearance": Family("AppearanceTexture", "state_dim energy linear lags landmarks loop speed reverse"),
     "tree": Family("TreeTexture", "method weights percentile thresholds stray size loop"),
+    "stitched": Family("StitchedTexture", "loop keep_ends variety"),
 }
 
 

@@ -1,6 +1,7 @@
 """The flags that choose and fit a model."""
 
 import dataclasses
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
@@ -12,7 +13,7 @@ from dtprob.checks import check_choice, check_positive
 from dtprob.cli.families import FAMILIES, check_flags
 from dtprob.cli.inputs import Inputs
 from dtprob.cli.landmarks import landmarks_of
-from dtprob.cli.options import Reading
+from dtprob.cli.options import Footage, Reading
 from dtprob.cli.terminal import progress
 from dtprob.errors import InputError, notify
 
@@ -126,16 +127,17 @@ class Fitting:
         """Everything that a fit reads."""
         return [*inputs, *filter(None, [self.init]), *(self.landmarks or ())]
 
-    def read_landmarks(self, inputs: list[Path], reading: Reading, clips: list[Any]) -> dict[str, Any]:
+    def read_landmarks(
+        self, inputs: list[Path], reading: Reading, clips: Sequence[Footage]
+    ) -> dict[str, Any]:
         if not self.landmarks:
             return {}
         import numpy as np
 
         if len(self.landmarks) != len(inputs):
             raise InputError(f"there are {len(inputs)} clips; give --landmarks once for each")
-        shapes = [clip.shape for clip in clips]
-        files = zip(self.landmarks, inputs, shapes, strict=True)
-        points = [landmarks_of(path, source, reading, shape) for path, source, shape in files]
+        files = zip(self.landmarks, inputs, clips, strict=True)
+        points = [landmarks_of(path, source, reading, footage) for path, source, footage in files]
         if absent := sum(np.isnan(part).all((1, 2)).sum() for part in points):
             notify(
                 f"{absent} frames have no landmarks, so they are proposed; `dtprob landmarks` writes them out"

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import dtprob
-from dtprob.cli.options import Reading
+from dtprob.cli.options import Footage, Reading
 from dtprob.cli.terminal import progress, say
 from dtprob.errors import InputError, notify
 from dtprob.files import IMAGE_SUFFIXES, SOUND_SUFFIXES, check_input
@@ -19,6 +19,8 @@ class Inputs(NamedTuple):
     signals: list[Any]
     fps: float | None
     """Or a sound's sample rate."""
+    footage: tuple[Footage, ...] = ()
+    """How each clip was read."""
 
 
 def read_inputs(paths: list[Path], reading: Reading) -> Inputs:
@@ -30,7 +32,13 @@ def read_inputs(paths: list[Path], reading: Reading) -> Inputs:
             )
         if first.kind == "video" and abs(other.fps / first.fps - 1) > RATE_TOLERANCE:  # type: ignore[operator]
             notify(f"{path} runs at {other.fps:.4g} frames a second; the model takes it as {first.fps:.4g}")
-    return first._replace(signals=[at_rate_of(first, one) for one in every])
+    signals = [at_rate_of(first, one) for one in every]
+    footage = tuple(clip for one in every for clip in one.footage)
+    if reading.stabilize and len({clip.read_shape[1:3] for clip in footage}) == 1:
+        # Each lock has cropped its clip by another amount.
+        height, width = (min(clip.shape[axis] for clip in signals) for axis in (1, 2))
+        signals = [clip[:, :height, :width] for clip in signals]
+    return first._replace(signals=signals, footage=footage)
 
 
 def at_rate_of(first: Inputs, other: Inputs) -> Any:
@@ -54,7 +62,17 @@ def _read(path: Path, reading: Reading) -> Inputs:
         return Inputs(kind, [reading.reframe(dtprob.read_image(path))], None)
     video = reading.read(path)
     still = len(video.frames) == 1 and path.suffix.lower() in IMAGE_SUFFIXES
-    return Inputs("image", [video.frames[0]], None) if still else Inputs("video", [video.frames], video.fps)
+    if still:
+        return Inputs("image", [video.frames[0]], None)
+    return Inputs("video", [video.frames], video.fps, (video,))
+
+
+def is_clip(path: Path, reading: Reading) -> bool:
+    """Whether `read_inputs` would take the file for video. At most two frames are decoded."""
+    if (kind := _stated_kind(path)) is not None or path.suffix.lower() not in IMAGE_SUFFIXES:
+        return kind in (None, "video")
+    first_two = Reading(start=reading.start, max_frames=min(2, reading.max_frames or 2))
+    return len(first_two.read(path).frames) > 1
 
 
 def _stated_kind(path: Path) -> str | None:
@@ -89,9 +107,13 @@ def check_draw_output(
         (check_image_output if kind == "image" else check_video_output)(output, inputs)
 
 
-def write_frames(output: Path, chunks: Iterable[Any], count: int, fps: float, kind: str = "video") -> None:
+def write_frames(
+    output: Path, chunks: Iterable[Any], count: int, fps: float, kind: str = "video", track: Any = None
+) -> None:
     """Write the first `count` frames or samples of a stream, with a progress bar."""
     import numpy as np
+
+    from dtprob.media.writing import write_film
 
     def limited() -> Iterator[np.ndarray]:
         left = count
@@ -107,5 +129,6 @@ def write_frames(output: Path, chunks: Iterable[Any], count: int, fps: float, ki
         if kind == "sound":
             dtprob.write_sound(output, limited(), round(fps))
         else:
-            dtprob.write_video(output, limited(), fps)
-    say(f"wrote {output}: {count} {'samples' if kind == 'sound' else 'frames'}, {count / fps:.4g} seconds")
+            write_film(output, limited(), fps, track)
+    length = f"{count} {'samples' if kind == 'sound' else 'frames'}, {count / fps:.4g} seconds"
+    say(f"wrote {output}: {length}" + ", with sound" * (track is not None))

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 import dtprob
-from dtprob.cli.options import Reading, parse_numbers, with_groups
+from dtprob.cli.options import Footage, Reading, parse_numbers, with_groups
 from dtprob.cli.terminal import progress, say
 from dtprob.errors import InputError
 
@@ -24,20 +24,23 @@ def landmarks(
     from dtprob.media.landmarks import check_landmark_output
 
     check_landmark_output(output, source, given)
-    frames = reading.read(source).frames
-    every, span, scale, shift = _read(given, source, reading, frames.shape)
+    footage = reading.read(source)
+    every, span, scale, shift = _read(given, source, reading, footage.read_shape)
+    points, lock = every[span] * scale + shift, footage.lock
     with progress("proposing landmarks"):
-        proposed = dtprob.propose_landmarks(frames, every[span] * scale + shift)
+        proposed = dtprob.propose_landmarks(footage.frames, lock.to_view(points) if lock else points)
+    proposed = lock.from_view(proposed) if lock else proposed
     absent = np.isnan(every[span])
     every[span] = np.where(absent, ((proposed - shift) / scale).round(2), every[span])
     dtprob.write_landmarks(output, every)
     say(f"wrote {output}: {absent[:, 0, 0].sum()} of its frames are model-labelled; correct any, then fit")
 
 
-def landmarks_of(path: Path, source: Path, reading: Reading, shape: tuple[int, ...]) -> Any:
-    """The landmarks, cut, cropped and resized as the clip was."""
-    every, span, scale, shift = _read(path, source, reading, shape)
-    return every[span] * scale + shift
+def landmarks_of(path: Path, source: Path, reading: Reading, footage: Footage) -> Any:
+    """The landmarks, cut, cropped, resized and steadied as the clip was."""
+    every, span, scale, shift = _read(path, source, reading, footage.read_shape)
+    points = every[span] * scale + shift
+    return footage.lock.to_view(points) if footage.lock else points
 
 
 def _read(path: Path, source: Path, reading: Reading, shape: tuple[int, ...]) -> tuple[Any, slice, Any, Any]:

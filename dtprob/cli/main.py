@@ -9,7 +9,7 @@ from typing import Annotated, Any, NoReturn
 import typer
 
 from dtprob import __version__
-from dtprob.cli import demo, landmarks, repair, reports, segmentation, synthesis
+from dtprob.cli import demo, extension, landmarks, repair, reports, segmentation, synthesis
 from dtprob.cli.allocator import share_one_heap
 from dtprob.cli.cache import enable_cache
 from dtprob.cli.terminal import say
@@ -21,6 +21,7 @@ app = typer.Typer(
     add_completion=False, rich_markup_mode=None, context_settings={"help_option_names": ["-h", "--help"]}
 )
 for command in (
+    extension.extend,
     demo.demo,
     synthesis.synth,
     synthesis.fit,
@@ -42,7 +43,7 @@ def _top(
 ) -> None:
     """Learn a probabilistic model of a few seconds of video, and draw endless new video from it.
 
-    Start with `dtprob demo`, or `dtprob synth clip.mp4 -o new.mp4 --seconds 60`.
+    Start with `dtprob demo`, or `dtprob extend clip.mp4 -o new.mp4 --seconds 60`.
     """
     if version or context.invoked_subcommand is None:
         print(f"dtprob {__version__}" if version else context.get_help())

@@ -7,7 +7,7 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 from typer import Argument, Option
 
@@ -16,7 +16,7 @@ from dtprob.cli.terminal import progress
 from dtprob.errors import InputError
 
 if TYPE_CHECKING:
-    from dtprob.media.reading import Video
+    from dtprob.camera.locking import Lock
 
 # JAX keeps 32 bits of a seed, so larger ones would silently repeat.
 SEEDS = 2**32
@@ -49,6 +49,21 @@ def parse_numbers(flag: str, text: str | None) -> Any:
     return tuple(map(int, parts))
 
 
+class Footage(NamedTuple):
+    """A clip under the reading flags, with what its sound, masks and landmarks need to follow it."""
+
+    frames: Any
+    fps: float
+    begins: float
+    """The time of its first frame on the file's clock, in seconds."""
+    read_shape: tuple[int, ...]
+    """Its shape before it was stabilized."""
+    lock: "Lock | None" = None
+
+    def locked(self, lock: "Lock") -> "Footage":
+        return self._replace(frames=lock.apply(self.frames, overwrite=True), lock=lock)
+
+
 @dataclass(frozen=True)
 class Reading:
     resize: Annotated[str | None, Option(metavar="WxH", help="Resize the input, after any crop.")] = None
@@ -61,14 +76,30 @@ class Reading:
     drop_duplicates: Annotated[
         bool, Option("--drop-duplicates", help="Leave out frames that repeat the one before.")
     ] = False
+    stabilize: Annotated[
+        bool, Option("--stabilize", help="Lock a hand-held clip to one view, and even out its exposure.")
+    ] = False
 
-    def read(self, path: Path) -> "Video":
-        from dtprob.media.reading import read_video
+    def selection(self) -> dict[str, Any]:
+        """The arguments that pick frames and pixels."""
+        sizes = {name: parse_numbers(f"--{name}", getattr(self, name)) for name in ("resize", "crop")}
+        return sizes | {"start": self.start, "max_frames": self.max_frames, "grey": self.grey}
 
-        resize = parse_numbers("--resize", self.resize)
-        crop = parse_numbers("--crop", self.crop)
+    def read(self, path: Path) -> Footage:
+        from dtprob.media.reading import read_timed
+
         with progress(f"reading {path}"):
-            return read_video(path, **vars(self) | {"resize": resize, "crop": crop})
+            video, begins = read_timed(path, **self.selection(), drop_duplicates=self.drop_duplicates)
+        footage = Footage(video.frames, video.fps, begins, video.frames.shape)
+        if not self.stabilize:
+            return footage
+        from dtprob.camera.locking import lock_whole
+
+        with progress(f"stabilizing {path}"):
+            try:
+                return footage.locked(lock_whole(video.frames, video.fps, self.start))
+            except InputError as error:
+                raise InputError(f"in {path} {error} (--start, --max-frames)") from None
 
     def reframe(self, image: Any) -> Any:
         """One image, as `read` would give it."""

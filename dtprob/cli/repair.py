@@ -9,6 +9,7 @@ from typer import Argument, Option
 import dtprob
 from dtprob.checks import check_choice
 from dtprob.cli.inputs import write_frames
+from dtprob.cli.masks import mask_of
 from dtprob.cli.options import Reading, Seed, VideoOutput, parse_numbers, with_groups
 from dtprob.cli.terminal import progress
 from dtprob.errors import FileError, InputError, notify
@@ -82,7 +83,7 @@ def inpaint(
     video = reading.read(source)
     frames, missing = video.frames, np.isnan(video.frames)
     if mask is not None:
-        missing |= _read_mask(mask, source, reading, frames.shape)
+        missing |= mask_of(mask, source, reading, video)
     elif size is None and not missing.any():
         raise InputError(f"nothing in {source} is NaN, so nothing is missing; mark the gaps with --mask")
     if missing.all():
@@ -119,33 +120,6 @@ def _fit_for_gaps(model: str, frames: Any, missing: Any, state_dim: int | None) 
     near = neighbourhood(missing, SURROUNDINGS)
     tile = min(REPAIR_TILE, choose_tile(None, *frames.shape[1:3]))
     return dtprob.MultiscaleTexture.fit(frames[near], observed=~missing[near], state_dim=state_dim, tile=tile)
-
-
-def _read_mask(path: Path, source: Path, reading: Reading, shape: tuple[int, ...]) -> Any:
-    """The mask, cut and resized as the clip was. A pixel is missing if any that went into it is."""
-    import numpy as np
-
-    from dtprob.frames import as_mask
-    from dtprob.media.geometry import crop_frame, resize_frame
-    from dtprob.media.masks import read_mask
-
-    mask, whole = read_mask(path), Reading(max_frames=1).read(source).frames.shape
-    if mask.ndim != 2 and mask.shape[:1] > (1,):
-        if reading.drop_duplicates:
-            raise InputError("a mask that changes cannot follow --drop-duplicates; leave that flag out")
-        given, mask = mask.shape, mask[reading.start :][: reading.max_frames]
-        if len(mask) != shape[0]:
-            raise InputError(
-                f"{path} has shape {given} but the clip has {(reading.start + shape[0], *whole[1:])}; "
-                "give one mask frame for each of the input's, or a single image"
-            )
-    mask = as_mask(mask, (shape[0], *whole[1:]), str(path))
-    mask = np.broadcast_to(mask, (len(mask), *whole[1:3], mask.shape[-1]))
-    if reading.grey:
-        mask = mask.max(-1, keepdims=True)
-    if reading.crop:
-        mask = np.stack([crop_frame(frame, parse_numbers("--crop", reading.crop)) for frame in mask])
-    return np.stack([resize_frame(frame.astype(np.float32), (shape[2], shape[1])) > 0 for frame in mask])
 
 
 @with_groups

@@ -23,12 +23,23 @@ MEANINGS = {
     "seam": "the straight edge that stands out most; 1 is the source's",
     "jump": "the largest step; 1 is the source's largest",
     "loop": "the step from the last frame to the first; a seamless loop is near 1",
+    "stutter": "share of the motion that replays the last 40 frames, beyond the source's; 0 is best",
+    "soft_seam": "the blurred or blended straight line that stands out most; 1 is the source's",
+    "ghosting": "how far detail dips at its worst, as in a dissolve; 1 is the source's",
+    "camera": "how far the view strays, in pixels; a still camera is 0",
+    "source_camera": "the same in the source; above 1, use --stabilize",
     "kurtosis": "how far edges or crackles stand out; 1 is the source's",
     "copy": "the best correlation with the source at any shift; a copy is 1",
 }
-RENDERINGS = {"source": "nearest", "palette": "palette", "curve": "tone curve", "morph": "morph"}
+RENDERINGS = {
+    "source": "nearest",
+    "palette": "palette",
+    "curve": "tone curve",
+    "morph": "morph",
+    "clips": "stitched",
+}
 # What `info` reports of the models that have it.
-PROPERTIES = ("state_dim", "lags", "layers", "tile", "orders", "period", "kind")
+PROPERTIES = ("state_dim", "lags", "layers", "tile", "orders", "period", "kind", "overlap", "objects")
 
 
 @with_groups
@@ -103,7 +114,7 @@ def _facts(saved: Any) -> dict[str, Any]:
     rendering = [name for part, name in RENDERINGS.items() if getattr(painted, part, None)]
     facts = {
         "model": name_of(model),
-        "method": getattr(saved, "method", "yule-walker"),
+        "method": getattr(saved, "method", "cuts" if hasattr(saved, "footage") else "yule-walker"),
         "parameters": sum(leaf.size for leaf in jax.tree.leaves(saved)),
         **dict(zip(("channels", "width", "height"), model.frame_shape[::-1], strict=False)),
         "fps": saved.fps,

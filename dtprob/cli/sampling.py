@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from dtprob.checks import MAX_SPEED, check_positive, check_size, check_stray
+from dtprob.checks import MAX_SPEED, check_positive, check_size, check_stray, check_variety
 from dtprob.cli.families import check_flags, takes
 from dtprob.cli.options import SEEDS, Seed, parse_numbers
 from dtprob.errors import InputError
@@ -14,17 +14,30 @@ DEFAULT_SECONDS = 10
 NOT_FOR = {"video": (), "sound": ("size", "fps"), "image": ("frames", "seconds", "loop", "fps")}
 
 
+Loop = Annotated[bool, Option("--loop", help="Make the last frame lead into the first.")]
+KeepEnds = Annotated[
+    bool, Option("--keep-ends", help="Begin on a stitched clip's own first frame, and end on its last.")
+]
+Variety = Annotated[
+    float | None,
+    Option(
+        metavar="X", help="0 stitches with the fewest and safest joins, 3 mixes most frames.  [default: 1]"
+    ),
+]
+FrameCount = Annotated[
+    int | None, Option(metavar="N", min=1, help="How many frames to draw, or samples of a sound.")
+]
+
+
 @dataclass(frozen=True)
 class Sampling:
-    frames: Annotated[
-        int | None, Option(metavar="N", min=1, help="How many frames to draw, or samples of a sound.")
-    ] = None
+    frames: FrameCount = None
     seconds: Annotated[
         float | None, Option(metavar="S", help=f"How many seconds to draw.  [default: {DEFAULT_SECONDS}]")
     ] = None
     size: Annotated[str | None, Option(metavar="WxH", help="The size of a multiscale or a tree draw.")] = None
     seed: Seed = 0
-    loop: Annotated[bool, Option("--loop", help="Make the last frame lead into the first.")] = False
+    loop: Loop = False
     speed: Annotated[
         str, Option(metavar="X", help="0.5 is slow motion. For layers also one each, as 1,0,2.")
     ] = "1"
@@ -36,6 +49,8 @@ class Sampling:
         float | None,
         Option(metavar="X", help="How far tree strays from its source: 0 not at all.  [default: 1]"),
     ] = None
+    variety: Variety = None
+    keep_ends: KeepEnds = False
 
     def __post_init__(self) -> None:
         from dtprob.media.writing import check_fps
@@ -46,6 +61,11 @@ class Sampling:
             check_positive("--seconds", self.seconds, SEEDS)
         self.speeds()
         check_stray(self.stray or 0)
+        check_variety(self.variety or 0)
+        if self.loop and self.keep_ends:
+            raise InputError(
+                "a loop cannot keep the clip's ends, which do not meet; give --loop or --keep-ends"
+            )
         if self.fps is not None:
             check_fps(self.fps)
         if self.size is not None:
@@ -69,6 +89,8 @@ class Sampling:
             "reverse": self.reverse,
             "speed": self.speeds() != [1],
             "stray": self.stray is not None,
+            "variety": self.variety is not None,
+            "keep_ends": self.keep_ends,
         }
         check_flags(name, [flag for flag, value in given.items() if value])
         for flag in NOT_FOR[kind]:

@@ -12,6 +12,7 @@ from dtprob.cli.fitting import Fitting
 from dtprob.cli.inputs import check_draw_output, read_inputs, write_frames
 from dtprob.cli.options import ModelFile, Reading, with_groups
 from dtprob.cli.sampling import Sampling
+from dtprob.cli.stitching import write_stitched
 from dtprob.cli.terminal import progress, say
 from dtprob.errors import FileError
 from dtprob.files import check_output
@@ -41,12 +42,14 @@ def synth(paths: Paths, output: Output, sampling: Sampling, fitting: Fitting, re
     fitting = fitting.settled(inputs.kind)
     check_draw_output(output, (), inputs.kind, inputs.fps)
     sampling.check(fitting.model, inputs.kind, inputs.signals[0].shape[1:])
-    model = fitting.fit(inputs, **fitting.read_landmarks(paths, reading, inputs.signals))[0]
-    from dtprob.cli.advice import advice
+    from dtprob.cli.advice import advice, notice_camera
 
+    if not reading.stabilize and fitting.model != "appearance":  # a head that fills the frame is no camera
+        notice_camera(paths, inputs.footage)
+    model = fitting.fit(inputs, **fitting.read_landmarks(paths, reading, inputs.footage))[0]
     tip = advice(inputs.signals[0]) if fitting.model == "lds" and not chosen else None
     del inputs  # the draw has use for their memory
-    _sample(model, output, sampling)
+    write_draw(model, output, sampling)
     if tip:
         say(f"tip: {tip}")
 
@@ -75,7 +78,7 @@ def fit(
         check_plot_output(plot, fitting.files(paths))
     inputs = read_inputs(paths, reading)
     fitting = fitting.settled(inputs.kind)
-    model, objectives = fitting.fit(inputs, **fitting.read_landmarks(paths, reading, inputs.signals))
+    model, objectives = fitting.fit(inputs, **fitting.read_landmarks(paths, reading, inputs.footage))
     dtprob.save(output, model)
     say(f"wrote {output}: {model}")
     if plot is not None:
@@ -91,10 +94,11 @@ def sample(model_file: ModelFile, output: Output, sampling: Sampling) -> None:
     kind = getattr(model, "kind", "video")
     check_draw_output(output, (), kind, model.fps)
     sampling.check(name_of(model), kind, model.frame_shape)
-    _sample(model, output, sampling)
+    write_draw(model, output, sampling)
 
 
-def _sample(model: Any, output: Path, sampling: Sampling) -> None:
+def write_draw(model: Any, output: Path, sampling: Sampling, track: Any = None) -> None:
+    """`track` is the sound of a stitched model's footage."""
     import jax
 
     from dtprob.frames import DEFAULT_FPS, DEFAULT_RATE
@@ -107,6 +111,8 @@ def _sample(model: Any, output: Path, sampling: Sampling) -> None:
         with progress(f"writing {output}"):
             dtprob.write_image(output, model.sample(key, **options))
         say(f"wrote {output}")
+    elif name_of(model) == "stitched":
+        write_stitched(output, model, key, count, fps, sampling, track)
     else:
         reuse_large_blocks()
         write_frames(output, model.stream(key, **options), count, fps, kind)

@@ -34,13 +34,19 @@ SLACK_FRAMES = 1.5
 
 
 @contextmanager
+def open_local(path: Path) -> Iterator[av.container.InputContainer]:
+    # Given a file object, FFmpeg never reads the name as a protocol.
+    with (
+        path.open("rb") as file,
+        av.open(file, "r", container_options={"format_whitelist": DEMUXERS}, **LENIENT_TAGS) as box,
+    ):
+        yield box
+
+
+@contextmanager
 def open_container(path: Path) -> Iterator[Source]:
     try:
-        # Given a file object, FFmpeg never reads the name as a protocol.
-        with (
-            path.open("rb") as file,
-            av.open(file, "r", container_options={"format_whitelist": DEMUXERS}, **LENIENT_TAGS) as box,
-        ):
+        with open_local(path) as box:
             pictures = av.stream.Disposition.attached_pic
             stream = next((s for s in box.streams.video if not s.disposition & pictures), None)
             if stream is None:

@@ -14,6 +14,7 @@ from av.video.reformatter import ColorPrimaries, ColorRange, Colorspace, ColorTr
 from dtprob.errors import notify
 from dtprob.frames import to_levels
 from dtprob.media.containers import EXACT
+from dtprob.media.soundtracks import Track, TrackWriter
 
 
 class Encoder(NamedTuple):
@@ -22,17 +23,19 @@ class Encoder(NamedTuple):
     pixel_format: str
     codec_options: dict[str, str]
     container_options: dict[str, str]
+    sound_codec: str | None = None
 
 
 H264 = {"crf": "18", "preset": "veryfast"}  # visually lossless, and no slower than drawing the frames
 VP9 = {"crf": "24", "b": "0", "deadline": "realtime", "cpu-used": "5", "row-mt": "1"}
 STREAMABLE = {"movflags": "+faststart"}
 ENCODERS = {
-    ".mp4": Encoder("mp4", "libx264", "yuv420p", H264, STREAMABLE),
-    ".mov": Encoder("mov", "libx264", "yuv420p", H264, STREAMABLE),
-    ".mkv": Encoder("matroska", "libx264", "yuv420p", H264, {}),
-    ".avi": Encoder("avi", "libx264", "yuv420p", H264 | {"bf": "0"}, {}),  # AVI cannot reorder frames
-    ".webm": Encoder("webm", "libvpx-vp9", "yuv420p", VP9, {}),
+    ".mp4": Encoder("mp4", "libx264", "yuv420p", H264, STREAMABLE, "aac"),
+    ".mov": Encoder("mov", "libx264", "yuv420p", H264, STREAMABLE, "aac"),
+    ".mkv": Encoder("matroska", "libx264", "yuv420p", H264, {}, "flac"),
+    # AVI cannot reorder frames.
+    ".avi": Encoder("avi", "libx264", "yuv420p", H264 | {"bf": "0"}, {}, "pcm_s16le"),
+    ".webm": Encoder("webm", "libvpx-vp9", "yuv420p", VP9, {}, "libopus"),
     ".gif": Encoder("gif", "gif", "pal8", {}, {"loop": "0"}),
     ".apng": Encoder("apng", "apng", "rgb24", {}, {"plays": "0"}),
     ".webp": Encoder("webp", "libwebp_anim", "bgra", {"quality": "90"}, {"loop": "0"}),
@@ -43,7 +46,9 @@ GIF_MAX_FPS = 50
 FPS_RANGE = (0.01, 1000)
 
 
-def encode(path: Path, encoder: Encoder, frames: Iterator[np.ndarray], fps: float) -> None:
+def encode(
+    path: Path, encoder: Encoder, frames: Iterator[np.ndarray], fps: float, track: Track | None
+) -> None:
     if encoder.codec == "gif" and fps > GIF_MAX_FPS:
         notify(
             f"a GIF plays at most {GIF_MAX_FPS} frames a second, so some were dropped to keep its duration"
@@ -69,11 +74,16 @@ def encode(path: Path, encoder: Encoder, frames: Iterator[np.ndarray], fps: floa
         if pixel_format.startswith("yuv"):
             context.colorspace, context.color_range = Colorspace.ITU709, ColorRange.MPEG
             context.color_primaries, context.color_trc = ColorPrimaries.BT709, ColorTrc.BT709
+        sound = TrackWriter(box, encoder.sound_codec, track) if track and encoder.sound_codec else None
         for index, pixels in enumerate(itertools.chain([first], frames)):
+            if sound:
+                sound.write_until(index / fps)
             frame = _convert(pixels, pixel_format)
             frame.pts, frame.time_base, frame.duration = index, 1 / rate, 1
             box.mux(stream.encode(frame))
         box.mux(stream.encode(None))
+        if sound:
+            sound.finish()
 
 
 def _convert(pixels: np.ndarray, pixel_format: str) -> av.VideoFrame:

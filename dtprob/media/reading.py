@@ -1,6 +1,7 @@
 """`read_video`: any supported input to one array of evenly spaced frames."""
 
 import itertools
+import math
 import sys
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
@@ -10,7 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from dtprob.checks import check_count, check_memory, memory_limit
+from dtprob.buffers import aligned_empty
+from dtprob.checks import check_count, check_memory
 from dtprob.errors import FileError, InputError, notify
 from dtprob.files import IMAGE_SUFFIXES, PathLike, check_input, matching_files
 from dtprob.frames import DEFAULT_FPS, as_clip, to_levels, to_unit
@@ -20,10 +22,12 @@ from dtprob.media.containers import open_container
 from dtprob.media.geometry import crop_frame, grey_frame, resize_frame
 from dtprob.media.images import animated_image, image_sequence, ordered_images
 from dtprob.media.notebook import embed
-from dtprob.media.source import Source
+from dtprob.media.source import Frames, Source
 from dtprob.media.writing import write_video
 
 SMALLER = "use --resize, --crop or --max-frames"
+# Frames are gathered in pages of this size, which any allocator hands back to the system when they are freed.
+PAGE_BYTES = 2**26
 SHOWN_FRAMES = 750
 SHOWN_SIDE = 640
 
@@ -67,37 +71,31 @@ def read_video(
         grey: keep the luma alone.
         drop_duplicates: leave out frames that repeat the one before, and lower the rate to match.
     """
-    _check_numbers("resize", resize, width=1, height=1)
-    _check_numbers("crop", crop, x=0, y=0, width=1, height=1)
-    start = check_count("start", start, 0)
-    stop = None if max_frames is None else start + check_count("max_frames", max_frames)
+    return read_timed(Path(path), resize, crop, start, max_frames, grey, drop_duplicates)[0]
 
+
+def read_timed(
+    path: Path, resize: Any, crop: Any, start: int, max_frames: int | None, grey: bool, drop_duplicates: bool
+) -> tuple[Video, float]:
+    """`read_video`, and the time of the first frame on the file's own clock, in seconds."""
     frames: list[np.ndarray] = []
     times = []
-    limit = memory_limit()
-    with open_source(Path(path)) as source:
-        promised = min(source.length, stop or source.length) - start
-        for frame in itertools.islice(
-            source.frames, min(start, sys.maxsize), min(stop or sys.maxsize, sys.maxsize)
-        ):
-            if not frames:
-                first = frame
-            elif frame.pixels.shape[:2] != first.pixels.shape[:2]:
-                raise FileError(
-                    f"{frame.origin} is {_size(frame.pixels)} but {first.origin} is {_size(first.pixels)}; "
-                    "all frames must have one size"
+    pages: dict[Any, Iterator[np.ndarray]] = {}
+    with open_part(path, resize, crop, start, max_frames, grey) as source:
+        for frame in source.frames:
+            pixels = frame.pixels
+            shape = (*(resize[::-1] if resize else pixels.shape[:2]), pixels.shape[2])
+            size = math.prod(shape) * pixels.itemsize
+            if not frames or len(frames) >= source.length:
+                check_memory(
+                    f"reading {path}", _reading_bytes(max(source.length, len(frames) + 1), size), SMALLER
                 )
-            pixels = crop_frame(frame.pixels, crop) if crop else frame.pixels
-            pixels = grey_frame(pixels) if grey else pixels
-            area = resize[0] * resize[1] if resize else pixels[..., 0].size
-            # The frames exist twice while they are being stacked.
-            needed = 2 * max(promised, len(frames) + 1) * area * pixels[0, 0].nbytes
-            if needed > limit:
-                check_memory(f"reading {path}", needed, SMALLER)
-            frames.append(np.array(resize_frame(pixels, resize) if resize else pixels, order="C"))
+            if (form := (shape, pixels.dtype)) not in pages:
+                pages[form] = _empty_frames(*form)
+            slot = next(pages[form])
+            slot[...] = resize_frame(pixels, resize) if resize else pixels
+            frames.append(slot)
             times.append(frame.time)
-    if not frames:
-        raise FileError(f"{path} has no frames" + (f" from frame {start} on; lower --start" if start else ""))
 
     fps = source.fps or DEFAULT_FPS
     clock = np.array(times, float)
@@ -105,7 +103,7 @@ def read_video(
         fps, even = timing.frame_rate(clock, source.fps, source.tick)
         if not even:
             count = min(round((clock[-1] - clock[0]) * fps) + 1, max_frames or np.inf)
-            check_memory(f"spacing the frames of {path} evenly", 2 * count * frames[0].nbytes, SMALLER)
+            check_memory(f"spacing the frames of {path} evenly", _reading_bytes(count, size), SMALLER)
             frames = [frames[i] for i in timing.even_indices(clock, fps, int(count))]
             notify(f"{path} has a variable frame rate; it was resampled to {fps:.4g} frames a second")
 
@@ -118,7 +116,49 @@ def read_video(
             f"{repeated.sum()} of the {len(frames)} frames of {path} repeat the one before, which a model "
             "learns as stutter; --drop-duplicates leaves them out"
         )
-    return Video(_stack(frames), fps)
+    return Video(_stack(frames), fps), times[0] or 0.0
+
+
+def _empty_frames(shape: tuple[int, ...], dtype: np.dtype) -> Iterator[np.ndarray]:
+    while True:
+        yield from np.empty((1 + PAGE_BYTES // (math.prod(shape) * dtype.itemsize), *shape), dtype)
+
+
+def _reading_bytes(count: float, frame_bytes: int) -> float:
+    """The clip, and the part of it that exists twice while it is being stacked."""
+    return count * frame_bytes + min(count * frame_bytes, 2 * (PAGE_BYTES + frame_bytes))
+
+
+@contextmanager
+def open_part(
+    path: Path, resize: Any, crop: Any, start: int, max_frames: int | None, grey: bool
+) -> Iterator[Source]:
+    """The frames that were asked for, cropped and made grey but not yet resized. There is at least one."""
+    _check_numbers("resize", resize, width=1, height=1)
+    _check_numbers("crop", crop, x=0, y=0, width=1, height=1)
+    start = check_count("start", start, 0)
+    stop = (
+        sys.maxsize if max_frames is None else min(start + check_count("max_frames", max_frames), sys.maxsize)
+    )
+
+    def frames(source: Source) -> Frames:
+        first = None
+        for frame in itertools.islice(source.frames, min(start, sys.maxsize), stop):
+            first = first or frame
+            if frame.pixels.shape[:2] != first.pixels.shape[:2]:
+                raise FileError(
+                    f"{frame.origin} is {_size(frame.pixels)} but {first.origin} is {_size(first.pixels)}; "
+                    "all frames must have one size"
+                )
+            pixels = crop_frame(frame.pixels, crop) if crop else frame.pixels
+            yield frame._replace(pixels=grey_frame(pixels) if grey else pixels)
+        if first is None:
+            raise FileError(
+                f"{path} has no frames" + (f" from frame {start} on; lower --start" if start else "")
+            )
+
+    with open_source(path) as source:
+        yield source._replace(frames=frames(source), length=max(0, min(source.length, stop) - start))
 
 
 @contextmanager
@@ -141,11 +181,11 @@ def open_source(path: Path) -> Iterator[Source]:
 
 
 def _stack(frames: list[np.ndarray]) -> np.ndarray:
-    """One array, in colour if any frame is, and as deep as the deepest."""
+    """One array, in colour if any frame is, and as deep as the deepest. It empties the list as it goes."""
     dtype = np.result_type(*{frame.dtype for frame in frames})
-    clip = np.empty((len(frames), *max(frame.shape for frame in frames)), dtype)
-    for index, frame in enumerate(frames):
-        clip[index] = to_levels(frame, dtype) if dtype.kind == "u" else to_unit(frame)
+    clip = aligned_empty((len(frames), *max(frame.shape for frame in frames)), dtype)
+    for into in clip[::-1]:
+        into[...] = to_levels(frames.pop(), dtype) if dtype.kind == "u" else to_unit(frames.pop())
     return clip
 
 

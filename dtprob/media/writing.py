@@ -15,6 +15,7 @@ from dtprob.files import PathLike, check_output, reason, replacing
 from dtprob.frames import DEFAULT_FPS, as_clip, describe, is_several, to_levels, to_unit
 from dtprob.media.arrays import write_rows
 from dtprob.media.encoding import ENCODERS, FPS_RANGE, encode
+from dtprob.media.soundtracks import Track
 
 FRAME_NAME = "frame_{:06d}.png"
 OWN_FRAME = re.compile(r"frame_\d{6,}\.png")
@@ -27,8 +28,16 @@ def write_video(path: PathLike, frames: Any, fps: float | None = None) -> None:
     is lossless. A path with no suffix becomes a folder of PNG files. The rate is 25 by default.
     If the write fails or is interrupted, whatever was at `path` stays as it was.
     """
-    path = Path(path)
-    fps = DEFAULT_FPS if fps is None else check_fps(fps)
+    write_film(Path(path), frames, DEFAULT_FPS if fps is None else fps, None)
+
+
+def holds_sound(path: Path) -> bool:
+    return path.suffix.lower() in ENCODERS and ENCODERS[path.suffix.lower()].sound_codec is not None
+
+
+def write_film(path: Path, frames: Any, fps: float, track: Track | None) -> None:
+    """`write_video`, with a sound track where the format holds one."""
+    fps = check_fps(fps)
     check_video_output(path)
     suffix = path.suffix.lower()
     with replacing(path) as draft:
@@ -36,7 +45,7 @@ def write_video(path: PathLike, frames: Any, fps: float | None = None) -> None:
             write_rows(draft, (to_unit(frame)[None] for frame in _each_frame(frames, allow_missing=True)))
         elif suffix:
             try:
-                encode(draft, ENCODERS[suffix], _each_frame(frames), fps)
+                encode(draft, ENCODERS[suffix], _each_frame(frames), fps, track)
             except av.FFmpegError as error:
                 raise FileError(f"cannot write {path}: {reason(error)}") from None
         else:

@@ -57,8 +57,12 @@ class Compositor:
             elif coarse.min() > 1 - NO_SHARE:
                 into[...] = _displaced(second, shifts[1], rows, columns)
             else:
-                early, late = (_displaced(f, s, rows, columns) for f, s in zip((first, second), shifts, strict=True))
-                into[...] = _blended(early, late, rows.weights @ coarse.astype(np.float32) @ columns.weights.T)
+                early, late = (
+                    _displaced(f, s, rows, columns) for f, s in zip((first, second), shifts, strict=True)
+                )
+                into[...] = _blended(
+                    early, late, rows.weights @ coarse.astype(np.float32) @ columns.weights.T
+                )
         return result
 
 

@@ -14,20 +14,19 @@ from dtprob.inference.stitching.volumes import resample
 
 Volume = Float[Array, "T h w"]
 
-# Steps at each scale, from the finest. News travels one cell a step, so coarse scales do most of the work.
-STEPS = (40, 80, 160)
 # The dual step is this much longer than the preconditioner's, and the primal this much shorter.
 DUAL_PACE = 3.0
+# Each step goes this much further than it is told to. Below 2 that converges, and sooner.
+RELAXATION = 1.8
 
 
 @partial(jax.jit, static_argnames=("margin", "steps"))
-def minimum_cut(
-    cost: Volume, lean: Volume, sideways: float = 1.0, margin: int = 1, steps: tuple[int, ...] = STEPS
-) -> Volume:
+def minimum_cut(cost: Volume, lean: Volume, sideways: float, margin: int, steps: tuple[int, ...]) -> Volume:
     """The labels x in [0, 1] that minimise sum(cost |grad x|) + sum(lean x). O(steps T h w).
 
     They are 0 in the first `margin` frames and 1 in the last. Differences in space count `sideways` times
-    as much as those in time. The labels above 1/2 are one side of the cut.
+    as much as those in time. The labels above 1/2 are one side of the cut. `steps` has a count for each
+    scale, from the finest. News travels one cell a step, so the coarse scales do most of the work.
     """
     labels, flux = jnp.full((1, 1, 1), 0.5, cost.dtype), jnp.zeros((3, 1, 1, 1), cost.dtype)
     for level, count in reversed(list(enumerate(steps))):
@@ -50,22 +49,21 @@ def _descend(
     pace = 1 / (DUAL_PACE * sum(edge + _previous(edge, axis) for axis, edge in enumerate(edges)))
 
     def step(_: int, state: tuple) -> tuple:
-        labels, ahead, flux = state
-        flux = [
-            part + DUAL_PACE / 2 * scale * _difference(ahead, axis)
-            for axis, (part, scale) in enumerate(zip(flux, scales, strict=True))
-        ]
-        shrink = jax.lax.rsqrt(jnp.maximum(sum(part**2 for part in flux), 1))
-        flux = [part * shrink for part in flux]
+        labels, flux = state
         flows = [edge * part for edge, part in zip(edges, flux, strict=True)]
         divergence = sum(flow - _previous(flow, axis) for axis, flow in enumerate(flows))
-        moved = jnp.clip(labels + pace * (divergence - lean), *bounds)
-        return moved, 2 * moved - labels, flux
+        move = jnp.clip(labels + pace * (divergence - lean), *bounds) - labels
+        pushed = [
+            part + DUAL_PACE / 2 * _difference(labels + 2 * move, axis) for axis, part in enumerate(flux)
+        ]
+        shrink = jax.lax.rsqrt(jnp.maximum(sum(part**2 for part in pushed), 1))
+        flux = [old + RELAXATION * (new * shrink - old) for old, new in zip(flux, pushed, strict=True)]
+        return labels + RELAXATION * move, flux
 
     # No flux leaves through the far faces.
     flux = [part.at[(slice(None),) * axis + (-1,)].set(0) for axis, part in enumerate(flux)]  # type: ignore
-    labels, _, flux = jax.lax.fori_loop(0, count, step, (labels, labels, flux))
-    return labels, jnp.stack(flux)
+    labels, flux = jax.lax.fori_loop(0, count, step, (labels, flux))
+    return jnp.clip(labels, *bounds), jnp.stack(flux)
 
 
 def _difference(volume: Volume, axis: int) -> Volume:

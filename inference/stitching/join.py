@@ -1,5 +1,6 @@
 """One join, planned on small frames: how much of each stream shows at every place and time, and where."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -8,11 +9,13 @@ from jax.scipy.stats import norm
 from jaxtyping import Array, ArrayLike, Float
 
 from dtprob.inference.stitching.alignment import Flow, Stream, align, meet
-from dtprob.inference.stitching.cut import Volume, minimum_cut
+from dtprob.inference.stitching.cut import minimum_cut
 from dtprob.inference.stitching.volumes import blur, resample
 
+Volume = Float[Array, "T h w"]
 Map = Float[Array, "h w"]
 import os
+
 P = lambda n, v: float(os.environ.get(n, v))
 
 # The random field is white noise on a grid of this many points a side, smoothed over this radius.
@@ -21,13 +24,16 @@ FIELD_RADIUS = 2.0
 # At variety 1, a place that switches a whole join away from its time pays this many times its mismatch.
 STEERING = P("STEERING", 25.0)
 # A cut between neighbours costs this share of one between frames, in a join of this many frames.
-SIDEWAYS = P("SIDEWAYS", 0.5)
-USUAL_LENGTH = 32
+SIDEWAYS = P("SIDEWAYS", 0.7)
 # Every cut costs at least this share of the mean mismatch, which keeps it smooth. Rounding costs the second.
-FLOOR = 0.01
+FLOOR = P("FLOOR", 0.01)
 ROUNDING = 1e-6
+# The cut's steps at each scale, from the finest: in a texture, and where it has to thread between objects.
+STEPS = eval(os.environ.get("STEPS", "20, 50, 100"))
+CAREFUL_STEPS = (200, 300, 300)
 # The radii, in frames and in cells, over which the streams blend at the cut, and move towards each other.
 BLEND = (P("BT", 2.0), P("BS", 1.6))
+GENTLE = (P("GT", 4.0), P("BS", 1.6))
 MORPH = (P("MT", 7.0), P("MS", 7.0))
 # Streams are in phase where their mismatch is below the first share of that of unrelated ones, and not
 # above the second.
@@ -49,9 +55,14 @@ class Join(NamedTuple):
     """How many frames' worth of the motion the first stream supplies."""
 
 
-@jax.jit
+@partial(jax.jit, static_argnames="careful")
 def plan_join(
-    first: Stream, second: Stream, mobility: Map, noise: Float[Array, "m m"], variety: ArrayLike
+    first: Stream,
+    second: Stream,
+    mobility: Map,
+    noise: Float[Array, "m m"],
+    variety: ArrayLike,
+    careful: bool,
 ) -> Join:
     """Align two streams, and cut from one to the other near the times that the noise gives each place."""
     length = first.shape[1]
@@ -61,15 +72,19 @@ def plan_join(
     usual, activity = blur(mismatch.mean(0), 3, 3) + ROUNDING, _activity(first, second)
     progress = jnp.linspace(0, 1, length)[:, None, None]
 
-    cost = blur(mismatch, *BLEND, BLEND[1]) + FLOOR * usual.mean() + ROUNDING
-    lean = STEERING * variety * usual * (_switch_times(noise, usual, variety) - progress) / length
-    sideways = SIDEWAYS * min(1, USUAL_LENGTH / length)
-    cut = minimum_cut(cost, lean, sideways, max(1, min(2, length // 4))) > 0.5
+    # Squared differences would let the cut save on a black car by going through a grey one.
+    cost = (blur(mismatch, *BLEND, BLEND[1]) + ROUNDING) ** P("POW", 0.5)
+    cost += FLOOR * cost.mean()
+    weights = blur(cost.mean(0), 3, 3)
+    lean = STEERING * variety * weights * (_switch_times(noise, usual, variety) - progress) / length
+    margin, steps = max(1, min(2, length // 4)), CAREFUL_STEPS if careful else STEPS
+    cut = (minimum_cut(cost, lean, SIDEWAYS, margin, steps) > 0.5).astype(cost.dtype)
 
-    slow = _slowness(first, second, usual, activity)
+    in_phase, calm = _slowness(first, second, usual, activity)
     dissolve = progress**2 * (3 - 2 * progress)
-    share, morph = (_softened(cut.astype(cost.dtype), *radii) for radii in (BLEND, MORPH))
-    share, morph = (quick + slow * (dissolve - quick) for quick in (share, morph))
+    quick, gentle, morph = (_softened(cut, *radii) for radii in (BLEND, GENTLE, MORPH))
+    share = quick + in_phase * (gentle - quick)
+    share, morph = share + calm * (dissolve - share), morph + jnp.maximum(calm, in_phase) * (dissolve - morph)
     return Join(share, morph, flow, jnp.sum((1 - share) * activity) / activity.sum())
 
 
@@ -86,12 +101,12 @@ def _switch_times(noise: Array, weights: Map, variety: ArrayLike) -> Map:
     return norm.cdf(jnp.sqrt(variety) * field / jnp.sqrt(jnp.average(field**2, weights=weights) + 1e-12))
 
 
-def _slowness(first: Stream, second: Stream, mismatch: Map, activity: Map) -> Map:
+def _slowness(first: Stream, second: Stream, mismatch: Map, activity: Map) -> tuple[Map, Map]:
     """1 where a slow dissolve shows no ghost: the streams agree, or differ but hardly move."""
     unrelated = blur(first.var(1).mean(0) + second.var(1).mean(0), 3, 3) + ROUNDING
     in_phase = jnp.interp(mismatch / unrelated, jnp.array(IN_PHASE), jnp.array([1.0, 0.0]))
     calm = jnp.interp(mismatch / activity, jnp.array(CALM), jnp.array([0.0, 1.0]))
-    return blur(jnp.maximum(in_phase, calm), 2, 2)
+    return blur(in_phase, 2, 2), blur(calm, 2, 2)
 
 
 def _softened(cut: Volume, frames: float, cells: float) -> Volume:

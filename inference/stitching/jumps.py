@@ -5,6 +5,7 @@ lasts `hop` frames. Its last `overlap` frames are a join with the frames that le
 So j = i + hop plays on, and any other j is a jump.
 """
 
+import os
 from functools import partial
 from typing import NamedTuple
 
@@ -15,7 +16,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from dtprob.inference.chains import balance
 from dtprob.inference.linalg import precise
-import os
+
 P = lambda n, v: float(os.environ.get(n, v))
 
 # The cost of a good jump is this quantile of all that are allowed.
@@ -23,7 +24,7 @@ GOOD = 0.03
 # At variety 1, a jump that costs twice that loses this much log weight.
 SHARPNESS = P("SHARP", 10.0)
 # Playing on has this log weight over a good jump at variety 0, and this much less for each unit of variety.
-PLAYING_ON = (6.0, P("ON", 7.0))
+PLAYING_ON = (6.0, P("ON", 10.0))
 # A short jump back is a stutter, and a short one forward a lurch. They lose this much log weight.
 BAN = 30.0
 # Jumps back that are only just long enough lose this much, and those of twice that length nothing.
@@ -56,23 +57,32 @@ class Jumps(NamedTuple):
 
 
 @precise
-def join_costs(frames: Float[Array, "N ..."], overlap: int) -> Float[Array, "S S"]:
-    """The mismatch of the `overlap` frames before state i and those before j, from one Gram matrix.
+def stream_distances(
+    frames: Float[Array, "N ..."], overlap: int
+) -> tuple[Float[Array, "S S"], Float[Array, "S"]]:
+    """The squared distances between the `overlap` frames before each pair of states, from one Gram matrix.
 
-    It is 1 for unrelated stretches, and has no meaning before state `overlap`. O(N^2 (pixels + overlap)).
+    The second result is each state's distance from the mean frame. Neither has a meaning before state
+    `overlap`. O(N^2 (pixels + overlap)).
     """
     rows = frames.reshape(len(frames), -1)
     rows -= rows.mean(0)
-    gram = jnp.pad(rows @ rows.T, ((overlap, 0), (overlap, 0)))
-    size = (len(frames) + 1,) * 2
-    products = jax.lax.fori_loop(
-        0, overlap, lambda k, total: total + jax.lax.dynamic_slice(gram, (k, k), size), jnp.zeros(size, gram.dtype)
-    )
+    gram, size = jnp.pad(rows @ rows.T, ((overlap, 0), (overlap, 0))), (len(frames) + 1,) * 2
+
+    def add(lag: int, total: Array) -> Array:
+        return total + jax.lax.dynamic_slice(gram, (lag, lag), size)
+
+    products = jax.lax.fori_loop(0, overlap, add, jnp.zeros(size, gram.dtype))
     power = jnp.diag(products)
-    distances = (power[:, None] + power - 2 * products).clip(0)
-    steps = jnp.pad((jnp.diff(rows, axis=0) ** 2).sum(1), (1, 0), mode="edge")
-    motion = jnp.convolve(steps, jnp.ones(overlap))[: len(frames)]
-    motion = jnp.pad(motion, (1, 0)) / (overlap * steps.mean() + 1e-12)
+    return (power[:, None] + power - 2 * products).clip(0), power
+
+
+def _join_costs(frames: Float[Array, "N ..."], overlap: int) -> Float[Array, "S S"]:
+    """The distances, scaled so that they are about 1 for unrelated stretches, be they calm or lively."""
+    distances, power = stream_distances(frames, overlap)
+    steps = (jnp.diff(frames.reshape(len(frames), -1), axis=0) ** 2).sum(1)
+    running = jnp.cumsum(jnp.pad(steps, (2, 0)))
+    motion = (running - jnp.pad(running, (overlap, 0))[: len(running)]) / (overlap * steps.mean() + 1e-12)
     scale = ((motion[:, None] + motion) / 2 + RESTING) / (1 + RESTING)
     return distances / (2 * power[overlap:].mean() * scale + 1e-12)
 
@@ -89,7 +99,7 @@ def weigh_jumps(frames: Float[Array, "N ..."], layout: Layout, variety: ArrayLik
     banned = (back <= layout.memory) & (back > -layout.memory / 2)
     possible = jnp.asarray(joinable)[:, None] & joinable
 
-    costs = join_costs(frames, layout.overlap)
+    costs = _join_costs(frames, layout.overlap)
     good = jnp.nan_to_num(jnp.nanquantile(_some(jnp.where(possible & ~banned, costs, jnp.nan)), GOOD), nan=1)
     excess = costs / (good + 1e-4) - 1
     logits = -2 * SHARPNESS / (1 + variety) * jnp.where(banned, excess.clip(0), excess)
@@ -116,7 +126,9 @@ def _some(matrix: Array) -> Array:
 
 @partial(jax.jit, static_argnames="overlap")
 def recurrence(frames: Float[Array, "N ..."], overlap: int, memory: ArrayLike) -> Float[Array, ""]:
-    """The cost at which most stretches of a clip can be joined to a distant one. Near 0 if it repeats."""
-    costs = join_costs(frames, overlap)[overlap:, overlap:]
-    states = jnp.arange(len(costs))
-    return jnp.median(jnp.where(jnp.abs(states[:, None] - states) > memory, costs, 2).min(1))
+    """How far stretches lie from the nearest distant one: 0 if the clip repeats, and 1 for unrelated ones."""
+    distances, power = stream_distances(frames, overlap)
+    states, power = jnp.arange(len(power) - overlap), power[overlap:]
+    distant = jnp.abs(states[:, None] - states) > memory
+    nearest = jnp.where(distant, distances[overlap:, overlap:], 2 * power[:, None]).min(1)
+    return nearest.sum() / (2 * power.sum() + 1e-12)

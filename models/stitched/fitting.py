@@ -35,7 +35,7 @@ LIFETIMES = 2.5
 LONGEST_SHARE = 0.42
 LONGEST_JOIN = 300
 # Objects that return this closely, as a share of the mismatch of unrelated frames, are joined in phase.
-RECURRING = 0.15
+RECURRING = 0.35
 
 
 def planning_grid(frame_shape: tuple[int, ...]) -> tuple[int, int]:

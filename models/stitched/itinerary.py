@@ -12,6 +12,8 @@ from dtprob.inference.stitching.jumps import Jumps, Layout, weigh_jumps
 
 # Legs are made longer than a join only while this share of the clip is left to choose their starts from.
 CHOICE = 0.15
+# Among objects, variety counts this much, since a cut that is steered goes through them.
+CAUTION = 0.02
 
 
 class Itinerary(NamedTuple):
@@ -34,7 +36,9 @@ def plan_legs(model: Any, count: int, ends: str) -> Itinerary:
     """Legs for `count` frames: exactly that many unless the ends are open, and otherwise at least."""
     overlap, shortest = model.overlap, min(model.clips)
     if ends == "open" or count < 2:
-        return Itinerary(Layout(model.clips, overlap, (overlap,), model.memory), (-(-count // overlap),), "open")
+        return Itinerary(
+            Layout(model.clips, overlap, (overlap,), model.memory), (-(-count // overlap),), "open"
+        )
     legs = max(1, count // overlap)
     if -(-count // legs) + overlap > (1 - CHOICE) * shortest:
         legs = -(-count // overlap)
@@ -43,8 +47,12 @@ def plan_legs(model: Any, count: int, ends: str) -> Itinerary:
     return Itinerary(layout, (legs - longer, longer), ends)
 
 
+def boldness(model: Any, variety: float) -> float:
+    return CAUTION * variety if model.objects else variety
+
+
 def jumps_of(model: Any, itinerary: Itinerary, variety: float) -> Jumps:
-    return weigh_jumps(model.previews, itinerary.layout, variety * model._boldness)
+    return weigh_jumps(model.previews, itinerary.layout, boldness(model, variety))
 
 
 def open_chain(jumps: Jumps, legs: int) -> chains.Chain:

@@ -1,20 +1,20 @@
 """From source times and random fields to frames: in JAX when they are traced, and otherwise on the host."""
 
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from dtprob.frames import full_scale
 from dtprob.inference import chains
 from dtprob.inference.playback import white_noise
 from dtprob.inference.stitching.join import FIELD_SIDE, Join, plan_join
-from dtprob.models.stitched.itinerary import Itinerary, jumps_of, law_of_times, open_chain
+from dtprob.models.stitched.itinerary import Itinerary, boldness, jumps_of, law_of_times, open_chain
 from dtprob.transforms.compositing import Compositor, composite
 
 FIELD_SHAPE = (FIELD_SIDE, FIELD_SIDE)
@@ -32,29 +32,35 @@ class Leg(NamedTuple):
     @property
     def switch(self) -> float:
         """The time within the leg at which the second stream takes over, on average."""
-        return self.hop - len(self.join.share) + float(self.join.switch) if self.join else self.hop / 2
+        return self.hop - len(self.join.share) + float(self.join.switch) if self.join else self.hop
 
 
 def fields(key: PRNGKeyArray, first: int, count: int) -> Float[Array, "count m m"]:
     return white_noise(key, np.uint32(first), count, FIELD_SHAPE)
 
 
-@partial(jax.jit, static_argnames="overlap")
+@partial(jax.jit, static_argnames=("overlap", "objects"))
 def _join(
-    previews: Array, mobility: Array, leaving: ArrayLike, end: ArrayLike, field: Array, variety: float, overlap: int
+    previews: Array, mobility: Array, leg: tuple[Any, Any, Array], variety: float, overlap: int, objects: bool
 ) -> Join:
-    """The join of the frames that lead up to state `leaving` with those that lead up to `end`."""
+    """`leg` holds the two states up to which the streams play, and the field."""
+    *stops, field = leg
     first, second = (
-        jnp.moveaxis(jax.lax.dynamic_slice_in_dim(previews, stop - overlap, overlap), -1, 0)
-        for stop in (leaving, end)
+        jnp.moveaxis(jax.lax.dynamic_slice_in_dim(previews, stop - overlap, overlap), -1, 0) for stop in stops
     )
-    return plan_join(first, second, mobility, field, variety)
+    return plan_join(first, second, mobility, field, variety, careful=objects)
+
+
+def _planner(model: Any, itinerary: Itinerary, variety: float) -> Callable[[tuple[Any, Any, Array]], Join]:
+    """The footage is left out, so that no device has to hold it."""
+    settings = boldness(model, variety), itinerary.layout.overlap, model.objects
+    return lambda leg: _join(model.previews, model.mobility, leg, *settings)
 
 
 def draw_legs(model: Any, key: PRNGKeyArray, itinerary: Itinerary, variety: float) -> Iterator[Leg]:
     """A draw's legs, one at a time. With open ends they go on for ever, and a loop goes round and round."""
     time_key, field_key = jax.random.split(key)
-    jumps = jumps_of(model, itinerary, variety)
+    jumps, plan = jumps_of(model, itinerary, variety), _planner(model, itinerary, variety)
 
     def open_ended() -> Iterator[tuple[int, int, int, int]]:
         chain = open_chain(jumps, 1)
@@ -70,10 +76,7 @@ def draw_legs(model: Any, key: PRNGKeyArray, itinerary: Itinerary, variety: floa
         route = zip(itertools.count(), times, itinerary.hops.tolist(), times[1:])
         route = itertools.cycle(route) if itinerary.ends == "loop" else route
     for number, start, hop, end in route:
-        join = None
-        if start + hop != end:
-            field, bold = fields(field_key, number, 1)[0], variety * model._boldness
-            join = _join(model.previews, model.mobility, start + hop, end, field, bold, itinerary.layout.overlap)
+        join = None if start + hop == end else plan((start + hop, end, fields(field_key, number, 1)[0]))
         yield Leg(start, hop, end, join)
 
 
@@ -93,14 +96,17 @@ def leg_frames(model: Any, legs: Iterable[Leg]) -> Iterator[np.ndarray]:
 
 @partial(jax.jit, static_argnames=("itinerary", "count"))
 def render(
-    model: Any, times: Int[Array, "K+1"], field: Float[Array, "K m m"], variety: float, itinerary: Itinerary, count: int
+    model: Any,
+    times: Int[Array, "K+1"],
+    field: Float[Array, "K m m"],
+    variety: float,
+    itinerary: Itinerary,
+    count: int,
 ) -> Float[Array, "T H W C"]:
     """The first `count` frames of these legs, as a function that JAX can trace."""
     hops, overlap = itinerary.hops, itinerary.layout.overlap
-    leaving, ends, bold = times[:-1] + hops, times[1:], variety * model._boldness
-    joins = jax.lax.map(
-        lambda leg: _join(model.previews, model.mobility, *leg, bold, overlap), (leaving, ends, field)
-    )
+    leaving, ends = times[:-1] + hops, times[1:]
+    joins = jax.lax.map(_planner(model, itinerary, variety), (leaving, ends, field))
 
     def frame(place: tuple[Array, Array]) -> Array:
         leg, left = place

@@ -21,7 +21,7 @@ FAINT = 0.05
 UNUSUAL = (5, 10)
 # A scene has objects if such pixels hold this share of its variance, and this share of their corners can be
 # followed for this many frames, over this many pixels. Flames and spray stand out too, but do not last.
-FOREGROUND_SHARE = 0.1
+FOREGROUND_SHARE = 0.2
 LASTING_SHARE = 0.25
 LASTING_FRAMES = 16
 LEAST_TRAVEL = 6
@@ -82,7 +82,9 @@ def _follow(frames: np.ndarray, corners: Float[np.ndarray, "n 2"]) -> Float[np.n
     ages, travel = lasted = np.zeros((2, len(corners)))
     alive, places, seen = np.ones(len(corners), bool), [corners], [looks(frames[0], corners)]
     for before, frame in zip(frames, frames[1:], strict=False):
-        found, status, _ = cv2.calcOpticalFlowPyrLK(before, frame, places[-1], corners.copy(), winSize=(11, 11))
+        found, status, _ = cv2.calcOpticalFlowPyrLK(
+            before, frame, places[-1], corners.copy(), winSize=(11, 11)
+        )
         places, seen = [*places[-LASTING_FRAMES:], found], [*seen[-LOOK_BACK:], looks(frame, found)]
         alive &= status[:, 0].astype(bool) & (np.einsum("np,np->n", seen[0], seen[-1]) > SAME_LOOK)
         if len(places) > LASTING_FRAMES:

@@ -35,9 +35,6 @@ from dtprob.models.stitched.itinerary import Itinerary, jumps_of, law_of_times, 
 from dtprob.models.stitched.rendering import FIELD_SHAPE, draw_legs, fields, leg_frames, render
 from dtprob.models.streaming import chunk_length
 
-# Among objects, variety counts this much: a cut that is steered goes through them.
-CAUTION = 0.02
-
 
 @pytree
 class StitchedTexture:
@@ -92,12 +89,10 @@ class StitchedTexture:
     def frame_shape(self) -> tuple[int, ...]:
         return self.footage.shape[1:]
 
-    @property
-    def _boldness(self) -> float:
-        return CAUTION if self.objects else 1.0
-
     def __repr__(self) -> str:
-        return f"StitchedTexture({describe(self.frame_shape)}, frames={sum(self.clips)}, overlap={self.overlap})"
+        return (
+            f"StitchedTexture({describe(self.frame_shape)}, frames={sum(self.clips)}, overlap={self.overlap})"
+        )
 
     def program(
         self,

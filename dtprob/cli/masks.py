@@ -1,0 +1,43 @@
+"""Mask files under the reading flags."""
+
+from pathlib import Path
+from typing import Any
+
+from dtprob.cli.options import Footage, Reading, parse_numbers
+from dtprob.errors import InputError
+
+
+def mask_of(path: Path, source: Path, reading: Reading, footage: Footage, *, fixed: bool = False) -> Any:
+    """The mask, cut, resized and steadied as the clip was. A pixel is marked if any that went into it is.
+
+    A `fixed` mask marks a part of the scene as the first frame shows it, and so does not move with the camera.
+    """
+    import numpy as np
+
+    from dtprob.frames import as_mask
+    from dtprob.media.geometry import crop_frame, resize_frame
+    from dtprob.media.masks import read_mask
+
+    shape = footage.read_shape
+    mask, whole = read_mask(path), Reading(max_frames=1).read(source).frames.shape
+    if mask.ndim != 2 and mask.shape[:1] > (1,):
+        if fixed:
+            raise InputError(f"{path} has {len(mask)} frames; mark the region in a single image")
+        if reading.drop_duplicates:
+            raise InputError("a mask that changes cannot follow --drop-duplicates; leave that flag out")
+        given, mask = mask.shape, mask[reading.start :][: reading.max_frames]
+        if len(mask) != shape[0]:
+            raise InputError(
+                f"{path} has shape {given} but the clip has {(reading.start + shape[0], *whole[1:])}; "
+                "give one mask frame for each of the input's, or a single image"
+            )
+    mask = as_mask(mask, (shape[0], *whole[1:]), str(path))
+    mask = np.broadcast_to(mask, (len(mask), *whole[1:3], mask.shape[-1]))
+    if reading.grey:
+        mask = mask.max(-1, keepdims=True)
+    if reading.crop:
+        mask = np.stack([crop_frame(frame, parse_numbers("--crop", reading.crop)) for frame in mask])
+    mask = np.stack([resize_frame(frame.astype(np.float32), (shape[2], shape[1])) > 0 for frame in mask])
+    if footage.lock is None or footage.lock.homographies is None:
+        return mask
+    return footage.lock.mask(mask if fixed else np.broadcast_to(mask, (shape[0], *mask.shape[1:])))

@@ -1,0 +1,101 @@
+"""The sound track of a video file: reading a part of it, and writing one beside the frames."""
+
+from collections.abc import Iterator
+from fractions import Fraction
+from pathlib import Path
+from typing import NamedTuple
+
+import av
+import numpy as np
+from jaxtyping import Float
+
+from dtprob.errors import notify
+from dtprob.files import reason
+from dtprob.media.containers import has_video, open_local
+
+Samples = Float[np.ndarray, "N channels"]
+
+# Timestamps are rounded, so a packet within this many seconds of the last one's end is taken to follow it.
+JITTER = 0.02
+# A track may miss up to this many seconds at either end of the picture, and is mirrored to fill them.
+RAGGED = 0.5
+BITS_PER_CHANNEL = 96_000
+# For a rate that the codec lacks.
+USUAL_RATE = 48_000
+# The speakers of a track that only states how many channels it has.
+LAYOUTS = ("mono", "stereo", "3.0", "quad", "5.0", "5.1", "6.1", "7.1")
+
+
+class Track(NamedTuple):
+    chunks: Iterator[Samples]
+    rate: int
+    layout: str
+
+
+def read_track(path: Path, begins: float, seconds: float) -> Track | None:
+    """What is heard for `seconds` from the time `begins`, as one chunk. None if the file has no sound then."""
+    if not has_video(path):
+        return None
+    try:
+        with open_local(path) as box:
+            if not box.streams.audio:
+                return None
+            return _decode(box, box.streams.best("audio"), begins, seconds)  # type: ignore[arg-type]
+    except (av.FFmpegError, OSError, ValueError) as error:
+        notify(f"the sound of {path} cannot be read ({reason(error)}), so it is left out")
+        return None
+
+
+def _decode(
+    box: av.container.InputContainer, stream: av.AudioStream, begins: float, seconds: float
+) -> Track | None:
+    if stream.codec_context is None or not 0 < stream.channels <= len(LAYOUTS):
+        raise ValueError("its codec or its channels are not known")
+    rate, layout = stream.rate, LAYOUTS[stream.channels - 1]
+    resampler = av.AudioResampler("fltp", layout, rate)
+    samples = np.zeros((round(seconds * rate) + 1, stream.channels), np.float32)
+    first, last, place = len(samples), 0, round(-begins * rate)
+    for decoded in box.decode(stream):
+        if decoded.time is not None and (first > last or abs(decoded.time - begins - place / rate) > JITTER):
+            place = round((decoded.time - begins) * rate)
+        for frame in resampler.resample(decoded):
+            low, high = max(place, 0), min(place + frame.samples, len(samples))
+            if low < high:
+                samples[low:high] = frame.to_ndarray().T[low - place : high - place]
+                first, last = min(first, low), max(last, high)
+            place += frame.samples
+        if place >= len(samples):
+            break
+    if first >= last:
+        return None
+    missing = [gap if gap <= RAGGED * rate else 0 for gap in (first, len(samples) - last)]
+    samples[first - missing[0] : last + missing[1]] = np.pad(
+        samples[first:last], (missing, (0, 0)), "reflect"
+    )
+    return Track(iter([np.nan_to_num(samples, copy=False)]), rate, layout)
+
+
+class TrackWriter:
+    """Encodes a track's chunks as the frames catch up with them, so that neither waits in memory."""
+
+    def __init__(self, box: av.container.OutputContainer, codec: str, track: Track) -> None:
+        rates = av.Codec(codec, "w").audio_rates
+        stream = box.add_stream(codec, track.rate if not rates or track.rate in rates else USUAL_RATE)
+        assert isinstance(stream, av.AudioStream)
+        stream.layout = track.layout
+        stream.bit_rate = BITS_PER_CHANNEL * stream.layout.nb_channels
+        self._box, self._stream, self._track, self._written = box, stream, track, 0
+
+    def write_until(self, seconds: float) -> None:
+        rate = self._track.rate
+        while self._written <= seconds * rate and (chunk := next(self._track.chunks, None)) is not None:
+            if len(chunk):
+                planes = np.ascontiguousarray(chunk.clip(-1, 1).T, np.float32)
+                frame = av.AudioFrame.from_ndarray(planes, "fltp", self._track.layout)
+                frame.rate, frame.time_base, frame.pts = rate, Fraction(1, rate), self._written
+                self._box.mux(self._stream.encode(frame))
+                self._written += len(chunk)
+
+    def finish(self) -> None:
+        self.write_until(np.inf)
+        self._box.mux(self._stream.encode(None))
