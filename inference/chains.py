@@ -4,7 +4,6 @@ A chain is given by log weights, which need not be normalised. A path's probabil
 weights over the sum of all such products. Each step takes one of V matrices, which `kinds` names.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -114,15 +113,16 @@ def path_log_prob(chain: Chain, path: Path) -> Float[Array, ""]:
     return jnp.where(((path >= 0) & (path < len(chain.initial))).all(), total, -jnp.inf)
 
 
-@partial(jax.jit, static_argnames="steps")
+@jax.jit
 def balance(
-    weights: Float[Array, "S S"], evenness: ArrayLike, steps: int = BALANCING_STEPS
+    weights: Float[Array, "S S"], target: Float[Array, "S"], evenness: ArrayLike
 ) -> tuple[Float[Array, "S"], Float[Array, "S"]]:
     """Log scales u and v of the rows and columns, which make weights + u + v the law of a stationary step.
 
     This is Sinkhorn's scaling with soft marginals. Row and column sums come out equal, so the chain has no
-    dead ends. With infinite `evenness` they are uniform too. With 0, it is the chain of maximal entropy,
-    which lingers where the weights are best. States without a way in or out get -inf. O(steps S^2).
+    dead ends. With infinite `evenness` their logarithms are `target`, up to a constant. With 0, it is the
+    chain of maximal entropy, which lingers where the weights are best. States without a way in or out get
+    -inf. O(S^2) a step.
     """
     alive = (weights > -jnp.inf).any(0) & (weights > -jnp.inf).any(1)
 
@@ -132,9 +132,9 @@ def balance(
             _finite(logsumexp(weights + scale, axis=axis))
             for scale, axis in ((columns, 1), (rows[:, None], 0))
         )
-        share = log_softmax(jnp.where(alive, (out + into) / (2 + evenness), -jnp.inf))
+        share = log_softmax(jnp.where(alive, (out + into + evenness * target) / (2 + evenness), -jnp.inf))
         # Half steps, since whole ones on both sides at once would swing.
         return (rows + share - out) / 2, (columns + share - into) / 2
 
     start = jnp.where(alive, 0, -jnp.inf).astype(weights.dtype)
-    return jax.lax.fori_loop(0, steps, step, (start, start))
+    return jax.lax.fori_loop(0, BALANCING_STEPS, step, (start, start))

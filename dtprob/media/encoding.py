@@ -88,7 +88,7 @@ def encode(
 
 def _convert(pixels: np.ndarray, pixel_format: str) -> av.VideoFrame:
     rgb = np.ascontiguousarray(np.broadcast_to(to_levels(pixels), (*pixels.shape[:2], 3)))
-    frame = av.VideoFrame.from_ndarray(rgb, "rgb24")
+    frame = av.VideoFrame.from_numpy_buffer(rgb, "rgb24")
     if pixel_format == "pal8":
         return _quantise(frame)
     if not pixel_format.startswith("yuv"):

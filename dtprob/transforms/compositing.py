@@ -5,6 +5,7 @@ can copy every tile that one stream has to itself, and so is many times faster.
 """
 
 import itertools
+from typing import Any
 
 import cv2
 import jax.numpy as jnp
@@ -16,9 +17,16 @@ from dtprob.transforms.warps import extent, pull
 
 # The side of a tile, in pixels.
 TILE = 120
-# A share below this changes no 8-bit level, and neither does a shift below this many pixels.
+# A share below this changes no 8-bit level.
 NO_SHARE = 1e-3
-NO_SHIFT = 1e-3
+# A cell that would move less than this many pixels stays, which spares it the blur of resampling.
+NO_SHIFT = 0.1
+
+
+def _shifts(morph: Any, flow: Any, size: tuple[int, ...]) -> list[Any]:
+    """Each stream's (2, h, w) displacement, in pixels."""
+    pixels = flow * np.array(size[1::-1], np.float32)[:, None, None]
+    return [shift * (abs(shift) >= NO_SHIFT) for shift in (-morph * pixels, (1 - morph) * pixels)]
 
 
 def composite(
@@ -30,64 +38,63 @@ def composite(
 ) -> Float[Array, "H W C"]:
     """(1 - share) first(x - morph flow) + share second(x + (1 - morph) flow), with cubic weights."""
     size = first.shape[:2]
-    scale = np.array(size[::-1], np.float32) / extent(size)
     early, late = (
-        pull(frame, scale * jnp.moveaxis(resample(part * flow, size), 0, -1)).clip(0, 1)
-        for frame, part in ((first, -morph), (second, 1 - morph))
+        pull(frame, jnp.moveaxis(resample(shift, size), 0, -1) / extent(size)).clip(0, 1)
+        for frame, shift in zip((first, second), _shifts(morph, flow, size), strict=True)
     )
     return early + resample(share, size)[..., None] * (late - early)
+
+
+class _Span:
+    """A run of rows or of columns, the cells that bear on it, and how much each does."""
+
+    def __init__(self, weights: Float[np.ndarray, "pixels cells"], pixels: slice) -> None:
+        used = np.flatnonzero(weights[pixels].any(0))
+        self.pixels, self.cells = pixels, slice(used[0], used[-1] + 1)
+        self.weights = weights[pixels, self.cells].copy()
+        self.places = np.arange(len(weights), dtype=np.float32)[pixels, None]
+        self.last = len(weights) - 1
+
+    @classmethod
+    def cover(cls, pixels: int, cells: int) -> list["_Span"]:
+        weights, edges = tent(cells, pixels), np.linspace(0, pixels, -(-pixels // TILE) + 1).astype(int)
+        return [cls(weights, slice(*pair)) for pair in itertools.pairwise(edges)]
+
+    def moved(self, shift: Float[np.ndarray, "cells n"]) -> Float[np.ndarray, "pixels n"]:
+        """Where its pixels look, within the frame, along n lines across it."""
+        return (self.weights @ shift + self.places).clip(0, self.last)
 
 
 class Compositor:
     """`composite` for frames of one size and one grid, in the frames' own type."""
 
     def __init__(self, size: tuple[int, ...], grid: tuple[int, ...]) -> None:
-        self._scale = np.array(size[1::-1], np.float32)[:, None, None]
-        self._tiles = list(itertools.product(_spans(size[0], grid[0]), _spans(size[1], grid[1])))
+        self._tiles = list(itertools.product(_Span.cover(size[0], grid[0]), _Span.cover(size[1], grid[1])))
 
     def __call__(
         self, first: np.ndarray, second: np.ndarray, share: np.ndarray, morph: np.ndarray, flow: np.ndarray
     ) -> np.ndarray:
-        result = np.empty_like(first)
-        shifts = [(part * flow * self._scale).astype(np.float32) for part in (-morph, 1 - morph)]
+        result, share = np.empty_like(first), share.astype(np.float32)
+        early, late = (shift.astype(np.float32) for shift in _shifts(morph, flow, first.shape))
         for rows, columns in self._tiles:
-            coarse, into = share[rows.cells, columns.cells], result[rows.pixels, columns.pixels]
+            coarse = share[rows.cells, columns.cells]
             if coarse.max() < NO_SHARE:
-                into[...] = _displaced(first, shifts[0], rows, columns)
+                tile = _displaced(first, early, rows, columns)
             elif coarse.min() > 1 - NO_SHARE:
-                into[...] = _displaced(second, shifts[1], rows, columns)
+                tile = _displaced(second, late, rows, columns)
             else:
-                early, late = (
-                    _displaced(f, s, rows, columns) for f, s in zip((first, second), shifts, strict=True)
-                )
-                into[...] = _blended(
-                    early, late, rows.weights @ coarse.astype(np.float32) @ columns.weights.T
-                )
+                pair = _displaced(first, early, rows, columns), _displaced(second, late, rows, columns)
+                tile = _blended(*pair, rows.weights @ coarse @ columns.weights.T)
+            result[rows.pixels, columns.pixels] = tile
         return result
 
 
-class _Span:
-    """A run of rows or columns, the cells that bear on it, and how much each does."""
-
-    def __init__(self, weights: np.ndarray, pixels: slice) -> None:
-        used = np.flatnonzero(weights[pixels].any(0))
-        self.pixels, self.cells = pixels, slice(used[0], used[-1] + 1)
-        self.weights = weights[pixels, self.cells].copy()
-        self.places = np.arange(len(weights), dtype=np.float32)[pixels]
-        self.last = len(weights) - 1
-
-
-def _spans(pixels: int, cells: int) -> list[_Span]:
-    weights, edges = tent(cells, pixels), np.linspace(0, pixels, -(-pixels // TILE) + 1).astype(int)
-    return [_Span(weights, slice(*pair)) for pair in itertools.pairwise(edges)]
-
-
 def _displaced(frame: np.ndarray, shift: np.ndarray, rows: _Span, columns: _Span) -> np.ndarray:
-    coarse = shift[:, rows.cells, columns.cells]
-    if np.abs(coarse).max() < NO_SHIFT:
+    across, down = coarse = shift[:, rows.cells, columns.cells]
+    if not coarse.any():
         return frame[rows.pixels, columns.pixels]
-    x, y = rows.weights @ coarse @ columns.weights.T
-    x, y = (x + columns.places).clip(0, columns.last), (y + rows.places[:, None]).clip(0, rows.last)
+    # The pixel's own place is added before the second interpolation, while the map is still small.
+    x, y = rows.weights @ columns.moved(across.T).T, rows.moved(down) @ columns.weights.T
     tile = np.atleast_3d(cv2.remap(frame, x, y, cv2.INTER_CUBIC, borderMode=cv2.BORDER_REPLICATE))
     return tile.clip(0, 1) if frame.dtype.kind == "f" else tile
 

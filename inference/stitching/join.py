@@ -22,7 +22,7 @@ P = lambda n, v: float(os.environ.get(n, v))
 FIELD_SIDE = 6
 FIELD_RADIUS = 2.0
 # At variety 1, a place that switches a whole join away from its time pays this many times its mismatch.
-STEERING = P("STEERING", 25.0)
+STEERING = P("STEERING", 40.0)
 # A cut between neighbours costs this share of one between frames, in a join of this many frames.
 SIDEWAYS = P("SIDEWAYS", 0.7)
 # Every cut costs at least this share of the mean mismatch, which keeps it smooth. Rounding costs the second.
@@ -32,9 +32,9 @@ ROUNDING = 1e-6
 STEPS = eval(os.environ.get("STEPS", "20, 50, 100"))
 CAREFUL_STEPS = (200, 300, 300)
 # The radii, in frames and in cells, over which the streams blend at the cut, and move towards each other.
-BLEND = (P("BT", 2.0), P("BS", 1.6))
+BLEND = (P("BT", 2.5), P("BS", 1.6))
 GENTLE = (P("GT", 4.0), P("BS", 1.6))
-MORPH = (P("MT", 7.0), P("MS", 7.0))
+MORPH = (P("MT", 14.0), P("MS", 7.0))
 # Streams are in phase where their mismatch is below the first share of that of unrelated ones, and not
 # above the second.
 IN_PHASE = (P("P0", 0.15), P("P1", 0.35))

@@ -31,6 +31,12 @@ BAN = 30.0
 RELUCTANCE = P("REL", 4.0)
 # Calm stretches match each other best. Costs are divided by how much moves, plus this share of the usual.
 RESTING = 0.3
+# Frames that change this many times as much as usual are striking. Their share falls with a power of the
+# excess: the first for a flare, which gives a replay away, and the second for a splash or the end of slow
+# motion, which last about SUSTAINED frames or more.
+STRIKING = 1.6
+SHYNESS = (4.0, 40.0)
+SUSTAINED = 15
 # See `balance`. Higher uses all of the clip alike, and lower avoids the parts that join badly.
 EVENNESS = P("EVEN", 3.0)
 
@@ -113,10 +119,26 @@ def weigh_jumps(frames: Float[Array, "N ..."], layout: Layout, variety: ArrayLik
         return jnp.where(within[:, None], logits[leaving], -jnp.inf)
 
     weights = jnp.stack([for_hop(hop) for hop in layout.hops])
-    rows, columns = balance(weights[0], EVENNESS)
+    rows, columns = balance(weights[0], _plainness(frames, layout), EVENNESS)
     alive = columns > -jnp.inf
     stationary = jax.nn.log_softmax(rows + jax.nn.logsumexp(weights[0] + columns, axis=1))
     return Jumps(weights + jnp.where(alive, rows + columns, 0), stationary, jnp.where(alive, -rows, -jnp.inf))
+
+
+def _plainness(frames: Float[Array, "N ..."], layout: Layout) -> Float[Array, "S"]:
+    """The log share that each state should have. What is unlike the rest of the clip gets less."""
+    steps = (jnp.diff(frames, axis=0) ** 2).mean(-1).reshape(len(frames) - 1, -1)
+    change = jnp.sqrt(steps / (steps.mean(0) + RESTING * steps.mean() + 1e-12)).mean(1)
+    change /= jnp.median(change) + 1e-6
+    nearby = np.arange(len(change))[:, None] + np.arange(-SUSTAINED // 2, SUSTAINED // 2) + 1
+    # A codec's key frame is one large step, where anything in the scene is at least two.
+    brief = jnp.minimum(change, jnp.pad(change[1:], (0, 1)))
+    sustained = jnp.median(change[nearby.clip(0, len(change) - 1)], axis=1)
+    levels = jnp.stack([brief, sustained], -1)
+    penalty = (jnp.log(jnp.maximum(levels / STRIKING, 1)) * np.array(SHYNESS)).sum(-1)
+    # A stream shows in the join before its state and in the leg after it.
+    before, after = layout.overlap, layout.hops[0]
+    return -jax.lax.reduce_window(penalty, 0.0, jax.lax.max, (before + after - 1,), (1,), [(before, after)])
 
 
 def _some(matrix: Array) -> Array:
