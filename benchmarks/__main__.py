@@ -7,10 +7,21 @@ import sys
 
 import jax
 
-from benchmarks import commands, figures, inference, layers, merging, multiscale, peers, scaling, synthesis
+from benchmarks import (
+    commands,
+    figures,
+    inference,
+    layers,
+    merging,
+    multiscale,
+    peers,
+    scaling,
+    stitching,
+    synthesis,
+)
 from benchmarks.harness import NoDataError
 
-MODULES = (peers, commands, scaling, synthesis, inference, layers, multiscale, figures, merging)
+MODULES = (peers, commands, scaling, stitching, synthesis, inference, layers, multiscale, figures, merging)
 BENCHMARKS = {run.__name__: run for module in MODULES for run in module.BENCHMARKS}
 
 names = sys.argv[1:] or list(BENCHMARKS)

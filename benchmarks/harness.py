@@ -44,7 +44,7 @@ class Timing(NamedTuple):
     """The most that a call added to the process's resident bytes. It is NaN outside Linux."""
 
 
-def _resident(field: str) -> float:
+def resident(field: str) -> float:
     status = Path("/proc/self/status")
     return 1024 * float(re.search(rf"{field}:\s*(\d+)", status.read_text())[1]) if status.exists() else np.nan
 
@@ -53,7 +53,7 @@ def _start_counting() -> float:
     if sys.platform == "linux":
         getattr(ctypes.CDLL(None), "malloc_trim", int)(0)
         Path("/proc/self/clear_refs").write_text("5")  # resets the peak
-    return _resident("VmRSS")
+    return resident("VmRSS")
 
 
 def measure(*calls: Callable[[], Any], rounds: int = 5, repeats: int = 1) -> list[Timing]:
@@ -71,7 +71,7 @@ def measure(*calls: Callable[[], Any], rounds: int = 5, repeats: int = 1) -> lis
                 jax.block_until_ready(call())
             row[index] = (time.perf_counter() - start) / count
             if number == 1:
-                peaks[index] = _resident("VmHWM") - before
+                peaks[index] = resident("VmHWM") - before
     warm = np.median(times[1:], axis=0)
     return [Timing(*each) for each in zip(warm, (times[0] - warm).clip(0), peaks, strict=True)]
 

@@ -1,14 +1,12 @@
 """The closed-form dynamic texture."""
 
 import itertools
-import os
-from pathlib import Path
 
 import jax
 import numpy as np
 
 import dtprob
-from benchmarks.harness import clip, table
+from benchmarks.harness import clip, resident, table
 
 SIZES = {
     "sea_waves": (176, 144),
@@ -41,8 +39,7 @@ def long_stream() -> None:
     for done in range(2000, 100_001, 2000):
         power = np.mean([np.mean((np.asarray(chunk) - mean) ** 2) for chunk in itertools.islice(chunks, 80)])
         if done in (2000, 10_000, 50_000, 100_000):
-            resident = int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
-            rows.append([done, np.sqrt(power / source.var(0).mean()), round(resident / 1e6)])
+            rows.append([done, np.sqrt(power / source.var(0).mean()), round(resident("VmRSS") / 1e6)])
     table(["frames", "contrast", "MB"], rows)
 
 

@@ -8,13 +8,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.nn import log_softmax, logsumexp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from dtprob.inference.linalg import precise
 
 Weights = Float[Array, "V S S"]
-Kinds = Int[Array, "K"]
+Kinds = Int[Array | np.ndarray, "K"]
 Path = Int[Array, "K+1"]
 
 BALANCING_STEPS = 150
@@ -132,7 +133,7 @@ def balance(
             _finite(logsumexp(weights + scale, axis=axis))
             for scale, axis in ((columns, 1), (rows[:, None], 0))
         )
-        share = log_softmax(jnp.where(alive, (out + into + evenness * target) / (2 + evenness), -jnp.inf))
+        share = log_softmax(jnp.where(alive, (out + into + evenness * target) / (1 + evenness), -jnp.inf))
         # Half steps, since whole ones on both sides at once would swing.
         return (rows + share - out) / 2, (columns + share - into) / 2
 

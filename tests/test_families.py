@@ -44,6 +44,7 @@ FAMILIES = {
     "periodic": Family(dtprob.PeriodicTexture, "pendulum", {"state_dim": 5}),
     "appearance": Family(dtprob.AppearanceTexture, "face", {"state_dim": 5}),
     "tree": Family(dtprob.TreeTexture, "flame", {}),
+    "stitched": Family(dtprob.StitchedTexture, "flame", {}),
 }
 every_family = pytest.mark.parametrize("name", FAMILIES)
 
@@ -107,7 +108,7 @@ def test_a_new_seed_or_chunk_compiles_nothing(name, caplog):
 @every_family
 def test_jit_and_vmap_pass_through_and_the_program_has_the_law_of_sample(name):
     model, keys = model_of(name), jax.random.split(KEY, DRAWS)
-    noise = {} if name == "tree" else {"noise": True}
+    noise = {} if name in ("tree", "stitched") else {"noise": True}
     sampled = np.asarray(
         jax.jit(jax.vmap(lambda m, key: m.sample(key, DRAWN, **noise), (None, 0)))(model, keys)
     )
@@ -222,6 +223,7 @@ def run_the_other_kernels():
     trace(lambda: paths.merge(KEY, [np.ones((1, 2, 1)), np.ones((1, 4, 1))], np.ones(1), np.ones(1)))
     mesh = jax.sharding.Mesh(jax.devices()[:1], "rows")
     trace(lambda: pixels._map_shards(jax.tree_util.Partial(lambda block: (block, block.sum())), [clip], mesh))
+    trace(lambda: model_of("stitched").sample(KEY, 40, loop=True))
     trace(start._sharded_statistics, clip[..., 0] / 255)
     pictures = list(scene("flame")[:2].repeat(2, 1).repeat(2, 2))
     for method in ("neighbours", "paper"):

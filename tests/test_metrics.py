@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scipy.ndimage
+from footage import filmed, shake
 from pytest import approx
 
 from dtprob import DtprobError, compare, metrics, render_scene
@@ -20,6 +21,7 @@ SOURCE = field(0)
 
 def test_a_replay_is_perfect_but_not_novel():
     ideal = {"contrast": 1, "motion": 1, "detail": 1, "spectrum_db": 0, "histogram": 0, "stray_colours": 0}
+    ideal |= {"stutter": 0, "soft_seam": 1, "ghosting": 1, "camera": 0, "source_camera": 0}
     assert compare(SOURCE, SOURCE) == approx(
         ideal | {"novelty": 0, "seam": 1, "jump": 1, "loop": 1}, abs=0.05
     )
@@ -40,6 +42,25 @@ def test_planted_faults():
     assert compare(SOURCE, np.concatenate([field(1), SOURCE]))["jump"] > 1.7
     assert compare(SOURCE, SOURCE[:50])["loop"] > 1.7
     assert compare(SOURCE, SOURCE[..., None] * [0.1, 0.1, 1])["stray_colours"] > 0.95
+
+
+def test_planted_faults_of_joins():
+    fresh, other, time = field(1), field(2), np.arange(96)
+    assert compare(SOURCE, fresh[time - 12 * (time // 24)])["stutter"] > 0.3
+    share = np.interp(time, (40, 56), (0, 1))[:, None, None]
+    assert compare(SOURCE, fresh + share * (other - fresh))["ghosting"] > 1.2
+    share = np.interp(np.arange(40), (16, 24), (0, 1))
+    blended = compare(SOURCE, fresh + share * (other - fresh))
+    assert blended["soft_seam"] > 1.25 > 1.1 > blended["seam"]
+    clean = compare(SOURCE, fresh)
+    assert (clean["stutter"], clean["ghosting"], clean["soft_seam"]) == approx((0, 1, 1), abs=0.07)
+
+
+def test_a_moving_camera_is_measured_in_pixels():
+    path = shake(20)
+    scores = compare(filmed(path), filmed(0 * path, water=0.5))
+    assert scores["source_camera"] == approx(np.linalg.norm(path - path.mean(0), axis=1).max(), abs=0.2)
+    assert scores["camera"] == 0
 
 
 def test_white_noise_has_a_flat_spectrum_at_its_variance():

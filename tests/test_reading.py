@@ -155,6 +155,13 @@ def test_uneven_timing_is_resampled(tmp_path):
         assert_allclose(video.frames, frames[[0, 1, 2, 2, 2, 3, 4, 5]], atol=8)
 
 
+def test_a_burst_of_slow_motion_does_not_set_the_rate(tmp_path):
+    path, delays = tmp_path / "a.png", [40] * 20 + [5] * 40
+    animate(path, drifting(60), duration=delays)
+    with pytest.warns(DtprobWarning, match="resampled to 25 frames"):
+        assert len(read_video(path).frames) == 26
+
+
 def test_duplicates_get_a_notice_and_can_be_dropped(tmp_path):
     np.save(tmp_path / "a.npy", drifting(16)[np.arange(20) * 4 // 5])
     with pytest.warns(DtprobWarning, match="--drop-duplicates"):

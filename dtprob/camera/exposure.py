@@ -18,6 +18,8 @@ SECONDS = 3.0
 VISIBLE = 0.04
 # The camera's gain changes every cell alike. The usual cell must follow it to within this share of it.
 AGREEMENT = 0.5
+# Flicker has a slow part of its own. A drift is at least this share of the fast part.
+BEYOND_FLICKER = 0.6
 # When a frame is darkened, levels bend back towards white with this power, so that clipped white stays white.
 SHOULDER = 12
 
@@ -37,10 +39,12 @@ def drift_gains(levels: Float[np.ndarray, "T cells C"], fps: float) -> Float[np.
     ratios = np.log(levels[:, usable].clip(1) / usual[usable])
     # The half of the cells that change least apart from the others: those that show something still.
     unrest = (ratios - np.median(ratios, 1, keepdims=True)).var(0).sum(-1)
-    ratios = savgol_filter(ratios[:, unrest <= np.median(unrest)], window, 2, axis=0)
-    drift = np.median(ratios, 1)
-    apart = np.median(np.sqrt(((ratios - drift[:, None]) ** 2).mean((0, 2))))
-    if np.ptp(drift, axis=0).max() < VISIBLE or apart > AGREEMENT * np.sqrt((drift**2).mean()):
+    ratios = ratios[:, unrest <= np.median(unrest)]
+    slow = savgol_filter(ratios, window, 2, axis=0)
+    drift = np.median(slow, 1)
+    size, flicker = drift.std(0).max(), (np.median(ratios, 1) - drift).std(0).max()
+    apart = np.median((slow - drift[:, None]).std(0).max(-1))
+    if np.ptp(drift, axis=0).max() < VISIBLE or apart > AGREEMENT * size or size < BEYOND_FLICKER * flicker:
         return None
     return np.exp(-drift)
 

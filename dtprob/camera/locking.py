@@ -86,7 +86,7 @@ def stabilize(frames: Any, *, fps: float | None = None) -> np.ndarray:
 
 
 def lock_whole(clip: np.ndarray, fps: float, first: int = 0) -> Lock:
-    """The lock of a clip that may hold a pan or a cut. That is an error, which numbers frames from `first`."""
+    """The lock of a clip that may hold a pan or a cut. That is an error, which counts from `first`."""
     lock = find_lock(clip, fps)
     if lock is not None:
         return lock
@@ -161,7 +161,7 @@ def _motion(greys: list[Grey]) -> Float[np.ndarray, "T 3 3"] | None:
 
 
 def _shared_view(path: np.ndarray, shape: tuple[int, ...]) -> tuple[np.ndarray, tuple[int, int]] | None:
-    """The homographies and the size of the rectangle that every frame shows. Its sides are even, for H.264."""
+    """The homographies and the size of the rectangle that all frames show. Its sides are even, for H.264."""
     low, high = inner_boxes(project(np.linalg.inv(path), frame_outline(shape)))
     corner = np.ceil(low.max(0))
     width, height = ((np.floor(high.min(0)) - corner + 1) // 2 * 2).clip(0).astype(int).tolist()

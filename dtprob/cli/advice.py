@@ -38,12 +38,12 @@ def advice(clip: np.ndarray) -> str:
     series = np.nan_to_num(series - series.mean(0)).reshape(len(series), -1)
     period, strength = find_period([series])
     if strength >= LEAST_STRENGTH and len(series) >= FEWEST_CYCLES * period:
-        return f"the motion repeats every {period:.0f} frames, so `dtprob extend` or --model periodic will be sharper"
+        return f"the motion repeats every {period:.0f} frames; try `dtprob extend` or --model periodic"
     steps = np.diff(series, axis=0) ** 2
     if np.sum(steps**2) > FITFUL * len(steps) * np.sum(steps.mean(0) ** 2):
         return (
-            "the clip moves in fits and starts, which leaves ghosts; use `dtprob extend`, leave out a cut with "
-            "--start and --max-frames, or for a face, use --model appearance with --landmarks"
+            "the clip moves in fits and starts, which leaves ghosts; use `dtprob extend`, leave out a cut "
+            "with --start and --max-frames, or for a face, use --model appearance with --landmarks"
         )
     return (
         "this model turns shapes to streaks or ghosts; for video that passes for footage, use `dtprob extend`"

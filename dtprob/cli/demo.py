@@ -37,19 +37,35 @@ def demo(
         raise FileError(f"cannot make the folder {output}: {reason(error)}") from None
     write_frames(output / f"{scene}.mp4", [source.frames], len(source.frames), source.fps)
 
+    result = output / f"{scene}_extended_side_by_side.mp4"
+    _extended(result, source, seed)
+
     with progress("fitting"):
         model = dtprob.DynamicTexture.fit(source.frames, fps=source.fps)
     dtprob.save(output / f"{scene}.dtprob", model)
     say(f"wrote {output / f'{scene}.dtprob'}: {model}")
 
-    result = output / f"{scene}_side_by_side.mp4"
     paired = side_by_side(source.frames, model.stream(jax.random.key(seed)))
-    write_frames(result, paired, round(SYNTHESIS_SECONDS * source.fps), source.fps)
+    write_frames(
+        output / f"{scene}_side_by_side.mp4", paired, round(SYNTHESIS_SECONDS * source.fps), source.fps
+    )
     _layers(output, seed)
     _larger(output, seed)
     _figures(output, seed)
     _merged(output, seed)
     print(printable(f"Open {result}: the source repeats on the left, and the synthesis runs on the right."))
+
+
+def _extended(result: Path, source: Any, seed: int) -> None:
+    """The scene, beside the loop that `dtprob extend --loop` makes of it."""
+    import jax
+
+    count = round(SYNTHESIS_SECONDS * source.fps)
+    with progress("planning"):
+        chunks = dtprob.StitchedTexture.fit(source.frames, fps=source.fps).stream(
+            jax.random.key(seed), period=count
+        )
+    write_frames(result, side_by_side(source.frames, chunks), count, source.fps)
 
 
 def _layers(folder: Path, seed: int) -> None:

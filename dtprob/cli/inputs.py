@@ -108,9 +108,12 @@ def check_draw_output(
 
 
 def write_frames(
-    output: Path, chunks: Iterable[Any], count: int, fps: float, kind: str = "video", track: Any = None
+    output: Path, chunks: Iterable[Any], count: int, fps: float, kind: str = "video", **film: Any
 ) -> None:
-    """Write the first `count` frames or samples of a stream, with a progress bar."""
+    """Write the first `count` frames or samples of a stream, with a progress bar.
+
+    `film` holds further arguments of `write_film`.
+    """
     import numpy as np
 
     from dtprob.media.writing import write_film
@@ -129,6 +132,6 @@ def write_frames(
         if kind == "sound":
             dtprob.write_sound(output, limited(), round(fps))
         else:
-            write_film(output, limited(), fps, track)
+            write_film(output, limited(), fps, **film)
     length = f"{count} {'samples' if kind == 'sound' else 'frames'}, {count / fps:.4g} seconds"
-    say(f"wrote {output}: {length}" + ", with sound" * (track is not None))
+    say(f"wrote {output}: {length}" + ", with sound" * bool(film.get("track")))

@@ -10,7 +10,7 @@ from dtprob.errors import InputError
 def mask_of(path: Path, source: Path, reading: Reading, footage: Footage, *, fixed: bool = False) -> Any:
     """The mask, cut, resized and steadied as the clip was. A pixel is marked if any that went into it is.
 
-    A `fixed` mask marks a part of the scene as the first frame shows it, and so does not move with the camera.
+    A `fixed` mask marks a part of the scene as the first frame shows it, whatever the camera does next.
     """
     import numpy as np
 

@@ -1,4 +1,4 @@
-"""The part of a clip that `extend` uses: as much as memory holds of its steadiest stretch, locked to one view."""
+"""The part of a clip that `extend` uses: what memory holds of its steadiest stretch, locked to one view."""
 
 import bisect
 import dataclasses
@@ -69,7 +69,8 @@ def _survey(path: Path, reading: Reading, stabilize: bool) -> tuple[Stretch | No
 
             def frames() -> Iterator[np.ndarray]:
                 nonlocal count
-                for count, frame in enumerate(itertools.chain([first], (f.pixels for f in source.frames)), 1):
+                for frame in itertools.chain([first], (later.pixels for later in source.frames)):
+                    count += 1
                     advance(1)
                     yield frame
 

@@ -10,18 +10,26 @@ from pathlib import Path
 from threading import Lock
 from typing import Any
 
+from dtprob.checks import memory_limit
 from dtprob.cli.allocator import reuse_large_blocks
 from dtprob.cli.inputs import write_frames
 from dtprob.cli.sampling import Sampling
 
-# This many frames are rendered while an earlier one is encoded.
-AHEAD = 4
+# This many frames are rendered ahead, which keeps the encoder busy while the next join is planned.
+AHEAD = 12
+# Footage of up to this many bytes, and this share of the memory, gets a second copy in the encoder's colours.
+# Joins are then half the work, and no frame of the draw has to be converted.
+COPIED_BYTES = 2e9
+COPIED_SHARE = 0.3
 
 
 def write_stitched(
     output: Path, model: Any, key: Any, count: int, fps: float, sampling: Sampling, track: Any
 ) -> None:
     """The frames are those of `model.sample`. `track` holds the footage's sound in one chunk, or is None."""
+    import numpy as np
+
+    from dtprob.media.encoding import takes_yuv, to_yuv, yuv_planes
     from dtprob.models.stitched.rendering import draw_legs, leg_frames
     from dtprob.models.stitched.sound import leg_sounds
     from dtprob.models.stitched.texture import itinerary_of
@@ -30,12 +38,18 @@ def write_stitched(
     legs = draw_legs(model, key, itinerary, 1 if sampling.variety is None else sampling.variety)
     if track is not None:
         legs, heard = _shared(legs)
-        sounds = leg_sounds(next(track.chunks), track.rate, fps, heard, count)
-        track = track._replace(chunks=sounds)
+        track = track._replace(chunks=leg_sounds(next(track.chunks), track.rate, fps, heard, count))
+    footage = np.asarray(model.footage)
+    small = footage.nbytes <= min(COPIED_BYTES, COPIED_SHARE * memory_limit())
+    if packed := small and takes_yuv(output, model.frame_shape):
+        yuv = to_yuv(footage)
+        planes = zip(*map(leg_frames, yuv_planes(yuv), itertools.tee(legs, 3)), strict=True)
+        frames: Iterator[Any] = (np.concatenate(parts, None).reshape(yuv.shape[1:]) for parts in planes)
+    else:
+        frames = leg_frames(footage, legs)
     reuse_large_blocks()
-    frames = (frame[None] for frame in itertools.islice(leg_frames(model, legs), count))
-    with closing(_ahead(frames)) as chunks:
-        write_frames(output, chunks, count, fps, track=track)
+    with closing(_ahead(frame[None] for frame in itertools.islice(frames, count))) as chunks:
+        write_frames(output, chunks, count, fps, track=track, packed=packed)
 
 
 def _ahead(items: Iterator[Any]) -> Generator[Any, None, None]:

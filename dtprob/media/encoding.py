@@ -47,8 +47,9 @@ FPS_RANGE = (0.01, 1000)
 
 
 def encode(
-    path: Path, encoder: Encoder, frames: Iterator[np.ndarray], fps: float, track: Track | None
+    path: Path, encoder: Encoder, frames: Iterator[np.ndarray], fps: float, track: Track | None, packed: bool
 ) -> None:
+    """`packed` frames come from `to_yuv`, for an encoder that `takes_yuv`."""
     if encoder.codec == "gif" and fps > GIF_MAX_FPS:
         notify(
             f"a GIF plays at most {GIF_MAX_FPS} frames a second, so some were dropped to keep its duration"
@@ -57,7 +58,7 @@ def encode(
         frames = (frame for t, frame in enumerate(frames) if (t * share) // 1 > ((t - 1) * share) // 1)
         fps = GIF_MAX_FPS
     first = next(frames)
-    height, width, _ = first.shape
+    height, width = (yuv_planes(first)[0] if packed else first).shape[:2]
     pixel_format = encoder.pixel_format
     if encoder.codec == "libx264" and (height % 2 or width % 2):
         notify(
@@ -78,7 +79,10 @@ def encode(
         for index, pixels in enumerate(itertools.chain([first], frames)):
             if sound:
                 sound.write_until(index / fps)
-            frame = _convert(pixels, pixel_format)
+            if packed:
+                frame = av.VideoFrame.from_numpy_buffer(pixels[..., 0], pixel_format)
+            else:
+                frame = _convert(pixels, pixel_format)
             frame.pts, frame.time_base, frame.duration = index, 1 / rate, 1
             box.mux(stream.encode(frame))
         box.mux(stream.encode(None))
@@ -86,9 +90,32 @@ def encode(
             sound.finish()
 
 
+def takes_yuv(path: Path, frame_shape: tuple[int, ...]) -> bool:
+    encoder, (height, width) = ENCODERS.get(path.suffix.lower()), frame_shape[:2]
+    return encoder is not None and encoder.pixel_format == "yuv420p" and not (height % 2 or width % 2)
+
+
+def to_yuv(clip: np.ndarray) -> np.ndarray:
+    """Frames as the encoder stores them, in half the bytes: (T, 3 H / 2, W, 1), with Y, U and V in turn."""
+    packed = np.empty((len(clip), clip.shape[1] * 3 // 2, clip.shape[2], 1), np.uint8)
+    for into, frame in zip(packed, clip, strict=True):
+        into[..., 0] = _convert(frame, "yuv420p").to_ndarray()
+    return packed
+
+
+def yuv_planes(packed: np.ndarray) -> list[np.ndarray]:
+    """Views of the three planes of one packed frame, or of a clip of them, each with one channel."""
+    *count, rows, width, _ = packed.shape
+    luma, *colours = np.split(packed.reshape(*count, -1), np.array([4, 5]) * rows * width // 6, axis=-1)
+    return [
+        luma.reshape(*count, -1, width, 1),
+        *(part.reshape(*count, -1, width // 2, 1) for part in colours),
+    ]
+
+
 def _convert(pixels: np.ndarray, pixel_format: str) -> av.VideoFrame:
     rgb = np.ascontiguousarray(np.broadcast_to(to_levels(pixels), (*pixels.shape[:2], 3)))
-    frame = av.VideoFrame.from_numpy_buffer(rgb, "rgb24")
+    frame = av.VideoFrame.from_ndarray(rgb, "rgb24")
     if pixel_format == "pal8":
         return _quantise(frame)
     if not pixel_format.startswith("yuv"):

@@ -33,7 +33,7 @@ class Track(NamedTuple):
 
 
 def read_track(path: Path, begins: float, seconds: float) -> Track | None:
-    """What is heard for `seconds` from the time `begins`, as one chunk. None if the file has no sound then."""
+    """What is heard for `seconds` from the time `begins`, as one chunk. None if there is no sound then."""
     if not has_video(path):
         return None
     try:

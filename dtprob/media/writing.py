@@ -28,15 +28,15 @@ def write_video(path: PathLike, frames: Any, fps: float | None = None) -> None:
     is lossless. A path with no suffix becomes a folder of PNG files. The rate is 25 by default.
     If the write fails or is interrupted, whatever was at `path` stays as it was.
     """
-    write_film(Path(path), frames, DEFAULT_FPS if fps is None else fps, None)
+    write_film(Path(path), frames, DEFAULT_FPS if fps is None else fps)
 
 
 def holds_sound(path: Path) -> bool:
     return path.suffix.lower() in ENCODERS and ENCODERS[path.suffix.lower()].sound_codec is not None
 
 
-def write_film(path: Path, frames: Any, fps: float, track: Track | None) -> None:
-    """`write_video`, with a sound track where the format holds one."""
+def write_film(path: Path, frames: Any, fps: float, track: Track | None = None, packed: bool = False) -> None:
+    """`write_video`, with a sound track where the format holds one. See `encode` for `packed`."""
     fps = check_fps(fps)
     check_video_output(path)
     suffix = path.suffix.lower()
@@ -45,7 +45,7 @@ def write_film(path: Path, frames: Any, fps: float, track: Track | None) -> None
             write_rows(draft, (to_unit(frame)[None] for frame in _each_frame(frames, allow_missing=True)))
         elif suffix:
             try:
-                encode(draft, ENCODERS[suffix], _each_frame(frames), fps, track)
+                encode(draft, ENCODERS[suffix], _each_frame(frames), fps, track, packed)
             except av.FFmpegError as error:
                 raise FileError(f"cannot write {path}: {reason(error)}") from None
         else:

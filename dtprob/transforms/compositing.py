@@ -15,8 +15,8 @@ from jaxtyping import Array, Float
 from dtprob.inference.stitching.volumes import resample, tent
 from dtprob.transforms.warps import extent, pull
 
-# The side of a tile, in pixels.
-TILE = 120
+# The height and width of a tile, in pixels. Smaller ones would lose more to Python than they save.
+TILE = (128, 240)
 # A share below this changes no 8-bit level.
 NO_SHARE = 1e-3
 # A cell that would move less than this many pixels stays, which spares it the blur of resampling.
@@ -56,8 +56,8 @@ class _Span:
         self.last = len(weights) - 1
 
     @classmethod
-    def cover(cls, pixels: int, cells: int) -> list["_Span"]:
-        weights, edges = tent(cells, pixels), np.linspace(0, pixels, -(-pixels // TILE) + 1).astype(int)
+    def cover(cls, pixels: int, cells: int, longest: int) -> list["_Span"]:
+        weights, edges = tent(cells, pixels), np.linspace(0, pixels, -(-pixels // longest) + 1).astype(int)
         return [cls(weights, slice(*pair)) for pair in itertools.pairwise(edges)]
 
     def moved(self, shift: Float[np.ndarray, "cells n"]) -> Float[np.ndarray, "pixels n"]:
@@ -69,7 +69,7 @@ class Compositor:
     """`composite` for frames of one size and one grid, in the frames' own type."""
 
     def __init__(self, size: tuple[int, ...], grid: tuple[int, ...]) -> None:
-        self._tiles = list(itertools.product(_Span.cover(size[0], grid[0]), _Span.cover(size[1], grid[1])))
+        self._tiles = list(itertools.product(*map(_Span.cover, size, grid, TILE)))
 
     def __call__(
         self, first: np.ndarray, second: np.ndarray, share: np.ndarray, morph: np.ndarray, flow: np.ndarray

@@ -14,32 +14,38 @@ from dtprob.inference.stitching.volumes import blur, resample
 
 Volume = Float[Array, "T h w"]
 Map = Float[Array, "h w"]
-import os
-
-P = lambda n, v: float(os.environ.get(n, v))
 
 # The random field is white noise on a grid of this many points a side, smoothed over this radius.
 FIELD_SIDE = 6
 FIELD_RADIUS = 2.0
 # At variety 1, a place that switches a whole join away from its time pays this many times its mismatch.
-STEERING = P("STEERING", 40.0)
-# A cut between neighbours costs this share of one between frames, in a join of this many frames.
-SIDEWAYS = P("SIDEWAYS", 0.7)
-# Every cut costs at least this share of the mean mismatch, which keeps it smooth. Rounding costs the second.
-FLOOR = P("FLOOR", 0.01)
+STEERING = 40.0
+# Streams that differ by more than this, where white is 1, show a seam as a grey patch, as flames on black do.
+# Beyond it a cut costs more than in proportion, and is steered less.
+GLARING = 0.15
+# A cut between neighbours costs this share of one between frames.
+SIDEWAYS = 0.7
+# Every cut costs at least this share of the mean, which keeps it smooth. The second is the power of rounding.
+FLOOR = 0.01
 ROUNDING = 1e-6
 # The cut's steps at each scale, from the finest: in a texture, and where it has to thread between objects.
-STEPS = eval(os.environ.get("STEPS", "20, 50, 100"))
+STEPS = (20, 50, 100)
 CAREFUL_STEPS = (200, 300, 300)
-# The radii, in frames and in cells, over which the streams blend at the cut, and move towards each other.
-BLEND = (P("BT", 2.5), P("BS", 1.6))
-GENTLE = (P("GT", 4.0), P("BS", 1.6))
-MORPH = (P("MT", 14.0), P("MS", 7.0))
-# Streams are in phase where their mismatch is below the first share of that of unrelated ones, and not
-# above the second.
-IN_PHASE = (P("P0", 0.15), P("P1", 0.35))
-# A place is calm where the mismatch is as large as the second number of squared frame steps.
-CALM = (P("C0", 15.0), P("C1", 60.0))
+
+# The streams blend over this radius in cells, and over one of these in frames: where the scene flickers, in
+# most places, and where they are in phase.
+BLEND_CELLS = 1.6
+SUDDEN, USUAL, GENTLE = 1.0, 2.5, 4.0
+# They move towards each other over these radii, in frames and in cells.
+MORPH = (14.0, 7.0)
+# Each pair below is where a quality holds fully, and where it has gone. A place flickers, or is calm, by its
+# squared mismatch over its squared step from frame to frame.
+FLICKERING = (3.0, 6.0)
+CALM = (60.0, 15.0)
+# It is in phase by its squared mismatch over that of unrelated streams.
+IN_PHASE = (0.15, 0.35)
+# A dissolve leaves no ghost, by the largest mismatch during the join.
+FAINT = (0.05, 0.1)
 
 
 class Join(NamedTuple):
@@ -68,30 +74,39 @@ def plan_join(
     length = first.shape[1]
     flow = align(first, second, mobility)
     early, late = meet(first, second, flow)
-    mismatch = ((early - late) ** 2).mean(0)
-    usual, activity = blur(mismatch.mean(0), 3, 3) + ROUNDING, _activity(first, second)
+    mismatch = blur(((early - late) ** 2).mean(0), USUAL, BLEND_CELLS, BLEND_CELLS) + ROUNDING
+    usual, activity = blur(mismatch.mean(0), 3, 3), _activity(first, second)
     progress = jnp.linspace(0, 1, length)[:, None, None]
 
-    # Squared differences would let the cut save on a black car by going through a grey one.
-    cost = (blur(mismatch, *BLEND, BLEND[1]) + ROUNDING) ** P("POW", 0.5)
-    cost += FLOOR * cost.mean()
-    weights = blur(cost.mean(0), 3, 3)
-    lean = STEERING * variety * weights * (_switch_times(noise, usual, variety) - progress) / length
+    # Squares alone would let the cut save on a black car by going through a grey one.
+    cost = jnp.sqrt(mismatch) + (0 if careful else mismatch / GLARING)
+    pull = STEERING * variety * jnp.sqrt(usual) / (1 + (usual / GLARING**2) ** 2)
+    lean = pull * (_switch_times(noise, usual, variety) - progress) / length
     margin, steps = max(1, min(2, length // 4)), CAREFUL_STEPS if careful else STEPS
-    cut = (minimum_cut(cost, lean, SIDEWAYS, margin, steps) > 0.5).astype(cost.dtype)
+    cut = minimum_cut(cost + FLOOR * cost.mean(), lean, SIDEWAYS, margin, steps)
+    cut = (cut > 0.5).astype(cost.dtype)
 
-    in_phase, calm = _slowness(first, second, usual, activity)
+    unrelated = blur(first.var(1).mean(0) + second.var(1).mean(0), 3, 3) + ROUNDING
+    flickering, in_phase = _degree(usual / activity, FLICKERING), _degree(usual / unrelated, IN_PHASE)
+    calm = _degree(usual / activity, CALM) * _degree(jnp.sqrt(blur(mismatch.max(0), 3, 3)), FAINT)
     dissolve = progress**2 * (3 - 2 * progress)
-    quick, gentle, morph = (_softened(cut, *radii) for radii in (BLEND, GENTLE, MORPH))
-    share = quick + in_phase * (gentle - quick)
-    share, morph = share + calm * (dissolve - share), morph + jnp.maximum(calm, in_phase) * (dissolve - morph)
+    edge = blur(cut, BLEND_CELLS, BLEND_CELLS)
+    share = _softened(edge, USUAL)
+    for degree, other in (
+        (flickering, _softened(edge, SUDDEN)),
+        (in_phase, _softened(edge, GENTLE)),
+        (calm, dissolve),
+    ):
+        share += degree * (other - share)
+    morph = _softened(blur(cut, MORPH[1], MORPH[1]), MORPH[0])
+    morph += jnp.maximum(calm, in_phase) * (dissolve - morph)
     return Join(share, morph, flow, jnp.sum((1 - share) * activity) / activity.sum())
 
 
 def _activity(first: Stream, second: Stream) -> Map:
     """The mean squared step from frame to frame."""
-    steps = sum((jnp.diff(stream, axis=1) ** 2).mean((0, 1)) for stream in (first, second)) / 2
-    return blur(steps, 3, 3) + ROUNDING / CALM[1]
+    steps = (jnp.diff(jnp.stack([first, second]), axis=2) ** 2).mean((0, 1, 2))
+    return blur(steps, 3, 3) + ROUNDING / CALM[0]
 
 
 def _switch_times(noise: Array, weights: Map, variety: ArrayLike) -> Map:
@@ -101,16 +116,13 @@ def _switch_times(noise: Array, weights: Map, variety: ArrayLike) -> Map:
     return norm.cdf(jnp.sqrt(variety) * field / jnp.sqrt(jnp.average(field**2, weights=weights) + 1e-12))
 
 
-def _slowness(first: Stream, second: Stream, mismatch: Map, activity: Map) -> tuple[Map, Map]:
-    """1 where a slow dissolve shows no ghost: the streams agree, or differ but hardly move."""
-    unrelated = blur(first.var(1).mean(0) + second.var(1).mean(0), 3, 3) + ROUNDING
-    in_phase = jnp.interp(mismatch / unrelated, jnp.array(IN_PHASE), jnp.array([1.0, 0.0]))
-    calm = jnp.interp(mismatch / activity, jnp.array(CALM), jnp.array([0.0, 1.0]))
-    return blur(in_phase, 2, 2), blur(calm, 2, 2)
+def _degree(measure: Map, bounds: tuple[float, float]) -> Map:
+    """1 at the first bound, and 0 at the second."""
+    return jnp.clip((measure - bounds[1]) / (bounds[0] - bounds[1]), 0, 1)
 
 
-def _softened(cut: Volume, frames: float, cells: float) -> Volume:
-    """The cut, blurred, and held to ramps that leave 0 at the first frame and reach 1 at the last."""
+def _softened(cut: Volume, frames: float) -> Volume:
+    """The cut, blurred in time, and held to ramps that leave 0 at the first frame and reach 1 at the last."""
     time = jnp.arange(len(cut))[:, None, None]
     ramp = min(frames, len(cut) - 1)
-    return jnp.clip(blur(cut, frames, cells, cells), 1 - (len(cut) - 1 - time) / ramp, time / ramp).clip(0, 1)
+    return jnp.clip(blur(cut, frames, 1, 1), 1 - (len(cut) - 1 - time) / ramp, time / ramp).clip(0, 1)

@@ -1,11 +1,10 @@
 """The chain over source times: which moment of a clip may follow which (Schödl et al., 2000).
 
-State i is the frame with which a leg of the draw begins, and a clip of N frames has the states 0 to N. The leg
-lasts `hop` frames. Its last `overlap` frames are a join with the frames that lead up to the next state, j.
-So j = i + hop plays on, and any other j is a jump.
+State i is the frame with which a leg of the draw begins, and a clip of N frames has the states 0 to N. The
+leg lasts `hop` frames. Its last `overlap` frames are a join with the frames that lead up to the next state,
+j. So j = i + hop plays on, and any other j is a jump.
 """
 
-import os
 from functools import partial
 from typing import NamedTuple
 
@@ -17,18 +16,16 @@ from jaxtyping import Array, ArrayLike, Float
 from dtprob.inference.chains import balance
 from dtprob.inference.linalg import precise
 
-P = lambda n, v: float(os.environ.get(n, v))
-
 # The cost of a good jump is this quantile of all that are allowed.
 GOOD = 0.03
 # At variety 1, a jump that costs twice that loses this much log weight.
-SHARPNESS = P("SHARP", 10.0)
+SHARPNESS = 10.0
 # Playing on has this log weight over a good jump at variety 0, and this much less for each unit of variety.
-PLAYING_ON = (6.0, P("ON", 10.0))
+PLAYING_ON = (6.0, 10.0)
 # A short jump back is a stutter, and a short one forward a lurch. They lose this much log weight.
 BAN = 30.0
 # Jumps back that are only just long enough lose this much, and those of twice that length nothing.
-RELUCTANCE = P("REL", 4.0)
+RELUCTANCE = 4.0
 # Calm stretches match each other best. Costs are divided by how much moves, plus this share of the usual.
 RESTING = 0.3
 # Frames that change this many times as much as usual are striking. Their share falls with a power of the
@@ -38,7 +35,7 @@ STRIKING = 1.6
 SHYNESS = (4.0, 40.0)
 SUSTAINED = 15
 # See `balance`. Higher uses all of the clip alike, and lower avoids the parts that join badly.
-EVENNESS = P("EVEN", 3.0)
+EVENNESS = 4.0
 
 
 class Layout(NamedTuple):
@@ -115,27 +112,35 @@ def weigh_jumps(frames: Float[Array, "N ..."], layout: Layout, variety: ArrayLik
 
     def for_hop(hop: int) -> Array:
         leaving = np.minimum(states + hop, len(frames))
-        within = (states + hop <= len(frames)) & (np.searchsorted(ends, states, "right") == clip[leaving])
+        within = (states + hop <= len(frames)) & (clip == clip[leaving])
         return jnp.where(within[:, None], logits[leaving], -jnp.inf)
 
     weights = jnp.stack([for_hop(hop) for hop in layout.hops])
     rows, columns = balance(weights[0], _plainness(frames, layout), EVENNESS)
-    alive = columns > -jnp.inf
-    stationary = jax.nn.log_softmax(rows + jax.nn.logsumexp(weights[0] + columns, axis=1))
-    return Jumps(weights + jnp.where(alive, rows + columns, 0), stationary, jnp.where(alive, -rows, -jnp.inf))
+    # A step of the balanced chain is weights[i, j] + columns[j] - future[i]. Along a path, each state so adds
+    # its columns - future, and that is how the weights keep the chain's law when its ends are given.
+    alive, future = columns > -jnp.inf, jax.nn.logsumexp(weights[0] + columns, axis=1)
+    alive &= future > -jnp.inf
+    weights += jnp.where(alive, columns - future, 0)
+    return Jumps(weights, jax.nn.log_softmax(rows + future), jnp.where(alive, future, -jnp.inf))
+
+
+@jax.jit
+def strikingness(frames: Float[Array, "N ..."]) -> Float[Array, "N-1 2"]:
+    """By how much the change at each step is beyond striking, in logarithms: briefly, and for long."""
+    steps = (jnp.diff(frames, axis=0) ** 2).mean(-1).reshape(len(frames) - 1, -1)
+    change = jnp.sqrt(steps / (steps.mean(0) + RESTING * steps.mean() + 1e-12)).mean(1)
+    change /= jnp.median(change) + 1e-6
+    nearby = np.arange(len(change))[:, None] + np.arange(SUSTAINED) - SUSTAINED // 2
+    # A codec's key frame is one large step, where anything in the scene is at least two.
+    brief = jnp.minimum(change, jnp.pad(change[1:], (0, 1)))
+    sustained = jnp.median(change[nearby.clip(0, len(change) - 1)], axis=1)
+    return jnp.log(jnp.maximum(jnp.stack([brief, sustained], -1) / STRIKING, 1))
 
 
 def _plainness(frames: Float[Array, "N ..."], layout: Layout) -> Float[Array, "S"]:
     """The log share that each state should have. What is unlike the rest of the clip gets less."""
-    steps = (jnp.diff(frames, axis=0) ** 2).mean(-1).reshape(len(frames) - 1, -1)
-    change = jnp.sqrt(steps / (steps.mean(0) + RESTING * steps.mean() + 1e-12)).mean(1)
-    change /= jnp.median(change) + 1e-6
-    nearby = np.arange(len(change))[:, None] + np.arange(-SUSTAINED // 2, SUSTAINED // 2) + 1
-    # A codec's key frame is one large step, where anything in the scene is at least two.
-    brief = jnp.minimum(change, jnp.pad(change[1:], (0, 1)))
-    sustained = jnp.median(change[nearby.clip(0, len(change) - 1)], axis=1)
-    levels = jnp.stack([brief, sustained], -1)
-    penalty = (jnp.log(jnp.maximum(levels / STRIKING, 1)) * np.array(SHYNESS)).sum(-1)
+    penalty = (strikingness(frames) * np.array(SHYNESS)).sum(-1)
     # A stream shows in the join before its state and in the leg after it.
     before, after = layout.overlap, layout.hops[0]
     return -jax.lax.reduce_window(penalty, 0.0, jax.lax.max, (before + after - 1,), (1,), [(before, after)])
@@ -144,13 +149,3 @@ def _plainness(frames: Float[Array, "N ..."], layout: Layout) -> Float[Array, "S
 def _some(matrix: Array) -> Array:
     """Enough rows for a quantile, which sorts them."""
     return matrix[:: 1 + matrix.size // 2**16]
-
-
-@partial(jax.jit, static_argnames="overlap")
-def recurrence(frames: Float[Array, "N ..."], overlap: int, memory: ArrayLike) -> Float[Array, ""]:
-    """How far stretches lie from the nearest distant one: 0 if the clip repeats, and 1 for unrelated ones."""
-    distances, power = stream_distances(frames, overlap)
-    states, power = jnp.arange(len(power) - overlap), power[overlap:]
-    distant = jnp.abs(states[:, None] - states) > memory
-    nearest = jnp.where(distant, distances[overlap:, overlap:], 2 * power[:, None]).min(1)
-    return nearest.sum() / (2 * power.sum() + 1e-12)

@@ -1,5 +1,6 @@
 """The stitched texture's settings, from its footage."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -8,10 +9,11 @@ import cv2
 import numpy as np
 
 from dtprob.buffers import ALIGNMENT, aligned_empty
-from dtprob.checks import check_count, check_memory
+from dtprob.checks import check_memory
 from dtprob.errors import InputError
 from dtprob.frames import DEFAULT_FPS, to_unit
-from dtprob.inference.stitching.jumps import recurrence
+from dtprob.inference.cycles.phase import find_period
+from dtprob.inference.stitching.jumps import strikingness
 from dtprob.models.observations import joined
 from dtprob.models.stitched import scene
 from dtprob.transforms.thumbnails import shrink
@@ -22,10 +24,11 @@ SMALLEST_SIDE = 4
 MOST_FRAMES = 3000
 # Joins are planned on a grid of about this many cells.
 CELLS = 3600
-# A jump back is seen as a stutter for this long, in seconds and at least in frames. A short clip has to allow
-# those beyond this share of itself.
+# A jump back is seen as a stutter for the longest of these: seconds, frames, and half-lives of the picture,
+# as in a slow swell. A short clip has to allow those beyond this share of itself.
 MEMORY_SECONDS = 1.5
 MEMORY_FRAMES = 38
+HALF_LIVES = 4
 MEMORY_SHARE = 0.4
 # A join lasts as long as that memory, but at most this share of the clip, so that there are joins to choose.
 USUAL_SHARE = 0.25
@@ -34,8 +37,13 @@ USUAL_SHARE = 0.25
 LIFETIMES = 2.5
 LONGEST_SHARE = 0.42
 LONGEST_JOIN = 300
-# Objects that return this closely, as a share of the mismatch of unrelated frames, are joined in phase.
-RECURRING = 0.35
+# With room for fewer lifetimes than this, no cut can be clean.
+LEAST_LIFETIMES = 2.0
+# The scene is judged by its longest run of frames without a lasting change this far beyond striking, such as
+# a splash on the lens.
+OUTBURST = 0.4
+# Objects whose period has this strength are joined in phase instead. Traffic reaches 0.5 by chance.
+PERIODIC = 0.6
 
 
 def planning_grid(frame_shape: tuple[int, ...]) -> tuple[int, int]:
@@ -76,26 +84,46 @@ def gather(clips: Sequence[np.ndarray], copy: bool) -> np.ndarray:
 
 def settings(footage: np.ndarray, clips: tuple[int, ...], fps: float | None, overlap: Any) -> dict[str, Any]:
     """The fields of a model of this footage, but for the footage itself."""
-    grid, shortest = planning_grid(footage.shape[1:]), min(clips)
+    grid = planning_grid(footage.shape[1:])
     pictures = np.array([shrink(frame, scene.SIDE) for frame in footage])
     previews = np.array(
         [np.atleast_3d(cv2.resize(to_unit(p), grid[::-1], interpolation=cv2.INTER_AREA)) for p in pictures]
     )
-    usual = max(MEMORY_FRAMES, min(LONGEST_JOIN, round(MEMORY_SECONDS * (fps or DEFAULT_FPS))))
-    memory = max(1, min(usual, int(MEMORY_SHARE * max(clips))))
-    quick = max(2, min(usual, int(USUAL_SHARE * shortest)))
-    life = max(map(scene.lifetime, np.split(pictures, np.cumsum(clips)[:-1])))
-    objects = bool(life and recurrence(previews, quick, memory) > RECURRING)
+    plain = _plain_part(previews, clips)
+    count = plain.stop - plain.start
+    seconds = round(MEMORY_SECONDS * (fps or DEFAULT_FPS))
+    usual = min(LONGEST_JOIN, max(MEMORY_FRAMES, seconds, HALF_LIVES * scene.half_life(previews[plain])))
+    room = min(count, *clips)
+    memory, quick = min(usual, int(MEMORY_SHARE * count)), max(2, min(usual, int(USUAL_SHARE * room)))
+    life = scene.lifetime(pictures[plain])
+    objects = bool(life) and not _repeats(previews[plain])
     if overlap is None:
-        overlap = max(quick, objects * round(min(LIFETIMES * life, LONGEST_SHARE * shortest, LONGEST_JOIN)))
-    elif check_count("overlap", overlap, 2) > shortest // 2:
-        raise InputError(f"overlap can be at most half of the clip, {shortest // 2} frames, not {overlap}")
+        wanted = min(LIFETIMES * life, LONGEST_JOIN)
+        # Where things outstay the longest join, some must fade in every one. Shorter joins can be fewer.
+        share = LONGEST_SHARE if LEAST_LIFETIMES * life <= LONGEST_SHARE * room else USUAL_SHARE
+        overlap = max(quick, objects * int(min(wanted, share * room)))
     return {
         "previews": previews,
         # Flow would melt a car into whichever one the other stream has nearby.
         "mobility": np.zeros(grid, np.float32) if objects else scene.mobility(pictures, grid),
         "clips": clips,
-        "overlap": int(overlap),
+        "overlap": overlap,
         "memory": memory,
         "objects": objects,
     }
+
+
+def _repeats(previews: np.ndarray) -> bool:
+    path = previews[:, ::2, ::2].mean(-1).reshape(len(previews), -1)
+    return find_period([path - path.mean(0)])[1] >= PERIODIC
+
+
+def _plain_part(previews: np.ndarray, clips: tuple[int, ...]) -> slice:
+    """The longest run of the longest clip without an outburst, or all of that clip if no run is a third."""
+    length = max(clips)
+    first = sum(clips[: clips.index(length)])
+    outbursts = np.asarray(strikingness(previews))[first : first + length - 1, 1] > OUTBURST
+    edges = np.flatnonzero(np.pad(outbursts, 1, constant_values=True)).tolist()
+    start, stop = max(itertools.pairwise(edges), key=lambda run: run[1] - run[0])
+    whole = stop - start < max(length / 3, FEWEST_FRAMES)
+    return slice(first, first + length) if whole else slice(first + start, first + stop)

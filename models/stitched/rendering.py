@@ -80,15 +80,18 @@ def draw_legs(model: Any, key: PRNGKeyArray, itinerary: Itinerary, variety: floa
         yield Leg(start, hop, end, join)
 
 
-def leg_frames(model: Any, legs: Iterable[Leg]) -> Iterator[np.ndarray]:
-    """The frames, in the footage's own type. Those that no join touches are the footage's own memory."""
-    footage = np.asarray(model.footage)
-    compositor = Compositor(model.frame_shape, model.mobility.shape)
+def leg_frames(footage: np.ndarray, legs: Iterable[Leg]) -> Iterator[np.ndarray]:
+    """The frames, in the footage's own type. Those that no join touches are the footage's own memory.
+
+    Any copy of a model's footage will do, at any size and in any linear colours.
+    """
+    compositor = None
     for start, hop, end, join in legs:
         overlap = len(join.share) if join else 0
         yield from footage[start : start + hop - overlap]
         if join:
             share, morph, flow, _ = jax.device_get(join)
+            compositor = compositor or Compositor(footage.shape[1:], share.shape[1:])
             for t in range(overlap):
                 pair = footage[start + hop - overlap + t], footage[end - overlap + t]
                 yield compositor(*pair, share[t], morph[t], flow[:, t])

@@ -1,4 +1,6 @@
-"""What a clip shows, as far as its joins depend on it: what stands still, and how long things stay in view."""
+"""What a clip's joins depend on: what stands still in it, and how long things last and stay in view."""
+
+import itertools
 
 import cv2
 import numpy as np
@@ -16,6 +18,10 @@ JUDGED_FRAMES = 48
 # fully from the second. The power of a faint edge, in 8-bit levels, counts as still.
 MOVING_SHARE = (0.3, 0.7)
 FAINT = 0.05
+# Nor may it be warped where a still edge has this many times the power of what mostly moves there, plus
+# that of an edge that is only just clear.
+EXPOSED = (1.5, 4.0)
+CLEAR = 0.2
 # A pixel shows something in front of the background if it is this many times its usual distance from its
 # median, and this many levels more.
 UNUSUAL = (5, 10)
@@ -33,6 +39,7 @@ SAME_LOOK = 0.7
 LOOK_BACK = 4
 # A track that moves less than this many pixels in LASTING_FRAMES has slipped onto the background.
 STUCK = 1.0
+LONGEST_HALF_LIFE = 100
 
 
 def _judged(pictures: Thumbnails) -> np.ndarray:
@@ -46,16 +53,29 @@ def mobility(pictures: Thumbnails, grid: tuple[int, int]) -> Float[np.ndarray, "
         return cv2.resize(values.astype(np.float32), grid[::-1], interpolation=cv2.INTER_AREA)
 
     frames = _judged(pictures).mean(-1, dtype=np.float32)
-    slopes = np.gradient(frames, axis=(1, 2))
-    still, moving = (
+    slopes = np.array(np.gradient(frames, axis=(1, 2)))
+    still = np.median(slopes, 1, keepdims=True)
+    changes = ((slopes - still) ** 2).sum(0)
+    fixed, moving, mostly = (
         cv2.GaussianBlur(pooled(power), (3, 3), 0)
-        for power in (sum(s.mean(0) ** 2 for s in slopes) + FAINT, sum(s.var(0) for s in slopes))
+        for power in ((still**2).sum((0, 1)), changes.mean(0), np.median(changes, 0))
     )
-    free = np.interp(moving / (moving + still), MOVING_SHARE, (0, 1))
+    free = np.interp(moving / (moving + fixed + FAINT), MOVING_SHARE, (0, 1))
+    # An edge that flames hide only now and then would be seen to bend in between.
+    free *= np.interp(fixed / (mostly + CLEAR), EXPOSED, (1, 0))
     # Interpolation carries a warp into the next cell, so the neighbours of what is constant are held too.
     constant = (pictures.max(0) == pictures.min(0)).all(-1) & (pictures[0] < 255).any(-1)
     free[maximum_filter(pooled(constant) > 0, 3)] = 0
     return np.minimum(free, uniform_filter(free, 3)).clip(0).astype(np.float32)
+
+
+def half_life(previews: Float[np.ndarray, "T h w C"]) -> int:
+    """After how many frames the moving part has lost half of its correlation."""
+    moving = (previews - previews.mean(0)).reshape(len(previews), -1)
+    usual = np.vdot(moving, moving) / len(moving)
+    lags = range(1, min(len(moving), LONGEST_HALF_LIFE))
+    lost = (lag for lag in lags if np.vdot(moving[lag:], moving[:-lag]) <= usual * (len(moving) - lag) / 2)
+    return next(lost, lags.stop)
 
 
 def lifetime(pictures: Thumbnails) -> int:
@@ -81,7 +101,7 @@ def _follow(frames: np.ndarray, corners: Float[np.ndarray, "n 2"]) -> Float[np.n
     """For how many frames each corner lasts, and how far it gets."""
     ages, travel = lasted = np.zeros((2, len(corners)))
     alive, places, seen = np.ones(len(corners), bool), [corners], [looks(frames[0], corners)]
-    for before, frame in zip(frames, frames[1:], strict=False):
+    for before, frame in itertools.pairwise(frames):
         found, status, _ = cv2.calcOpticalFlowPyrLK(
             before, frame, places[-1], corners.copy(), winSize=(11, 11)
         )

@@ -69,7 +69,8 @@ class StitchedTexture:
         check_shape("mobility", self.mobility, fitting.planning_grid(shape[1:]))
         check_shape("previews", self.previews, (count, *self.mobility.shape, channels))
         check_count("memory", self.memory)
-        if check_count("overlap", self.overlap, 2) > (most := min(self.clips) // 2):
+        object.__setattr__(self, "overlap", check_count("overlap", self.overlap, 2))
+        if self.overlap > (most := min(self.clips) // 2):
             raise InputError(f"overlap can be at most half of the clip, {most} frames, not {self.overlap}")
 
     @classmethod
@@ -138,7 +139,11 @@ class StitchedTexture:
         time_key, field_key = jax.random.split(key)
         # Inside `jit` even the split of a known key is traced.
         if is_concrete(self, time_key):
-            return _as_floats(leg_frames(self, draw_legs(self, key, itinerary, variety)), self, num_frames)
+            return _as_floats(
+                leg_frames(np.asarray(self.footage), draw_legs(self, key, itinerary, variety)),
+                self,
+                num_frames,
+            )
         times = law_of_times(jumps_of(self, itinerary, variety), itinerary).draw(time_key)
         return render(self, times, fields(field_key, 0, len(times) - 1), variety, itinerary, num_frames)
 
@@ -158,7 +163,7 @@ class StitchedTexture:
         size = chunk_length(math.prod(self.frame_shape), chunk_size)
         count = 1 if period is None else check_count("period", period)
         itinerary = itinerary_of(self, count, period is not None, False)
-        frames = leg_frames(self, draw_legs(self, key, itinerary, check_variety(variety)))
+        frames = leg_frames(np.asarray(self.footage), draw_legs(self, key, itinerary, check_variety(variety)))
         if period == 1:
             frames = itertools.repeat(next(frames))
         return map(partial(_as_floats, frames, self), itertools.repeat(size))

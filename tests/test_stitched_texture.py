@@ -1,0 +1,203 @@
+"""`StitchedTexture`, on clips in which a wrong join can be measured."""
+
+import dataclasses
+import itertools
+
+import jax
+import numpy as np
+import pytest
+from footage import traffic
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+from numpyro import handlers
+from numpyro.infer.util import log_density
+from scipy import ndimage
+
+import dtprob
+from dtprob import StitchedTexture
+from dtprob.frames import to_unit
+from dtprob.models.stitched.itinerary import jumps_of, law_of_times, plan_legs
+
+KEY = jax.random.key(0)
+
+
+@pytest.fixture(scope="module")
+def stitched(flame):
+    return StitchedTexture.fit(flame)
+
+
+def steps(clip):
+    return np.sqrt(np.mean(np.diff(np.asarray(clip), axis=0) ** 2, (1, 2, 3)))
+
+
+def source_times(model, count, ends, draws=200, variety=1.0):
+    itinerary = plan_legs(model, count, ends)
+    law = law_of_times(jumps_of(model, itinerary, variety), itinerary)
+    return np.array([law.draw(key) for key in jax.random.split(KEY, draws)]), itinerary.hops
+
+
+@given(st.integers(8, 400), st.floats(0, 1), st.integers(2, 3000), st.sampled_from(["loop", "kept"]))
+def test_legs_add_up_to_any_length_and_fit_in_the_clip(frames, share, count, ends):
+    model = type(
+        "Model", (), {"clips": (frames,), "overlap": 2 + int(share * (frames // 2 - 2)), "memory": 3}
+    )
+    itinerary = plan_legs(model, count, ends)
+    overlap = itinerary.layout.overlap
+    assert itinerary.hops.sum() == count
+    assert 2 <= overlap <= itinerary.hops.min() <= itinerary.hops.max() <= frames - overlap
+
+
+@pytest.mark.parametrize("count", [1, 7, 47, 200])
+def test_a_loop_of_any_length_closes(stitched, flame, count):
+    loop = np.asarray(stitched.sample(KEY, count, loop=True))
+    assert len(loop) == count
+    assert steps(np.concatenate([loop, loop[:1]])).max() < 1.3 * steps(to_unit(flame)).max()
+    assert_array_equal(
+        next(stitched.stream(KEY, chunk_size=2 * count, period=count)), np.tile(loop, (2, 1, 1, 1))
+    )
+
+
+@pytest.mark.parametrize("count", [47, 200])
+def test_the_ends_are_kept(stitched, flame, count):
+    drawn = np.asarray(stitched.sample(KEY, count, keep_ends=True))
+    assert_array_equal(drawn[[0, -1]], to_unit(flame[[0, -1]]))
+    assert steps(drawn).max() < 1.3 * steps(to_unit(flame)).max()
+
+
+def test_the_chain_never_stutters_and_uses_the_whole_clip(stitched):
+    times, hops = source_times(stitched, 150, "open")
+    back = times[:, :-1] + hops - times[:, 1:]
+    assert not ((back > 0) & (back <= stitched.memory)).any()
+    assert len(np.unique(times)) > 0.8 * (60 - 2 * stitched.overlap)
+    safest = source_times(stitched, 150, "open", variety=0.0)[0]
+    assert (np.diff(safest) == hops).mean() > (back == 0).mean() + 0.15
+
+
+def test_a_loop_is_the_endless_chain_given_that_it_returns(stitched):
+    free, closed = (plan_legs(stitched, 45, ends) for ends in ("open", "loop"))
+    laws = [law_of_times(jumps_of(stitched, legs, 1.0), legs) for legs in (free, closed)]
+    paths = source_times(stitched, 45, "loop", 12)[0]
+    odds = [
+        laws[0].log_prob(p) - jumps_of(stitched, free, 1.0).stationary[p[0]] - laws[1].log_prob(p)
+        for p in paths
+    ]
+    assert len(np.unique(paths[:, 0])) > 3
+    assert np.ptp(odds) < 0.01
+
+
+def test_variety_makes_frames_newer(stitched, flame):
+    def novelty(variety):
+        draws = (stitched.sample(key, 60, variety=variety) for key in jax.random.split(KEY, 4))
+        return np.mean(
+            [np.abs(np.asarray(d)[:, None] - to_unit(flame)).mean((2, 3, 4)).min(1) for d in draws]
+        )
+
+    assert novelty(0) < novelty(1) < novelty(4)
+
+
+def test_the_program_renders_the_times_that_it_is_given(stitched, flame):
+    hop, given = stitched.overlap, {"field": np.zeros((2, 6, 6), np.float32)}
+
+    @jax.jit
+    def run(times):
+        program = handlers.seed(handlers.condition(stitched.program, given | {"times": times}), 0)
+        density, trace = log_density(program, (2 * hop,), {}, {})
+        return density, trace["video"]["fn"].frames
+
+    playing_on, stuttering, outside = (run(np.array(t)) for t in ([15, 30, 45], [20, 30, 40], [15, 30, 59]))
+    assert_allclose(playing_on[1], to_unit(flame[15:45]), atol=1e-6)
+    assert_allclose(stuttering[1][np.array([0, 14, 15, 29])], to_unit(flame[[20, 29, 30, 39]]), atol=1e-6)
+    assert playing_on[0] > stuttering[0] + 30 > outside[0] == -np.inf
+
+
+def test_a_traced_loop_is_the_loop(stitched):
+    traced = jax.jit(lambda model: model.sample(KEY, 47, loop=True))(stitched)
+    assert np.abs(traced - stitched.sample(KEY, 47, loop=True)).max() < 0.02
+
+
+def test_what_does_not_move_is_copied_and_a_cinemagraph_moves_in_its_mark_alone(flame):
+    mask = np.zeros((36, 48), bool)
+    mask[8:, 20:34] = True
+    before = flame.copy()
+    drawn = np.asarray(StitchedTexture.fit(flame, animate=mask).sample(KEY, 60, variety=3))
+    assert (drawn[:, ~mask] == drawn[0, ~mask]).all()
+    assert (drawn[0, ~mask] == to_unit(flame)[:, ~mask]).all((1, 2)).any()
+    assert drawn[:, mask].std(0).mean() > 0.7 * to_unit(flame)[:, mask].std(0).mean()
+    assert_array_equal(flame, before)
+
+
+def test_a_pendulum_is_joined_in_phase(pendulum):
+    model, source = StitchedTexture.fit(pendulum), to_unit(pendulum)
+    drawn = np.asarray(model.sample(KEY, 300))
+    nearest = np.sqrt(((drawn[:, None] - source) ** 2).mean((2, 3, 4))).min(1)
+    assert not model.objects
+    assert nearest.max() < np.median(steps(source))
+    assert steps(drawn).max() < 1.15 * steps(source).max()
+
+
+def test_cars_stay_whole():
+    model = StitchedTexture.fit(clip := traffic())
+    assert (model.objects, model.overlap > 64) == (True, True)
+    drawn = np.asarray(model.sample(KEY, 6 * model.overlap)).mean(-1)
+    assert len(drawn) > 1.5 * len(clip)
+    assert ((drawn > 0.25) & (drawn < 0.5)).mean() < 1e-4
+    cars = ndimage.find_objects(ndimage.label(drawn < 0.3)[0])
+    inner = [columns for time, _, columns in cars if time.start > 0 and time.stop < len(drawn)]
+    assert len(inner) > 10
+    assert all(columns == slice(0, 64) for columns in inner)
+
+
+def test_a_change_of_speed_is_left_out():
+    slow = dtprob.render_scene("flame", 240, size=(48, 36)).frames
+    model = StitchedTexture.fit(np.concatenate([ndimage.gaussian_filter1d(slow[:48], 3, 0), slow[48::16]]))
+    times, hops = source_times(model, 150, "open", 50)
+    assert (times + hops[0] > 50).mean() < 0.02
+
+
+def test_several_clips_are_joined_only_by_a_join(flame):
+    model = StitchedTexture.fit([flame[:30], flame[:29:-1]])
+    times, _ = source_times(model, 70, "open", 50)
+    first, last = times - model.overlap, times + model.overlap - 1
+    assert (first // 30 == last // 30).all()
+    assert 0.2 < (times > 30).mean() < 0.8
+
+
+def test_one_second_of_deep_grey_footage_is_enough(flame):
+    clip = flame[:25, :, :, 0] * np.uint16(257)
+    drawn = np.asarray(StitchedTexture.fit(clip, fps=25).sample(KEY, 100, loop=True))
+    assert drawn.shape == (100, 36, 48, 1)
+    assert 0.8 < steps(drawn).mean() / steps(to_unit(clip[..., None])).mean() < 1.15
+
+
+def test_the_model_does_not_follow_later_changes_to_its_source(flame):
+    clip = dtprob.buffers.aligned_empty(flame.shape, flame.dtype)
+    clip[...] = flame
+    model, clip[...] = StitchedTexture.fit(clip), 0
+    assert_array_equal(model.footage, flame)
+
+
+def test_a_stream_holds_nothing_of_its_past(stitched):
+    chunks = stitched.stream(KEY, chunk_size=15)
+    next(chunks)
+    before = len(jax.live_arrays())
+    assert sum(len(chunk) for chunk in itertools.islice(chunks, 30)) == 450
+    assert len(jax.live_arrays()) <= before + 4
+
+
+def test_mistakes_are_named(stitched, flame):
+    for call, cause in [
+        (lambda: stitched.sample(KEY, 9, loop=True, keep_ends=True), "one of the two"),
+        (lambda: stitched.sample(KEY, 1, keep_ends=True), "at least 2"),
+        (lambda: stitched.sample(KEY, 9, variety=-1), "variety"),
+        (lambda: stitched.stream(KEY, variety=np.nan), "variety"),
+        (lambda: StitchedTexture.fit(flame, overlap=31), "at most half"),
+        (lambda: StitchedTexture.fit(flame[:7]), "at least 8 frames"),
+        (lambda: StitchedTexture.fit(np.zeros((3001, 4, 4))), "too many"),
+        (lambda: StitchedTexture.fit(flame, animate=np.zeros((36, 48), bool)), "marks nothing"),
+        (lambda: StitchedTexture.fit(flame, animate=np.ones((48, 36), bool)), r"\(48, 36\)"),
+        (lambda: dataclasses.replace(stitched, clips=(59,)), "footage has shape"),
+        (lambda: dataclasses.replace(stitched, mobility=np.ones((3, 3))), "mobility has shape"),
+    ]:
+        with pytest.raises(dtprob.DtprobError, match=cause):
+            call()
