@@ -40,7 +40,7 @@ def backward_messages(weights: Weights, kinds: Kinds, final: Float[Array, "S"]) 
         before = logsumexp(weights[kind] + message, axis=1)
         return before - _finite(before.max()), message
 
-    return jax.lax.scan(step, final, kinds, reverse=True)[1]
+    return jax.lax.scan(step, final, jnp.asarray(kinds), reverse=True)[1]
 
 
 @jax.jit

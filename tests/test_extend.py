@@ -121,6 +121,13 @@ def test_the_steady_stretch_is_used_and_named_even_if_the_clip_is_too_long(cli, 
     assert np.abs(sound_of("a.mkv")[0]).reshape(30, -1).max(1).min() > 0.4
 
 
+def test_a_loop_out_of_step_names_a_better_length(cli, pendulum):
+    np.save("swings.npy", pendulum)
+    assert (
+        "--frames 64 is smoother" in cli("extend", "swings.npy", "-o", "a.npy", "--frames", 75, "--loop").err
+    )
+
+
 def test_images_and_sounds_grow(cli):
     dtprob.write_image("wall.png", stills.wall()[:24, :24])
     dtprob.write_sound("crackle.wav", stills.crackle(0.5), 8000)

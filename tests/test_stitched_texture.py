@@ -40,7 +40,9 @@ def source_times(model, count, ends, draws=200, variety=1.0):
 @given(st.integers(8, 400), st.floats(0, 1), st.integers(2, 3000), st.sampled_from(["loop", "kept"]))
 def test_legs_add_up_to_any_length_and_fit_in_the_clip(frames, share, count, ends):
     model = type(
-        "Model", (), {"clips": (frames,), "overlap": 2 + int(share * (frames // 2 - 2)), "memory": 3}
+        "Model",
+        (),
+        {"clips": (frames,), "overlap": 2 + int(share * (frames // 2 - 2)), "memory": 3, "period": None},
     )
     itinerary = plan_legs(model, count, ends)
     overlap = itinerary.layout.overlap
@@ -131,9 +133,16 @@ def test_a_pendulum_is_joined_in_phase(pendulum):
     model, source = StitchedTexture.fit(pendulum), to_unit(pendulum)
     drawn = np.asarray(model.sample(KEY, 300))
     nearest = np.sqrt(((drawn[:, None] - source) ** 2).mean((2, 3, 4))).min(1)
-    assert not model.objects
+    assert (model.objects, model.period) == (True, pytest.approx(32, abs=1))
     assert nearest.max() < np.median(steps(source))
     assert steps(drawn).max() < 1.15 * steps(source).max()
+
+
+def test_a_loop_of_no_whole_number_of_swings_slips_a_little_in_every_join(pendulum):
+    model = StitchedTexture.fit(pendulum)
+    times, hops = source_times(model, 240, "loop", 20)
+    cycles = (times[:, :-1] + hops - times[:, 1:]) / model.period
+    assert np.abs(cycles - cycles.round()).max() < 0.17
 
 
 def test_cars_stay_whole():

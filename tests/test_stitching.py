@@ -35,8 +35,8 @@ def test_distances_are_sums_over_the_overlap():
 def test_flow_finds_a_shift_and_leaves_fixed_places():
     first = 0.1 * smooth_noise(0, (1, 6, 40, 56), (0, 1, 3, 3))
     mobility = np.broadcast_to(np.float32(np.arange(56) > 5), (40, 56))
-    flow = np.asarray(align(first, np.roll(first, (-2, 3), (2, 3)), mobility))
-    assert_allclose(flow[:, :, 12:-12, 14:-14].mean((1, 2, 3)) * (56, 40), (3, -2), atol=0.3)
+    flow = np.asarray(align(first, np.roll(first, (-1, 2), (2, 3)), mobility))
+    assert_allclose(flow[:, :, 12:-12, 14:-14].mean((1, 2, 3)) * (56, 40), (2, -1), atol=0.25)
     assert not flow[..., :6].any()
 
 
@@ -75,7 +75,7 @@ def test_both_compositors_warp_and_blend_as_scipy_does(dtype, channels):
     unit = [(0.5 + 0.12 * smooth_noise(seed, shape, (4, 4, 0))).clip(0, 1) for seed in (0, 1)]
     frames = [frame if dtype == np.float32 else to_levels(frame, dtype) for frame in unit]
     morph = np.broadcast_to(np.interp(np.arange(13), (2, 9), (0, 1)).astype("f4"), grid)
-    share, flow = (3 * morph - 1).clip(0, 1), 0.03 + 0.004 * smooth_noise(2, (2, *grid), (0, 2, 2))
+    share, flow = (3 * morph - 1).clip(0, 1), 0.06 + 0.003 * smooth_noise(2, (2, *grid), (0, 2, 2))
 
     def enlarged(coarse):
         return ndimage.zoom(coarse, np.divide(shape[:2], grid), order=1, mode="nearest", grid_mode=True)

@@ -14,6 +14,7 @@ from dtprob.checks import memory_limit
 from dtprob.cli.allocator import reuse_large_blocks
 from dtprob.cli.inputs import write_frames
 from dtprob.cli.sampling import Sampling
+from dtprob.errors import notify
 
 # This many frames are rendered ahead, which keeps the encoder busy while the next join is planned.
 AHEAD = 12
@@ -21,6 +22,8 @@ AHEAD = 12
 # Joins are then half the work, and no frame of the draw has to be converted.
 COPIED_BYTES = 2e9
 COPIED_SHARE = 0.3
+# The share of a cycle that a join can skip unseen.
+VISIBLE_SLIP = 0.04
 
 
 def write_stitched(
@@ -35,6 +38,8 @@ def write_stitched(
     from dtprob.models.stitched.texture import itinerary_of
 
     itinerary = itinerary_of(model, count, sampling.loop, sampling.keep_ends)
+    if sampling.loop and model.period is not None:
+        _notice_cycles(model.period, count, sum(itinerary.counts))
     legs = draw_legs(model, key, itinerary, 1 if sampling.variety is None else sampling.variety)
     if track is not None:
         legs, heard = _shared(legs)
@@ -50,6 +55,16 @@ def write_stitched(
     reuse_large_blocks()
     with closing(_ahead(frame[None] for frame in itertools.islice(frames, count))) as chunks:
         write_frames(output, chunks, count, fps, track=track, packed=packed)
+
+
+def _notice_cycles(period: float, count: int, joins: int) -> None:
+    cycles = count / period
+    if abs(cycles - round(cycles)) / joins > VISIBLE_SLIP:
+        whole = round(max(1, round(cycles)) * period)
+        notify(
+            f"the motion repeats every {period:.1f} frames, so a loop of {count} has to slip out of step; "
+            f"--frames {whole} is smoother"
+        )
 
 
 def _ahead(items: Iterator[Any]) -> Generator[Any, None, None]:

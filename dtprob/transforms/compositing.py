@@ -19,14 +19,17 @@ from dtprob.transforms.warps import extent, pull
 TILE = (128, 240)
 # A share below this changes no 8-bit level.
 NO_SHARE = 1e-3
-# A cell that would move less than this many pixels stays, which spares it the blur of resampling.
-NO_SHIFT = 0.1
+# A cell that would move by under the first number of pixels stays, since resampling would only blur it. From
+# the second it moves in full.
+SMALL_SHIFT = (0.4, 1.0)
 
 
 def _shifts(morph: Any, flow: Any, size: tuple[int, ...]) -> list[Any]:
     """Each stream's (2, h, w) displacement, in pixels."""
     pixels = flow * np.array(size[1::-1], np.float32)[:, None, None]
-    return [shift * (abs(shift) >= NO_SHIFT) for shift in (-morph * pixels, (1 - morph) * pixels)]
+    least, full = SMALL_SHIFT
+    shifts = -morph * pixels, (1 - morph) * pixels
+    return [shift * ((abs(shift) - least) / (full - least)).clip(0, 1) for shift in shifts]
 
 
 def composite(

@@ -19,6 +19,8 @@ WINDOW = (5, 4, 4)
 STIFFNESS = 0.1
 # A step moves at most this many cells, beyond which gradients say nothing.
 LONGEST_STEP = 1.0
+# The flow levels off at this share of the frame. More would bend waves out of their shape.
+FARTHEST = 0.06
 # The power of a gradient that is all rounding.
 FLAT = 1e-7
 
@@ -34,6 +36,7 @@ def align(first: Stream, second: Stream, mobility: Float[Array, "h w"]) -> Flow:
     for shrink in SHRINKS:
         shape = tuple(max(2, side // shrink) for side in first.shape[2:])
         flow = _refine(resample(pair, shape), resample(flow, shape))
+    flow /= (1 + ((flow**2).sum(0) / FARTHEST**2) ** 2) ** 0.25
     return mobility * resample(flow, first.shape[2:])
 
 

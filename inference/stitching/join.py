@@ -1,12 +1,12 @@
 """One join, planned on small frames: how much of each stream shows at every place and time, and where."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.scipy.stats import norm
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from dtprob.inference.stitching.alignment import Flow, Stream, align, meet
 from dtprob.inference.stitching.cut import minimum_cut
@@ -14,6 +14,8 @@ from dtprob.inference.stitching.volumes import blur, resample
 
 Volume = Float[Array, "T h w"]
 Map = Float[Array, "h w"]
+Scene = Literal["texture", "traffic", "figure"]
+"""Stuff that can be cut anywhere; things that pass through the view; or a thing that moves in cycles."""
 
 # The random field is white noise on a grid of this many points a side, smoothed over this radius.
 FIELD_SIDE = 6
@@ -61,14 +63,14 @@ class Join(NamedTuple):
     """How many frames' worth of the motion the first stream supplies."""
 
 
-@partial(jax.jit, static_argnames="careful")
+@partial(jax.jit, static_argnames="scene")
 def plan_join(
     first: Stream,
     second: Stream,
     mobility: Map,
     noise: Float[Array, "m m"],
     variety: ArrayLike,
-    careful: bool,
+    scene: Scene,
 ) -> Join:
     """Align two streams, and cut from one to the other near the times that the noise gives each place."""
     length = first.shape[1]
@@ -78,13 +80,8 @@ def plan_join(
     usual, activity = blur(mismatch.mean(0), 3, 3), _activity(first, second)
     progress = jnp.linspace(0, 1, length)[:, None, None]
 
-    # Squares alone would let the cut save on a black car by going through a grey one.
-    cost = jnp.sqrt(mismatch) + (0 if careful else mismatch / GLARING)
-    pull = STEERING * variety * jnp.sqrt(usual) / (1 + (usual / GLARING**2) ** 2)
-    lean = pull * (_switch_times(noise, usual, variety) - progress) / length
-    margin, steps = max(1, min(2, length // 4)), CAREFUL_STEPS if careful else STEPS
-    cut = minimum_cut(cost + FLOOR * cost.mean(), lean, SIDEWAYS, margin, steps)
-    cut = (cut > 0.5).astype(cost.dtype)
+    lateness = _switch_times(noise, usual, variety) - progress
+    cut = _cut(mismatch, lateness * variety, usual, scene).astype(mismatch.dtype)
 
     unrelated = blur(first.var(1).mean(0) + second.var(1).mean(0), 3, 3) + ROUNDING
     flickering, in_phase = _degree(usual / activity, FLICKERING), _degree(usual / unrelated, IN_PHASE)
@@ -101,6 +98,22 @@ def plan_join(
     morph = _softened(blur(cut, MORPH[1], MORPH[1]), MORPH[0])
     morph += jnp.maximum(calm, in_phase) * (dissolve - morph)
     return Join(share, morph, flow, jnp.sum((1 - share) * activity) / activity.sum())
+
+
+def _cut(mismatch: Volume, lateness: Volume, usual: Map, scene: Scene) -> Bool[Array, "T h w"]:
+    """Where the second stream shows. `lateness` is how much later than each frame a place would switch."""
+    length = len(mismatch)
+    margin = max(1, min(2, length // 4))
+    if scene == "figure":
+        # All at once, when its two paths are closest. A free cut would let it vanish where it is fastest.
+        totals = mismatch.sum((1, 2))
+        switch = margin + jnp.argmin((totals[:-1] + totals[1:])[margin - 1 : length - margin])
+        return jnp.broadcast_to(jnp.arange(length)[:, None, None] >= switch, mismatch.shape)
+    # Squares alone would let the cut save on a black car by going through a grey one.
+    cost = jnp.sqrt(mismatch) + (mismatch / GLARING if scene == "texture" else 0)
+    pull = STEERING * jnp.sqrt(usual) / (1 + (usual / GLARING**2) ** 2) / length
+    steps = STEPS if scene == "texture" else CAREFUL_STEPS
+    return minimum_cut(cost + FLOOR * cost.mean(), pull * lateness, SIDEWAYS, margin, steps) > 0.5
 
 
 def _activity(first: Stream, second: Stream) -> Map:

@@ -26,6 +26,11 @@ PLAYING_ON = (6.0, 10.0)
 BAN = 30.0
 # Jumps back that are only just long enough lose this much, and those of twice that length nothing.
 RELUCTANCE = 4.0
+# In a clip that repeats, a cost counts up to this excess over a good one. A join may miss the phase by this
+# share of a cycle, and loses this much log weight for the square of each further such share.
+OUT_OF_PHASE = 2.0
+PHASE_TOLERANCE = 0.025
+SLIP = 8.0
 # Calm stretches match each other best. Costs are divided by how much moves, plus this share of the usual.
 RESTING = 0.3
 # Frames that change this many times as much as usual are striking. Their share falls with a power of the
@@ -48,6 +53,8 @@ class Layout(NamedTuple):
     """The lengths that a leg can have, from the shortest."""
     memory: int
     """A jump back of up to this many frames is seen as a stutter."""
+    period: float | None
+    """Of the motion, if it repeats."""
 
 
 class Jumps(NamedTuple):
@@ -105,8 +112,17 @@ def weigh_jumps(frames: Float[Array, "N ..."], layout: Layout, variety: ArrayLik
     costs = _join_costs(frames, layout.overlap)
     good = jnp.nan_to_num(jnp.nanquantile(_some(jnp.where(possible & ~banned, costs, jnp.nan)), GOOD), nan=1)
     excess = costs / (good + 1e-4) - 1
+    slip: ArrayLike = 0.0
+    if layout.period is not None:
+        # The mismatch levels off out of phase. By it alone, a loop that is no whole number of cycles would
+        # slip all at once, rather than a little in every join.
+        cycles = jnp.where(back < len(frames), back / layout.period, 0)
+        slip = ((jnp.abs(cycles - jnp.round(cycles)) / PHASE_TOLERANCE - 1).clip(0)) ** 2
+        excess = excess.clip(max=OUT_OF_PHASE)
     logits = -2 * SHARPNESS / (1 + variety) * jnp.where(banned, excess.clip(0), excess)
-    logits -= jnp.where(banned, BAN, RELUCTANCE * (back > 0) * (2 - back / layout.memory).clip(0))
+    logits -= SLIP * slip + jnp.where(
+        banned, BAN, RELUCTANCE * (back > 0) * (2 - back / layout.memory).clip(0)
+    )
     logits = jnp.where(back == 0, PLAYING_ON[0] - PLAYING_ON[1] * variety, logits)
     logits = jnp.where(possible, logits, -jnp.inf)
 

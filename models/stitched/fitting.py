@@ -42,7 +42,7 @@ LEAST_LIFETIMES = 2.0
 # The scene is judged by its longest run of frames without a lasting change this far beyond striking, such as
 # a splash on the lens.
 OUTBURST = 0.4
-# Objects whose period has this strength are joined in phase instead. Traffic reaches 0.5 by chance.
+# A clip whose period has this strength is joined in phase. Traffic reaches 0.5 by chance.
 PERIODIC = 0.6
 
 
@@ -96,26 +96,27 @@ def settings(footage: np.ndarray, clips: tuple[int, ...], fps: float | None, ove
     room = min(count, *clips)
     memory, quick = min(usual, int(MEMORY_SHARE * count)), max(2, min(usual, int(USUAL_SHARE * room)))
     life = scene.lifetime(pictures[plain])
-    objects = bool(life) and not _repeats(previews[plain])
-    if overlap is None:
-        wanted = min(LIFETIMES * life, LONGEST_JOIN)
+    period = _period(previews[plain])
+    if overlap is None and life and period is None:
         # Where things outstay the longest join, some must fade in every one. Shorter joins can be fewer.
         share = LONGEST_SHARE if LEAST_LIFETIMES * life <= LONGEST_SHARE * room else USUAL_SHARE
-        overlap = max(quick, objects * int(min(wanted, share * room)))
+        overlap = max(quick, int(min(LIFETIMES * life, LONGEST_JOIN, share * room)))
     return {
         "previews": previews,
-        # Flow would melt a car into whichever one the other stream has nearby.
-        "mobility": np.zeros(grid, np.float32) if objects else scene.mobility(pictures, grid),
+        # Flow would melt a car into whichever one the other stream has nearby, and bend a pendulum.
+        "mobility": np.zeros(grid, np.float32) if life else scene.mobility(pictures, grid),
         "clips": clips,
-        "overlap": overlap,
+        "overlap": quick if overlap is None else overlap,
         "memory": memory,
-        "objects": objects,
+        "objects": life is not None and bool(life or period),
+        "period": period,
     }
 
 
-def _repeats(previews: np.ndarray) -> bool:
+def _period(previews: np.ndarray) -> float | None:
     path = previews[:, ::2, ::2].mean(-1).reshape(len(previews), -1)
-    return find_period([path - path.mean(0)])[1] >= PERIODIC
+    period, strength = find_period([path - path.mean(0)])
+    return period if strength >= PERIODIC else None
 
 
 def _plain_part(previews: np.ndarray, clips: tuple[int, ...]) -> slice:

@@ -12,7 +12,7 @@ from dtprob.inference.stitching.jumps import Jumps, Layout, weigh_jumps
 
 # Legs are made longer than a join only while this share of the clip is left to choose their starts from.
 CHOICE = 0.15
-# Among objects, variety counts this much, since a cut that is steered goes through them.
+# Among objects, variety counts this much: every join is a risk, and a steered cut goes through them.
 CAUTION = 0.02
 
 
@@ -37,13 +37,15 @@ def plan_legs(model: Any, count: int, ends: str) -> Itinerary:
     overlap, shortest = model.overlap, min(model.clips)
     if ends == "open" or count < 2:
         return Itinerary(
-            Layout(model.clips, overlap, (overlap,), model.memory), (-(-count // overlap),), "open"
+            Layout(model.clips, overlap, (overlap,), model.memory, model.period),
+            (-(-count // overlap),),
+            "open",
         )
     legs = max(1, count // overlap)
     if -(-count // legs) + overlap > (1 - CHOICE) * shortest:
         legs = -(-count // overlap)
     hop, longer = divmod(count, legs)
-    layout = Layout(model.clips, max(2, min(overlap, hop)), (hop, hop + 1), model.memory)
+    layout = Layout(model.clips, max(2, min(overlap, hop)), (hop, hop + 1), model.memory, model.period)
     return Itinerary(layout, (legs - longer, longer), ends)
 
 

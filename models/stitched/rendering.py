@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from dtprob.frames import full_scale
 from dtprob.inference import chains
 from dtprob.inference.playback import white_noise
-from dtprob.inference.stitching.join import FIELD_SIDE, Join, plan_join
+from dtprob.inference.stitching.join import FIELD_SIDE, Join, Scene, plan_join
 from dtprob.models.stitched.itinerary import Itinerary, boldness, jumps_of, law_of_times, open_chain
 from dtprob.transforms.compositing import Compositor, composite
 
@@ -39,21 +39,22 @@ def fields(key: PRNGKeyArray, first: int, count: int) -> Float[Array, "count m m
     return white_noise(key, np.uint32(first), count, FIELD_SHAPE)
 
 
-@partial(jax.jit, static_argnames=("overlap", "objects"))
+@partial(jax.jit, static_argnames=("overlap", "scene"))
 def _join(
-    previews: Array, mobility: Array, leg: tuple[Any, Any, Array], variety: float, overlap: int, objects: bool
+    previews: Array, mobility: Array, leg: tuple[Any, Any, Array], variety: float, overlap: int, scene: Scene
 ) -> Join:
     """`leg` holds the two states up to which the streams play, and the field."""
     *stops, field = leg
     first, second = (
         jnp.moveaxis(jax.lax.dynamic_slice_in_dim(previews, stop - overlap, overlap), -1, 0) for stop in stops
     )
-    return plan_join(first, second, mobility, field, variety, careful=objects)
+    return plan_join(first, second, mobility, field, variety, scene)
 
 
 def _planner(model: Any, itinerary: Itinerary, variety: float) -> Callable[[tuple[Any, Any, Array]], Join]:
     """The footage is left out, so that no device has to hold it."""
-    settings = boldness(model, variety), itinerary.layout.overlap, model.objects
+    scene: Scene = ("figure" if model.period else "traffic") if model.objects else "texture"
+    settings = boldness(model, variety), itinerary.layout.overlap, scene
     return lambda leg: _join(model.previews, model.mobility, leg, *settings)
 
 

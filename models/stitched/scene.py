@@ -78,14 +78,17 @@ def half_life(previews: Float[np.ndarray, "T h w C"]) -> int:
     return next(lost, lags.stop)
 
 
-def lifetime(pictures: Thumbnails) -> int:
-    """For how many frames the longer-lived of the scene's objects stay in view. 0 if it has none."""
+def lifetime(pictures: Thumbnails) -> int | None:
+    """For how many frames the longer-lived of the things that stand out from the background stay in view.
+
+    It is 0 if they do not last, and None if little stands out.
+    """
     frames = np.array([to_grey(picture) for picture in pictures])
     background = np.median(_judged(frames), 0).astype(np.float32)
     distances = np.abs(_judged(frames) - background)
     limit = UNUSUAL[0] * uniform_filter(np.median(distances, 0), 5) + UNUSUAL[1]
     if np.sum(distances[distances > limit] ** 2) <= FOREGROUND_SHARE * np.sum(distances**2):
-        return 0
+        return None
     lives = []
     for time in np.linspace(0, len(frames) - 1, SEED_FRAMES + 2).round().astype(int)[1:-1]:
         front = (np.abs(frames[time] - background) > limit).astype(np.uint8)

@@ -57,7 +57,9 @@ class StitchedTexture:
     memory: int = field(kw_only=True, metadata=STATIC)
     """The chain shuns jumps back of up to this many frames, which would be seen as a stutter."""
     objects: bool = field(default=False, kw_only=True, metadata=STATIC)
-    """Whether things pass through the view that a join must leave whole, such as cars or people."""
+    """Whether there are things that a join must leave whole, such as cars, people or a pendulum."""
+    period: float | None = field(default=None, kw_only=True, metadata=STATIC)
+    """The frames in a cycle, if the motion repeats."""
     fps: float | None = field(default=None, kw_only=True, metadata=STATIC)
 
     def __post_init__(self) -> None:
@@ -69,6 +71,8 @@ class StitchedTexture:
         check_shape("mobility", self.mobility, fitting.planning_grid(shape[1:]))
         check_shape("previews", self.previews, (count, *self.mobility.shape, channels))
         check_count("memory", self.memory)
+        if self.period is not None:
+            check_positive("period", self.period)
         object.__setattr__(self, "overlap", check_count("overlap", self.overlap, 2))
         if self.overlap > (most := min(self.clips) // 2):
             raise InputError(f"overlap can be at most half of the clip, {most} frames, not {self.overlap}")
