@@ -20,7 +20,8 @@ from dtprob.inference.linalg import precise
 GOOD = 0.03
 # At variety 1, a jump that costs twice that loses this much log weight.
 SHARPNESS = 10.0
-# Playing on has this log weight over a good jump at variety 0, and this much less for each unit of variety.
+# Playing on has this log weight over a good jump at variety 0, and this much less for each unit of variety,
+# though it stays better than a stutter.
 PLAYING_ON = (6.0, 10.0)
 # A short jump back is a stutter, and a short one forward a lurch. They lose this much log weight.
 BAN = 30.0
@@ -33,12 +34,16 @@ PHASE_TOLERANCE = 0.025
 SLIP = 8.0
 # Calm stretches match each other best. Costs are divided by how much moves, plus this share of the usual.
 RESTING = 0.3
-# Frames that change this many times as much as usual are striking. Their share falls with a power of the
-# excess: the first for a flare, which gives a replay away, and the second for a splash or the end of slow
-# motion, which last about SUSTAINED frames or more.
+# Frames that change this many times as much as usual are striking. Each pair below is for a flare, which
+# gives a replay away, and then for a splash or the end of slow motion, which last about SUSTAINED frames or
+# more: the quantile that counts as usual, the largest log excess, and the power by which their share falls.
 STRIKING = 1.6
-SHYNESS = (4.0, 40.0)
 SUSTAINED = 15
+USUAL_QUANTILES = (0.5, 0.7)
+MOST_EXCESS = (0.7, 1.0)
+SHYNESS = (4.0, 40.0)
+# A frame moves if some cell of it changes by this much, where white is 1.
+VISIBLE_STEP = 2 / 255
 # See `balance`. Higher uses all of the clip alike, and lower avoids the parts that join badly.
 EVENNESS = 4.0
 
@@ -123,7 +128,7 @@ def weigh_jumps(frames: Float[Array, "N ..."], layout: Layout, variety: ArrayLik
     logits -= SLIP * slip + jnp.where(
         banned, BAN, RELUCTANCE * (back > 0) * (2 - back / layout.memory).clip(0)
     )
-    logits = jnp.where(back == 0, PLAYING_ON[0] - PLAYING_ON[1] * variety, logits)
+    logits = jnp.where(back == 0, jnp.maximum(PLAYING_ON[0] - PLAYING_ON[1] * variety, -BAN / 2), logits)
     logits = jnp.where(possible, logits, -jnp.inf)
 
     def for_hop(hop: int) -> Array:
@@ -146,12 +151,14 @@ def strikingness(frames: Float[Array, "N ..."]) -> Float[Array, "N-1 2"]:
     """By how much the change at each step is beyond striking, in logarithms: briefly, and for long."""
     steps = (jnp.diff(frames, axis=0) ** 2).mean(-1).reshape(len(frames) - 1, -1)
     change = jnp.sqrt(steps / (steps.mean(0) + RESTING * steps.mean() + 1e-12)).mean(1)
-    change /= jnp.median(change) + 1e-6
     nearby = np.arange(len(change))[:, None] + np.arange(SUSTAINED) - SUSTAINED // 2
     # A codec's key frame is one large step, where anything in the scene is at least two.
     brief = jnp.minimum(change, jnp.pad(change[1:], (0, 1)))
     sustained = jnp.median(change[nearby.clip(0, len(change) - 1)], axis=1)
-    return jnp.log(jnp.maximum(jnp.stack([brief, sustained], -1) / STRIKING, 1))
+    usual = jnp.quantile(change, jnp.array(USUAL_QUANTILES)) + 1e-6
+    excess = jnp.log(jnp.maximum(jnp.stack([brief, sustained], -1) / (STRIKING * usual), 1))
+    # In a clip that is mostly still, what moves is the subject.
+    return jnp.minimum(excess, np.array(MOST_EXCESS)) * (jnp.median(steps.max(1)) > VISIBLE_STEP**2)
 
 
 def _plainness(frames: Float[Array, "N ..."], layout: Layout) -> Float[Array, "S"]:

@@ -41,7 +41,7 @@ LONGEST_JOIN = 300
 LEAST_LIFETIMES = 2.0
 # The scene is judged by its longest run of frames without a lasting change this far beyond striking, such as
 # a splash on the lens.
-OUTBURST = 0.4
+OUTBURST = 0.3
 # A clip whose period has this strength is joined in phase. Traffic reaches 0.5 by chance.
 PERIODIC = 0.6
 
