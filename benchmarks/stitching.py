@@ -13,23 +13,15 @@ import numpy as np
 import dtprob
 from benchmarks.following import follow_things
 from benchmarks.harness import clip, command, data_path, resident, table
-from dtprob.frames import to_unit
 from dtprob.media.encoding import H264
-from dtprob.media.geometry import resize_frame
 from dtprob.models.stitched.rendering import Leg, draw_legs
 from dtprob.models.stitched.texture import itinerary_of
 
-CLIPS = ("sea_waves", "boiling_water", "fountain", "fire_pot", "escalator", "campfire", "weir")
-ROWS, LEARNT, DRAWN = 144, 125, 375
+CLIPS = ("sea_waves", "fountain", "fire_pot", "escalator")
+SIZE, LEARNT, DRAWN = (176, 144), 125, 375
 FADE = 20
 JOINS = 10
 KEY = np.zeros(2, np.uint32)
-
-
-def small_clip(name: str, count: int = LEARNT) -> np.ndarray:
-    frames = dtprob.stabilize(dtprob.read_video(data_path(name), max_frames=count).frames)
-    size = round(frames.shape[2] * ROWS / frames.shape[1]), ROWS
-    return to_unit(np.array([resize_frame(frame, size) for frame in frames]))
 
 
 def _replay(source: np.ndarray) -> np.ndarray:
@@ -45,7 +37,7 @@ def _stitched(variety: float) -> Callable[[np.ndarray], jax.Array]:
 
 METHODS = {
     "a cross-faded replay": _replay,
-    **{f"stitched, variety {variety}": _stitched(variety) for variety in (0, 0.5, 1, 2, 4)},
+    **{f"stitched, variety {variety}": _stitched(variety) for variety in (0, 1, 2, 4)},
     "tree": lambda source: dtprob.TreeTexture.fit(source).sample(KEY, DRAWN),
     "lds": lambda source: dtprob.DynamicTexture.fit(source).sample(KEY, DRAWN),
 }
@@ -53,8 +45,8 @@ MEANS, WORST = ("novelty", "detail", "spectrum_db"), ("stutter", "soft_seam", "g
 
 
 def variety() -> None:
-    """`compare` on 375 frames from 125, at 144 rows, on seven clips: three means, and then the worst."""
-    sources, rows = list(map(small_clip, CLIPS)), []
+    """`compare` on 375 frames from 125, at 176 x 144, on four clips: three means, and then the worst."""
+    sources, rows = [clip(name, resize=SIZE, max_frames=LEARNT) for name in CLIPS], []
     for name, draw in METHODS.items():
         scores = [dtprob.compare(source, draw(source)) for source in sources]
         means = (np.mean([score[figure] for score in scores]) for figure in MEANS)

@@ -3,7 +3,7 @@
 import cv2
 import numpy as np
 from jaxtyping import Float
-from scipy.ndimage import gaussian_filter1d, median_filter, uniform_filter1d
+from scipy.ndimage import gaussian_filter1d, maximum_filter1d, median_filter, uniform_filter1d
 
 from dtprob.frames import to_unit
 
@@ -60,25 +60,42 @@ def _replayed(steps: Float[np.ndarray, "regions T pixels"], lags: list[int]) -> 
     return float(np.average(np.interp(closest[:, judged], REPLAYED, (0, 1)), weights=power[:, judged] ** 0.5))
 
 
-def soft_seam(clip: np.ndarray) -> float:
-    """By how much one row or column stands out from those near it, in the moving part.
+def soft_seam(source: np.ndarray, synthesis: np.ndarray) -> float | None:
+    """By how much a row or a column stands out more than it does in the source. None if nothing moves.
 
-    Where unrelated blocks meet, it is steeper than they are. Where they are blended, it is fainter.
+    At another size, it is compared with the source's worst.
     """
-    moving = _brightness(clip)
-    moving -= moving.mean(0)
-    worst = 1.0
+    clips = _moving(source), _moving(synthesis)
+    if not all(clip.any() for clip in clips):
+        return None
+    ratios = []
     for axis in (1, 2):
-        slope = SOFTNESS * gaussian_filter1d(moving, SOFTNESS, axis, order=1)
-        steepness, strength = (np.sqrt((part**2).mean((0, 3 - axis))) + INVISIBLE for part in (slope, moving))
-        usual = [median_filter(profile, NEARBY_LINES, mode="nearest") for profile in (steepness, strength)]
-        worst = max(worst, (steepness / usual[0]).max(), (usual[1] / strength).max())
-    return float(worst)
+        real, made = (_prominence(clip, axis) for clip in clips)
+        same_size = source.shape[1:3] == synthesis.shape[1:3]
+        ratios.append(np.max(made / (maximum_filter1d(real, NEARBY_LINES // 3) if same_size else real.max())))
+    return float(max(ratios))
 
 
-def deepest_dip(clip: np.ndarray) -> float:
-    """The usual detail of the moving part, over that in its faintest frames. A dissolve divides it by 1.4."""
-    moving = _brightness(clip)
-    moving -= moving.mean(0)
-    detail = np.sqrt(sum((np.diff(moving, axis=axis) ** 2).mean((1, 2)) for axis in (1, 2))) + INVISIBLE
-    return float(np.median(detail) / np.quantile(detail, WORST))
+def _prominence(moving: Float[np.ndarray, "T h w"], axis: int) -> Float[np.ndarray, "lines"]:
+    """Where unrelated blocks meet, a line is steeper than those near it. Where they blend, it is fainter."""
+    slope = SOFTNESS * gaussian_filter1d(moving, SOFTNESS, axis, order=1)
+    steepness, strength = (np.sqrt((part**2).mean((0, 3 - axis))) + INVISIBLE for part in (slope, moving))
+    usual = [median_filter(profile, NEARBY_LINES, mode="nearest") for profile in (steepness, strength)]
+    return np.maximum(steepness / usual[0], usual[1] / strength).clip(1)
+
+
+def ghosting(source: np.ndarray, synthesis: np.ndarray) -> float | None:
+    """How far the moving part's detail dips at its worst, over the source's. A dissolve gives up to 1.4."""
+    dips = []
+    for moving in _moving(source), _moving(synthesis):
+        if not moving.any():
+            return None
+        detail = np.sqrt(sum((np.diff(moving, axis=axis) ** 2).mean((1, 2)) for axis in (1, 2))) + INVISIBLE
+        dips.append(np.median(detail) / np.quantile(detail, WORST))
+    return float(dips[1] / dips[0])
+
+
+def _moving(clip: np.ndarray) -> Float[np.ndarray, "T h w"]:
+    brightness = _brightness(clip)
+    brightness -= brightness[0].copy()  # so that a still clip comes out as exactly 0
+    return brightness - brightness.mean(0)

@@ -11,7 +11,7 @@ import scipy.stats
 from dtprob.camera.locking import camera_travel
 from dtprob.errors import InputError
 from dtprob.frames import as_clip, describe, to_levels, to_unit
-from dtprob.join_metrics import deepest_dip, soft_seam, stutter
+from dtprob.join_metrics import ghosting, soft_seam, stutter
 from dtprob.signal_metrics import compare_signals
 from dtprob.signals import as_signal, kind_of
 
@@ -83,8 +83,8 @@ def compare(source: Any, synthesis: Any) -> dict[str, float | None]:
         "jump": _ratio(all_steps.max(), real.steps.max()),
         "loop": _ratio(_steps(whole[[-1, 0]])[0], float(np.median(all_steps))),
         "stutter": stutter(source, whole),
-        "soft_seam": _ratio(soft_seam(tail), soft_seam(source)),
-        "ghosting": _ratio(deepest_dip(whole), deepest_dip(source)),
+        "soft_seam": soft_seam(source, tail),
+        "ghosting": ghosting(source, whole),
         "camera": camera_travel(tail[-CAMERA_FRAMES:]),
         "source_camera": camera_travel(source[-CAMERA_FRAMES:]),
     }

@@ -63,14 +63,17 @@ def test_the_sound_is_as_long_as_the_picture_and_keeps_its_level(cli, suffix):
     assert_allclose(levels, np.sqrt(0.125), rtol=0.12)
 
 
-@pytest.mark.parametrize("fps", [25, 24])
-def test_a_looped_sound_has_no_click(cli, flame, fps):
+@pytest.mark.parametrize(
+    ("fps", "suffix", "bound"), [(25, "mkv", 0.01), (24, "mkv", 0.01), (24, "mp4", 0.02)]
+)
+def test_a_looped_sound_has_no_click(cli, flame, fps, suffix, bound):
     write_with_sound("in.mkv", flame, tone(70), RATE, fps)
-    cli("extend", "in.mkv", "-o", "a.mkv", "--frames", 47, "--loop")
-    twice = np.tile(sound_of("a.mkv")[0], (2, 1))
+    cli("extend", "in.mkv", "-o", f"a.{suffix}", "--frames", 47, "--loop")
+    twice = np.tile(sound_of(f"a.{suffix}")[0], (2, 1))
+    assert len(twice) == 2 * round(47 * RATE / fps)
     # A pure tone obeys this recurrence, which one lost sample would break by 0.08.
     residual = twice[2:] + twice[:-2] - 2 * np.cos(2 * np.pi * 437.3 / RATE) * twice[1:-1]
-    assert np.abs(residual).max() < 0.01
+    assert np.abs(residual).max() < bound
 
 
 def test_a_tick_stays_with_its_flash(cli, flame):
@@ -91,6 +94,8 @@ def test_sound_can_be_left_out_or_absent(cli, flame):
     assert sound_of("a.mp4") is sound_of("b.mp4") is None
     assert "sound" not in cli("extend", "in.mkv", "-o", "a.gif", "--frames", 9).err
     assert read_track(Path("in.mkv"), 5, 1) is None
+    with pytest.warns(dtprob.DtprobWarning, match="covers only 0.4 of the 2.0 seconds"):
+        assert np.abs(np.diff(next(read_track(Path("in.mkv"), 2, 2).chunks), axis=0)).max() < 0.09
     assert np.abs(next(read_track(Path("in.mkv"), 2, 0.6).chunks)[-50:]).max() > 0.4
 
 

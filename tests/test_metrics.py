@@ -53,7 +53,10 @@ def test_planted_faults_of_joins():
     blended = compare(SOURCE, fresh + share * (other - fresh))
     assert blended["soft_seam"] > 1.25 > 1.1 > blended["seam"]
     clean = compare(SOURCE, fresh)
-    assert (clean["stutter"], clean["ghosting"], clean["soft_seam"]) == approx((0, 1, 1), abs=0.07)
+    assert (clean["stutter"], clean["ghosting"], clean["soft_seam"]) == approx((0, 1, 1), abs=0.1)
+    assert (
+        compare(SOURCE, fresh[0 * time])["soft_seam"] is compare(SOURCE, fresh[0 * time])["ghosting"] is None
+    )
 
 
 def test_a_moving_camera_is_measured_in_pixels():

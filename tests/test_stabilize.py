@@ -73,6 +73,13 @@ def test_drift_in_exposure_and_colour_goes_and_flicker_stays(size):
     assert_allclose(levels / levels.mean(0), np.tile(flicker[:, None], 3), atol=0.012)
 
 
+def test_a_step_in_exposure_is_levelled_and_a_fade_is_left():
+    levels = dtprob.stabilize(filmed(STILL, gains=np.where(np.arange(50) < 30, 1, 0.85))).mean((1, 2, 3))
+    assert_allclose(levels, levels[0], rtol=0.01)
+    fade = filmed(STILL, gains=np.minimum(np.arange(50) / 15, 1))
+    assert_array_equal(dtprob.stabilize(fade), fade)
+
+
 def test_a_light_that_grows_in_one_part_is_no_drift():
     clip = filmed(STILL)
     clip[:, :, :50] = clip[:, :, :50] * np.linspace(0.6, 1, 50)[:, None, None, None]

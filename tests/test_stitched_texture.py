@@ -206,6 +206,7 @@ def test_mistakes_are_named(stitched, flame):
         (lambda: stitched.sample(KEY, 1, keep_ends=True), "at least 2"),
         (lambda: stitched.sample(KEY, 9, variety=-1), "variety"),
         (lambda: stitched.stream(KEY, variety=np.nan), "variety"),
+        (lambda: handlers.condition(stitched.program, {"times": np.array([20, 99])})(9), "from 0 to 60"),
         (lambda: StitchedTexture.fit(flame, overlap=31), "at most half"),
         (lambda: StitchedTexture.fit(flame[:7]), "at least 8 frames"),
         (lambda: StitchedTexture.fit(np.zeros((3001, 4, 4))), "too many"),

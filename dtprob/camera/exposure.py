@@ -3,6 +3,7 @@
 import cv2
 import numpy as np
 from jaxtyping import Float, UInt8
+from scipy.ndimage import median_filter
 from scipy.signal import savgol_filter
 
 from dtprob.frames import full_scale, to_levels, to_unit
@@ -14,8 +15,11 @@ USABLE = (12, 235)
 FEWEST_CELLS = 24
 # Drift is what a parabola through this many seconds follows. Flicker is faster.
 SECONDS = 3.0
-# A smaller drift, from its lowest to its highest in log gain, is left alone.
+# A parabola overshoots at a step, so a running median serves if it leaves under this share of its misfit.
+STEPWISE = 0.4
+# In log gain, from the lowest to the highest: a smaller drift is left alone, and a larger one is a fade.
 VISIBLE = 0.04
+FADE = 1.4
 # The camera's gain changes every cell alike. The usual cell must follow it to within this share of it.
 AGREEMENT = 0.5
 # Flicker has a slow part of its own. A drift is at least this share of the fast part.
@@ -40,13 +44,17 @@ def drift_gains(levels: Float[np.ndarray, "T cells C"], fps: float) -> Float[np.
     # The half of the cells that change least apart from the others: those that show something still.
     unrest = (ratios - np.median(ratios, 1, keepdims=True)).var(0).sum(-1)
     ratios = ratios[:, unrest <= np.median(unrest)]
-    slow = savgol_filter(ratios, window, 2, axis=0)
+    fits = (
+        savgol_filter(ratios, window, 2, axis=0),
+        median_filter(ratios, window // 4 * 2 + 1, mode="nearest", axes=0),
+    )
+    misfits = [np.abs(np.median(ratios - fit, 1)).mean() for fit in fits]
+    slow = fits[int(misfits[1] < STEPWISE * misfits[0])]
     drift = np.median(slow, 1)
     size, flicker = drift.std(0).max(), (np.median(ratios, 1) - drift).std(0).max()
     apart = np.median((slow - drift[:, None]).std(0).max(-1))
-    if np.ptp(drift, axis=0).max() < VISIBLE or apart > AGREEMENT * size or size < BEYOND_FLICKER * flicker:
-        return None
-    return np.exp(-drift)
+    cameras = apart <= AGREEMENT * size and size >= BEYOND_FLICKER * flicker
+    return np.exp(-drift) if cameras and VISIBLE <= np.ptp(drift, axis=0).max() <= FADE else None
 
 
 def expose(frame: np.ndarray, gains: Float[np.ndarray, "C"]) -> np.ndarray:

@@ -35,7 +35,10 @@ def wobble(frames: Sequence[Grey]) -> float:
     rows, columns = (side // CELLS for side in edges.shape[1:])
     if not rows or not columns:
         return np.inf
-    change = cv2.blur(edges.var(0), (WINDOW, WINDOW)) + ROUNDING
+    # An edge may follow the brightness of the whole frame, as in a fade, or not, as beside a fire.
+    brightness = coarse.mean((1, 2), keepdims=True)
+    faded = edges - (brightness / (brightness.mean() + ROUNDING)) * edges.mean(0)
+    change = np.minimum(*(cv2.blur(part.var(0), (WINDOW, WINDOW)) for part in (edges, faded))) + ROUNDING
     down, across = np.gradient(edges.mean(0))
     figures = []
     for angle in np.arange(4) * np.pi / 4:

@@ -42,7 +42,9 @@ def extend(
         Path | None,
         Option(metavar="MASK", help="An image of CLIP's size. Only what is non-zero in it moves."),
     ] = None,
-    no_stabilize: Annotated[bool, Option("--no-stabilize", help="Leave the camera's motion in.")] = False,
+    no_stabilize: Annotated[
+        bool, Option("--no-stabilize", help="Leave the camera's motion in. By default it is taken out.")
+    ] = False,
     no_sound: Annotated[bool, Option("--no-sound", help="Leave the clip's sound out.")] = False,
     size: Annotated[
         str | None, Option(metavar="WxH", help="The size of an image. By default twice the input's.")

@@ -103,9 +103,11 @@ def _announced(path: Path, stretch: Stretch | None, first: int, fps: float, most
     if stretch.stop - stretch.start < stretch.total:
         start, stop = first + stretch.start, first + stretch.stop
         if stretch.total <= most:
-            cause = f"the camera moves in {path}, or it has a cut"
+            cause = f"the camera moves in {path}, or it has a cut or a fade"
         else:
-            cause = f"{path} is too long to stitch whole" + " in this much memory" * (most < MOST_FRAMES)
+            cause = f"{path} is too long to stitch whole" + " in this much memory, without --resize" * (
+                most < MOST_FRAMES
+            )
         notify(
             f"{cause}; using its steadiest stretch, frames {start} to {stop - 1} "
             f"({start / fps:.1f} to {stop / fps:.1f} seconds)"

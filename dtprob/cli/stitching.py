@@ -43,7 +43,12 @@ def write_stitched(
     legs = draw_legs(model, key, itinerary, 1 if sampling.variety is None else sampling.variety)
     if track is not None:
         legs, heard = _shared(legs)
-        track = track._replace(chunks=leg_sounds(next(track.chunks), track.rate, fps, heard, count))
+        samples, first, step = next(track.chunks), next(heard), track.rate / fps
+        track = track._replace(
+            chunks=leg_sounds(samples, track.rate, fps, itertools.chain([first], heard), count),
+            length=round(count * step),
+            lead_in=samples[: round(first.start * step)] if sampling.loop else None,
+        )
     footage = np.asarray(model.footage)
     small = footage.nbytes <= min(COPIED_BYTES, COPIED_SHARE * memory_limit())
     if packed := small and takes_yuv(output, model.frame_shape):

@@ -19,6 +19,8 @@ Samples = Float[np.ndarray, "N channels"]
 JITTER = 0.02
 # A track may miss up to this many seconds at either end of the picture, and is mirrored to fill them.
 RAGGED = 0.5
+# AAC codes blocks of this many samples, each of which overlaps its neighbours.
+AAC_BLOCK = 1024
 BITS_PER_CHANNEL = 96_000
 # For a rate that the codec lacks.
 USUAL_RATE = 48_000
@@ -30,6 +32,10 @@ class Track(NamedTuple):
     chunks: Iterator[Samples]
     rate: int
     layout: str
+    length: int
+    """The samples in all the chunks."""
+    lead_in: Samples | None = None
+    """Of a loop: how it ends, for a codec that has to be running before the first sample."""
 
 
 def read_track(path: Path, begins: float, seconds: float) -> Track | None:
@@ -68,11 +74,18 @@ def _decode(
             break
     if first >= last:
         return None
+    if max(first, len(samples) - last) > RAGGED * rate:
+        notify(
+            f"the sound covers only {(last - first) / rate:.1f} of the {seconds:.1f} seconds that are used, "
+            "so it will have gaps; --no-sound leaves it out"
+        )
+        edges = np.minimum(np.arange(last - first), np.arange(last - first)[::-1]) / (JITTER * rate)
+        samples[first:last] *= edges.clip(max=1)[:, None]
     missing = [gap if gap <= RAGGED * rate else 0 for gap in (first, len(samples) - last)]
     samples[first - missing[0] : last + missing[1]] = np.pad(
         samples[first:last], (missing, (0, 0)), "reflect"
     )
-    return Track(iter([np.nan_to_num(samples, copy=False)]), rate, layout)
+    return Track(iter([np.nan_to_num(samples, copy=False)]), rate, layout, len(samples))
 
 
 class TrackWriter:
@@ -84,18 +97,39 @@ class TrackWriter:
         assert isinstance(stream, av.AudioStream)
         stream.layout = track.layout
         stream.bit_rate = BITS_PER_CHANNEL * stream.layout.nb_channels
-        self._box, self._stream, self._track, self._written = box, stream, track, 0
+        self._box, self._stream, self._track, self._time = box, stream, track, 0
+        self._blocks = codec == "aac" and stream.rate == track.rate
+        self._head = np.zeros((0, stream.layout.nb_channels), np.float32)
 
     def write_until(self, seconds: float) -> None:
-        rate = self._track.rate
-        while self._written <= seconds * rate and (chunk := next(self._track.chunks, None)) is not None:
-            if len(chunk):
-                planes = np.ascontiguousarray(chunk.clip(-1, 1).T, np.float32)
-                frame = av.AudioFrame.from_ndarray(planes, "fltp", self._track.layout)
-                frame.rate, frame.time_base, frame.pts = rate, Fraction(1, rate), self._written
-                self._box.mux(self._stream.encode(frame))
-                self._written += len(chunk)
+        track = self._track
+        while self._time <= seconds * track.rate and (chunk := next(track.chunks, None)) is not None:
+            if self._blocks and not len(self._head):
+                # The file hides what comes before time 0. This much of it ends the track on a whole block.
+                count = AAC_BLOCK + -track.length % AAC_BLOCK
+                lead_in = self._head if track.lead_in is None else track.lead_in[-count:]
+                self._time = -count
+                self._encode(np.pad(lead_in, ((count - len(lead_in), 0), (0, 0))))
+            self._head = self._head if len(self._head) else chunk[:AAC_BLOCK]
+            self._encode(chunk)
 
     def finish(self) -> None:
         self.write_until(np.inf)
-        self._box.mux(self._stream.encode(None))
+        if self._blocks and self._track.lead_in is not None:
+            self._encode(self._head)  # or the last block would ring, as before a sudden silence
+        self._mux(self._stream.encode(None))
+
+    def _encode(self, chunk: Samples) -> None:
+        if len(chunk):
+            planes = np.ascontiguousarray(chunk.clip(-1, 1).T, np.float32)
+            frame = av.AudioFrame.from_ndarray(planes, "fltp", self._track.layout)
+            frame.rate, frame.time_base, frame.pts = (
+                self._track.rate,
+                Fraction(1, self._track.rate),
+                self._time,
+            )
+            self._time += len(chunk)
+            self._mux(self._stream.encode(frame))
+
+    def _mux(self, packets: list[av.Packet]) -> None:
+        self._box.mux([p for p in packets if not self._blocks or (p.pts or 0) < self._track.length])

@@ -110,7 +110,9 @@ def weigh_jumps(frames: Float[Array, "N ..."], layout: Layout, variety: ArrayLik
     # The clip that holds the frame before each state, and whether a whole join leads up to the state.
     clip = np.searchsorted(ends, states)
     joinable = states - (ends - layout.clips)[clip] >= layout.overlap
-    back = jnp.where(jnp.asarray(clip)[:, None] == clip, jnp.asarray(states)[:, None] - states, len(frames))
+    # Otherwise XLA works out all that is constant while it compiles, which is far slower.
+    frames, numbers = jax.lax.optimization_barrier((frames, jnp.asarray(states)))
+    back = jnp.where(jnp.asarray(clip)[:, None] == clip, numbers[:, None] - numbers, len(frames))
     banned = (back <= layout.memory) & (back > -layout.memory / 2)
     possible = jnp.asarray(joinable)[:, None] & joinable
 

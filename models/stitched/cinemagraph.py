@@ -16,10 +16,10 @@ JUDGED_PIXELS = 20_000
 
 def hold_still(footage: np.ndarray, animate: Any) -> None:
     """Overwrite all that `animate` does not mark with one of the footage's own frames."""
-    mask = np.asarray(as_mask(animate, footage.shape, "animate"))
-    if len(mask) > 1:
-        raise InputError("animate marks the same region in every frame; give one (H, W) mask")
-    mask = np.broadcast_to(mask[0].any(-1), footage.shape[1:3])
+    size, shape = footage.shape[1:3], np.shape(animate)
+    if shape not in (size, (1, *size, 1), (1, *size, 3)):
+        raise InputError(f"animate has shape {shape}; give {size}, to mark the same region in every frame")
+    mask = np.asarray(as_mask(animate, footage.shape, "animate"))[0].any(-1)
     if not mask.any():
         raise InputError("the mask marks nothing, so nothing would move; mark the region that is to move")
     if mask.all():

@@ -18,18 +18,17 @@ def leg_sounds(samples: Samples, rate: int, fps: float, legs: Iterable[Leg], cou
     """
     step, time = rate / fps, 0
     for leg in legs:
-        # Each stream's lead over the draw's clock is rounded once, so no sample slips, not even in a loop.
-        early, late = round((leg.start - time) * step), round((leg.end - time - leg.hop) * step)
-        begin, end = round(leg.start * step) - early, round(leg.end * step) - late
-        sound = samples.take(np.arange(begin, end) + early, 0, mode="clip")
-        if leg.join:
-            joined = min(len(sound), round(len(leg.join.share) * step))
-            length = min(joined, round(FADE_SECONDS * rate))
-            start = round(np.clip(leg.switch * step - length / 2, len(sound) - joined, len(sound) - length))
-            second = samples.take(np.arange(begin + start, end) + late, 0, mode="clip")
-            second[:length] = crossfade(sound[start : start + length], second[:length], rate)
-            sound[start:] = second
-        time += leg.hop
-        yield sound if time <= count else sound[: max(0, round(count * step) - begin)]
-        if time >= count:
+        length = round((time + leg.hop) * step) - round(time * step)
+        start, end = round(leg.start * step), round(leg.end * step)
+        sound = samples.take(np.arange(start, start + length), 0, mode="clip")
+        # Where the footage plays on, rounding may still leave the two a sample apart, which would click.
+        if start + length != end:
+            joined = min(length, round((len(leg.join.share) if leg.join else leg.hop) * step))
+            fade = min(joined, round(FADE_SECONDS * rate))
+            first = round(np.clip(leg.switch * step - fade / 2, length - joined, length - fade))
+            second = samples.take(np.arange(end - length + first, end), 0, mode="clip")
+            second[:fade] = crossfade(sound[first : first + fade], second[:fade], rate)
+            sound[first:] = second
+        yield sound[: round(count * step) - round(time * step)]
+        if (time := time + leg.hop) >= count:
             return

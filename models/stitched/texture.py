@@ -116,6 +116,8 @@ class StitchedTexture:
         """
         itinerary, variety = itinerary_of(self, num_frames, loop, keep_ends), check_variety(variety)
         times = choice_site("times", law_of_times(jumps_of(self, itinerary, variety), itinerary))
+        if is_concrete(times) and not 0 <= np.min(times) <= np.max(times) <= sum(self.clips):
+            raise InputError(f"the site 'times' holds source frames from 0 to {sum(self.clips)}, not {times}")
         noise = white_noise_site("field", (len(times) - 1, *FIELD_SHAPE))
         frames = render(self, times, noise, variety, itinerary, num_frames)
         return video_site(NoisyFrames(frames, jnp.asarray(NOISE_FLOOR)), obs)
