@@ -157,6 +157,15 @@ def test_cars_stay_whole():
     assert all(columns == slice(0, 64) for columns in inner)
 
 
+def test_a_join_in_slow_motion_is_no_faster_than_the_scene():
+    noise = ndimage.gaussian_filter(
+        np.random.default_rng(0).standard_normal((100, 36, 48)), (12, 2, 2), mode="wrap"
+    )
+    clip = (0.5 + 0.2 * noise / noise.std()).clip(0, 1).astype("f4")[..., None].repeat(3, -1)
+    drawn = StitchedTexture.fit(clip).sample(KEY, 200, variety=0)
+    assert steps(drawn).max() < 2 * steps(clip).max()
+
+
 def test_a_change_of_speed_is_left_out():
     slow = dtprob.render_scene("flame", 240, size=(48, 36)).frames
     model = StitchedTexture.fit(np.concatenate([ndimage.gaussian_filter1d(slow[:48], 3, 0), slow[48::16]]))

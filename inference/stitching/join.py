@@ -35,14 +35,15 @@ STEPS = (20, 50, 100)
 CAREFUL_STEPS = (200, 300, 300)
 
 # The streams blend over this radius in cells, and over one of these in frames: where the scene flickers, in
-# most places, and where they are in phase.
+# most places, where they are in phase, and where it is sluggish.
 BLEND_CELLS = 1.6
-SUDDEN, USUAL, GENTLE = 1.0, 2.5, 4.0
+SUDDEN, USUAL, GENTLE, SLOW = 1.0, 2.5, 4.0, 16.0
 # They move towards each other over these radii, in frames and in cells.
 MORPH = (14.0, 7.0)
-# Each pair below is where a quality holds fully, and where it has gone. A place flickers, or is calm, by its
-# squared mismatch over its squared step from frame to frame.
+# Each pair below is where a quality holds fully, and where it has gone. A place flickers, is sluggish or is
+# calm by its squared mismatch over its squared step from frame to frame.
 FLICKERING = (3.0, 6.0)
+SLUGGISH = (70.0, 20.0)
 CALM = (60.0, 15.0)
 # It is in phase by its squared mismatch over that of unrelated streams.
 IN_PHASE = (0.15, 0.35)
@@ -89,12 +90,11 @@ def plan_join(
     dissolve = progress**2 * (3 - 2 * progress)
     edge = blur(cut, BLEND_CELLS, BLEND_CELLS)
     share = _softened(edge, USUAL)
-    for degree, other in (
-        (flickering, _softened(edge, SUDDEN)),
-        (in_phase, _softened(edge, GENTLE)),
-        (calm, dissolve),
-    ):
-        share += degree * (other - share)
+    # A slow fade suits slow water, but would make a ghost of someone who strolls.
+    sluggish = _degree(usual / activity, SLUGGISH) * (scene == "texture")
+    for degree, radius in (flickering, SUDDEN), (in_phase, GENTLE), (sluggish, SLOW):
+        share += degree * (_softened(edge, radius) - share)
+    share += calm * (dissolve - share)
     morph = _softened(blur(cut, MORPH[1], MORPH[1]), MORPH[0])
     morph += jnp.maximum(calm, in_phase) * (dissolve - morph)
     return Join(share, morph, flow, jnp.sum((1 - share) * activity) / activity.sum())

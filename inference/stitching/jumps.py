@@ -165,10 +165,17 @@ def strikingness(frames: Float[Array, "N ..."]) -> Float[Array, "N-1 2"]:
 
 def _plainness(frames: Float[Array, "N ..."], layout: Layout) -> Float[Array, "S"]:
     """The log share that each state should have. What is unlike the rest of the clip gets less."""
-    penalty = (strikingness(frames) * np.array(SHYNESS)).sum(-1)
-    # A stream shows in the join before its state and in the leg after it.
-    before, after = layout.overlap, layout.hops[0]
-    return -jax.lax.reduce_window(penalty, 0.0, jax.lax.max, (before + after - 1,), (1,), [(before, after)])
+    penalties = strikingness(frames).T * np.array(SHYNESS)[:, None]
+
+    def worst(penalty: Array, margin: int) -> Array:
+        # A stream shows in the join before its state and in the leg after it.
+        before, after = layout.overlap + margin, layout.hops[0] + margin
+        return jax.lax.reduce_window(
+            penalty, 0.0, jax.lax.max, (before + after - 1,), (1,), [(before, after)]
+        )
+
+    # What lasts has begun before it is striking.
+    return -worst(penalties[0], 0) - worst(penalties[1], SUSTAINED)
 
 
 def _some(matrix: Array) -> Array:
