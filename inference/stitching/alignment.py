@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from dtprob.inference.stitching.volumes import blur, resample
@@ -37,7 +38,13 @@ def align(first: Stream, second: Stream, mobility: Float[Array, "h w"]) -> Flow:
         shape = tuple(max(2, side // shrink) for side in first.shape[2:])
         flow = _refine(resample(pair, shape), resample(flow, shape))
     flow /= (1 + ((flow**2).sum(0) / FARTHEST**2) ** 2) ** 0.25
-    return mobility * resample(flow, first.shape[2:])
+    # Nothing may be fetched from beyond the frame, where the edge would repeat as streaks.
+    height, width = first.shape[2:]
+    down, across = np.indices((height, width), np.float32)
+    room = np.stack(
+        [np.minimum(across, width - 1 - across) / width, np.minimum(down, height - 1 - down) / height]
+    )
+    return mobility * jnp.clip(resample(flow, (height, width)), -room[:, None] / 2, room[:, None] / 2)
 
 
 def meet(first: Stream, second: Stream, flow: Flow) -> tuple[Stream, Stream]:

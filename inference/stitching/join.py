@@ -24,7 +24,7 @@ FIELD_RADIUS = 2.0
 STEERING = 40.0
 # Streams that differ by more than this, where white is 1, show a seam as a grey patch, as flames on black do.
 # Beyond it a cut costs more than in proportion, and is steered less.
-GLARING = 0.15
+GLARING = 0.1
 # A cut between neighbours costs this share of one between frames.
 SIDEWAYS = 0.7
 # Every cut costs at least this share of the mean, which keeps it smooth. The second is the power of rounding.
