@@ -30,6 +30,7 @@ def write_stitched(
     output: Path, model: Any, key: Any, count: int, fps: float, sampling: Sampling, track: Any
 ) -> None:
     """The frames are those of `model.sample`. `track` holds the footage's sound in one chunk, or is None."""
+    import cv2
     import numpy as np
 
     from dtprob.media.encoding import takes_yuv, to_yuv, yuv_planes
@@ -58,6 +59,7 @@ def write_stitched(
     else:
         frames = leg_frames(footage, legs)
     reuse_large_blocks()
+    cv2.setNumThreads(1)  # tiles are too small to share out, and the encoder has use for the other cores
     with closing(_ahead(frame[None] for frame in itertools.islice(frames, count))) as chunks:
         write_frames(output, chunks, count, fps, track=track, packed=packed)
 

@@ -48,58 +48,52 @@ def composite(
     return early + resample(share, size)[..., None] * (late - early)
 
 
-class _Span:
-    """A run of rows or of columns, the cells that bear on it, and how much each does."""
-
-    def __init__(self, weights: Float[np.ndarray, "pixels cells"], pixels: slice) -> None:
-        used = np.flatnonzero(weights[pixels].any(0))
-        self.pixels, self.cells = pixels, slice(used[0], used[-1] + 1)
-        self.weights = weights[pixels, self.cells].copy()
-        self.places = np.arange(len(weights), dtype=np.float32)[pixels, None]
-        self.last = len(weights) - 1
-
-    @classmethod
-    def cover(cls, pixels: int, cells: int, longest: int) -> list["_Span"]:
-        weights, edges = tent(cells, pixels), np.linspace(0, pixels, -(-pixels // longest) + 1).astype(int)
-        return [cls(weights, slice(*pair)) for pair in itertools.pairwise(edges)]
-
-    def moved(self, shift: Float[np.ndarray, "cells n"]) -> Float[np.ndarray, "pixels n"]:
-        """Where its pixels look, within the frame, along n lines across it."""
-        return (self.weights @ shift + self.places).clip(0, self.last)
+def _spans(pixels: int, cells: int, longest: int) -> list[tuple[slice, slice]]:
+    """Runs of rows or of columns that cover the frame, each with the cells that bear on it."""
+    weights, edges = tent(cells, pixels), np.linspace(0, pixels, -(-pixels // longest) + 1).astype(int)
+    runs = [slice(*pair) for pair in itertools.pairwise(edges)]
+    used = (np.flatnonzero(weights[run].any(0)) for run in runs)
+    return [(run, slice(near[0], near[-1] + 1)) for run, near in zip(runs, used, strict=True)]
 
 
 class Compositor:
-    """`composite` for frames of one size and one grid, in the frames' own type."""
+    """`composite` for frames of one size and one grid, in the frames' own type.
+
+    OpenCV enlarges the coarse fields. Matrix products would wake BLAS's threads, whose spinning starves an
+    encoder.
+    """
 
     def __init__(self, size: tuple[int, ...], grid: tuple[int, ...]) -> None:
-        self._tiles = list(itertools.product(*map(_Span.cover, size, grid, TILE)))
+        pairs = itertools.product(*map(_spans, size, grid, TILE))
+        self._tiles = [tuple(zip(rows, columns, strict=True)) for rows, columns in pairs]
+        self._places = np.dstack(np.indices(size[:2], np.float32)[::-1])
+        self._enlarged = [np.empty((*size[:2], channels), np.float32) for channels in (2, 2, 1)]
 
     def __call__(
         self, first: np.ndarray, second: np.ndarray, share: np.ndarray, morph: np.ndarray, flow: np.ndarray
     ) -> np.ndarray:
-        result, share = np.empty_like(first), share.astype(np.float32)
-        early, late = (shift.astype(np.float32) for shift in _shifts(morph, flow, first.shape))
-        for rows, columns in self._tiles:
-            coarse = share[rows.cells, columns.cells]
-            if coarse.max() < NO_SHARE:
-                tile = _displaced(first, early, rows, columns)
-            elif coarse.min() > 1 - NO_SHARE:
-                tile = _displaced(second, late, rows, columns)
+        result, shifts = np.empty_like(first), [np.dstack(s) for s in _shifts(morph, flow, first.shape)]
+        for coarse, into in zip([*shifts, share[..., None]], self._enlarged, strict=True):
+            if coarse.any():
+                cv2.resize(coarse.astype(np.float32), first.shape[1::-1], into)
+
+        def displaced(stream: int, pixels: tuple[slice, ...], cells: tuple[slice, ...]) -> np.ndarray:
+            frame = (first, second)[stream]
+            if not shifts[stream][cells].any():
+                return frame[pixels]
+            places: Any = self._enlarged[stream][pixels] + self._places[pixels]
+            tile = cv2.remap(frame, places, np.empty(0), cv2.INTER_CUBIC, borderMode=cv2.BORDER_REPLICATE)
+            return np.atleast_3d(tile.clip(0, 1) if frame.dtype.kind == "f" else tile)
+
+        for pixels, cells in self._tiles:
+            if share[cells].max() < NO_SHARE:
+                result[pixels] = displaced(0, pixels, cells)
+            elif share[cells].min() > 1 - NO_SHARE:
+                result[pixels] = displaced(1, pixels, cells)
             else:
-                pair = _displaced(first, early, rows, columns), _displaced(second, late, rows, columns)
-                tile = _blended(*pair, rows.weights @ coarse @ columns.weights.T)
-            result[rows.pixels, columns.pixels] = tile
+                pair = displaced(0, pixels, cells), displaced(1, pixels, cells)
+                result[pixels] = _blended(*pair, self._enlarged[2][pixels][..., 0])
         return result
-
-
-def _displaced(frame: np.ndarray, shift: np.ndarray, rows: _Span, columns: _Span) -> np.ndarray:
-    across, down = coarse = shift[:, rows.cells, columns.cells]
-    if not coarse.any():
-        return frame[rows.pixels, columns.pixels]
-    # The pixel's own place is added before the second interpolation, while the map is still small.
-    x, y = rows.weights @ columns.moved(across.T).T, rows.moved(down) @ columns.weights.T
-    tile = np.atleast_3d(cv2.remap(frame, x, y, cv2.INTER_CUBIC, borderMode=cv2.BORDER_REPLICATE))
-    return tile.clip(0, 1) if frame.dtype.kind == "f" else tile
 
 
 def _blended(early: np.ndarray, late: np.ndarray, share: np.ndarray) -> np.ndarray:
