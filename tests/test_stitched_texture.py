@@ -173,10 +173,11 @@ def test_a_change_of_speed_is_left_out():
     assert (times + hops[0] > 50).mean() < 0.02
 
 
-def test_the_only_motion_of_a_still_clip_is_kept(flame):
-    model = StitchedTexture.fit(flame[np.clip(np.arange(60) - 40, 0, 12)])
+def test_the_only_motion_of_a_still_clip_is_shown(flame):
+    """It comes and goes late in the clip, so a draw could stay in the still part before it."""
+    model = StitchedTexture.fit(flame[np.clip(4 - np.abs(np.arange(60) - 41), 0, None)])
     times, hops = source_times(model, 150, "open", 50)
-    assert (times + hops[0] > 45).mean() > 0.1
+    assert (times + hops[0] > 41).mean() > 0.05
 
 
 def test_several_clips_are_joined_only_by_a_join(flame):

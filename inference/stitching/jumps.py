@@ -18,6 +18,8 @@ from dtprob.inference.linalg import precise
 
 # The cost of a good jump is this quantile of all that are allowed.
 GOOD = 0.03
+# Unless the clip repeats, it counts as at least this, or an empty stretch would be all that is ever shown.
+FINE = 0.15
 # At variety 1, a jump that costs twice that loses this much log weight.
 SHARPNESS = 10.0
 # Playing on has this log weight over a good jump at variety 0, and this much less for each unit of variety,
@@ -118,7 +120,7 @@ def weigh_jumps(frames: Float[Array, "N ..."], layout: Layout, variety: ArrayLik
 
     costs = _join_costs(frames, layout.overlap)
     good = jnp.nan_to_num(jnp.nanquantile(_some(jnp.where(possible & ~banned, costs, jnp.nan)), GOOD), nan=1)
-    excess = costs / (good + 1e-4) - 1
+    excess = (costs - good) / jnp.maximum(good, 1e-4 if layout.period else FINE)
     slip: ArrayLike = 0.0
     if layout.period is not None:
         # The mismatch levels off out of phase. By it alone, a loop that is no whole number of cycles would
