@@ -23,5 +23,6 @@ class DtprobWarning(UserWarning):
     """A notice: the work goes on, but the input was adjusted or the result may disappoint."""
 
 
-def notify(message: str) -> None:
-    warnings.warn(message, DtprobWarning, stacklevel=3)
+def notify(message: str, depth: int = 1) -> None:
+    """`depth` is how many of the library's own functions lie between the user and this call."""
+    warnings.warn(message, DtprobWarning, stacklevel=2 + depth)

@@ -105,7 +105,7 @@ def read_timed(
             count = min(round((clock[-1] - clock[0]) * fps) + 1, max_frames or np.inf)
             check_memory(f"spacing the frames of {path} evenly", _reading_bytes(count, size), SMALLER)
             frames = [frames[i] for i in timing.even_indices(clock, fps, int(count))]
-            notify(f"{path} has a variable frame rate; it was resampled to {fps:.4g} frames a second")
+            notify(f"{path} has a variable frame rate; it was resampled to {fps:.4g} frames a second", 2)
 
     repeated = timing.repeated_frames(frames)
     if drop_duplicates:
@@ -114,7 +114,8 @@ def read_timed(
     elif repeated.mean() >= timing.FEWEST_REPEATS:
         notify(
             f"{repeated.sum()} of the {len(frames)} frames of {path} repeat the one before, which a model "
-            "learns as stutter; --drop-duplicates leaves them out"
+            "learns as stutter; --drop-duplicates leaves them out",
+            2,
         )
     return Video(_stack(frames), fps), times[0] or 0.0
 

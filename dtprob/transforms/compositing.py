@@ -66,7 +66,7 @@ class Compositor:
     def __init__(self, size: tuple[int, ...], grid: tuple[int, ...]) -> None:
         pairs = itertools.product(*map(_spans, size, grid, TILE))
         self._tiles = [tuple(zip(rows, columns, strict=True)) for rows, columns in pairs]
-        self._places = np.dstack(np.indices(size[:2], np.float32)[::-1])
+        self._places = np.dstack(list(np.indices(size[:2], np.float32)[::-1]))
         self._enlarged = [np.empty((*size[:2], channels), np.float32) for channels in (2, 2, 1)]
 
     def __call__(
