@@ -133,6 +133,14 @@ def test_a_loop_out_of_step_names_a_better_length(cli, pendulum):
     )
 
 
+def test_max_frames_holds_for_a_clip_that_states_no_length(flame):
+    from dtprob.cli.options import Reading
+    from dtprob.cli.steadying import read_steady
+
+    dtprob.write_video("in.apng", flame)
+    assert_array_equal(read_steady(Path("in.apng"), Reading(max_frames=30), True).frames, flame[:30])
+
+
 def test_images_and_sounds_grow(cli):
     dtprob.write_image("wall.png", stills.wall()[:24, :24])
     dtprob.write_sound("crackle.wav", stills.crackle(0.5), 8000)

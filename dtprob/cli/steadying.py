@@ -28,18 +28,14 @@ TRACKING_PIXELS = 480 * 480
 def read_steady(path: Path, reading: Reading, stabilize: bool) -> Footage:
     reading = dataclasses.replace(reading, stabilize=False)
     stretch, most = _survey(path, reading, stabilize)
-    if stretch is not None:
-        count = stretch.stop - stretch.start
+    part = dataclasses.replace(reading, max_frames=min(most, reading.max_frames or most))
+    if stretch is not None and (count := stretch.stop - stretch.start) < stretch.total:
         part = dataclasses.replace(reading, start=reading.start + stretch.start, max_frames=count)
-        footage = (part if count < stretch.total else dataclasses.replace(reading, max_frames=most)).read(
-            path
-        )
-    else:
-        footage = dataclasses.replace(reading, max_frames=min(most, reading.max_frames or most)).read(path)
-        if stabilize and len(footage.frames) >= FEWEST_FRAMES:
-            with progress("following the camera"):
-                stretch = steady_stretch(footage.frames, footage.fps)
-            footage = _cut_to(footage, stretch := _announced(path, stretch, reading.start, footage.fps, most))
+    footage = part.read(path)
+    if stretch is None and stabilize and len(footage.frames) >= FEWEST_FRAMES:
+        with progress("following the camera"):
+            stretch = steady_stretch(footage.frames, footage.fps)
+        footage = _cut_to(footage, stretch := _announced(path, stretch, reading.start, footage.fps, most))
     if stretch is None or not stabilize:
         return footage
     with progress("stabilizing"):
