@@ -28,7 +28,8 @@ def tone(count):
 
 
 @pytest.fixture(autouse=True)
-def files(tmp_path, flame):
+def files(tmp_path, monkeypatch, flame):
+    monkeypatch.chdir(tmp_path)
     np.save(tmp_path / "in.npy", flame)
     write_with_sound(tmp_path / "in.mkv", flame, tone(60), RATE)
 
