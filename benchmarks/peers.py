@@ -12,11 +12,10 @@ import numpy as np
 import dtprob
 from benchmarks.harness import measure, table
 from dtprob.frames import to_unit
-from dtprob.inference.dynamics import stationary_covariance
-from dtprob.inference.lds_em import em_step
+from dtprob.inference.lds.dynamics import stationary_covariance
+from dtprob.inference.lds.lds_em import PARAMETERS, em_step
 from dtprob.inference.multiscale.process import Tree, source_shapes
 from dtprob.models.dynamic import em
-from dtprob.models.dynamic.fitting import PARAMETERS
 from dtprob.models.multiscale.drawing import plan
 from dtprob.scenes.render import face_landmarks
 from dtprob.transforms.thin_plate import thin_plate

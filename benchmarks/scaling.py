@@ -11,13 +11,16 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import dtprob
 from benchmarks.harness import measure, table
-from dtprob.inference import layered, lds_em, potts
+from dtprob.inference.discrete import potts
+from dtprob.inference.layers import layered
+from dtprob.inference.lds import lds_em
+from dtprob.inference.lds.lds_em import PARAMETERS
 from dtprob.models.dynamic import em
-from dtprob.models.dynamic.fitting import PARAMETERS
 from dtprob.models.layered import engine
-from dtprob.models.layered.base import PAPER_POTENTIALS, label_prior
+from dtprob.models.layered.base import PAPER_POTENTIALS
+from dtprob.models.layered.fitting import field_prior
 from dtprob.models.layered.start import centre
-from dtprob.models.sharding import like
+from dtprob.models.shared.sharding import shard_like
 from dtprob.scenes.render import face_landmarks
 
 ITERATIONS = {"state_dim": 5, "layers": 3, "max_iterations": 3, "tolerance": 0}
@@ -77,13 +80,13 @@ def exchange() -> None:
         model = dtprob.DynamicTexture.fit(clip, state_dim=10, linear=True)
         start = {name: getattr(model, name) for name in PARAMETERS}
         data, parameters, settings = em.em_problem(em.prepare([clip]), start, frozenset(), False, False)
-        field = like(clip, potts.indicators(np.indices((height, width)).sum(0) % 3, 3), 1)
+        field = shard_like(clip, potts.indicators(np.indices((height, width)).sum(0) % 3, 3), 1)
         centred, layer_settings = centre([clip]), engine.as_settings((100,))
         layer_data = engine.as_data(centred.deviations)
         fit = layered.Fit(
             engine.first_parameters(centred, layer_data, layer_settings, 10, True, field), field
         )
-        prior = label_prior(field.shape, PAPER_POTENTIALS)
+        prior = field_prior(field.shape, PAPER_POTENTIALS)
         sent = (
             _sent(lds_em.em_step, data, None, parameters, settings),
             _sent(layered.variational_step, layer_data, prior, fit, layer_settings),

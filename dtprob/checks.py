@@ -1,14 +1,19 @@
 """Checks on settings and sizes, shared by every public entry point."""
 
+import difflib
+import functools
+import inspect
 import math
 import os
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from contextlib import suppress
 from numbers import Integral, Real
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar, cast
 
 from dtprob.errors import InputError, LimitError
+
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 MEMORY_VARIABLE = "DTPROB_MEMORY_GB"
 # Assumed where the system does not say how much memory it has.
@@ -55,6 +60,20 @@ def check_size(size: Any) -> tuple[int, int]:
 def check_choice(name: str, value: object, choices: Collection[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"unknown {name} {value!r}; choose from {', '.join(choices)}")
+
+
+def known_keywords(function: Function) -> Function:
+    """Make a misspelt keyword a mistake of the user's, with the nearest name, in place of a `TypeError`."""
+    names = list(inspect.signature(function).parameters)
+
+    @functools.wraps(function)
+    def checked(*args: Any, **kwargs: Any) -> Any:
+        for name in kwargs.keys() - set(names):
+            nearest = "".join(f": {match!r}?" for match in difflib.get_close_matches(name, names, 1))
+            raise InputError(f"{function.__qualname__} has no option {name!r}; check its spelling{nearest}")
+        return function(*args, **kwargs)
+
+    return cast(Function, checked)
 
 
 def memory_limit() -> float:

@@ -1,4 +1,8 @@
-"""What a user's mistake raises. Each message is one line, with the cause and the remedy."""
+"""What a user's mistake raises. Each message is one line, with the cause and the remedy.
+
+A message names a remedy as Python does, in backticks: `state_dim`, `method="paper"` or `TreeTexture`. The
+command line shows those as its own flags.
+"""
 
 import warnings
 

@@ -1,9 +1,10 @@
 """The one convention for frames: (T, H, W, C), as uint8, uint16 or floats in [0, 1]."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from dtprob.errors import InputError
 
@@ -13,6 +14,12 @@ OVERSHOOT = 1.0
 # For arrays and folders of images, which state no rate.
 DEFAULT_FPS = 25.0
 DEFAULT_RATE = 44100
+
+
+Frames = ArrayLike
+"""One clip."""
+Clips = ArrayLike | Sequence[ArrayLike]
+"""One clip, or a list of clips."""
 
 
 def full_scale(dtype: Any) -> int:
@@ -48,8 +55,13 @@ def check_layout(shape: tuple[int, ...], dtype: Any, name: str) -> tuple[int, ..
     return (*shape, 1)[:4]
 
 
-def as_clip(frames: Any, name: str = "the clip", *, allow_missing: bool = False) -> np.ndarray:
-    """Check one clip and give it a channel axis. The values keep their type, and are not copied."""
+def as_clip(
+    frames: Any, name: str = "the clip", *, allow_missing: bool = False, bounded: bool = True
+) -> np.ndarray:
+    """Check one clip and give it a channel axis. The values keep their type, and are not copied.
+
+    Unless `bounded`, floats may lie anywhere, as a Gaussian model's do.
+    """
     try:
         clip = np.asarray(frames)
     except ValueError:
@@ -63,7 +75,8 @@ def as_clip(frames: Any, name: str = "the clip", *, allow_missing: bool = False)
             if not allow_missing:
                 raise InputError(f"{name} contains NaN; fill those pixels first")
             low, high = np.fmin.reduce(clip, None), np.fmax.reduce(clip, None)
-        check_range(low, high, name)
+        if bounded or np.isinf([low, high]).any():
+            check_range(low, high, name)
     return clip
 
 
@@ -92,7 +105,7 @@ def as_clips(frames: Any, check: Callable[[Any, str], np.ndarray] = as_clip) -> 
         if clip.shape[1:] != clips[0].shape[1:]:
             raise InputError(
                 f"clip {number} is {describe(clip.shape[1:])} but clip 1 is {describe(clips[0].shape[1:])}; "
-                "bring them to one size and colour mode (--resize, --grey)"
+                "bring them to one size and colour mode (`resize`, `grey`)"
             )
     return clips
 

@@ -19,41 +19,17 @@ import safetensors.numpy
 from dtprob.buffers import aligned_empty
 from dtprob.checks import check_memory
 from dtprob.errors import FileError, InputError
+from dtprob.families import FAMILIES, Family, family_name
 from dtprob.files import PathLike, check_input, check_output, reason, replacing
-from dtprob.models.appearance.texture import AppearanceTexture
-from dtprob.models.dynamic.ensemble import BayesianTexture
-from dtprob.models.dynamic.texture import DynamicTexture
-from dtprob.models.layered.approximate import ApproximateLayeredTexture
-from dtprob.models.layered.texture import LayeredTexture
-from dtprob.models.multiscale.texture import MultiscaleTexture
-from dtprob.models.periodic.texture import PeriodicTexture
-from dtprob.models.pytree import STATIC
-from dtprob.models.sharding import to_host
-from dtprob.models.stitched.texture import StitchedTexture
-from dtprob.models.tree.texture import TreeTexture
+from dtprob.models.shared.pytree import STATIC
+from dtprob.models.shared.sharding import to_host
 
-FORMAT_VERSION = 1
-FAMILIES: dict[str, Any] = {
-    "lds": DynamicTexture,
-    "bayesian-lds": BayesianTexture,
-    "layered": LayeredTexture,
-    "approx-layered": ApproximateLayeredTexture,
-    "multiscale": MultiscaleTexture,
-    "periodic": PeriodicTexture,
-    "appearance": AppearanceTexture,
-    "tree": TreeTexture,
-    "stitched": StitchedTexture,
-}
+FORMAT_VERSION = 2
+# The fields that version 1 lacks. A model that leaves them at their defaults is still saved as version 1.
+SINCE_VERSION_2 = ("is_core", "estimates", "label_logits", "bonds")
 DTYPES = {"F32": np.float32, "F64": np.float64, "U8": np.uint8, "U16": np.uint16, "I32": np.int32}
 # Large arrays are copied from the file in pieces of this many bytes.
 PIECE = 2**26
-
-
-def family_name(model: Any) -> str:
-    for name, family in FAMILIES.items():
-        if type(model) is family:
-            return name
-    raise InputError(f"a {type(model).__name__} is not a dtprob model; the call is save(path, model)")
 
 
 def save(path: PathLike, model: Any) -> None:
@@ -61,6 +37,10 @@ def save(path: PathLike, model: Any) -> None:
     family = family_name(model)
     # Rebuilding runs the model's checks, so that no file is written that `load` would refuse.
     model = dataclasses.replace(model)
+    if getattr(model, "batch_shape", ()):
+        raise InputError(
+            f"a file holds one model, not a batch of shape {model.batch_shape}; save each by itself"
+        )
     path = Path(path)
     check_output(path)
     arrays = {
@@ -71,9 +51,16 @@ def save(path: PathLike, model: Any) -> None:
         if array.dtype not in DTYPES.values() or not _is_finite(array):
             raise InputError(f"cannot save a model whose {name} is not finite float32 or float64")
     settings = {f.name: getattr(model, f.name) for f in dataclasses.fields(model) if f.metadata == STATIC}
+    unused = [
+        f.name
+        for f in dataclasses.fields(model)
+        if f.name in SINCE_VERSION_2 and getattr(model, f.name) is f.default
+    ]
+    newer = any(hasattr(model, name) and name not in unused for name in SINCE_VERSION_2)
+    settings = {name: value for name, value in settings.items() if name not in unused}
     metadata = {
         "format": "dtprob",
-        "format_version": str(FORMAT_VERSION),
+        "format_version": str(2 if newer else 1),
         "family": family,
         "fps": json.dumps(settings.pop("fps")),
         "settings": json.dumps(settings),
@@ -103,14 +90,14 @@ def load(path: PathLike) -> Any:
                 raise ValueError("arrays are missing or were added")
             arrays = {name: _read_array(path, file, name, checksums[name]) for name in checksums}
         settings = json.loads(metadata["settings"]) | {"fps": json.loads(metadata["fps"])}
-        return _build(family, arrays, settings)
+        return _build(family.cls, arrays, settings)
     except (safetensors.SafetensorError, OSError, ValueError, TypeError, KeyError, IndexError) as error:
         raise FileError(
-            f"{path} is not a dtprob model, or is damaged ({reason(error)}); make one with `dtprob fit`"
+            f"{path} is not a dtprob model, or is damaged ({reason(error)}); fit and save it again"
         ) from None
 
 
-def _check_header(path: Path, metadata: dict[str, str]) -> Any:
+def _check_header(path: Path, metadata: dict[str, str]) -> Family:
     if metadata.get("format") != "dtprob":
         raise ValueError("it holds other tensors")
     version = int(metadata["format_version"])
@@ -156,6 +143,10 @@ def _build(cls: Any, arrays: dict[str, jax.Array], settings: dict[str, Any]) -> 
     for part in {name.partition(".")[0] for name in arrays if "." in name}:
         prefix = f"{part}."
         inner = {name.removeprefix(prefix): a for name, a in arrays.items() if name.startswith(prefix)}
+        if isinstance(hints[part], typing.TypeVar):  # a model of the family that this one is fitted as
+            hints[part] = next(
+                FAMILIES[f.fitted_as].cls for f in FAMILIES.values() if f.fitted_as and f.cls is cls
+            )
         optional = type(None) in typing.get_args(hints[part])
         fields[part] = _build(typing.get_args(hints[part])[0] if optional else hints[part], inner, {})
     if numbered:

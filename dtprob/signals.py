@@ -76,11 +76,11 @@ def as_signals(signals: Any, kind: str | None) -> list[np.ndarray]:
     return [np.broadcast_to(signal, (*signal.shape[:-1], channels)) for signal in checked]
 
 
-def draw_shape(own: tuple[int, ...], length: int | None, size: Any) -> tuple[int, ...]:
+def draw_shape(source_shape: tuple[int, ...], length: int | None, size: Any) -> tuple[int, ...]:
     """The shape of a draw without its channels. What is not asked for is as in the source."""
-    if len(own) == 1 and size is not None:
+    if len(source_shape) == 1 and size is not None:
         raise InputError("a sound has no size; give its length in samples")
-    if len(own) == 2 and length is not None:
+    if len(source_shape) == 2 and length is not None:
         raise InputError("an image has no length; give size=(width, height)")
-    time = own[: len(own) % 2] if length is None else (check_count("num_frames", length),)
-    return (*time, *(own[len(time) :] if size is None else check_size(size)[::-1]))
+    time = source_shape[: len(source_shape) % 2] if length is None else (check_count("num_frames", length),)
+    return (*time, *(source_shape[len(time) :] if size is None else check_size(size)[::-1]))

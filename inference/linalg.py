@@ -112,3 +112,10 @@ def log_det_triangular(matrix: Float[Array, "... n n"]) -> Float[Array, "..."]:
 def column_sum(data: Float[Array, "T ..."]) -> Float[Array, "..."]:
     """The sum over the first axis, as a product: XLA's CPU reduction along it is ten times slower."""
     return jnp.tensordot(jnp.ones(len(data), data.dtype), data, 1)
+
+
+def covariance_factor(covariance: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """S with S S' = `covariance`, which may be singular. It is accurate whatever each variable's unit."""
+    variances = jax.lax.stop_gradient(jnp.diagonal(covariance))
+    scales = jnp.sqrt(jnp.where(variances > 0, variances, 1))
+    return scales[:, None] * psd_sqrt(covariance / scales[:, None] / scales)

@@ -12,7 +12,9 @@ JITTED = type(jax.jit(abs))
 
 def holders():
     for module in pkgutil.walk_packages(dtprob.__path__, "dtprob."):
-        if module.name.startswith(("dtprob.inference", "dtprob.models", "dtprob.transforms")):
+        if module.name.startswith(
+            ("dtprob.distributions", "dtprob.inference", "dtprob.models", "dtprob.transforms")
+        ):
             module = importlib.import_module(module.name)
             yield module
             yield from (

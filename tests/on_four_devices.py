@@ -9,10 +9,11 @@ from jax.sharding import NamedSharding, PartitionSpec
 from numpy.testing import assert_allclose
 
 import dtprob
-from dtprob.inference import layered, lds_em
-from dtprob.models import pixels, played
-from dtprob.models.dynamic import distribution
+from dtprob.distributions.batched import BatchedDistribution
+from dtprob.inference.layers import layered
+from dtprob.inference.lds import lds_em
 from dtprob.models.layered import start
+from dtprob.models.shared import autoregressive, pixels
 
 jax.config.update("jax_num_cpu_devices", 4)
 MESH = jax.make_mesh((4,), ("rows",))
@@ -54,8 +55,8 @@ def assert_same(spread, single):
 
 
 def test_the_closed_form_the_likelihood_and_draws(exchanges, tmp_path):
-    fit, score = exchanges(pixels, "_map_shards"), exchanges(distribution, "_log_likelihood")
-    draw = exchanges(played, "_show")
+    fit, score = exchanges(pixels, "_map_shards"), exchanges(BatchedDistribution, "_scores")
+    draw = exchanges(autoregressive, "_show")
     spread, single = (dtprob.DynamicTexture.fit(frames, state_dim=4) for frames in (SHARDED, CLIP))
     assert spread.log_prob(SHARDED) == pytest.approx(float(single.log_prob(CLIP)), rel=1e-4)
     assert_same(spread, single)

@@ -1,5 +1,7 @@
 """Plain float64 mathematics that shares no code with dtprob."""
 
+import itertools
+
 import numpy as np
 import scipy.linalg
 
@@ -79,3 +81,63 @@ def dense_posterior(transition, factor, loadings, noise_variance, deviations, we
         (gain @ values).reshape(count, n),
         (prior - gain @ emit @ prior).reshape(count, n, count, n),
     )
+
+
+def dense_system(system, count):
+    """The mean and covariance of a `LinearSystem`'s states, (T d,), and of its values, (T N,), and their link."""
+    transition, factor, loadings, noise, mean, first, spread = (
+        None if a is None else np.asarray(a, float) for a in system
+    )
+    big, process = companion(transition, factor)
+    d = len(big)
+    spread = scipy.linalg.solve_discrete_lyapunov(big, process) if spread is None else spread
+    powers = [np.linalg.matrix_power(big, t) for t in range(count)]
+    responses = np.block([[powers[s - t] * (s >= t) for t in range(count)] for s in range(count)])
+    centre = responses[:, :d] @ (np.zeros(d) if first is None else first)
+    states = responses @ scipy.linalg.block_diag(spread, *[process] * (count - 1)) @ responses.T
+    emit = np.kron(np.eye(count), np.pad(loadings, ((0, d - len(loadings)), (0, 0))).T)
+    each = [np.broadcast_to(a, (count, loadings.shape[1])).ravel() for a in (mean, noise)]
+    return (centre, states), (each[0] + emit @ centre, emit @ states @ emit.T + np.diag(each[1])), emit
+
+
+def dense_inference(system, values):
+    """The log likelihood of (T, N) values with NaN, and the states' mean (T, d) and covariance (T, d, T, d)."""
+    (centre, states), (mean, covariance), emit = dense_system(system, len(values))
+    seen = ~np.isnan(np.ravel(values))
+    inner, deviations = covariance[seen][:, seen], (np.ravel(values) - mean)[seen]
+    gain = np.linalg.solve(inner, emit[seen] @ states).T
+    total = -(deviations @ np.linalg.solve(inner, deviations) + np.linalg.slogdet(2 * np.pi * inner)[1]) / 2
+    means = (centre + gain @ deviations).reshape(len(values), -1)
+    return total, means, (states - gain @ emit[seen] @ states).reshape(means.shape * 2)
+
+
+def chain_paths(initial, transition, log_likelihoods):
+    """Every path of a Markov chain, and its joint log probability with the evidence."""
+    count, states = log_likelihoods.shape
+    paths = np.array(list(itertools.product(range(states), repeat=count)))
+    with np.errstate(divide="ignore"):
+        prior = np.log(initial[paths[:, 0]] * transition[paths[:, :-1], paths[:, 1:]].prod(1))
+    return paths, prior + log_likelihoods[np.arange(count), paths].sum(1)
+
+
+def potts_energies(logits, coupling):
+    """Every labelling of an (H, W) or (T, H, W) grid, and its log weight. `coupling` is as for `potts_sweep`."""
+    *grid, layers = logits.shape
+    steps = [(0, 1), (1, -1), (1, 0), (1, 1)]
+    steps = steps if len(grid) == 2 else [*((0, *step) for step in steps), (1, 0, 0)]
+    coupling = np.broadcast_to(coupling, (len(steps), *grid))
+    labellings = np.array(list(itertools.product(range(layers), repeat=np.prod(grid)))).reshape(-1, *grid)
+    energies = np.zeros(len(labellings))
+    for place in np.ndindex(*grid):
+        energies += logits[place][labellings[:, *place]]
+        for edge, step in enumerate(steps):
+            other = np.add(place, step)
+            if ((other >= 0) & (other < grid)).all():
+                energies += coupling[edge][place] * (labellings[:, *place] == labellings[:, *other])
+    return labellings, energies
+
+
+def chain_z_scores(draws, expected):
+    """From 40 batch means, since the draws come from a Markov chain."""
+    batches = np.asarray(draws, float).reshape(40, -1, *np.shape(draws)[1:]).mean(1)
+    return (batches.mean(0) - expected) / (batches.std(0, ddof=1) / np.sqrt(40))

@@ -15,7 +15,7 @@ from test_em import POLES, system, with_gaps
 
 import dtprob
 from dtprob import DynamicTexture
-from dtprob.inference.stable import stable_dynamics, unconstrain
+from dtprob.inference.lds.stable import stable_dynamics, unconstrain
 from dtprob.models.dynamic import bayes
 
 KEY = jax.random.key(0)

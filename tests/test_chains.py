@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.special import logsumexp
 
-from dtprob.inference import chains
+from dtprob.inference.discrete import chains
 
 STATES, KINDS = 4, np.array([0, 0, 0, 1], np.int32)
 PATHS = np.array(list(itertools.product(range(STATES), repeat=len(KINDS) + 1)), np.int32)

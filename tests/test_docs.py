@@ -55,7 +55,8 @@ def test_the_commands_parse_and_the_links_lead_somewhere():
 
 def test_the_references_are_whole():
     api, manual = ((ROOT / "docs" / name).read_text() for name in ("api.md", "command-line.md"))
-    assert [name for name in dtprob.__all__ if f"`{name}`" not in api] == []
+    names = [*dtprob.__all__, *dtprob.distributions.__all__, *dtprob.inference.__all__]
+    assert [name for name in names if f"`{name}`" not in api] == []
     commands = typer.main.get_command(app).commands.values()
     flags = {option.opts[0] for command in commands for option in command.params if option.opts[0][0] == "-"}
     assert [flag for flag in flags - {"--output", "--blend"} if flag not in manual] == []

@@ -13,9 +13,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import dtprob
 from dtprob import DtprobError, DtprobWarning, DynamicTexture
-from dtprob.inference import lds_em
-from dtprob.inference.em import Stopping, maximise
-from dtprob.inference.tiles import tile_columns
+from dtprob.inference.iteration import Stopping, maximise
+from dtprob.inference.lds import lds_em
+from dtprob.inference.lds.tiles import tile_columns
 from dtprob.models.dynamic import em
 from dtprob.models.dynamic.closed_form import fit_closed_form
 

@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 from jax.test_util import check_grads
 from numpy.testing import assert_allclose
 
-from dtprob.inference import subspace
-from dtprob.inference.autoregression import RIDGE, correlation_time, least_squares, yule_walker
-from dtprob.inference.dynamics import Dynamics, stationary_covariance
+from dtprob.inference.lds import subspace
+from dtprob.inference.lds.autoregression import RIDGE, correlation_time, least_squares, yule_walker
+from dtprob.inference.lds.dynamics import Dynamics, stationary_covariance
 from dtprob.inference.linalg import psd_sqrt
 
 seeds = st.integers(0, 2**32 - 1)

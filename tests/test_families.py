@@ -4,12 +4,14 @@ import contextlib
 import functools
 import itertools
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 import jax
 import kernels
 import numpy as np
+import numpyro
 import pytest
 import safetensors.numpy
 from numpy.testing import assert_allclose, assert_array_equal
@@ -19,13 +21,14 @@ from numpyro.infer.util import log_density
 
 import dtprob
 from dtprob.cli import families
-from dtprob.inference.merging import paths
-from dtprob.modelfile import FAMILIES as STORED
-from dtprob.models import pixels
+from dtprob.families import FAMILIES as STORED
 from dtprob.models.layered import start
+from dtprob.models.shared import pixels
 from dtprob.scenes.render import face_landmarks
 
-KEY, SIZE, LENGTH, DRAWN, DRAWS = jax.random.key(0), (47, 33), 70, 6, 24
+KEY, SIZE, LENGTH, DRAWN, DRAWS = jax.random.key(0), (47, 33), 70, 6, 48
+# Standard errors by which any of eight statistics may differ.
+AGREEMENT = 4
 
 
 class Family(NamedTuple):
@@ -46,6 +49,7 @@ FAMILIES = {
     "tree": Family(dtprob.TreeTexture, "flame", {}),
     "stitched": Family(dtprob.StitchedTexture, "flame", {}),
 }
+RELEASED = sorted(Path(__file__).parent.glob("released/*/*.dtprob"))
 every_family = pytest.mark.parametrize("name", FAMILIES)
 
 
@@ -72,7 +76,12 @@ def model_of(name):
 
 
 def test_the_table_is_whole():
-    assert set(FAMILIES) == set(families.FAMILIES) - {"ar"} == set(STORED) - {"bayesian-lds"}
+    assert (
+        set(FAMILIES)
+        == {error.split()[0] for error in PLANTED}
+        == set(families.MODELS) - {"ar"}
+        == set(STORED) - {"bayesian-lds"}
+    )
 
 
 @every_family
@@ -105,29 +114,115 @@ def test_a_new_seed_or_chunk_compiles_nothing(name, caplog):
         assert caplog.records
 
 
+@functools.cache
+def sampled(name):
+    noise = {} if name in ("tree", "stitched") else {"noise": True}
+    draw = jax.jit(jax.vmap(lambda m, key: m.sample(key, DRAWN, **noise), (None, 0)))
+    videos = np.asarray(draw(model_of(name), jax.random.split(KEY, DRAWS)))
+    assert (
+        np.abs(videos[1] - model_of(name).sample(jax.random.split(KEY, DRAWS)[1], DRAWN, **noise)).mean()
+        < 1e-3
+    )
+    return videos
+
+
+def fitted_program(model):
+    return handlers.condition(model.program, {"labels": model.labels} if hasattr(model, "labels") else {})
+
+
+@jax.jit
+def predicted(model):
+    return Predictive(fitted_program(model), num_samples=DRAWS)(jax.random.key(1), DRAWN)
+
+
+@jax.jit
+def density(model, latent, video):
+    return log_density(model.program, (DRAWN, video), {}, latent)[0]
+
+
+def statistics(name, videos):
+    """For each video: its level, contrast, skew, speed and detail, how far it strays, and which way it runs."""
+    source = scene(FAMILIES[name].scene) / 255
+    videos, centred = np.clip(videos, 0, 1), (source - source.mean(0)).reshape(LENGTH, -1)
+    deviations, outside = videos - source.mean(0), np.maximum(videos - source.max(0), source.min(0) - videos)
+    steps = np.diff(videos, axis=1) ** 2
+    values = [
+        deviations,
+        deviations**2,
+        deviations**3,
+        steps,
+        steps * source.std(0),
+        np.diff(videos, axis=2) ** 2,
+        outside > 0.02,
+    ]
+    # The area that a path sweeps among the source's components changes its sign when time is reversed.
+    basis = np.linalg.svd(centred, full_matrices=False)[2][:20].T
+    known, paths = centred @ basis, deviations.reshape(DRAWS, DRAWN, -1) @ basis
+    turning = known[1:].T @ known[:-1] - known[:-1].T @ known[1:]
+    swept = np.einsum("dti,ij,dtj->d", paths[:, 1:], turning, paths[:, :-1])
+    return np.stack([*(value.mean((1, 2, 3, 4)) for value in values), swept], 1)
+
+
+def disagreement(name, program_model):
+    """The largest z-score between the statistics of `sample`, and those of this model's `program`."""
+    ours, theirs = (
+        statistics(name, np.asarray(v)) for v in (sampled(name), predicted(program_model)["video"])
+    )
+    return np.max(
+        np.abs(ours.mean(0) - theirs.mean(0)) / np.sqrt((ours.var(0) + theirs.var(0) + 1e-20) / DRAWS)
+    )
+
+
 @every_family
 def test_jit_and_vmap_pass_through_and_the_program_has_the_law_of_sample(name):
-    model, keys = model_of(name), jax.random.split(KEY, DRAWS)
-    noise = {} if name in ("tree", "stitched") else {"noise": True}
-    sampled = np.asarray(
-        jax.jit(jax.vmap(lambda m, key: m.sample(key, DRAWN, **noise), (None, 0)))(model, keys)
-    )
-    assert np.abs(sampled[1] - model.sample(keys[1], DRAWN, **noise)).mean() < 1e-3
-
-    def program(model):
-        return handlers.condition(model.program, {"labels": model.labels} if hasattr(model, "labels") else {})
-
-    sites = jax.jit(lambda m: Predictive(program(m), num_samples=DRAWS)(KEY, DRAWN))(model)
-    centre = scene(FAMILIES[name].scene).mean(0) / 255
-    for statistic in (lambda v: v, lambda v: (v - centre) ** 2, lambda v: np.diff(v, axis=1) ** 2):
-        ours, theirs = (
-            statistic(np.clip(v, 0, 1)).mean((1, 2, 3, 4)) for v in (sampled, np.asarray(sites["video"]))
-        )
-        assert abs(ours.mean() - theirs.mean()) < 4 * np.sqrt((ours.var() + theirs.var()) / DRAWS)
-
-    density = jax.jit(lambda m, latent, video: log_density(m.program, (DRAWN, video), {}, latent)[0])
+    model = model_of(name)
+    assert disagreement(name, model) < AGREEMENT
+    sites = predicted(model)
     latent = {site: values[0] for site, values in sites.items() if site != "video"}
     assert np.inf > density(model, latent, sites["video"][0]) > density(model, latent, sites["video"][1])
+
+
+PLANTED = {
+    "lds without its palette": lambda m: replace(m, palette=None),
+    "lds reversed": lambda m: m.reversed(),
+    "layered reversed": lambda m: m.reversed(),
+    "approx-layered with a shorter memory": lambda m: replace(m, transition=0.9 * m.transition),
+    "multiscale without its tone curve": lambda m: replace(m, curve=None),
+    "periodic reversed": lambda m: m.reversed(),
+    "appearance without its warp": lambda m: replace(m, shape_loadings=0 * m.shape_loadings),
+    "tree reversed": lambda m: replace(m, sources=(m.sources[0][::-1],)),
+    "stitched reversed": lambda m: replace(m, footage=m.footage[::-1], previews=m.previews[::-1]),
+}
+
+
+@pytest.mark.parametrize("error", PLANTED)
+def test_an_error_planted_in_the_program_is_caught(error):
+    name = error.split()[0]
+    assert disagreement(name, PLANTED[error](model_of(name))) > AGREEMENT
+
+
+@every_family
+def test_a_program_runs_in_a_plate(name):
+    def in_a_plate(model, obs=None):
+        with numpyro.plate("clips", 2):
+            fitted_program(model)(DRAWN, obs)
+
+    @jax.jit
+    def both(model, sites):
+        latent = {site: values[:2] for site, values in sites.items() if site != "video"}
+        return log_density(in_a_plate, (model, sites["video"][:2]), {}, latent)[0]
+
+    model = model_of(name)
+    drawn = jax.eval_shape(
+        lambda: handlers.trace(handlers.seed(in_a_plate, 0)).get_trace(model)["video"]["value"]
+    )
+    assert drawn.shape == (2, DRAWN, *model.frame_shape)
+    sites = predicted(model)
+    each = [
+        density(model, {s: v[i] for s, v in sites.items() if s != "video"}, sites["video"][i])
+        for i in range(2)
+    ]
+    assert_allclose(both(model, sites), sum(each), rtol=1e-3)
 
 
 @every_family
@@ -140,17 +235,21 @@ def test_a_file_gives_the_same_model_and_every_model_plots(name, tmp_path):
     assert dtprob.plot(loaded, [1.0, 2.0]).axes[-1].get_title() == "progress of the fit"
 
 
-@pytest.mark.parametrize("family", STORED)
-def test_files_of_format_1_open_whole(family):
-    path = Path(__file__).parent / "released" / "1" / f"{family}.dtprob"
+def test_every_family_has_a_released_file():
+    assert {path.stem for path in RELEASED} == set(STORED)
+
+
+@pytest.mark.parametrize("path", RELEASED, ids=lambda path: f"{path.parent.name}-{path.stem}")
+def test_released_files_open_whole_and_give_the_same_draw(path):
+    family = path.stem
     model, stored = dtprob.load(path), safetensors.numpy.load_file(path)
     held = {
         jax.tree_util.keystr(k, simple=True, separator="."): v for k, v in jax.tree.leaves_with_path(model)
     }
-    assert (type(model), model.fps, held.keys()) == (STORED[family], 12, stored.keys())
+    assert (type(model), model.fps, held.keys()) == (STORED[family].cls, 12, stored.keys())
     for name, array in stored.items():
         assert_array_equal(held[name], array)
-    assert jax.eval_shape(lambda: model.sample(KEY, 2)).shape == (2, *model.frame_shape)
+    assert_allclose(model.sample(KEY, 4), np.load(path.with_name("draws.npz"))[family], atol=1e-3)
 
 
 @every_family
@@ -185,7 +284,7 @@ def test_bad_frames_are_named(name, monkeypatch):
     with pytest.raises(dtprob.DtprobError, match="DTPROB_MEMORY_GB"):
         model.sample(KEY, 10**9)
     monkeypatch.setenv("DTPROB_MEMORY_GB", "0.0001")
-    with pytest.raises(dtprob.DtprobError, match="--resize"):
+    with pytest.raises(dtprob.DtprobError, match="`resize`"):
         fit(name, clip).sample(KEY, 1)
 
 
@@ -213,6 +312,23 @@ def run_the_other_kernels():
     for name in ("layered", "approx-layered"):
         layers = FAMILIES[name].cls.fit(clip, layers=1, state_dim=1, method="gibbs", max_iterations=0)
         trace(layers.log_prob, clip)
+        kernel = layers.gibbs_kernel()
+        trace(lambda kernel=kernel: kernel.sample(kernel.init(KEY, 0, None, (12, clip), {}), (12, clip), {}))
+    series, parts = clip[:, 0, :, 0], dtprob.inference
+    system = parts.closed_form(series, 1)
+    linear = dtprob.distributions.LinearDynamicalSystem(**system._asdict(), num_steps=12)
+    trace(
+        lambda: (
+            parts.em_step(system, series),
+            parts.kalman_filter(system, series),
+            parts.kalman_smoother(system, series),
+            parts.filter_step(system, parts.initial_belief(system), series[0]),
+            parts.forward_backward(np.ones(8) / 8, np.eye(8), series),
+            parts.potts_mean_field(clip[0], 1.0),
+            linear.mean,
+            linear.entropy(),
+        )
+    )
     for method in ("flow", "em"):
         field = dtprob.MultiscaleTexture.fit(clip, tile=4, state_dim=2, method=method, max_iterations=0)
         field.log_prob(clip)
@@ -220,7 +336,7 @@ def run_the_other_kernels():
         posterior.std(), posterior.sample(KEY), field.sample(KEY, 4, loop=True)
     points = np.where(seen[:, None, None], face_landmarks(12, (8, 8)), np.nan)
     dtprob.propose_landmarks(clip, points[:, :12:3])
-    trace(lambda: paths.merge(KEY, [np.ones((1, 2, 1)), np.ones((1, 4, 1))], np.ones(1), np.ones(1)))
+    trace(lambda: parts.merge_trees(KEY, [[np.ones(2), np.ones(4)]], 1.0))
     mesh = jax.sharding.Mesh(jax.devices()[:1], "rows")
     trace(lambda: pixels._map_shards(jax.tree_util.Partial(lambda block: (block, block.sum())), [clip], mesh))
     trace(lambda: model_of("stitched").sample(KEY, 40, loop=True))

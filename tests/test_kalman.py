@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 from jax.test_util import check_grads
 from numpy.testing import assert_allclose
 
-from dtprob.inference import kalman, kalman_parallel
-from dtprob.inference.dynamics import Dynamics
-from dtprob.inference.evidence import collapse
+from dtprob.inference.lds import kalman, kalman_parallel
+from dtprob.inference.lds.dynamics import Dynamics
+from dtprob.inference.lds.evidence import collapse
 
 FORMS = pytest.mark.parametrize("form", [kalman, kalman_parallel], ids=["sequential", "parallel"])
 

@@ -14,10 +14,11 @@ from numpy.testing import assert_allclose
 from numpyro.infer import MCMC
 from numpyro.infer.util import log_density
 
-from dtprob import ApproximateLayeredTexture, LayeredTexture, Potts
-from dtprob.inference import layered, pixel_processes, potts
+from dtprob import ApproximateLayeredTexture, DtprobError, LayeredTexture, Potts
+from dtprob.inference.discrete import potts
+from dtprob.inference.layers import layered, pixel_processes
 from dtprob.models.layered import approximate, engine
-from dtprob.models.layered.base import label_prior
+from dtprob.models.layered.fitting import field_prior
 from dtprob.models.layered.start import centre
 
 KEY, SHAPE, FRAMES = jax.random.key(0), (2, 3), 4
@@ -52,19 +53,23 @@ def log_potts(labels):
     return sum(np.log(POTENTIALS[int(labels[a] != labels[b])]) for a, b in pairs) - 6 * np.log(2)
 
 
-def dense(model, layer, pixels):
+def dense(model, layer, pixels, video=VIDEO):
     """`reference.dense_posterior` for some pixels under one layer."""
     parts = model.loadings[layer].reshape(2, 6), model.noise_variance[layer].ravel()
-    deviations = VIDEO.reshape(FRAMES, 6) - 0.5
+    deviations = video.reshape(FRAMES, 6) - 0.5
     return reference.dense_posterior(
-        model.transition[layer], model.process_factor[layer], *parts, deviations, np.ravel(pixels)
+        model.transition[layer],
+        model.process_factor[layer],
+        *parts,
+        deviations,
+        np.ravel(pixels) * ~np.isnan(deviations),
     )
 
 
-def log_likelihoods(model):
+def log_likelihoods(model, video=VIDEO):
     if isinstance(model, LayeredTexture):
-        return np.array([sum(dense(model, j, z == j)[0] for j in range(2)) for z in LABELLINGS])
-    each = np.array([[dense(model, j, pixel)[0] for pixel in np.eye(6)] for j in range(2)])
+        return np.array([sum(dense(model, j, z == j, video)[0] for j in range(2)) for z in LABELLINGS])
+    each = np.array([[dense(model, j, pixel, video)[0] for pixel in np.eye(6)] for j in range(2)])
     return each[LABELLINGS.reshape(-1, 6), np.arange(6)].sum(1)
 
 
@@ -74,12 +79,6 @@ def exact(model):
     return scipy.special.logsumexp(joint) - 11 * np.log(POTENTIALS[1]), np.tensordot(
         scipy.special.softmax(joint), LABELLINGS, 1
     )
-
-
-def z_scores(draws, expected):
-    """From 40 batch means, since the draws come from a Markov chain."""
-    batches = np.asarray(draws, float).reshape(40, -1, *np.shape(draws)[1:]).mean(1)
-    return (batches.mean(0) - expected) / (batches.std(0, ddof=1) / np.sqrt(40))
 
 
 def test_the_potts_density_and_its_draws():
@@ -95,19 +94,64 @@ def test_the_potts_density_and_its_draws():
 
 def test_bonds_add_to_their_own_edges():
     rng = np.random.default_rng(0)
-    vertical, horizontal, z = rng.random((1, 3)), rng.random((2, 2)), LABELLINGS[13]
-    found = potts.agreement(potts.indicators(z, 2), potts.with_bonds(0.0, vertical, horizontal))
+    bonds, z = rng.random((4, *SHAPE)) * [[[1]], [[0]], [[1]], [[0]]], LABELLINGS[13]
+    vertical, horizontal = bonds[2, :-1], bonds[0, :, :-1]
+    found = potts.agreement(potts.indicators(z, 2), potts.from_edges(bonds, SHAPE))
     assert_allclose(
         found, np.sum(vertical * (z[1:] == z[:-1])) + np.sum(horizontal * (z[:, 1:] == z[:, :-1])), rtol=1e-5
     )
 
 
-def test_gibbs_under_numpyro_matches_enumeration():
-    model = tiny()
+@pytest.mark.parametrize("family", [LayeredTexture, ApproximateLayeredTexture])
+def test_gibbs_under_numpyro_matches_enumeration(family):
+    """With a fit's additions to the prior, and with a value that is missing."""
+    rng, video = np.random.default_rng(2), VIDEO.copy()
+    model = tiny(family, label_logits=rng.normal(size=(*SHAPE, 2)), bonds=rng.normal(0, 0.5, (4, *SHAPE)))
+    video[1, 0, 2] = np.nan
+    prior = reference.potts_energies(np.asarray(model.label_logits), np.log(1.5) + np.asarray(model.bonds))[1]
+    likelihoods = log_likelihoods(model, video)
+    assert_allclose(model.log_prob(video, labels=LABELLINGS[22]), likelihoods[22], rtol=1e-4)
+    weights = scipy.special.softmax(prior + likelihoods)
     mcmc = MCMC(model.gibbs_kernel(), num_warmup=100, num_samples=20_000, progress_bar=False)
-    mcmc.run(KEY, FRAMES, obs=VIDEO)
-    assert mcmc.get_samples()["states"].shape == (20_000, FRAMES, 2, 2)
-    assert np.abs(z_scores(mcmc.get_samples()["labels"], exact(model)[1])).max() < 4.5
+    mcmc.run(KEY, FRAMES, obs=video)
+    labels, states = mcmc.get_samples()["labels"], mcmc.get_samples()["states"]
+    assert np.abs(reference.chain_z_scores(labels, np.tensordot(weights, LABELLINGS, 1))).max() < 4.5
+    if family is LayeredTexture:
+        states, means = states[:, :, 1], [dense(model, 1, z == 1, video)[1] for z in LABELLINGS]
+    else:
+        states, means = (
+            states[:, :, 0, 2, 0],
+            [dense(model, z[0, 2], np.eye(6)[2], video)[1] for z in LABELLINGS],
+        )
+    assert np.abs(reference.chain_z_scores(states, np.tensordot(weights, means, 1))).max() < 4.5
+
+
+@pytest.mark.parametrize("family", [LayeredTexture, ApproximateLayeredTexture])
+def test_the_kernel_refuses_what_the_program_would(family):
+    mcmc = MCMC(tiny(family).gibbs_kernel(), num_warmup=0, num_samples=1, progress_bar=False)
+    for count, obs, message in [
+        (3, VIDEO, "num_frames is 3"),
+        (4, None, "needs frames"),
+        (4, VIDEO * np.nan, "missing"),
+    ]:
+        with pytest.raises(DtprobError, match=message):
+            mcmc.run(KEY, count, obs=obs)
+
+
+def test_approximate_layers_fill_gaps_in_time():
+    model, labels, known = tiny(ApproximateLayeredTexture), LABELLINGS[22], np.array([1, 0, 0, 1], bool)
+    posterior = model.condition(VIDEO, labels=labels, observed=known)
+    layer, video = labels[0, 1], np.where(known[:, None, None, None], VIDEO, np.nan)
+    _, means, covariance = dense(model, layer, np.eye(6)[1], video)
+    loadings = np.asarray(model.loadings[layer, :, 0, 1, 0])
+    mean = 0.5 + means[1:3] @ loadings
+    covariance = loadings @ covariance[1:3, :, 1:3].swapaxes(1, 2) @ loadings
+    covariance += model.noise_variance[layer, 0, 1, 0].item() * np.eye(2)
+    assert_allclose(posterior.mean()[1:3, 0, 1, 0], mean, atol=1e-5)
+    assert_allclose(posterior.std()[:, 0, 1, 0], [0, *np.sqrt(np.diag(covariance)), 0], atol=1e-5)
+    draws = jax.jit(jax.vmap(posterior.sample))(jax.random.split(KEY, 5000))
+    reference.assert_moments(draws[:, 1:3, 0, 1, 0], mean, covariance)
+    assert_allclose(draws[0, known], VIDEO[known], atol=1e-6)
 
 
 def test_each_conditional_matches_the_numpyro_joint():
@@ -119,7 +163,7 @@ def test_each_conditional_matches_the_numpyro_joint():
         engine.as_data(jnp.asarray(VIDEO.reshape(FRAMES, 6) - 0.5)),
         engine.parameters_of(model),
     )
-    field, prior = potts.indicators(labels, 2), label_prior((2, *SHAPE), POTENTIALS)
+    field, prior = potts.indicators(labels, 2), field_prior((2, *SHAPE), POTENTIALS)
 
     draws = jax.jit(jax.vmap(lambda key: layered.sample_states(key, data, parameters, field, SETTINGS)))(
         jax.random.split(KEY, 20_000)
@@ -148,12 +192,12 @@ def test_the_joint_distribution_is_kept(planted):
     believed = dataclasses.replace(
         model, noise_variance=model.noise_variance * (0.5 if planted == "noise" else 1)
     )
-    prior = label_prior((2, *SHAPE), (0.66, 0.34) if planted == "coupling" else POTENTIALS)
+    prior = field_prior((2, *SHAPE), (0.66, 0.34) if planted == "coupling" else POTENTIALS)
     draws = geweke(model, engine.parameters_of(believed), prior)
     weights = scipy.special.softmax([log_potts(z) for z in LABELLINGS])
     powers = [np.trace(reference.autocovariances(a, b, 1)[0]) for a, b in zip(*model.dynamics, strict=True)]
     expected = [0.5, weights @ (LABELLINGS[:, 0, 0] == LABELLINGS[:, 1, 1]), *powers]
-    assert (np.abs(z_scores(draws, expected)).max() < 4.5) == (planted is None)
+    assert (np.abs(reference.chain_z_scores(draws, expected)).max() < 4.5) == (planted is None)
 
 
 @jax.jit
@@ -184,7 +228,7 @@ def bounds(step, fit, count=25):
 
 
 def test_the_bound_rises_and_stays_below_the_evidence(float64):
-    model, prior = tiny(), label_prior((2, *SHAPE), POTENTIALS)
+    model, prior = tiny(), field_prior((2, *SHAPE), POTENTIALS)
     data = engine.as_data(jnp.asarray(VIDEO.reshape(FRAMES, 6) - 0.5))
     fit = layered.Fit(engine.parameters_of(model), jnp.full((2, *SHAPE), 0.5))
     assert (
@@ -201,7 +245,7 @@ def test_the_bound_rises_and_stays_below_the_evidence(float64):
 @pytest.mark.parametrize("kind", ["default", "paper", "approximate", "approximate-paper"])
 def test_the_bound_never_falls_while_learning(float64, flame, kind):
     centred = centre([flame[:14, 18:24, 20:26, :1], flame[30:44, 18:24, 20:26, :1]])
-    field, prior = potts.indicators(np.arange(36).reshape(6, 6) // 20, 2), label_prior((2, 6, 6), POTENTIALS)
+    field, prior = potts.indicators(np.arange(36).reshape(6, 6) // 20, 2), field_prior((2, 6, 6), POTENTIALS)
     if "approximate" in kind:
         bound, first = (
             approximate._bind(centred),
@@ -228,7 +272,7 @@ def test_approximate_layers_against_enumeration(tied):
             model, loadings=directions * np.sqrt(model.noise_variance[:, None]), tied=True
         )
     assert_allclose(model.log_prob(VIDEO, labels=LABELLINGS[22]), log_likelihoods(model)[22], rtol=1e-4)
-    clips, prior = [jnp.asarray(VIDEO.reshape(FRAMES, 6) - 0.5)], label_prior((2, *SHAPE), POTENTIALS)
+    clips, prior = [jnp.asarray(VIDEO.reshape(FRAMES, 6) - 0.5)], field_prior((2, *SHAPE), POTENTIALS)
     fit, (evidence, marginals) = layered.Fit(model._parameters(), jnp.full((2, *SHAPE), 0.5)), exact(model)
     improved = pixel_processes.variational_step(clips, prior, fit, 0.0, False)[1]
     assert evidence - 1 < pixel_processes.variational_step(clips, prior, improved, 0.0, False)[0] < evidence
@@ -238,4 +282,4 @@ def test_approximate_layers_against_enumeration(tied):
         return chain, chain.fit.probabilities[1]
 
     draws = jax.lax.scan(step, layered.Chain(fit, potts.indicators(LABELLINGS[0], 2), KEY), length=2000)[1]
-    assert np.abs(z_scores(draws, marginals)).max() < 4.5
+    assert np.abs(reference.chain_z_scores(draws, marginals)).max() < 4.5

@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import multivariate_normal
 
-from dtprob.inference.dynamics import Dynamics
+from dtprob.inference.lds.dynamics import Dynamics
 from dtprob.inference.multiscale import flow, mean_field, quadtree
 from dtprob.inference.multiscale.process import Level, Tree
 from dtprob.inference.multiscale.tree_em import Estimate, em_step

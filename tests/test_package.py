@@ -1,25 +1,50 @@
 """The layout: which way imports run, and what gets installed."""
 
 import ast
+import graphlib
+import inspect
 import os
+import re
 import shutil
 import subprocess
 import sys
 import zipfile
 from pathlib import Path
+from typing import Any
 
 import pytest
 
 import dtprob
+from dtprob.families import FAMILIES
 
 ROOT = Path(__file__).parents[1]
-BELOW_MODELS = ("dtprob.inference", "dtprob.transforms")
-SHARED = ("dtprob.buffers", "dtprob.checks", "dtprob.errors", "dtprob.frames", "dtprob.signals")
+BASE = ("dtprob.checks", "dtprob.errors", "dtprob.tracing")
+SHARED = (*BASE, "dtprob.buffers", "dtprob.frames", "dtprob.signals")
+BELOW_MODELS = (
+    "dtprob.distributions",
+    "dtprob.inference",
+    "dtprob.transforms",
+    "dtprob.models.shared",
+    *SHARED,
+)
+# These families are built on the dynamic texture itself. No other imports a second family.
+BUILT_ON = {
+    "appearance": ("dtprob.models.dynamic.texture",),
+    "layered": ("dtprob.models.dynamic.texture", "dtprob.models.dynamic.posterior"),
+}
 MAY_IMPORT = {
-    "inference": ("dtprob.inference",),
-    "dtprob/transforms": (*BELOW_MODELS, "dtprob.frames"),
+    "inference": ("dtprob.inference", *BASE),
+    "dtprob/distributions": ("dtprob.distributions", "dtprob.inference", *BASE),
+    "dtprob/transforms": ("dtprob.inference", "dtprob.transforms", "dtprob.frames"),
     "dtprob/camera": ("dtprob.camera", "dtprob.transforms.thumbnails", *SHARED),
-    "models": ("dtprob.models", *BELOW_MODELS, *SHARED),
+} | {
+    f"models/{name}": (f"dtprob.models.{name}", *BUILT_ON.get(name, ()), *BELOW_MODELS)
+    for name in sorted(file.parent.name for file in ROOT.glob("models/*/__init__.py"))
+}
+MODULES = {
+    "dtprob." + ".".join(file.relative_to(ROOT).with_suffix("").parts).removeprefix("dtprob."): file
+    for top in ("dtprob", "models", "inference")
+    for file in (ROOT / top).rglob("*.py")
 }
 INPUT_AND_OUTPUT = {"av", "imageio", "matplotlib", "os", "pathlib", "rich", "safetensors", "sys", "typer"}
 
@@ -39,8 +64,40 @@ def test_imports_run_one_way(folder, allowed):
             assert not (isinstance(node, ast.Name) and node.id in ("open", "print")), file
 
 
+def test_no_imports_run_in_a_circle():
+    """Those inside functions, and those for type checkers alone, count too."""
+    graph = {
+        module: MODULES.keys()
+        & {
+            name
+            for node in ast.walk(ast.parse(file.read_text()))
+            if isinstance(node, ast.ImportFrom)
+            for name in (node.module, *(f"{node.module}.{alias.name}" for alias in node.names))
+        }
+        for module, file in MODULES.items()
+    }
+    assert "dtprob.models.dynamic.bayes" in graph["dtprob.models.dynamic.texture"]
+    graphlib.TopologicalSorter(graph).prepare()
+
+
+def test_only_the_command_line_names_flags_and_commands():
+    naming = {m for m, file in MODULES.items() if re.search(r"(?<!-)--[a-z]|`dtprob [a-z]", file.read_text())}
+    assert naming
+    assert [module for module in naming if not module.startswith("dtprob.cli.")] == []
+
+
+@pytest.mark.parametrize("name", [name for name, family in FAMILIES.items() if not family.fitted_as])
+def test_a_fit_names_and_types_all_its_arguments(name):
+    signature = inspect.signature(FAMILIES[name].cls.fit)
+    assert signature.return_annotation not in (Any, signature.empty)
+    for parameter in signature.parameters.values():
+        assert parameter.kind is not parameter.VAR_KEYWORD
+        assert parameter.annotation not in (Any, parameter.empty), parameter
+
+
 def test_every_public_name_loads():
-    assert all(getattr(dtprob, name).__name__ == name for name in dtprob.__all__)
+    assert all(getattr(dtprob, name).__name__.removeprefix("dtprob.") == name for name in dtprob.__all__)
+    assert dtprob.Potts is dtprob.distributions.Potts
     assert not hasattr(dtprob, "nonsense")
 
 
@@ -54,12 +111,7 @@ def test_the_wheel_is_whole_and_runs_outside_the_checkout(tmp_path, flame):
     with zipfile.ZipFile(next(source.glob("dist/*.whl"))) as wheel:
         packed = {name for name in wheel.namelist() if name.endswith(".py")}
         wheel.extractall(tmp_path / "site")
-    modules = [
-        file.relative_to(ROOT)
-        for top in ("dtprob", "models", "inference")
-        for file in (ROOT / top).rglob("*.py")
-    ]
-    assert packed == {"dtprob/" + module.as_posix().removeprefix("dtprob/") for module in modules}
+    assert packed == {module.replace(".", "/") + ".py" for module in MODULES}
 
     environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
     dtprob.write_video(tmp_path / "in.npy", flame)

@@ -15,7 +15,7 @@ import dtprob
 from dtprob.inference.cycles.offsets import normal_frame
 from dtprob.inference.cycles.phase import find_period, one_cycle, track
 from dtprob.inference.cycles.spline import evaluate, fit_mixture, fit_spline
-from dtprob.inference.em import Stopping
+from dtprob.inference.iteration import Stopping
 from dtprob.transforms.optical_flow import optical_flow
 from dtprob.transforms.warps import extent
 

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from test_dynamic_texture import KEY, small_model
 
 import dtprob
-from dtprob.inference.playback import draw_loop
+from dtprob.inference.lds.playback import draw_loop
 
 
 @pytest.mark.parametrize("lags", [1, 2])

@@ -164,7 +164,7 @@ def test_a_burst_of_slow_motion_does_not_set_the_rate(tmp_path):
 
 def test_duplicates_get_a_notice_and_can_be_dropped(tmp_path):
     np.save(tmp_path / "a.npy", drifting(16)[np.arange(20) * 4 // 5])
-    with pytest.warns(DtprobWarning, match="--drop-duplicates"):
+    with pytest.warns(DtprobWarning, match="`drop_duplicates`"):
         read_video(tmp_path / "a.npy")
     video = read_video(tmp_path / "a.npy", drop_duplicates=True)
     assert_array_equal(video.frames, drifting(16))
@@ -217,7 +217,7 @@ def test_a_truncated_clip_is_never_shortened(tmp_path, suffix, share):
 def test_an_oversized_clip_is_refused_from_its_header(tmp_path, monkeypatch):
     path = mux(tmp_path / "a.avi", drifting(40), "mpeg4")
     monkeypatch.setenv("DTPROB_MEMORY_GB", "0.0001")
-    with pytest.raises(DtprobError, match=r"0\.000369 GB.*--resize"):
+    with pytest.raises(DtprobError, match=r"0\.000369 GB.*`resize`"):
         read_video(path)
     assert len(read_video(path, max_frames=5).frames) == 5
 

@@ -17,7 +17,7 @@ from scipy import ndimage
 import dtprob
 from dtprob import StitchedTexture
 from dtprob.frames import to_unit
-from dtprob.models.stitched.itinerary import jumps_of, law_of_times, plan_legs
+from dtprob.models.stitched.itinerary import SourceTimes, jumps_of, plan_legs
 
 KEY = jax.random.key(0)
 
@@ -33,8 +33,8 @@ def steps(clip):
 
 def source_times(model, count, ends, draws=200, variety=1.0):
     itinerary = plan_legs(model, count, ends)
-    law = law_of_times(jumps_of(model, itinerary, variety), itinerary)
-    return np.array([law.draw(key) for key in jax.random.split(KEY, draws)]), itinerary.hops
+    law = SourceTimes(jumps_of(model, itinerary, variety), itinerary)
+    return np.array([law.sample(key) for key in jax.random.split(KEY, draws)]), itinerary.hops
 
 
 @given(st.integers(8, 400), st.floats(0, 1), st.integers(2, 3000), st.sampled_from(["loop", "kept"]))
@@ -78,7 +78,7 @@ def test_the_chain_never_stutters_and_uses_the_whole_clip(stitched):
 
 def test_a_loop_is_the_endless_chain_given_that_it_returns(stitched):
     free, closed = (plan_legs(stitched, 45, ends) for ends in ("open", "loop"))
-    laws = [law_of_times(jumps_of(stitched, legs, 1.0), legs) for legs in (free, closed)]
+    laws = [SourceTimes(jumps_of(stitched, legs, 1.0), legs) for legs in (free, closed)]
     paths = source_times(stitched, 45, "loop", 12)[0]
     odds = [
         laws[0].log_prob(p) - jumps_of(stitched, free, 1.0).stationary[p[0]] - laws[1].log_prob(p)

@@ -75,7 +75,7 @@ def _extend_clip(
     from dtprob.cli.steadying import read_steady
     from dtprob.media.soundtracks import read_track
     from dtprob.media.writing import holds_sound
-    from dtprob.models.observations import complete_clips
+    from dtprob.models.shared.observations import complete_clips
     from dtprob.models.stitched.texture import stitch
 
     check_draw_output(output, (), "video")

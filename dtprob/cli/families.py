@@ -1,44 +1,26 @@
 """The models that the command line knows, and the flags that each takes."""
 
-from collections.abc import Iterable
-from typing import Any, NamedTuple
+import re
+from collections.abc import Collection, Iterable
+from typing import Any
 
 from dtprob.errors import InputError
+from dtprob.families import FAMILIES, family_name
 
-
-class Family(NamedTuple):
-    class_name: str
-    flags: str
-    """Those for fitting and sampling that not every model takes."""
-    iterative: tuple[str | None, ...] = ()
-    """The methods that report their progress. None is the default one."""
-
-
-_LINEAR = "method state_dim energy linear loop speed reverse"
-_LAYERS = "layers init independent paper"
-_LAYER_METHODS = (None, "variational", "gibbs")
-_DYNAMIC = Family("DynamicTexture", f"{_LINEAR} lags nearest", ("em", "svi"))
-FAMILIES = {
-    "lds": _DYNAMIC,
-    "ar": _DYNAMIC,
-    "layered": Family("LayeredTexture", f"{_LINEAR} {_LAYERS}", _LAYER_METHODS),
-    "approx-layered": Family("ApproximateLayeredTexture", f"method state_dim {_LAYERS}", _LAYER_METHODS),
-    "multiscale": Family("MultiscaleTexture", "method state_dim energy linear lags tile size loop", ("em",)),
-    "periodic": Family("PeriodicTexture", "method state_dim energy period loop speed reverse"),
-    "appearance": Family("AppearanceTexture", "state_dim energy linear lags landmarks loop speed reverse"),
-    "tree": Family("TreeTexture", "method weights percentile thresholds stray size loop"),
-    "stitched": Family("StitchedTexture", "loop keep_ends variety"),
+# The choices of --model. "ar" is "lds" with two lags.
+MODELS = {"lds": FAMILIES["lds"], "ar": FAMILIES["lds"]} | {
+    name: family for name, family in FAMILIES.items() if family.fitted_as is None
 }
 
 
 def takes(name: str, flag: str) -> bool:
-    return flag in FAMILIES[name].flags.split()
+    return flag in MODELS[name].options.split()
 
 
 def check_flags(name: str, given: Iterable[str]) -> None:
     """Refuse the flags that other models take, and this one does not."""
     for flag in given:
-        takers = [other for other in FAMILIES if takes(other, flag)]
+        takers = [other for other in MODELS if takes(other, flag)]
         if takers and name not in takers:
             raise InputError(
                 f"--{flag.replace('_', '-')} does not apply to {name}; use --model {' or '.join(takers[:3])}"
@@ -47,6 +29,19 @@ def check_flags(name: str, given: Iterable[str]) -> None:
 
 def name_of(model: Any) -> str:
     """The --model that makes a model like this one."""
-    class_name = type(getattr(model, "estimate", model)).__name__
-    name = next(name for name, family in FAMILIES.items() if family.class_name == class_name)
+    name = family_name(getattr(model, "estimate", model))
     return "ar" if name == "lds" and getattr(model, "estimate", model).lags > 1 else name
+
+
+def in_flags(message: object, flags: Collection[str]) -> str:
+    """A message of the library's, with its `arguments` and `Classes` as the command line names them."""
+    models = {family.class_name: name for name, family in reversed(MODELS.items())}
+
+    def translate(quoted: re.Match[str]) -> str:
+        name, value = quoted.groups()
+        if name in models:
+            return f"--model {models[name]}"
+        flag = f"--{name.replace('_', '-')}"
+        return quoted[0] if flag not in flags else flag if value is None else f"{flag} {value}"
+
+    return re.sub(r'`(\w+)(?:="([\w-]+)")?`', translate, str(message))

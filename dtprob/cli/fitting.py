@@ -8,9 +8,8 @@ from typing import Annotated, Any
 
 from typer import Option
 
-import dtprob
 from dtprob.checks import check_choice, check_positive
-from dtprob.cli.families import FAMILIES, check_flags
+from dtprob.cli.families import MODELS, check_flags
 from dtprob.cli.inputs import Inputs
 from dtprob.cli.landmarks import landmarks_of
 from dtprob.cli.options import Footage, Reading
@@ -36,7 +35,7 @@ class Fitting:
         str,
         Option(
             metavar="NAME",
-            help=f"One of {', '.join(FAMILIES)}. By default lds, or tree for images and sounds.",
+            help=f"One of {', '.join(MODELS)}. By default lds, or tree for images and sounds.",
             show_default=False,
         ),
     ] = ""
@@ -90,7 +89,7 @@ class Fitting:
     def __post_init__(self) -> None:
         settings = self._settings()
         if self.model:
-            check_choice("--model", self.model, FAMILIES)
+            check_choice("--model", self.model, MODELS)
             check_flags(self.model, settings)
         if self.energy is not None:
             check_positive("--energy", self.energy, 1)
@@ -167,9 +166,9 @@ class Fitting:
                 objectives.append(objective)
                 advance(0, f"fitting: iteration {iteration}, objective {objective:.6g}")
 
-            if self.method in FAMILIES[self.model].iterative:
+            if self.method in MODELS[self.model].iterative:
                 settings["callback"] = record
             if self.model == "tree":
                 settings["kind"] = inputs.kind
-            family = getattr(dtprob, FAMILIES[self.model].class_name)
+            family = MODELS[self.model].cls
             return family.fit(inputs.signals, fps=inputs.fps, **settings), objectives

@@ -12,6 +12,7 @@ from dtprob import __version__
 from dtprob.cli import demo, extension, landmarks, repair, reports, segmentation, synthesis
 from dtprob.cli.allocator import share_one_heap
 from dtprob.cli.cache import enable_cache
+from dtprob.cli.families import in_flags
 from dtprob.cli.terminal import say
 from dtprob.errors import DtprobError, DtprobWarning
 
@@ -52,13 +53,16 @@ def _top(
 
 def run(arguments: Sequence[str]) -> int:
     """Run one command line, and return its exit status."""
+    commands: Any = typer.main.get_command(app)
+    chosen = commands.commands.get(arguments[0]) if arguments else None
+    flags = [flag for option in getattr(chosen, "params", ()) for flag in option.opts]
     with warnings.catch_warnings():
         warnings.simplefilter("always", DtprobWarning)
-        warnings.showwarning = lambda message, *_: say(f"note: {message}")  # type: ignore[assignment]
+        warnings.showwarning = lambda message, *_: say(f"note: {in_flags(message, flags)}")  # type: ignore[assignment]
         try:
-            return typer.main.get_command(app).main(list(arguments), "dtprob", standalone_mode=False) or 0
+            return commands.main(list(arguments), "dtprob", standalone_mode=False) or 0
         except DtprobError as error:
-            say(f"error: {error}")
+            say(f"error: {in_flags(error, flags)}")
         except typer.TyperException as error:
             context = getattr(error, "ctx", None)
             message = getattr(error, "format_message", error.__str__)().rstrip(".")

@@ -106,7 +106,7 @@ def _decode(
 
 def _ends_early(path: Path, count: int) -> FileError:
     return FileError(
-        f"{path} is truncated or damaged after {count} frames; replace it, or stop earlier with --max-frames"
+        f"{path} is truncated or damaged after {count} frames; replace it, or stop earlier with `max_frames`"
     )
 
 

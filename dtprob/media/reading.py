@@ -25,7 +25,7 @@ from dtprob.media.notebook import embed
 from dtprob.media.source import Frames, Source
 from dtprob.media.writing import write_video
 
-SMALLER = "use --resize, --crop or --max-frames"
+SMALLER = "use `resize`, `crop` or `max_frames`"
 # Frames are gathered in pages of this size, which any allocator hands back to the system when they are freed.
 PAGE_BYTES = 2**26
 SHOWN_FRAMES = 750
@@ -114,7 +114,7 @@ def read_timed(
     elif repeated.mean() >= timing.FEWEST_REPEATS:
         notify(
             f"{repeated.sum()} of the {len(frames)} frames of {path} repeat the one before, which a model "
-            "learns as stutter; --drop-duplicates leaves them out",
+            "learns as stutter; `drop_duplicates` leaves them out",
             2,
         )
     return Video(_stack(frames), fps), times[0] or 0.0
@@ -155,7 +155,7 @@ def open_part(
             yield frame._replace(pixels=grey_frame(pixels) if grey else pixels)
         if first is None:
             raise FileError(
-                f"{path} has no frames" + (f" from frame {start} on; lower --start" if start else "")
+                f"{path} has no frames" + (f" from frame {start} on; lower `start`" if start else "")
             )
 
     with open_source(path) as source:

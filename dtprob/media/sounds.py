@@ -68,16 +68,16 @@ def read_sound(path: PathLike, *, start: int = 0, max_frames: int | None = None)
     if path.suffix.lower() == ".npy":
         array = np.atleast_1d(map_array(path))
         samples, rate = array[min(start, len(array)) : min(stop, len(array))], DEFAULT_RATE
-        check_memory(f"reading {path}", 8 * samples.size, "use --max-frames")
+        check_memory(f"reading {path}", 8 * samples.size, "use `max_frames`")
     else:
         samples, rate = _decode(path, start, stop)
     if not len(samples):
-        raise FileError(f"{path} has no samples" + (f" from {start} on; lower --start" if start else ""))
+        raise FileError(f"{path} has no samples" + (f" from {start} on; lower `start`" if start else ""))
     return Sound(np.array(as_sound(samples, str(path))), rate)
 
 
 def _decode(path: Path, start: int, stop: float) -> tuple[np.ndarray, int]:
-    cut = FileError(f"{path} is truncated or damaged; replace it, or stop earlier with --max-frames")
+    cut = FileError(f"{path} is truncated or damaged; replace it, or stop earlier with `max_frames`")
     try:
         # An absolute name is never "-", which libsndfile takes for standard input.
         with soundfile.SoundFile(path.resolve()) as file:
@@ -86,7 +86,7 @@ def _decode(path: Path, start: int, stop: float) -> tuple[np.ndarray, int]:
             if stop > file.frames and (short or CUT_STREAM.search(file.extra_info)):
                 raise cut
             count = int(max(0, min(stop, file.frames) - start))
-            check_memory(f"reading {path}", 12 * count * file.channels, "use --max-frames")
+            check_memory(f"reading {path}", 12 * count * file.channels, "use `max_frames`")
             if start and count:
                 file.seek(start)
             samples = file.read(count, "float32", always_2d=True)

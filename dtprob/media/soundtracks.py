@@ -77,7 +77,7 @@ def _decode(
     if max(first, len(samples) - last) > RAGGED * rate:
         notify(
             f"the sound covers only {(last - first) / rate:.1f} of the {seconds:.1f} seconds that are used, "
-            "so it will have gaps; --no-sound leaves it out"
+            "so it will have gaps; `no_sound` leaves it out"
         )
         edges = np.minimum(np.arange(last - first), np.arange(last - first)[::-1]) / (JITTER * rate)
         samples[first:last] *= edges.clip(max=1)[:, None]

@@ -12,8 +12,8 @@ from jaxtyping import Array, Float
 from scipy.ndimage import gaussian_filter1d
 
 from dtprob.inference.cycles.phase import wrap
+from dtprob.inference.lds.subspace import components_of_gram
 from dtprob.inference.linalg import precise
-from dtprob.inference.subspace import components_of_gram
 
 Frame = Float[np.ndarray, "G n m"]
 # Slow coordinates are smoothed over this share of a cycle.

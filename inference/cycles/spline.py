@@ -9,7 +9,7 @@ from scipy.interpolate import CubicSpline
 from scipy.spatial.distance import cdist
 from scipy.special import logsumexp
 
-from dtprob.inference.em import Stopping, maximise
+from dtprob.inference.iteration import Stopping, maximise
 
 # EM stops at a gain of this many nats for each point.
 TOLERANCE = 1e-3

@@ -106,8 +106,8 @@ def candidates(
 
     # Siblings have the same rivals, so those are fetched once for each parent.
     rivals = values.reshape(sources, -1, b, dim)[jnp.arange(sources)[:, None], inherited.nodes]
-    own = values.reshape(-1, dim)[copies].reshape(parents, b, 1, 1, dim)
-    squared = jnp.mean((own - rivals.reshape(parents, 1, sources, -1, dim)) ** 2, -1)
+    copied = values.reshape(-1, dim)[copies].reshape(parents, b, 1, 1, dim)
+    squared = jnp.mean((copied - rivals.reshape(parents, 1, sources, -1, dim)) ** 2, -1)
     gap = jnp.where(squared > 0, jnp.minimum(squared / threshold, FAR), 0).reshape(len(copies), sources, -1)
     gaps, present = (*map(spread, inherited.gaps), gap), spread(inherited.present)
 

@@ -15,9 +15,10 @@ from dtprob.inference.merging.choices import Choose, Law, log_share, pick
 from dtprob.inference.merging.mosaic import Places, Shape, indices
 from dtprob.inference.merging.surroundings import Source, describe, lattice_shape, step_of
 
-# Going on from a neighbour would fit best, and make the draw a copy. It multiplies the misfit by e to this.
-REPEAT = 10.0
-# A misfit counts as at least this share of the features' variance, so that wear tells even on a perfect fit.
+# The patch that continues a neighbour in the source would always fit best, and make the draw a copy.
+# This penalty is added to its log misfit.
+COPY_PENALTY = 10.0
+# A misfit counts as at least this share of the features' variance, so that reuse costs even a perfect fit.
 LEAST_MISFIT = 0.03
 
 
@@ -25,21 +26,23 @@ class History(NamedTuple):
     """What one block of roots hands to the next."""
 
     row: Int[Array, "... n"]
-    """The last along the first axis, which the next block starts with."""
+    """The places of the last row of roots, with which the next block starts."""
     started: Bool[Array, ""]
-    wear: Float[Array, "..."]
+    usage: Float[Array, "..."]
     """How much each half cell of the source has been used lately."""
 
 
-class Setting(NamedTuple):
-    homes: Int[Array, "... M n"]
-    """Each root's own candidates, beside the library's. The first is its place in the source itself."""
-    wear: Float[Array, ""]
-    """Each earlier use of a part of a source multiplies its misfit by e to this. Without it a draw
+class RootOptions(NamedTuple):
+    aligned: Int[Array, "... M n"]
+    """Candidates that lie where the root does, beside those of the library. The first is the root's own
+    position in the source."""
+    reuse_penalty: Float[Array, ""]
+    """Added to a candidate's log misfit for each earlier use of that part of the source. Without it a draw
     keeps to the blandest parts, which fit anything."""
     tolerance: Float[Array, ""]
+    """Candidates whose misfit exceeds the best by at most this share are equally likely."""
     fidelity: Float[Array, ""]
-    """The probability that a root stays at home."""
+    """The probability that a root copies its own position in the source."""
 
 
 def no_history(source: Source, grid: Shape, cell: Shape) -> History:
@@ -49,14 +52,14 @@ def no_history(source: Source, grid: Shape, cell: Shape) -> History:
 
 
 def draw_roots(
-    choose: Choose, source: Source, setting: Setting, history: History, cell: Shape, anchors: int
+    choose: Choose, source: Source, options: RootOptions, history: History, cell: Shape, anchors: int
 ) -> tuple[Places, History]:
-    """The last `anchors` features are a layout: they should be as they are at the root's home."""
-    *grid, own, _ = setting.homes.shape
-    sweep = partial(_sweep, source, setting, history, cell, anchors)
+    """The last `anchors` features are a layout: they should match the source at the root's own position."""
+    *grid, num_aligned, _ = options.aligned.shape
+    sweep = partial(_sweep, source, options, history, cell, anchors)
     law = Law(
         tuple(grid),
-        own + len(source.libraries[0].places),
+        num_aligned + len(source.libraries[0].places),
         lambda key: sweep(jax.random.uniform(key, grid))[0],
         lambda choices: sweep(choices)[1],
     )
@@ -66,7 +69,7 @@ def draw_roots(
 @partial(jax.jit, static_argnames=("cell", "anchors"))
 @precise
 def _sweep(
-    source: Source, setting: Setting, history: History, cell: Shape, anchors: int, inputs: Array
+    source: Source, options: RootOptions, history: History, cell: Shape, anchors: int, inputs: Array
 ) -> tuple[Array, Array, Places, History]:
     """Given uniform numbers it makes the choices, and given choices it follows them."""
     library, grid, n = source.libraries[0], inputs.shape, len(cell)
@@ -77,11 +80,11 @@ def _sweep(
     )
     squares = (described**2).reshape(len(described), -1, moving).sum(-1)
     # The misfit of the layout depends on no choice, and is the same all along the first axis.
-    layout = (describe(library.blurred, setting.homes[0, ..., 0, :], cell) - centre)[..., moving:]
+    layout = (describe(library.blurred, options.aligned[0, ..., 0, :], cell) - centre)[..., moving:]
     layout = layout.reshape(math.prod(grid[1:]), -1)
     displaced = (layouts**2).sum(1) - 2 * layout @ layouts.T + (layout**2).sum(1, keepdims=True)
     displaced = (
-        jnp.pad(displaced, ((0, 0), (setting.homes.shape[-2], 0))).reshape(*grid[1:], -1) / squares.shape[1]
+        jnp.pad(displaced, ((0, 0), (options.aligned.shape[-2], 0))).reshape(*grid[1:], -1) / squares.shape[1]
     )
     floor = LEAST_MISFIT * squares.mean() + 1e-12
     memory = 2 * jnp.prod((source.last - source.first) / np.array(cell))
@@ -92,48 +95,48 @@ def _sweep(
         )
 
     def place_root(state: tuple, node: tuple) -> tuple[tuple, tuple]:
-        (canvas, filled, offsets, wear), (index, homes, before, given) = state, node
+        (canvas, filled, offsets, usage), (index, aligned, before, given) = state, node
         corner = jnp.pad(index * stride, (0, 1))
         seen, known = (jax.lax.dynamic_slice(a, corner, (*lattice, a.shape[-1])) for a in (canvas, filled))
-        own, trust = (view(homes) * known).reshape(len(homes), -1), known.ravel()
+        patches, trust = (view(aligned) * known).reshape(len(aligned), -1), known.ravel()
         misfits = (
             jnp.r_[
-                ((own - seen.ravel()) ** 2).sum(1),
+                ((patches - seen.ravel()) ** 2).sum(1),
                 squares @ trust - 2 * described @ seen.ravel() + jnp.sum(seen**2),
             ]
             / jnp.maximum(trust.sum(), 1)
             + displaced[tuple(index[1:])]
         )
-        options = jnp.concatenate([homes, library.places])
-        halves = (2 * options + np.array(cell, np.int32) // 2) // np.array(cell, np.int32)
-        costs = jnp.log(misfits.clip(0) + floor) + setting.wear * wear[tuple(halves.T)]
+        candidates = jnp.concatenate([aligned, library.places])
+        halves = (2 * candidates + np.array(cell, np.int32) // 2) // np.array(cell, np.int32)
+        costs = jnp.log(misfits.clip(0) + floor) + options.reuse_penalty * usage[tuple(halves.T)]
         offset = jax.lax.dynamic_slice(offsets, jnp.pad(index, (0, 1)), (*[2] * n, n)).reshape(-1, n)[:-1]
-        same = (jnp.abs(options[:, None] - index * np.array(cell) - offset) <= np.array(cell) // 8).all(-1)
-        costs = (costs + REPEAT * same.any(-1)).at[0].set(jnp.inf)  # home may reach into the margin
-        similar = costs <= costs.min() + jnp.log1p(setting.tolerance)
-        weights = ((1 - setting.fidelity) * similar / similar.sum()).at[0].add(setting.fidelity)
+        same = (jnp.abs(candidates[:, None] - index * np.array(cell) - offset) <= np.array(cell) // 8).all(-1)
+        costs = (costs + COPY_PENALTY * same.any(-1)).at[0].set(jnp.inf)  # it may reach into the margin
+        similar = costs <= costs.min() + jnp.log1p(options.tolerance)
+        weights = ((1 - options.fidelity) * similar / similar.sum()).at[0].add(options.fidelity)
         choice = pick(weights, given) if jnp.issubdtype(given.dtype, jnp.floating) else given
 
         handed_on = history.started & (index[0] == 0)
-        place = jnp.where(handed_on, before, options[choice])
+        place = jnp.where(handed_on, before, candidates[choice])
         canvas = jax.lax.dynamic_update_slice(canvas, view(place), corner)
         filled = jax.lax.dynamic_update_slice(filled, jnp.ones_like(known), corner)
         tents = [
             jnp.clip(1 - jnp.abs(jnp.arange(count) / 2 - at / side) / 1.5, 0)
-            for count, at, side in zip(wear.shape, place, cell, strict=True)
+            for count, at, side in zip(usage.shape, place, cell, strict=True)
         ]
         used = functools.reduce(jnp.multiply, jnp.meshgrid(*tents, indexing="ij", sparse=True))
         # A root that is handed on has been counted once already.
-        wear = jnp.where(handed_on, wear, wear * memory / (memory + 1) + used)
+        usage = jnp.where(handed_on, usage, usage * memory / (memory + 1) + used)
         offsets = offsets.at[tuple(index + 1)].set(place - index * np.array(cell, np.int32))
-        return (canvas, filled, offsets, wear), (choice, log_share(weights, choice), place)
+        return (canvas, filled, offsets, usage), (choice, log_share(weights, choice), place)
 
     offsets = jnp.full((*np.add(grid, 1), n), -(2**30), jnp.int32)
     shape = tuple((np.array(grid) - 1) * stride + lattice)
-    start = jnp.zeros((*shape, moving)), jnp.zeros((*shape, 1)), offsets, history.wear
-    nodes = jnp.asarray(indices(grid)), setting.homes, jnp.broadcast_to(history.row, (*grid, n)), inputs
-    (*_, wear), (choices, log_probs, places) = jax.lax.scan(
+    start = jnp.zeros((*shape, moving)), jnp.zeros((*shape, 1)), offsets, history.usage
+    nodes = jnp.asarray(indices(grid)), options.aligned, jnp.broadcast_to(history.row, (*grid, n)), inputs
+    (*_, usage), (choices, log_probs, places) = jax.lax.scan(
         place_root, start, jax.tree.map(lambda a: a.reshape(-1, *a.shape[n:]), nodes)
     )
     places = places.reshape(*grid, n)
-    return choices.reshape(grid), log_probs.sum(), places, History(places[-1], jnp.asarray(True), wear)
+    return choices.reshape(grid), log_probs.sum(), places, History(places[-1], jnp.asarray(True), usage)

@@ -130,5 +130,5 @@ def _options(
     options = jnp.concatenate([inherited, jax.lax.scan(improve, found, reaches)[0]], -2)
     costs = jnp.concatenate([misfit(options[..., :1, :]), rival(options[..., 1:, :])], -1)
     similar = costs <= (1 + tolerance) * costs.min(-1, keepdims=True)
-    own = jnp.arange(costs.shape[-1]) == 0
-    return options, jnp.where(tolerance > 0, similar, own) * 1.0
+    from_parent = jnp.arange(costs.shape[-1]) == 0
+    return options, jnp.where(tolerance > 0, similar, from_parent) * 1.0

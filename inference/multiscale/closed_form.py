@@ -10,7 +10,8 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Float
 
-from dtprob.inference.dynamics import Dynamics
+from dtprob.inference.lds.dynamics import Dynamics
+from dtprob.inference.lds.subspace import order_for_energy
 from dtprob.inference.multiscale.moments import Moments
 from dtprob.inference.multiscale.process import Level, Tree
 from dtprob.inference.multiscale.quadtree import (
@@ -22,7 +23,6 @@ from dtprob.inference.multiscale.quadtree import (
     facing_sides,
     side_pixels,
 )
-from dtprob.inference.subspace import order_for_energy
 
 # Added to the variance of each regressor. The field has unit variance, so this is rounding error.
 RIDGE = 1e-6

@@ -22,7 +22,7 @@ from dtprob.inference.multiscale.moments import Autocovariance
 
 # White noise, as a share of the variance, that keeps each spectrum above its rounding error.
 FLOOR = 1e-5
-# A higher one when conditioning, so that what the model gets wrong is not extrapolated as signal.
+# A higher floor when conditioning, so that what the model gets wrong is not extrapolated as signal.
 NUGGET = 3e-3
 # The largest partial correlation: a memory of some hundreds of frames.
 MOST_PERSISTENT = 0.998
@@ -130,7 +130,7 @@ def whiten(reflections: Array, frames: Waves) -> Waves:
 
 
 def log_jacobian(reflections: Array, count: int, width: int) -> Float[Array, ""]:
-    """Of `whiten`, on `count` real frames."""
+    """The log determinant of the Jacobian of `whiten`, on `count` real frames."""
     column = np.arange(reflections.shape[-1])
     mirrored = np.where((column == 0) | (2 * column == width), 1, 2)
     frames = (count - 1 - np.arange(len(reflections))).clip(0)

@@ -73,8 +73,8 @@ def _prior_root(level: Level, follows: Array, followed: Array) -> Float[Array, "
     """L, where L L' is the precision of v in one frame given all others."""
     transition, whitener = _whitener(level)
     ahead = whitener @ transition
-    own = jnp.where(follows, whitener.mT @ whitener, jnp.eye(whitener.shape[-1]))
-    return jnp.linalg.cholesky(own + followed * ahead.mT @ ahead)
+    behind = jnp.where(follows, whitener.mT @ whitener, jnp.eye(whitener.shape[-1]))
+    return jnp.linalg.cholesky(behind + followed * ahead.mT @ ahead)
 
 
 def _pull(level: Level, v: Array, follows: Array) -> Float[Array, "N nodes k"]:

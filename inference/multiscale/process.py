@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from dtprob.inference.dynamics import Dynamics
+from dtprob.inference.lds.dynamics import Dynamics
 from dtprob.inference.linalg import precise
 from dtprob.inference.multiscale.quadtree import CASES, LEAF, facing_sides, leaf_numbers, tiling
 
@@ -27,9 +27,9 @@ class Level(NamedTuple):
     """The matrices of one scale: a set for each quadrant, or at the root for each of `CASES`."""
 
     descent: Float[Array, "cases n n_parent"]
-    """A."""
+    """A, which predicts a node's state from its parent's."""
     innovation_factor: Float[Array, "cases n k"]
-    """B."""
+    """B, which maps the node's own source v to its state."""
     dynamics: Dynamics | None = None
     """F and a factor of Q, each (cases, k, k). Without them v is independent from frame to frame."""
 
@@ -40,7 +40,7 @@ class Tree(NamedTuple):
     sides: Float[Array, "4 m n_root"]
     """Reads x_Omega, the state of a tile's top, bottom, left or right, from its root."""
     loadings: Float[Array, "n_leaf 4 4 C"]
-    """C."""
+    """C, which maps a leaf's state to its pixels."""
     noise_variance: Float[Array, "C"]
     """The diagonal of R."""
 
@@ -113,9 +113,9 @@ def _roots(tree: Tree, grid: Grid, sources: Float[Array, "T tiles k"]) -> Float[
         parent = jnp.concatenate([sides[neighbours[i], touched[i]] for i in range(2)], axis=-1)
         return sides.at[number].add(jnp.einsum("smj,tj->stm", carried[case], parent)), parent
 
-    own = jnp.einsum("smn,tpn->pstm", tree.sides, pushes)
-    tiles = tuple(map(jnp.asarray, (np.arange(len(own)), layout.cases, layout.neighbours, facing)))
-    _, parents = jax.lax.scan(grow, own, tiles)
+    innovations = jnp.einsum("smn,tpn->pstm", tree.sides, pushes)
+    tiles = tuple(map(jnp.asarray, (np.arange(len(innovations)), layout.cases, layout.neighbours, facing)))
+    _, parents = jax.lax.scan(grow, innovations, tiles)
     return pushes + _by_case(level.descent, parents.swapaxes(0, 1), 0, grid)
 
 

@@ -124,6 +124,6 @@ def tile_states(tree: Tree, sources: list[Array]) -> list[Float[Array, "T nodes 
 
 @precise
 def pixel_variance(tree: Tree, leaf_covariance: Float[Array, "leaves n n"]) -> Float[Array, "S S C"]:
-    """Of C x + w."""
+    """The variance of each value, C x + w, given the covariances of the leaves' x."""
     variance = jnp.einsum("nyxc,pnm,myxc->pyxc", tree.loadings, leaf_covariance, tree.loadings)
     return join_leaves(variance[None], (1, 1), len(tree.levels) - 1)[0] + tree.noise_variance

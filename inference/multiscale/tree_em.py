@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from dtprob.inference.dynamics import Dynamics, is_stable
+from dtprob.inference.lds.dynamics import Dynamics, is_stable
 from dtprob.inference.linalg import precise, symmetrise
 from dtprob.inference.multiscale.closed_form import MOST_PERSISTENT
 from dtprob.inference.multiscale.mean_field import Tiles, conditionals_of, in_time, infer, rescaled

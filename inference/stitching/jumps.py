@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from dtprob.inference.chains import balance
+from dtprob.inference.discrete.chains import balance
 from dtprob.inference.linalg import precise
 
 # The cost of a good jump is this quantile of all that are allowed.

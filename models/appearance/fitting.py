@@ -11,14 +11,16 @@ from jaxtyping import Array
 
 from dtprob.checks import check_memory
 from dtprob.frames import full_scale
-from dtprob.inference import subspace
-from dtprob.inference.autoregression import correlation_time, yule_walker
+from dtprob.inference.lds import subspace
+from dtprob.inference.lds.autoregression import correlation_time, yule_walker
 from dtprob.models.appearance.landmarks import Landmarks
-from dtprob.models.dynamic.closed_form import SMALLER, principal_components, regress_pixels
 from dtprob.models.dynamic.texture import DynamicTexture
-from dtprob.models.observations import by_clip
-from dtprob.models.pixels import map_pixels
-from dtprob.models.pytree import float_type, on_device
+from dtprob.models.shared.components import principal_components, regress_pixels
+from dtprob.models.shared.limits import SMALLER
+from dtprob.models.shared.observations import by_clip
+from dtprob.models.shared.pixels import map_pixels
+from dtprob.models.shared.pytree import on_device
+from dtprob.tracing import float_type
 from dtprob.transforms.leveller import fit_leveller
 from dtprob.transforms.thin_plate import warp
 

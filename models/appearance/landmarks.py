@@ -13,9 +13,10 @@ from scipy.spatial.distance import pdist, squareform
 from dtprob.errors import InputError
 from dtprob.frames import is_several, to_unit
 from dtprob.inference.linalg import precise
-from dtprob.models.dynamic.closed_form import principal_components
-from dtprob.models.observations import by_clip, complete_clips
-from dtprob.models.pytree import float_type, key_or_default
+from dtprob.models.shared.components import principal_components
+from dtprob.models.shared.observations import by_clip, complete_clips
+from dtprob.models.shared.pytree import key_or_default
+from dtprob.tracing import float_type
 from dtprob.transforms.warps import grid_shape, rescale
 
 Landmarks = Float[np.ndarray, "T L 2"]
@@ -39,7 +40,7 @@ def as_landmarks(landmarks: Any, clips: Sequence[np.ndarray], several: bool) -> 
     """Those of all clips, checked and joined. A frame that is not labelled is all NaN."""
     if landmarks is None:
         raise InputError(
-            "an appearance model needs landmarks; give --landmarks CSV, or an array of (T, L, 2)"
+            "an appearance model needs landmarks; give `landmarks`: (x, y) for each frame and point"
         )
     parts = list(landmarks) if several and isinstance(landmarks, list | tuple) else [landmarks]
     if len(parts) != len(clips):
@@ -99,7 +100,7 @@ def _one_clip(landmarks: Any, shape: tuple[int, ...]) -> Landmarks:
     for frame, point in np.argwhere(((points < -1) | (points > [width, height])).any(-1)):
         raise InputError(
             "landmark {} of frame {} is out of frame, at x={:.5g}, y={:.5g} in {}x{}; give (x, y) in pixels, "
-            "and --crop less".format(point, frame, *points[frame, point], width, height)
+            "and `crop` less".format(point, frame, *points[frame, point], width, height)
         )
     return points
 

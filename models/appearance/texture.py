@@ -1,33 +1,34 @@
 """`AppearanceTexture`: its parameters, its NumPyro program, and the methods that users call."""
 
 from dataclasses import field, replace
-from typing import Any
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from dtprob.checks import check_count
 from dtprob.errors import InputError
-from dtprob.frames import describe, is_several
-from dtprob.inference.dynamics import Dynamics
+from dtprob.frames import Clips, Frames, describe, is_several
+from dtprob.inference.lds.dynamics import Dynamics
 from dtprob.inference.linalg import precise
 from dtprob.models.appearance.fitting import fit_parts
 from dtprob.models.appearance.landmarks import as_landmarks, fill_landmarks
-from dtprob.models.dynamic.closed_form import check_order, most_states
 from dtprob.models.dynamic.texture import DynamicTexture
-from dtprob.models.observations import complete_clips
-from dtprob.models.played import Played
-from dtprob.models.pytree import STATIC, check_shape, key_or_default, pytree, settle_fields
-from dtprob.models.sites import NoisyFrames, path_sites, video_site
+from dtprob.models.shared.autoregressive import AutoregressiveTexture
+from dtprob.models.shared.components import check_order, most_states
+from dtprob.models.shared.conditioning import derived_site
+from dtprob.models.shared.observations import complete_clips
+from dtprob.models.shared.pytree import STATIC, check_shape, key_or_default, pytree, settle_fields
+from dtprob.models.shared.sites import PATH_SITES, state_sites, video_site
+from dtprob.tracing import broadcast_map
 from dtprob.transforms.leveller import apply_leveller
 from dtprob.transforms.thin_plate import warp
 
 
 @pytree
-class AppearanceTexture(Played):
+class AppearanceTexture(AutoregressiveTexture):
     """A face or other object whose shape and colours move together (Campbell et al., 2002).
 
     x_t         = A_1 x_{t-1} + A_2 x_{t-2} + B v_t
@@ -40,7 +41,7 @@ class AppearanceTexture(Played):
     neutral: Float[Array, "L 2"]
     """(x, y) in pixels, from the middle of the top left one."""
     shape_loadings: Float[Array, "n L 2"]
-    """S."""
+    """S, which maps the state to the landmarks' displacements."""
     signature: Float[Array, "T n"] | None = field(default=None, kw_only=True)
     """The source's own path, for plots."""
     fps: float | None = field(default=None, kw_only=True, metadata=STATIC)
@@ -49,14 +50,15 @@ class AppearanceTexture(Played):
         settle_fields(self, "neutral", "shape_loadings")
         if not isinstance(self.texture, DynamicTexture):
             raise InputError(f"texture must be a DynamicTexture, not a {type(self.texture).__name__}")
+        self.texture._check_single()
         check_shape("neutral", self.neutral, (self.neutral.size // 2, 2))
         check_shape("shape_loadings", self.shape_loadings, (self.state_dim, *self.neutral.shape))
 
     @classmethod
     def fit(
         cls,
-        frames: Any,
-        landmarks: Any = None,
+        frames: Clips,
+        landmarks: Clips | None = None,
         *,
         state_dim: int | None = None,
         energy: float | None = None,
@@ -64,7 +66,7 @@ class AppearanceTexture(Played):
         linear: bool = False,
         fps: float | None = None,
         key: PRNGKeyArray | None = None,
-    ) -> "AppearanceTexture":
+    ) -> Self:
         """Learn from a clip and its landmarks, or from a list of each.
 
         Args:
@@ -120,14 +122,12 @@ class AppearanceTexture(Played):
         parts = self.texture.render(states), self._landmarks(states)
         return jax.lax.map(lambda pair: warp(pair[0], self.neutral, pair[1]), parts)
 
-    def program(self, num_frames: int, obs: ArrayLike | None = None) -> Float[Array, "T H W C"]:
+    def program(self, num_frames: int, obs: Frames | None = None) -> Float[Array, "T H W C"]:
         """The generative model in NumPyro: the sites of `DynamicTexture`, and "landmarks", (T, L, 2)."""
-        states = numpyro.deterministic(
-            "states", path_sites(self.dynamics, check_count("num_frames", num_frames))
-        )
-        numpyro.deterministic("landmarks", self._landmarks(states))
-        return video_site(NoisyFrames(self.render(states), self.noise_variance), obs)
+        states = state_sites(self.dynamics, check_count("num_frames", num_frames))
+        derived_site("landmarks", broadcast_map(self._landmarks, (states,), (2,)), PATH_SITES)
+        return video_site(broadcast_map(self.render, (states,), (2,)), self.noise_variance, obs)
 
-    def reversed(self) -> "AppearanceTexture":
+    def reversed(self) -> Self:
         """The same texture with time running backwards."""
         return replace(self, texture=self.texture.reversed())

@@ -23,18 +23,18 @@ from numpyro.infer.autoguide import AutoMultivariateNormal
 
 from dtprob.checks import check_count
 from dtprob.errors import InputError, notify
-from dtprob.inference import kalman
-from dtprob.inference.dynamics import Dynamics
-from dtprob.inference.em import Callback, maximise
-from dtprob.inference.evidence import Evidence
-from dtprob.inference.stable import stable_dynamics, unconstrain
-from dtprob.models.dynamic.distribution import evidence_of
-from dtprob.models.dynamic.ensemble import BayesianTexture
-from dtprob.models.dynamic.fitting import check_stopping
-from dtprob.models.dynamic.texture import DynamicTexture
-from dtprob.models.observations import as_floats
-from dtprob.models.pytree import key_or_default, on_device
-from dtprob.models.sharding import to_host
+from dtprob.inference.iteration import Callback, check_stopping, maximise
+from dtprob.inference.lds import kalman
+from dtprob.inference.lds.dynamics import Dynamics
+from dtprob.inference.lds.evidence import Evidence
+from dtprob.inference.lds.stable import stable_dynamics, unconstrain
+from dtprob.models.dynamic.ensemble import BayesianTexture, Model
+from dtprob.models.dynamic.model import StateSpaceTexture
+from dtprob.models.dynamic.posterior import evidence_of
+from dtprob.models.shared.observations import as_floats
+from dtprob.models.shared.pytree import key_or_default, on_device
+from dtprob.models.shared.sharding import to_host
+from dtprob.tracing import broadcast_map
 
 # Heavy tails leave room for slow motion: a pole at 0.99 needs an entry of 7.
 PRIOR_DEGREES = 3
@@ -52,13 +52,17 @@ def dynamics_prior(name: str, state_dim: int, lags: int = 1) -> Dynamics:
     It reaches every stable autoregression, and suits states of about unit variance. The site
     "{name}_memory", (p, n, n), is Student's t and sets the partial autocorrelations. The site
     "{name}_scale" is standard normal and fills the lower triangle of the Cholesky factor of the
-    states' covariance, with its diagonal as logarithms.
+    states' covariance, with its diagonal as logarithms. Inside a plate, each place gets its own dynamics.
     """
     n = check_count("state_dim", state_dim)
     shape = (check_count("lags", lags), n, n)
     memory = numpyro.sample(f"{name}_memory", dist.StudentT(PRIOR_DEGREES).expand(shape).to_event(3))
     entries = numpyro.sample(f"{name}_scale", dist.Normal().expand([n * (n + 1) // 2]).to_event(1))
-    lower = jnp.zeros((n, n)).at[np.tril_indices(n)].set(entries)
+    return broadcast_map(_from_sites, (memory, entries), (3, 1))
+
+
+def _from_sites(memory: Float[Array, "p n n"], entries: Array) -> Dynamics:
+    lower = jnp.zeros(memory.shape[1:], memory.dtype).at[np.tril_indices(memory.shape[1])].set(entries)
     return stable_dynamics(memory, jnp.tril(lower, -1) + jnp.diag(jnp.exp(jnp.diagonal(lower))))
 
 
@@ -72,8 +76,8 @@ class Collapsed(NamedTuple):
     values: int
 
 
-def collapse_clips(model: DynamicTexture, clips: Sequence[np.ndarray]) -> Collapsed:
-    evidence = [evidence_of(model, as_floats(clip)) for clip in clips]
+def collapse_clips(model: StateSpaceTexture, clips: Sequence[np.ndarray]) -> Collapsed:
+    evidence = [evidence_of(model, as_floats(clip), narrow=0) for clip in clips]
     seen = sum((~np.isnan(clip)).sum(0) for clip in clips)
     normaliser = np.sum(seen * np.log(2 * np.pi * np.asarray(model.noise_variance, np.float64)))
     squares = -2 * sum(np.asarray(e.log_constant, np.float64).sum() for e in evidence) - normaliser
@@ -100,7 +104,7 @@ def _noise_unit(data: Collapsed) -> float:
     return float(np.sqrt(2 / data.values))
 
 
-def _setup(model: DynamicTexture, clips: Sequence[np.ndarray]) -> tuple[Callable[[], None], Any]:
+def _setup(model: StateSpaceTexture, clips: Sequence[np.ndarray]) -> tuple[Callable[[], None], Any]:
     """The program, and a start for it at the estimates."""
     data = collapse_clips(model, clips)
     if data.squares < 1:
@@ -118,9 +122,7 @@ def _setup(model: DynamicTexture, clips: Sequence[np.ndarray]) -> tuple[Callable
     return lambda: bayesian_program(data, model.state_dim, model.lags), init_to_value(values=start)
 
 
-def _ensemble(
-    model: DynamicTexture, sites: dict[str, Array], method: str, divergences: int
-) -> BayesianTexture:
+def _ensemble(model: Model, sites: dict[str, Array], method: str, divergences: int) -> BayesianTexture[Model]:
     draws = sites["transition"], sites["process_factor"], sites["noise_scale"]
     base = dataclasses.replace(model, fps=None, method=None)
     return BayesianTexture(base, *draws, divergences=divergences, fps=model.fps, method=method)
@@ -136,14 +138,14 @@ def _over_devices(count: int, chain: Callable[[Any], Any]) -> Callable[[Any], An
 
 
 def fit_nuts(
-    model: DynamicTexture,
+    model: Model,
     clips: Sequence[np.ndarray],
     *,
     key: PRNGKeyArray | None = None,
     num_warmup: int = 300,
     num_samples: int = 300,
     num_chains: int = 2,
-) -> BayesianTexture:
+) -> BayesianTexture[Model]:
     counts = {
         "num_warmup": check_count("num_warmup", num_warmup),
         "num_samples": check_count("num_samples", num_samples, 4),  # split R-hat needs two in each half
@@ -167,7 +169,7 @@ def fit_nuts(
 
 
 def fit_svi(
-    model: DynamicTexture,
+    model: Model,
     clips: Sequence[np.ndarray],
     *,
     key: PRNGKeyArray | None = None,
@@ -175,7 +177,7 @@ def fit_svi(
     max_iterations: int = 20,
     tolerance: float = 1e-5,
     callback: Callback | None = None,
-) -> BayesianTexture:
+) -> BayesianTexture[Model]:
     """A full-covariance Gaussian in the unconstrained space. The tolerance is for each frame."""
     count, num_samples = sum(map(len, clips)), check_count("num_samples", num_samples, 4)
     stopping = check_stopping(max_iterations, tolerance, callback)

@@ -9,16 +9,17 @@ import numpy as np
 
 from dtprob.checks import check_memory
 from dtprob.errors import InputError, notify
-from dtprob.inference import lds_em
-from dtprob.inference.autoregression import RIDGE, Shrinkage
-from dtprob.inference.dynamics import Dynamics, stationary_covariance
-from dtprob.inference.em import Stopping, maximise
-from dtprob.inference.tiles import SingleTile, Tiling, tile_columns
-from dtprob.models.dynamic.closed_form import NOISE_FLOOR, SMALLER, palette_of
+from dtprob.inference.iteration import Stopping, maximise
+from dtprob.inference.lds import lds_em
+from dtprob.inference.lds.autoregression import RIDGE, Shrinkage
+from dtprob.inference.lds.dynamics import Dynamics, stationary_covariance
+from dtprob.inference.lds.tiles import SingleTile, Tiling, tile_columns
 from dtprob.models.dynamic.spread import LoadingSpread
-from dtprob.models.observations import as_floats, check_something_observed, has_missing
-from dtprob.models.pytree import float_type
-from dtprob.models.sharding import is_sharded, like, namespace
+from dtprob.models.shared.components import palette_of
+from dtprob.models.shared.limits import NOISE_FLOOR, SMALLER
+from dtprob.models.shared.observations import as_floats, check_something_observed, has_missing
+from dtprob.models.shared.sharding import shard_like
+from dtprob.tracing import float_type, is_sharded, namespace
 from dtprob.transforms.harmonic import fill_harmonic
 from dtprob.transforms.leveller import Leveller, gain_leveller
 from dtprob.transforms.palette import Palette
@@ -101,7 +102,7 @@ def prepare(clips: Sequence[np.ndarray]) -> Training:
 
 def em_problem(
     training: Training, start: dict[str, Any], fixed: frozenset[str], shared_noise: bool, with_prior: bool
-) -> tuple[lds_em.Data, tuple[Dynamics, lds_em.Emission], lds_em.Settings]:
+) -> tuple[lds_em.Data, tuple[Dynamics, lds_em.Emission], lds_em.EMOptions]:
     """The arguments of `em_step`."""
     tiling, n = training.tiling, len(start["transition"])
     needed = (
@@ -114,7 +115,7 @@ def em_problem(
         return jax.device_put(np.asarray(array, float_type()))
 
     def tiled(array: Any) -> jax.Array:
-        return like(values, array.astype(float_type(), copy=False), -1)
+        return shard_like(values, array.astype(float_type(), copy=False), -1)
 
     noise = xp.broadcast_to(start["noise_variance"], training.frame_shape).reshape(1, -1)
     if shared_noise and "noise_variance" not in fixed:
@@ -142,7 +143,7 @@ def em_problem(
     return (
         lds_em.Data(tiled(values), small(tiling.observed), tiled(tiling.used), tiled(_squares(values))),
         (Dynamics(small(start["transition"]), small(factor)), lds_em.Emission(*emission)),
-        lds_em.Settings(training.lengths, fixed, shared_noise, floor, complete),
+        lds_em.EMOptions(training.lengths, fixed, shared_noise, floor, complete),
     )
 
 
@@ -188,7 +189,7 @@ def fit_em(
         group = pictures(np.broadcast_to(np.arange(len(seen))[:, None, None], seen[:, None].shape))[0]
         factor = np.pad(emission.spread_factor, ((0, 1), (0, 0), (0, 0)))
         group = np.where(unseen, len(seen), group).astype(factor.dtype)
-        fields["spread"] = LoadingSpread(like(noise, group, 0), jax.device_put(factor))
+        fields["spread"] = LoadingSpread(shard_like(noise, group, 0), jax.device_put(factor))
     return fields | {name: start[name] for name in fixed}
 
 

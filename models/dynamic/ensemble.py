@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Iterator
 from dataclasses import field
-from typing import Any
+from typing import Generic, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,20 +15,24 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from dtprob.checks import check_positive
 from dtprob.errors import InputError
-from dtprob.inference.dynamics import Dynamics, eigenvalues
-from dtprob.inference.playback import reverse_each
-from dtprob.models.dynamic.texture import DynamicTexture
-from dtprob.models.pytree import STATIC, check_key, check_shape, pytree
+from dtprob.frames import Frames
+from dtprob.inference.lds.dynamics import Dynamics, eigenvalues
+from dtprob.inference.lds.playback import reverse_each
+from dtprob.models.dynamic.model import StateSpaceTexture
+from dtprob.models.shared.pytree import STATIC, check_shape, pytree
+from dtprob.tracing import check_key
+
+Model = TypeVar("Model", bound=StateSpaceTexture)
 
 
 @pytree
-class BayesianTexture:
+class BayesianTexture(Generic[Model]):
     """What `DynamicTexture.fit` returns for the methods "nuts" and "svi".
 
     Each video that it draws comes from one posterior draw of the parameters, picked by the key.
     """
 
-    estimate: DynamicTexture
+    estimate: Model
     """The start. All draws share its mean, loadings and palette."""
     transition: Float[Array, "chains draws n pn"]
     process_factor: Float[Array, "chains draws n n"]
@@ -54,42 +58,55 @@ class BayesianTexture:
     def __repr__(self) -> str:
         return f"BayesianTexture({self.noise_scale.size} draws of {self.estimate})"
 
-    def _at(self, index: ArrayLike) -> DynamicTexture:
+    def _at(self, index: ArrayLike) -> Model:
         at = jnp.divmod(index, self.noise_scale.shape[1])
+        scale = self.noise_scale[at]
+        if scale.ndim:  # in a plate
+            scale = scale[..., None, None, None]
         return dataclasses.replace(
             self.estimate,
             transition=self.transition[at],
             process_factor=self.process_factor[at],
-            noise_variance=self.noise_scale[at] * self.estimate.noise_variance,
+            noise_variance=scale * self.estimate.noise_variance,
             fps=self.fps,
             method=self.method,
         )
 
-    def draw(self, key: PRNGKeyArray) -> DynamicTexture:
+    def draw(self, key: PRNGKeyArray) -> Model:
         """One model from the posterior, to condition, score or sample like any other."""
         check_key(key)
         return self._at(jax.random.randint(key, (), 0, self.noise_scale.size))
 
-    def program(self, num_frames: int, obs: ArrayLike | None = None) -> Float[Array, "T H W C"]:
+    def program(self, num_frames: int, obs: Frames | None = None) -> Float[Array, "T H W C"]:
         """The posterior predictive in NumPyro: the site "draw", and then those of that model."""
         index = numpyro.sample("draw", dist.DiscreteUniform(0, self.noise_scale.size - 1))
         return self._at(index).program(num_frames, obs)
 
-    def sample(self, key: PRNGKeyArray, num_frames: int, **options: Any) -> Float[Array, "T H W C"]:
+    def sample(
+        self, key: PRNGKeyArray, num_frames: int, *, loop: bool = False, speed: float = 1, noise: bool = False
+    ) -> Float[Array, "T H W C"]:
         """Posterior predictive video, with the options of `DynamicTexture.sample`."""
         model, key = self._pick(key)
-        return model.sample(key, num_frames, **options)
+        return model.sample(key, num_frames, loop=loop, speed=speed, noise=noise)
 
-    def stream(self, key: PRNGKeyArray, **options: Any) -> Iterator[Float[Array, "chunk H W C"]]:
+    def stream(
+        self,
+        key: PRNGKeyArray,
+        *,
+        chunk_size: int | None = None,
+        period: int | None = None,
+        speed: float = 1,
+        noise: bool = False,
+    ) -> Iterator[Float[Array, "chunk H W C"]]:
         model, key = self._pick(key)
-        return model.stream(key, **options)
+        return model.stream(key, chunk_size=chunk_size, period=period, speed=speed, noise=noise)
 
-    def _pick(self, key: PRNGKeyArray) -> tuple[DynamicTexture, PRNGKeyArray]:
+    def _pick(self, key: PRNGKeyArray) -> tuple[Model, PRNGKeyArray]:
         check_key(key)
         model_key, video_key = jax.random.split(key)
         return self.draw(model_key), video_key
 
-    def reversed(self) -> "BayesianTexture":
+    def reversed(self) -> Self:
         """Every draw, with time running backwards."""
         draws = reverse_each(Dynamics(self.transition, self.process_factor))
         return dataclasses.replace(self, estimate=self.estimate.reversed(), **draws._asdict())

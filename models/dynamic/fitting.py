@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from dtprob.checks import check_choice, check_count, check_positive
+from dtprob.checks import check_choice
 from dtprob.errors import InputError
-from dtprob.inference.em import Callback, Stopping
+from dtprob.inference.iteration import Callback, check_stopping
+from dtprob.inference.lds.lds_em import PARAMETERS
 from dtprob.models.dynamic import em
 from dtprob.models.dynamic.closed_form import ESTIMATORS, fit_closed_form
 
-PARAMETERS = ("mean", "loadings", "transition", "process_factor", "noise_variance")
 _ITERATIVE = {"max_iterations", "tolerance", "callback"}
 _DRAWS = {"key", "num_samples"}
 OPTIONS = {name: {"nearest"} for name in ESTIMATORS} | {
@@ -43,16 +43,8 @@ def choose_method(method: str | None, missing: bool, options: Collection[str]) -
     for option in options:
         if option not in OPTIONS[method]:
             suited = [name for name, known in OPTIONS.items() if option in known]
-            remedy = f"it needs the method {' or '.join(suited)}" if suited else "check its spelling"
-            raise InputError(f"{method} has no option {option!r}; {remedy}")
+            raise InputError(f"{method} has no option {option!r}; it needs the method {' or '.join(suited)}")
     return method
-
-
-def check_stopping(max_iterations: int, tolerance: float, callback: Callback | None) -> Stopping:
-    if callback is not None and not callable(callback):
-        raise InputError("callback must be a function of the iteration and the objective")
-    tolerance = 0 if tolerance == 0 else check_positive("tolerance", tolerance)
-    return Stopping(check_count("max_iterations", max_iterations, 0), tolerance, callback)
 
 
 def fit_by_em(

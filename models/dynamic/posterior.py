@@ -2,7 +2,7 @@
 
 from dataclasses import field
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,20 +10,22 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from dtprob.checks import check_count, check_memory
-from dtprob.inference.dynamics import propagate
-from dtprob.inference.evidence import Evidence
-from dtprob.inference.kalman import Filtered, Smoothed
+from dtprob.inference.lds import system
+from dtprob.inference.lds.dynamics import propagate
+from dtprob.inference.lds.evidence import Evidence
+from dtprob.inference.lds.filtering import kalman_form
+from dtprob.inference.lds.kalman import Filtered, Smoothed
+from dtprob.inference.lds.missing import with_known
+from dtprob.inference.lds.playback import continue_path
 from dtprob.inference.linalg import column_sum, precise
-from dtprob.inference.playback import continue_path
-from dtprob.models.dynamic.distribution import kalman_form, linear_frames
+from dtprob.models.dynamic.marginal import flattened
+from dtprob.models.dynamic.model import StateSpaceTexture
 from dtprob.models.dynamic.spread import spread_error, spread_variance
-from dtprob.models.pytree import STATIC, check_key, pytree
-from dtprob.models.streaming import finish
+from dtprob.models.shared.pytree import STATIC, pytree
+from dtprob.models.shared.streaming import bound, finish
+from dtprob.tracing import check_key, is_concrete
 from dtprob.transforms.palette import apply_palette
 from dtprob.transforms.seams import blend_seams, blended_share
-
-if TYPE_CHECKING:
-    from dtprob.models.dynamic.texture import DynamicTexture
 
 # A value that alone decides a state leaves none of its noise in the residual. Below this share, the
 # remainder is rounding error.
@@ -46,10 +48,10 @@ class Posterior:
     """The video's values given those that were observed. `DynamicTexture.condition` makes it.
 
     Observed values are certain: `mean` and `sample` return them unchanged, and their `std` is 0.
-    Estimates of the others are clipped to [0, 1].
+    Estimates of the others are clipped to [0, 1], unless the model came from `linear()`.
     """
 
-    model: "DynamicTexture"
+    model: StateSpaceTexture
     clip: Float[Array, "T H W C"]
     """NaN where missing."""
     evidence: Evidence
@@ -93,13 +95,20 @@ class Posterior:
         check_key(key)
         return self._complete(_draw(self, key, noise), blend)
 
-    def forecast(self, key: PRNGKeyArray, num_frames: int, *, noise: bool = False) -> Float[Array, "T H W C"]:
-        """A draw of the frames that follow the clip. With `noise` it has the spread of `forecast_std`."""
+    def forecast(
+        self, key: PRNGKeyArray, num_frames: int, *, noise: bool | None = None
+    ) -> Float[Array, "T H W C"]:
+        """A draw of the frames that follow the clip.
+
+        With `noise`, the default for a model from `linear()`, it has the spread of `forecast_std`.
+        """
         check_key(key)
-        return _forecast(self, key, self._horizon(num_frames), noise)
+        return _forecast(self, key, self._horizon(num_frames), self.model.is_core if noise is None else noise)
 
     def forecast_mean(self, num_frames: int) -> Float[Array, "T H W C"]:
-        return jnp.clip(linear_frames(self.model, _future_states(self, self._horizon(num_frames))[0]), 0, 1)
+        return bound(
+            self.model._signal(_future_states(self, self._horizon(num_frames))[0]), self.model.is_core
+        )
 
     def forecast_std(self, num_frames: int) -> Float[Array, "T H W C"]:
         return _std(self.model, *_future_states(self, self._horizon(num_frames)))
@@ -114,7 +123,7 @@ class Posterior:
         # variance undoes that exactly, as for a studentised residual.
         explained = jax.lax.map(partial(_signal_variance, model), factors @ factors.mT)
         left = jnp.maximum(model.noise_variance - explained, LEAST_LEFT * model.noise_variance)
-        residual = self.clip - linear_frames(model, filtered.means[:, : model.state_dim])
+        residual = self.clip - model._signal(filtered.means[:, : model.state_dim])
         return Surprise(-filtered.log_likelihoods, jnp.nan_to_num(jnp.nanmean(residual**2 / left, -1) / 2))
 
     def _horizon(self, num_frames: int) -> int:
@@ -124,13 +133,28 @@ class Posterior:
         return count
 
 
-def _signal_variance(model: "DynamicTexture", covariance: Float[Array, "n n"]) -> Float[Array, "H W C"]:
+def evidence_of(
+    model: StateSpaceTexture, clip: Float[Array, "T H W C"], narrow: int = system.NARROW
+) -> Evidence:
+    """What a clip says of the states. Its frames share a precision if they are seen to share a mask."""
+    if not is_concrete(clip):
+        return _evidence(model, clip, ~jnp.isnan(clip), narrow)
+    return with_known(partial(_evidence, model, clip, narrow=narrow), clip, None, step_rank=3)
+
+
+@partial(jax.jit, static_argnames="narrow")
+def _evidence(model: StateSpaceTexture, clip: Float[Array, "T H W C"], known: Array, narrow: int) -> Evidence:
+    known = jnp.broadcast_to(known, (len(known), *model.frame_shape)).reshape(len(known), -1)
+    return system.evidence_of(flattened(model._pictures()), clip.reshape(len(clip), -1), known, narrow)
+
+
+def _signal_variance(model: StateSpaceTexture, covariance: Float[Array, "n n"]) -> Float[Array, "H W C"]:
     return column_sum(jnp.tensordot(covariance, model.loadings, 1) * model.loadings)
 
 
 @jax.jit
 @precise
-def _std(model: "DynamicTexture", means: Float[Array, "T n"], covariances: Float[Array, "T n n"]) -> Array:
+def _std(model: StateSpaceTexture, means: Float[Array, "T n"], covariances: Float[Array, "T n n"]) -> Array:
     def frame(moments: tuple[Array, Array]) -> Array:
         extra = 0 if model.spread is None else spread_variance(model.spread, *moments)
         return jnp.sqrt(
@@ -140,21 +164,21 @@ def _std(model: "DynamicTexture", means: Float[Array, "T n"], covariances: Float
     return jax.lax.map(frame, (means, covariances))
 
 
-def _show(model: "DynamicTexture", key: PRNGKeyArray, states: Float[Array, "T n"], noise: bool) -> Array:
+def _show(model: StateSpaceTexture, key: PRNGKeyArray, states: Float[Array, "T n"], noise: bool) -> Array:
     spread_key, noise_key = jax.random.split(key)
-    frames = linear_frames(model, states)
+    frames = model._signal(states)
     if model.spread is not None:
         frames += jnp.sqrt(model.noise_variance) * spread_error(
             spread_key, model.spread, model.loadings, states
         )
     if model.palette is not None and not noise:
         frames = apply_palette(model.palette, frames)
-    return finish(frames, noise_key, np.uint32(0), model.noise_variance if noise else None)
+    return finish(frames, noise_key, np.uint32(0), model.noise_variance, noise, model.is_core)
 
 
 @jax.jit
 def _mean(posterior: Posterior) -> Array:
-    return jnp.clip(linear_frames(posterior.model, posterior.states()[0]), 0, 1)
+    return bound(posterior.model._signal(posterior.states()[0]), posterior.model.is_core)
 
 
 @partial(jax.jit, static_argnames="noise")

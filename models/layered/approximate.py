@@ -1,7 +1,7 @@
 """`ApproximateLayeredTexture`: every pixel has a state process of its own, with its layer's dynamics."""
 
 from collections.abc import Iterator
-from dataclasses import field
+from dataclasses import field, replace
 from functools import partial
 from typing import Any, Self
 
@@ -9,22 +9,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+from numpyro.infer.mcmc import MCMCKernel
 
 from dtprob.checks import check_choice, check_count, check_memory
-from dtprob.frames import as_clip, as_clips
-from dtprob.inference import pixel_processes
-from dtprob.inference.dynamics import stationary_factor
-from dtprob.inference.em import Callback
-from dtprob.inference.layered import Fit, column_weights
+from dtprob.frames import Clips, Frames, as_clips
+from dtprob.inference.iteration import Callback
+from dtprob.inference.layers import pixel_processes
+from dtprob.inference.layers.layered import Fit, column_weights
+from dtprob.inference.layers.pixel_processes import Layer, Output
+from dtprob.inference.lds.dynamics import stationary_factor
 from dtprob.inference.linalg import precise
-from dtprob.inference.pixel_processes import Layer, Output
-from dtprob.models.dynamic.closed_form import NOISE_FLOOR, SMALLER
-from dtprob.models.layered import fitting
-from dtprob.models.layered.base import PAPER_POTENTIALS, Layers, Potentials, label_prior, own
+from dtprob.models.layered import columns, fitting
+from dtprob.models.layered.base import PAPER_POTENTIALS, Layers, Potentials, select_layer
+from dtprob.models.layered.gibbs import ApproximateGibbs
 from dtprob.models.layered.start import Centred
-from dtprob.models.observations import as_observation, complete_clips
-from dtprob.models.pytree import STATIC, check_key, is_concrete, pytree
-from dtprob.models.streaming import chunk_length, finish
+from dtprob.models.shared.limits import NOISE_FLOOR, SMALLER
+from dtprob.models.shared.observations import as_observation, check_something_observed, complete_clips
+from dtprob.models.shared.pytree import STATIC, pytree
+from dtprob.models.shared.streaming import chunk_length, finish
+from dtprob.tracing import check_key, is_concrete
 
 
 @pytree
@@ -44,14 +47,14 @@ class ApproximateLayeredTexture(Layers):
     @classmethod
     def fit(
         cls,
-        frames: Any,
+        frames: Clips,
         *,
         layers: int | None = None,
         state_dim: int | None = None,
         method: str | None = None,
         potentials: Potentials = PAPER_POTENTIALS,
         borders: bool = True,
-        init: Any = None,
+        init: ArrayLike | None = None,
         noise: str = "pixel",
         max_iterations: int = fitting.MAX_ITERATIONS,
         tolerance: float = fitting.TOLERANCE,
@@ -66,7 +69,7 @@ class ApproximateLayeredTexture(Layers):
         smoother for every pixel and layer, and suits only small frames.
         """
         check_choice("noise", noise, ("pixel", "shared"))
-        course = fitting.plan(
+        problem = fitting.pose_problem(
             complete_clips(frames, "a layered fit"),
             state_dim,
             potentials,
@@ -76,12 +79,12 @@ class ApproximateLayeredTexture(Layers):
             tolerance,
             callback,
         )
-        data, tied = course.data, noise == "pixel"
+        data, tied = problem.data, noise == "pixel"
         longest = max(data.lengths)
-        check_memory(f"smoothing {longest} frames", 40 * longest**2 * course.state_dim, SMALLER)
-        first = partial(_first_parameters, data, course.state_dim, tied)
-        run = partial(fitting.fit_from, course, _bind(data), first, borders=borders)
-        (dynamics, output), probabilities = fitting.fit_layers(run, data, layers, init)
+        check_memory(f"smoothing {longest} frames", 40 * longest**2 * problem.state_dim, SMALLER)
+        first = partial(_first_parameters, data, problem.state_dim, tied)
+        run = partial(fitting.fit_from, problem, _bind(data), first, borders=borders)
+        ((dynamics, output), probabilities), start = fitting.fit_layers(run, data, layers, init)
         shape = (len(probabilities), -1, *data.mean.shape)
         return cls(
             mean=data.mean,  # type: ignore[arg-type]
@@ -89,34 +92,65 @@ class ApproximateLayeredTexture(Layers):
             **dynamics._asdict(),
             noise_variance=output.noise_variance.reshape(shape)[:, 0],
             probabilities=jnp.moveaxis(probabilities, 0, -1),
-            potentials=course.potentials,
+            **fitting.label_fields(problem, start, borders),
             tied=tied,
             fps=fps,
-            method=course.method,
+            method=problem.method,
         )
 
     def _parameters(self) -> Layer:
-        variance = self.noise_variance.reshape(self.layers, -1)
-        directions = self.loadings.reshape(self.layers, self.state_dim, -1).mT / jnp.sqrt(variance)[..., None]
-        return self.dynamics, Output(directions[:, :1] if self.tied else directions, variance)
+        return columns.standardised(self, self.tied)
+
+    def linear(self) -> Self:
+        """The same model, drawing from its own density: with the pixel noise, and unclipped."""
+        return replace(self, is_core=True)
+
+    def gibbs_kernel(self, *, states: bool = True) -> MCMCKernel:
+        """Blocked Gibbs over the "labels" and "states" of `program`, for NumPyro's `MCMC`.
+
+        Run it with the program's arguments. The labels are drawn with the states integrated out. One draw of
+        the states is n times the size of the clip; `states=False` leaves them out, and is far faster.
+        """
+        return ApproximateGibbs(self, self.tied, states)
 
     def segment(
-        self, frames: Any, *, method: str | None = None, key: PRNGKeyArray | None = None
+        self, frames: Clips, *, method: str | None = None, key: PRNGKeyArray | None = None
     ) -> Float[Array, "H W K"]:
         """The label probabilities for another clip of the same scene, with the parameters held."""
         clips = [np.asarray(as_observation(clip, self.frame_shape)) for clip in as_clips(frames)]
-        course = fitting.plan(clips, self.state_dim, self.potentials, method, key, mean=self.mean)
+        problem = fitting.pose_problem(clips, self.state_dim, self.potentials, method, key, mean=self.mean)
         start = Fit(self._parameters(), jnp.moveaxis(self.probabilities, -1, 0))
-        prior = label_prior(start.probabilities.shape, self.potentials)
+        prior = fitting.field_prior(start.probabilities.shape, self.potentials)
         return jnp.moveaxis(
-            fitting.iterate(_bind(course.data), course, prior, start, False).probabilities, 0, -1
+            fitting.iterate(_bind(problem.data), problem, prior, start, False).probabilities, 0, -1
         )
 
-    def log_prob(self, frames: Any, *, labels: ArrayLike | None = None) -> Float[Array, ""]:
-        """The log density of a whole clip given the labels, with the states integrated out."""
-        clip = as_observation(as_clip(frames) if is_concrete(frames) else frames, self.frame_shape)
-        scores = _column_scores(self._parameters(), [(clip - self.mean).reshape(len(clip), -1)])
-        return own(scores.reshape(self.noise_variance.shape), self._labels_or_own(labels)).sum()
+    def log_prob(
+        self, frames: Frames, *, labels: ArrayLike | None = None, observed: ArrayLike | None = None
+    ) -> Float[Array, ""]:
+        """The log density of a clip given the labels, with the states integrated out.
+
+        `observed` is as in `DynamicTexture.condition`. Without it, traced frames can have no NaN.
+        """
+        clip = as_observation(frames, self.frame_shape, observed, bounded=not self.is_core)
+        if np.isnan(clip).any() if is_concrete(clip) else observed is not None:
+            scores = columns.log_likelihoods(self, self.tied, clip)
+        else:
+            scores = _column_scores(self._parameters(), [(clip - self.mean).reshape(len(clip), -1)])
+        return select_layer(scores.reshape(self.noise_variance.shape), self._labels_or_own(labels)).sum()
+
+    def condition(
+        self, frames: Frames, *, labels: ArrayLike | None = None, observed: ArrayLike | None = None
+    ) -> columns.ColumnPosterior:
+        """The posterior given the labels and the known values, with `mean()`, `std()` and `sample(key)`.
+
+        Each value learns only from itself at other times, so this fills gaps in time and not in space.
+        """
+        clip = as_observation(frames, self.frame_shape, observed, bounded=not self.is_core)
+        check_something_observed(clip)
+        needed = 3 * self.layers * self.state_dim * clip.nbytes
+        check_memory(f"conditioning on {len(clip)} frames", needed, SMALLER)
+        return columns.ColumnPosterior(self, self.tied, self._labels_or_own(labels), clip)
 
     def _path_layers(self, labels: Int[Array, "H W"]) -> Int[Array, "H W C"]:
         return jnp.broadcast_to(labels[..., None], self.frame_shape)
@@ -125,10 +159,15 @@ class ApproximateLayeredTexture(Layers):
     @precise
     def render(self, labels: Int[Array, "H W"], states: Float[Array, "T H W C n"]) -> Float[Array, "T H W C"]:
         """The frames that these labels and states show, without noise and not yet clipped."""
-        return self.mean + jnp.einsum("thwcn,nhwc->thwc", states, own(self.loadings, labels))
+        return self.mean + jnp.einsum("thwcn,nhwc->thwc", states, select_layer(self.loadings, labels))
 
     def sample(
-        self, key: PRNGKeyArray, num_frames: int, *, labels: ArrayLike | None = None, noise: bool = False
+        self,
+        key: PRNGKeyArray,
+        num_frames: int,
+        *,
+        labels: ArrayLike | None = None,
+        noise: bool | None = None,
     ) -> Float[Array, "T H W C"]:
         """New frames in [0, 1]: the first `num_frames` of `stream(key)`."""
         check_key(key)
@@ -142,7 +181,7 @@ class ApproximateLayeredTexture(Layers):
         *,
         labels: ArrayLike | None = None,
         chunk_size: int | None = None,
-        noise: bool = False,
+        noise: bool | None = None,
     ) -> Iterator[Float[Array, "chunk H W C"]]:
         """Endless new video in constant memory."""
         check_key(key)
@@ -193,14 +232,14 @@ def _advance(
     states: Float[Array, "n H W C"] | None,
     first: ArrayLike,
     count: int,
-    noise: bool,
+    noise: bool | None,
 ) -> tuple[Float[Array, "n H W C"], Float[Array, "count H W C"]]:
     """Frames `first` to `first + count`, from the states before them or from the stationary law."""
     start_key, path_key, noise_key = jax.random.split(key, 3)
     shape = model.loadings.shape[1:]
 
     def apply(matrices: Float[Array, "K n n"], vectors: Array) -> Array:
-        return own(jnp.tensordot(matrices, vectors, 1), labels)
+        return select_layer(jnp.tensordot(matrices, vectors, 1), labels)
 
     def step(states: Array, t: Any) -> tuple[Array, Array]:
         white = jax.random.normal(jax.random.fold_in(path_key, t), shape)
@@ -210,4 +249,6 @@ def _advance(
     if states is None:
         states = apply(jax.vmap(stationary_factor)(model.dynamics), jax.random.normal(start_key, shape))
     last, frames = jax.lax.scan(step, states, first + jnp.arange(count, dtype=jnp.uint32))
-    return last, finish(frames, noise_key, first, own(model.noise_variance, labels) if noise else None)
+    return last, finish(
+        frames, noise_key, first, select_layer(model.noise_variance, labels), noise, model.is_core
+    )

@@ -1,24 +1,25 @@
 """What the exact and the approximate layered textures share: their parameters, labels and program."""
 
 from dataclasses import field
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from dtprob.checks import check_count, check_positive
+from dtprob.distributions.potts import Potts
 from dtprob.errors import InputError
-from dtprob.frames import describe
-from dtprob.inference.dynamics import Dynamics, eigenvalues
-from dtprob.inference.layered import LabelPrior
-from dtprob.models.dynamic.fitting import PARAMETERS
-from dtprob.models.layered.distributions import Potts, StatePaths
-from dtprob.models.pytree import STATIC, check_shape, check_stable, is_concrete, pytree, settle_fields
-from dtprob.models.sites import NoisyFrames, video_site
-from dtprob.models.streaming import check_speed
+from dtprob.frames import Frames, describe
+from dtprob.inference.lds.dynamics import Dynamics, eigenvalues
+from dtprob.inference.lds.lds_em import PARAMETERS
+from dtprob.models.shared.distributions import StatePaths
+from dtprob.models.shared.pytree import STATIC, check_shape, check_stable, pytree, settle_fields
+from dtprob.models.shared.sites import checked_site, video_site
+from dtprob.models.shared.streaming import check_speed
+from dtprob.tracing import broadcast_map, is_concrete
 
 PAPER_POTENTIALS = (0.99, 0.01)
 Potentials = tuple[float, float] | None
@@ -32,12 +33,6 @@ def check_potentials(potentials: Any) -> Potentials:
     return check_positive("a potential", potentials[0]), check_positive("a potential", potentials[1])
 
 
-def label_prior(shape: tuple[int, ...], potentials: Potentials, allowed: Any = True) -> LabelPrior:
-    """For a (K, H, W) field. `allowed` is False for the labels that a pixel may not take."""
-    scores = np.broadcast_to(np.where(allowed, -np.log(shape[0]), -np.inf), shape)
-    return LabelPrior(jnp.asarray(scores), jnp.asarray(np.log(np.divide(*potentials or (1, 1)))))
-
-
 @pytree
 class Layers:
     """K sets of parameters for every pixel, and a label that picks one."""
@@ -49,14 +44,20 @@ class Layers:
     noise_variance: Float[Array, "K H W C"]
     """One number for each layer may be given instead."""
     probabilities: Float[Array, "H W K"]
-    """Of each label, given the clip that was fitted."""
+    """The probability of each label, given the clip that was fitted."""
     potentials: Potentials = field(default=PAPER_POTENTIALS, kw_only=True, metadata=STATIC)
-    """Of the Potts prior, to agree and to differ; None for independent labels."""
+    """The Potts prior's factors for neighbours that agree and that differ; None for independent labels."""
+    label_logits: Float[Array, "H W K"] | None = field(default=None, kw_only=True)
+    """What a fit adds to each label's log prior: its scribbles, and the cost of the pixel's loadings."""
+    bonds: Float[Array, "4 H W"] | None = field(default=None, kw_only=True)
+    """What a fit adds to the coupling of each edge; see `Potts`."""
     fps: float | None = field(default=None, kw_only=True, metadata=STATIC)
     method: str | None = field(default=None, kw_only=True, metadata=STATIC)
+    is_core: bool = field(default=False, kw_only=True, metadata=STATIC)
+    """Whether it came from `linear()`, and so draws from its own density: with the noise, and unclipped."""
 
     def __post_init__(self) -> None:
-        settle_fields(self, *PARAMETERS, "probabilities")
+        settle_fields(self, *PARAMETERS, "probabilities", "label_logits", "bonds")
         object.__setattr__(self, "potentials", check_potentials(self.potentials))
         shape = self.loadings.shape
         if len(shape) != 5 or shape[4] not in (1, 3) or 0 in shape:
@@ -67,11 +68,14 @@ class Layers:
         check_shape("process_factor", self.process_factor, (layers, n, n))
         check_shape("probabilities", self.probabilities, (*frame[:2], layers))
         check_shape("noise_variance", self.noise_variance, (layers,), (layers, *frame))
+        if self.label_logits is not None:
+            check_shape("label_logits", self.label_logits, self.probabilities.shape)
+        if self.bonds is not None:
+            check_shape("bonds", self.bonds, (4, *frame[:2]))
         if self.noise_variance.ndim == 1:
             spread = jnp.broadcast_to(self.noise_variance[:, None, None, None], (layers, *frame))
             object.__setattr__(self, "noise_variance", spread)
-        for transition in self.transition:
-            check_stable(transition, self.noise_variance)
+        check_stable(self.transition, self.noise_variance)
 
     @property
     def layers(self) -> int:
@@ -100,7 +104,7 @@ class Layers:
 
     def __repr__(self) -> str:
         sizes = f"{describe(self.frame_shape)}, layers={self.layers}, state_dim={self.state_dim}"
-        return f"{type(self).__name__}({sizes})"
+        return f"{type(self).__name__}({sizes}){'.linear()' * self.is_core}"
 
     def render(self, labels: Int[Array, "H W"], states: Array) -> Float[Array, "T H W C"]:
         raise NotImplementedError
@@ -109,19 +113,25 @@ class Layers:
         """The layer whose dynamics each state process follows."""
         raise NotImplementedError
 
-    def program(self, num_frames: int, obs: ArrayLike | None = None) -> Float[Array, "T H W C"]:
+    def label_prior(self) -> Potts:
+        """The prior of the labels, as `program` and the Gibbs kernel use it."""
+        grid, potentials = self.frame_shape[:2], self.potentials or (1, 1)
+        return Potts(grid, self.layers, potentials, logits=self.label_logits, bonds=self.bonds)
+
+    def program(self, num_frames: int, obs: Frames | None = None) -> Float[Array, "T H W C"]:
         """The generative model in NumPyro, with the sites "labels", "states" and "video".
 
-        The labels come from their prior, whose density is unnormalised; see `Potts`. Condition
+        The labels come from `label_prior()`, whose density is unnormalised; see `Potts`. Condition
         that site on `self.labels` for the law of `sample(..., noise=True)`.
         """
         num_frames = check_count("num_frames", num_frames)
-        labels = numpyro.sample("labels", Potts(self.mean.shape[:2], self.layers, self.potentials or (1, 1)))  # type: ignore[arg-type]
-        check_shape("labels", labels, self.mean.shape[:2])
-        paths = StatePaths(self.dynamics, self._path_layers(labels), num_frames)
-        states = numpyro.sample("states", paths)
-        check_shape("states", states, paths.event_shape)
-        return video_site(NoisyFrames(self.render(labels, states), own(self.noise_variance, labels)), obs)
+        labels = checked_site("labels", self.label_prior())
+        layers = broadcast_map(self._path_layers, (labels,), (2,))
+        paths = StatePaths(self.dynamics, layers, num_frames, layers.shape[labels.ndim - 2 :])
+        states = checked_site("states", paths)
+        frames = broadcast_map(self.render, (labels, states), (2, paths.event_dim))
+        noise_variance = broadcast_map(partial(select_layer, self.noise_variance), (labels,), (2,))
+        return video_site(frames, noise_variance, obs, bounded=not self.is_core)
 
     def _labels_or_own(self, labels: Any) -> Int[Array, "H W"]:
         if labels is None:
@@ -146,7 +156,9 @@ class Layers:
         return [(jax.random.fold_in(key, j), Dynamics(a, b), speed) for j, (a, b, speed) in enumerate(each)]
 
 
-def own(per_layer: Float[Array, "K ... H W C"], labels: Int[Array, "H W"]) -> Float[Array, "... H W C"]:
+def select_layer(
+    per_layer: Float[Array, "K ... H W C"], labels: Int[Array, "H W"]
+) -> Float[Array, "... H W C"]:
     """Each pixel's entry for its own layer."""
     chosen = per_layer[0]
     for layer in range(1, len(per_layer)):

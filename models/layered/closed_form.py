@@ -11,14 +11,15 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
 from dtprob.checks import check_memory
-from dtprob.inference import subspace
-from dtprob.inference.autoregression import correlation_time, yule_walker
-from dtprob.inference.dynamics import Dynamics
-from dtprob.inference.layered import column_weights
+from dtprob.inference.layers.layered import column_weights
+from dtprob.inference.lds import subspace
+from dtprob.inference.lds.autoregression import correlation_time, yule_walker
+from dtprob.inference.lds.dynamics import Dynamics
 from dtprob.inference.linalg import column_sum, precise
-from dtprob.models.dynamic.closed_form import NOISE_FLOOR, SMALLER, regress_pixels
 from dtprob.models.layered.start import Centred
-from dtprob.models.pixels import map_pixels
+from dtprob.models.shared.components import regress_pixels
+from dtprob.models.shared.limits import NOISE_FLOOR, SMALLER
+from dtprob.models.shared.pixels import map_pixels
 from dtprob.transforms.leveller import fit_leveller
 
 

@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Iterator, Sequence
 from functools import partial
 from operator import itemgetter
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,14 +12,16 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 from scipy.fft import next_fast_len
 
+from dtprob.checks import check_memory, check_size
+from dtprob.inference.lds.playback import numbered_noise
 from dtprob.inference.multiscale import flow as flows
 from dtprob.inference.multiscale.process import Grid, advance, close_sources, descend, paint, source_shapes
-from dtprob.inference.playback import numbered_noise
+from dtprob.models.multiscale.parameters import MultiscaleParameters, Size
+from dtprob.models.shared.streaming import chunk_length, first_frames
 from dtprob.transforms.tone import apply_tone
 
-if TYPE_CHECKING:
-    from dtprob.models.multiscale.texture import MultiscaleTexture
-
+# Drawing keeps about this many float32 copies of the canvas for each frame of a chunk.
+COPIES = 12
 # The flow works on a torus. This many pixels on each side hide its join.
 MARGIN = 16
 # 2^32 over the plastic number and its square: their multiples cover a square most evenly.
@@ -40,7 +42,7 @@ class Canvas(NamedTuple):
     torus: tuple[int, int]
 
 
-def plan(model: "MultiscaleTexture", shape: tuple[int, int]) -> Canvas:
+def plan(model: MultiscaleParameters, shape: tuple[int, int]) -> Canvas:
     tile, torus, spare = model.tree.tile, shape, 0
     if model.flow is not None:
         rows, columns = (2 * next_fast_len(MARGIN - length // -2, real=True) for length in shape)
@@ -48,9 +50,17 @@ def plan(model: "MultiscaleTexture", shape: tuple[int, int]) -> Canvas:
     return Canvas(shape, (-((torus[0] + spare) // -tile), -((torus[1] + spare) // -tile)), torus)
 
 
-def lead(model: "MultiscaleTexture") -> int:
+def lead(model: MultiscaleParameters) -> int:
     """How many frames' worth of noise set the memory before the first frame."""
     return 1 if model.flow is None else model.flow.lags
+
+
+def canvas_for(model: MultiscaleParameters, size: Size | None, frames: int) -> Canvas:
+    """`plan` for a user's (width, height), once it is known that this many frames of it fit in memory."""
+    width, height = model.size if size is None else check_size(size)
+    needed = 4 * COPIES * (frames + lead(model)) * len(model.mean) * (width + 64) * (height + 64)
+    check_memory(f"drawing at {width}x{height}", needed, "ask for a smaller size")
+    return plan(model, (height, width))
 
 
 def _numbers(first: int, count: int, period: int | None = None) -> np.ndarray:
@@ -58,15 +68,15 @@ def _numbers(first: int, count: int, period: int | None = None) -> np.ndarray:
 
 
 @partial(jax.jit, static_argnames="canvas")
-def stages(model: "MultiscaleTexture", canvas: Canvas) -> Array | None:
+def stages(model: MultiscaleParameters, canvas: Canvas) -> Array | None:
     return None if model.flow is None else flows.lattice(model.flow, *canvas.torus).reflections
 
 
-def _pictures(model: "MultiscaleTexture", canvas: Canvas, sources: Sequence[Array]) -> Array:
+def _pictures(model: MultiscaleParameters, canvas: Canvas, sources: Sequence[Array]) -> Array:
     return paint(model.tree, canvas.grid, descend(model.tree, canvas.grid, sources)[-1])
 
 
-def _fresh(model: "MultiscaleTexture", canvas: Canvas, noise: Sequence[Array], numbers: Numbers) -> Fresh:
+def _fresh(model: MultiscaleParameters, canvas: Canvas, noise: Sequence[Array], numbers: Numbers) -> Fresh:
     """With a flow, each picture is cut at its own offset, so that no place is always a tile's border."""
     if model.flow is None:
         return list(noise)
@@ -78,14 +88,14 @@ def _fresh(model: "MultiscaleTexture", canvas: Canvas, noise: Sequence[Array], n
     return flows.to_waves(model.flow, jax.vmap(cut)(_pictures(model, canvas, noise), offsets))
 
 
-def _begin(model: "MultiscaleTexture", fresh: Fresh) -> Memory:
+def _begin(model: MultiscaleParameters, fresh: Fresh) -> Memory:
     """A draw from the memory's stationary law, out of the first `lead` rows."""
     return [white[0] for white in fresh] if model.flow is None else fresh[: model.flow.lags]
 
 
 @partial(jax.jit, static_argnames="canvas")
 def _unfold(
-    model: "MultiscaleTexture", canvas: Canvas, reflections: Any, memory: Memory, fresh: Fresh
+    model: MultiscaleParameters, canvas: Canvas, reflections: Any, memory: Memory, fresh: Fresh
 ) -> tuple[Memory, Float[Array, "T H W C"]]:
     """The Gaussian field of the next frames, and the memory after them."""
     height, width = canvas.shape
@@ -97,13 +107,15 @@ def _unfold(
     return memory, field[:, MARGIN : MARGIN + height, MARGIN : MARGIN + width]
 
 
-def shade(model: "MultiscaleTexture", field: Array) -> Array:
+def shade(model: MultiscaleParameters, field: Array) -> Array:
     """The deviations from the mean that a Gaussian field shows as."""
     return field if model.curve is None else apply_tone(model.curve, field)
 
 
 @partial(jax.jit, static_argnames="canvas")
-def from_noise(model: "MultiscaleTexture", canvas: Canvas, noise: Sequence[Array]) -> Float[Array, "T H W C"]:
+def from_noise(
+    model: MultiscaleParameters, canvas: Canvas, noise: Sequence[Array]
+) -> Float[Array, "T H W C"]:
     """A whole field, from each level's noise for the lead and then for each frame."""
     fresh = _fresh(model, canvas, noise, jnp.asarray(_numbers(-lead(model), len(noise[0]))))
     later = jax.tree.map(lambda rows: rows[lead(model) :], fresh)
@@ -111,7 +123,7 @@ def from_noise(model: "MultiscaleTexture", canvas: Canvas, noise: Sequence[Array
 
 
 @partial(jax.jit, static_argnames="canvas")
-def _draw_fresh(model: "MultiscaleTexture", canvas: Canvas, key: PRNGKeyArray, numbers: Any) -> Fresh:
+def _draw_fresh(model: MultiscaleParameters, canvas: Canvas, key: PRNGKeyArray, numbers: Any) -> Fresh:
     # One generator for all levels compiles in a quarter of the time.
     shapes = source_shapes(model.tree, canvas.grid)
     ends = np.cumsum([nodes * k for nodes, k in shapes])
@@ -121,7 +133,7 @@ def _draw_fresh(model: "MultiscaleTexture", canvas: Canvas, key: PRNGKeyArray, n
 
 @partial(jax.jit, static_argnames=("canvas", "period"))
 def _close(
-    model: "MultiscaleTexture", canvas: Canvas, reflections: Any, drift: Memory, period: int
+    model: MultiscaleParameters, canvas: Canvas, reflections: Any, drift: Memory, period: int
 ) -> Memory:
     if model.flow is None:
         return close_sources(model.tree, canvas.grid, drift, period)
@@ -129,7 +141,7 @@ def _close(
 
 
 def fields(
-    model: "MultiscaleTexture", canvas: Canvas, key: PRNGKeyArray, chunk: int, period: int | None = None
+    model: MultiscaleParameters, canvas: Canvas, key: PRNGKeyArray, chunk: int, period: int | None = None
 ) -> Iterator[Float[Array, "chunk H W C"]]:
     """An endless Gaussian field. A loop is run once beforehand, to find the memory to which it returns."""
     reflections, draw = stages(model, canvas), partial(_draw_fresh, model, canvas, key)
@@ -144,3 +156,9 @@ def fields(
     for first in itertools.count(0, chunk):
         memory, field = step(memory, draw(_numbers(first, chunk, period)))
         yield field
+
+
+def draw_field(model: MultiscaleParameters, key: PRNGKeyArray, count: int, height: int, width: int) -> Array:
+    """The start of `fields`, as one array."""
+    chunk = min(count, chunk_length(COPIES * height * width * len(model.mean)))
+    return first_frames(fields(model, canvas_for(model, (width, height), chunk), key, chunk), count)

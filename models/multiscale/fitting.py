@@ -10,8 +10,8 @@ from scipy.ndimage import gaussian_filter
 from dtprob.checks import check_count, check_memory
 from dtprob.errors import InputError
 from dtprob.frames import to_unit
-from dtprob.inference.dynamics import Dynamics, stationary_factor
-from dtprob.inference.em import Stopping, maximise
+from dtprob.inference.iteration import Stopping, maximise
+from dtprob.inference.lds.dynamics import Dynamics, stationary_factor
 from dtprob.inference.multiscale.closed_form import learn_tree
 from dtprob.inference.multiscale.flow import learn_flow
 from dtprob.inference.multiscale.moments import aligned_moments, autocovariance, shifted_moments
@@ -19,9 +19,9 @@ from dtprob.inference.multiscale.process import Level, Tree
 from dtprob.inference.multiscale.quadtree import LEAF
 from dtprob.inference.multiscale.sweeps import lone_tile
 from dtprob.inference.multiscale.tree_em import Estimate, em_step
-from dtprob.models.dynamic.closed_form import NOISE_FLOOR
 from dtprob.models.multiscale.windows import cut_tiles, fill_smoothly, still_picture
-from dtprob.models.pytree import float_type
+from dtprob.models.shared.limits import NOISE_FLOOR
+from dtprob.tracing import float_type
 from dtprob.transforms.tone import LEAST_SPREAD, fit_tone, invert_tone
 
 ENERGY = {"flow": 0.999, "paper": 0.99, "em": 0.99}
@@ -53,9 +53,9 @@ def fit_parts(
 ) -> dict[str, Any]:
     """The closed form. "flow" takes each clip's still picture out first, and the others only the mean."""
     if min(map(len, clips)) < 2:
-        raise InputError("a clip of one frame shows no motion; give at least 2, or use --model tree")
+        raise InputError("a clip of one frame shows no motion; give at least 2, or use `TreeTexture`")
     needed = 24 * sum(clip.size for clip in clips) + 80 * (8 * tile * clips[0].shape[-1]) ** 2
-    check_memory("a multiscale fit", needed, "use --crop, --resize or --max-frames")
+    check_memory("a multiscale fit", needed, "use `crop`, `resize` or `max_frames`")
     clips = [to_unit(clip) for clip in clips]
     known = [~np.isnan(clip).any(-1) for clip in clips]
     if not all(seen.any() for seen in known):

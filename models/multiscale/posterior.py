@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,15 +14,14 @@ from scipy.ndimage import distance_transform_edt
 from dtprob.inference.multiscale import flow as flows
 from dtprob.inference.multiscale.mean_field import gather_tiles, in_time, infer, show, variances, without_time
 from dtprob.inference.multiscale.sweeps import lone_tile
-from dtprob.models.multiscale.drawing import MARGIN, shade
+from dtprob.models.multiscale.drawing import MARGIN, draw_field, shade
+from dtprob.models.multiscale.parameters import MultiscaleParameters
 from dtprob.models.multiscale.windows import Windows, around_gaps, blend, cut_tiles, pad_to, still_picture
-from dtprob.models.pytree import check_key
+from dtprob.models.shared.streaming import bound
+from dtprob.tracing import check_key
 from dtprob.transforms.tone import invert_tone, tone_slope
 
-if TYPE_CHECKING:
-    from dtprob.models.multiscale.texture import MultiscaleTexture
-
-# Of mean field between frames, and of conjugate gradients under the flow.
+# The rounds of mean field between frames, and the steps of conjugate gradients under the flow.
 ROUNDS = 30
 ITERATIONS = 30
 # The flow carries known pixels this far into a gap.
@@ -33,7 +32,7 @@ NODES, WEIGHTS = np.sqrt(3) * np.array([-1, 0, 1]), np.array([1, 4, 1]) / 6
 Mask = Bool[np.ndarray, "T H W C"]
 
 
-def log_likelihood(model: "MultiscaleTexture", clip: Array, known: Mask) -> Float[Array, ""]:
+def log_likelihood(model: MultiscaleParameters, clip: Array, known: Mask) -> Float[Array, ""]:
     field, total = _gaussian(model, jnp.where(known, jnp.nan_to_num(clip) - model.mean, 0)), jnp.zeros(())
     if model.curve is not None:
         total -= jnp.sum(known * jnp.log(tone_slope(model.curve, field)))
@@ -43,17 +42,17 @@ def log_likelihood(model: "MultiscaleTexture", clip: Array, known: Mask) -> Floa
     return total + infer(lone_tile(model.tree), cut_tiles([field], [known], model.tree.tile), ROUNDS).bound
 
 
-def _gaussian(model: "MultiscaleTexture", deviations: Any) -> Array:
+def _gaussian(model: MultiscaleParameters, deviations: Any) -> Array:
     return deviations if model.curve is None else invert_tone(model.curve, deviations)
 
 
-def _windows(model: "MultiscaleTexture", known: Mask, whole_runs: bool) -> tuple[Windows, Mask]:
+def _windows(model: MultiscaleParameters, known: Mask, whole_runs: bool) -> tuple[Windows, Mask]:
     side = model.tree.tile
     padded = pad_to(known, side, side)
     return around_gaps(padded, pad_to(~known, side, side), side, whole_runs), padded
 
 
-def estimate(model: "MultiscaleTexture", field: Array, known: Mask) -> Float[Array, "T H W C"]:
+def estimate(model: MultiscaleParameters, field: Array, known: Mask) -> Float[Array, "T H W C"]:
     """The posterior mean of the Gaussian field. It is linear in the known values."""
     field, tree = jnp.where(known, field, 0), lone_tile(model.tree)
     windows, padded = _windows(model, known, in_time(tree))
@@ -87,8 +86,8 @@ def _carry(flow: flows.Flow, field: Array, known: Mask) -> Array:
     return field.at[box].add(moved[:, MARGIN:, MARGIN:][:, : sizes[0], : sizes[1]] * fade[..., None])
 
 
-def _variance(model: "MultiscaleTexture", known: Mask) -> Float[Array, "T H W C"]:
-    """Given each pixel's own frame."""
+def _variance(model: MultiscaleParameters, known: Mask) -> Float[Array, "T H W C"]:
+    """The posterior variance of the Gaussian field, given only the frame that each value lies in."""
     tree, (windows, padded) = without_time(lone_tile(model.tree)), _windows(model, known, False)
     masks = np.concatenate(
         [np.zeros((1, tree.tile, tree.tile, known.shape[-1]), bool), padded[windows.pixels()]]
@@ -103,7 +102,7 @@ def _variance(model: "MultiscaleTexture", known: Mask) -> Float[Array, "T H W C"
 class MultiscalePosterior:
     """What `MultiscaleTexture.condition` returns. Known values come back as they were."""
 
-    model: "MultiscaleTexture"
+    model: MultiscaleParameters
     frames: Float[np.ndarray, "T H W C"]
     """NaN is missing."""
 
@@ -113,8 +112,9 @@ class MultiscalePosterior:
 
     @cached_property
     def _centre(self) -> Array:
-        """A flow is learnt from what moves, so the clip keeps its own still picture."""
-        return self.model.mean if self.model.flow is None else jnp.asarray(still_picture(self.frames))
+        """A flow is learnt from what moves, so the clip keeps its still picture. A core keeps its mean."""
+        plain = self.model.flow is None or self.model.is_core
+        return self.model.mean if plain else jnp.asarray(still_picture(self.frames))
 
     @cached_property
     def _field(self) -> Array:
@@ -129,7 +129,9 @@ class MultiscalePosterior:
         return mean, jnp.sqrt(sum(weight * (point - mean) ** 2 for weight, point in weighted))
 
     def _fill(self, deviations: Array) -> Array:
-        return jnp.where(self._known, jnp.nan_to_num(self.frames), jnp.clip(self._centre + deviations, 0, 1))
+        return jnp.where(
+            self._known, jnp.nan_to_num(self.frames), bound(self._centre + deviations, self.model.is_core)
+        )
 
     def mean(self) -> Float[Array, "T H W C"]:
         return self._fill(self._moments[0])
@@ -138,11 +140,12 @@ class MultiscalePosterior:
         """Given each value's own frame alone, so it errs on the wide side. 0 where a value is known."""
         return jnp.where(self._known, 0, self._moments[1])
 
-    def sample(self, key: PRNGKeyArray, *, noise: bool = False) -> Float[Array, "T H W C"]:
+    def sample(self, key: PRNGKeyArray, *, noise: bool | None = None) -> Float[Array, "T H W C"]:
         """A free draw, plus the estimate of how it differs from the clip (Matheron's rule)."""
         check_key(key)
+        noise = self.model.is_core if noise is None else noise
         field_key, noise_key = jax.random.split(key)
-        free = self.model._field(field_key, *self.frames.shape[:3])
+        free = draw_field(self.model, field_key, *self.frames.shape[:3])
         grain = jnp.sqrt(self.model.tree.noise_variance) * jax.random.normal(noise_key, free.shape)
         drawn = free + estimate(self.model, self._field - free - grain, self._known)
         return self._fill(shade(self.model, drawn + grain if noise else drawn))

@@ -1,52 +1,41 @@
 """`MultiscaleTexture`: its parameters, its NumPyro program, and the methods that users call."""
 
-import itertools
 import math
 from collections.abc import Iterator
-from dataclasses import field
+from dataclasses import replace
 from functools import partial, reduce
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from dtprob.checks import check_choice, check_count, check_memory, check_positive, check_size
+from dtprob.checks import check_choice, check_count, check_memory, check_positive
 from dtprob.errors import InputError
-from dtprob.frames import as_clip, check_layout, describe, is_several, to_unit
-from dtprob.inference.em import Callback, Stopping
-from dtprob.inference.multiscale.flow import Flow
-from dtprob.inference.multiscale.process import Tree, source_shapes
-from dtprob.inference.multiscale.quadtree import CASES, LEAF, QUADRANTS
+from dtprob.frames import Clips, Frames, as_clip, check_layout, describe, is_several, to_unit
+from dtprob.inference.iteration import Callback, Stopping
+from dtprob.inference.multiscale.process import source_shapes
 from dtprob.models.multiscale import drawing, fitting
+from dtprob.models.multiscale.drawing import COPIES
+from dtprob.models.multiscale.parameters import MultiscaleParameters, Size
 from dtprob.models.multiscale.posterior import MultiscalePosterior, log_likelihood
 from dtprob.models.multiscale.windows import surround
-from dtprob.models.observations import (
+from dtprob.models.shared.conditioning import refuse_states
+from dtprob.models.shared.observations import (
     as_observation,
     check_something_observed,
     training_clips,
     with_masks,
 )
-from dtprob.models.pytree import (
-    STATIC,
-    check_key,
-    check_shape,
-    is_concrete,
-    pytree,
-    settle_fields,
-)
-from dtprob.models.sites import NoisyFrames, video_site, white_noise_site
-from dtprob.models.streaming import chunk_length, finish, first_frames, show_stream
-from dtprob.transforms.tone import ToneCurve
-
-# Drawing keeps about this many float32 copies of the canvas for each frame of a chunk.
-COPIES = 12
-Size = tuple[int, int]
+from dtprob.models.shared.pytree import pytree
+from dtprob.models.shared.sites import video_site, white_noise_site
+from dtprob.models.shared.streaming import chunk_length, finish, first_frames, show_stream
+from dtprob.tracing import broadcast_map, check_key, is_concrete
 
 
 @pytree
-class MultiscaleTexture:
+class MultiscaleTexture(MultiscaleParameters):
     """A texture that is the same everywhere, and so has no size of its own (Doretto, Jones and Soatto, 2004).
 
     Tiles cover the plane. Each is a quadtree, whose node s holds the boundary of a square:
@@ -57,26 +46,12 @@ class MultiscaleTexture:
     By default a flow takes the place of F, and a tone curve gives the source's histogram.
     """
 
-    mean: Float[Array, "C"]
-    tree: Tree
-    flow: Flow | None = None
-    curve: ToneCurve | None = None
-    size: Size = field(default=(256, 256), kw_only=True, metadata=STATIC)
-    """The (width, height) that is drawn by default: that of the source."""
-    fps: float | None = field(default=None, kw_only=True, metadata=STATIC)
-    method: str | None = field(default=None, kw_only=True, metadata=STATIC)
-
-    def __post_init__(self) -> None:
-        settle_fields(self, "mean")
-        object.__setattr__(self, "size", check_size(self.size))
-        _check_parameters(self)
-
     @classmethod
     def fit(
         cls,
-        frames: Any,
+        frames: Clips,
         *,
-        observed: Any = None,
+        observed: Clips | None = None,
         state_dim: int | None = None,
         energy: float | None = None,
         lags: int | None = None,
@@ -87,7 +62,7 @@ class MultiscaleTexture:
         max_iterations: int = 20,
         tolerance: float = 1e-3,
         callback: Callback | None = None,
-    ) -> "MultiscaleTexture":
+    ) -> Self:
         """Learn from a clip of any size, or from a list of clips.
 
         Args:
@@ -120,30 +95,20 @@ class MultiscaleTexture:
             parts["tree"] = fitting.refine(parts["tree"], deviations, stopping)
         return cls(**parts, size=(width, height), fps=fps, method=method)
 
-    @property
-    def frame_shape(self) -> tuple[int, ...]:
-        return (*self.size[::-1], self.mean.shape[-1])
-
-    @property
-    def tile(self) -> int:
-        return self.tree.tile
-
-    @property
-    def orders(self) -> list[tuple[int, ...]]:
-        """n and k of each level, from the root down."""
-        return [level.innovation_factor.shape[-2:] for level in self.tree.levels]
-
     def __repr__(self) -> str:
-        return f"MultiscaleTexture({describe(self.frame_shape)}, tile={self.tile}, orders={self.orders})"
+        sizes = f"{describe(self.frame_shape)}, tile={self.tile}, orders={self.orders}"
+        return f"MultiscaleTexture({sizes}){'.linear()' * self.is_core}"
 
-    def _canvas(self, size: Size | None, frames: int) -> drawing.Canvas:
-        width, height = self.size if size is None else check_size(size)
-        needed = 4 * COPIES * (frames + drawing.lead(self)) * len(self.mean) * (width + 64) * (height + 64)
-        check_memory(f"drawing at {width}x{height}", needed, "ask for a smaller size")
-        return drawing.plan(self, (height, width))
+    def linear(self) -> Self:
+        """The Gaussian core alone, without the tone curve. Its draws include the noise, and are not clipped.
+
+        Its `sample`, `stream` and `program` are one law. `log_prob` and `condition` approximate that law;
+        docs/multiscale.md says how closely.
+        """
+        return replace(self, curve=None, is_core=True)
 
     def program(
-        self, num_frames: int, obs: ArrayLike | None = None, *, size: Size | None = None
+        self, num_frames: int, obs: Frames | None = None, *, size: Size | None = None
     ) -> Float[Array, "T H W C"]:
         """The generative model in NumPyro.
 
@@ -151,11 +116,15 @@ class MultiscaleTexture:
         normal, each (lead + T, nodes, k). The first rows set the state before the first frame.
         """
         num_frames = check_count("num_frames", num_frames)
-        canvas, rows = self._canvas(size, num_frames), drawing.lead(self) + num_frames
+        canvas, rows = drawing.canvas_for(self, size, num_frames), drawing.lead(self) + num_frames
+        refuse_states(
+            "condition the sites 'innovations_d', which set the states, or call condition() with frames"
+        )
         shapes = enumerate(source_shapes(self.tree, canvas.grid))
         noise = [white_noise_site(f"innovations_{depth}", (rows, *shape)) for depth, shape in shapes]
-        frames = self.mean + drawing.shade(self, drawing.from_noise(self, canvas, noise))
-        return video_site(NoisyFrames(frames, self.tree.noise_variance), obs)
+        field = broadcast_map(partial(drawing.from_noise, self, canvas), (noise,), (3,))
+        frames = self.mean + drawing.shade(self, field)
+        return video_site(frames, self.tree.noise_variance, obs, bounded=not self.is_core)
 
     def sample(
         self,
@@ -164,12 +133,12 @@ class MultiscaleTexture:
         *,
         size: Size | None = None,
         loop: bool = False,
-        noise: bool = False,
+        noise: bool | None = None,
     ) -> Float[Array, "T H W C"]:
         """New frames in [0, 1] of any (width, height): the first `num_frames` of `stream(key)`."""
         check_key(key)
         num_frames = check_count("num_frames", num_frames)
-        values = math.prod(self._canvas(size, 1).shape) * len(self.mean)
+        values = math.prod(drawing.canvas_for(self, size, 1).shape) * len(self.mean)
         check_memory(f"a draw of {num_frames} frames", 8 * num_frames * values, "use stream()")
         chunk, period = min(num_frames, chunk_length(COPIES * values)), num_frames if loop else None
         chunks = self.stream(key, size=size, chunk_size=chunk, period=period, noise=noise)
@@ -182,30 +151,30 @@ class MultiscaleTexture:
         size: Size | None = None,
         chunk_size: int | None = None,
         period: int | None = None,
-        noise: bool = False,
+        noise: bool | None = None,
     ) -> Iterator[Float[Array, "chunk H W C"]]:
         """Endless new video in constant memory. With `period`, a loop of that many frames repeats."""
         check_key(key)
-        chunk = chunk_length(COPIES * math.prod(self._canvas(size, 1).shape) * len(self.mean), chunk_size)
+        chunk = chunk_length(
+            COPIES * math.prod(drawing.canvas_for(self, size, 1).shape) * len(self.mean), chunk_size
+        )
         period = None if period is None else check_count("period", period)
         field_key, noise_key = jax.random.split(key)
-        fields = drawing.fields(self, self._canvas(size, chunk), field_key, chunk, period)
+        fields = drawing.fields(self, drawing.canvas_for(self, size, chunk), field_key, chunk, period)
         return show_stream(partial(_show, self, noise_key, noise), fields, chunk)
 
-    def _field(self, key: PRNGKeyArray, count: int, height: int, width: int) -> Array:
-        chunk = min(count, chunk_length(COPIES * height * width * len(self.mean)))
-        return first_frames(drawing.fields(self, self._canvas((width, height), chunk), key, chunk), count)
-
     def _observation(self, frames: Any, observed: Any) -> Any:
-        frames = as_clip(frames, allow_missing=True) if is_concrete(frames) else frames
+        frames = (
+            as_clip(frames, allow_missing=True, bounded=not self.is_core) if is_concrete(frames) else frames
+        )
         shape = check_layout(frames.shape, frames.dtype, "the clip")
-        clip = as_observation(frames, (*shape[1:3], len(self.mean)), observed)
+        clip = as_observation(frames, (*shape[1:3], len(self.mean)), observed, bounded=not self.is_core)
         check_memory(
-            f"inference on {len(clip)} frames", 4 * COPIES * clip.nbytes, "use --crop or --max-frames"
+            f"inference on {len(clip)} frames", 4 * COPIES * clip.nbytes, "use `crop` or `max_frames`"
         )
         return clip
 
-    def log_prob(self, frames: Any, *, observed: Any = None) -> Float[Array, ""]:
+    def log_prob(self, frames: Clips, *, observed: Clips | None = None) -> Float[Array, ""]:
         """The log density of clips of any size, by sweeps over each tile. Traced frames can have no NaN.
 
         Tiles count as independent. With F it is a lower bound, which is exact for a single frame.
@@ -221,7 +190,7 @@ class MultiscaleTexture:
             totals.append(log_likelihood(self, self._observation(clip, None), ~np.isnan(visible)))
         return reduce(jnp.add, totals)
 
-    def condition(self, frames: Any, *, observed: Any = None) -> MultiscalePosterior:
+    def condition(self, frames: Frames, *, observed: ArrayLike | None = None) -> MultiscalePosterior:
         """The posterior given a clip of any size. It fills pixels that no frame shows, too."""
         if not is_concrete(frames, observed):
             raise InputError("the sweeps are planned from the gaps, so the clip cannot be traced")
@@ -229,37 +198,15 @@ class MultiscaleTexture:
         check_something_observed(clip)
         return MultiscalePosterior(self, clip)
 
-    def extend(self, key: PRNGKeyArray, frames: Any, size: Size) -> Float[Array, "T H W C"]:
+    def extend(self, key: PRNGKeyArray, frames: Frames, size: Size) -> Float[Array, "T H W C"]:
         """The clip, unchanged, in the middle of new video of this (width, height)."""
         return self.condition(surround(self._observation(frames, None), size)).sample(key)
 
 
 @partial(jax.jit, static_argnames="noise")
-def _show(model: MultiscaleTexture, key: PRNGKeyArray, noise: bool, field: Array, first: ArrayLike) -> Array:
+def _show(
+    model: MultiscaleTexture, key: PRNGKeyArray, noise: bool | None, field: Array, first: ArrayLike
+) -> Array:
     return finish(
-        model.mean + drawing.shade(model, field), key, first, model.tree.noise_variance if noise else None
+        model.mean + drawing.shade(model, field), key, first, model.tree.noise_variance, noise, model.is_core
     )
-
-
-def _check_parameters(model: MultiscaleTexture) -> None:
-    check_shape("mean", model.mean, (1,), (3,))
-    tree, channels = model.tree, len(model.mean)
-    if not isinstance(tree, Tree) or not tree.levels:
-        raise InputError("tree must be a Tree with at least one level; take it from a fitted model")
-    above = 2 * tree.sides.shape[1]
-    for depth, level, cases in zip(itertools.count(), tree.levels, [CASES, *[QUADRANTS] * len(tree.levels)]):
-        n, k = model.orders[depth]
-        check_shape(f"level {depth}'s descent", level.descent, (len(cases), n, above))
-        check_shape(f"level {depth}'s innovation_factor", level.innovation_factor, (len(cases), n, k))
-        if (level.dynamics is None) != (tree.levels[0].dynamics is None) or (level.dynamics and model.flow):
-            raise InputError("either every level has dynamics and there is no flow, or no level has")
-        for matrix in level.dynamics or ():
-            check_shape(f"level {depth}'s dynamics", matrix, (len(cases), k, k))
-        above = n
-    check_shape("tree.sides", tree.sides, (4, tree.sides.shape[1], model.orders[0][0]))
-    check_shape("tree.loadings", tree.loadings, (above, LEAF, LEAF, channels))
-    check_shape("tree.noise_variance", tree.noise_variance, (channels,))
-    if model.flow is not None:
-        check_shape("flow.colours", model.flow.colours, (channels, channels))
-    if model.curve is not None:
-        check_shape("curve.values", model.curve.values, (len(model.curve.values), channels))

@@ -10,17 +10,18 @@ from jax.tree_util import Partial
 
 from dtprob.checks import check_memory, check_positive
 from dtprob.errors import InputError, notify
-from dtprob.inference.autoregression import correlation_time, yule_walker
 from dtprob.inference.cycles.offsets import frame_at, normal_frame, slow_frame
 from dtprob.inference.cycles.phase import SHORTEST_PERIOD, find_period, one_cycle, places, track
 from dtprob.inference.cycles.spline import Spline, evaluate, fit_spline
-from dtprob.inference.dynamics import Dynamics
-from dtprob.inference.subspace import order_for_energy
-from dtprob.models.dynamic.closed_form import NOISE_FLOOR, SMALLER, principal_components, regress_pixels
-from dtprob.models.observations import by_clip
+from dtprob.inference.lds.autoregression import correlation_time, yule_walker
+from dtprob.inference.lds.dynamics import Dynamics
+from dtprob.inference.lds.subspace import order_for_energy
 from dtprob.models.periodic.morph import fit_morph
-from dtprob.models.pixels import map_pixels
-from dtprob.models.pytree import on_device
+from dtprob.models.shared.components import principal_components, regress_pixels
+from dtprob.models.shared.limits import NOISE_FLOOR, SMALLER
+from dtprob.models.shared.observations import by_clip
+from dtprob.models.shared.pixels import map_pixels
+from dtprob.models.shared.pytree import on_device
 
 METHODS = ("morph", "paper")
 STATE_DIM = 20
@@ -49,7 +50,7 @@ def fit_parts(
     n = state_dim or (STATE_DIM if energy is None else max(2, order_for_energy(variances, energy)))
     states, deviations = states[:, :n], np.sqrt(variances[:n])
     if not deviations[0] ** 2 > 1e-3 * NOISE_FLOOR:
-        raise InputError("nothing in the clip moves, so it has no period; use --model lds")
+        raise InputError("nothing in the clip moves, so it has no period; use `DynamicTexture`")
     paths = by_clip(states * deviations, clips)
     spline, progress = _align(paths, _checked_period(paths, period))
 
@@ -81,7 +82,7 @@ def _checked_period(paths: Sequence[np.ndarray], period: float | None) -> float:
         if strength < LEAST_STRENGTH:
             raise InputError(
                 f"no period was found in these {count} frames: the motion does not repeat, or shows under "
-                "two cycles; use a longer clip, a --crop around what repeats, --period or --model lds"
+                "two cycles; use a longer clip, a `crop` around what repeats, `period` or `DynamicTexture`"
             )
     elif check_positive("period", period) < SHORTEST_PERIOD:
         raise InputError(f"period must be at least {SHORTEST_PERIOD} frames, not {period:g}")

@@ -17,8 +17,9 @@ from jaxtyping import Array, Float, Int, Shaped
 from dtprob.frames import full_scale
 from dtprob.inference.cycles.phase import wrap
 from dtprob.inference.linalg import precise
-from dtprob.models.observations import joined
-from dtprob.models.pytree import float_type, on_device
+from dtprob.models.shared.observations import joined
+from dtprob.models.shared.pytree import on_device
+from dtprob.tracing import float_type
 from dtprob.transforms.optical_flow import optical_flow
 from dtprob.transforms.warps import grid_shape, push, rescale
 
@@ -58,15 +59,15 @@ def fit_morph(clips: Sequence[np.ndarray], progress: Sequence[np.ndarray], offse
     from_end = np.concatenate([np.minimum(p - p[0], p[-1] - p) for p in progress])
     presence = np.sin(np.pi / 2 * ((from_end + steps.mean(1) / 2) / FADE).clip(0, 1)) ** 2
 
-    own = np.arange(len(frames))
-    matching = _holds(steps, wrap(phases[:, None] - phases)) & (own[:, None] != own)
+    numbers = np.arange(len(frames))
+    matching = _holds(steps, wrap(phases[:, None] - phases)) & (numbers[:, None] != numbers)
     unlikeness = np.where(matching, np.sum((offsets[:, None] - offsets) ** 2, -1), np.inf)
     partners = np.argsort(unlikeness, axis=1)[:, : max(1, min(PARTNERS, matching.sum(1).max()))]
-    partners = np.where(np.take_along_axis(matching, partners, 1), partners, own[:, None])
+    partners = np.where(np.take_along_axis(matching, partners, 1), partners, numbers[:, None])
 
     clip_of = np.repeat(np.arange(len(clips)), [len(clip) for clip in clips])
-    around = (own[:, None] + [-1, 1]).clip(0, len(own) - 1)
-    targets = np.hstack([np.where(clip_of[around] == clip_of[:, None], around, own[:, None]), partners])
+    around = (numbers[:, None] + [-1, 1]).clip(0, len(numbers) - 1)
+    targets = np.hstack([np.where(clip_of[around] == clip_of[:, None], around, numbers[:, None]), partners])
     source = jax.device_put(frames)
     parts: Any = on_device((phases, steps, offsets, presence, partners.astype(np.int32)))
     return Morph._make([source, *parts, _flows(source, targets)])

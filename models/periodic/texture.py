@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import field, replace
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -15,28 +15,23 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from dtprob.checks import check_choice, check_count, check_memory
 from dtprob.errors import InputError, notify
-from dtprob.frames import describe
+from dtprob.frames import Clips, Frames, describe
 from dtprob.inference.cycles.offsets import frame_at
 from dtprob.inference.cycles.phase import SHORTEST_PERIOD
 from dtprob.inference.cycles.spline import Spline, evaluate
-from dtprob.inference.dynamics import Dynamics
+from dtprob.inference.lds.dynamics import Dynamics
+from dtprob.inference.lds.playback import draw_loop, draw_path, reverse_each, stream_path
 from dtprob.inference.linalg import precise
-from dtprob.inference.playback import draw_loop, draw_path, reverse_each, stream_path
-from dtprob.models.dynamic.closed_form import NOISE_FLOOR, check_order
-from dtprob.models.observations import complete_clips
 from dtprob.models.periodic.fitting import METHODS, fit_parts, side_by_side
 from dtprob.models.periodic.morph import Morph, morph_frames
-from dtprob.models.pytree import (
-    STATIC,
-    check_key,
-    check_shape,
-    check_stable,
-    is_concrete,
-    pytree,
-    settle_fields,
-)
-from dtprob.models.sites import NoisyFrames, path_sites, video_site
-from dtprob.models.streaming import check_speed, chunk_length, finish, round_and_round, show_stream
+from dtprob.models.shared.components import check_order
+from dtprob.models.shared.conditioning import derived_site
+from dtprob.models.shared.limits import NOISE_FLOOR
+from dtprob.models.shared.observations import complete_clips
+from dtprob.models.shared.pytree import STATIC, check_shape, check_stable, pytree, settle_fields
+from dtprob.models.shared.sites import PATH_SITES, path_sites, video_site
+from dtprob.models.shared.streaming import check_speed, chunk_length, finish, round_and_round, show_stream
+from dtprob.tracing import broadcast_map, check_key, is_concrete
 
 # A loop holds whole cycles. A notice is given if that changes the tempo by more than this share.
 TEMPO_TOLERANCE = 0.15
@@ -77,14 +72,14 @@ class PeriodicTexture:
     @classmethod
     def fit(
         cls,
-        frames: Any,
+        frames: Clips,
         *,
         state_dim: int | None = None,
         energy: float | None = None,
         period: float | None = None,
         method: str = "morph",
         fps: float | None = None,
-    ) -> "PeriodicTexture":
+    ) -> Self:
         """Learn from a clip, or a list of clips, of two cycles or more.
 
         Args:
@@ -98,7 +93,7 @@ class PeriodicTexture:
             raise InputError(f"a clip of {shortest} frames holds under two cycles; give a longer one")
         check_order(clips, state_dim, energy, min(sum(map(len, clips)) - 1, clips[0][0].size), method)
         if method == "paper" and 1 in (state_dim, clips[0][0].size):
-            raise InputError("an offset across the spline needs 2 states or more; raise --state-dim")
+            raise InputError("an offset across the spline needs 2 states or more; raise `state_dim`")
         return cls(**fit_parts(clips, method, state_dim, energy, period), fps=fps, method=method)
 
     @property
@@ -116,7 +111,7 @@ class PeriodicTexture:
 
     @property
     def dynamics(self) -> Dynamics:
-        """Of the two signatures together: s, then o."""
+        """The dynamics of the two signatures together: s, then o."""
         return side_by_side(self.speed_dynamics, self.offset_dynamics)
 
     def __repr__(self) -> str:
@@ -134,7 +129,7 @@ class PeriodicTexture:
             return morph_frames(self.morph, phases, offsets)
         return self.mean + jnp.tensordot(self._states(phases, offsets), self.loadings, 1)  # type: ignore
 
-    def program(self, num_frames: int, obs: ArrayLike | None = None) -> Float[Array, "T H W C"]:
+    def program(self, num_frames: int, obs: Frames | None = None) -> Float[Array, "T H W C"]:
         """The generative model in NumPyro.
 
         "first_phase" is uniform. "start" and "innovations" are standard normal, and drive both
@@ -142,9 +137,11 @@ class PeriodicTexture:
         """
         first = numpyro.sample("first_phase", dist.Uniform())
         signatures = path_sites(self.dynamics, check_count("num_frames", num_frames))
-        phases = numpyro.deterministic("phases", _advance(first, self.rate * jnp.exp(signatures[:, 0])))
-        numpyro.deterministic("states", self._states(phases, signatures[:, 1:]))
-        return video_site(NoisyFrames(self._render(phases, signatures[:, 1:]), self.noise_variance), obs)
+        sources, offsets = ("first_phase", *PATH_SITES), signatures[..., 1:]
+        phases = broadcast_map(_advance, (first, self.rate * jnp.exp(signatures[..., 0])), (0, 1))
+        phases = derived_site("phases", phases, sources)
+        derived_site("states", broadcast_map(self._states, (phases, offsets), (1, 2)), sources)
+        return video_site(broadcast_map(self._render, (phases, offsets), (1, 2)), self.noise_variance, obs)
 
     def sample(
         self, key: PRNGKeyArray, num_frames: int, *, loop: bool = False, speed: float = 1, noise: bool = False
@@ -181,7 +178,7 @@ class PeriodicTexture:
             )
         return show_stream(partial(_show, self, noise_key, noise), routes, chunk)
 
-    def reversed(self) -> "PeriodicTexture":
+    def reversed(self) -> Self:
         """The same texture with time running backwards."""
         speed, offset = reverse_each(self.speed_dynamics), reverse_each(self.offset_dynamics)
         return replace(self, rate=-self.rate, speed_dynamics=speed, offset_dynamics=offset)
@@ -223,9 +220,7 @@ def _routes(model: PeriodicTexture, key: PRNGKeyArray, chunk: int, speed: float)
 
 @partial(jax.jit, static_argnames="noise")
 def _show(model: PeriodicTexture, key: PRNGKeyArray, noise: bool, route: Array, first: ArrayLike) -> Array:
-    return finish(
-        model._render(route[:, 0], route[:, 1:]), key, first, model.noise_variance if noise else None
-    )
+    return finish(model._render(route[:, 0], route[:, 1:]), key, first, model.noise_variance, noise)
 
 
 def _check_parameters(model: PeriodicTexture) -> None:

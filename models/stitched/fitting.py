@@ -14,7 +14,7 @@ from dtprob.errors import InputError
 from dtprob.frames import DEFAULT_FPS, to_unit
 from dtprob.inference.cycles.phase import find_period
 from dtprob.inference.stitching.jumps import strikingness
-from dtprob.models.observations import joined
+from dtprob.models.shared.observations import joined
 from dtprob.models.stitched import scene
 from dtprob.transforms.thumbnails import shrink
 
@@ -73,7 +73,7 @@ def gather(clips: Sequence[np.ndarray], copy: bool) -> np.ndarray:
     shared = first.flags.c_contiguous and first.ctypes.data % ALIGNMENT == 0 and first.dtype != np.float64
     in_place = not copy and shared and len(clips) == 1
     held = sum(clip.nbytes for clip in clips) * (1 if in_place else 2 + (len(clips) > 1))
-    check_memory("stitching this clip", held + working_bytes(count, shape), "use --resize or --max-frames")
+    check_memory("stitching this clip", held + working_bytes(count, shape), "use `resize` or `max_frames`")
     if in_place:
         return first
     whole = first if len(clips) == 1 else joined(clips)

@@ -4,10 +4,11 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Int
 
-from dtprob.inference import chains
-from dtprob.inference.merging.choices import Law
+from dtprob.distributions.batched import LabelDistribution
+from dtprob.distributions.markov_chain import MarkovChain
+from dtprob.inference.discrete import chains
 from dtprob.inference.stitching.jumps import Jumps, Layout, weigh_jumps
 
 # Legs are made longer than a join only while this share of the clip is left to choose their starts from.
@@ -62,27 +63,30 @@ def open_chain(jumps: Jumps, legs: int) -> chains.Chain:
     return chains.Chain(jumps.stationary, jumps.weights, np.zeros(legs, np.int32), futures)
 
 
-def law_of_times(jumps: Jumps, itinerary: Itinerary) -> Law:
-    """The K + 1 states between which K legs run."""
-    kinds, states = itinerary.kinds, len(jumps.future)
-    if itinerary.ends == "loop":
-        initial = chains.cycle_start(jumps.weights, np.array(itinerary.counts))
+class SourceTimes(MarkovChain):
+    """The K + 1 source frames between which K legs run. Its steps differ, as the legs' lengths do."""
 
-        def given(first: Array) -> chains.Chain:
-            return chains.bridge(jumps.weights, kinds, first, first)._replace(initial=initial)
+    pytree_data_fields = ("steps",)
+    pytree_aux_fields = ("loop",)
 
-    else:
-        kept = itinerary.ends == "kept"
-        chain = chains.bridge(jumps.weights, kinds, 0, states - 1) if kept else open_chain(jumps, len(kinds))
-        initial = chain.initial
+    def __init__(self, jumps: Jumps, itinerary: Itinerary) -> None:
+        kinds, self._num_labels, self.loop = itinerary.kinds, len(jumps.future), itinerary.ends == "loop"
+        if itinerary.ends == "kept":
+            self.steps = chains.bridge(jumps.weights, kinds, 0, self._num_labels - 1)
+        else:
+            self.steps = open_chain(jumps, len(kinds))
+        if self.loop:
+            initial = chains.cycle_start(jumps.weights, np.array(itinerary.counts))
+            self.steps = self.steps._replace(initial=initial, kinds=kinds)
+        LabelDistribution.__init__(self, (len(kinds) + 1,))
 
-        def given(first: Array) -> chains.Chain:
+    def _ranks(self) -> dict[str, Any]:
+        return {"steps": chains.Chain(1, 3, 1, 2)}  # type: ignore[arg-type]
+
+    def _chain(self) -> chains.Chain:
+        return self.steps
+
+    def _given_first(self, chain: chains.Chain, first: Int[Array, ""]) -> chains.Chain:
+        if not self.loop:
             return chain
-
-    def draw(key: PRNGKeyArray) -> Int[Array, "K+1"]:
-        return chains.draw_path(key, given(chains.draw_first(key, initial)))
-
-    def log_prob(times: Int[Array, "K+1"]) -> Float[Array, ""]:
-        return chains.path_log_prob(given(times[0]), times)
-
-    return Law((len(kinds) + 1,), states, draw, log_prob)
+        return chains.bridge(chain.weights, chain.kinds, first, first)._replace(initial=chain.initial)

@@ -11,10 +11,10 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from dtprob.frames import full_scale
-from dtprob.inference import chains
-from dtprob.inference.playback import white_noise
+from dtprob.inference.discrete import chains
+from dtprob.inference.lds.playback import white_noise
 from dtprob.inference.stitching.join import FIELD_SIDE, Join, Scene, plan_join
-from dtprob.models.stitched.itinerary import Itinerary, boldness, jumps_of, law_of_times, open_chain
+from dtprob.models.stitched.itinerary import Itinerary, SourceTimes, boldness, jumps_of, open_chain
 from dtprob.transforms.compositing import Compositor, composite
 
 FIELD_SHAPE = (FIELD_SIDE, FIELD_SIDE)
@@ -27,7 +27,7 @@ class Leg(NamedTuple):
     hop: int
     end: int
     join: Join | None
-    """Of its last frames. None if the footage plays on."""
+    """The join that its last frames make. None if the footage plays on."""
 
     @property
     def switch(self) -> float:
@@ -73,7 +73,7 @@ def draw_legs(model: Any, key: PRNGKeyArray, itinerary: Itinerary, variety: floa
 
     route: Iterable[tuple[int, int, int, int]] = open_ended()
     if itinerary.ends != "open":
-        times = np.asarray(law_of_times(jumps, itinerary).draw(time_key)).tolist()
+        times = np.asarray(SourceTimes(jumps, itinerary).sample(time_key)).tolist()
         route = zip(itertools.count(), times, itinerary.hops.tolist(), times[1:])
         route = itertools.cycle(route) if itinerary.ends == "loop" else route
     for number, start, hop, end in route:

@@ -15,25 +15,17 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, Shaped
 from dtprob.buffers import aligned_empty
 from dtprob.checks import check_count, check_memory, check_positive, check_variety
 from dtprob.errors import InputError
-from dtprob.frames import check_layout, describe, full_scale
-from dtprob.models.dynamic.closed_form import NOISE_FLOOR
-from dtprob.models.observations import complete_clips
-from dtprob.models.pytree import (
-    STATIC,
-    check_key,
-    check_shape,
-    float_type,
-    is_concrete,
-    on_device,
-    pytree,
-    settle_fields,
-)
-from dtprob.models.sites import NoisyFrames, choice_site, video_site, white_noise_site
+from dtprob.frames import Clips, Frames, check_layout, describe, full_scale
+from dtprob.models.shared.limits import NOISE_FLOOR
+from dtprob.models.shared.observations import complete_clips
+from dtprob.models.shared.pytree import STATIC, check_shape, on_device, pytree, settle_fields
+from dtprob.models.shared.sites import checked_site, video_site, white_noise_site
+from dtprob.models.shared.streaming import chunk_length
 from dtprob.models.stitched import fitting
 from dtprob.models.stitched.cinemagraph import hold_still
-from dtprob.models.stitched.itinerary import Itinerary, jumps_of, law_of_times, plan_legs
+from dtprob.models.stitched.itinerary import Itinerary, SourceTimes, jumps_of, plan_legs
 from dtprob.models.stitched.rendering import FIELD_SHAPE, draw_legs, fields, leg_frames, render
-from dtprob.models.streaming import chunk_length
+from dtprob.tracing import broadcast_map, check_key, float_type, is_concrete
 
 
 @pytree
@@ -79,7 +71,12 @@ class StitchedTexture:
 
     @classmethod
     def fit(
-        cls, frames: Any, *, overlap: int | None = None, animate: Any = None, fps: float | None = None
+        cls,
+        frames: Clips,
+        *,
+        overlap: int | None = None,
+        animate: ArrayLike | None = None,
+        fps: float | None = None,
     ) -> "StitchedTexture":
         """Take a clip from a still camera, or a list of clips of one view.
 
@@ -102,7 +99,7 @@ class StitchedTexture:
     def program(
         self,
         num_frames: int,
-        obs: ArrayLike | None = None,
+        obs: Frames | None = None,
         *,
         loop: bool = False,
         keep_ends: bool = False,
@@ -115,12 +112,14 @@ class StitchedTexture:
         (K, 6, 6), is the white noise that steers each join.
         """
         itinerary, variety = itinerary_of(self, num_frames, loop, keep_ends), check_variety(variety)
-        times = choice_site("times", law_of_times(jumps_of(self, itinerary, variety), itinerary))
+        times = checked_site("times", SourceTimes(jumps_of(self, itinerary, variety), itinerary))
         if is_concrete(times) and not 0 <= np.min(times) <= np.max(times) <= sum(self.clips):
             raise InputError(f"the site 'times' holds source frames from 0 to {sum(self.clips)}, not {times}")
-        noise = white_noise_site("field", (len(times) - 1, *FIELD_SHAPE))
-        frames = render(self, times, noise, variety, itinerary, num_frames)
-        return video_site(NoisyFrames(frames, jnp.asarray(NOISE_FLOOR)), obs)
+        noise = white_noise_site("field", (times.shape[-1] - 1, *FIELD_SHAPE))
+        frames = broadcast_map(
+            lambda *sites: render(self, *sites, variety, itinerary, num_frames), (times, noise), (1, 3)
+        )
+        return video_site(frames, jnp.asarray(NOISE_FLOOR), obs)
 
     def sample(
         self,
@@ -150,7 +149,7 @@ class StitchedTexture:
                 self,
                 num_frames,
             )
-        times = law_of_times(jumps_of(self, itinerary, variety), itinerary).draw(time_key)
+        times = SourceTimes(jumps_of(self, itinerary, variety), itinerary).sample(time_key)
         return render(self, times, fields(field_key, 0, len(times) - 1), variety, itinerary, num_frames)
 
     def stream(

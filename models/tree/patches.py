@@ -15,9 +15,9 @@ from dtprob.inference.merging import surroundings
 from dtprob.inference.merging.choices import Chooser
 from dtprob.inference.merging.mixing import mix
 from dtprob.inference.merging.mosaic import Shape, indices, margin, paste, patch_shape, pool
-from dtprob.inference.merging.roots import History, Setting, draw_roots, no_history
+from dtprob.inference.merging.roots import History, RootOptions, draw_roots, no_history
 from dtprob.inference.merging.surroundings import Source
-from dtprob.transforms.mottle import limit_mottle, mottle
+from dtprob.transforms.low_pass import limit_low_pass, low_pass
 from dtprob.transforms.wavelet_trees import analyse
 
 # Candidates within this share of the best misfit are similar.
@@ -29,6 +29,8 @@ OCTAVES = 8
 
 
 class Scale(NamedTuple):
+    """The sizes of the tree for one kind of signal, in points of its features."""
+
     side: int
     """Features keep at least this many points along the shorter side, and under twice as many."""
     root: Shape
@@ -36,18 +38,37 @@ class Scale(NamedTuple):
     across: Shape
     """At least this many roots fit along a source."""
     leaf: Shape
+    """Cells are halved down to this size."""
     width: float
     """The share of the leaves' overlap that they fade over."""
     shifts: tuple[int, ...]
     """How many shifts of the sources each level can choose from."""
-    wear: float
+    reuse_penalty: float
+    """Added to the log misfit of a root's candidate for each earlier use."""
 
 
-# A sound's rare events must all come up, whereas a picture's lines must meet.
+# By the number of axes. A sound's rare events must all come up, so it shuns reuse; a picture's lines must
+# meet, so it has many shifts to choose from. A movie's patches are large, so it can afford fewer.
 SCALES = {
-    1: Scale(0, (64,), (3,), (32,), 0.25, (4096, 2048), 3.0),
-    2: Scale(384, (32, 32), (3, 3), (8, 8), 0.5, (8192, 2048, 2048), 0.25),
-    3: Scale(64, (16, 32, 32), (3, 2, 2), (16, 16, 16), 1, (2048, 1024), 0.25),
+    1: Scale(side=0, root=(64,), across=(3,), leaf=(32,), width=0.25, shifts=(4096, 2048), reuse_penalty=3.0),
+    2: Scale(
+        side=384,
+        root=(32, 32),
+        across=(3, 3),
+        leaf=(8, 8),
+        width=0.5,
+        shifts=(8192, 2048, 2048),
+        reuse_penalty=0.25,
+    ),
+    3: Scale(
+        side=64,
+        root=(16, 32, 32),
+        across=(3, 2, 2),
+        leaf=(16, 16, 16),
+        width=1,
+        shifts=(2048, 1024),
+        reuse_penalty=0.25,
+    ),
 }
 # A block in time holds about this many values, within these numbers of roots.
 BLOCK_VALUES = 2**24
@@ -69,8 +90,8 @@ class Material(NamedTuple):
     signal: Array
     """At full size, with the same margins as its features."""
     source: Source
-    mottle: Array | None
-    """Of an image, in waves of over half its side."""
+    low_pass: Array | None
+    """The standard deviation of an image in wavelengths of over half its side."""
 
 
 def plan(sources: Any, method: str, shape: Shape) -> Plan:
@@ -146,7 +167,7 @@ def prepare(sources: Any, weights: Array, plan: Plan) -> tuple[Any, list[History
 def _prepare(signal: Array, plan: Plan) -> tuple[Material, History]:
     root, stride = plan.cells[0], np.array(plan.stride)
     sides, first = -(-np.array(signal.shape[:-1]) // stride), margin(root)
-    broad = mottle(signal.astype(float), plan.wavelength).std() if signal.ndim == 3 else None
+    broad = low_pass(signal.astype(float), plan.wavelength).std() if signal.ndim == 3 else None
     # Mirrored margins let a root at the edge keep its place.
     margins = np.c_[first * stride, (sides + first + 2 * np.array(root)) * stride - signal.shape[:-1]]
     signal = jnp.pad(signal, [*margins.tolist(), (0, 0)], "symmetric")
@@ -159,7 +180,7 @@ def _prepare(signal: Array, plan: Plan) -> tuple[Material, History]:
     return Material(signal, source, broad), no_history(source, plan.grid, root)
 
 
-def _homes(source: Source, plan: Plan, number: Any, fidelity: Array) -> Array:
+def _aligned_places(source: Source, plan: Plan, number: Any, fidelity: Array) -> Array:
     """Where each root lies in the source. A larger movie keeps its layout, and the others repeat."""
     cell, side = np.array(plan.cells[0], np.int32), source.last - source.first
     nodes = jnp.asarray(indices(plan.grid)).at[..., 0].add(number * (plan.grid[0] - 1))
@@ -190,15 +211,18 @@ def block(
     cell, signals, following = tuple(np.multiply(plan.cells[-1], plan.stride).tolist()), [], []
     for index, ((signal, source, broad), history) in enumerate(zip(materials, histories, strict=True)):
         anchors = (source.features.shape[-1] - signal.shape[-1]) * (signal.ndim == 4)
-        setting = Setting(
-            _homes(source, plan, number, fidelity), jnp.asarray(scale.wear), thresholds[0], fidelity
+        options = RootOptions(
+            _aligned_places(source, plan, number, fidelity),
+            jnp.asarray(scale.reuse_penalty),
+            thresholds[0],
+            fidelity,
         )
-        roots, history = draw_roots(chooser(index), source, setting, history, plan.cells[0], anchors)
+        roots, history = draw_roots(chooser(index), source, options, history, plan.cells[0], anchors)
         leaves = surroundings.descend(chooser(index), source, roots, plan.cells, thresholds)
         pasted = paste(signal, leaves * np.array(plan.stride, np.int32), cell, scale.width)
         pasted = pasted[tuple(slice(side, -side) for side in margin(cell))]
         if broad is not None:
-            pasted = limit_mottle(pasted, plan.wavelength, broad, 1 - fidelity)
+            pasted = limit_low_pass(pasted, plan.wavelength, broad, 1 - fidelity)
         signals.append(pasted / full_scale(signal.dtype))
         following.append(history)
     return signals[0] if len(signals) == 1 else mix(jnp.stack(signals), weights, plan.stride), following

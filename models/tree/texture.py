@@ -2,10 +2,10 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import field
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -16,16 +16,18 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, Shaped
 
 from dtprob.checks import check_choice, check_count, check_memory, check_positive, check_stray
 from dtprob.errors import InputError
-from dtprob.frames import describe
+from dtprob.frames import Clips, Frames, describe
 from dtprob.inference.merging.choices import Choose, Chooser, by_key
 from dtprob.inference.merging.mosaic import Shape, crossfade
-from dtprob.models.dynamic.closed_form import NOISE_FLOOR
-from dtprob.models.observations import as_floats
-from dtprob.models.pytree import STATIC, check_key, check_shape, is_concrete, on_device, pytree, settle_fields
-from dtprob.models.sites import NoisyFrames, choice_site, video_site
-from dtprob.models.streaming import chunk_length, first_frames, in_chunks, round_and_round
+from dtprob.models.shared.limits import NOISE_FLOOR
+from dtprob.models.shared.observations import as_floats
+from dtprob.models.shared.pytree import STATIC, check_shape, on_device, pytree, settle_fields
+from dtprob.models.shared.sites import video_site
+from dtprob.models.shared.streaming import chunk_length, first_frames, in_chunks, round_and_round
 from dtprob.models.tree import patches, wavelets
+from dtprob.models.tree.sites import Site, with_sites
 from dtprob.signals import KINDS, as_signal, as_signals, draw_shape
+from dtprob.tracing import check_key, is_concrete
 
 ENGINES: dict[str, Any] = {"neighbours": patches, "paper": wavelets, "de-bonet": wavelets}
 # The variance of rounding a sound to 16 bits.
@@ -62,15 +64,15 @@ class TreeTexture:
     @classmethod
     def fit(
         cls,
-        frames: Any,
+        frames: Clips,
         *,
         kind: str | None = None,
-        weights: Any = None,
+        weights: ArrayLike | Sequence[float] | None = None,
         method: str = "neighbours",
-        thresholds: Any = None,
+        thresholds: ArrayLike | Sequence[float] | None = None,
         percentile: float | None = None,
         fps: float | None = None,
-    ) -> "TreeTexture":
+    ) -> Self:
         """Take a sound, an image or a clip, or a list of them to mix.
 
         Args:
@@ -89,7 +91,7 @@ class TreeTexture:
             patches.check_mixture(sources, plan)
         if percentile is not None and (thresholds is not None or method == "neighbours"):
             raise InputError(
-                "percentile sets the thresholds of --method paper; give it alone, with that method"
+                'percentile sets the thresholds of `method="paper"`; give it alone, with that method'
             )
         if thresholds is None and method == "neighbours":
             thresholds = patches.TOLERANCE
@@ -99,7 +101,7 @@ class TreeTexture:
             _check_size(sources, method, plan)
             thresholds = wavelets.percentile_thresholds(sources, plan, share)
         if np.ndim(thresholds) == 0:
-            thresholds = [thresholds] * _levels(plan)
+            thresholds = np.repeat(np.asarray(thresholds), _levels(plan))
         shares = (
             [1] * len(sources)
             if weights is None
@@ -145,7 +147,7 @@ class TreeTexture:
     def program(
         self,
         num_frames: int | None = None,
-        obs: ArrayLike | None = None,
+        obs: Frames | None = None,
         *,
         size: Size | None = None,
         stray: float = 1,
@@ -155,25 +157,30 @@ class TreeTexture:
         The site "choices_l" holds which of its candidates each node of level l takes. Later blocks of
         a long sound or movie, and later sources of a mixture, put "block1/" or "source1/" before that.
         """
-        shape, blocks = self._shape(num_frames, size), itertools.count()
+        shape = self._shape(num_frames, size)
 
-        def make(*arguments: Any) -> Any:
-            block = next(blocks)
+        def merge(site: Site) -> Array:
+            def make(
+                model: TreeTexture, material: Any, plan: Any, stray: float, block: Any, history: Any
+            ) -> Any:
+                def chooser(source: int) -> Choose:
+                    scope = f"block{block}/" * bool(block) + f"source{source}/" * bool(source)
+                    return lambda level, law: site(f"{scope}choices_{level}", law)
 
-            def chooser(source: int) -> Choose:
-                scope = f"block{block}/" * (block > 0) + f"source{source}/" * (source > 0)
-                return lambda level, law: choice_site(f"{scope}choices_{level}", law)
+                return _block(chooser, model, material, plan, stray, block, history)
 
-            return _block(chooser, *arguments)
+            return _clip(first_frames(self._blocks(make, shape, stray)[0], shape[0]))
 
-        signal = _clip(first_frames(self._blocks(make, shape, stray)[0], shape[0]))
+        signal, rank = with_sites(merge), len(shape) + 1
         if self.kind == "video":
-            return video_site(NoisyFrames(signal, jnp.asarray(NOISE_FLOOR)), obs)
+            return video_site(signal, jnp.asarray(NOISE_FLOOR), obs)
+        given: Any = obs
         if obs is not None:
-            obs = as_floats(as_signal(obs, self.kind, "obs") if is_concrete(obs) else obs)
-            check_shape("obs", obs, signal.shape)
+            single = is_concrete(obs) and np.ndim(obs) <= rank
+            given = as_floats(as_signal(obs, self.kind, "obs") if single else obs)
+            check_shape("obs", given, *dict.fromkeys([signal.shape[-rank:], signal.shape]))
         noise = math.sqrt(SOUND_NOISE if self.kind == "sound" else NOISE_FLOOR)
-        return numpyro.sample(self.kind, dist.Normal(signal, noise).to_event(signal.ndim), obs=obs)
+        return numpyro.sample(self.kind, dist.Normal(signal, noise).to_event(rank), obs=given)
 
     def sample(
         self,
@@ -197,7 +204,7 @@ class TreeTexture:
         check_memory(
             f"a draw of shape {shape}",
             12 * math.prod(shape) * self.frame_shape[-1],
-            "lower --size or --seconds, or stream it",
+            "ask for a shorter one or a lower `size`, or stream it",
         )
         if loop and self.kind == "image":
             raise InputError("an image has no time, so it cannot loop")
@@ -268,14 +275,14 @@ def _check_size(sources: Any, method: str, plan: Any) -> None:
     needed = 4 * sources[0].shape[-1] * ENGINES[method].peak_values(plan) * len(sources) + 3 * sum(
         s.nbytes for s in sources
     )
-    check_memory("merging these trees", needed, "use --resize, --max-frames or a smaller --size")
+    check_memory("merging these trees", needed, "read less with `resize` or `max_frames`, or lower `size`")
 
 
 def _check_parameters(model: TreeTexture) -> None:
     check_choice("method", model.method, ENGINES)
     check_shape("weights", model.weights, (len(model.sources),))
     if model.method == "de-bonet" and len(model.sources) > 1:
-        raise InputError("De Bonet's method takes one source; to mix, use the default or --method paper")
+        raise InputError('De Bonet\'s method takes one source; to mix, use the default or `method="paper"`')
     plan = ENGINES[model.method].plan(model.sources, model.method, model.sources[0].shape[:-1])
     if model.thresholds.shape != ((count := _levels(plan)),):
         raise InputError(f"these trees choose at {count} levels; give one threshold, or {count}")

@@ -34,7 +34,7 @@ class Plan(NamedTuple):
     """The shape of the signal that one tree holds."""
     tiles: Shape
     overlap: int
-    """Of one block in time with the next."""
+    """How far one block overlaps the next in time."""
     rule: str
 
 

@@ -1,0 +1,36 @@
+# The public names. lazy-loader reads this list, and so do editors and type checkers.
+
+from . import distributions as distributions
+from . import inference as inference
+from .camera.locking import stabilize as stabilize
+from .distributions.potts import Potts as Potts
+from .errors import DtprobError as DtprobError
+from .errors import DtprobWarning as DtprobWarning
+from .media.landmarks import read_landmarks as read_landmarks
+from .media.landmarks import write_landmarks as write_landmarks
+from .media.reading import Video as Video
+from .media.reading import read_video as read_video
+from .media.sounds import Sound as Sound
+from .media.sounds import read_sound as read_sound
+from .media.sounds import write_sound as write_sound
+from .media.stills import read_image as read_image
+from .media.stills import write_image as write_image
+from .media.writing import write_video as write_video
+from .metrics import compare as compare
+from .modelfile import load as load
+from .modelfile import save as save
+from .models.appearance.landmarks import propose_landmarks as propose_landmarks
+from .models.appearance.texture import AppearanceTexture as AppearanceTexture
+from .models.dynamic.bayes import dynamics_prior as dynamics_prior
+from .models.dynamic.ensemble import BayesianTexture as BayesianTexture
+from .models.dynamic.texture import DynamicTexture as DynamicTexture
+from .models.layered.approximate import ApproximateLayeredTexture as ApproximateLayeredTexture
+from .models.layered.texture import LayeredTexture as LayeredTexture
+from .models.multiscale.texture import MultiscaleTexture as MultiscaleTexture
+from .models.periodic.texture import PeriodicTexture as PeriodicTexture
+from .models.stitched.texture import StitchedTexture as StitchedTexture
+from .models.tree.texture import TreeTexture as TreeTexture
+from .plots.models import plot as plot
+from .scenes.render import render_scene as render_scene
+
+__version__: str

@@ -1,0 +1,130 @@
+"""The base of dtprob's distributions: write one member's draw and density, and batches follow."""
+
+import copy
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jaxtyping import Array, Float, PRNGKeyArray
+from numpyro.distributions import constraints
+
+from dtprob.errors import InputError
+from dtprob.tracing import batch_shape_of, broadcast_map, split_keys
+
+
+class BatchedDistribution(dist.Distribution):
+    """A subclass lists its arrays in `pytree_data_fields`, and gives `_ranks`, `_draw` and `_score`."""
+
+    arg_constraints: ClassVar[dict[str, Any]] = {}
+
+    def __init__(self, event_shape: tuple[int, ...], validate_args: bool | None = None) -> None:
+        super().__init__((), event_shape, validate_args=validate_args)
+        _ = self.batch_shape  # it raises if the parameters do not broadcast
+
+    def _ranks(self) -> dict[str, Any]:
+        """For each array, how many of its last axes belong to one member."""
+        raise NotImplementedError
+
+    def _draw(self, key: PRNGKeyArray) -> Array:
+        raise NotImplementedError
+
+    def _score(self, value: Array) -> Float[Array, ""]:
+        raise NotImplementedError
+
+    def _arrays(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self._ranks()}
+
+    def _with(self, **arrays: Any) -> Self:
+        changed = copy.copy(self)
+        changed.__dict__.update(arrays)
+        return changed
+
+    def _map(self, function: Callable[..., Any], *arguments: Any, ranks: tuple[int, ...] = ()) -> Any:
+        """`function(member, *arguments)` for each member, with the arguments' own batch axes broadcast."""
+        return broadcast_map(
+            lambda arrays, *rest: function(self._with(**arrays), *rest),
+            (self._arrays(), *arguments),
+            (self._ranks(), *ranks),
+        )
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        # It is read from the arrays, so it stays true when `vmap` adds an axis to them or takes one away.
+        return batch_shape_of(self._arrays(), self._ranks())
+
+    @property
+    def has_rsample(self) -> bool:
+        return not self.support.is_discrete
+
+    def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Array:
+        return self._draws(split_keys(key, (*sample_shape, *self.batch_shape)))
+
+    def log_prob(self, value: Any) -> Array:
+        return self._scores(self._checked(value if hasattr(value, "shape") else np.asarray(value)))
+
+    def _checked(self, value: Any) -> Any:
+        if value.shape[value.ndim - self.event_dim :] != self.event_shape:
+            raise InputError(
+                f"the value has shape {value.shape}, but this distribution is over {self.event_shape}"
+            )
+        return value
+
+    @jax.jit
+    def _draws(self, keys: PRNGKeyArray) -> Array:
+        return self._map(type(self)._draw, keys, ranks=(0,))
+
+    @jax.jit
+    def _scores(self, values: Array) -> Array:
+        return self._map(type(self)._score, values, ranks=(self.event_dim,))
+
+
+class _Labels(constraints.ParameterFreeConstraint):
+    """Whole numbers below a count. The count is part of the shape, so NumPyro's mixtures can accept it."""
+
+    is_discrete = True
+
+    def __init__(self, count: int) -> None:
+        self.count = count
+
+    def __call__(self, value: Any) -> Any:
+        return constraints.integer_interval(0, self.count - 1)(value)
+
+    def feasible_like(self, prototype: Any) -> Array:
+        return jnp.zeros_like(prototype)
+
+    def eq(self, other: object, static: bool = False) -> bool:
+        return isinstance(other, _Labels) and other.count == self.count
+
+    def tree_flatten(self) -> Any:
+        return (), ((), {"count": self.count})
+
+
+class LabelDistribution(BatchedDistribution):
+    """A distribution over an array of labels, each one of `_num_labels`."""
+
+    pytree_aux_fields: tuple[str, ...] = ("_num_labels",)
+    _num_labels: int
+    # NumPyro's `DiscreteHMCGibbs` and `MixedHMC` update one entry at a time, and ask for this.
+    has_enumerate_support = True
+
+    @constraints.dependent_property(is_discrete=True)
+    def support(self) -> Any:
+        return constraints.independent(_Labels(self._num_labels), self.event_dim)
+
+    def enumerate_support(self, expand: bool = True) -> Array:
+        """With `expand=False`, the labels that one entry can take. Whole arrays are too many to list."""
+        if expand:
+            raise NotImplementedError(
+                f"{type(self).__name__} has too many values to list; sample it with HMCGibbs"
+            )
+        return jnp.arange(self._num_labels).reshape(-1, *[1] * len(self.batch_shape))
+
+    def _checked(self, value: Any) -> Any:
+        if value.shape[:1] == (self._num_labels,) == (value.size,) != self.event_shape:
+            raise InputError(
+                f"{type(self).__name__} cannot be summed out by enumeration; sample it with HMCGibbs"
+            )
+        return super()._checked(value)

@@ -1,0 +1,69 @@
+"""`MarkovChain`: a sequence of discrete states."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+
+from dtprob.checks import check_count
+from dtprob.distributions.batched import LabelDistribution
+from dtprob.errors import InputError
+from dtprob.inference.discrete import chains
+from dtprob.inference.discrete.hidden_markov import check_chain
+
+
+class MarkovChain(LabelDistribution):
+    """(num_steps,) states, each a whole number below S that depends on the one before it.
+
+    `sample` and `log_prob` are exact, and cost O(T S^2). Leading axes broadcast as the batch shape.
+
+    Args:
+        initial: (..., S) probabilities of the first state.
+        transition: (..., S, S), with the probability of going from i to j in row i.
+        log_likelihoods: (..., num_steps, S), log p(y_t | state). With them, the distribution is the chain's
+            posterior given the y. A row of zeros says nothing; a row that is -inf but for one state fixes it.
+    """
+
+    pytree_data_fields: tuple[str, ...] = ("initial", "transition", "log_likelihoods")
+
+    def __init__(
+        self,
+        initial: ArrayLike,
+        transition: ArrayLike,
+        *,
+        num_steps: int,
+        log_likelihoods: ArrayLike | None = None,
+        validate_args: bool | None = None,
+    ) -> None:
+        checked = self._validate_args if validate_args is None else validate_args
+        self.initial, self.transition, self.log_likelihoods = check_chain(
+            initial, transition, log_likelihoods, values=checked
+        )
+        self._num_labels, num_steps = self.initial.shape[-1], check_count("num_steps", num_steps)
+        if log_likelihoods is not None and self.log_likelihoods.shape[-2] != num_steps:
+            raise InputError(
+                f"log_likelihoods has {self.log_likelihoods.shape[-2]} steps, but num_steps is {num_steps}"
+            )
+        super().__init__((num_steps,), validate_args)
+
+    def _ranks(self) -> dict[str, Any]:
+        return {"initial": 1, "transition": 2, "log_likelihoods": 2}
+
+    def _chain(self) -> chains.Chain:
+        evidence = self.log_likelihoods
+        if evidence is None:
+            evidence = jnp.zeros((*self.event_shape, self._num_labels), self.initial.dtype)
+        return chains.given_evidence(self.initial, self.transition, evidence)[0]
+
+    def _given_first(self, chain: chains.Chain, first: Int[Array, ""]) -> chains.Chain:
+        """The law of the later steps. It depends on the first state only in a chain that returns to it."""
+        return chain
+
+    def _draw(self, key: PRNGKeyArray) -> Int[Array, "T"]:
+        chain = self._chain()
+        return chains.draw_path(key, self._given_first(chain, chains.draw_first(key, chain.initial)))
+
+    def _score(self, states: Array) -> Float[Array, ""]:
+        path = states.astype(jnp.int32)
+        score = chains.exact_zero(chains.path_log_prob(self._given_first(self._chain(), path[0]), path))
+        return jnp.where(self.support(states), score, -jnp.inf)

@@ -1,0 +1,13 @@
+from .discrete.hidden_markov import forward_backward as forward_backward
+from .discrete.label_fields import potts_gibbs_fn as potts_gibbs_fn
+from .discrete.label_fields import potts_mean_field as potts_mean_field
+from .discrete.label_fields import potts_sweep as potts_sweep
+from .lds.filtering import filter_step as filter_step
+from .lds.filtering import initial_belief as initial_belief
+from .lds.filtering import kalman_filter as kalman_filter
+from .lds.filtering import kalman_smoother as kalman_smoother
+from .lds.filtering import sample_states as sample_states
+from .lds.learning import em_step as em_step
+from .lds.starts import closed_form as closed_form
+from .lds.system import LinearSystem as LinearSystem
+from .merging.trees import merge_trees as merge_trees

@@ -1,0 +1,1 @@
+"""Discrete variables: Markov chains in time, and Potts fields on a grid."""

@@ -1,0 +1,69 @@
+"""The public forward-backward algorithm, and the checks on a chain's parameters."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from dtprob.errors import InputError
+from dtprob.inference.discrete import chains
+from dtprob.tracing import as_log_weights, as_parameter, batch_shape_of, is_concrete
+
+# How far from 1 probabilities may add up to.
+SUM_SLACK = 1e-3
+
+
+class ChainPosterior(NamedTuple):
+    marginals: Float[Array, "T S"]
+    """The probability of each state at each step, given all the evidence."""
+    transition_counts: Float[Array, "S S"]
+    """The expected number of steps from i to j. With its rows normalised, it is EM's next transition."""
+    log_likelihood: Float[Array, ""]
+
+
+def check_chain(
+    initial: Any, transition: Any, log_likelihoods: Any, *, values: bool = True
+) -> tuple[Any, ...]:
+    """The three as float arrays, with any batch axes. `log_likelihoods` may be None."""
+    initial, transition = as_parameter("initial", initial), as_parameter("transition", transition)
+    if not initial.ndim or not initial.size or transition.shape[-2:] != initial.shape[-1:] * 2:
+        raise InputError(
+            f"initial has shape {initial.shape} and transition {transition.shape}; give (S,) and (S, S)"
+        )
+    for name, array in (("initial", initial), ("each row of transition", transition)):
+        if values and is_concrete(array):
+            array = np.asarray(array)
+            if not (array.min() >= 0 and np.abs(array.sum(-1) - 1).max() <= SUM_SLACK):
+                raise InputError(f"{name} must hold probabilities that add up to 1")
+    if log_likelihoods is not None:
+        log_likelihoods = as_log_weights("log_likelihoods", log_likelihoods)
+        shape = log_likelihoods.shape
+        if len(shape) < 2 or 0 in shape or shape[-1] != initial.shape[-1]:
+            raise InputError(f"log_likelihoods has shape {shape}, but needs (T, {initial.shape[-1]})")
+    return initial, transition, log_likelihoods
+
+
+def forward_backward(initial: ArrayLike, transition: ArrayLike, log_likelihoods: ArrayLike) -> ChainPosterior:
+    """The posterior of a hidden Markov chain over S states, and the likelihood of its evidence. O(T S^2).
+
+    To draw whole paths from that posterior, give the same arguments to `distributions.MarkovChain`.
+
+    Args:
+        initial: (S,) probabilities of the first state.
+        transition: (S, S), with the probability of going from i to j in row i.
+        log_likelihoods: (T, S), log p(y_t | state). A row of zeros is a step without evidence.
+    """
+    arrays = check_chain(initial, transition, log_likelihoods)
+    if batch := batch_shape_of(arrays, (1, 2, 2)):
+        raise InputError(f"the arguments have the batch shape {batch}; map over it with jax.vmap")
+    return _posterior(*arrays)
+
+
+@jax.jit
+def _posterior(initial: Array, transition: Array, log_likelihoods: Array) -> ChainPosterior:
+    chain, total = chains.given_evidence(initial, transition, log_likelihoods)
+    # Evidence that cannot happen has no posterior.
+    marginals, counts = (jnp.where(total > -jnp.inf, a, jnp.nan) for a in chains.marginals(chain))
+    return ChainPosterior(marginals, counts, total)

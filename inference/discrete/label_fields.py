@@ -1,0 +1,116 @@
+"""The public Potts functions. They infer labels z on an (H, W) or a (T, H, W) grid, where
+
+    log p(z) = sum_i logits[i, z_i] + (the coupling of each neighbouring pair that agrees) + constant
+
+A sweep updates every label once, in four parallel colours, and costs O(K) for each place.
+"""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+
+from dtprob.checks import check_count
+from dtprob.errors import InputError
+from dtprob.inference.discrete import potts
+from dtprob.tracing import as_log_weights, as_parameter, check_key, is_concrete
+
+Sites = Mapping[str, Array]
+
+
+def check_edges(name: str, shape: tuple[int, ...], grid: tuple[int, ...]) -> None:
+    """The last axes of an array with a number for each edge."""
+    wanted = (len(potts.edges(len(grid))), *grid)
+    if len(shape) != len(wanted) or any(a not in (1, b) for a, b in zip(shape, wanted, strict=True)):
+        raise InputError(f"{name} has shape {shape}, but needs {wanted}, in which any axis may have length 1")
+
+
+def _checked(logits: Any, coupling: Any) -> tuple[Array, Array]:
+    logits, coupling = as_log_weights("logits", logits), as_parameter("coupling", coupling)
+    if logits.ndim not in (3, 4) or not logits.size:
+        raise InputError(f"logits has shape {logits.shape}, but needs (H, W, K) or (T, H, W, K)")
+    if coupling.ndim:
+        check_edges("coupling", coupling.shape, logits.shape[:-1])
+    return logits, coupling
+
+
+def potts_sweep(
+    key: PRNGKeyArray, labels: ArrayLike, logits: ArrayLike, coupling: ArrayLike, *, sweeps: int = 1
+) -> Int[Array, "*grid"]:
+    """The labels after Gibbs sweeps, which leave p(z) as it is.
+
+    Args:
+        labels: (H, W) or (T, H, W) whole numbers below K.
+        logits: (..., K) for each place: its log likelihood under each label, plus any log prior. -inf rules
+            a label out.
+        coupling: the nats that a pair of neighbours gains by agreeing. It is one number, or (4, H, W) for the
+            edges from each place to the right, down and left, down, and down and right. In a clip it is
+            (5, T, H, W), and the fifth edge leads to the next frame. Any axis may have length 1.
+    """
+    check_key(key)
+    logits, coupling = _checked(logits, coupling)
+    given: Any = np.asarray(labels) if is_concrete(labels) else labels
+    if given.shape != logits.shape[:-1] or given.dtype.kind not in "iu":
+        raise InputError(
+            f"labels is {given.dtype}{list(given.shape)}, but needs integers of shape {logits.shape[:-1]}"
+        )
+    if is_concrete(given) and not 0 <= given.min() <= given.max() < logits.shape[-1]:
+        raise InputError(f"labels must be from 0 to {logits.shape[-1] - 1}")
+    return _sweep(key, given, logits, coupling, check_count("sweeps", sweeps))
+
+
+def potts_mean_field(
+    logits: ArrayLike, coupling: ArrayLike, *, start: ArrayLike | None = None, sweeps: int = 10
+) -> Float[Array, "*grid K"]:
+    """Each label's probability under the mean-field approximation, whose bound no sweep lowers.
+
+    `logits` and `coupling` are those of `potts_sweep`. `start` has the shape of `logits`, and is by default
+    their softmax.
+    """
+    logits, coupling = _checked(logits, coupling)
+    field = None if start is None else as_parameter("start", start)
+    if field is not None and field.shape != logits.shape:
+        raise InputError(f"start has shape {field.shape}, but needs that of logits, {logits.shape}")
+    return _mean_field(field, logits, coupling, check_count("sweeps", sweeps))
+
+
+def potts_gibbs_fn(
+    site: str, conditional: Callable[[Sites], tuple[ArrayLike, ArrayLike]], *, sweeps: int = 1
+) -> Callable[..., Sites]:
+    """The `gibbs_fn` for NumPyro's `HMCGibbs`, which updates the Potts site of this name by `potts_sweep`.
+
+    `conditional` gets the values of the model's other latent sites by name, and returns the logits and the
+    coupling of the labels given those and the data. The site is one grid, outside any plate.
+    """
+
+    def gibbs_fn(rng_key: PRNGKeyArray, gibbs_sites: Sites, hmc_sites: Sites) -> Sites:
+        if site not in gibbs_sites:
+            raise InputError(f"{site!r} is not among the sampler's gibbs_sites, {list(gibbs_sites)}")
+        others = {name: value for name, value in {**hmc_sites, **gibbs_sites}.items() if name != site}
+        return {
+            **gibbs_sites,
+            site: potts_sweep(rng_key, gibbs_sites[site], *conditional(others), sweeps=sweeps),
+        }
+
+    return gibbs_fn
+
+
+@partial(jax.jit, static_argnames="sweeps")
+def _sweep(key: PRNGKeyArray, labels: Array, logits: Array, coupling: Array, sweeps: int) -> Array:
+    field, scores = potts.indicators(labels, logits.shape[-1]), jnp.moveaxis(logits, -1, 0)
+    field = potts.gibbs(key, field, scores, potts.from_edges(coupling, labels.shape), sweeps)
+    return field.argmax(0).astype(labels.dtype)
+
+
+@partial(jax.jit, static_argnames="sweeps")
+def _mean_field(start: Array | None, logits: Array, coupling: Array, sweeps: int) -> Array:
+    field, scores = (
+        jnp.moveaxis(a, -1, 0) for a in (jax.nn.softmax(logits) if start is None else start, logits)
+    )
+    return jnp.moveaxis(
+        potts.mean_field(field, scores, potts.from_edges(coupling, scores.shape[1:]), sweeps), 0, -1
+    )

@@ -1,0 +1,217 @@
+"""The Kalman filter and smoother, in square-root form, on collapsed evidence. O(T (p n)^3).
+
+The state here is the history of `dynamics`, which starts from `start`, or else from its stationary
+law. Each belief is held as mean + S e with e standard normal. Prediction and update are each one QR
+factorisation, and what links the e of one step to the next is a contraction. The smoother runs
+backwards along those links, so it never inverts a covariance, and singular process noise needs no
+special case.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from dtprob.inference.lds.dynamics import Dynamics, companion, stationary_factor
+from dtprob.inference.lds.evidence import Evidence
+from dtprob.inference.linalg import compress, log_det_triangular, positive_qr, precise, symmetrise
+
+# A covariance recursion has settled once a step changes it by less than this many roundings.
+# If all frames share their precision, it is not computed again after that.
+SETTLED = 16
+
+
+class Belief(NamedTuple):
+    """A Gaussian over the history, with covariance `factor @ factor.T`."""
+
+    mean: Float[Array, "d"]
+    factor: Float[Array, "d d"]
+
+
+class Filtered(NamedTuple):
+    """p(h_t | y_1 ... y_t)."""
+
+    means: Float[Array, "T d"]
+    factors: Float[Array, "T d d"]
+    """S, with covariance S S'."""
+    log_likelihoods: Float[Array, "T"]
+    """log p(y_t | y_1 ... y_{t-1})."""
+
+
+class Smoothed(NamedTuple):
+    """p(h_t | y_1 ... y_T)."""
+
+    means: Float[Array, "T d"]
+    covariances: Float[Array, "T d d"]
+    cross_covariances: Float[Array, "T-1 d d"]
+    """Cov(h_{t+1}, h_t), centred."""
+    log_likelihood: Float[Array, ""]
+
+
+class Update(NamedTuple):
+    """How observing r = G e + standard noise changes a standard normal e: to gain r + shrink e'."""
+
+    gain: Float[Array, "d n"]
+    shrink: Float[Array, "d d"]
+    log_det: Float[Array, ""]
+    """Half the log determinant of the covariance of r."""
+
+
+def observe(design: Float[Array, "n d"]) -> Update:
+    n, d = design.shape
+    q, r = positive_qr(jnp.concatenate([design, jnp.eye(d, dtype=design.dtype)]))
+    # The lower block of Q is the inverse of R.
+    return Update(q[n:] @ q[:n].T, q[n:], log_det_triangular(r))
+
+
+class _Step(NamedTuple):
+    """The part of one time step that does not depend on the data."""
+
+    predicted: Float[Array, "d d"]
+    filtered: Float[Array, "d d"]
+    update: Update
+    basis: Float[Array, "d+k d"]
+    """Q in [A S, B] = predicted Q', for the previous filtered factor S."""
+
+
+def predicted_factor(dynamics: Dynamics, factor: Float[Array, "d d"]) -> Float[Array, "d d+k"]:
+    """[A S, B]: a wide factor of the next history's covariance."""
+    transition, process_factor = companion(dynamics)
+    return jnp.concatenate([transition @ factor, process_factor], 1)
+
+
+def _step(wide: Float[Array, "d d+k"], factor: Float[Array, "m n"]) -> _Step:
+    predicted, basis = compress(wide)
+    update = observe(factor @ predicted[: factor.shape[1]])
+    return _Step(predicted, predicted @ update.shrink, update, basis)
+
+
+def _settled(new: Array, old: Array) -> Bool[Array, ""]:
+    scale = jnp.abs(new).max(-1, keepdims=True)
+    return (jnp.abs(new - old) <= SETTLED * jnp.finfo(new.dtype).eps * scale).all()
+
+
+def _steps(dynamics: Dynamics, evidence: Evidence, start: Belief | None) -> tuple[_Step, Bool[Array, "T"]]:
+    """Every step, and whether it is a copy of the one before."""
+    count = len(evidence.target)
+    if start is None:
+        first = predicted_factor(dynamics, stationary_factor(dynamics))
+    else:
+        first = jnp.pad(start.factor, ((0, 0), (0, dynamics.process_factor.shape[1])))
+    if len(evidence.factor) > 1:
+
+        def varying(wide: Array, factor: Array) -> tuple[Array, _Step]:
+            step = _step(wide, factor)
+            return predicted_factor(dynamics, step.filtered), step
+
+        return jax.lax.scan(varying, first, evidence.factor)[1], jnp.zeros(count, bool)
+
+    def compute(previous: _Step, wide: Array, _: Array) -> tuple[_Step, Array, Array]:
+        step = _step(wide, evidence.factor[0])
+        settled = _settled(step.filtered, previous.filtered) & _settled(step.predicted, previous.predicted)
+        return step, predicted_factor(dynamics, step.filtered), settled
+
+    def shared(carry: tuple[_Step, Array, Array], _: None) -> tuple[tuple[_Step, Array, Array], tuple]:
+        following = jax.lax.cond(carry[2], lambda *same: same, compute, *carry)
+        return following, (following[0], carry[2])
+
+    # No step is close to one that is infinite.
+    unlike = jax.tree.map(
+        lambda leaf: jnp.full_like(leaf, jnp.inf), jax.eval_shape(_step, first, evidence.factor[0])
+    )
+    return jax.lax.scan(shared, (unlike, first, jnp.array(False)), length=count)[1]
+
+
+def _apply(matrices: Float[Array, "#T i j"], vectors: Float[Array, "T j"]) -> Float[Array, "T i"]:
+    # Not a broadcast product and a sum: under `vmap`, jaxlib 0.10 miscompiles two of those in a row.
+    return jnp.einsum("...ij,...j->...i", matrices, vectors)
+
+
+def _forward(
+    dynamics: Dynamics, evidence: Evidence, start: Belief | None, steps: _Step
+) -> tuple[Filtered, Float[Array, "T d"]]:
+    """The filter, and how far each update moved the predicted e."""
+    transition, n = companion(dynamics).transition, evidence.factor.shape[2]
+
+    def advance(mean: Array, frame: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
+        t, predicted, gain, target = frame
+        shift = gain @ (target - evidence.factor[t % len(evidence.factor)] @ mean[:n])
+        mean += predicted @ shift
+        return transition @ mean, (mean, shift)
+
+    frames = (jnp.arange(len(evidence.target)), steps.predicted, steps.update.gain, evidence.target)
+    first = jnp.zeros(len(transition), steps.predicted.dtype) if start is None else start.mean
+    means, shifts = jax.lax.scan(advance, first, frames)[1]
+    misfit = evidence.target - _apply(evidence.factor, means[:, :n])
+    squares = (misfit**2).sum(1) + (shifts**2).sum(1)
+    return Filtered(means, steps.filtered, evidence.log_constant - steps.update.log_det - squares / 2), shifts
+
+
+def _link(step: _Step) -> tuple[Float[Array, "d d"], Float[Array, "d d+k"]]:
+    """F and N in e_{t-1} = offset + F e_t + N w, where w is standard normal."""
+    top = step.basis[: len(step.predicted)]
+    return top @ step.update.shrink, jnp.eye(len(top), len(step.basis), dtype=top.dtype) - top @ step.basis.T
+
+
+def _backward(filtered: Filtered, steps: _Step, shifts: Array, last: Array, pushes: Array) -> Array:
+    """The states along the links from e_T = `last`, with N w replaced by `pushes`."""
+
+    def retreat(white: Array, frame: tuple[Array, ...]) -> tuple[Array, Array]:
+        basis, shrink, shift, push = frame
+        return basis[: len(white)] @ (shift + shrink @ white) + push, white
+
+    whites = jax.lax.scan(retreat, last, (steps.basis, steps.update.shrink, shifts, pushes), reverse=True)[1]
+    return filtered.means + _apply(filtered.factors, whites)
+
+
+@jax.jit
+@precise
+def filter_states(dynamics: Dynamics, evidence: Evidence, start: Belief | None = None) -> Filtered:
+    return _forward(dynamics, evidence, start, _steps(dynamics, evidence, start)[0])[0]
+
+
+@jax.jit
+def log_likelihood(dynamics: Dynamics, evidence: Evidence, start: Belief | None = None) -> Float[Array, ""]:
+    return filter_states(dynamics, evidence, start).log_likelihoods.sum()
+
+
+@jax.jit
+@precise
+def smooth_states(dynamics: Dynamics, evidence: Evidence, start: Belief | None = None) -> Smoothed:
+    steps, copied = _steps(dynamics, evidence, start)
+    filtered, shifts = _forward(dynamics, evidence, start, steps)
+    means = _backward(filtered, steps, shifts, jnp.zeros_like(shifts[0]), jnp.zeros_like(shifts))
+
+    def compute(spread: Array, t: Array) -> tuple[Array, Array, Array]:
+        """From Cov(e_t): Cov(e_{t-1}), Cov(h_t) and Cov(h_t, h_{t-1})."""
+        step = jax.tree.map(lambda leaf: leaf[t], steps)
+        link, noise = _link(step)
+        half = step.filtered @ spread
+        earlier = link @ spread @ link.T + noise @ noise.T
+        return earlier, half @ step.filtered.T, half @ link.T @ steps.filtered[t - 1].T
+
+    def retreat(carry: tuple[tuple[Array, Array, Array], Array], t: Array) -> tuple[tuple, tuple[Array, ...]]:
+        later, settled = carry
+        now = jax.lax.cond(settled & copied[t], lambda: later, lambda: compute(later[0], t))
+        return (now, copied[t] & _settled(now[0], later[0])), now[1:]
+
+    eye = jnp.eye(means.shape[1], dtype=means.dtype)
+    last = ((eye, eye, eye), jnp.array(False))
+    covariances, crossed = jax.lax.scan(retreat, last, jnp.arange(len(means)), reverse=True)[1]
+    return Smoothed(means, symmetrise(covariances), crossed[1:], filtered.log_likelihoods.sum())
+
+
+@jax.jit
+@precise
+def sample_states(
+    key: PRNGKeyArray, dynamics: Dynamics, evidence: Evidence, start: Belief | None = None
+) -> Float[Array, "T d"]:
+    """One joint draw from the posterior, by sampling backwards."""
+    steps, _ = _steps(dynamics, evidence, start)
+    filtered, shifts = _forward(dynamics, evidence, start, steps)
+    count, rows, d = steps.basis.shape
+    white = jax.random.normal(key, (count, rows), shifts.dtype)
+    pushes = white[:, :d] - _apply(steps.basis[:, :d], _apply(steps.basis.mT, white))
+    # The first push leads to before the clip and is not used, so its noise is free to start the chain.
+    return _backward(filtered, steps, shifts, white[0, :d], pushes)

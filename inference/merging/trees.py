@@ -1,0 +1,109 @@
+"""The public tree merge, for trees of the user's own."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+
+from dtprob.checks import check_choice, check_count
+from dtprob.errors import InputError
+from dtprob.inference.merging import paths
+from dtprob.tracing import as_parameter, check_key, is_concrete, least
+
+RULES = ("figure-4", "unlocked", "de-bonet")
+
+
+class MergedTree(NamedTuple):
+    """Each field has an array for each level."""
+
+    levels: list[Float[Array, "nodes ..."]]
+    """The new tree's values, in the shapes of the given trees."""
+    sources: list[Int[Array, "nodes"]]
+    """The tree that each node was copied from."""
+    nodes: list[Int[Array, "nodes"]]
+    """Its number within that tree's level."""
+
+
+def merge_trees(
+    key: PRNGKeyArray,
+    trees: Sequence[Sequence[ArrayLike]],
+    thresholds: ArrayLike | Sequence[float],
+    *,
+    weights: ArrayLike | Sequence[float] | None = None,
+    max_candidates: int = 4,
+    rule: str = "figure-4",
+) -> MergedTree:
+    """A new tree whose paths are typical of the given ones (Bar-Joseph, 1999, figure 4).
+
+    From the top down, each new node finds the source nodes whose paths towards the root stay similar to its
+    own for longest, picks one, and takes its children. The cost is linear in the number of nodes.
+
+    Args:
+        trees: k trees of one shape. A tree is a list of levels from the top, and a level is an array with a
+            row for each node. If a level has b times the nodes of the one above, the children of node i are
+            b i to b i + b - 1. The first level is copied whole, from one tree.
+        thresholds: the mean squared difference below which two nodes are similar: one number, or one for each
+            level but the last. At 0 the result is a copy of one tree, unless the trees share values.
+        weights: each tree's prior probability. By default they are equal.
+        max_candidates: how many of a node's candidates, in each tree, hand their children on to its own.
+        rule: "figure-4"; "unlocked", the cure of section 5.2 for a mixture that locks onto one source; or
+            "de-bonet", the variant of section 5.3 for one tree.
+    """
+    check_key(key)
+    check_choice("rule", rule, RULES)
+    forest = _as_forest(trees)
+    if rule == "de-bonet" and len(trees) > 1:
+        raise InputError('the rule "de-bonet" takes one tree')
+    thresholds = as_parameter("thresholds", thresholds)
+    if thresholds.shape not in ((), (len(forest) - 1,)):
+        raise InputError(
+            f"these trees choose at {len(forest) - 1} levels; give one threshold, or one for each"
+        )
+    weights = as_parameter("weights", np.ones(len(trees)) if weights is None else weights)
+    if weights.shape != (len(trees),):
+        raise InputError(
+            f"there are {len(trees)} trees but weights has shape {weights.shape}; give one for each"
+        )
+    if (is_concrete(weights) and not least(weights) > 0) or (
+        is_concrete(thresholds) and not least(thresholds) >= 0
+    ):
+        raise InputError("the weights must be above 0, and no threshold can be below 0")
+    return _merge(key, forest, weights, thresholds, check_count("max_candidates", max_candidates), rule)
+
+
+def _as_forest(trees: Any) -> list[list[Array]]:
+    """For each level, its array in each tree."""
+    sequences = list | tuple
+    if (
+        not isinstance(trees, sequences)
+        or not trees
+        or not all(isinstance(tree, sequences) for tree in trees)
+    ):
+        raise InputError("trees must be a list of trees, each a list of levels; for one tree, give [tree]")
+    arrays = [[as_parameter("a level", level) for level in tree] for tree in trees]
+    shapes = [level.shape for level in arrays[0]]
+    if any([level.shape for level in tree] != shapes for tree in arrays):
+        raise InputError(f"all trees need the shapes of the first, {shapes}")
+    sizes = [shape[0] if shape and 0 not in shape else 0 for shape in shapes]
+    if len(sizes) < 2 or 0 in sizes or any(np.mod(sizes[1:], sizes[:-1])):
+        raise InputError(
+            f"the levels have {sizes} nodes; a tree needs two or more, each a multiple of the one above"
+        )
+    return [list(level) for level in zip(*arrays, strict=True)]
+
+
+@partial(jax.jit, static_argnames=("cap", "rule"))
+def _merge(
+    key: PRNGKeyArray, forest: list[list[Array]], weights: Array, thresholds: Array, cap: int, rule: str
+) -> MergedTree:
+    levels = [jnp.stack(level) for level in forest]
+    vectors = [level.reshape(*level.shape[:2], -1) for level in levels]
+    each = jnp.broadcast_to(thresholds, len(levels) - 1)
+    copies = paths.merge(key, vectors, weights / weights.sum(), each, cap=cap, rule=rule)
+    places = [jnp.divmod(copy, len(copy)) for copy in copies]
+    values = [level[place] for level, place in zip(levels, places, strict=True)]
+    return MergedTree(values, [source for source, _ in places], [node for _, node in places])

@@ -1,0 +1,226 @@
+"""A dynamic texture's parameters, and the two things that they define: a Gaussian core, and its renderer.
+
+The core is a linear dynamical system. It gives the density, the marginal distribution and the posterior. The
+renderer is a fixed map from the core's states to better-looking frames, which only draws go through.
+"""
+
+from dataclasses import field, replace
+from functools import reduce
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from dtprob.checks import check_count
+from dtprob.errors import InputError
+from dtprob.frames import Clips, Frames, describe, is_several
+from dtprob.inference.lds.dynamics import Dynamics, eigenvalues
+from dtprob.inference.lds.lds_em import PARAMETERS
+from dtprob.inference.lds.playback import reverse_each
+from dtprob.inference.lds.system import LinearSystem
+from dtprob.inference.linalg import precise
+from dtprob.models.dynamic.marginal import MarginalVideo
+from dtprob.models.dynamic.nearest import SourceFrames, nearest_frames
+from dtprob.models.dynamic.spread import LoadingSpread
+from dtprob.models.shared.autoregressive import AutoregressiveTexture
+from dtprob.models.shared.limits import NOISE_FLOOR
+from dtprob.models.shared.observations import (
+    as_observation,
+    with_masks,
+)
+from dtprob.models.shared.pytree import STATIC, check_core, check_shape, check_stable, pytree, settle_fields
+from dtprob.models.shared.sites import state_sites, video_site
+from dtprob.tracing import batch_shape_of, broadcast_map
+from dtprob.transforms.leveller import Leveller, apply_leveller
+from dtprob.transforms.palette import Palette, apply_palette
+
+# For each optional part: one of its arrays, and how many axes that has in a single model.
+PARTS = {
+    "leveller": ("weights", 1),
+    "palette": ("centre", 3),
+    "source": ("frames", 4),
+    "spread": ("group", 3),
+}
+
+
+@pytree
+class StateSpaceTexture(AutoregressiveTexture):
+    """All of `DynamicTexture` but fitting and conditioning, which build on this class."""
+
+    mean: Float[Array, "H W C"]
+    loadings: Float[Array, "n H W C"]
+    """C, as one picture per state."""
+    transition: Float[Array, "n pn"]
+    """[A_1 ... A_p], side by side. It must be stable."""
+    process_factor: Float[Array, "n k"]
+    """B."""
+    noise_variance: Float[Array, "..."] = NOISE_FLOOR  # type: ignore[assignment]
+    """r: one number, or one for each value of a frame."""
+    leveller: Leveller | None = field(default=None, kw_only=True)
+    palette: Palette | None = field(default=None, kw_only=True)
+    source: SourceFrames | None = field(default=None, kw_only=True)
+    spread: LoadingSpread | None = field(default=None, kw_only=True)
+    fps: float | None = field(default=None, kw_only=True, metadata=STATIC)
+    """The frame rate of the source, if it is known."""
+    method: str | None = field(default=None, kw_only=True, metadata=STATIC)
+    """How the model was fitted."""
+    is_core: bool = field(default=False, kw_only=True, metadata=STATIC)
+    """Whether it came from `linear()`, and so draws from its own density: with the noise, and unclipped."""
+
+    def __post_init__(self) -> None:
+        settle_fields(self, *PARAMETERS)
+        _check_parameters(self)
+
+    @property
+    def state_dim(self) -> int:
+        return self.transition.shape[-2]
+
+    @property
+    def lags(self) -> int:
+        return self.transition.shape[-1] // self.state_dim
+
+    @property
+    def frame_shape(self) -> tuple[int, ...]:
+        return self.mean.shape[-3:]
+
+    @property
+    def dynamics(self) -> Dynamics:
+        return Dynamics(self.transition, self.process_factor)
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """The leading axes of the parameters, if they stand for several models."""
+        return batch_shape_of(self, self._ranks())
+
+    def _noise_rank(self) -> int:
+        last = self.noise_variance.shape[-3:]
+        return 3 if last in (self.frame_shape, (1, 1, 1)) else 0
+
+    def _ranks(self) -> Any:
+        """The model with each array replaced by the number of axes that it has in a single model."""
+        ranks = dict(zip(PARAMETERS, (3, 4, 2, 2, self._noise_rank()), strict=True))
+
+        def rank(path: tuple[Any, ...], leaf: Array) -> int:
+            if (name := path[0].name) in ranks:
+                return ranks[name]
+            known, axes = PARTS[name]
+            return leaf.ndim - getattr(getattr(self, name), known).ndim + axes
+
+        return jax.tree.map_with_path(rank, self)
+
+    def _check_single(self) -> None:
+        if batch := self.batch_shape:
+            raise InputError(
+                f"these parameters have the batch shape {batch}, which marginal, log_prob and program "
+                "take; map anything else over single models with jax.vmap"
+            )
+
+    def _pictures(self) -> LinearSystem:
+        """The core, with (H, W, C) pictures where a system has rows of values."""
+        noise = self.noise_variance
+        noise = noise[..., None, None, None] if noise.ndim and not self._noise_rank() else noise
+        return LinearSystem(self.transition, self.process_factor, self.loadings, noise, self.mean)
+
+    def eigenvalues(self) -> np.ndarray:
+        """The poles of the dynamics, the slowest to decay first."""
+        self._check_single()
+        return eigenvalues(self.transition)
+
+    def __repr__(self) -> str:
+        sizes = f"{describe(self.frame_shape)}, state_dim={self.state_dim}, lags={self.lags}"
+        return f"{type(self).__name__}({sizes}){'.linear()' * self.is_core}"
+
+    def linear(self) -> Self:
+        """The core alone: the two linear equations, without the leveller, the palette or the stored frames.
+
+        Its `sample`, `stream`, `program`, `marginal`, `log_prob` and `condition` are all one Gaussian law. So
+        its draws include the pixel noise and are not clipped, and it takes frames beyond [0, 1].
+        """
+        return replace(self, leveller=None, palette=None, source=None, spread=None, is_core=True)
+
+    @precise
+    def _signal(self, states: Float[Array, "T n"]) -> Float[Array, "T H W C"]:
+        """mean + C x."""
+        return self.mean + jnp.tensordot(states, self.loadings, 1)
+
+    @jax.jit
+    @precise
+    def render(self, states: Float[Array, "T n"]) -> Float[Array, "T H W C"]:
+        """The frames that these states show, without noise and not yet clipped. O(T n N)."""
+        if self.source is not None:
+            return nearest_frames(self.source, states)
+        if self.leveller is not None:
+            states = apply_leveller(self.leveller, states)
+        frames = self._signal(states)
+        return frames if self.palette is None else apply_palette(self.palette, frames)
+
+    def program(self, num_frames: int, obs: Frames | None = None) -> Float[Array, "T H W C"]:
+        """The generative model in NumPyro.
+
+        Its latent sites are standard normal: "start", (p n,), sets the states before the first frame, and
+        "innovations", (T, k), are the v_t. Their density exists even when B B' is singular. "states", (T, n),
+        follows from them, or takes their place if it is conditioned. "video" is `render(states)` plus noise.
+        """
+        states = state_sites(self.dynamics, check_count("num_frames", num_frames), self.batch_shape)
+        frames = broadcast_map(type(self).render, (self, states), (self._ranks(), 2))
+        return video_site(frames, self._pictures().noise_variance, obs, bounded=not self.is_core)
+
+    def reversed(self) -> Self:
+        """The same texture with time running backwards: smoke sinks and waves leave the shore."""
+        return replace(self, **reverse_each(self.dynamics)._asdict())
+
+    def log_prob(
+        self, frames: Clips, *, observed: Clips | None = None, parallel: bool = False
+    ) -> Float[Array, ""]:
+        """The log density of a clip, or of a list of clips, with the states integrated out.
+
+        This, `marginal` and `condition` are those of the core, `linear()`; the leveller and the palette play
+        no part. O(T n N), and O(n^2 N) more whenever the mask changes.
+        """
+        several, totals = is_several(frames), []
+        for clip, mask in with_masks(frames if several else [frames], observed, several):
+            clip = as_observation(clip, self.frame_shape, bounded=not self.is_core)
+            totals.append(self.marginal(len(clip), observed=mask, parallel=parallel).log_prob(clip))
+        return reduce(jnp.add, totals)
+
+    def marginal(
+        self, num_frames: int, *, observed: ArrayLike | None = None, parallel: bool = False
+    ) -> MarginalVideo:
+        """A `LinearDynamicalSystem` over (T, H, W, C), with the states integrated out.
+
+        It scores like `log_prob`, ignoring what `observed` hides, and draws whole unclipped clips. Leading
+        axes of the parameters, and those of a mask with more than four, are its batch shape.
+        """
+        return MarginalVideo(self._pictures(), num_frames, observed, parallel)
+
+
+def _check_parameters(model: StateSpaceTexture) -> None:
+    frame, transition = model.frame_shape, model.transition.shape
+    if len(frame) != 3 or frame[2] not in (1, 3) or 0 in frame:
+        raise InputError(f"mean has shape {model.mean.shape}, but needs (H, W, C) with 1 or 3 channels")
+    if len(transition) < 2 or 0 in transition or transition[-1] % transition[-2]:
+        raise InputError(f"transition has shape {transition}, but needs (n, n), or (n, p * n) for p lags")
+
+    def check(name: str, array: Array, shape: tuple[int, ...]) -> None:
+        check_shape(name, array, (*array.shape[: max(array.ndim - len(shape), 0)], *shape))
+
+    n = model.state_dim
+    check("loadings", model.loadings, (n, *frame))
+    check("process_factor", model.process_factor, (n, *(model.process_factor.shape[1:][-1:] or (n,))))
+    if not model._noise_rank():
+        others = batch_shape_of((model.mean, model.loadings, model.dynamics), (3, 4, 2))
+        check_shape("noise_variance", model.noise_variance, *dict.fromkeys([(), others, frame]))
+    if model.leveller is not None:
+        check("leveller.weights", model.leveller.weights, (n,))
+    if model.palette is not None:
+        check("palette.centre", model.palette.centre, frame)
+    if model.source is not None:
+        check("source.frames", model.source.frames, (model.source.states.shape[-2], *frame))
+    if model.spread is not None:
+        check("spread.group", model.spread.group, frame)
+        check("spread.factor", model.spread.factor, (*model.spread.factor.shape[-3:-2], n + 1, n + 1))
+    _ = model.batch_shape  # it raises if the leading axes do not broadcast
+    check_core(model, *PARTS)
+    check_stable(model.transition, model.noise_variance)

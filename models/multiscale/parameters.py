@@ -1,0 +1,75 @@
+"""A multiscale texture's parameters: a Gaussian core, of a tree and a flow, and a tone curve to render it."""
+
+import itertools
+from dataclasses import field
+
+from jaxtyping import Array, Float
+
+from dtprob.checks import check_size
+from dtprob.errors import InputError
+from dtprob.inference.multiscale.flow import Flow
+from dtprob.inference.multiscale.process import Tree
+from dtprob.inference.multiscale.quadtree import CASES, LEAF, QUADRANTS
+from dtprob.models.shared.pytree import STATIC, check_core, check_shape, pytree, settle_fields
+from dtprob.transforms.tone import ToneCurve
+
+Size = tuple[int, int]
+
+
+@pytree
+class MultiscaleParameters:
+    """The fields of `MultiscaleTexture`, on which its drawing and its posterior build."""
+
+    mean: Float[Array, "C"]
+    tree: Tree
+    flow: Flow | None = None
+    curve: ToneCurve | None = None
+    size: Size = field(default=(256, 256), kw_only=True, metadata=STATIC)
+    """The (width, height) that is drawn by default: that of the source."""
+    fps: float | None = field(default=None, kw_only=True, metadata=STATIC)
+    method: str | None = field(default=None, kw_only=True, metadata=STATIC)
+    is_core: bool = field(default=False, kw_only=True, metadata=STATIC)
+    """Whether it came from `linear()`, and so draws with the noise, and unclipped."""
+
+    def __post_init__(self) -> None:
+        settle_fields(self, "mean")
+        object.__setattr__(self, "size", check_size(self.size))
+        _check_parameters(self)
+
+    @property
+    def frame_shape(self) -> tuple[int, ...]:
+        return (*self.size[::-1], self.mean.shape[-1])
+
+    @property
+    def tile(self) -> int:
+        return self.tree.tile
+
+    @property
+    def orders(self) -> list[tuple[int, ...]]:
+        """n and k of each level, from the root down."""
+        return [level.innovation_factor.shape[-2:] for level in self.tree.levels]
+
+
+def _check_parameters(model: MultiscaleParameters) -> None:
+    check_shape("mean", model.mean, (1,), (3,))
+    tree, channels = model.tree, len(model.mean)
+    if not isinstance(tree, Tree) or not tree.levels:
+        raise InputError("tree must be a Tree with at least one level; take it from a fitted model")
+    above = 2 * tree.sides.shape[1]
+    for depth, level, cases in zip(itertools.count(), tree.levels, [CASES, *[QUADRANTS] * len(tree.levels)]):
+        n, k = model.orders[depth]
+        check_shape(f"level {depth}'s descent", level.descent, (len(cases), n, above))
+        check_shape(f"level {depth}'s innovation_factor", level.innovation_factor, (len(cases), n, k))
+        if (level.dynamics is None) != (tree.levels[0].dynamics is None) or (level.dynamics and model.flow):
+            raise InputError("either every level has dynamics and there is no flow, or no level has")
+        for matrix in level.dynamics or ():
+            check_shape(f"level {depth}'s dynamics", matrix, (len(cases), k, k))
+        above = n
+    check_shape("tree.sides", tree.sides, (4, tree.sides.shape[1], model.orders[0][0]))
+    check_shape("tree.loadings", tree.loadings, (above, LEAF, LEAF, channels))
+    check_shape("tree.noise_variance", tree.noise_variance, (channels,))
+    if model.flow is not None:
+        check_shape("flow.colours", model.flow.colours, (channels, channels))
+    if model.curve is not None:
+        check_shape("curve.values", model.curve.values, (len(model.curve.values), channels))
+    check_core(model, "curve")

@@ -1,0 +1,82 @@
+"""`sample` and `stream`, for the families that render one autoregressive path."""
+
+import math
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from dtprob.checks import check_count, check_memory
+from dtprob.models.shared.streaming import (
+    check_speed,
+    chunk_length,
+    draw_states,
+    finish,
+    show_stream,
+    state_chunks,
+)
+from dtprob.tracing import check_key
+
+
+class AutoregressiveTexture:
+    """A base for models that have `dynamics`, `frame_shape`, `noise_variance` and `render(states)`."""
+
+    is_core = False
+
+    def _check_single(self) -> None:
+        """Refuse a batch of models, in the families that can hold one."""
+
+    def sample(
+        self: Any,
+        key: PRNGKeyArray,
+        num_frames: int,
+        *,
+        loop: bool = False,
+        speed: float = 1,
+        noise: bool | None = None,
+    ) -> Float[Array, "T H W C"]:
+        """New frames in [0, 1]: the first `num_frames` of `stream(key)`.
+
+        Args:
+            loop: draw a clip whose last frame leads into its first.
+            speed: how many of the source's steps pass in each frame; 0.5 is slow motion.
+            noise: add the pixel noise. It would only show as grain, so by default it is left out.
+                A model from `linear()` adds it by default, and does not clip.
+        """
+        check_key(key)
+        self._check_single()
+        num_frames = check_count("num_frames", num_frames)
+        check_memory(
+            f"a draw of {num_frames} frames", 8 * num_frames * math.prod(self.frame_shape), "use stream()"
+        )
+        path_key, noise_key = jax.random.split(key)
+        states = draw_states(path_key, self.dynamics, num_frames, check_speed(speed), loop)
+        return _show(self, noise_key, noise, states, np.uint32(0))
+
+    def stream(
+        self: Any,
+        key: PRNGKeyArray,
+        *,
+        chunk_size: int | None = None,
+        period: int | None = None,
+        speed: float = 1,
+        noise: bool | None = None,
+    ) -> Iterator[Float[Array, "chunk H W C"]]:
+        """Endless new video in constant memory. The chunk size does not change the frames.
+
+        With `period`, it repeats the loop `sample(key, period, loop=True)`.
+        """
+        check_key(key)
+        self._check_single()
+        size, speed = chunk_length(math.prod(self.frame_shape), chunk_size), check_speed(speed)
+        path_key, noise_key = jax.random.split(key)
+        paths = state_chunks(path_key, self.dynamics, size, speed, period)
+        return show_stream(partial(_show, self, noise_key, noise), paths, size)
+
+
+@partial(jax.jit, static_argnames="noise")
+def _show(model: Any, key: PRNGKeyArray, noise: bool | None, states: Array, first: ArrayLike) -> Array:
+    return finish(model.render(states), key, first, model.noise_variance, noise, model.is_core)

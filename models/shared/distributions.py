@@ -1,0 +1,100 @@
+"""The distributions that the families' programs share: videos, and paths of states."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.stats import norm
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+from numpyro.distributions import constraints
+
+from dtprob.distributions.batched import BatchedDistribution
+from dtprob.errors import InputError
+from dtprob.frames import check_layout
+from dtprob.inference.lds.dynamics import Dynamics, log_path_density
+from dtprob.inference.lds.playback import draw_path
+from dtprob.models.shared.observations import as_floats
+from dtprob.tracing import is_concrete
+
+
+def as_videos(value: Any, shape: tuple[int, ...]) -> Any:
+    """Clips of any frame type as floats. Grey ones get the channel axis of `shape`, (T, H, W, C)."""
+    value = value if hasattr(value, "shape") else np.asarray(value)
+    check_layout(shape, value.dtype, "the video")
+    grey = value.shape[-4:] != shape and (*value.shape[-3:], 1) == shape
+    return as_floats(value[..., None] if grey else value)
+
+
+class NoisyFrames(BatchedDistribution):
+    """Given frames plus independent Gaussian noise. A value that is NaN is missing."""
+
+    pytree_data_fields = ("frames", "noise_variance")
+    support = constraints.independent(constraints.real, 4)
+
+    def __init__(
+        self, frames: Float[Array, "... T H W C"], noise_variance: Float[Array, "... #H #W #C"]
+    ) -> None:
+        self.frames, self.noise_variance = frames, noise_variance
+        super().__init__(frames.shape[-4:])
+
+    def _ranks(self) -> dict[str, Any]:
+        return {"frames": 4, "noise_variance": 3}
+
+    def log_prob(self, value: Any) -> Array:
+        return super().log_prob(as_videos(value, self.event_shape))
+
+    def _draw(self, key: PRNGKeyArray) -> Array:
+        return self.frames + jnp.sqrt(self.noise_variance) * jax.random.normal(key, self.event_shape)
+
+    def _score(self, clip: Array) -> Array:
+        densities = norm.logpdf(jnp.nan_to_num(clip), self.frames, jnp.sqrt(self.noise_variance))
+        return jnp.where(jnp.isnan(clip), 0, densities).sum()
+
+
+class StatePaths(BatchedDistribution):
+    """Independent stationary paths, (T, *paths, n). Each follows the one of K dynamics that `layer` names."""
+
+    pytree_data_fields = ("dynamics", "layer")
+
+    def __init__(
+        self, dynamics: Dynamics, layer: Int[ArrayLike, "..."], num_frames: int, paths: tuple[int, ...]
+    ) -> None:
+        self.dynamics, self.layer = dynamics, layer
+        super().__init__((num_frames, *paths, dynamics.transition.shape[-2]))
+
+    @constraints.dependent_property(is_discrete=False)
+    def support(self) -> Any:
+        return constraints.independent(constraints.real, self.event_dim)
+
+    def _ranks(self) -> dict[str, Any]:
+        return {"dynamics": 3, "layer": self.event_dim - 2}
+
+    def log_prob(self, value: Any) -> Array:
+        factor = self.dynamics.process_factor
+        n, rank = factor.shape[-2:]
+        if is_concrete(factor):
+            rank = np.linalg.matrix_rank(np.asarray(factor)).min()
+        if rank < n:
+            raise InputError(
+                f"the process noise has rank {rank} for {n} states, so a path of states has no density; "
+                "give process_factor full rank, or condition the white noise that drives the path"
+            )
+        return super().log_prob(value)
+
+    def _draw(self, key: PRNGKeyArray) -> Array:
+        # Drawing under every layer's dynamics finds each stationary law once, not once for each path.
+        layer = jnp.ravel(self.layer)
+        keys, count = jax.random.split(key, len(layer)), self.event_shape[0]
+        every = jax.vmap(lambda dynamics: jax.vmap(lambda key: draw_path(key, dynamics, count))(keys))(
+            self.dynamics
+        )
+        return every[layer, jnp.arange(len(keys))].swapaxes(0, 1).reshape(self.event_shape)
+
+    def _score(self, states: Array) -> Float[Array, ""]:
+        layer = jnp.ravel(self.layer)
+        paths = states.reshape(len(states), len(layer), -1)
+        every = jax.vmap(lambda dynamics: jax.vmap(log_path_density, (None, 1))(dynamics, paths))(
+            self.dynamics
+        )
+        return every[layer, jnp.arange(len(layer))].sum()

@@ -1,0 +1,102 @@
+"""Frames and masks as the models condition on them: floats, with NaN for whatever is missing."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from dtprob.errors import InputError
+from dtprob.frames import as_clip, as_clips, as_mask, check_layout, full_scale, is_several, to_unit
+from dtprob.models.shared.sharding import by_rows, to_host
+from dtprob.tracing import float_type, is_concrete, is_sharded, namespace
+
+
+def as_observation(
+    frames: Any, frame_shape: tuple[int, ...], observed: Any = None, *, bounded: bool = True
+) -> Float[Array, "T H W C"]:
+    """One clip, checked against the frame shape that a model has. It may be traced."""
+    if is_concrete(frames):
+        frames = _in_place(frames, "the clip", bounded)
+    shape = check_layout(frames.shape, frames.dtype, "the clip")
+    if shape[1:] != frame_shape:
+        raise InputError(f"the frames have shape {shape[1:]}, but the model's have {frame_shape}")
+    return hide(as_floats(frames).reshape(shape), None if observed is None else as_mask(observed, shape))
+
+
+def _in_place(frames: Any, name: str, bounded: bool = True) -> Any:
+    return (
+        by_rows(frames, name)
+        if is_sharded(frames)
+        else as_clip(frames, name, allow_missing=True, bounded=bounded)
+    )
+
+
+def as_floats(frames: Any) -> Any:
+    """Frames in JAX's float type. Known values stay on the host, so that even under `jit` they stay known."""
+    frames = namespace(frames).asarray(frames)
+    floats = frames.astype(float_type(), copy=False)
+    return floats if full_scale(frames.dtype) == 1 else floats / full_scale(frames.dtype)
+
+
+def hide(clip: Any, observed: Any) -> Any:
+    if observed is None:
+        return clip
+    return (namespace(clip) if is_concrete(observed) and not is_sharded(observed) else jnp).where(
+        observed, clip, np.nan
+    )
+
+
+def training_clips(frames: Any, observed: Any = None, keep_sharded: bool = False) -> list[np.ndarray]:
+    """The clips of a fit, on the host. Without a mask they keep their type and are not copied."""
+    clips = as_clips(frames, _in_place)
+    if not keep_sharded or not all(map(is_sharded, clips)):
+        clips = to_host(clips)
+    elif observed is not None or has_missing(clips):
+        raise InputError("a fit to sharded frames takes no missing values; give them as one NumPy array")
+    if observed is None:
+        return clips
+    pairs = with_masks(clips, observed, is_several(frames))
+    return [np.asarray(as_observation(clip, clip.shape[1:], mask)) for clip, mask in pairs]
+
+
+def with_masks(clips: Any, observed: Any, several: bool) -> list[tuple[Any, Any]]:
+    """Each clip with its mask. For a list of clips, `observed` may be a list too."""
+    masks = observed if several and isinstance(observed, list | tuple) else [observed] * len(clips)
+    if len(masks) != len(clips):
+        raise InputError(f"there are {len(clips)} clips but {len(masks)} masks; give one for each")
+    return list(zip(clips, masks, strict=True))
+
+
+def _has_nan(clip: Any) -> bool:
+    # A minimum needs no copy, but one taken across devices may drop a NaN.
+    return bool(jnp.isnan(clip).any() if is_sharded(clip) else np.isnan(clip.min()))
+
+
+def has_missing(clips: list[np.ndarray]) -> bool:
+    return any(clip.dtype.kind == "f" and _has_nan(clip) for clip in clips)
+
+
+def complete_clips(frames: Any, family: str, keep_sharded: bool = False) -> list[np.ndarray]:
+    """The clips of a fit that cannot do without any value."""
+    clips = training_clips(frames, keep_sharded=keep_sharded)
+    if has_missing(clips):
+        raise InputError(f"some values are NaN, which {family} cannot use; inpaint them first")
+    return clips
+
+
+def by_clip(rows: np.ndarray, clips: Sequence[Any]) -> list[np.ndarray]:
+    """Split what has a row for every frame."""
+    return np.split(rows, np.cumsum([len(clip) for clip in clips])[:-1])
+
+
+def joined(clips: Sequence[np.ndarray]) -> np.ndarray:
+    """All frames in one array, as integers if they came so."""
+    same_type = len({clip.dtype for clip in clips}) == 1 and clips[0].dtype.kind == "u"
+    return np.concatenate(clips if same_type else [to_unit(clip) for clip in clips])
+
+
+def check_something_observed(values: Any) -> None:
+    if is_concrete(values) and namespace(values).isnan(values).all():
+        raise InputError("every value is missing; `observed` is True where a pixel is known")

@@ -1,0 +1,87 @@
+"""Passes over a clip in blocks of pixels, so that it never has to be in floating point all at once."""
+
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+from jax.tree_util import Partial
+from jaxtyping import Array
+
+from dtprob.buffers import aligned_empty
+from dtprob.frames import full_scale
+from dtprob.models.shared.sharding import spec_along
+from dtprob.tracing import float_type, is_sharded
+
+# A few hundred frames of this many pixels stay in the processor's cache. One width for every
+# frame size also means one compilation.
+BLOCK_PIXELS = 2048
+# While one block is computed, others are converted and copied.
+WORKERS = 3
+
+
+def map_pixels(function: Partial, clips: Sequence[np.ndarray]) -> tuple[Any, Any]:
+    """Apply `function` to all frames of all clips, a run of pixels at a time.
+
+    It takes (T, P, C) floats and returns two pytrees. The arrays of the first, (..., P, c), are joined
+    into (..., H, W, c). Those of the second are added up on the host in float64. The last block is
+    padded with zeros.
+    """
+    if is_sharded(clips[0]):
+        pixel_parts, sums = _map_shards(function, clips, clips[0].sharding.mesh)  # type: ignore[attr-defined]
+        return pixel_parts, jax.tree.map(lambda total: np.asarray(total, np.float64), sums)
+    _, height, width, channels = clips[0].shape
+    pixels = height * width
+    size = min(BLOCK_PIXELS, pixels)
+    ends = np.cumsum([len(clip) for clip in clips])
+    flat = [clip.reshape(len(clip), pixels, channels) for clip in clips]
+    block_type = jax.ShapeDtypeStruct((int(ends[-1]), size, channels), float_type())
+    pixel_types, total_types = jax.eval_shape(function, block_type)
+    joined = jax.tree.map(lambda t: aligned_empty((*t.shape[:-2], pixels, t.shape[-1]), t.dtype), pixel_types)
+    totals = jax.tree.map(lambda t: np.zeros(t.shape), total_types)
+    # JAX keeps these settings for each thread.
+    wide, device = jax.enable_x64.value, jax.default_device.value
+
+    def work(start: int) -> Any:
+        filled = min(size, pixels - start)
+        span = slice(start, start + filled)
+        block = aligned_empty(block_type.shape, block_type.dtype)
+        block[:, filled:] = 0
+        for clip, rows in zip(flat, np.split(block, ends[:-1]), strict=True):
+            np.divide(clip[:, span], full_scale(clip.dtype), out=rows[:, :filled], dtype=block.dtype)
+        with jax.enable_x64(wide), jax.default_device(device):
+            parts, terms = function(jax.device_put(block))
+        for whole, part in zip(jax.tree.leaves(joined), jax.tree.leaves(parts), strict=True):
+            whole[..., span, :] = np.asarray(part)[..., :filled, :]
+        return jax.device_get(terms)
+
+    with ThreadPoolExecutor(WORKERS) as pool:
+        for terms in pool.map(work, range(0, pixels, size)):
+            totals = jax.tree.map(np.add, totals, terms)
+    return jax.device_put(jax.tree.map(lambda a: a.reshape(*a.shape[:-2], height, width, -1), joined)), totals
+
+
+@partial(jax.jit, static_argnames="mesh")
+def _map_shards(function: Partial, clips: Sequence[Array], mesh: Mesh) -> tuple[Any, Any]:
+    """Each device takes its rows as one block. Only the second pytree crosses between them."""
+    _, _, width, channels = clips[0].shape
+
+    def work(function: Partial, *clips: Array) -> tuple[Any, Any]:
+        block = jnp.concatenate([clip.astype(float_type()) / full_scale(clip.dtype) for clip in clips])
+        parts, terms = function(block.reshape(len(block), -1, channels))
+        return jax.tree.map(lambda a: a.reshape(*a.shape[:-2], -1, width, a.shape[-1]), parts), terms
+
+    def summed(*arguments: Any) -> tuple[Any, Any]:
+        parts, terms = work(*arguments)
+        return parts, jax.lax.psum(terms, mesh.axis_names)
+
+    specs = jax.tree.map(lambda a: spec_along(mesh, a.ndim - 3), jax.eval_shape(work, function, *clips)[0])
+    inputs = (PartitionSpec(), *[spec_along(mesh, 1)] * len(clips))
+    mapped = jax.shard_map(
+        summed, mesh=mesh, in_specs=inputs, out_specs=(specs, PartitionSpec()), check_vma=False
+    )
+    return mapped(function, *clips)

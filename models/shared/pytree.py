@@ -1,0 +1,87 @@
+"""What every model shares: it is an immutable pytree, and it checks what users hand to it."""
+
+import dataclasses
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from dtprob.checks import check_positive
+from dtprob.errors import InputError
+from dtprob.inference.lds.dynamics import spectral_radius
+from dtprob.tracing import as_parameter, check_key, is_concrete, least
+
+T = TypeVar("T")
+
+STATIC = {"static": True}
+"""Field metadata for a setting, which `jit` treats as a constant and a model file stores as JSON."""
+
+
+@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(dataclasses.field,))
+def pytree(cls: type[T]) -> type[T]:
+    """Make `cls` a frozen dataclass and a pytree.
+
+    JAX rebuilds trees around batched arrays, gradients and placeholders. None of those is a valid
+    model, so rebuilding skips `__post_init__` and its checks.
+    """
+    fields = dataclasses.fields(dataclasses.dataclass(cls, frozen=True, eq=False, repr=False))  # type: ignore
+    settings = [field.name for field in fields if field.metadata == STATIC]
+    children = [field.name for field in fields if field.metadata != STATIC]
+
+    def flatten(node: T) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
+        keyed = [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in children]
+        return keyed, tuple(getattr(node, name) for name in settings)
+
+    def unflatten(static: Any, values: Any) -> T:
+        node = object.__new__(cls)
+        vars(node).update(zip(settings + children, (*static, *values), strict=True))
+        return node
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+    return cls
+
+
+def settle_fields(model: Any, *names: str) -> None:
+    """Turn the named fields of a new model into parameters, where they are given, and check its rate."""
+    for name in names:
+        if getattr(model, name) is not None:
+            object.__setattr__(model, name, as_parameter(name, getattr(model, name)))
+    if model.fps is not None:
+        object.__setattr__(model, "fps", check_positive("fps", model.fps))
+
+
+def on_device(tree: T) -> T:
+    """Host arrays as JAX's, with floats in its current type."""
+    return jax.tree.map(lambda a: jax.device_put(a if isinstance(a, jax.Array) else np.asarray(a)), tree)
+
+
+def check_shape(name: str, array: Any, *shapes: tuple[int, ...]) -> None:
+    if array.shape not in shapes:
+        raise InputError(f"{name} has shape {array.shape}, but needs {' or '.join(map(str, shapes))}")
+
+
+def check_stable(transition: Array, noise_variance: Array) -> None:
+    """Check the values that a stationary law and a density need, if they are known."""
+    if is_concrete(noise_variance) and not least(noise_variance) > 0:
+        raise InputError("noise_variance must be above 0")
+    if is_concrete(transition):
+        members = np.asarray(transition).reshape(-1, *transition.shape[-2:])
+        finite = np.isfinite(members).all()
+        if (radius := max(map(spectral_radius, members)) if finite else np.nan) >= 1 or not finite:
+            raise InputError(
+                f"transition has spectral radius {radius:.6g}; a stationary law needs it below 1"
+            )
+
+
+def key_or_default(key: Any) -> Any:
+    """A fit is repeatable without a key."""
+    key = jax.random.key(0) if key is None else key
+    check_key(key)
+    return key
+
+
+def check_core(model: Any, *renderer: str) -> None:
+    """A model that says it is a core has none of these parts."""
+    if model.is_core and (parts := [name for name in renderer if getattr(model, name) is not None]):
+        raise InputError(f"a model from linear() has no {parts[0]}; give it is_core=False too")

@@ -1,0 +1,59 @@
+"""Frames that JAX has spread over devices. Each device keeps a band of rows of every frame.
+
+The kernels are the same for one device or many: the compiler turns their sums over pixels into
+reductions across devices. This module only keeps pixel-sized arrays where they are.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental.multihost_utils import process_allgather
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+
+from dtprob.errors import InputError
+from dtprob.frames import check_layout, check_range
+from dtprob.tracing import is_sharded
+
+
+def spec_along(mesh: Any, axis: int) -> PartitionSpec:
+    return PartitionSpec(*[None] * axis, mesh.axis_names)
+
+
+def by_rows(frames: jax.Array, name: str = "the clip") -> jax.Array:
+    """`as_clip` for sharded frames. Those that are split along another axis are moved once."""
+    shape, sharding = check_layout(frames.shape, frames.dtype, name), frames.sharding
+    if not isinstance(sharding, NamedSharding):
+        raise InputError(f"{name} is spread over devices without a mesh; give it a NamedSharding")
+    if shape[1] % sharding.mesh.size:
+        raise InputError(
+            f"{name} has {shape[1]} rows for {sharding.mesh.size} devices; crop it to a multiple"
+        )
+    names = sharding.mesh.axis_names
+    mesh = Mesh(sharding.mesh.devices, names, (AxisType.Auto,) * len(names))
+    clip = jax.device_put(frames, NamedSharding(mesh, spec_along(mesh, 1))).reshape(shape)
+    if clip.dtype.kind == "f":
+        check_range(float(jnp.nanmin(clip)), float(jnp.nanmax(clip)), name)
+    return clip
+
+
+def shard_like(reference: Any, array: Any, axis: int) -> jax.Array:
+    """`array` as JAX's, split along `axis` over the devices of `reference` if that is sharded."""
+    if not is_sharded(reference):
+        return jnp.asarray(array)
+    sharding = NamedSharding(reference.sharding.mesh, spec_along(reference.sharding.mesh, axis % array.ndim))
+    if is_sharded(array):
+        return jax.device_put(array, sharding)
+    host = np.asarray(array, jax.dtypes.canonicalize_dtype(array.dtype))
+    return jax.make_array_from_callback(host.shape, sharding, host.__getitem__)
+
+
+def to_host(tree: Any) -> Any:
+    """Whole NumPy arrays. With several processes, all of them must call it."""
+
+    def fetch(array: Any) -> np.ndarray:
+        remote = is_sharded(array) and not array.is_fully_addressable
+        return process_allgather(array, tiled=True) if remote else np.asarray(array)
+
+    return jax.tree.map(fetch, tree)

@@ -1,0 +1,84 @@
+"""NumPyro sites that the families' programs share. Inside a plate, their values have its axes in front."""
+
+from typing import Any
+
+import jax
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jaxtyping import Array, Float
+
+from dtprob.errors import InputError
+from dtprob.inference.lds.dynamics import Dynamics, simulate, stationary_factor
+from dtprob.inference.linalg import precise
+from dtprob.models.shared.conditioning import conditioned_value, derived_site
+from dtprob.models.shared.distributions import NoisyFrames, StatePaths, as_videos
+from dtprob.models.shared.observations import as_observation
+from dtprob.tracing import broadcast_map, is_concrete, namespace
+
+PATH_SITES = ("start", "innovations")
+
+
+def checked_site(name: str, distribution: dist.Distribution) -> Any:
+    """`numpyro.sample`, but a supplied value must have the event's shape. Else it would set the horizon."""
+    value, shape = numpyro.sample(name, distribution), distribution.event_shape
+    value = value if hasattr(value, "shape") else np.asarray(value)
+    if value.shape[value.ndim - len(shape) :] != shape:
+        raise InputError(f"the value given for site {name!r} has shape {value.shape}, but needs {shape}")
+    if is_concrete(value) and not np.isfinite(value).all():
+        raise InputError(f"the value given for site {name!r} must be finite; only the video can have gaps")
+    return value
+
+
+def white_noise_site(name: str, shape: tuple[int, ...], batch_shape: tuple[int, ...] = ()) -> Array:
+    return checked_site(name, dist.Normal().expand(batch_shape + shape).to_event(len(shape)))
+
+
+def path_sites(
+    dynamics: Dynamics, num_frames: int, batch_shape: tuple[int, ...] = ()
+) -> Float[Array, "... T n"]:
+    """A stationary path, from the standard normal sites "start" and "innovations"."""
+    start = white_noise_site("start", dynamics.transition.shape[-1:], batch_shape)
+    innovations = white_noise_site(
+        "innovations", (num_frames, dynamics.process_factor.shape[-1]), batch_shape
+    )
+    return broadcast_map(_path, (dynamics, start, innovations), (2, 1, 2))
+
+
+@jax.jit
+@precise
+def _path(dynamics: Dynamics, start: Array, innovations: Array) -> Float[Array, "T n"]:
+    return simulate(dynamics, stationary_factor(dynamics) @ start, innovations)[1]
+
+
+def state_sites(
+    dynamics: Dynamics, num_frames: int, batch_shape: tuple[int, ...] = ()
+) -> Float[Array, "... T n"]:
+    """The site "states". It follows from `path_sites`, or takes their place if it is conditioned."""
+    if conditioned_value("states") is None or any(conditioned_value(name) is not None for name in PATH_SITES):
+        return derived_site("states", path_sites(dynamics, num_frames, batch_shape), PATH_SITES)
+    # On the host, the rank of the noise stays known under `jit`.
+    alone = jax.tree.map(lambda matrices: namespace(matrices).asarray(matrices)[..., None, :, :], dynamics)
+    return checked_site("states", StatePaths(alone, np.zeros(batch_shape, np.int32), num_frames, ()))
+
+
+def observed_video(obs: Any, shape: tuple[int, ...], bounded: bool = True) -> Any:
+    """A program's `obs` as floats: one clip of this (T, H, W, C) shape, or one for each place in a plate."""
+    obs = obs if hasattr(obs, "shape") else np.asarray(obs)
+    if obs.ndim > 4 or (obs.ndim == 4 and obs.shape != shape and (*obs.shape[1:], 1) == shape):
+        clips = as_videos(obs, shape)
+        # All clips are checked at once, as one long clip.
+        as_observation(clips.reshape(-1, *clips.shape[-3:]), shape[1:], bounded=bounded)
+    else:
+        clips = as_observation(obs, shape[1:], bounded=bounded)
+    if clips.shape[-4] != shape[0]:
+        raise InputError(f"obs has {clips.shape[-4]} frames, but num_frames is {shape[0]}")
+    return clips
+
+
+def video_site(
+    frames: Array, noise_variance: Array, obs: Any, bounded: bool = True
+) -> Float[Array, "... T H W C"]:
+    """The site "video": the frames plus their pixel noise."""
+    obs = None if obs is None else observed_video(obs, frames.shape[-4:], bounded)
+    return numpyro.sample("video", NoisyFrames(frames, noise_variance), obs=obs)

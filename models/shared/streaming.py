@@ -1,0 +1,118 @@
+"""What every family's `sample` and `stream` share."""
+
+import itertools
+from collections.abc import Callable, Iterator
+from numbers import Real
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from dtprob.checks import MAX_SPEED, check_count, check_memory
+from dtprob.errors import InputError, notify
+from dtprob.inference.lds.dynamics import Dynamics
+from dtprob.inference.lds.playback import LOBES, draw_loop, draw_path, stream_path, white_noise
+
+# A chunk reads all the loadings once, so it should be long. It holds about 130 MB, but frames up to
+# full HD come at least 16 at a time.
+CHUNK_FRAMES = 32
+CHUNK_VALUES = 2**25
+# A loop spans a whole number of steps. With fewer than this, the rounding changes its speed visibly.
+SHORTEST_LOOP = 5
+
+
+def chunk_length(frame_values: int, chunk_size: int | None = None) -> int:
+    if chunk_size is None:
+        fitting = CHUNK_VALUES / frame_values
+        return int(max(1, min(CHUNK_FRAMES, fitting), min(CHUNK_FRAMES / 2, 3 * fitting)))
+    size = check_count("chunk_size", chunk_size)
+    check_memory(f"a chunk of {size} frames", 16 * size * frame_values, "lower chunk_size")
+    return size
+
+
+def check_speed(speed: object) -> float:
+    if not isinstance(speed, Real) or not 0 <= float(speed) <= MAX_SPEED:
+        raise InputError(
+            f"speed must be a number from 0 to {MAX_SPEED}, not {speed!r}; to play backwards, use reversed()"
+        )
+    return float(speed)
+
+
+def bound(frames: Array, is_core: bool) -> Array:
+    """Frames as a model returns them: only a core's may leave [0, 1]."""
+    return frames if is_core else jnp.clip(frames, 0, 1)
+
+
+def finish(
+    frames: Float[Array, "T H W C"],
+    key: PRNGKeyArray,
+    first: ArrayLike,
+    noise_variance: Array,
+    noise: bool | None,
+    is_core: bool = False,
+) -> Float[Array, "T H W C"]:
+    """The last step of a draw, for the frames from number `first` on.
+
+    A core adds its pixel noise unless told not to, so that it draws from its own density. Any other model
+    adds it only when asked, and clips to [0, 1].
+    """
+    if is_core if noise is None else noise:
+        frames += jnp.sqrt(noise_variance) * white_noise(key, first, len(frames), frames.shape[1:])
+    return bound(frames, is_core)
+
+
+def draw_states(
+    key: PRNGKeyArray, dynamics: Dynamics, count: int, speed: float, loop: bool
+) -> Float[Array, "T n"]:
+    if loop and speed not in (0, 1) and speed * count < SHORTEST_LOOP:
+        notify(
+            f"{count} frames at speed {speed:g} span under {SHORTEST_LOOP} steps, so the loop hardly moves"
+        )
+    return (draw_loop if loop else draw_path)(key, dynamics, count, speed)
+
+
+def state_chunks(
+    key: PRNGKeyArray, dynamics: Dynamics, chunk: int, speed: float, period: int | None
+) -> Iterator[np.ndarray]:
+    """An endless path of states, or a loop of `period` frames round and round."""
+    if period is None:
+        return stream_path(key, dynamics, chunk, speed)
+    count = check_count("period", period)
+    needed = 4 * count * len(dynamics.transition) * (3 * speed + 4 * LOBES)
+    check_memory(f"a loop of {count} frames", needed, "ask for a shorter one")
+    return round_and_round(draw_states(key, dynamics, count, speed, loop=True), chunk)
+
+
+def round_and_round(loop: ArrayLike, chunk: int) -> Iterator[np.ndarray]:
+    rows = np.asarray(loop)
+    return (rows[(first + np.arange(chunk)) % len(rows)] for first in itertools.count(0, chunk))
+
+
+def first_frames(chunks: Iterator[Array], count: int) -> Array:
+    """The start of a stream, as one array."""
+    taken = []
+    while count > 0:
+        taken.append(next(chunks)[:count])
+        count -= len(taken[-1])
+    return jnp.concatenate(taken)
+
+
+def in_chunks(pieces: Iterator[Array], chunk: int) -> Iterator[Array]:
+    """An endless stream, cut anew."""
+    left = np.asarray(next(pieces))
+    while True:
+        while len(left) < chunk:
+            left = np.concatenate([left, next(pieces)])
+        # On the host, a slice of a new length compiles nothing.
+        yield jnp.asarray(left[:chunk])
+        left = left[chunk:]
+
+
+def show_stream(show: Callable[..., Array], paths: Iterator[Any], chunk: int) -> Iterator[Array]:
+    """Call `show(states, first)` on each chunk, one ahead, so that drawing and encoding overlap."""
+    current = show(next(paths), np.uint32(0))
+    for number, states in enumerate(paths, 1):
+        following = show(states, np.uint32(number * chunk % 2**32))
+        yield current
+        current = following

@@ -1,0 +1,82 @@
+"""A merge's choices as NumPyro sites. The law of each level depends on the choices made above it."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from jaxtyping import Array, PRNGKeyArray
+from numpyro.distributions import Distribution, constraints
+
+from dtprob.inference.merging.choices import Law
+from dtprob.models.shared.sites import checked_site
+from dtprob.tracing import batch_shape_of, broadcast_map, split_keys
+
+Site = Callable[[str, Law], Array]
+Made = dict[str, Array]
+
+
+class _ReachedError(Exception):
+    """Stops a merge at the site whose law is wanted, and carries that law."""
+
+
+class Choices(Distribution):
+    """The choices of one level, given the earlier ones. Those have leading axes inside a plate."""
+
+    def __init__(self, law: Law, law_given: Callable[[Made], Law], made: Made, ranks: dict[str, int]) -> None:
+        batch_shape = batch_shape_of(made, ranks)
+        # Without a batch, the law that the merge has just reached is the only one.
+        self._law_given = law_given if batch_shape else lambda _: law
+        self._made, self._ranks, self._options = made, ranks, law.options
+        super().__init__(batch_shape, law.shape)
+
+    @constraints.dependent_property(is_discrete=True)
+    def support(self) -> Any:
+        return constraints.independent(constraints.integer_interval(0, self._options - 1), self.event_dim)
+
+    def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Array:
+        keys = split_keys(key, (*sample_shape, *self.batch_shape))
+        return broadcast_map(
+            lambda made, key: self._law_given(made).draw(key), (self._made, keys), (self._ranks, 0)
+        )
+
+    def log_prob(self, value: Array) -> Array:
+        return broadcast_map(
+            lambda made, value: self._law_given(made).log_prob(value),
+            (self._made, value),
+            (self._ranks, self.event_dim),
+        )
+
+
+def with_sites(merge: Callable[[Site], Array]) -> Array:
+    """Run `merge(site)`, with a NumPyro site for each of its calls of `site(name, law)`.
+
+    Inside a plate the run follows the first place, only to find the sites. Each later law, and the result,
+    come from replaying the merge for every place.
+    """
+    made: Made = {}
+    ranks: dict[str, int] = {}
+
+    def site(name: str, law: Law) -> Array:
+        value = checked_site(name, Choices(law, partial(_law_at, merge), dict(made), dict(ranks)))
+        made[name], ranks[name] = value, len(law.shape)
+        return value[(0,) * (value.ndim - len(law.shape))]
+
+    first = merge(site)
+    if not batch_shape_of(made, ranks):
+        return first
+    return broadcast_map(lambda choices: merge(lambda name, _: choices[name]), (made,), (ranks,))
+
+
+def _law_at(merge: Callable[[Site], Array], made: Made) -> Law:
+    """The law of the first site that has not been made."""
+
+    def replay(name: str, law: Law) -> Array:
+        if name not in made:
+            raise _ReachedError(law)
+        return made[name]
+
+    try:
+        merge(replay)
+    except _ReachedError as reached:
+        return reached.args[0]
+    raise AssertionError("the merge has no further site")
