@@ -10,6 +10,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import scipy.linalg
+from numpyro.infer import MCMC
 from sklearn.metrics import adjusted_rand_score, rand_score
 
 import dtprob
@@ -61,6 +62,25 @@ def segmentation() -> None:
     print(f"Left to choose, the number of layers is right for {right} of {len(collages)}.\n")
 
 
+def gibbs_rounds() -> None:
+    """100 rounds of `gibbs_kernel` on a default fit: the labels kept, and the mean Rand index."""
+    rows = []
+    for name, family in {"LDT": dtprob.LayeredTexture, "ALDT": dtprob.ApproximateLayeredTexture}.items():
+        scores = []
+        for frames, truth in _collages():
+            model = family.fit(frames, layers=int(truth.max()) + 1)
+            mcmc = MCMC(model.gibbs_kernel(states=False), num_warmup=99, num_samples=1, progress_bar=False)
+            mcmc.run(jax.random.key(0), len(frames), obs=frames)
+            before, after = np.ravel(model.labels), np.ravel(mcmc.get_samples()["labels"])
+            scores.append(
+                [np.mean(before == after), *(rand_score(truth.ravel(), z) for z in (before, after))]
+            )
+        kept, before, after = np.transpose(scores)
+        figures = kept.min(), before.mean(), after.mean(), np.min(after - before)
+        rows.append([name, *(f"{figure:.4f}" for figure in figures)])
+    table(["", "least kept", "Rand, fitted", "Rand, after", "worst change"], rows)
+
+
 def _speed(values: np.ndarray) -> float:
     return float(np.diff(values, axis=0).std() / np.sqrt(values.var(0).mean()))
 
@@ -85,4 +105,4 @@ def layered_synthesis() -> None:
     table(["", "speed 1", "speed 2", "speed 3", "correlation"], rows)
 
 
-BENCHMARKS = (segmentation, layered_synthesis)
+BENCHMARKS = (segmentation, gibbs_rounds, layered_synthesis)

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 import dtprob
+from benchmarks import dense
 from benchmarks.harness import clip, table
 
 CROPS = {
@@ -51,4 +52,15 @@ def multiscale_parameters() -> None:
     table(["clip", "energy", "model", "parameters", "times fewer", *FIGURES[2:]], rows)
 
 
-BENCHMARKS = (multiscale_quality, multiscale_parameters)
+def multiscale_gap() -> None:
+    """`linear()` against a dense Gaussian, on 6 grey frames of 16 x 16. See `dense.gaps` for the columns."""
+    rows = []
+    for name in ("fire_wall", "sea_waves"):
+        source = clip(name, crop=CROPS[name], max_frames=100, grey=True)
+        for method, tile in (("flow", 16), ("flow", 8), ("paper", 16), ("paper", 8)):
+            core = dtprob.MultiscaleTexture.fit(source, method=method, tile=tile).linear()
+            rows.append([name, method, (16 // tile) ** 2, *dense.gaps(core, 6, 16)])
+    table(["clip", "method", "tiles", "-entropy", "exact", "log_prob", "error of mean", "std"], rows)
+
+
+BENCHMARKS = (multiscale_quality, multiscale_parameters, multiscale_gap)

@@ -88,6 +88,11 @@ def map_in_turn(function: Callable[..., Any], *arguments: Any, batch_size: int |
     return jax.lax.map(lambda items: function(*items), arguments, batch_size=batch_size)
 
 
+def with_rank(array: Any, rank: int) -> Any:
+    """The array with leading axes of length 1 added, until it has at least `rank` axes."""
+    return array if array.ndim >= rank else array[(None,) * (rank - array.ndim)]
+
+
 def batch_shape_of(arguments: Any, ranks: Any) -> tuple[int, ...]:
     """The broadcast shape of the axes before the last `ranks` of each array. `ranks` is a prefix tree."""
     pairs = zip(

@@ -84,7 +84,7 @@ def dense_posterior(transition, factor, loadings, noise_variance, deviations, we
 
 
 def dense_system(system, count):
-    """The mean and covariance of a `LinearSystem`'s states, (T d,), and of its values, (T N,), and their link."""
+    """The moments of a `LinearSystem`'s stacked states and of its stacked values, and the map between."""
     transition, factor, loadings, noise, mean, first, spread = (
         None if a is None else np.asarray(a, float) for a in system
     )
@@ -101,7 +101,7 @@ def dense_system(system, count):
 
 
 def dense_inference(system, values):
-    """The log likelihood of (T, N) values with NaN, and the states' mean (T, d) and covariance (T, d, T, d)."""
+    """The log likelihood of values with NaN, and the states' mean (T, d) and covariance (T, d, T, d)."""
     (centre, states), (mean, covariance), emit = dense_system(system, len(values))
     seen = ~np.isnan(np.ravel(values))
     inner, deviations = covariance[seen][:, seen], (np.ravel(values) - mean)[seen]
@@ -121,7 +121,7 @@ def chain_paths(initial, transition, log_likelihoods):
 
 
 def potts_energies(logits, coupling):
-    """Every labelling of an (H, W) or (T, H, W) grid, and its log weight. `coupling` is as for `potts_sweep`."""
+    """Every labelling of a grid, and its log weight. The arguments are those of `potts_sweep`."""
     *grid, layers = logits.shape
     steps = [(0, 1), (1, -1), (1, 0), (1, 1)]
     steps = steps if len(grid) == 2 else [*((0, *step) for step in steps), (1, 0, 0)]

@@ -141,7 +141,7 @@ def density(model, latent, video):
 
 
 def statistics(name, videos):
-    """For each video: its level, contrast, skew, speed and detail, how far it strays, and which way it runs."""
+    """Each video's level, contrast, skew, speed and detail, how far it strays, and which way it runs."""
     source = scene(FAMILIES[name].scene) / 255
     videos, centred = np.clip(videos, 0, 1), (source - source.mean(0)).reshape(LENGTH, -1)
     deviations, outside = videos - source.mean(0), np.maximum(videos - source.max(0), source.min(0) - videos)
@@ -188,7 +188,7 @@ PLANTED = {
     "layered reversed": lambda m: m.reversed(),
     "approx-layered with a shorter memory": lambda m: replace(m, transition=0.9 * m.transition),
     "multiscale without its tone curve": lambda m: replace(m, curve=None),
-    "periodic reversed": lambda m: m.reversed(),
+    "periodic too fast": lambda m: replace(m, rate=2 * m.rate),
     "appearance without its warp": lambda m: replace(m, shape_loadings=0 * m.shape_loadings),
     "tree reversed": lambda m: replace(m, sources=(m.sources[0][::-1],)),
     "stitched reversed": lambda m: replace(m, footage=m.footage[::-1], previews=m.previews[::-1]),

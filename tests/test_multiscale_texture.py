@@ -4,10 +4,12 @@ import json
 import jax
 import numpy as np
 import pytest
+import scipy.stats
 from numpyro import handlers
 from scipy.ndimage import gaussian_filter
 
 import dtprob
+from benchmarks import dense
 from dtprob import MultiscaleTexture
 from dtprob.errors import InputError
 
@@ -129,6 +131,25 @@ def test_extending_keeps_the_clip_in_the_middle_without_a_seam(texture):
 def test_the_likelihood_knows_the_direction_of_time(texture):
     clip = known_field(20, 24, seed=3)
     assert texture.log_prob(clip) > texture.log_prob(clip[::-1]) + 0.1 * clip.size
+
+
+def test_the_core_is_close_to_the_dense_gaussian_of_its_program(texture):
+    core = texture.linear()
+    covariance, draws = (
+        dense.covariance_of(core, 3, 8),
+        core.sample(KEY, 600, size=(8, 8)).reshape(200, 3, 8, 8, 1),
+    )
+    exact = scipy.stats.multivariate_normal(np.full(192, core.mean[0]), covariance)
+    scores = exact.logpdf(draws.reshape(200, -1))
+    assert abs(scores.mean() + exact.entropy()) < 0.03 * 192
+    assert 0 < np.mean(scores[:8] - [core.log_prob(draw) for draw in draws[:8]]) < 1.5 * 192
+    with pytest.raises(InputError, match="no site 'states'"):
+        handlers.condition(core.program, {"states": np.zeros(3)})(3)
+
+
+def test_key_frames_guide_the_frames_between(texture):
+    clip, keys = known_field(20, 24, seed=1), np.arange(20) % 2 == 0
+    assert (texture.linear().condition(clip, observed=keys).mean() - clip)[1:-1:2].std() < 0.6 * SPREAD
 
 
 def test_em_improves_on_the_closed_form(field):

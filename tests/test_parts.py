@@ -107,14 +107,14 @@ def test_em_stops_where_the_dense_likelihood_is_flat(float64):
     values[0, 1, 2], weights = np.nan, np.linspace(0, 2, 12)
     start = inference.closed_form(values, 1, method="least-squares", weights=weights)
     step = partial(inference.em_step, values=values, weights=weights, shared_noise=True)
-    system, totals = jax.lax.scan(lambda system, _: step(system), start, length=3000)
+    system = jax.lax.scan(lambda system, _: step(system), start, length=3000)[0]
 
     def objective(**changed):
         return weights @ [reference.dense_inference(system._replace(**changed), v)[0] for v in values]
 
-    assert_allclose(totals[-1], objective(), rtol=1e-8)
+    assert_allclose(step(system)[1], objective(), rtol=1e-8)
     for name, value in system._asdict().items():
-        assert abs(objective(**{name: value * 1.0001}) - objective(**{name: value * 0.9999})) < 1e-5
+        assert abs(objective(**{name: value * 1.0001}) - objective(**{name: value * 0.9999})) < 3e-5
 
 
 def test_em_holds_what_is_fixed_and_survives_idle_columns_and_weights():

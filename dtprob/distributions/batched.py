@@ -1,6 +1,5 @@
 """The base of dtprob's distributions: write one member's draw and density, and batches follow."""
 
-import copy
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
@@ -22,7 +21,8 @@ class BatchedDistribution(dist.Distribution):
 
     def __init__(self, event_shape: tuple[int, ...], validate_args: bool | None = None) -> None:
         super().__init__((), event_shape, validate_args=validate_args)
-        _ = self.batch_shape  # it raises if the parameters do not broadcast
+        if self._validate_args:
+            _ = self.batch_shape  # it raises if the parameters do not broadcast
 
     def _ranks(self) -> dict[str, Any]:
         """For each array, how many of its last axes belong to one member."""
@@ -38,8 +38,8 @@ class BatchedDistribution(dist.Distribution):
         return {name: getattr(self, name) for name in self._ranks()}
 
     def _with(self, **arrays: Any) -> Self:
-        changed = copy.copy(self)
-        changed.__dict__.update(arrays)
+        changed = object.__new__(type(self))
+        changed.__dict__.update(vars(self) | arrays)
         return changed
 
     def _map(self, function: Callable[..., Any], *arguments: Any, ranks: tuple[int, ...] = ()) -> Any:
@@ -123,7 +123,8 @@ class LabelDistribution(BatchedDistribution):
         return jnp.arange(self._num_labels).reshape(-1, *[1] * len(self.batch_shape))
 
     def _checked(self, value: Any) -> Any:
-        if value.shape[:1] == (self._num_labels,) == (value.size,) != self.event_shape:
+        enumerated = value.shape[:1] == (self._num_labels,) == (value.size,)
+        if enumerated and value.shape[-self.event_dim :] != self.event_shape:
             raise InputError(
                 f"{type(self).__name__} cannot be summed out by enumeration; sample it with HMCGibbs"
             )

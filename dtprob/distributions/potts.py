@@ -12,7 +12,7 @@ from dtprob.distributions.batched import LabelDistribution
 from dtprob.errors import InputError
 from dtprob.inference.discrete import potts
 from dtprob.inference.discrete.label_fields import check_edges
-from dtprob.tracing import as_log_weights, as_parameter, is_concrete, least
+from dtprob.tracing import as_log_weights, as_parameter, is_concrete, least, with_rank
 
 # Gibbs sweeps from independent labels, for a draw.
 DRAW_SWEEPS = 100
@@ -62,7 +62,7 @@ class Potts(LabelDistribution):
         if is_concrete(self.potentials) and not least(self.potentials) > 0:
             raise InputError("both potentials must be above 0")
         grid = tuple(check_count("shape", side) for side in shape)
-        self.logits = None if logits is None else as_log_weights("logits", logits)
+        self.logits = None if logits is None else with_rank(as_log_weights("logits", logits), len(grid) + 1)
         self.bonds = None if bonds is None else as_parameter("bonds", bonds)
         if self.logits is not None:
             given = self.logits.shape

@@ -107,20 +107,20 @@ def _steps(dynamics: Dynamics, evidence: Evidence, start: Belief | None) -> tupl
 
         return jax.lax.scan(varying, first, evidence.factor)[1], jnp.zeros(count, bool)
 
-    def compute(previous: _Step, wide: Array, _: Array) -> tuple[_Step, Array, Array]:
-        step = _step(wide, evidence.factor[0])
-        settled = _settled(step.filtered, previous.filtered) & _settled(step.predicted, previous.predicted)
-        return step, predicted_factor(dynamics, step.filtered), settled
+    def compute(previous: _Step, t: Array) -> tuple[_Step, Array]:
+        step = _step(
+            jnp.where(t == 0, first, predicted_factor(dynamics, previous.filtered)), evidence.factor[0]
+        )
+        same = _settled(step.filtered, previous.filtered) & _settled(step.predicted, previous.predicted)
+        return step, same & (t > 0)
 
-    def shared(carry: tuple[_Step, Array, Array], _: None) -> tuple[tuple[_Step, Array, Array], tuple]:
-        following = jax.lax.cond(carry[2], lambda *same: same, compute, *carry)
-        return following, (following[0], carry[2])
+    def shared(carry: tuple[_Step, Array], t: Array) -> tuple[tuple[_Step, Array], tuple[_Step, Array]]:
+        previous, settled = carry
+        step, now_settled = jax.lax.cond(settled, lambda step, _: (step, settled), compute, previous, t)
+        return (step, now_settled), (step, settled)
 
-    # No step is close to one that is infinite.
-    unlike = jax.tree.map(
-        lambda leaf: jnp.full_like(leaf, jnp.inf), jax.eval_shape(_step, first, evidence.factor[0])
-    )
-    return jax.lax.scan(shared, (unlike, first, jnp.array(False)), length=count)[1]
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(_step, first, evidence.factor[0]))
+    return jax.lax.scan(shared, (blank, jnp.array(False)), jnp.arange(count))[1]
 
 
 def _apply(matrices: Float[Array, "#T i j"], vectors: Float[Array, "T j"]) -> Float[Array, "T i"]:

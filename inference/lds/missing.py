@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from dtprob.errors import InputError
-from dtprob.tracing import any_in_batch, float_type, is_concrete, is_sharded, namespace
+from dtprob.tracing import any_in_batch, float_type, is_concrete, is_sharded, namespace, with_rank
 
 
 def as_values(values: Any, name: str = "values") -> Any:
@@ -46,7 +46,7 @@ def as_observed(observed: Any, shape: tuple[int, int]) -> Any:
         if is_concrete(mask) and not np.isin(mask, (0, 1)).all():
             raise InputError(f"observed must be boolean, not {mask.dtype}; compare it with a threshold")
         mask = mask != 0
-    given, mask = mask.shape, mask.reshape((1,) * (2 - mask.ndim) + mask.shape)
+    given, mask = mask.shape, with_rank(mask, 2)
     if any(have not in (1, want) for have, want in zip(mask.shape[-2:], shape, strict=True)):
         raise InputError(
             f"observed has shape {given}, which does not broadcast to {shape}; "
@@ -74,8 +74,7 @@ def with_known(
         )
     xp = namespace(values)
     values = xp.asarray(values)
-    finite = xp.isfinite(values)
-    if finite.all():
+    if xp.isfinite(values).all():
         return function(observed)
     if is_concrete(observed):
         observed = xp.asarray(observed)

@@ -74,7 +74,8 @@ def check_system(system: Any, *, batched: bool = False, values: bool = True) -> 
             raise InputError(
                 f"{name} has shape {array.shape}, but {n} states and {width} values a step need {shape}"
             )
-    system = LinearSystem(**arrays)
+    # With its own axis, one number cannot be taken for N of them once `vmap` or `scan` has stacked it.
+    system = LinearSystem(**{name: array if array.ndim else array[None] for name, array in arrays.items()})
     if (batch := batch_shape_of(system, RANKS)) and not batched:
         raise InputError(f"the system has the batch shape {batch}; map this function over it with jax.vmap")
     if values:
@@ -126,6 +127,6 @@ def evidence_of(
     """What the known values say of each step's state. The others may be NaN."""
     width = values.shape[1]
     known = jnp.broadcast_to(known, (len(known), width))
-    deviations = jnp.where(known, values, 0) - system.mean
+    deviations = jnp.where(known, values - system.mean, 0)
     summarise = whiten if width <= narrow else collapse
     return summarise(deviations, system.loadings, jnp.broadcast_to(system.noise_variance, width), known)

@@ -8,9 +8,10 @@ from dtprob.checks import check_count
 from dtprob.distributions.batched import BatchedDistribution
 from dtprob.distributions.linear import LinearDynamicalSystem
 from dtprob.frames import as_mask
+from dtprob.inference.lds.filtering import kalman_form
 from dtprob.inference.lds.missing import compact
 from dtprob.inference.lds.playback import draw_path
-from dtprob.inference.lds.system import LinearSystem, dynamics_of
+from dtprob.inference.lds.system import LinearSystem, dynamics_of, evidence_of
 from dtprob.models.shared.distributions import as_videos
 
 
@@ -27,7 +28,7 @@ class MarginalVideo(LinearDynamicalSystem):
         shape = (check_count("num_frames", num_frames), *pictures.mean.shape[-3:])
         self._system, self.parallel, self._complete = pictures, bool(parallel), False
         self.observed = None if observed is None else _as_masks(observed, shape)
-        BatchedDistribution.__init__(self, shape)
+        BatchedDistribution.__init__(self, shape, validate_args=False)
 
     @property
     def system(self) -> LinearSystem:
@@ -40,7 +41,9 @@ class MarginalVideo(LinearDynamicalSystem):
         return super().log_prob(as_videos(value, self.event_shape))
 
     def _score(self, clip: Array) -> Array:
-        return super()._score(clip.reshape(len(clip), -1))
+        # A texture is stationary, so nothing needs to guard against a missing start.
+        evidence = evidence_of(self.system, clip.reshape(len(clip), -1), self._known())
+        return kalman_form(self.parallel).log_likelihood(dynamics_of(self._system), evidence)
 
     def _draw_states(self, key: PRNGKeyArray) -> Float[Array, "T n"]:
         return draw_path(key, dynamics_of(self._system), self.event_shape[0])

@@ -5,7 +5,7 @@ renderer is a fixed map from the core's states to better-looking frames, which o
 """
 
 from dataclasses import field, replace
-from functools import reduce
+from functools import cached_property, reduce
 from typing import Any, Self
 
 import jax
@@ -32,7 +32,7 @@ from dtprob.models.shared.observations import (
 )
 from dtprob.models.shared.pytree import STATIC, check_core, check_shape, check_stable, pytree, settle_fields
 from dtprob.models.shared.sites import state_sites, video_site
-from dtprob.tracing import batch_shape_of, broadcast_map
+from dtprob.tracing import batch_shape_of, broadcast_map, namespace
 from dtprob.transforms.leveller import Leveller, apply_leveller
 from dtprob.transforms.palette import Palette, apply_palette
 
@@ -89,7 +89,7 @@ class StateSpaceTexture(AutoregressiveTexture):
     def dynamics(self) -> Dynamics:
         return Dynamics(self.transition, self.process_factor)
 
-    @property
+    @cached_property
     def batch_shape(self) -> tuple[int, ...]:
         """The leading axes of the parameters, if they stand for several models."""
         return batch_shape_of(self, self._ranks())
@@ -120,7 +120,7 @@ class StateSpaceTexture(AutoregressiveTexture):
     def _pictures(self) -> LinearSystem:
         """The core, with (H, W, C) pictures where a system has rows of values."""
         noise = self.noise_variance
-        noise = noise[..., None, None, None] if noise.ndim and not self._noise_rank() else noise
+        noise = noise if self._noise_rank() else namespace(noise).asarray(noise)[..., None, None, None]
         return LinearSystem(self.transition, self.process_factor, self.loadings, noise, self.mean)
 
     def eigenvalues(self) -> np.ndarray:

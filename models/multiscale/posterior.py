@@ -137,7 +137,7 @@ class MultiscalePosterior:
         return self._fill(self._moments[0])
 
     def std(self) -> Float[Array, "T H W C"]:
-        """Given each value's own frame alone, so it errs on the wide side. 0 where a value is known."""
+        """Approximate: given each value's own frame alone. 0 where a value is known."""
         return jnp.where(self._known, 0, self._moments[1])
 
     def sample(self, key: PRNGKeyArray, *, noise: bool | None = None) -> Float[Array, "T H W C"]:

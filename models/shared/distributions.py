@@ -15,7 +15,7 @@ from dtprob.frames import check_layout
 from dtprob.inference.lds.dynamics import Dynamics, log_path_density
 from dtprob.inference.lds.playback import draw_path
 from dtprob.models.shared.observations import as_floats
-from dtprob.tracing import is_concrete
+from dtprob.tracing import is_concrete, with_rank
 
 
 def as_videos(value: Any, shape: tuple[int, ...]) -> Any:
@@ -35,7 +35,7 @@ class NoisyFrames(BatchedDistribution):
     def __init__(
         self, frames: Float[Array, "... T H W C"], noise_variance: Float[Array, "... #H #W #C"]
     ) -> None:
-        self.frames, self.noise_variance = frames, noise_variance
+        self.frames, self.noise_variance = frames, with_rank(noise_variance, 3)
         super().__init__(frames.shape[-4:])
 
     def _ranks(self) -> dict[str, Any]:
