@@ -13,6 +13,7 @@ from benchmarks import (
     inference,
     layers,
     merging,
+    mixtures,
     multiscale,
     peers,
     scaling,
@@ -21,7 +22,19 @@ from benchmarks import (
 )
 from benchmarks.harness import NoDataError
 
-MODULES = (peers, commands, scaling, stitching, synthesis, inference, layers, multiscale, figures, merging)
+MODULES = (
+    peers,
+    commands,
+    scaling,
+    stitching,
+    synthesis,
+    inference,
+    layers,
+    multiscale,
+    figures,
+    merging,
+    mixtures,
+)
 BENCHMARKS = {run.__name__: run for module in MODULES for run in module.BENCHMARKS}
 
 names = sys.argv[1:] or list(BENCHMARKS)

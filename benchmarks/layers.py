@@ -33,21 +33,21 @@ VARIANTS = {
 }
 
 
-def _collages() -> list[tuple[np.ndarray, np.ndarray]]:
-    if "DTPROB_COLLAGES" not in os.environ:
-        raise NoDataError("DTPROB_COLLAGES")
-    files = sorted(Path(os.environ["DTPROB_COLLAGES"]).glob("*_labels.npy"))
+def collages(variable: str = "DTPROB_COLLAGES") -> list[tuple[np.ndarray, np.ndarray]]:
+    if variable not in os.environ:
+        raise NoDataError(variable)
+    files = sorted(Path(os.environ[variable]).glob("*_labels.npy"))
     return [(np.load(str(file).replace("_labels.npy", ".npy")), np.load(file)) for file in files]
 
 
 def segmentation() -> None:
     """Mean Rand index (adjusted Rand) by the number of layers, which is given, and the median seconds."""
-    collages, rows = _collages(), []
-    counts = sorted({int(truth.max()) + 1 for _, truth in collages})
+    clips, rows = collages(), []
+    counts = sorted({int(truth.max()) + 1 for _, truth in clips})
     warnings.simplefilter("ignore", dtprob.DtprobWarning)
     for name, fit in VARIANTS.items():
         scores, times = defaultdict(list), []
-        for frames, truth in collages:
+        for frames, truth in clips:
             start = time.perf_counter()
             labels = np.ravel(fit(frames, layers=int(truth.max()) + 1).labels)
             times.append(time.perf_counter() - start)
@@ -58,8 +58,8 @@ def segmentation() -> None:
             [name, *("{:.3f} ({:.3f})".format(*np.mean(scores[k], 0)) for k in counts), np.median(times)]
         )
     table(["", *(f"{k} layers" for k in counts), "seconds"], rows)
-    right = sum(EXACT(frames, max_iterations=0).layers == truth.max() + 1 for frames, truth in collages)
-    print(f"Left to choose, the number of layers is right for {right} of {len(collages)}.\n")
+    right = sum(EXACT(frames, max_iterations=0).layers == truth.max() + 1 for frames, truth in clips)
+    print(f"Left to choose, the number of layers is right for {right} of {len(clips)}.\n")
 
 
 def gibbs_rounds() -> None:
@@ -67,7 +67,7 @@ def gibbs_rounds() -> None:
     rows = []
     for name, family in {"LDT": dtprob.LayeredTexture, "ALDT": dtprob.ApproximateLayeredTexture}.items():
         scores = []
-        for frames, truth in _collages():
+        for frames, truth in collages():
             model = family.fit(frames, layers=int(truth.max()) + 1)
             mcmc = MCMC(model.gibbs_kernel(states=False), num_warmup=99, num_samples=1, progress_bar=False)
             mcmc.run(jax.random.key(0), len(frames), obs=frames)

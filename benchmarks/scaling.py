@@ -34,6 +34,7 @@ FITS: dict[str, tuple[str, Callable[..., Any], str]] = {
     "appearance": ("face", dtprob.AppearanceTexture.fit, "T^2 N"),
     "tree": ("flame", dtprob.TreeTexture.fit, "T N"),
     "stitched": ("flame", dtprob.StitchedTexture.fit, "T N + T^2"),
+    "mixture": ("flame", dtprob.MixtureTexture.fit, "T N"),
 }
 SHAPES = ((70, (56, 40)), (70, (175, 128)), (700, (56, 40)))
 COLLECTIVE = re.compile(

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import dtprob
 
-FILMS = ("flame_extended", "flame", "merged", "layers", "larger", "pendulum", "face")
+FILMS = ("flame_extended", "flame", "merged", "layers", "larger", "pendulum", "face", "removed")
 HEIGHT = 96
 FRAMES = 50
 

@@ -26,6 +26,7 @@ from .models.dynamic.ensemble import BayesianTexture as BayesianTexture
 from .models.dynamic.texture import DynamicTexture as DynamicTexture
 from .models.layered.approximate import ApproximateLayeredTexture as ApproximateLayeredTexture
 from .models.layered.texture import LayeredTexture as LayeredTexture
+from .models.mixture.texture import MixtureTexture as MixtureTexture
 from .models.multiscale.texture import MultiscaleTexture as MultiscaleTexture
 from .models.periodic.texture import PeriodicTexture as PeriodicTexture
 from .models.stitched.texture import StitchedTexture as StitchedTexture

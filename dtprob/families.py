@@ -34,6 +34,7 @@ FAMILIES = {
     "appearance": Family("AppearanceTexture", "state_dim energy linear lags landmarks loop speed reverse"),
     "tree": Family("TreeTexture", "method weights percentile thresholds stray size loop"),
     "stitched": Family("StitchedTexture", "loop keep_ends variety"),
+    "mixture": Family("MixtureTexture", "state_dim components", (None,)),
 }
 
 

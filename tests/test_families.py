@@ -48,6 +48,7 @@ FAMILIES = {
     "appearance": Family(dtprob.AppearanceTexture, "face", {"state_dim": 5}),
     "tree": Family(dtprob.TreeTexture, "flame", {}),
     "stitched": Family(dtprob.StitchedTexture, "flame", {}),
+    "mixture": Family(dtprob.MixtureTexture, "flame", {"components": 3, "state_dim": 3, "max_iterations": 2}),
 }
 RELEASED = sorted(Path(__file__).parent.glob("released/*/*.dtprob"))
 every_family = pytest.mark.parametrize("name", FAMILIES)
@@ -192,6 +193,7 @@ PLANTED = {
     "appearance without its warp": lambda m: replace(m, shape_loadings=0 * m.shape_loadings),
     "tree reversed": lambda m: replace(m, sources=(m.sources[0][::-1],)),
     "stitched reversed": lambda m: replace(m, footage=m.footage[::-1], previews=m.previews[::-1]),
+    "mixture with its weights upside down": lambda m: replace(m, weights=m.weights[::-1, :, ::-1]),
 }
 
 
@@ -340,6 +342,7 @@ def run_the_other_kernels():
     mesh = jax.sharding.Mesh(jax.devices()[:1], "rows")
     trace(lambda: pixels._map_shards(jax.tree_util.Partial(lambda block: (block, block.sum())), [clip], mesh))
     trace(lambda: model_of("stitched").sample(KEY, 40, loop=True))
+    model_of("mixture").surprise(scene("flame")[:6]), model_of("mixture").log_prob(scene("flame")[:6])
     trace(start._sharded_statistics, clip[..., 0] / 255)
     pictures = list(scene("flame")[:2].repeat(2, 1).repeat(2, 2))
     for method in ("neighbours", "paper"):

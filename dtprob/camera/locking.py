@@ -16,7 +16,7 @@ from dtprob.camera.stretches import (
     inner_boxes,
     steady_stretch,
 )
-from dtprob.camera.tracks import camera_motion, follow, project, thumbnail
+from dtprob.camera.tracks import camera_motion, follow, project, rescaling, thumbnail
 from dtprob.camera.wobble import STILL, wobble
 from dtprob.checks import check_memory, check_positive
 from dtprob.errors import InputError
@@ -139,9 +139,7 @@ def find_lock(clip: np.ndarray, fps: float, rough: Float[np.ndarray, "T 3 3"] | 
         pictures = [_warp(p, h, view[1], cv2.INTER_CUBIC) for p, h in zip(pictures, view[0], strict=True)]
         if wobble([to_grey(picture) for picture in pictures]) > IMPROVEMENT * before:
             return lock
-        # The centre of pixel x of a thumbnail lies at (x + 1/2) scale - 1/2.
-        scale = np.divide(clip.shape[2:0:-1], greys[0].shape[::-1])
-        enlarge = np.vstack([np.column_stack([np.diag(scale), (scale - 1) / 2]), [0, 0, 1]])
+        enlarge = rescaling(greys[0].shape[::-1], clip.shape[2:0:-1])
         if (view := _shared_view(enlarge @ small @ np.linalg.inv(enlarge), clip.shape[1:])) is None:
             return None
         lock = Lock(*view, None)

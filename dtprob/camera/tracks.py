@@ -4,7 +4,7 @@ Flowing water can win a vote between two frames. So a corner counts only while i
 in the reference, and only if it stays rigid with others over the whole run of frames.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import cv2
 import numpy as np
@@ -44,6 +44,12 @@ def thumbnail(frame: np.ndarray) -> UInt8[np.ndarray, "h w C"]:
 def project(homography: Float[np.ndarray, "... 3 3"], points: Float[np.ndarray, "... n 2"]) -> np.ndarray:
     moved = points @ homography[..., :2].swapaxes(-1, -2) + homography[..., None, :, 2]
     return moved[..., :2] / moved[..., 2:]
+
+
+def rescaling(old: Sequence[int], new: Sequence[int]) -> Homography:
+    """From the pixels of a picture of one (width, height) to those of the same picture at another."""
+    scale = np.divide(new, old)
+    return np.vstack([np.column_stack([np.diag(scale), (scale - 1) / 2]), [0, 0, 1]])
 
 
 class Tracker:

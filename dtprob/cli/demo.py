@@ -8,7 +8,7 @@ from typer import Option
 
 import dtprob
 from dtprob.cli.inputs import write_frames
-from dtprob.cli.options import Seed
+from dtprob.cli.options import Reading, Seed
 from dtprob.cli.terminal import printable, progress, say
 from dtprob.errors import FileError
 from dtprob.files import reason
@@ -53,6 +53,7 @@ def demo(
     _larger(output, seed)
     _figures(output, seed)
     _merged(output, seed)
+    _removed(output)
     print(printable(f"Open {result}: the source repeats on the left, and the synthesis runs on the right."))
 
 
@@ -134,6 +135,29 @@ def _merged(folder: Path, seed: int) -> None:
         write_frames(folder / f"{name}.wav", [sound], len(sound), rate, "sound")
     paired = side_by_side(smoke.frames, dtprob.TreeTexture.fit(smoke.frames).stream(key))
     write_frames(folder / "merged_side_by_side.mp4", paired, 2 * len(smoke.frames), smoke.fps)
+
+
+def _removed(folder: Path) -> None:
+    """A boat, as `detect` marks it, beside the sea that `inpaint --model stitched --grow 2` puts in its place."""
+    import numpy as np
+    from scipy.ndimage import maximum_filter
+
+    from dtprob.cli.watching import watch
+    from dtprob.media.labels import marked
+    from dtprob.media.passes import survey
+    from dtprob.models.stitched.filling import fill_holes
+
+    with progress("rendering a boat"):
+        source = dtprob.render_scene("boat", FRAMES, size=SIZE)
+    write_frames(folder / "boat.mp4", [source.frames], len(source.frames), source.fps)
+    with progress("finding the boat, and taking it out"):
+        clip = survey(folder / "boat.mp4", Reading().selection(), drop_duplicates=False)
+        mask = np.array([finding.mask for finding in watch(clip, []).findings(clip, threshold=1)])
+        found = np.array([marked(*pair) for pair in zip(source.frames, mask, strict=True)])
+        fill_holes(source.frames, maximum_filter(mask, (1, 5, 5)), [len(mask)])
+    write_frames(
+        folder / "removed_side_by_side.mp4", side_by_side(found, [source.frames]), len(mask), source.fps
+    )
 
 
 def side_by_side(source: Any, chunks: Iterable[Any]) -> Iterator[Any]:

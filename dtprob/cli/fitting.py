@@ -64,6 +64,7 @@ class Fitting:
     init: Init = None
     independent: Independent = False
     paper: Paper = False
+    components: Annotated[int | None, Option(metavar="K", min=1, help="How many a mixture has.")] = None
     tile: Annotated[
         int | None, Option(metavar="N", min=4, help="The side of a multiscale tile: a power of 2.")
     ] = None

@@ -9,7 +9,7 @@ from typing import Annotated, Any, NoReturn
 import typer
 
 from dtprob import __version__
-from dtprob.cli import demo, extension, landmarks, repair, reports, segmentation, synthesis
+from dtprob.cli import demo, detection, extension, landmarks, repair, reports, segmentation, synthesis
 from dtprob.cli.allocator import share_one_heap
 from dtprob.cli.cache import enable_cache
 from dtprob.cli.families import in_flags
@@ -28,6 +28,7 @@ for command in (
     synthesis.fit,
     synthesis.sample,
     segmentation.segment,
+    detection.detect,
     repair.inpaint,
     repair.forecast,
     landmarks.landmarks,

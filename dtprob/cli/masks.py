@@ -23,9 +23,11 @@ def mask_of(path: Path, source: Path, reading: Reading, footage: Footage, *, fix
     if mask.ndim != 2 and mask.shape[:1] > (1,):
         if fixed:
             raise InputError(f"{path} has {len(mask)} frames; mark the region in a single image")
-        if reading.drop_duplicates:
+        # `detect` under the same flags makes a mask for just the frames that were read.
+        read_alone = len(mask) == shape[0]
+        if reading.drop_duplicates and not read_alone:
             raise InputError("a mask that changes cannot follow --drop-duplicates; leave that flag out")
-        given, mask = mask.shape, mask[reading.start :][: reading.max_frames]
+        given, mask = mask.shape, mask if read_alone else mask[reading.start :][: reading.max_frames]
         if len(mask) != shape[0]:
             raise InputError(
                 f"{path} has shape {given} but the clip has {(reading.start + shape[0], *whole[1:])}; "

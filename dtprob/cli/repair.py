@@ -61,24 +61,35 @@ def inpaint(
     blend: Annotated[bool, Option(help="Join each gap to the pixels around it.")] = True,
     model: Annotated[
         str | None,
-        Option(metavar="NAME", help="lds (the default), or multiscale for a hole that no frame shows."),
+        Option(
+            metavar="NAME",
+            help="lds (the default); stitched, to copy from other times; or multiscale, for a lasting hole.",
+        ),
     ] = None,
     extend: Annotated[
         str | None, Option(metavar="WxH", help="Grow the clip outward to this size, by a multiscale draw.")
     ] = None,
+    grow: Annotated[
+        int, Option(metavar="N", min=0, help="Widen the mask by this many pixels on every side.")
+    ] = 0,
 ) -> None:
     """Fill the gaps in a clip, and leave the known pixels as they are."""
     import jax
     import numpy as np
+    from scipy.ndimage import maximum_filter
 
     from dtprob.frames import to_unit
     from dtprob.models.multiscale.windows import surround
 
     size = parse_numbers("--extend", extend)
     model = model or ("lds" if size is None else "multiscale")
-    check_choice("--model", model, ("lds", "multiscale") if size is None else ("multiscale",))
+    check_choice("--model", model, ("lds", "stitched", "multiscale") if size is None else ("multiscale",))
     if not blend and model != "lds":
-        raise InputError("--no-blend applies to lds alone; a multiscale fill always joins its surroundings")
+        raise InputError("--no-blend applies to lds alone; the other fills always join its surroundings")
+    if model == "stitched" and (estimating.std or estimating.state_dim):
+        raise InputError(
+            "--std and --state-dim do not apply to stitched, which copies footage; leave them out"
+        )
     estimating.check_outputs(output, [source] if mask is None else [source, mask])
     video = reading.read(source)
     frames, missing = video.frames, np.isnan(video.frames)
@@ -86,11 +97,16 @@ def inpaint(
         missing |= mask_of(mask, source, reading, video)
     elif size is None and not missing.any():
         raise InputError(f"nothing in {source} is NaN, so nothing is missing; mark the gaps with --mask")
+    if grow:
+        missing = maximum_filter(missing, 2 * min(grow, max(missing.shape[1:3])) + 1, axes=(1, 2))
     if missing.all():
         raise InputError("every pixel is marked as missing; in a mask, zero is known and non-zero is missing")
 
     std: Any = np.zeros(frames.shape, np.uint8)
-    if missing.any() or size is not None:
+    if model == "stitched" and missing.any():
+        with progress("filling"):
+            _fill_from_other_times(frames, missing.any(-1), video.fps, follow_camera=not reading.stabilize)
+    elif missing.any() or size is not None:
         with progress("fitting"):
             fitted = _fit_for_gaps(model, frames, missing, estimating.state_dim)
         if size is not None:
@@ -109,6 +125,21 @@ def inpaint(
     write_frames(output, [frames], len(frames), video.fps)
     if estimating.std is not None:
         write_frames(estimating.std, [std], len(frames), video.fps)
+
+
+def _fill_from_other_times(frames: Any, hidden: Any, fps: float, follow_camera: bool) -> None:
+    """In place. If the camera shakes, the result shakes with it."""
+    import numpy as np
+
+    from dtprob.camera.locking import find_lock
+    from dtprob.models.stitched.filling import fill_holes
+
+    frames[hidden] = 0
+    lock = find_lock(frames, fps) if follow_camera else None
+    path = None if lock is None else lock.homographies
+    fill_holes(
+        frames, hidden, [len(frames)], None if path is None else path @ np.linalg.inv(path[len(path) // 2])
+    )
 
 
 def _fit_for_gaps(model: str, frames: Any, missing: Any, state_dim: int | None) -> Any:

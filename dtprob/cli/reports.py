@@ -38,8 +38,22 @@ RENDERINGS = {
     "morph": "morph",
     "clips": "stitched",
 }
+# How the families that offer no choice are fitted, where it is not by Yule and Walker's equations.
+METHODS = {"stitched": "cuts", "mixture": "em"}
 # What `info` reports of the models that have it.
-PROPERTIES = ("state_dim", "lags", "layers", "tile", "orders", "period", "kind", "overlap", "objects")
+PROPERTIES = (
+    "state_dim",
+    "lags",
+    "layers",
+    "tile",
+    "orders",
+    "period",
+    "kind",
+    "overlap",
+    "objects",
+    "components",
+    "patch",
+)
 
 
 @with_groups
@@ -114,7 +128,7 @@ def _facts(saved: Any) -> dict[str, Any]:
     rendering = [name for part, name in RENDERINGS.items() if getattr(painted, part, None)]
     facts = {
         "model": name_of(model),
-        "method": getattr(saved, "method", "cuts" if hasattr(saved, "footage") else "yule-walker"),
+        "method": getattr(saved, "method", METHODS.get(name_of(model), "yule-walker")),
         "parameters": sum(leaf.size for leaf in jax.tree.leaves(saved)),
         **dict(zip(("channels", "width", "height"), model.frame_shape[::-1], strict=False)),
         "fps": saved.fps,

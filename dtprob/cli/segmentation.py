@@ -9,8 +9,9 @@ from dtprob.checks import check_choice
 from dtprob.cli.fitting import Fitting, Independent, Init, LayerCount, Paper, StateDim
 from dtprob.cli.inputs import Inputs, write_frames
 from dtprob.cli.options import Reading, with_groups
-from dtprob.cli.terminal import say
-from dtprob.files import check_output
+from dtprob.cli.terminal import progress, say
+from dtprob.errors import InputError
+from dtprob.files import check_output, replacing
 
 
 @with_groups
@@ -30,6 +31,7 @@ def segment(
     init: Init = None,
     independent: Independent = False,
     paper: Paper = False,
+    moving: Annotated[bool, Option("--moving", help="Let the borders move: labels for each frame.")] = False,
 ) -> None:
     """Split a scene into layers by how it moves."""
     from dtprob.media.labels import LABEL_SUFFIXES, overlay, write_labels
@@ -40,6 +42,11 @@ def segment(
     fitting = Fitting(
         model, method, state_dim, layers=layers, init=init, independent=independent, paper=paper
     )
+    if moving:
+        if fitting != Fitting("layered", layers=layers):
+            raise InputError("--moving takes --layers and the reading flags alone; leave the others out")
+        _segment_moving(source, output, reading, layers)
+        return
     as_labels = output.suffix.lower() in LABEL_SUFFIXES
     (check_output if as_labels else check_video_output)(output, fitting.files([source]))
     video = reading.read(source)
@@ -52,4 +59,25 @@ def segment(
         say(f"wrote {output}: {fitted.layers} layer{'s' * (fitted.layers > 1)}")
     else:
         chunks = (overlay(frame[None], fitted.labels) for frame in video.frames)
+        write_frames(output, chunks, len(video.frames), video.fps)
+
+
+def _segment_moving(source: Path, output: Path, reading: Reading, layers: int | None) -> None:
+    from dtprob.media.arrays import write_rows
+    from dtprob.media.labels import overlay
+    from dtprob.media.writing import check_video_output
+    from dtprob.models.mixture.layers import moving_layers
+    from dtprob.models.shared.observations import complete_clips
+
+    check_video_output(output, [source])
+    video = reading.read(source)
+    with progress("finding the layers"):
+        found = moving_layers(complete_clips(video.frames, "a segmentation")[0], layers)
+    labels, count = found.labels(video.frames.shape[2:0:-1]), found.probabilities.shape[1]
+    if output.suffix.lower() == ".npy":
+        with replacing(output) as draft:
+            write_rows(draft, (frame[None] for frame in labels), "<i4")
+        say(f"wrote {output}: {count} layer{'s' * (count > 1)} in {len(video.frames)} frames")
+    else:
+        chunks = (overlay(frame[None], marks) for frame, marks in zip(video.frames, labels, strict=True))
         write_frames(output, chunks, len(video.frames), video.fps)

@@ -1,6 +1,7 @@
 """Clips as `.npy` files, read and written a frame at a time."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -34,24 +35,35 @@ def array_source(path: Path) -> Source:
     return Source((frame(index) for index in range(len(array))), len(array))
 
 
-def write_rows(path: Path, chunks: Iterable[np.ndarray]) -> None:
-    """Write float32 without knowing the length: NumPy pads the header so that it can grow in place."""
+@contextmanager
+def row_writer(path: Path, dtype: str = "<f4") -> Iterator[Callable[[np.ndarray], None]]:
+    """Yields a function that adds rows. NumPy pads the header, so that the length can grow in place."""
     with path.open("wb") as file:
+        count, row = 0, None
 
-        def write_header(shape: tuple[int, ...]) -> None:
+        def write_header() -> None:
             file.seek(0)
             np.lib.format.write_array_header_1_0(
-                file, {"descr": "<f4", "fortran_order": False, "shape": shape}
+                file, {"descr": dtype, "fortran_order": False, "shape": (count, *(row or ()))}
             )
 
-        count, row = 0, None
-        for chunk in chunks:
+        def add(chunk: np.ndarray) -> None:
+            nonlocal count, row
             if row is None:
-                write_header((0, *(row := chunk.shape[1:])))
+                row = chunk.shape[1:]
+                write_header()
             if chunk.shape[1:] != row:
                 raise InputError(f"the chunks change from shape {row} to {chunk.shape[1:]}")
-            file.write(np.ascontiguousarray(chunk, "<f4").data)
+            file.write(np.ascontiguousarray(chunk, dtype).data)
             count += len(chunk)
+
+        yield add
         if row is None:
             raise InputError("there is nothing to write")
-        write_header((count, *row))
+        write_header()
+
+
+def write_rows(path: Path, chunks: Iterable[np.ndarray], dtype: str = "<f4") -> None:
+    with row_writer(path, dtype) as add:
+        for chunk in chunks:
+            add(chunk)

@@ -6,6 +6,7 @@ from typing import Any
 
 import imageio.v3 as iio
 import numpy as np
+from scipy.ndimage import binary_erosion
 
 from dtprob.errors import FileError
 from dtprob.files import check_input, replacing
@@ -19,6 +20,7 @@ COLOURS = to_levels(
     np.array([colorsys.hsv_to_rgb((0.58 + 0.382 * k) % 1, 0.8, 1 - k // 8 / 6) for k in range(32)])
 )
 TINT = 0.3
+MARK = np.array([255, 40, 40])
 
 
 def write_labels(path: Path, labels: Any) -> None:
@@ -57,3 +59,11 @@ def overlay(frames: np.ndarray, labels: Any) -> np.ndarray:
     border = (padded[2:, 1:-1] != padded[:-2, 1:-1]) | (padded[1:-1, 2:] != padded[1:-1, :-2])
     opacity = np.where(border, 1, TINT).astype(np.float32)[..., None]
     return to_levels((1 - opacity) * to_unit(frames) + opacity * to_unit(COLOURS[labels]))
+
+
+def marked(frame: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """One frame as uint8 colour, with what the mask holds tinted and outlined."""
+    picture = np.array(np.broadcast_to(to_levels(np.nan_to_num(frame)), (*mask.shape, 3)))
+    picture[mask] = np.rint((1 - TINT) * picture[mask] + TINT * MARK)
+    picture[mask & ~binary_erosion(mask, iterations=1 + len(mask) // 400, border_value=1)] = MARK
+    return picture

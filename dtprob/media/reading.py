@@ -3,7 +3,7 @@
 import itertools
 import math
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
@@ -97,16 +97,8 @@ def read_timed(
             frames.append(slot)
             times.append(frame.time)
 
-    fps = source.fps or DEFAULT_FPS
-    clock = np.array(times, float)
-    if len(frames) > 1 and (np.diff(clock) > 0).all():
-        fps, even = timing.frame_rate(clock, source.fps, source.tick)
-        if not even:
-            count = min(round((clock[-1] - clock[0]) * fps) + 1, max_frames or np.inf)
-            check_memory(f"spacing the frames of {path} evenly", _reading_bytes(count, size), SMALLER)
-            frames = [frames[i] for i in timing.even_indices(clock, fps, int(count))]
-            notify(f"{path} has a variable frame rate; it was resampled to {fps:.4g} frames a second", 2)
-
+    fps, shown = even_steps(path, source, times, max_frames, size)
+    frames = [frames[i] for i in shown]
     repeated = timing.repeated_frames(frames)
     if drop_duplicates:
         frames = list(itertools.compress(frames, ~repeated))
@@ -118,6 +110,22 @@ def read_timed(
             2,
         )
     return Video(_stack(frames), fps), times[0] or 0.0
+
+
+def even_steps(
+    path: Path, source: Source, times: list[float | None], max_frames: int | None, frame_bytes: int
+) -> tuple[float, Sequence[int]]:
+    """The frame rate, and which of the decoded frames is shown at each of its steps."""
+    clock = np.array(times, float)
+    if len(times) < 2 or not (np.diff(clock) > 0).all():
+        return source.fps or DEFAULT_FPS, range(len(times))
+    fps, even = timing.frame_rate(clock, source.fps, source.tick)
+    if even:
+        return fps, range(len(times))
+    count = min(round((clock[-1] - clock[0]) * fps) + 1, max_frames or np.inf)
+    check_memory(f"spacing the frames of {path} evenly", _reading_bytes(count, frame_bytes), SMALLER)
+    notify(f"{path} has a variable frame rate; it was resampled to {fps:.4g} frames a second", 3)
+    return fps, timing.even_indices(clock, fps, int(count)).tolist()
 
 
 def _empty_frames(shape: tuple[int, ...], dtype: np.dtype) -> Iterator[np.ndarray]:

@@ -1,6 +1,7 @@
 """The models assume evenly spaced frames. This finds uneven times and repeated frames."""
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -47,13 +48,17 @@ def even_indices(times: np.ndarray, fps: float, count: int) -> np.ndarray:
     return np.searchsorted(times, times[0] + (np.arange(count) + 0.5) / fps, side="right") - 1
 
 
-def repeated_frames(frames: Sequence[np.ndarray]) -> np.ndarray:
+def repeated_frames(frames: Iterable[np.ndarray]) -> np.ndarray:
     """True for each frame that only repeats the one before, in a clip that otherwise moves."""
-    stride = max(1, min(frames[0].shape[:2]) // PROBE_SIZE)
-    probes = np.stack([to_unit(frame[::stride, ::stride]).mean(-1).ravel() for frame in frames])
-    repeated = np.zeros(len(frames), bool)
-    if len(frames) > 2:
-        steps = np.sqrt(np.mean(np.nan_to_num(np.diff(probes, axis=0)) ** 2, axis=1))
+
+    def probe(frame: np.ndarray) -> np.ndarray:
+        stride = max(1, min(frame.shape[:2]) // PROBE_SIZE)
+        return to_unit(frame[::stride, ::stride]).mean(-1)
+
+    pairs = itertools.pairwise(map(probe, frames))
+    steps = np.sqrt([np.mean(np.nan_to_num(later - earlier) ** 2) for earlier, later in pairs])
+    repeated = np.zeros(len(steps) + 1, bool)
+    if len(steps) > 1:
         # Compared with the steps nearby, so that a calm stretch of a lively clip is not mistaken.
         nearby = np.lib.stride_tricks.sliding_window_view(np.pad(steps, 3, mode="edge"), 7)
         brisk = np.minimum(nearby[:, :4].max(1), nearby[:, 3:].max(1))

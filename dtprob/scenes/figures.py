@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex
 
+from dtprob.scenes.nature import sea
 from dtprob.scenes.shading import Grid, Picture, blend, gradient, noise
 
 SWING_SECONDS = 1.3
@@ -39,6 +40,17 @@ def pendulum(volume: Array, x: Grid, y: Grid, time: float) -> Picture:
     )
     behind = blend(wall * (1 - shadow[..., None]), jnp.array([0.85, 0.85, 0.8]), rod)
     return blend(behind, brass, _oval(from_ball, 0.11, 0.11))
+
+
+def boat(volume: Array, x: Grid, y: Grid, time: float) -> Picture:
+    """The sea, and a boat that takes six seconds to sail across it."""
+    half_width = x[0, -1]
+    p = x + 1j * y - (half_width + 0.15) * (time / 3 - 1) - 1j * (0.22 + 0.008 * jnp.sin(4 * time))
+    p *= jnp.exp(0.06j * jnp.sin(3 * time))
+    hull = jnp.minimum(_oval(p, 0.13, 0.055), 0.5 - p.imag * len(y))
+    sail = 0.5 + len(y) * jnp.minimum(p.imag + 0.005, 0.09 - 0.4 * p.imag - jnp.abs(p.real))
+    water = blend(sea(volume, x, y, time), jnp.array([0.1, 0.75, 0.35]), sail)
+    return blend(water, jnp.array([0.95, 0.95, 1.0]), hull)
 
 
 def _pose(volume: Array, time: ArrayLike) -> tuple[Array, Array, Array, Array]:

@@ -20,13 +20,14 @@ SHADERS = {
     "collage": nature.collage,
     "pendulum": figures.pendulum,
     "face": figures.face,
+    "boat": figures.boat,
 }
 
 
 def render_scene(
     name: str, num_frames: int = 150, *, size: tuple[int, int] = (320, 180), seed: int = 0
 ) -> Video:
-    """Render "sea", "flame", "smoke", "collage", "pendulum" or "face" at `size` = (width, height)."""
+    """Render "sea", "flame", "smoke", "collage", "pendulum", "face" or "boat" at `size` = (width, height)."""
     check_choice("scene", name, SHADERS)
     num_frames, (width, height) = check_count("num_frames", num_frames), check_size(size)
     check_memory("the scene", 6 * num_frames * width * height, "render fewer or smaller frames")

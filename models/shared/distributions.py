@@ -26,11 +26,19 @@ def as_videos(value: Any, shape: tuple[int, ...]) -> Any:
     return as_floats(value[..., None] if grey else value)
 
 
-class NoisyFrames(BatchedDistribution):
+class VideoDistribution(BatchedDistribution):
+    """A base for distributions over clips, (T, H, W, C), of any frame type."""
+
+    support = constraints.independent(constraints.real, 4)
+
+    def log_prob(self, value: Any) -> Array:
+        return super().log_prob(as_videos(value, self.event_shape))
+
+
+class NoisyFrames(VideoDistribution):
     """Given frames plus independent Gaussian noise. A value that is NaN is missing."""
 
     pytree_data_fields = ("frames", "noise_variance")
-    support = constraints.independent(constraints.real, 4)
 
     def __init__(
         self, frames: Float[Array, "... T H W C"], noise_variance: Float[Array, "... #H #W #C"]
@@ -40,9 +48,6 @@ class NoisyFrames(BatchedDistribution):
 
     def _ranks(self) -> dict[str, Any]:
         return {"frames": 4, "noise_variance": 3}
-
-    def log_prob(self, value: Any) -> Array:
-        return super().log_prob(as_videos(value, self.event_shape))
 
     def _draw(self, key: PRNGKeyArray) -> Array:
         return self.frames + jnp.sqrt(self.noise_variance) * jax.random.normal(key, self.event_shape)

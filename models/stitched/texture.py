@@ -15,14 +15,15 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, Shaped
 from dtprob.buffers import aligned_empty
 from dtprob.checks import check_count, check_memory, check_positive, check_variety
 from dtprob.errors import InputError
-from dtprob.frames import Clips, Frames, check_layout, describe, full_scale
+from dtprob.frames import Clips, Frames, check_layout, describe, full_scale, is_several
 from dtprob.models.shared.limits import NOISE_FLOOR
-from dtprob.models.shared.observations import complete_clips
+from dtprob.models.shared.observations import training_clips, with_masks
 from dtprob.models.shared.pytree import STATIC, check_shape, on_device, pytree, settle_fields
 from dtprob.models.shared.sites import checked_site, video_site, white_noise_site
 from dtprob.models.shared.streaming import chunk_length
 from dtprob.models.stitched import fitting
 from dtprob.models.stitched.cinemagraph import hold_still
+from dtprob.models.stitched.filling import fill_holes, hidden_pixels
 from dtprob.models.stitched.itinerary import Itinerary, SourceTimes, jumps_of, plan_legs
 from dtprob.models.stitched.rendering import FIELD_SHAPE, draw_legs, fields, leg_frames, render
 from dtprob.tracing import broadcast_map, check_key, float_type, is_concrete
@@ -74,6 +75,7 @@ class StitchedTexture:
         cls,
         frames: Clips,
         *,
+        observed: Clips | None = None,
         overlap: int | None = None,
         animate: ArrayLike | None = None,
         fps: float | None = None,
@@ -81,11 +83,16 @@ class StitchedTexture:
         """Take a clip from a still camera, or a list of clips of one view.
 
         Args:
+            observed: True where a pixel is known, as in `DynamicTexture.condition`; NaN is missing too. The
+                rest is replaced by what the same place shows at other times, and the model does not keep it.
             overlap: how many frames a join lasts. By default it follows how long things stay in view.
             animate: (H, W) booleans, for a cinemagraph. Only what is True moves.
             fps: the frame rate, which sets the length of a join and of what counts as a stutter.
         """
-        return stitch(complete_clips(frames, "the stitched texture"), overlap, animate, fps, copy=True)
+        clips = training_clips(frames)
+        masks = [hidden_pixels(*pair) for pair in with_masks(clips, observed, is_several(frames))]
+        hidden = np.concatenate(masks) if any(mask.any() for mask in masks) else None
+        return stitch(clips, overlap, animate, fps, copy=True, hidden=hidden)
 
     @property
     def frame_shape(self) -> tuple[int, ...]:
@@ -174,10 +181,14 @@ class StitchedTexture:
         return map(partial(_as_floats, frames, self), itertools.repeat(size))
 
 
-def stitch(clips: list[np.ndarray], overlap: Any, animate: Any, fps: Any, *, copy: bool) -> StitchedTexture:
+def stitch(
+    clips: list[np.ndarray], overlap: Any, animate: Any, fps: Any, *, copy: bool, hidden: Any = None
+) -> StitchedTexture:
     """`StitchedTexture.fit`. Without `copy`, the model may take over the memory of a single clip."""
     fps = None if fps is None else check_positive("fps", fps)
     footage = fitting.gather(clips, copy)
+    if hidden is not None:
+        fill_holes(footage, hidden, [len(clip) for clip in clips])
     if animate is not None:
         hold_still(footage, animate)
     settings = fitting.settings(footage, tuple(map(len, clips)), fps, overlap)
