@@ -12,6 +12,7 @@ from benchmarks import (
     figures,
     inference,
     layers,
+    memory,
     merging,
     mixtures,
     multiscale,
@@ -34,6 +35,7 @@ MODULES = (
     figures,
     merging,
     mixtures,
+    memory,
 )
 BENCHMARKS = {run.__name__: run for module in MODULES for run in module.BENCHMARKS}
 

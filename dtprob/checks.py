@@ -6,19 +6,18 @@ import inspect
 import math
 import os
 from collections.abc import Callable, Collection
-from contextlib import suppress
+from contextvars import ContextVar
 from numbers import Integral, Real
-from pathlib import Path
 from typing import Any, TypeVar, cast
 
 from dtprob.errors import InputError, LimitError
+from dtprob.memory import available_memory
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 MEMORY_VARIABLE = "DTPROB_MEMORY_GB"
-# Assumed where the system does not say how much memory it has.
-FALLBACK_MEMORY = 16e9
-CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
+# Bytes that the caller will hold beside a fit and its clips.
+SET_ASIDE: ContextVar[float] = ContextVar("set_aside", default=0)
 # Every step is simulated, shown or not. Far below this speed, frames are already independent.
 MAX_SPEED = 100
 # Well before this, the random field alone places the joins, and more changes nothing.
@@ -32,7 +31,8 @@ def check_count(name: str, value: object, least: int = 1) -> int:
 
 
 def check_positive(name: str, value: object, most: float = math.inf) -> float:
-    if not isinstance(value, Real) or not math.isfinite(value) or not 0 < float(value) <= most:
+    too_long = isinstance(value, int) and value.bit_length() > 1000  # for a float
+    if not isinstance(value, Real) or too_long or not math.isfinite(value) or not 0 < float(value) <= most:
         bound = f" and at most {most:g}" if most < math.inf else ""
         raise InputError(f"{name} must be a number above 0{bound}, not {value!r}")
     return float(value)
@@ -77,23 +77,18 @@ def known_keywords(function: Function) -> Function:
 
 
 def memory_limit() -> float:
-    """The bytes that one step may plan to use: the machine's memory, or what the user has set."""
+    """The bytes that one step may plan to use: all that the process can have, or what the user has set."""
     if setting := os.environ.get(MEMORY_VARIABLE):
         try:
             return 1e9 * check_positive(MEMORY_VARIABLE, float(setting))
         except ValueError:
             raise InputError(f"{MEMORY_VARIABLE} must be a number of gigabytes, not {setting!r}") from None
-    limit = FALLBACK_MEMORY
-    with suppress(AttributeError, OSError, ValueError):
-        limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    with suppress(OSError, ValueError):
-        limit = min(limit, int(CONTAINER_LIMIT.read_text()))
-    return limit
+    return available_memory()
 
 
-def check_memory(what: str, needed: float, remedy: str) -> None:
-    """Refuse work of `needed` bytes before any of it is allocated."""
-    limit = memory_limit()
+def check_memory(what: str, needed: float, remedy: str, *, whole: bool = False) -> None:
+    """Refuse work of `needed` bytes before any of it is allocated. A fit's `whole` need adds `SET_ASIDE`."""
+    limit, needed = memory_limit(), needed + whole * SET_ASIDE.get()
     if needed > limit:
         raise LimitError(
             f"{what} needs about {needed / 1e9:.3g} GB of memory and the limit is {limit / 1e9:.3g} GB; "

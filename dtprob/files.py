@@ -2,6 +2,7 @@
 
 import glob
 import os
+import re
 import shutil
 import tempfile
 from collections.abc import Iterable, Iterator
@@ -12,13 +13,32 @@ from dtprob.errors import FileError
 
 PathLike = str | os.PathLike[str]
 
-SOUND_SUFFIXES = {".aif", ".aiff", ".flac", ".mp3", ".oga", ".ogg", ".opus", ".wav"}
-IMAGE_SUFFIXES = {".apng", ".bmp", ".gif", ".jpeg", ".jpg", ".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp"}
+SOUND_SUFFIXES = {
+    *(".aif", ".aiff", ".flac", ".mp3", ".oga", ".ogg", ".opus", ".wav"),
+    *(".aac", ".ac3", ".aifc", ".amr", ".ape", ".au", ".caf", ".m4a", ".m4b", ".mka", ".w64", ".wma", ".wv"),
+}
+STACK_SUFFIXES = {".tif", ".tiff", ".btf", ".tf8", ".lsm", ".stk"}
+COMMON_IMAGES = {".apng", ".bmp", ".gif", ".jpeg", ".jpg", ".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp"}
+IMAGE_SUFFIXES = (
+    COMMON_IMAGES
+    | STACK_SUFFIXES
+    | {".avif", ".dpx", ".exr", ".jfif", ".jp2", ".jpe", ".pbm", ".pnm", ".sgi", ".tga"}
+)
+# The number in a sequence's name, as FFmpeg and as renderers write it.
+FRAME_NUMBER = re.compile(r"%(?:0?\d{1,2})?d|#+")
+# The folders of the writes that are under way.
+DRAFTS: set[str] = set()
 
 
 def is_image(path: Path) -> bool:
-    """Whether a file in a folder counts as a frame. Hidden files do not."""
+    """Whether a file in a folder may be a frame. Hidden files may not."""
     return path.suffix.lower() in IMAGE_SUFFIXES and not path.name.startswith(".")
+
+
+def frames_among(paths: Iterable[Path]) -> list[Path]:
+    """Beside images of a common kind, those of the others are a renderer's passes, and are left out."""
+    images = list(filter(is_image, paths))
+    return [path for path in images if path.suffix.lower() in COMMON_IMAGES] or images
 
 
 def reason(error: BaseException) -> str:
@@ -42,13 +62,19 @@ def check_input(path: Path) -> None:
 
 
 def matching_files(path: Path) -> list[Path] | None:
-    """What a folder holds or a glob matches. None if `path` names one file."""
+    """What a folder holds, or a glob or a numbered pattern matches. None if `path` names one file."""
     if os.path.isdir(path):  # noqa: PTH112 (Path.is_dir raises on an overlong name)
         try:
             return list(path.iterdir())
         except OSError as error:
             raise FileError(f"cannot read {path}: {reason(error)}") from None
-    if not os.path.lexists(path) and set(str(path)) & set("*?["):
+    if os.path.lexists(path):
+        return None
+    if len(around := FRAME_NUMBER.split(path.name)) == 2 and os.path.isdir(path.parent):  # noqa: PTH112
+        name = re.compile(r"\d+".join(map(re.escape, around)))
+        if found := [entry for entry in matching_files(path.parent) or () if name.fullmatch(entry.name)]:
+            return found
+    if set(str(path)) & set("*?["):
         return [Path(name) for name in glob.glob(str(path))]  # noqa: PTH207 (it may be absolute)
     return None
 
@@ -77,6 +103,33 @@ def check_output(path: Path, inputs: Iterable[Path] = (), *, folder: bool = Fals
         raise FileError(f"cannot write {path}: {reason(error)}") from None
 
 
+def check_space(path: Path, needed: float) -> None:
+    """Refuse an output of at least `needed` bytes that its disk cannot hold."""
+    free = shutil.disk_usage(path.resolve().parent).free
+    if needed > free:
+        raise FileError(
+            f"{path} would take at least {needed / 1e9:.3g} GB, and its disk has {free / 1e9:.3g} GB free; "
+            "ask for less, or write it elsewhere"
+        )
+
+
+@contextmanager
+def utf8_name(path: Path) -> Iterator[str]:
+    """A name for this file, through a link, for a library that takes UTF-8 alone."""
+
+    def is_utf8(name: str) -> bool:
+        return os.fsencode(name) == name.encode(errors="replace")
+
+    if is_utf8(str(path)):
+        yield str(path)
+        return
+    with tempfile.TemporaryDirectory(prefix="dtprob-") as folder:
+        # A writer may replace the file by another, so the link leads to its folder wherever it can.
+        link, by_folder = Path(folder, "link"), is_utf8(path.name)
+        link.symlink_to(path.absolute().parent if by_folder else path.absolute())
+        yield str(link / path.name if by_folder else link)
+
+
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """Yield a scratch path for a file or folder, which takes the place of `path` if all goes well."""
@@ -84,7 +137,11 @@ def replacing(path: Path) -> Iterator[Path]:
     try:
         with tempfile.TemporaryDirectory(prefix=".dtprob-", dir=target.parent) as scratch:
             draft, earlier = Path(scratch, "draft" + path.suffix.lower()), Path(scratch, "earlier")
-            yield draft
+            DRAFTS.add(scratch)
+            try:
+                yield draft
+            finally:
+                DRAFTS.remove(scratch)
             if target.exists():
                 shutil.copymode(target, draft)
             if draft.is_file():

@@ -3,7 +3,6 @@
 import dataclasses
 import json
 import math
-import os
 import typing
 import zlib
 from collections import defaultdict
@@ -17,12 +16,13 @@ import safetensors
 import safetensors.numpy
 
 from dtprob.buffers import aligned_empty
-from dtprob.checks import check_memory
+from dtprob.checks import check_memory, check_positive
 from dtprob.errors import FileError, InputError
 from dtprob.families import FAMILIES, Family, family_name
-from dtprob.files import PathLike, check_input, check_output, reason, replacing
+from dtprob.files import PathLike, check_input, check_output, check_space, reason, replacing, utf8_name
 from dtprob.models.shared.pytree import STATIC
 from dtprob.models.shared.sharding import to_host
+from dtprob.presentation import PLAIN, Presentation
 
 FORMAT_VERSION = 2
 # The fields that version 1 lacks. A model that leaves them at their defaults is still saved as version 1.
@@ -30,10 +30,15 @@ SINCE_VERSION_2 = ("is_core", "estimates", "label_logits", "bonds")
 DTYPES = {"F32": np.float32, "F64": np.float64, "U8": np.uint8, "U16": np.uint16, "I32": np.int32}
 # Large arrays are copied from the file in pieces of this many bytes.
 PIECE = 2**26
+DEEPEST = 4
 
 
 def save(path: PathLike, model: Any) -> None:
     """Write a model. If that fails or is interrupted, whatever was at `path` stays as it was."""
+    save_with(Path(path), model, PLAIN)
+
+
+def save_with(path: Path, model: Any, presentation: Presentation) -> None:
     family = family_name(model)
     # Rebuilding runs the model's checks, so that no file is written that `load` would refuse.
     model = dataclasses.replace(model)
@@ -41,7 +46,6 @@ def save(path: PathLike, model: Any) -> None:
         raise InputError(
             f"a file holds one model, not a batch of shape {model.batch_shape}; save each by itself"
         )
-    path = Path(path)
     check_output(path)
     arrays = {
         jax.tree_util.keystr(keys, simple=True, separator="."): np.asarray(to_host(leaf), order="C")
@@ -65,12 +69,14 @@ def save(path: PathLike, model: Any) -> None:
         "fps": json.dumps(settings.pop("fps")),
         "settings": json.dumps(settings),
         "crc32": json.dumps({name: zlib.crc32(array.data) for name, array in arrays.items()}),
-    }
+    } | ({} if presentation == PLAIN else {"presentation": json.dumps(presentation._asdict())})
+    check_space(path, sum(array.nbytes for array in arrays.values()))
     with replacing(path) as draft:
         draft.touch()
         mode = draft.stat().st_mode
         try:
-            safetensors.numpy.save_file(arrays, draft, metadata)
+            with utf8_name(draft) as name:
+                safetensors.numpy.save_file(arrays, name, metadata)
         except safetensors.SafetensorError as error:
             raise FileError(f"cannot write {path}: {reason(error)}") from None
         draft.chmod(mode)  # safetensors makes a private file, whatever the umask
@@ -78,23 +84,54 @@ def save(path: PathLike, model: Any) -> None:
 
 def load(path: PathLike) -> Any:
     """Read a model that `save` wrote. Nothing in the file is run."""
-    path = Path(path)
+    return load_with(Path(path))[0]
+
+
+def load_with(path: Path) -> tuple[Any, Presentation]:
     check_input(path)
     check_memory(f"loading {path}", path.stat().st_size, "fit a smaller model")
     try:
-        with safetensors.safe_open(os.fspath(path), "numpy", backend="pread") as file:
+        with utf8_name(path) as own, safetensors.safe_open(own, "numpy", backend="pread") as file:
             metadata = file.metadata() or {}
             family = _check_header(path, metadata)
             checksums = json.loads(metadata["crc32"])
             if set(checksums) != set(file.keys()):
                 raise ValueError("arrays are missing or were added")
-            arrays = {name: _read_array(path, file, name, checksums[name]) for name in checksums}
-        settings = json.loads(metadata["settings"]) | {"fps": json.loads(metadata["fps"])}
-        return _build(family.cls, arrays, settings)
-    except (safetensors.SafetensorError, OSError, ValueError, TypeError, KeyError, IndexError) as error:
+            arrays = {name: _read_array(own, file, name, checksums[name]) for name in checksums}
+        settings = _parsed(metadata["settings"]) | {"fps": _parsed(metadata["fps"])}
+        model, shown = (
+            _build(family.cls, arrays, settings),
+            Presentation(**_parsed(metadata.get("presentation", "{}"))),
+        )
+        if getattr(getattr(model, "estimate", model), "batch_shape", ()):
+            raise ValueError("its arrays have too many axes")
+        return model, Presentation(check_positive("pixel_aspect", shown.pixel_aspect, 100), bool(shown.deep))
+    except (
+        safetensors.SafetensorError,
+        OSError,
+        ValueError,
+        TypeError,
+        LookupError,
+        ArithmeticError,
+        AttributeError,
+        RecursionError,
+    ) as error:
         raise FileError(
-            f"{path} is not a dtprob model, or is damaged ({reason(error)}); fit and save it again"
+            f"{path} is not a dtprob model, or is damaged ({reason(error)[:200]}); fit and save it again"
         ) from None
+
+
+def _parsed(text: str) -> Any:
+    """JSON as `save` writes it: a few levels deep, and with numbers of an ordinary size."""
+
+    def check(value: Any, depth: int) -> None:
+        if depth > DEEPEST or (isinstance(value, int | float) and not abs(value) < 2**31):
+            raise ValueError("its settings are nested too deeply, or hold a number that is too large")
+        for item in value.values() if isinstance(value, dict) else value if isinstance(value, list) else ():
+            check(item, depth + 1)
+
+    check(parsed := json.loads(text), 0)
+    return parsed
 
 
 def _check_header(path: Path, metadata: dict[str, str]) -> Family:
@@ -102,7 +139,9 @@ def _check_header(path: Path, metadata: dict[str, str]) -> Family:
         raise ValueError("it holds other tensors")
     version = int(metadata["format_version"])
     if version > FORMAT_VERSION:
-        raise FileError(f"{path} has format version {version}, newer than this release reads; upgrade dtprob")
+        raise FileError(
+            f"{path} has format version {str(version)[:12]}, newer than this release reads; upgrade dtprob"
+        )
     if version < 1:
         raise ValueError(f"there is no format version {version}")
     if metadata["family"] not in FAMILIES:
@@ -110,7 +149,7 @@ def _check_header(path: Path, metadata: dict[str, str]) -> Family:
     return FAMILIES[metadata["family"]]
 
 
-def _read_array(path: Path, file: Any, name: str, checksum: int) -> jax.Array:
+def _read_array(path: str, file: Any, name: str, checksum: int) -> jax.Array:
     """Fill a buffer that JAX can share, so that the array is in memory only once."""
     stored = file.get_slice(name)
     array = aligned_empty(tuple(stored.get_shape()), DTYPES[stored.get_dtype()])
@@ -119,7 +158,7 @@ def _read_array(path: Path, file: Any, name: str, checksum: int) -> jax.Array:
     else:
         for rows in _pieces(array):
             # Pages of a mapped file count as memory until it is closed.
-            with safetensors.safe_open(os.fspath(path), "numpy") as mapped:
+            with safetensors.safe_open(path, "numpy") as mapped:
                 array[rows] = mapped.get_slice(name)[rows]
     if zlib.crc32(array.data) != checksum or not _is_finite(array):
         raise ValueError(f"the values of {name} are corrupt")

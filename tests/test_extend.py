@@ -14,6 +14,7 @@ from test_stabilize import pan
 from test_writing import snapshot
 
 import dtprob
+from dtprob.cli.budget import extend_bytes
 from dtprob.frames import to_unit
 from dtprob.media.soundtracks import read_track
 from dtprob.scenes import stills
@@ -114,7 +115,7 @@ def test_a_hand_held_cinemagraph_moves_only_in_its_mark(cli):
     assert np.load("a.npy").shape == (1, 96, 128, 3)
 
 
-@pytest.mark.parametrize("gigabytes", ["8", "0.012"])
+@pytest.mark.parametrize("gigabytes", ["8", str(extend_bytes(45, (96, 128, 3), 1) / 1e9)])
 def test_the_steady_stretch_is_used_and_named_even_if_the_clip_is_too_long(cli, monkeypatch, gigabytes):
     clip = filmed(np.concatenate([pan(40, 3), np.tile([120, 0], (50, 1))]), water=0.3)
     write_with_sound("in.mkv", clip, np.repeat(np.arange(90) >= 38, PER_FRAME)[:, None] * tone(90), RATE)

@@ -8,6 +8,7 @@ import re
 import shutil
 import subprocess
 import sys
+import tarfile
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -46,7 +47,7 @@ MODULES = {
     for top in ("dtprob", "models", "inference")
     for file in (ROOT / top).rglob("*.py")
 }
-INPUT_AND_OUTPUT = {"av", "imageio", "matplotlib", "os", "pathlib", "rich", "safetensors", "sys", "typer"}
+INPUT_AND_OUTPUT = {"av", "PIL", "matplotlib", "os", "pathlib", "rich", "safetensors", "sys", "typer"}
 
 
 @pytest.mark.parametrize(("folder", "allowed"), MAY_IMPORT.items())
@@ -56,9 +57,10 @@ def test_imports_run_one_way(folder, allowed):
     for file in files:
         for node in ast.walk(ast.parse(file.read_text())):
             if isinstance(node, ast.Import | ast.ImportFrom):
-                for name in (
-                    [node.module] if isinstance(node, ast.ImportFrom) else [a.name for a in node.names]
-                ):
+                for name in [
+                    f"{node.module}.{a.name}" if isinstance(node, ast.ImportFrom) else a.name
+                    for a in node.names
+                ]:
                     assert not name.startswith("dtprob") or name.startswith(allowed), (file, name)
                     assert name.split(".")[0] not in INPUT_AND_OUTPUT, (file, name)
             assert not (isinstance(node, ast.Name) and node.id in ("open", "print")), file
@@ -111,6 +113,8 @@ def test_the_wheel_is_whole_and_runs_outside_the_checkout(tmp_path, flame):
     with zipfile.ZipFile(next(source.glob("dist/*.whl"))) as wheel:
         packed = {name for name in wheel.namelist() if name.endswith(".py")}
         wheel.extractall(tmp_path / "site")
+    with tarfile.open(next(source.glob("dist/*.tar.gz"))) as sdist:
+        assert [name for name in sdist.getnames() if "/tests/" in name] == []
     assert packed == {module.replace(".", "/") + ".py" for module in MODULES}
 
     environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}

@@ -184,7 +184,7 @@ def test_crop_then_resize(tmp_path):
     )
     for options, message in [
         ({"crop": (40, 0, 9, 9)}, "outside"),
-        ({"start": 12}, "--start"),
+        ({"start": 12}, "`start`"),
         ({"resize": 5}, "width"),
     ]:
         with pytest.raises(DtprobError, match=message):

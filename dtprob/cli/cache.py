@@ -1,6 +1,7 @@
 """JAX's persistent cache of compiled code, which saves most of a small job's time on its second run."""
 
 import os
+import re
 import sys
 import warnings
 from contextlib import suppress
@@ -10,6 +11,7 @@ VARIABLE = "DTPROB_CACHE"
 OFF = ("off", "0", "no", "false")
 # Beyond this, the entries that were written first are removed.
 MOST_BYTES = 2**29
+COMPLAINT = re.compile("Error (reading|writing) persistent compilation cache entry for '(.*?)'")
 
 
 def cache_folder() -> Path | None:
@@ -22,15 +24,29 @@ def cache_folder() -> Path | None:
 
 def enable_cache() -> None:
     """Set what JAX reads on import. The user's own settings win, and a folder that fails is done without."""
-    with suppress(OSError, RuntimeError):
+    with suppress(OSError, RuntimeError, UnicodeError):
         if "JAX_COMPILATION_CACHE_DIR" in os.environ or (folder := cache_folder()) is None:
             return
         folder /= "compiled"
+        str(folder).encode()  # JAX takes UTF-8 alone
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)  # what is in it gets run
         _trim(folder)
         os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
         os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
-        warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+        warnings.filterwarnings("always", COMPLAINT.pattern)
+
+
+def mend_cache(warning: str) -> bool:
+    """Whether this is JAX's complaint about the cache.
+
+    It never replaces a damaged entry, so that is removed.
+    """
+    if found := COMPLAINT.match(warning):
+        with suppress(OSError, KeyError):
+            for entry in Path(os.environ["JAX_COMPILATION_CACHE_DIR"]).glob("*-cache"):
+                if found[1] == "reading" and entry.name.startswith(f"{found[2]}-"):
+                    entry.unlink()
+    return bool(found)
 
 
 def _trim(folder: Path) -> None:

@@ -138,7 +138,7 @@ def _merged(folder: Path, seed: int) -> None:
 
 
 def _removed(folder: Path) -> None:
-    """A boat, as `detect` marks it, beside the sea that `inpaint --model stitched --grow 2` puts in its place."""
+    """A boat as `detect` marks it, beside the sea after `inpaint --model stitched --grow 2`."""
     import numpy as np
     from scipy.ndimage import maximum_filter
 

@@ -8,11 +8,13 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from dtprob.checks import check_positive
-from dtprob.cli.inputs import write_frames
+from dtprob.cli.budget import check_detection
+from dtprob.cli.inputs import kept_sound, write_frames
 from dtprob.cli.options import Reading, parse_numbers, with_groups
 from dtprob.cli.terminal import progress, say
 from dtprob.errors import FileError, InputError
-from dtprob.files import check_output, replacing
+from dtprob.files import check_output, check_space, replacing
+from dtprob.presentation import Presentation
 
 # Findings this many seconds apart, or less, belong to one stretch.
 PAUSE = 0.5
@@ -50,6 +52,7 @@ def detect(
     if reading.stabilize and no_stabilize:
         raise InputError("--stabilize and --no-stabilize contradict each other; give one of them")
     _check_outputs(output, scores, [source, *(normal or ())])
+    check_detection(source, reading)
     with progress("learning what is normal"):
         clip = survey(source, reading.selection(), reading.drop_duplicates)
         whole = reading.selection() | {"start": 0, "max_frames": None}
@@ -61,7 +64,10 @@ def detect(
     if watcher.detector.crowd:
         say("this is a crowd, so only unusual motion is marked")
 
-    shape, found = Reading(max_frames=1).read(source).frames.shape[1:3], []
+    shape, found = reading.whole_frame(source)[:2], []
+    for path, depth in ((scores, 4), (output, output.suffix.lower() == ".npy")):
+        if path is not None:
+            check_space(path, depth * len(clip.shown) * shape[0] * shape[1])
     with ExitStack() as files:
         add_scores = scores and files.enter_context(row_writer(files.enter_context(replacing(scores))))
 
@@ -78,8 +84,14 @@ def detect(
                 write_rows(draft, masks, "|b1")
             say(f"wrote {output}: a mask of {len(found)} frames")
         else:
+            count = len(clip.shown)
             write_frames(
-                output, (marked(f.frame, f.mask)[None] for f in results()), len(clip.shown), clip.fps
+                output,
+                (marked(f.frame, f.mask)[None] for f in results()),
+                count,
+                clip.fps,
+                presentation=Presentation(clip.pixel_aspect),
+                track=kept_sound(source, output, clip.begins, count / clip.fps),
             )
     _report(np.flatnonzero(found), reading.start, clip.fps)
 

@@ -6,8 +6,9 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from dtprob.cli.budget import check_fit
 from dtprob.cli.fitting import Fitting
-from dtprob.cli.inputs import check_draw_output, is_clip, read_inputs
+from dtprob.cli.inputs import check_draw_output, is_clip, is_heard, read_inputs
 from dtprob.cli.masks import mask_of
 from dtprob.cli.options import Reading, Seed, with_groups
 from dtprob.cli.sampling import DEFAULT_SECONDS, FrameCount, KeepEnds, Loop, Sampling, Variety
@@ -55,7 +56,7 @@ def extend(
     if reading.stabilize and no_stabilize:
         raise InputError("--stabilize and --no-stabilize contradict each other; give one of them")
     check_draw_output(output, [source, *filter(None, [animate])])
-    if is_clip(source, reading):
+    if is_clip(source, reading, is_heard(output)):
         _extend_clip(source, output, reading, sampling, animate, not no_stabilize, not no_sound)
     elif keep_ends or animate:
         raise InputError(f"{'--animate' if animate else '--keep-ends'} applies to video alone; leave it out")
@@ -89,14 +90,15 @@ def _extend_clip(
         model = stitch(complete_clips(footage.frames, "extend"), None, mask, footage.fps, copy=False)
     duration = len(footage.frames) / footage.fps
     track = read_track(source, footage.begins, duration) if sound and holds_sound(output) else None
-    write_draw(model, output, _lasting(sampling, duration), track)
+    write_draw(model, output, _lasting(sampling, duration), footage.presentation, track)
 
 
 def _extend_signal(source: Path, output: Path, reading: Reading, sampling: Sampling) -> None:
-    inputs = read_inputs([source], reading)
+    sampling = dataclasses.replace(sampling, stray=sampling.variety, variety=None)
+    check_fit([source], reading, Fitting("tree"), sampling, is_heard(output), GROWTH)
+    inputs = read_inputs([source], reading, is_heard(output))
     check_draw_output(output, (), inputs.kind, inputs.fps)
     signal = inputs.signals[0]
-    sampling = dataclasses.replace(sampling, stray=sampling.variety, variety=None)
     sampling.check("tree", inputs.kind, signal.shape[1:])
     if inputs.fps is not None:
         sampling = _lasting(sampling, len(signal) / inputs.fps)
@@ -104,7 +106,7 @@ def _extend_signal(source: Path, output: Path, reading: Reading, sampling: Sampl
         sampling = dataclasses.replace(
             sampling, size=f"{GROWTH * signal.shape[1]}x{GROWTH * signal.shape[0]}"
         )
-    write_draw(Fitting("tree").fit(inputs)[0], output, sampling)
+    write_draw(Fitting("tree").fit(inputs)[0], output, sampling, inputs.presentation)
 
 
 def _lasting(sampling: Sampling, duration: float) -> Sampling:

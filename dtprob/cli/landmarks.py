@@ -6,9 +6,13 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 import dtprob
+from dtprob.cli.budget import check_budget
 from dtprob.cli.options import Footage, Reading, parse_numbers, with_groups
 from dtprob.cli.terminal import progress, say
-from dtprob.errors import InputError
+from dtprob.errors import InputError, notify
+
+# Trackers such as MediaPipe give positions from 0 to 1, and overshoot a little.
+NORMALISED = 1.5
 
 
 @with_groups
@@ -24,6 +28,7 @@ def landmarks(
     from dtprob.media.landmarks import check_landmark_output
 
     check_landmark_output(output, source, given)
+    check_budget("landmarks", source, reading)
     footage = reading.read(source)
     every, span, scale, shift = _read(given, source, reading, footage.read_shape)
     points, lock = every[span] * scale + shift, footage.lock
@@ -47,11 +52,25 @@ def _read(path: Path, source: Path, reading: Reading, shape: tuple[int, ...]) ->
     """All the file's landmarks, the frames that the clip kept, and the scale and shift to its pixels."""
     import numpy as np
 
+    from dtprob.media.passes import survey
+
     if reading.drop_duplicates:
         raise InputError("landmarks cannot follow --drop-duplicates; leave that flag out")
     box = parse_numbers("--crop", reading.crop)
-    box = np.array(box or (0, 0, *Reading(max_frames=1).read(source).frames.shape[2:0:-1]))
+    size = reading.whole_frame(source)[1::-1]
+    box = np.array(box or (0, 0, *size))
     scale, end = shape[2:0:-1] / box[2:], reading.start + shape[0]
     # A clip that --max-frames cut short may have landmarks beyond its end.
-    count = max(end, len(dtprob.read_landmarks(path))) if shape[0] == reading.max_frames else end
-    return dtprob.read_landmarks(path, count), slice(reading.start, end), scale, (0.5 - box[:2]) * scale - 0.5
+    count = end
+    if shape[0] == reading.max_frames:
+        labelled = ~np.isnan(dtprob.read_landmarks(path)).all((1, 2))
+        count = max(end, len(labelled))
+        if not labelled[0] and labelled[1:].all():  # it may count from 1, which the clip's length tells
+            count = len(survey(source, Reading(channel=reading.channel).selection(), False).shown)
+    points = dtprob.read_landmarks(path, count)
+    if 0 < np.nanmax(np.abs(points), initial=0) <= NORMALISED < min(size) / 4:
+        notify(
+            f"the positions in {path} are all below {NORMALISED}, so they are taken as shares of the frame"
+        )
+        points = points * size - 0.5
+    return points, slice(reading.start, end), scale, (0.5 - box[:2]) * scale - 0.5

@@ -1,9 +1,10 @@
 """The entry point: it gathers the commands, and turns mistakes into one line and exit status 2."""
 
-import signal
+import re
 import sys
 import warnings
 from collections.abc import Sequence
+from contextvars import copy_context
 from typing import Annotated, Any, NoReturn
 
 import typer
@@ -11,12 +12,18 @@ import typer
 from dtprob import __version__
 from dtprob.cli import demo, detection, extension, landmarks, repair, reports, segmentation, synthesis
 from dtprob.cli.allocator import share_one_heap
-from dtprob.cli.cache import enable_cache
+from dtprob.cli.cache import enable_cache, mend_cache
 from dtprob.cli.families import in_flags
 from dtprob.cli.terminal import say
+from dtprob.cli.termination import end_on_signals
 from dtprob.errors import DtprobError, DtprobWarning
 
 MISTAKE = 2
+# JAX, OpenCV and Python's threads raise general errors when memory runs out, with these words.
+EXHAUSTED = re.compile(
+    "RESOURCE_EXHAUSTED|[Oo]ut of memory|Insufficient memory|Cannot allocate memory"
+    "|bad_alloc|can't start new thread|failed to map segment"
+)
 
 app = typer.Typer(
     add_completion=False, rich_markup_mode=None, context_settings={"help_option_names": ["-h", "--help"]}
@@ -57,31 +64,34 @@ def run(arguments: Sequence[str]) -> int:
     commands: Any = typer.main.get_command(app)
     chosen = commands.commands.get(arguments[0]) if arguments else None
     flags = [flag for option in getattr(chosen, "params", ()) for flag in option.opts]
+    said = set()
+
+    def show(message: Warning | str, *_: Any) -> None:
+        # A file may be opened several times, and its notices are needed once.
+        if not mend_cache(str(message)) and str(message) not in said:
+            said.add(str(message))
+            say(f"note: {in_flags(message, flags)}")
+
     with warnings.catch_warnings():
         warnings.simplefilter("always", DtprobWarning)
-        warnings.showwarning = lambda message, *_: say(f"note: {in_flags(message, flags)}")  # type: ignore[assignment]
+        warnings.showwarning = show  # type: ignore[assignment]
         try:
-            return commands.main(list(arguments), "dtprob", standalone_mode=False) or 0
+            return copy_context().run(commands.main, list(arguments), "dtprob", standalone_mode=False) or 0
         except DtprobError as error:
             say(f"error: {in_flags(error, flags)}")
         except typer.TyperException as error:
             context = getattr(error, "ctx", None)
             message = getattr(error, "format_message", error.__str__)().rstrip(".")
             say(f"error: {message}; see `{context.command_path if context else 'dtprob'} --help`")
-        except MemoryError:
+        except Exception as error:
+            if not isinstance(error, MemoryError) and not EXHAUSTED.search(str(error)):
+                raise
             say("error: out of memory; use --resize, --max-frames or a lower --state-dim")
     return MISTAKE
 
 
-def _terminate(number: int, _: Any) -> NoReturn:
-    # Leaving by an exception lets a write in progress remove its draft.
-    sys.exit(128 + number)
-
-
 def main() -> NoReturn:
-    for name in ("SIGTERM", "SIGHUP"):
-        if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) == signal.SIG_DFL:
-            signal.signal(getattr(signal, name), _terminate)
+    end_on_signals()
     enable_cache()
     share_one_heap()
     sys.exit(run(sys.argv[1:]))

@@ -19,7 +19,7 @@ def mask_of(path: Path, source: Path, reading: Reading, footage: Footage, *, fix
     from dtprob.media.masks import read_mask
 
     shape = footage.read_shape
-    mask, whole = read_mask(path), Reading(max_frames=1).read(source).frames.shape
+    mask, whole = read_mask(path), (1, *reading.whole_frame(source))
     if mask.ndim != 2 and mask.shape[:1] > (1,):
         if fixed:
             raise InputError(f"{path} has {len(mask)} frames; mark the region in a single image")

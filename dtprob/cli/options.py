@@ -14,6 +14,7 @@ from typer import Argument, Option
 from dtprob.checks import check_memory, check_size
 from dtprob.cli.terminal import progress
 from dtprob.errors import InputError
+from dtprob.presentation import PLAIN, Presentation
 
 if TYPE_CHECKING:
     from dtprob.camera.locking import Lock
@@ -58,6 +59,7 @@ class Footage(NamedTuple):
     """The time of its first frame on the file's clock, in seconds."""
     read_shape: tuple[int, ...]
     """Its shape before it was stabilized."""
+    presentation: Presentation = PLAIN
     lock: "Lock | None" = None
 
     def locked(self, lock: "Lock") -> "Footage":
@@ -73,6 +75,9 @@ class Reading:
         None
     )
     grey: Annotated[bool, Option("--grey", help="Convert the input to grey.")] = False
+    channel: Annotated[
+        int | None, Option(metavar="N", min=0, help="Which channel of a TIFF stack, from 0.")
+    ] = None
     drop_duplicates: Annotated[
         bool, Option("--drop-duplicates", help="Leave out frames that repeat the one before.")
     ] = False
@@ -83,14 +88,24 @@ class Reading:
     def selection(self) -> dict[str, Any]:
         """The arguments that pick frames and pixels."""
         sizes = {name: parse_numbers(f"--{name}", getattr(self, name)) for name in ("resize", "crop")}
-        return sizes | {"start": self.start, "max_frames": self.max_frames, "grey": self.grey}
+        return sizes | {
+            "start": self.start,
+            "max_frames": self.max_frames,
+            "grey": self.grey,
+            "channel": self.channel,
+        }
 
     def read(self, path: Path) -> Footage:
         from dtprob.media.reading import read_timed
 
         with progress(f"reading {path}"):
             video, begins = read_timed(path, **self.selection(), drop_duplicates=self.drop_duplicates)
-        footage = Footage(video.frames, video.fps, begins, video.frames.shape)
+        deep = video.frames.dtype == "u2" or (
+            video.frames.dtype.kind == "f" and path.suffix.lower() != ".npy"
+        )
+        footage = Footage(
+            video.frames, video.fps, begins, video.frames.shape, Presentation(video.pixel_aspect, deep)
+        )
         if not self.stabilize:
             return footage
         from dtprob.camera.locking import lock_whole
@@ -100,6 +115,10 @@ class Reading:
                 return footage.locked(lock_whole(video.frames, video.fps, self.start))
             except InputError as error:
                 raise InputError(f"in {path} {error} (--start, --max-frames)") from None
+
+    def whole_frame(self, path: Path) -> tuple[int, ...]:
+        """The shape of a frame before any flag has changed it."""
+        return Reading(max_frames=1, channel=self.channel).read(path).frames.shape[1:]
 
     def reframe(self, image: Any) -> Any:
         """One image, as `read` would give it."""

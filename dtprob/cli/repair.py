@@ -8,7 +8,8 @@ from typer import Argument, Option
 
 import dtprob
 from dtprob.checks import check_choice
-from dtprob.cli.inputs import write_frames
+from dtprob.cli.budget import check_budget, check_forecast
+from dtprob.cli.inputs import check_room, write_frames, write_over
 from dtprob.cli.masks import mask_of
 from dtprob.cli.options import Reading, Seed, VideoOutput, parse_numbers, with_groups
 from dtprob.cli.terminal import progress
@@ -91,6 +92,7 @@ def inpaint(
             "--std and --state-dim do not apply to stitched, which copies footage; leave them out"
         )
     estimating.check_outputs(output, [source] if mask is None else [source, mask])
+    check_budget(f"inpaint {model}", source, reading, size=size)
     video = reading.read(source)
     frames, missing = video.frames, np.isnan(video.frames)
     if mask is not None:
@@ -122,9 +124,9 @@ def inpaint(
             std = None if estimating.std is None else posterior.std(**options)
     else:
         notify(f"{mask} marks nothing as missing, so the clip is written as it is")
-    write_frames(output, [frames], len(frames), video.fps)
+    write_over(output, [frames], source, video)
     if estimating.std is not None:
-        write_frames(estimating.std, [std], len(frames), video.fps)
+        write_frames(estimating.std, [std], len(frames), video.fps, presentation=video.presentation)
 
 
 def _fill_from_other_times(frames: Any, hidden: Any, fps: float, follow_camera: bool) -> None:
@@ -166,7 +168,9 @@ def forecast(
     import numpy as np
 
     estimating.check_outputs(output, [source])
+    check_forecast(source, reading, estimating.state_dim, frames)
     video = reading.read(source)
+    check_room(output, frames, video.frames[0].size)
     gaps = np.isnan(video.frames.min())
     settings: dict[str, Any] = {"lags": FORECAST["lags"]} if gaps else dict(FORECAST)
     if estimating.state_dim is not None:
@@ -177,6 +181,12 @@ def forecast(
         posterior = model.condition(video.frames if gaps else video.frames[-RECENT_FRAMES:])
         key = jax.random.key(estimating.seed)
         result = posterior.forecast(key, frames) if estimating.draw else posterior.forecast_mean(frames)
-    write_frames(output, [result], frames, video.fps)
+    write_frames(output, [result], frames, video.fps, presentation=video.presentation)
     if estimating.std is not None:
-        write_frames(estimating.std, [posterior.forecast_std(frames)], frames, video.fps)
+        write_frames(
+            estimating.std,
+            [posterior.forecast_std(frames)],
+            frames,
+            video.fps,
+            presentation=video.presentation,
+        )

@@ -7,8 +7,9 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 import dtprob
+from dtprob.cli.budget import check_comparison, check_loading
 from dtprob.cli.families import name_of
-from dtprob.cli.inputs import at_rate_of, read_inputs
+from dtprob.cli.inputs import at_rate_of, is_heard, read_inputs
 from dtprob.cli.options import Json, ModelFile, Reading, with_groups
 from dtprob.cli.terminal import printable, progress, say
 
@@ -74,7 +75,8 @@ def compare(
 
     if plot is not None:
         check_plot_output(plot, [source, synthesis])
-    real, made = read_inputs([source], reading), read_inputs([synthesis], Reading())
+    check_comparison(source, synthesis, reading, is_heard(synthesis))
+    real, made = read_inputs([source], reading, is_heard(synthesis)), read_inputs([synthesis], Reading())
     clips = [
         real.signals[0],
         at_rate_of(real, made) if synthesis.suffix.lower() != ".npy" else made.signals[0],
@@ -104,6 +106,7 @@ def info(
 
     if plot is not None:
         check_plot_output(plot, [model_file])
+    check_loading(model_file)
     model = dtprob.load(model_file)
     if plot is not None:
         save_figure(plot, dtprob.plot(model))

@@ -1,5 +1,6 @@
 """The flags that say what to draw."""
 
+import math
 from dataclasses import dataclass
 from typing import Annotated, Any
 
@@ -113,6 +114,9 @@ class Sampling:
         if self.stray is not None:
             options["stray"] = self.stray
         return options | ({} if speeds == [1] else {"speed": speeds if len(speeds) > 1 else speeds[0]})
+
+    def frame_values(self, source_frame: tuple[int, ...]) -> int:
+        return math.prod(parse_numbers("--size", self.size) or source_frame[:-1]) * source_frame[-1]
 
     def length(self, fps: float) -> int:
         return self.frames or max(1, round((self.seconds or DEFAULT_SECONDS) * fps))

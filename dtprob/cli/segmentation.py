@@ -6,8 +6,9 @@ from typing import Annotated
 from typer import Argument, Option
 
 from dtprob.checks import check_choice
+from dtprob.cli.budget import check_budget
 from dtprob.cli.fitting import Fitting, Independent, Init, LayerCount, Paper, StateDim
-from dtprob.cli.inputs import Inputs, write_frames
+from dtprob.cli.inputs import Inputs, write_over
 from dtprob.cli.options import Reading, with_groups
 from dtprob.cli.terminal import progress, say
 from dtprob.errors import InputError
@@ -49,6 +50,7 @@ def segment(
         return
     as_labels = output.suffix.lower() in LABEL_SUFFIXES
     (check_output if as_labels else check_video_output)(output, fitting.files([source]))
+    check_budget("segment", source, reading, layers=layers)
     video = reading.read(source)
     # A linear model of a given order skips the refit for synthesis.
     linear = {"linear": True} if model == "layered" else {}
@@ -59,7 +61,7 @@ def segment(
         say(f"wrote {output}: {fitted.layers} layer{'s' * (fitted.layers > 1)}")
     else:
         chunks = (overlay(frame[None], fitted.labels) for frame in video.frames)
-        write_frames(output, chunks, len(video.frames), video.fps)
+        write_over(output, chunks, source, video)
 
 
 def _segment_moving(source: Path, output: Path, reading: Reading, layers: int | None) -> None:
@@ -70,6 +72,7 @@ def _segment_moving(source: Path, output: Path, reading: Reading, layers: int | 
     from dtprob.models.shared.observations import complete_clips
 
     check_video_output(output, [source])
+    check_budget("moving", source, reading)
     video = reading.read(source)
     with progress("finding the layers"):
         found = moving_layers(complete_clips(video.frames, "a segmentation")[0], layers)
@@ -80,4 +83,4 @@ def _segment_moving(source: Path, output: Path, reading: Reading, layers: int | 
         say(f"wrote {output}: {count} layer{'s' * (count > 1)} in {len(video.frames)} frames")
     else:
         chunks = (overlay(frame[None], marks) for frame, marks in zip(video.frames, labels, strict=True))
-        write_frames(output, chunks, len(video.frames), video.fps)
+        write_over(output, chunks, source, video)

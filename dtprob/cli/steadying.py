@@ -3,8 +3,8 @@
 import bisect
 import dataclasses
 import itertools
-import math
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -12,17 +12,13 @@ import numpy as np
 from dtprob.camera.locking import lock_stretch
 from dtprob.camera.stretches import Stretch, steady_stretch
 from dtprob.checks import check_memory, memory_limit
+from dtprob.cli.budget import extend_bytes
 from dtprob.cli.options import Footage, Reading
 from dtprob.cli.terminal import progress, say
 from dtprob.errors import InputError, notify
 from dtprob.frames import DEFAULT_FPS
 from dtprob.media.reading import open_part
-from dtprob.models.stitched.fitting import FEWEST_FRAMES, MOST_FRAMES, working_bytes
-
-# The footage may take this share of the memory. The rest is for the libraries, the codecs and the draw.
-MEMORY_SHARE = 0.7
-# Tracking holds two thumbnails of each frame, in colour and in grey, of at most this many pixels.
-TRACKING_PIXELS = 480 * 480
+from dtprob.models.stitched.fitting import FEWEST_FRAMES, MOST_FRAMES
 
 
 def read_steady(path: Path, reading: Reading, stabilize: bool) -> Footage:
@@ -79,12 +75,7 @@ def _survey(path: Path, reading: Reading, stabilize: bool) -> tuple[Stretch | No
 
 
 def _most_frames(path: Path, shape: tuple[int, ...], depth: int) -> int:
-    def needed(count: int) -> float:
-        tracking = 2 * (shape[2] + 1) * min(TRACKING_PIXELS, shape[0] * shape[1])
-        return (
-            count * math.prod(shape) * depth + max(count * tracking, working_bytes(count, shape))
-        ) / MEMORY_SHARE
-
+    needed = partial(extend_bytes, shape=shape, depth=depth)
     check_memory(f"stitching even {FEWEST_FRAMES} frames of {path}", needed(FEWEST_FRAMES), "use --resize")
     return bisect.bisect_right(range(1, MOST_FRAMES + 1), memory_limit(), key=needed)
 
@@ -117,4 +108,6 @@ def _cut_to(footage: Footage, stretch: Stretch) -> Footage:
     if stretch.start:
         for into, frame in zip(frames, footage.frames[stretch.start :], strict=False):
             into[...] = frame
-    return Footage(frames, footage.fps, footage.begins + stretch.start / footage.fps, frames.shape)
+    return footage._replace(
+        frames=frames, begins=footage.begins + stretch.start / footage.fps, read_shape=frames.shape
+    )

@@ -10,24 +10,28 @@ from pathlib import Path
 from threading import Lock
 from typing import Any
 
-from dtprob.checks import memory_limit
 from dtprob.cli.allocator import reuse_large_blocks
+from dtprob.cli.budget import is_copied
 from dtprob.cli.inputs import write_frames
 from dtprob.cli.sampling import Sampling
 from dtprob.errors import notify
+from dtprob.presentation import Presentation
 
 # This many frames are rendered ahead, which keeps the encoder busy while the next join is planned.
 AHEAD = 12
-# Footage of up to this many bytes, and this share of the memory, gets a second copy in the encoder's colours.
-# Joins are then half the work, and no frame of the draw has to be converted.
-COPIED_BYTES = 2e9
-COPIED_SHARE = 0.3
 # The share of a cycle that a join can skip unseen.
 VISIBLE_SLIP = 0.04
 
 
 def write_stitched(
-    output: Path, model: Any, key: Any, count: int, fps: float, sampling: Sampling, track: Any
+    output: Path,
+    model: Any,
+    key: Any,
+    count: int,
+    fps: float,
+    sampling: Sampling,
+    presentation: Presentation,
+    track: Any,
 ) -> None:
     """The frames are those of `model.sample`. `track` holds the footage's sound in one chunk, or is None."""
     import cv2
@@ -51,8 +55,9 @@ def write_stitched(
             lead_in=samples[: round(first.start * step)] if sampling.loop else None,
         )
     footage = np.asarray(model.footage)
-    small = footage.nbytes <= min(COPIED_BYTES, COPIED_SHARE * memory_limit())
-    if packed := small and takes_yuv(output, model.frame_shape):
+    if packed := is_copied(footage.nbytes) and takes_yuv(
+        output, model.frame_shape, presentation.pixel_aspect
+    ):
         yuv = to_yuv(footage)
         planes = zip(*map(leg_frames, yuv_planes(yuv), itertools.tee(legs, 3)), strict=True)
         frames: Iterator[Any] = (np.concatenate(parts, None).reshape(yuv.shape[1:]) for parts in planes)
@@ -61,7 +66,7 @@ def write_stitched(
     reuse_large_blocks()
     cv2.setNumThreads(1)  # tiles are too small to share out, and the encoder has use for the other cores
     with closing(_ahead(frame[None] for frame in itertools.islice(frames, count))) as chunks:
-        write_frames(output, chunks, count, fps, track=track, packed=packed)
+        write_frames(output, chunks, count, fps, presentation=presentation, track=track, packed=packed)
 
 
 def _notice_cycles(period: float, count: int, joins: int) -> None:

@@ -7,15 +7,17 @@ from typer import Argument, Option
 
 import dtprob
 from dtprob.cli.allocator import reuse_large_blocks
+from dtprob.cli.budget import check_draw, check_fit, check_loading
 from dtprob.cli.families import name_of
 from dtprob.cli.fitting import Fitting
-from dtprob.cli.inputs import check_draw_output, read_inputs, write_frames
+from dtprob.cli.inputs import check_draw_output, check_room, is_heard, read_inputs, write_frames
 from dtprob.cli.options import ModelFile, Reading, with_groups
 from dtprob.cli.sampling import Sampling
 from dtprob.cli.stitching import write_stitched
 from dtprob.cli.terminal import progress, say
 from dtprob.errors import FileError
 from dtprob.files import check_output
+from dtprob.presentation import Presentation
 
 MODEL_SUFFIX = ".dtprob"
 
@@ -38,18 +40,23 @@ Output = Annotated[
 def synth(paths: Paths, output: Output, sampling: Sampling, fitting: Fitting, reading: Reading) -> None:
     """Fit a model to clips, images or sounds, and draw from it."""
     check_draw_output(output, fitting.files(paths))
-    inputs, chosen = read_inputs(paths, reading), fitting.model
+    check_fit(paths, reading, fitting, sampling, is_heard(output))
+    inputs, chosen = read_inputs(paths, reading, is_heard(output)), fitting.model
     fitting = fitting.settled(inputs.kind)
     check_draw_output(output, (), inputs.kind, inputs.fps)
     sampling.check(fitting.model, inputs.kind, inputs.signals[0].shape[1:])
+    if inputs.fps is not None:
+        values = sampling.frame_values(inputs.signals[0].shape[1:])
+        check_room(output, sampling.length(sampling.fps or inputs.fps), values, inputs.kind)
     from dtprob.cli.advice import advice, notice_camera
 
     if not reading.stabilize and fitting.model != "appearance":  # a head that fills the frame is no camera
         notice_camera(paths, inputs.footage)
     model = fitting.fit(inputs, **fitting.read_landmarks(paths, reading, inputs.footage))[0]
     tip = advice(inputs.signals[0]) if fitting.model == "lds" and not chosen else None
+    presentation = inputs.presentation
     del inputs  # the draw has use for their memory
-    write_draw(model, output, sampling)
+    write_draw(model, output, sampling, presentation)
     if tip:
         say(f"tip: {tip}")
 
@@ -67,6 +74,7 @@ def fit(
     ] = None,
 ) -> None:
     """Fit a model to clips, images or sounds, and save it."""
+    from dtprob.modelfile import save_with
     from dtprob.plots.canvas import check_plot_output, save_figure
 
     if output.suffix.lower() != MODEL_SUFFIX:
@@ -76,10 +84,11 @@ def fit(
     check_output(output, fitting.files(paths))
     if plot is not None:
         check_plot_output(plot, fitting.files(paths))
+    check_fit(paths, reading, fitting)
     inputs = read_inputs(paths, reading)
     fitting = fitting.settled(inputs.kind)
     model, objectives = fitting.fit(inputs, **fitting.read_landmarks(paths, reading, inputs.footage))
-    dtprob.save(output, model)
+    save_with(output, model, inputs.presentation)
     say(f"wrote {output}: {model}")
     if plot is not None:
         save_figure(plot, dtprob.plot(model, objectives))
@@ -89,30 +98,42 @@ def fit(
 @with_groups
 def sample(model_file: ModelFile, output: Output, sampling: Sampling) -> None:
     """Draw from a saved model."""
+    from dtprob.modelfile import load_with
+
     check_draw_output(output, [model_file])
-    model = dtprob.load(model_file)
+    check_loading(model_file)
+    model, presentation = load_with(model_file)
     kind = getattr(model, "kind", "video")
     check_draw_output(output, (), kind, model.fps)
     sampling.check(name_of(model), kind, model.frame_shape)
-    write_draw(model, output, sampling)
+    check_draw(name_of(model), model, model_file, sampling)
+    write_draw(model, output, sampling, presentation)
 
 
-def write_draw(model: Any, output: Path, sampling: Sampling, track: Any = None) -> None:
+def write_draw(
+    model: Any, output: Path, sampling: Sampling, presentation: Presentation, track: Any = None
+) -> None:
     """`track` is the sound of a stitched model's footage."""
     import jax
+    import numpy as np
 
-    from dtprob.frames import DEFAULT_FPS, DEFAULT_RATE
+    from dtprob.frames import DEFAULT_FPS, DEFAULT_RATE, to_levels
+    from dtprob.media.writing import DEEP_IMAGES
 
     key, kind = jax.random.key(sampling.seed), getattr(model, "kind", "video")
     fps = sampling.fps or model.fps or (DEFAULT_RATE if kind == "sound" else DEFAULT_FPS)
     count, model = sampling.length(fps), model.reversed() if sampling.reverse else model
     options = sampling.draw_options(name_of(model), count)
+    if kind != "image":
+        check_room(output, count, sampling.frame_values(model.frame_shape), kind)
     if kind == "image":
         with progress(f"writing {output}"):
-            dtprob.write_image(output, model.sample(key, **options))
+            image = np.asarray(model.sample(key, **options))
+            deep = presentation.deep and output.suffix.lower() in DEEP_IMAGES
+            dtprob.write_image(output, to_levels(image, np.uint16) if deep else image)
         say(f"wrote {output}")
     elif name_of(model) == "stitched":
-        write_stitched(output, model, key, count, fps, sampling, track)
+        write_stitched(output, model, key, count, fps, sampling, presentation, track)
     else:
         reuse_large_blocks()
-        write_frames(output, model.stream(key, **options), count, fps, kind)
+        write_frames(output, model.stream(key, **options), count, fps, kind, presentation)

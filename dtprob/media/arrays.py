@@ -11,6 +11,9 @@ from dtprob.files import reason
 from dtprob.frames import as_clip, check_layout
 from dtprob.media.source import Frame, Source
 
+# Pages of a mapped file count as memory until it is closed, so it is mapped anew after this many bytes.
+MAPPED_BYTES = 2**25
+
 
 def map_array(path: Path) -> np.ndarray:
     """The array in a file, not yet read. Nothing is unpickled."""
@@ -27,12 +30,19 @@ def array_source(path: Path) -> Source:
     array = array.reshape(check_layout(array.shape, array.dtype, str(path)))
 
     def frame(index: int) -> Frame:
+        nonlocal array
         origin = f"frame {index} of {path}"
+        if index and not index % (1 + MAPPED_BYTES // array[0].nbytes):
+            array = map_array(path).reshape(array.shape)
         pixels = as_clip(array[index : index + 1], origin, allow_missing=True)[0]
         kept = np.float32 if pixels.dtype.kind == "f" else pixels.dtype.newbyteorder("=")
         return Frame(pixels.astype(kept, copy=False), None, origin)
 
-    return Source((frame(index) for index in range(len(array))), len(array))
+    return Source(
+        (frame(index) for index in range(len(array))),
+        len(array),
+        lambda: (*array.shape[1:], min(array.itemsize, 4)),
+    )
 
 
 @contextmanager

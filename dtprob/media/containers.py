@@ -1,36 +1,39 @@
-"""Decoding of video files.
-
-PyAV is called directly, because imageio's wrapper hides the timestamps, rotation and colour tags.
-"""
+"""Decoding of video files, and telling a whole one from one that was cut short."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import av
-import numpy as np
-from av.video.reformatter import Colorspace, Interpolation
 
 from dtprob.errors import FileError
 from dtprob.files import reason
-from dtprob.media.source import Frame, Frames, Source, flatten_alpha
+from dtprob.media.display import shown
+from dtprob.media.source import Source
 
 # Formats that hold their own data. Playlists and scripts, which can name other files and hosts,
 # are left out. The sound formats are here so that a sound is recognised as one.
 DEMUXERS = (
     "mov,matroska,avi,mpeg,mpegts,mpegvideo,m4v,h264,hevc,ogg,flv,asf,mxf,nut,dv,ivf,yuv4mpegpipe,"
-    "wav,flac,mp3,aiff,aac"
+    "apng,rm,obu,vc1,wav,w64,flac,mp3,aiff,aac,ac3,eac3,dts,caf,amr,au,wv,ape"
 )
-# Without these flags the conversion to and from YUV is biased by a level or two.
-EXACT = Interpolation.BICUBIC | Interpolation.ACCURATE_RND | Interpolation.FULL_CHR_H_INT
 # PyAV 18 fails on a title that is not UTF-8 unless told not to. Later releases have no such option.
 LENIENT_TAGS: dict[str, Any] = {"metadata_errors": "ignore"} if av.__version__.startswith("18.") else {}
-UNTAGGED = 2
-# Players take untagged video of this height or more as BT.709, and smaller video as BT.601.
-HD_HEIGHT = 720
+# The formats whose header states a length. That of the others is only FFmpeg's estimate.
+STATED_LENGTH = ("mov", "avi", "matroska", "flv", "mxf", "ivf")
+ASF_PROPERTIES = bytes.fromhex("a1dcab8c47a9cf118ee400c00c205365")
+# The index at its end may be missing, which leaves this share of the file.
+ASF_WITHOUT_INDEX = 0.99
+# An AVI that was written to a pipe claims this many frames.
+UNKNOWN_FRAMES = 2**30
+# FFmpeg's own decoders for these leave out the alpha that WebM stores beside the picture.
+WITH_ALPHA = {"vp8": "libvpx", "vp9": "libvpx-vp9"}
 # A file may end this many frames before the end that its header gives, since muxers round.
 SLACK_FRAMES = 1.5
+# The last packet of a sound may last this many seconds without saying so.
+SOUND_PACKET = 0.4
 
 
 @contextmanager
@@ -54,13 +57,28 @@ def open_container(path: Path) -> Iterator[Source]:
                 raise FileError(f"{path} holds {kind}; give a video, a folder of images or a .npy")
             rate = stream.guessed_rate or stream.average_rate
             fps = float(rate) if rate else None
+            if stream.codec_context is None:
+                raise FileError(f"{path} has a video codec that FFmpeg cannot decode; export it as H.264")
             duration = _promised_duration(box, stream)
             count = round(duration * float(stream.average_rate or rate or 0))
-            yield Source(_decode(box, stream, path, duration, fps), count, fps, float(stream.time_base or 0))
+            frames = shown(_decode(box, stream, path, duration, fps), stream, path)
+            # Cameras for science record their counts as grey video, of 12 bits in 16.
+            raw = (stream.codec_context.pix_fmt or "").startswith("gray16")
+            yield Source(frames, count, partial(_form, stream), fps, float(stream.time_base or 0), raw)
     except (av.FFmpegError, OSError) as error:
         raise FileError(
             f"{path} is not a video, or is damaged or truncated ({reason(error)}); check that it plays"
         ) from None
+
+
+def _form(stream: av.VideoStream) -> tuple[int, ...]:
+    layout = stream.codec_context.format or av.VideoFormat("yuv420p")
+    return (
+        stream.height,
+        stream.width,
+        1 if layout.name.startswith("gray") else 3,
+        1 + (layout.components[0].bits > 8),
+    )
 
 
 def has_video(path: Path) -> bool:
@@ -75,7 +93,7 @@ def _promised_duration(box: av.container.InputContainer, stream: av.VideoStream)
     """The video's length by the header, in seconds, or 0 if that is not known."""
     if box.format.name == "avi":
         # FFmpeg shortens the duration of a truncated AVI to match, but leaves its frame count.
-        return float(stream.frames * (stream.time_base or 0))
+        return float(stream.frames * (stream.time_base or 0)) if stream.frames < UNKNOWN_FRAMES else 0
     if stream.duration and stream.time_base:
         return float(stream.duration * stream.time_base)
     start = float((stream.start_time or 0) * (stream.time_base or 0))
@@ -83,53 +101,72 @@ def _promised_duration(box: av.container.InputContainer, stream: av.VideoStream)
         hours, minutes, seconds = map(float, stream.metadata.get("DURATION", "").split(":"))
         return 3600 * hours + 60 * minutes + seconds - start
     except ValueError:
-        return box.duration / av.time_base - start if box.duration and len(box.streams) == 1 else 0
+        return box.duration / av.time_base - start if box.duration else 0
 
 
 def _decode(
     box: av.container.InputContainer, stream: av.VideoStream, path: Path, duration: float, fps: float | None
-) -> Frames:
-    step = 1 / fps if fps else 0
+) -> Iterator[av.VideoFrame]:
+    step, decoder = 1 / fps if fps else 0, stream.codec_context
+    if decoder.name in WITH_ALPHA and "1" in (
+        stream.metadata.get("alpha_mode"),
+        stream.metadata.get("ALPHA_MODE"),
+    ):
+        decoder = av.CodecContext.create(WITH_ALPHA[decoder.name], "r")  # type: ignore[assignment]
     start = float((stream.start_time or 0) * (stream.time_base or 0))
-    count, end, shown = 0, start, step
-    for packet in box.demux(stream):
-        for frame in packet.decode():
+    count, packets, end, latest, held = 0, 0, start, 0.0, step
+    for packet in box.demux():
+        if (time := packet.dts if packet.pts is None else packet.pts) is not None:
+            latest = max(latest, float((time + (packet.duration or 0)) * (packet.time_base or 0)))
+        if packet.stream is not stream:
+            continue
+        packets += packet.size > 0
+        if not packet.size and time is not None:  # a dropped frame, which a decoder would take for the end
+            continue
+        for frame in decoder.decode(packet):
             if packet.is_corrupt or frame.is_corrupt:
                 raise _ends_early(path, count)
-            shown = max(float(frame.duration * (frame.time_base or 0)), step)
-            end = max(end, (end if frame.time is None else frame.time) + shown)
-            yield Frame(to_pixels(frame), frame.time, f"frame {count} of {path}")
+            held = max(float(frame.duration * (frame.time_base or 0)), step)
+            end = max(end, (end if frame.time is None else frame.time) + held)
+            yield frame
             count += 1
-    if step and end - start < duration - SLACK_FRAMES * shown:
+    kind, slack = box.format.name.partition(",")[0], SLACK_FRAMES * held
+    if kind == "asf" and asf_is_cut(path):
         raise _ends_early(path, count)
+    if not step or kind not in STATED_LENGTH or end - start >= duration - slack:
+        return
+    # The picture ends before the stated time. The file is whole all the same if nothing is missing from it.
+    if kind == "avi":
+        whole = _chunks_are_whole(path)
+    elif kind == "mov":
+        whole = packets == stream.frames
+    else:
+        # Many muxers state one length for all streams, which is that of the longest.
+        whole = latest > end and latest >= duration + start - max(slack, SOUND_PACKET)
+    if not whole:
+        raise _ends_early(path, count)
+
+
+def asf_is_cut(path: Path) -> bool:
+    """Whether a WMV or a WMA is smaller than its header says. FFmpeg then only drops the stated length."""
+    with path.open("rb") as file:
+        properties = file.read(2**16).partition(ASF_PROPERTIES)[2]
+    is_live = properties[72:73] != b"" and properties[72] & 1
+    return not is_live and path.stat().st_size < ASF_WITHOUT_INDEX * int.from_bytes(
+        properties[24:32], "little"
+    )
+
+
+def _chunks_are_whole(path: Path) -> bool:
+    """Whether an AVI has all the bytes that its outer chunks state."""
+    place = 0
+    with path.open("rb") as file:
+        while (header := file.read(8)).startswith(b"RIFF"):
+            place = file.seek(place + 8 + int.from_bytes(header[4:], "little"))
+    return place == path.stat().st_size
 
 
 def _ends_early(path: Path, count: int) -> FileError:
     return FileError(
         f"{path} is truncated or damaged after {count} frames; replace it, or stop earlier with `max_frames`"
     )
-
-
-def to_pixels(frame: av.VideoFrame) -> np.ndarray:
-    """A decoded frame as a player shows it, keeping more than 8 bits where it has them."""
-    components = frame.format.components
-    deep = max(component.bits for component in components) > 8
-    alpha = frame.format.has_palette or any(component.is_alpha for component in components)
-    if frame.format.name.startswith("gray"):
-        target = "gray16le" if deep else "gray"
-    else:
-        target = ("rgba64le" if deep else "rgba") if alpha else ("rgb48le" if deep else "rgb24")
-    high_definition = frame.colorspace == UNTAGGED and frame.height >= HD_HEIGHT
-    pixels: np.ndarray = frame.reformat(
-        format=target, src_colorspace=Colorspace.ITU709 if high_definition else None, interpolation=EXACT
-    ).to_ndarray()
-    pixels = flatten_alpha(pixels) if alpha else np.atleast_3d(pixels)
-    return np.rot90(pixels, round(frame.rotation / 90))
-
-
-def decode_deep_image(data: bytes, codec: str, page: int) -> np.ndarray:
-    """A 16-bit colour PNG or TIFF page, which Pillow would cut to 8 bits."""
-    decoder = av.CodecContext.create(codec, "r")
-    assert isinstance(decoder, av.VideoCodecContext)
-    decoder.options = {"page": str(page + 1)} if codec == "tiff" else {}
-    return to_pixels([*decoder.decode(av.Packet(data)), *decoder.decode(None)][0])

@@ -13,7 +13,8 @@ from av.video.reformatter import ColorPrimaries, ColorRange, Colorspace, ColorTr
 
 from dtprob.errors import notify
 from dtprob.frames import to_levels
-from dtprob.media.containers import EXACT
+from dtprob.media.display import EXACT
+from dtprob.media.geometry import resize_frame
 from dtprob.media.soundtracks import Track, TrackWriter
 
 
@@ -47,7 +48,13 @@ FPS_RANGE = (0.01, 1000)
 
 
 def encode(
-    path: Path, encoder: Encoder, frames: Iterator[np.ndarray], fps: float, track: Track | None, packed: bool
+    path: Path,
+    encoder: Encoder,
+    frames: Iterator[np.ndarray],
+    fps: float,
+    track: Track | None,
+    packed: bool,
+    pixel_aspect: float,
 ) -> None:
     """`packed` frames come from `to_yuv`, for an encoder that `takes_yuv`."""
     if encoder.codec == "gif" and fps > GIF_MAX_FPS:
@@ -57,6 +64,8 @@ def encode(
         share = GIF_MAX_FPS / fps
         frames = (frame for t, frame in enumerate(frames) if (t * share) // 1 > ((t - 1) * share) // 1)
         fps = GIF_MAX_FPS
+    if pixel_aspect != 1 and encoder.codec != "libx264":  # the others cannot be told of it
+        frames = (resize_frame(f, (2 * max(1, round(pixel_aspect * f.shape[1] / 2)), len(f))) for f in frames)
     first = next(frames)
     height, width = (yuv_planes(first)[0] if packed else first).shape[:2]
     pixel_format = encoder.pixel_format
@@ -65,6 +74,8 @@ def encode(
             f"H.264 of the odd size {width}x{height} needs 4:4:4 colour, which some players and browsers lack"
         )
         pixel_format = "yuv444p"
+    if encoder.codec == "apng" and first.dtype == np.uint16:
+        pixel_format = "rgb48be"
     rate = Fraction(fps).limit_denominator(1001)
 
     with av.open(f"file:{path}", "w", encoder.container, container_options=encoder.container_options) as box:
@@ -72,6 +83,8 @@ def encode(
         assert isinstance(stream, av.VideoStream)
         context = stream.codec_context
         context.width, context.height, context.pix_fmt = width, height, pixel_format
+        if pixel_aspect != 1 and encoder.codec == "libx264":
+            context.sample_aspect_ratio = Fraction(pixel_aspect).limit_denominator(255)
         if pixel_format.startswith("yuv"):
             context.colorspace, context.color_range = Colorspace.ITU709, ColorRange.MPEG
             context.color_primaries, context.color_trc = ColorPrimaries.BT709, ColorTrc.BT709
@@ -90,9 +103,11 @@ def encode(
             sound.finish()
 
 
-def takes_yuv(path: Path, frame_shape: tuple[int, ...]) -> bool:
+def takes_yuv(path: Path, frame_shape: tuple[int, ...], pixel_aspect: float) -> bool:
     encoder, (height, width) = ENCODERS.get(path.suffix.lower()), frame_shape[:2]
-    return encoder is not None and encoder.pixel_format == "yuv420p" and not (height % 2 or width % 2)
+    if encoder is None or (pixel_aspect != 1 and encoder.codec != "libx264"):
+        return False
+    return encoder.pixel_format == "yuv420p" and not (height % 2 or width % 2)
 
 
 def to_yuv(clip: np.ndarray) -> np.ndarray:
@@ -114,6 +129,9 @@ def yuv_planes(packed: np.ndarray) -> list[np.ndarray]:
 
 
 def _convert(pixels: np.ndarray, pixel_format: str) -> av.VideoFrame:
+    if pixel_format == "rgb48be":
+        deep = np.broadcast_to(to_levels(pixels, np.uint16), (*pixels.shape[:2], 3))
+        return av.VideoFrame.from_ndarray(np.ascontiguousarray(deep), pixel_format)
     rgb = np.ascontiguousarray(np.broadcast_to(to_levels(pixels), (*pixels.shape[:2], 3)))
     frame = av.VideoFrame.from_ndarray(rgb, "rgb24")
     if pixel_format == "pal8":

@@ -4,7 +4,6 @@ import colorsys
 from pathlib import Path
 from typing import Any
 
-import imageio.v3 as iio
 import numpy as np
 from scipy.ndimage import binary_erosion
 
@@ -13,6 +12,7 @@ from dtprob.files import check_input, replacing
 from dtprob.frames import to_levels, to_unit
 from dtprob.media.arrays import map_array
 from dtprob.media.reading import read_video
+from dtprob.media.writing import encode_image
 
 LABEL_SUFFIXES = (".npy", ".png")
 # Hues a golden angle apart stay distinct however many are used. None is black, which means "open".
@@ -30,7 +30,7 @@ def write_labels(path: Path, labels: Any) -> None:
         if draft.suffix == ".npy":
             np.save(draft, labels)
         else:
-            iio.imwrite(draft, COLOURS[labels], plugin="pillow")
+            draft.write_bytes(encode_image(COLOURS[labels], ".png"))
 
 
 def read_labels(path: Path) -> np.ndarray:

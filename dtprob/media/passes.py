@@ -25,6 +25,7 @@ class LongClip(NamedTuple):
     """The number of the decoded frame at each step."""
     fps: float
     begins: float
+    pixel_aspect: float
 
     def frames(self, steps: Sequence[int] | None = None) -> Iterator[np.ndarray]:
         """At these rising steps, or at all."""
@@ -41,9 +42,9 @@ class LongClip(NamedTuple):
 def survey(path: Path, selection: dict[str, Any], drop_duplicates: bool) -> LongClip:
     """One pass, for the clip's length and timing."""
     with open_part(path, **selection) as source:
-        times = [frame.time for frame in source.frames]
-    fps, shown = even_steps(path, source, times, selection["max_frames"], INDEX_BYTES)
-    clip = LongClip(path, selection, shown, fps, times[0] or 0.0)
+        times, aspects = zip(*((frame.time, frame.pixel_aspect) for frame in source.frames), strict=True)
+    fps, shown = even_steps(path, source, list(times), selection["max_frames"], INDEX_BYTES)
+    clip = LongClip(path, selection, shown, fps, times[0] or 0.0, 1.0 if selection["resize"] else aspects[0])
     if not drop_duplicates:
         return clip
     kept = list(itertools.compress(shown, ~timing.repeated_frames(clip.frames())))

@@ -4,7 +4,7 @@ import itertools
 import math
 import sys
 from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,14 +14,13 @@ import numpy as np
 from dtprob.buffers import aligned_empty
 from dtprob.checks import check_count, check_memory
 from dtprob.errors import FileError, InputError, notify
-from dtprob.files import IMAGE_SUFFIXES, PathLike, check_input, matching_files
+from dtprob.files import PathLike
 from dtprob.frames import DEFAULT_FPS, as_clip, to_levels, to_unit
 from dtprob.media import timing
-from dtprob.media.arrays import array_source
-from dtprob.media.containers import open_container
 from dtprob.media.geometry import crop_frame, grey_frame, resize_frame
-from dtprob.media.images import animated_image, image_sequence, ordered_images
+from dtprob.media.levels import Levels, levels_of
 from dtprob.media.notebook import embed
+from dtprob.media.opening import open_source
 from dtprob.media.source import Frames, Source
 from dtprob.media.writing import write_video
 
@@ -37,6 +36,8 @@ class Video:
     frames: np.ndarray
     """(T, H, W, C) with 1 or 3 channels, in the file's own depth: uint8, uint16 or float32."""
     fps: float = DEFAULT_FPS
+    pixel_aspect: float = 1.0
+    """The width over the height at which a pixel is shown. `write_video` takes it."""
 
     def __repr__(self) -> str:
         return f"Video(frames={self.frames.dtype}{list(self.frames.shape)}, fps={self.fps:.4g})"
@@ -47,7 +48,12 @@ class Video:
         scale = min(1, SHOWN_SIDE / max(frames.shape[1:3]))
         height, width = (max(2, int(scale * side) // 2 * 2) for side in frames.shape[1:3])
         small = (np.nan_to_num(resize_frame(frame, (width, height)))[None] for frame in frames)
-        return embed("video", ".mp4", lambda path: write_video(path, small, self.fps), "autoplay loop muted")
+        return embed(
+            "video",
+            ".mp4",
+            lambda path: write_video(path, small, self.fps, pixel_aspect=self.pixel_aspect),
+            "autoplay loop muted",
+        )
 
 
 def read_video(
@@ -59,29 +65,38 @@ def read_video(
     max_frames: int | None = None,
     grey: bool = False,
     drop_duplicates: bool = False,
+    channel: int | None = None,
 ) -> Video:
-    """Read a video, an animated image, a `.npy`, or a folder or glob of images.
+    """Read a video, an animated image, a `.npy`, or a folder, a glob or a `%04d` pattern of images.
 
     Args:
         path: always a local path, whatever it looks like.
-        resize: (width, height), applied after `crop`.
+        resize: (width, height), applied after `crop`. The new pixels are square.
         crop: (x, y, width, height), from the top left of the upright frame.
         start: how many frames to skip.
         max_frames: how many to read at most.
         grey: keep the luma alone.
         drop_duplicates: leave out frames that repeat the one before, and lower the rate to match.
+        channel: which channel of a TIFF stack that has several, from 0.
     """
-    return read_timed(Path(path), resize, crop, start, max_frames, grey, drop_duplicates)[0]
+    return read_timed(Path(path), resize, crop, start, max_frames, grey, channel, drop_duplicates)[0]
 
 
 def read_timed(
-    path: Path, resize: Any, crop: Any, start: int, max_frames: int | None, grey: bool, drop_duplicates: bool
+    path: Path,
+    resize: Any,
+    crop: Any,
+    start: int,
+    max_frames: int | None,
+    grey: bool,
+    channel: int | None,
+    drop_duplicates: bool,
 ) -> tuple[Video, float]:
     """`read_video`, and the time of the first frame on the file's own clock, in seconds."""
     frames: list[np.ndarray] = []
     times = []
     pages: dict[Any, Iterator[np.ndarray]] = {}
-    with open_part(path, resize, crop, start, max_frames, grey) as source:
+    with open_part(path, resize, crop, start, max_frames, grey, channel) as source:
         for frame in source.frames:
             pixels = frame.pixels
             shape = (*(resize[::-1] if resize else pixels.shape[:2]), pixels.shape[2])
@@ -109,7 +124,7 @@ def read_timed(
             "learns as stutter; `drop_duplicates` leaves them out",
             2,
         )
-    return Video(_stack(frames), fps), times[0] or 0.0
+    return Video(_stack(frames), fps, 1.0 if resize else frame.pixel_aspect), times[0] or 0.0
 
 
 def even_steps(
@@ -140,24 +155,34 @@ def _reading_bytes(count: float, frame_bytes: int) -> float:
 
 @contextmanager
 def open_part(
-    path: Path, resize: Any, crop: Any, start: int, max_frames: int | None, grey: bool
+    path: Path,
+    resize: Any,
+    crop: Any,
+    start: int,
+    max_frames: int | None,
+    grey: bool,
+    channel: int | None = None,
 ) -> Iterator[Source]:
     """The frames that were asked for, cropped and made grey but not yet resized. There is at least one."""
     _check_numbers("resize", resize, width=1, height=1)
     _check_numbers("crop", crop, x=0, y=0, width=1, height=1)
+    channel = None if channel is None else check_count("channel", channel, 0)
     start = check_count("start", start, 0)
     stop = (
         sys.maxsize if max_frames is None else min(start + check_count("max_frames", max_frames), sys.maxsize)
     )
 
     def frames(source: Source) -> Frames:
-        first = None
+        first, levels = None, None
         for frame in itertools.islice(source.frames, min(start, sys.maxsize), stop):
+            if source.raw and frame.pixels.dtype != np.uint8:
+                levels = levels or _levels(path, channel)
+                frame = frame._replace(pixels=levels(frame.pixels))
             first = first or frame
-            if frame.pixels.shape[:2] != first.pixels.shape[:2]:
+            if frame.pixels.shape[:2] != first.pixels.shape[:2] and not resize:
                 raise FileError(
                     f"{frame.origin} is {_size(frame.pixels)} but {first.origin} is {_size(first.pixels)}; "
-                    "all frames must have one size"
+                    "all frames must have one size, or be brought to one with `resize`"
                 )
             pixels = crop_frame(frame.pixels, crop) if crop else frame.pixels
             yield frame._replace(pixels=grey_frame(pixels) if grey else pixels)
@@ -166,27 +191,14 @@ def open_part(
                 f"{path} has no frames" + (f" from frame {start} on; lower `start`" if start else "")
             )
 
-    with open_source(path) as source:
+    with open_source(path, channel) as source:
         yield source._replace(frames=frames(source), length=max(0, min(source.length, stop) - start))
 
 
-@contextmanager
-def open_source(path: Path) -> Iterator[Source]:
-    opened: AbstractContextManager[Source]
-    if (matches := matching_files(path)) is not None:
-        if not (images := ordered_images(matches)):
-            raise FileError(f"there are no images at {path}; frames may be PNG, JPEG, TIFF, BMP or WebP")
-        opened = nullcontext(image_sequence(images))
-    else:
-        check_input(path)
-        if path.suffix.lower() == ".npy":
-            opened = nullcontext(array_source(path))
-        elif path.suffix.lower() in IMAGE_SUFFIXES:
-            opened = nullcontext(animated_image(path))
-        else:
-            opened = open_container(path)
-    with opened as source, closing(source.frames):
-        yield source
+def _levels(path: Path, channel: int | None) -> Levels:
+    """From the whole clip, so that each part of it reads the same."""
+    with open_source(path, channel) as source:
+        return levels_of((frame.pixels for frame in source.frames), path)
 
 
 def _stack(frames: list[np.ndarray]) -> np.ndarray:

@@ -1,20 +1,25 @@
-"""Sounds, through soundfile: (N, channels) float32 in [-1, 1]."""
+"""Reading and writing sounds: (N, channels) float32 in [-1, 1]."""
 
-import re
+import itertools
+import sys
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import av
 import numpy as np
 import soundfile
 
 from dtprob.checks import check_count, check_memory
 from dtprob.errors import FileError, InputError
-from dtprob.files import PathLike, check_input, check_output, reason, replacing
+from dtprob.files import PathLike, check_input, check_output, check_space, replacing
 from dtprob.frames import DEFAULT_RATE
 from dtprob.media.arrays import map_array, write_rows
 from dtprob.media.notebook import embed
+from dtprob.media.sound_decoding import decode_sound, native_name
+from dtprob.media.soundtracks import Track, TrackWriter
+from dtprob.media.speakers import LAYOUTS, channel_mask, ogg_order
 from dtprob.signals import as_sound
 
 FORMATS = {
@@ -26,6 +31,7 @@ FORMATS = {
     ".oga": ("OGG", "VORBIS"),
     ".opus": ("OGG", "OPUS"),
     ".mp3": ("MP3", "MPEG_LAYER_III"),
+    ".m4a": ("MP4", "AAC"),
 }
 # The rates that each codec takes. Vorbis crashes on a higher one, rather than refusing it.
 RATES = {
@@ -33,16 +39,12 @@ RATES = {
     "OPUS": (8000, 12000, 16000, 24000, 48000),
     "MPEG_LAYER_III": (8000, 11025, 12000, 16000, 22050, 24000, 32000, 44100, 48000),
     "PCM_16": range(1, 2**31),
+    "AAC": (8000, 11025, 12000, 16000, 22050, 24000, 32000, 44100, 48000, 64000, 88200, 96000),
 }
 # The Vorbis encoder keeps what it is given on the stack, so it gets this many samples at a time.
 BLOCK = 2**14
-# libsndfile reads a cut file as a shorter one, and tells of it only in its log.
-CUT_CHUNK = re.compile(r"(?:data|SSND) *: (\d+) \(should be (\d+)\)")
-CUT_STREAM = re.compile("lacks an end-of-stream|without an End-Of-Stream|Junk after the last page")
-# A recorder that cannot seek back claims about this many bytes or more.
-UNKNOWN_SIZE = 2**31 - 2**13
-# An MP3 without a length header only estimates its length.
-MP3_SLACK = 0.02
+# WAV and AIFF count their bytes in 32 bits. RF64 is the WAV that does not.
+MOST_BYTES = 2**32 - 2**12
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +63,7 @@ class Sound:
 
 
 def read_sound(path: PathLike, *, start: int = 0, max_frames: int | None = None) -> Sound:
-    """Read WAV, FLAC, OGG, MP3, AIFF or `.npy`, from sample `start`, and `max_frames` samples at most."""
+    """Read a sound, a `.npy` or a clip's track, from sample `start`, and `max_frames` samples at most."""
     path, start = Path(path), check_count("start", start, 0)
     stop = np.inf if max_frames is None else start + check_count("max_frames", max_frames)
     check_input(path)
@@ -70,34 +72,10 @@ def read_sound(path: PathLike, *, start: int = 0, max_frames: int | None = None)
         samples, rate = array[min(start, len(array)) : min(stop, len(array))], DEFAULT_RATE
         check_memory(f"reading {path}", 8 * samples.size, "use `max_frames`")
     else:
-        samples, rate = _decode(path, start, stop)
+        samples, rate = decode_sound(path, start, stop)
     if not len(samples):
         raise FileError(f"{path} has no samples" + (f" from {start} on; lower `start`" if start else ""))
-    return Sound(np.array(as_sound(samples, str(path))), rate)
-
-
-def _decode(path: Path, start: int, stop: float) -> tuple[np.ndarray, int]:
-    cut = FileError(f"{path} is truncated or damaged; replace it, or stop earlier with `max_frames`")
-    try:
-        # An absolute name is never "-", which libsndfile takes for standard input.
-        with soundfile.SoundFile(path.resolve()) as file:
-            sizes = CUT_CHUNK.search(file.extra_info)
-            short = bool(sizes and int(sizes[2]) + 1 < int(sizes[1]) < UNKNOWN_SIZE)
-            if stop > file.frames and (short or CUT_STREAM.search(file.extra_info)):
-                raise cut
-            count = int(max(0, min(stop, file.frames) - start))
-            check_memory(f"reading {path}", 12 * count * file.channels, "use `max_frames`")
-            if start and count:
-                file.seek(start)
-            samples = file.read(count, "float32", always_2d=True)
-            if len(samples) < count * (1 - MP3_SLACK * (file.format == "MP3")):
-                raise cut
-            return samples, file.samplerate
-    except (soundfile.SoundFileError, OSError, TypeError) as error:
-        cause = getattr(error, "error_string", None) or reason(error)
-        raise FileError(
-            f"{path} is not a sound, or is damaged or truncated ({cause}); check that it plays"
-        ) from None
+    return Sound(np.require(as_sound(samples, str(path)), requirements=["C", "W", "O"]), rate)
 
 
 def check_sound_output(path: Path, inputs: Iterable[Path] = (), rate: int | None = None) -> None:
@@ -109,36 +87,72 @@ def check_sound_output(path: Path, inputs: Iterable[Path] = (), rate: int | None
     check_output(path, inputs)
 
 
+def check_sound_size(path: Path, values: int) -> None:
+    """Refuse, before the work, a sound of this many values that the format or the disk cannot hold."""
+    container = FORMATS.get(path.suffix.lower(), ("NPY",))[0]
+    if container == "AIFF" and 2 * values > MOST_BYTES:
+        raise FileError(f"{path} would exceed the 4 GiB that AIFF can hold; use .wav or .flac")
+    check_space(path, values * {"NPY": 4, "WAV": 2, "AIFF": 2}.get(container, 0.001))
+
+
 def write_sound(path: PathLike, samples: Any, rate: float) -> None:
     """Write a sound, or an iterator of chunks. The suffix picks the format; `.npy` is lossless."""
-    path, rate = (
-        Path(path),
-        check_count("rate", int(rate) if isinstance(rate, float) and rate % 1 == 0 else rate),
-    )
+    rate = check_count("rate", int(rate) if isinstance(rate, float) and rate % 1 == 0 else rate)
+    if isinstance(samples, Iterator):
+        write_chunks(Path(path), samples, rate)
+    else:
+        write_chunks(Path(path), iter([whole := as_sound(samples)]), rate, len(whole))
+
+
+def write_chunks(path: Path, chunks: Iterator[Any], rate: int, length: int = 0) -> None:
+    """`length` is how many samples will come, if that is known."""
     check_sound_output(path, rate=rate)
-    chunks = map(as_sound, samples if isinstance(samples, Iterator) else [samples])
-    with replacing(path) as draft:
-        if draft.suffix == ".npy":
-            write_rows(draft, chunks)
-            return
-        try:
-            _encode(draft, chunks, rate)
-        except (soundfile.SoundFileError, AssertionError) as error:  # soundfile asserts that all was written
-            raise FileError(
-                f"cannot write {path}: {getattr(error, 'error_string', 'the disk is full')}"
-            ) from None
-
-
-def _encode(path: Path, chunks: Iterator[np.ndarray], rate: int) -> None:
-    if (chunk := next(chunks, None)) is None:
+    if (first := next(chunks := map(as_sound, chunks), None)) is None:
         raise InputError("the sound has no samples")
+    channels = first.shape[1]
+    check_sound_size(path, length * channels)
+
+    def checked() -> Iterator[np.ndarray]:
+        for chunk in itertools.chain([first], chunks):
+            if chunk.shape[1] != channels:
+                raise InputError(f"the sound changes from {channels} channels to {chunk.shape[1]}")
+            yield from (chunk[start : start + BLOCK] for start in range(0, len(chunk), BLOCK))
+
+    with replacing(path) as draft:
+        try:
+            if draft.suffix == ".npy":
+                write_rows(draft, checked())
+            elif draft.suffix == ".m4a":
+                with av.open(f"file:{draft}", "w", "ipod") as box:
+                    TrackWriter(
+                        box, "aac", Track(checked(), rate, LAYOUTS[channels - 1], length or sys.maxsize)
+                    ).finish()
+            else:
+                _encode(draft, checked(), rate, channels, large=2 * length * channels > MOST_BYTES)
+        except (
+            soundfile.SoundFileError,
+            av.FFmpegError,
+            AssertionError,
+        ) as error:  # soundfile asserts that all was written
+            cause = getattr(error, "error_string", None) or getattr(error, "strerror", "the disk is full")
+            raise FileError(f"cannot write {path}: {cause}") from None
+
+
+def _encode(path: Path, chunks: Iterator[np.ndarray], rate: int, channels: int, large: bool) -> None:
     container, codec = FORMATS[path.suffix]
-    if container == "MP3" and chunk.shape[1] > 2:
-        raise FileError(f".mp3 cannot hold {chunk.shape[1]} channels; use .wav")
-    with soundfile.SoundFile(path, "w", rate, chunk.shape[1], codec, format=container) as file:
-        while chunk is not None:
-            if chunk.shape[1] != file.channels:
-                raise InputError(f"the sound changes from {file.channels} channels to {chunk.shape[1]}")
-            for first in range(0, len(chunk), BLOCK):
-                file.write(chunk[first : first + BLOCK].clip(-1, 1))
-            chunk = next(chunks, None)
+    if container == "MP3" and channels > 2:
+        raise FileError(f".mp3 cannot hold {channels} channels; use .wav")
+    if container == "WAV":
+        container = "RF64" if large else "WAVEX" if channels > 2 else "WAV"
+    order, size = ogg_order(channels) if container == "OGG" else list(range(channels)), 0
+    with soundfile.SoundFile(native_name(path), "w", rate, channels, codec, format=container) as file:
+        for chunk in chunks:
+            if (size := size + 2 * chunk.size) > MOST_BYTES and container in ("WAV", "WAVEX", "AIFF"):
+                raise FileError(
+                    f"a stream as {path.suffix} cannot exceed 4 GiB; use .flac, or give one array"
+                )
+            file.write(chunk[:, order].clip(-1, 1))
+    if container in ("WAVEX", "RF64"):  # libsndfile names the speakers for some counts only
+        with path.open("rb+") as header:
+            header.seek(header.read(256).index(b"fmt ") + 28)
+            header.write(channel_mask(channels).to_bytes(4, "little"))

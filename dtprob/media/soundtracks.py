@@ -1,9 +1,11 @@
 """The sound track of a video file: reading a part of it, and writing one beside the frames."""
 
-from collections.abc import Iterator
+import itertools
+from collections.abc import Generator, Iterator
+from contextlib import closing
 from fractions import Fraction
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import av
 import numpy as np
@@ -12,6 +14,7 @@ from jaxtyping import Float
 from dtprob.errors import notify
 from dtprob.files import reason
 from dtprob.media.containers import has_video, open_local
+from dtprob.media.speakers import LAYOUTS, in_standard_layout, speakers_of
 
 Samples = Float[np.ndarray, "N channels"]
 
@@ -24,8 +27,6 @@ AAC_BLOCK = 1024
 BITS_PER_CHANNEL = 96_000
 # For a rate that the codec lacks.
 USUAL_RATE = 48_000
-# The speakers of a track that only states how many channels it has.
-LAYOUTS = ("mono", "stereo", "3.0", "quad", "5.0", "5.1", "6.1", "7.1")
 
 
 class Track(NamedTuple):
@@ -40,38 +41,17 @@ class Track(NamedTuple):
 
 def read_track(path: Path, begins: float, seconds: float) -> Track | None:
     """What is heard for `seconds` from the time `begins`, as one chunk. None if there is no sound then."""
-    if not has_video(path):
-        return None
-    try:
-        with open_local(path) as box:
-            if not box.streams.audio:
-                return None
-            return _decode(box, box.streams.best("audio"), begins, seconds)  # type: ignore[arg-type]
-    except (av.FFmpegError, OSError, ValueError) as error:
-        notify(f"the sound of {path} cannot be read ({reason(error)}), so it is left out")
-        return None
-
-
-def _decode(
-    box: av.container.InputContainer, stream: av.AudioStream, begins: float, seconds: float
-) -> Track | None:
-    if stream.codec_context is None or not 0 < stream.channels <= len(LAYOUTS):
-        raise ValueError("its codec or its channels are not known")
-    rate, layout = stream.rate, LAYOUTS[stream.channels - 1]
-    resampler = av.AudioResampler("fltp", layout, rate)
-    samples = np.zeros((round(seconds * rate) + 1, stream.channels), np.float32)
-    first, last, place = len(samples), 0, round(-begins * rate)
-    for decoded in box.decode(stream):
-        if decoded.time is not None and (first > last or abs(decoded.time - begins - place / rate) > JITTER):
-            place = round((decoded.time - begins) * rate)
-        for frame in resampler.resample(decoded):
-            low, high = max(place, 0), min(place + frame.samples, len(samples))
-            if low < high:
-                samples[low:high] = frame.to_ndarray().T[low - place : high - place]
-                first, last = min(first, low), max(last, high)
-            place += frame.samples
-        if place >= len(samples):
-            break
+    with closing(_placed(path, begins)) as parts:
+        if (head := next(parts, None)) is None:
+            return None
+        rate, layout = head.rate, LAYOUTS[head.samples.shape[1] - 1]
+        samples = np.zeros((round(seconds * rate) + 1, head.samples.shape[1]), np.float32)
+        first, last = len(samples), 0
+        for place, part, _ in itertools.chain([head], parts):
+            if place >= len(samples):
+                break
+            first, last = min(first, place), max(last, min(place + len(part), len(samples)))
+            samples[place : place + len(part)] = part[: len(samples) - place]
     if first >= last:
         return None
     if max(first, len(samples) - last) > RAGGED * rate:
@@ -86,6 +66,60 @@ def _decode(
         samples[first:last], (missing, (0, 0)), "reflect"
     )
     return Track(iter([np.nan_to_num(samples, copy=False)]), rate, layout, len(samples))
+
+
+def kept_track(path: Path, begins: float, seconds: float) -> Track | None:
+    """The same stretch as it is, with silence in its gaps, and decoded only as it is needed."""
+    if (head := next(parts := _placed(path, begins), None)) is None:
+        return None
+    rate, channels, length = head.rate, head.samples.shape[1], round(seconds * head.rate)
+
+    def chunks() -> Iterator[Samples]:
+        done = 0
+        with closing(parts):
+            for place, part, _ in itertools.chain([head], parts, [head._replace(place=length)]):
+                for start in range(done, until := min(place, length), rate):
+                    yield np.zeros((min(rate, until - start), channels), np.float32)
+                done = max(done, until)
+                if done == length:
+                    return
+                yield (part := np.nan_to_num(part[done - place : length - place]))
+                done += len(part)
+
+    return Track(chunks(), rate, LAYOUTS[channels - 1], length)
+
+
+class _Part(NamedTuple):
+    place: int
+    samples: Samples
+    rate: int
+
+
+def _placed(path: Path, begins: float) -> Generator[_Part, None, None]:
+    """The pieces of a clip's sound from the time `begins` on, each at its sample."""
+    if not has_video(path):
+        return
+    try:
+        with open_local(path) as box:
+            if not box.streams.audio:
+                return
+            stream: Any = box.streams.best("audio")
+            if stream.codec_context is None or not 0 < stream.channels <= len(LAYOUTS):
+                raise ValueError("its codec or its channels are not known")
+            rate, speakers = stream.rate, speakers_of(stream.layout)
+            resampler, place = av.AudioResampler("flt", stream.layout, rate), round(-begins * rate)
+            for number, decoded in enumerate(box.decode(stream)):
+                if decoded.time is not None and (
+                    not number or abs(decoded.time - begins - place / rate) > JITTER
+                ):
+                    place = round((decoded.time - begins) * rate)
+                for frame in resampler.resample(decoded):
+                    if place + frame.samples > 0:
+                        samples = in_standard_layout(frame.to_ndarray().reshape(frame.samples, -1), speakers)
+                        yield _Part(max(place, 0), samples[max(-place, 0) :], rate)
+                    place += frame.samples
+    except (av.FFmpegError, OSError, ValueError) as error:
+        notify(f"the sound of {path} cannot be read to its end ({reason(error)}), so the rest is left out")
 
 
 class TrackWriter:

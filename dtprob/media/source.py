@@ -1,20 +1,47 @@
 """What every decoder hands to `read_video`."""
 
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from typing import NamedTuple
 
 import numpy as np
 
-from dtprob.frames import to_levels, to_unit
+from dtprob.frames import to_unit
+
+ORIENTATIONS: dict[int | None, tuple[int, bool]] = {
+    2: (0, True),
+    3: (2, False),
+    4: (2, True),
+    5: (1, True),
+    6: (3, False),
+    7: (3, True),
+    8: (1, False),
+}
 
 
 class Frame(NamedTuple):
     pixels: np.ndarray
-    """(H, W, C), upright, with 1 or 3 channels."""
+    """(H, W, C), upright, with 1 or 3 channels. A scientific image may be of any type and range."""
     time: float | None
     """When it is shown, in seconds, if the format says."""
     origin: str
     """Its name in a message."""
+    alpha: np.ndarray | None = None
+    """(H, W, 1) from 0 to 1, if any of the picture is transparent. `pixels` is already laid over black."""
+    pixel_aspect: float = 1.0
+    """The width over the height at which a pixel is shown."""
+    lossy: bool = False
+
+    def turned(self, turns: int, mirrored: bool = False) -> "Frame":
+        """Mirrored left to right if so asked, and then turned by quarter turns anticlockwise."""
+
+        def turn(picture: np.ndarray) -> np.ndarray:
+            return np.rot90(picture[:, ::-1] if mirrored else picture, turns)
+
+        return self._replace(
+            pixels=turn(self.pixels),
+            alpha=None if self.alpha is None else turn(self.alpha),
+            pixel_aspect=1 / self.pixel_aspect if turns % 2 else self.pixel_aspect,
+        )
 
 
 Frames = Generator[Frame, None, None]
@@ -25,12 +52,30 @@ class Source(NamedTuple):
     """Decoded on demand."""
     length: int
     """How many frames the header promises, or 0 if it does not say."""
+    form: Callable[[], tuple[int, ...]]
+    """By the header: a frame's rows, columns and channels, and the bytes of a value."""
     fps: float | None = None
     tick: float = 0.0
     """The resolution of the frames' times."""
+    raw: bool = False
+    """Whether its values may be a sensor's counts, for which no format says what white is."""
 
 
-def flatten_alpha(pixels: np.ndarray) -> np.ndarray:
-    """Lay a picture whose last channel is alpha over black."""
+def frame_of(pixels: np.ndarray, origin: str, premultiplied: bool = False) -> Frame:
+    """Of grey or colour pixels, with or without a last channel of alpha."""
+    pixels = np.atleast_3d(pixels)
+    if pixels.shape[2] % 2:
+        return Frame(pixels, None, origin)
     colour, alpha = pixels[..., :-1], to_unit(pixels[..., -1:])
-    return colour if alpha.min() == 1 else to_levels(to_unit(colour) * alpha, pixels.dtype)
+    if alpha.min() >= 1:
+        return Frame(colour, None, origin)
+    if not premultiplied:
+        colour = (colour * alpha if colour.dtype.kind == "f" else np.rint(colour * alpha)).astype(
+            colour.dtype
+        )
+    return Frame(colour, None, origin, alpha)
+
+
+def oriented(frame: Frame, orientation: int | None) -> Frame:
+    """Upright, by the tag that EXIF and TIFF share."""
+    return frame.turned(*ORIENTATIONS.get(orientation, (0, False)))

@@ -4,27 +4,18 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-import imageio.v3 as iio
 import numpy as np
 
 from dtprob.checks import check_memory
 from dtprob.errors import FileError
 from dtprob.files import PathLike, check_input, check_output, reason, replacing
-from dtprob.frames import to_levels, to_unit
+from dtprob.frames import to_unit
 from dtprob.media.arrays import map_array, write_rows
 from dtprob.media.reading import read_video
+from dtprob.media.writing import DEEP_IMAGES, LOSSY_IMAGES, encode_image
 from dtprob.signals import as_signal
 
-QUALITY = {"quality": 95}
-FORMATS: dict[str, dict[str, Any]] = {
-    ".png": {},
-    ".jpg": QUALITY,
-    ".jpeg": QUALITY,
-    ".webp": QUALITY,
-    ".tif": {},
-    ".tiff": {},
-    ".bmp": {},
-}
+FORMATS = (*DEEP_IMAGES, *LOSSY_IMAGES, ".bmp")
 
 
 def read_image(path: PathLike) -> np.ndarray:
@@ -48,19 +39,14 @@ def check_image_output(path: Path, inputs: Iterable[Path] = ()) -> None:
 
 
 def write_image(path: PathLike, image: Any) -> None:
-    """The suffix picks the format, which has 8 bits. `.npy` is lossless."""
+    """The suffix picks the format. PNG and TIFF keep the 16 bits of uint16, and `.npy` is lossless."""
     path, image = Path(path), as_signal(image, "image", "the image")
     check_image_output(path)
     with replacing(path) as draft:
         if draft.suffix == ".npy":
             write_rows(draft, [to_unit(image)])
             return
-        picture = to_levels(image if image.shape[-1] == 3 else image[..., 0])
         try:
-            draft.write_bytes(
-                iio.imwrite(
-                    "<bytes>", picture, plugin="pillow", extension=draft.suffix, **FORMATS[draft.suffix]
-                )
-            )
+            draft.write_bytes(encode_image(image, draft.suffix))
         except ValueError as error:
             raise FileError(f"cannot write {path}: {reason(error)}; use .png") from None

@@ -16,25 +16,30 @@ from dtprob.files import check_input, reason
 DELIMITERS = "\t;,| "
 NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?", re.ASCII)
 EMPTY = {"", "nan", "na", "n/a", "#n/a"}
+BINARY_TABLES = (b"PK\3\4", b"\xd0\xcf\x11\xe0", b"\x89HDF")
 # Each cell becomes a Python string.
 BYTES_PER_BYTE = 30
 
 
 class Table(NamedTuple):
-    names: list[str]
-    """Of the columns, in lower case. There are none without a header."""
+    headers: list[list[str]]
+    """The rows of words above the numbers."""
     rows: list[np.ndarray]
     """NaN for a cell without a number."""
     lines: list[int]
     faults: dict[int, str]
     """For each column that holds words, the error to raise if it is needed."""
+    words: list[dict[int, str]]
+    """For each row, by column."""
 
 
 def read_table(path: Path) -> Table:
     """Titles, comments and blank rows are skipped."""
     check_input(path)
     check_memory(f"reading {path}", BYTES_PER_BYTE * path.stat().st_size, "give a smaller table")
-    text = _decode(path.read_bytes()).replace("\N{MINUS SIGN}", "-")
+    text = _decode(data := path.read_bytes()).replace("\N{MINUS SIGN}", "-")
+    if data.startswith(BINARY_TABLES) or text.lstrip().startswith(("{", "[{", "[[", "<?xml")):
+        raise FileError(f"{path} is a workbook, HDF5, JSON or XML, and not a table of text; export it as CSV")
     lines = {
         number: line.strip(" ")
         for number, line in enumerate(re.split("\r\n|\r|\n", text), 1)
@@ -43,18 +48,20 @@ def read_table(path: Path) -> Table:
     longest = max(lines.values(), key=lambda line: sum(map(str.isdigit, line)), default="").strip()
     longest = re.sub('"[^"]*"', "0", longest)
     delimiter = next((mark for mark in DELIMITERS if mark in longest), ",")
-    table = Table([], [], [], {})
+    table = Table([], [], [], {}, [])
     for number, line in lines.items():
         try:
             cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
         except csv.Error as error:
             raise FileError(f"line {number} of {path} is not CSV ({reason(error)}); save it as CSV") from None
-        cells = [cell.strip().lower() for cell in cells]
-        words = [cell for cell in cells if cell not in EMPTY and not NUMBER.fullmatch(cell)]
-        filled = [cell for cell in cells if cell not in EMPTY]
-        below_header = len(cells) == len(table.names) and len(words) < len(filled)
+        cells = [cell.strip() for cell in cells]
+        words = [cell for cell in cells if cell.lower() not in EMPTY and not NUMBER.fullmatch(cell)]
+        filled = [cell for cell in cells if cell.lower() not in EMPTY]
+        below_header = (
+            bool(table.headers) and len(cells) == len(table.headers[-1]) and len(words) < len(filled)
+        )
         if not (table.rows or below_header) and words and 2 * len(words) >= len(filled):
-            table.names[:] = cells if len(words) > 2 else table.names
+            table.headers.extend([cells] if len(words) > 1 else [])
             continue
         for word in words:
             table.faults.setdefault(
@@ -65,6 +72,7 @@ def read_table(path: Path) -> Table:
             np.array([c.replace(",", ".") if NUMBER.fullmatch(c) else "nan" for c in cells], float)
         )
         table.lines.append(number)
+        table.words.append({cells.index(word): word for word in words})
     if not table.rows:
         raise FileError(f"{path} has no rows of numbers; save the table as CSV")
     return table

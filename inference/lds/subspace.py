@@ -2,26 +2,31 @@
 
 The Gram matrix is a sum over blocks of columns, and each column's loadings depend on that column
 alone, so the data never has to be in floating point all at once. O(T^2 N + T^3) for N columns.
+For long series, subspace iteration finds r of them without forming that matrix, in O(T r (N + r)).
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
 from jaxtyping import Array, Float
 
 from dtprob.inference.linalg import column_sum, precise
 
 # A float32 Gram matrix cannot resolve components below this share of the total variance.
 RESOLUTION = 1e-6
+# Subspace iteration carries this many more vectors than it keeps, through this many products.
+SPARE_VECTORS, PRODUCTS = 32, 3
 
 
 class Components(NamedTuple):
     states: Float[np.ndarray, "T r"]
     """The scores, with zero mean and identity covariance."""
     variances: Float[np.ndarray, "r"]
-    """What each component explains, in falling order."""
+    """What each component explains, in falling order. One more entry may hold all that they leave."""
 
 
 class Projection(NamedTuple):
@@ -53,6 +58,37 @@ def components_of_data(data: Float[np.ndarray, "T N"]) -> Components:
     """All N components, by a thin SVD: the cheaper way when there are fewer columns than rows."""
     vectors, singular_values, _ = np.linalg.svd(data - data.mean(0), full_matrices=False)
     return _components(vectors, singular_values**2)
+
+
+@jax.jit
+@precise
+def gram_product(
+    data: Float[Array, "T N"], vectors: Float[Array, "T r"]
+) -> tuple[Float[Array, "T r"], Array]:
+    """The centred Gram matrix times the vectors, and its trace."""
+    shifted = data - data[0]
+    centred = shifted - column_sum(shifted) / len(data)
+    return centred @ (centred.T @ vectors), column_sum(centred**2).sum()
+
+
+def leading_components(
+    product: Callable[[np.ndarray], tuple[np.ndarray, float]], count: int, rank: int
+) -> Components:
+    """The first `rank` of `count` rows' components. `product` is `gram_product`, summed over all columns."""
+    image = np.random.default_rng(0).standard_normal(
+        (count, min(rank + SPARE_VECTORS, count - 1)), np.float32
+    )
+    for _ in range(PRODUCTS):
+        # The constant comes first, so that all other vectors have zero mean, even those that the data leaves
+        # open.
+        with_constant = np.column_stack([np.ones(count), image])
+        basis = scipy.linalg.qr(with_constant, overwrite_a=True, mode="economic", check_finite=False)[0][
+            :, 1:
+        ]
+        image, total = product(basis)
+    values, vectors = np.linalg.eigh(basis.T @ image)
+    states, variances = _components(basis @ vectors[:, : -rank - 1 : -1], values[: -rank - 1 : -1])
+    return Components(states, np.append(variances, max(total / count - variances.sum(), 0)))
 
 
 def _components(vectors: np.ndarray, squared_norms: np.ndarray) -> Components:

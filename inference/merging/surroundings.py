@@ -53,10 +53,16 @@ def lattice_shape(cell: Shape) -> Shape:
 
 def blur(volume: Array, cell: Shape) -> Array:
     """At each point, the mean of the lattice's step that starts there."""
-    for axis, step in enumerate(step_of(cell)):
-        for half in 2 ** np.arange(step.bit_length() - 1):
-            volume = (volume + jnp.roll(volume, -half, axis)) / 2
-    return volume
+
+    # Each roll makes a copy, so the features take turns.
+    def one(index: Array, volume: Array) -> Array:
+        feature = volume[..., index]
+        for axis, step in enumerate(step_of(cell)):
+            for half in 2 ** np.arange(step.bit_length() - 1):
+                feature = (feature + jnp.roll(feature, -half, axis)) / 2
+        return jax.lax.dynamic_update_index_in_dim(volume, feature, index, -1)
+
+    return jax.lax.fori_loop(0, volume.shape[-1], one, volume)
 
 
 def describe(blurred: Array, places: Places, cell: Shape) -> Float[Array, "... points F"]:

@@ -15,8 +15,8 @@ from dtprob.inference.lds import subspace
 from dtprob.inference.lds.autoregression import correlation_time, yule_walker
 from dtprob.models.appearance.landmarks import Landmarks
 from dtprob.models.dynamic.texture import DynamicTexture
-from dtprob.models.shared.components import principal_components, regress_pixels
-from dtprob.models.shared.limits import SMALLER
+from dtprob.models.shared.components import principal_components, regress_pixels, within_history
+from dtprob.models.shared.limits import LONG_CLIP, SMALLER
 from dtprob.models.shared.observations import by_clip
 from dtprob.models.shared.pixels import map_pixels
 from dtprob.models.shared.pytree import on_device
@@ -47,9 +47,16 @@ def fit_parts(
     texture_space, palette = principal_components(textures, not linear)
     shape_space = subspace.components_of_data(points.reshape(len(points), -1))
     # Pixels of motion and levels of colour have no common unit, so each space gets the same variance.
-    both = np.hstack([s * np.sqrt(v / max(v.sum(), 1e-30)) for s, v in (shape_space, texture_space)])
-    states, variances = subspace.components_of_gram(both @ both.T)
+    both = np.hstack(
+        [s * np.sqrt(v[: s.shape[1]] / max(v.sum(), 1e-30)) for s, v in (shape_space, texture_space)]
+    )
+    states, variances = (
+        subspace.components_of_data(both)
+        if len(both) > max(LONG_CLIP, both.shape[1])
+        else subspace.components_of_gram(both @ both.T)
+    )
     n = state_dim or (STATE_DIM if energy is None else subspace.order_for_energy(variances, energy))
+    n = within_history(min(n, states.shape[1]), lags, chosen=state_dim is not None)
     states, variances = states[:, :n], variances[:n]
 
     sequences = by_clip(states, clips)

@@ -53,6 +53,8 @@ class AppearanceTexture(AutoregressiveTexture):
         self.texture._check_single()
         check_shape("neutral", self.neutral, (self.neutral.size // 2, 2))
         check_shape("shape_loadings", self.shape_loadings, (self.state_dim, *self.neutral.shape))
+        if self.signature is not None:
+            check_shape("signature", self.signature, (*self.signature.shape[:1], self.state_dim))
 
     @classmethod
     def fit(

@@ -25,6 +25,7 @@ from dtprob.models.shared.components import (
     most_states,
     principal_components,
     regress_pixels,
+    within_history,
 )
 from dtprob.models.shared.limits import SMALLER, WORKSPACE
 from dtprob.models.shared.observations import by_clip, joined
@@ -52,20 +53,22 @@ def fit_closed_form(
     nearest: bool = False,
     default_most: int | None = None,
 ) -> tuple[dict[str, Any], Shrinkage | None]:
-    """The fields of a `DynamicTexture`, and the prior if the method has one. O(T^2 N) for N values.
+    """The fields of a `DynamicTexture`, and the prior if the method has one.
 
-    `default_most` caps the order when the user has asked for none.
+    For N values it is O(T^2 N), or for a long clip O(T N). `default_most` caps the order when the user has
+    asked for none.
     """
     most = most_states(clips, lags, method)
     check_order(clips, state_dim, energy, most, method)
     if state_dim is None and energy is None:
         most = min(most, default_most or most)
         state_dim = min(NEAREST_STATE_DIM, most) if nearest else None
-    energy = DEFAULT_ENERGY if energy is None else energy
 
     finished = not (linear or nearest)
-    components, palette = principal_components(clips, finished)
-    n = state_dim or min(subspace.order_for_energy(components.variances, energy), most)
+    within_history(state_dim or 1, lags, chosen=True)
+    components, palette = principal_components(clips, finished, state_dim or default_most, energy)
+    wanted = subspace.order_for_energy(components.variances, energy or DEFAULT_ENERGY)
+    n = within_history(state_dim or min(wanted, most, components.states.shape[1]), lags, chosen=False)
     _check_size(clips, n, lags)
     states, variances = components.states[:, :n], components.variances[:n]
     sequences = by_clip(states, clips)
@@ -89,11 +92,11 @@ def fit_closed_form(
     return fields | {"transition": transition, "process_factor": process_factor, "palette": palette}, prior
 
 
-def _check_size(clips: Sequence[np.ndarray], n: int, lags: int) -> None:
+def model_bytes(frame_values: int, n: int, lags: int = 1) -> int:
     pictures = n + 3 * LEVELS  # the loadings, and a bound on the mean, the noise and the palette
-    needed = (
-        sum(clip.nbytes for clip in clips)
-        + pictures * math.prod(clips[0].shape[1:]) * float_type().itemsize
-        + 8 * WORKSPACE * (n * (lags + 1)) ** 2
-    )
-    check_memory(f"a model with {n} states and {lags} lag{'s' * (lags > 1)}", needed, SMALLER)
+    return pictures * frame_values * float_type().itemsize + 8 * WORKSPACE * (n * (lags + 1)) ** 2
+
+
+def _check_size(clips: Sequence[np.ndarray], n: int, lags: int) -> None:
+    needed = sum(clip.nbytes for clip in clips) + model_bytes(math.prod(clips[0].shape[1:]), n, lags)
+    check_memory(f"a model with {n} states and {lags} lag{'s' * (lags > 1)}", needed, SMALLER, whole=True)

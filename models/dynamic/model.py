@@ -30,7 +30,16 @@ from dtprob.models.shared.observations import (
     as_observation,
     with_masks,
 )
-from dtprob.models.shared.pytree import STATIC, check_core, check_shape, check_stable, pytree, settle_fields
+from dtprob.models.shared.pytree import (
+    STATIC,
+    check_core,
+    check_leveller,
+    check_palette,
+    check_shape,
+    check_stable,
+    pytree,
+    settle_fields,
+)
 from dtprob.models.shared.sites import state_sites, video_site
 from dtprob.tracing import batch_shape_of, broadcast_map, namespace
 from dtprob.transforms.leveller import Leveller, apply_leveller
@@ -213,11 +222,13 @@ def _check_parameters(model: StateSpaceTexture) -> None:
         others = batch_shape_of((model.mean, model.loadings, model.dynamics), (3, 4, 2))
         check_shape("noise_variance", model.noise_variance, *dict.fromkeys([(), others, frame]))
     if model.leveller is not None:
-        check("leveller.weights", model.leveller.weights, (n,))
+        check_leveller(model.leveller, model.leveller.weights.shape[:-1], n)
     if model.palette is not None:
-        check("palette.centre", model.palette.centre, frame)
+        check_palette(model.palette, model.palette.centre.shape[:-3], frame)
     if model.source is not None:
-        check("source.frames", model.source.frames, (model.source.states.shape[-2], *frame))
+        count = model.source.frames.shape[-4:][:1]
+        for name, shape in (("frames", (*count, *frame)), ("states", (*count, n)), ("variances", (n,))):
+            check(f"source.{name}", getattr(model.source, name), shape)
     if model.spread is not None:
         check("spread.group", model.spread.group, frame)
         check("spread.factor", model.spread.factor, (*model.spread.factor.shape[-3:-2], n + 1, n + 1))

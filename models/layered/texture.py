@@ -26,7 +26,7 @@ from dtprob.models.layered.gibbs import LayeredGibbs
 from dtprob.models.layered.start import centre, recognised_labels
 from dtprob.models.shared.components import DEFAULT_ENERGY, check_order, palette_of
 from dtprob.models.shared.observations import complete_clips
-from dtprob.models.shared.pytree import check_core, on_device, pytree
+from dtprob.models.shared.pytree import check_core, check_leveller, check_palette, on_device, pytree
 from dtprob.models.shared.streaming import chunk_length, draw_states, finish, show_stream, state_chunks
 from dtprob.tracing import check_key
 from dtprob.transforms.leveller import Leveller, apply_leveller
@@ -70,6 +70,10 @@ class LayeredTexture(Layers):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_core(self, "leveller", "palette", "estimates")
+        if self.leveller is not None:
+            check_leveller(self.leveller, (self.layers,), self.state_dim)
+        if self.palette is not None:
+            check_palette(self.palette, (), self.frame_shape)
         if self.estimates is not None:
             self.linear()  # it checks their shapes and values
 

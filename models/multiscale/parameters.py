@@ -11,7 +11,7 @@ from dtprob.inference.multiscale.flow import Flow
 from dtprob.inference.multiscale.process import Tree
 from dtprob.inference.multiscale.quadtree import CASES, LEAF, QUADRANTS
 from dtprob.models.shared.pytree import STATIC, check_core, check_shape, pytree, settle_fields
-from dtprob.transforms.tone import ToneCurve
+from dtprob.transforms.tone import KNOTS, ToneCurve
 
 Size = tuple[int, int]
 
@@ -70,6 +70,9 @@ def _check_parameters(model: MultiscaleParameters) -> None:
     check_shape("tree.noise_variance", tree.noise_variance, (channels,))
     if model.flow is not None:
         check_shape("flow.colours", model.flow.colours, (channels, channels))
+        lags, _, rows, columns = (*model.flow.covariance.shape, 0, 0, 0, 0)[:4]
+        check_shape("flow.covariance", model.flow.covariance, (max(lags, 2), channels, rows | 1, columns | 1))
     if model.curve is not None:
-        check_shape("curve.values", model.curve.values, (len(model.curve.values), channels))
+        check_shape("curve.values", model.curve.values, (len(KNOTS), channels))
+        check_shape("curve.spread", model.curve.spread, (channels,))
     check_core(model, "curve")

@@ -46,8 +46,9 @@ def fit_parts(
     clips: list[np.ndarray], method: str, state_dim: int | None, energy: float | None, period: float | None
 ) -> dict[str, Any]:
     check_memory("a periodic fit", 3 * sum(clip.nbytes for clip in clips), SMALLER)
-    states, variances = principal_components(clips)[0]
+    states, variances = principal_components(clips, False, state_dim, energy)[0]
     n = state_dim or (STATE_DIM if energy is None else max(2, order_for_energy(variances, energy)))
+    n = min(n, states.shape[1])
     states, deviations = states[:, :n], np.sqrt(variances[:n])
     if not deviations[0] ** 2 > 1e-3 * NOISE_FLOOR:
         raise InputError("nothing in the clip moves, so it has no period; use `DynamicTexture`")

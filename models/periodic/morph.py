@@ -70,7 +70,7 @@ def fit_morph(clips: Sequence[np.ndarray], progress: Sequence[np.ndarray], offse
     targets = np.hstack([np.where(clip_of[around] == clip_of[:, None], around, numbers[:, None]), partners])
     source = jax.device_put(frames)
     parts: Any = on_device((phases, steps, offsets, presence, partners.astype(np.int32)))
-    return Morph._make([source, *parts, _flows(source, targets)])
+    return Morph._make([source, *parts, _flows(source, jnp.asarray(targets))])
 
 
 def _holds(steps: np.ndarray, gaps: np.ndarray) -> np.ndarray:
@@ -83,12 +83,16 @@ def _unit(frame: Array) -> Array:
 
 
 @jax.jit
+def flow_shape(frame_shape: tuple[int, ...]) -> tuple[int, int]:
+    return grid_shape(grid_shape(frame_shape, FLOW_GRID), FLOW_GRID // 2)
+
+
 def _flows(frames: Array, targets: Int[Array, "T K"]) -> Float[Array, "T K h w 2"]:
     shape = grid_shape(frames.shape[1:], FLOW_GRID)
     small = jax.lax.map(lambda frame: rescale(_unit(frame), shape), frames)
 
     def between(pair: Array) -> Array:
-        return rescale(optical_flow(small[pair[0]], small[pair[1]]), grid_shape(shape, FLOW_GRID // 2))
+        return rescale(optical_flow(small[pair[0]], small[pair[1]]), flow_shape(frames.shape[1:]))
 
     pairs = jnp.stack(jnp.broadcast_arrays(jnp.arange(len(frames))[:, None], targets), axis=-1)
     flows = jax.lax.map(between, pairs.reshape(-1, 2))

@@ -23,7 +23,7 @@ from dtprob.inference.lds.dynamics import Dynamics
 from dtprob.inference.lds.playback import draw_loop, draw_path, reverse_each, stream_path
 from dtprob.inference.linalg import precise
 from dtprob.models.periodic.fitting import METHODS, fit_parts, side_by_side
-from dtprob.models.periodic.morph import Morph, morph_frames
+from dtprob.models.periodic.morph import Morph, flow_shape, morph_frames
 from dtprob.models.shared.components import check_order
 from dtprob.models.shared.conditioning import derived_site
 from dtprob.models.shared.limits import NOISE_FLOOR
@@ -231,6 +231,9 @@ def _check_parameters(model: PeriodicTexture) -> None:
         )
     _, n, m = model.frame.shape
     check_shape("spline.coefficients", model.spline.coefficients, (4, len(model.spline.knots), n))
+    check_shape("spline.knots", model.spline.knots, (model.spline.knots.size,))
+    if model.signature is not None:
+        check_shape("signature", model.signature, (*model.signature.shape[:1], n))
     check_shape("rate", model.rate, ())
     check_shape("noise_variance", model.noise_variance, (), model.frame_shape)
     for name, size in (("speed_dynamics", 1), ("offset_dynamics", m)):
@@ -241,7 +244,11 @@ def _check_parameters(model: PeriodicTexture) -> None:
     if model.morph is not None:
         count, partners = model.morph.partners.shape
         check_shape("morph.frames", model.morph.frames, (count, *model.frame_shape))
+        for name, shape in (("phases", (count,)), ("steps", (count, 2)), ("presence", (count,))):
+            check_shape(f"morph.{name}", getattr(model.morph, name), shape)
         check_shape("morph.offsets", model.morph.offsets, (count, m))
-        check_shape("morph.flows", model.morph.flows, (count, 2 + partners, *model.morph.flows.shape[2:4], 2))
+        check_shape(
+            "morph.flows", model.morph.flows, (count, 2 + partners, *flow_shape(model.frame_shape), 2)
+        )
     else:
         check_shape("loadings", model.loadings, (n, *model.frame_shape))

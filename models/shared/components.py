@@ -11,10 +11,10 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
 from dtprob.checks import check_count, check_memory, check_positive
-from dtprob.errors import InputError
+from dtprob.errors import InputError, LimitError
 from dtprob.frames import to_unit
 from dtprob.inference.lds import subspace
-from dtprob.models.shared.limits import NOISE_FLOOR, SMALLER, WORKSPACE
+from dtprob.models.shared.limits import LEADING, LONG_CLIP, MOST_HISTORY, NOISE_FLOOR, SMALLER, WORKSPACE
 from dtprob.models.shared.pixels import map_pixels
 from dtprob.models.shared.sharding import to_host
 from dtprob.transforms.palette import Palette, fit_palette
@@ -51,10 +51,26 @@ def check_order(
 
 
 def principal_components(
-    clips: Sequence[np.ndarray], with_palette: bool = False
+    clips: Sequence[np.ndarray],
+    with_palette: bool = False,
+    state_dim: int | None = None,
+    energy: float | None = None,
 ) -> tuple[subspace.Components, Palette | None]:
-    """The components of all frames. The palette needs the same pass over the pixels, so it shares it."""
+    """The components of all frames. The palette needs the same pass over the pixels, so it shares it.
+
+    Of a long clip, only as many are found as `state_dim` or `energy` needs, or else `LEADING`.
+    """
     count, values = sum(map(len, clips)), clips[0][0].size
+    rank = min(state_dim or LEADING, MOST_HISTORY)
+    while count > LONG_CLIP and values > rank + subspace.SPARE_VECTORS:
+        found = _leading(clips, rank)
+        if (
+            energy is None
+            or rank >= MOST_HISTORY
+            or subspace.order_for_energy(found.variances, energy) <= rank
+        ):
+            return found, palette_of(clips) if with_palette else None
+        rank *= 2
     needed = 8 * WORKSPACE * count * min(count, values)
     check_memory(f"finding the components of {count} frames", needed, SMALLER)
     palette, gram = map_pixels(Partial(_surveyor(with_palette, count <= values)), clips)
@@ -62,6 +78,34 @@ def principal_components(
         return subspace.components_of_gram(gram), palette
     data = np.concatenate([to_unit(clip) for clip in to_host(clips)], dtype=np.float64)
     return subspace.components_of_data(data.reshape(count, values)), palette
+
+
+def _leading(clips: Sequence[np.ndarray], rank: int) -> subspace.Components:
+    count = sum(map(len, clips))
+    check_memory(f"finding {rank} components of {count} frames", 12 * WORKSPACE * count * rank, SMALLER)
+    return subspace.leading_components(
+        lambda vectors: map_pixels(Partial(_gram_product, vectors=jnp.asarray(vectors)), clips)[1],
+        count,
+        rank,
+    )
+
+
+def _gram_product(block: Float[Array, "T P C"], vectors: Float[Array, "T r"]) -> tuple[None, Any]:
+    return None, subspace.gram_product(block.reshape(len(block), -1), vectors)
+
+
+def within_history(n: int, lags: int, chosen: bool) -> int:
+    """The order, if states x lags is within its limit.
+
+    One that was not `chosen` gives way, down to `LEADING`.
+    """
+    most = MOST_HISTORY // lags
+    if n > most and (chosen or most < LEADING):
+        raise LimitError(
+            f"{n} states with {lags} lag{'s' * (lags > 1)} exceed the limit of {MOST_HISTORY} on "
+            f"states x lags; lower `lags`{f', or `state_dim` to {most}' * bool(most)}"
+        )
+    return min(n, most)
 
 
 def palette_of(clips: Sequence[np.ndarray]) -> Palette:

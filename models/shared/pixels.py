@@ -14,12 +14,10 @@ from jaxtyping import Array
 
 from dtprob.buffers import aligned_empty
 from dtprob.frames import full_scale
+from dtprob.models.shared.limits import BLOCK_PIXELS, BLOCK_VOLUME
 from dtprob.models.shared.sharding import spec_along
 from dtprob.tracing import float_type, is_sharded
 
-# A few hundred frames of this many pixels stay in the processor's cache. One width for every
-# frame size also means one compilation.
-BLOCK_PIXELS = 2048
 # While one block is computed, others are converted and copied.
 WORKERS = 3
 
@@ -36,8 +34,8 @@ def map_pixels(function: Partial, clips: Sequence[np.ndarray]) -> tuple[Any, Any
         return pixel_parts, jax.tree.map(lambda total: np.asarray(total, np.float64), sums)
     _, height, width, channels = clips[0].shape
     pixels = height * width
-    size = min(BLOCK_PIXELS, pixels)
     ends = np.cumsum([len(clip) for clip in clips])
+    size = min(BLOCK_PIXELS, pixels, max(1, BLOCK_VOLUME // int(ends[-1])))
     flat = [clip.reshape(len(clip), pixels, channels) for clip in clips]
     block_type = jax.ShapeDtypeStruct((int(ends[-1]), size, channels), float_type())
     pixel_types, total_types = jax.eval_shape(function, block_type)

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from dtprob.checks import check_positive
+from dtprob.checks import check_memory, check_positive
 from dtprob.errors import InputError
 from dtprob.inference.lds.dynamics import spectral_radius
 from dtprob.tracing import as_parameter, check_key, is_concrete, least
@@ -61,11 +61,27 @@ def check_shape(name: str, array: Any, *shapes: tuple[int, ...]) -> None:
         raise InputError(f"{name} has shape {array.shape}, but needs {' or '.join(map(str, shapes))}")
 
 
+def check_leveller(leveller: Any, batch: tuple[int, ...], n: int) -> None:
+    check_shape("leveller.weights", leveller.weights, (*batch, n))
+    check_shape("leveller.strength", leveller.strength, batch)
+
+
+def check_palette(palette: Any, batch: tuple[int, ...], frame: tuple[int, ...]) -> None:
+    levels, single = max((*palette.colours.shape[-4:], 0)[0], 2), (*frame[:2], 1)
+    ramps = (levels - 1, *single)
+    shapes = {"colours": (levels, *frame), "ramp_start": ramps, "ramp_width": ramps, "freedom": single}
+    for name, array in palette._asdict().items():
+        check_shape(f"palette.{name}", array, (*batch, *shapes.get(name, frame)))
+
+
 def check_stable(transition: Array, noise_variance: Array) -> None:
     """Check the values that a stationary law and a density need, if they are known."""
     if is_concrete(noise_variance) and not least(noise_variance) > 0:
         raise InputError("noise_variance must be above 0")
     if is_concrete(transition):
+        check_memory(
+            f"dynamics of {transition.shape[-1]} states x lags", 32 * transition.shape[-1] ** 2, "use fewer"
+        )
         members = np.asarray(transition).reshape(-1, *transition.shape[-2:])
         finite = np.isfinite(members).all()
         if (radius := max(map(spectral_radius, members)) if finite else np.nan) >= 1 or not finite:

@@ -131,9 +131,16 @@ def check_mixture(sources: Any, shared: Plan) -> None:
         )
 
 
-def peak_values(plan: Plan) -> int:
-    """About how many floats a block keeps for each channel."""
-    return 6 * math.prod(plan.grid) * math.prod(plan.cells[0]) * (math.prod(plan.stride) + 40)
+def peak_bytes(source: Any, plan: Plan) -> float:
+    """What one source's material and one block of it take, by measurement. Only its shape and type count."""
+    *sides, channels = source.shape
+    samples, root = math.prod(plan.stride) * channels, np.array(plan.cells[0])
+    if len(sides) == 1:
+        return 44 * math.prod(source.shape)
+    points = math.prod((np.array(sides) // plan.stride + 9 * root // 4).tolist())
+    features = 4 * (2 * channels + 1 if len(sides) == 3 else channels) * (len(plan.cells) + 2.5)
+    material = points * (features + samples * (source.dtype.itemsize if len(sides) == 3 else 8))
+    return material + math.prod(plan.grid) * math.prod(plan.cells[0]) * (30 * samples + 100)
 
 
 def _features(signal: Array, stride: Shape) -> Float[Array, "... F"]:

@@ -272,9 +272,7 @@ def _levels(plan: Any) -> int:
 
 
 def _check_size(sources: Any, method: str, plan: Any) -> None:
-    needed = 4 * sources[0].shape[-1] * ENGINES[method].peak_values(plan) * len(sources) + 3 * sum(
-        s.nbytes for s in sources
-    )
+    needed = sum(ENGINES[method].peak_bytes(source, plan) for source in sources)
     check_memory("merging these trees", needed, "read less with `resize` or `max_frames`, or lower `size`")
 
 

@@ -61,9 +61,10 @@ def plan(sources: Any, method: str, shape: Shape) -> Plan:
     )
 
 
-def peak_values(plan: Plan) -> int:
-    """About how many floats a block keeps for each channel."""
-    return math.prod(plan.tile) * (8 * REGIONS + 40 * math.prod(plan.tiles))
+def peak_bytes(source: Any, plan: Plan) -> float:
+    """What one source's trees and one block of it take. Only its shape and type count."""
+    floats = source.shape[-1] * math.prod(plan.tile) * (8 * REGIONS + 40 * math.prod(plan.tiles))
+    return 4 * floats + 3 * math.prod(source.shape) * source.dtype.itemsize
 
 
 def _analyse(source: Array, plan: Plan, region: int) -> Pyramid:
