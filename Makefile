@@ -3,13 +3,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo gallery test lint bench clean
+.PHONY: demo gallery docs test lint bench clean
 
 demo: $(VENV)/has-plot
 	$(BIN)/dtprob demo
 
 gallery: demo
 	$(BIN)/python docs/gallery.py dtprob-demo
+
+docs: $(VENV)/has-docs
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 test: $(VENV)/has-dev
 	$(BIN)/python -m pytest -n 2 --dist loadfile

@@ -19,6 +19,13 @@ from dtprob.frames import to_unit
 
 # BLAS threads spin for about 0.1 s after their last call, and would slow whatever is timed next.
 SETTLE_SECONDS = 0.3
+# A child's peak of memory starts at its parent's, so commands are started from a small process.
+LAUNCHER = """
+import resource, subprocess, sys, time
+start = time.perf_counter()
+subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True)
+print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
 
 
 class NoDataError(Exception):
@@ -78,15 +85,14 @@ def measure(*calls: Callable[[], Any], rounds: int = 5, repeats: int = 1) -> lis
 
 def command(*words: object, **environment: str) -> tuple[float, float]:
     """The seconds and the peak bytes of a whole Python process."""
-    start = time.perf_counter()
     line = [sys.executable, *map(str, words)]
-    with subprocess.Popen(
-        line, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, env=os.environ | environment
-    ) as process:
-        _, status, usage = os.wait4(process.pid, 0)
-    if status:
+    result = subprocess.run(
+        [sys.executable, "-c", LAUNCHER, *line], capture_output=True, env=os.environ | environment
+    )
+    if result.returncode:
         sys.exit(f"{' '.join(line)} failed")
-    return time.perf_counter() - start, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    seconds, peak = map(float, result.stdout.split())
+    return seconds, peak * (1 if sys.platform == "darwin" else 1024)
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

@@ -12,7 +12,7 @@ MOVIES = {"fire_wall": None, "waterfall_spray": None, "sea_waves": (112, 160, 12
 
 def _rows(name: str, source: np.ndarray, figures: tuple[str, ...], **shape: object) -> list[list]:
     rows = []
-    for method in ("neighbours", "paper"):
+    for method in ("neighbours", "paper", "de-bonet")[: 3 if source.ndim == 3 else 2]:
         scores = dtprob.compare(
             source, dtprob.TreeTexture.fit(source, method=method).sample(jax.random.key(0), **shape)
         )

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from scipy.ndimage import gaussian_filter
 
 import dtprob
 from benchmarks.harness import measure, table
@@ -60,7 +61,16 @@ def _growth(name: str) -> list[Any]:
 def growth() -> None:
     """A fit to 70 x 56 x 40 x 3 and a draw of as much; then the factors at 10 times the pixels or frames."""
     header = ["family", "stated cost", "seconds", "MB", "pixels: time", "memory", "frames: time", "memory"]
-    table(header, map(_growth, FITS))
+    table(header, map(_growth, long_fit, FITS))
+
+
+def long_fit() -> None:
+    """The default fit to grey frames of 32 x 32, as their number grows."""
+    noise = np.random.default_rng(0).standard_normal((20_000, 32, 32), np.float32)
+    frames = 0.5 + gaussian_filter(noise, (2, 0.7, 0.7)) / 2
+    counts = (5000, 10_000, 20_000)
+    timings = measure(*(partial(dtprob.DynamicTexture.fit, frames[:count]) for count in counts), rounds=1)
+    table(["frames", "seconds"], zip(counts, (timing.warm for timing in timings), strict=True))
 
 
 def _sent(kernel: Any, *arguments: Any) -> int:
@@ -96,4 +106,4 @@ def exchange() -> None:
     table(["frame", "the frames, kB", "EM, kB", "layered EM, kB"], rows)
 
 
-BENCHMARKS = (growth, exchange)
+BENCHMARKS = (growth, long_fit, exchange)

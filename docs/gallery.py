@@ -1,5 +1,7 @@
-"""Shrink the results of `dtprob demo` into the README's pictures. `make gallery` runs both."""
+"""Shrink the results of `dtprob demo` into the README's pictures, and draw the tutorials'."""
 
+import contextlib
+import re
 import sys
 from pathlib import Path
 
@@ -17,3 +19,8 @@ for name in FILMS:
     video = dtprob.read_video(path, resize=(round(width * HEIGHT / height), HEIGHT), max_frames=FRAMES)
     dtprob.write_video(gallery / f"{name}.webp", video.frames, video.fps)
 dtprob.write_image(gallery / "mixture.jpg", dtprob.read_image(demo / "wall_and_moss.png")[: 2 * HEIGHT])
+
+for user in ("researcher", "programmer"):
+    page = Path(__file__).with_name(f"tutorial-{user}.md").read_text()
+    with contextlib.chdir(gallery):
+        exec("".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)), {})

@@ -70,3 +70,37 @@ def test_examples(script, tmp_path, monkeypatch, capsys):
     printed = capsys.readouterr().out
     assert printed
     assert "nan" not in printed.split()
+
+
+def test_help_lists_each_flag_once_and_ends_with_a_valid_example(cli):
+    for name, command in typer.main.get_command(app).commands.items():
+        text = cli(name, "--help").out
+        for option in command.params:
+            if option.opts[0].startswith("--"):
+                assert len(re.findall(rf"^  (-o, )?{option.opts[0]}\b(?!-)", text, re.M)) == 1, option.opts
+        program, named, *words = shlex.split(text.splitlines()[-1])
+        assert (program, named) == ("dtprob", name)
+        command.make_context(name, words)
+    assert re.search(r"For --model multiscale:\n  --tile", cli("synth", "--help").out)
+
+
+@pytest.mark.parametrize(
+    "script", sorted(ROOT.glob("examples/papers/*[0-9].py")), ids=lambda script: script.stem
+)
+def test_papers(script, tmp_path, monkeypatch, capsys):
+    monkeypatch.syspath_prepend(script.parent)
+    monkeypatch.setattr(sys, "argv", [script.name, "--quick", "-o", str(tmp_path / "figure.png")])
+    runpy.run_path(str(script), run_name="__main__")
+    printed = capsys.readouterr().out
+    assert "as published" in printed
+    assert "nan" not in printed.split()
+    assert dtprob.read_image(tmp_path / "figure.png").std() > 30
+
+
+def test_the_commands_of_the_editors_tutorial_run(media, cli):
+    page = ROOT / "docs/tutorial-editor.md"
+    exec(blocks(page, "python"), {})
+    for line in blocks(page, "sh").splitlines():
+        cli(*shlex.split(line)[1:])
+    moving = dtprob.read_video("cinemagraph.gif").frames.std(0)
+    assert moving[:, :24].mean() > 3 * moving[:, 26:].mean()

@@ -192,3 +192,9 @@ def test_a_lossy_clip_as_a_mask_and_an_ambiguous_one(tmp_path):
     cv2.imwrite(str(tmp_path / "a.png"), layer(0, ~DISC))
     with pytest.raises(DtprobError, match="ambiguous"):
         read_mask(Path(tmp_path, "a.png"))
+
+
+@pytest.mark.parametrize("frames", [GREY, 257 * GREY.astype("u2")], ids=["8", "16"])
+def test_zero_may_be_white(tmp_path, frames):
+    tifffile.imwrite(tmp_path / "a.tif", frames, photometric="miniswhite")
+    assert_array_equal(read_video(tmp_path / "a.tif").frames[..., 0], ~frames)

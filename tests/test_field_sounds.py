@@ -127,3 +127,12 @@ def test_beyond_32_bits_a_wav_is_rf64_and_the_rest_are_refused(tmp_path, monkeyp
         with pytest.raises(dtprob.DtprobError, match="4 GiB"):
             dtprob.write_sound(tmp_path / name, given_as, RATE)
     assert [path.name for path in tmp_path.iterdir()] == ["a.wav"]
+
+
+@pytest.mark.parametrize("suffix", ["rf64", "w64", "au", "caf"])
+def test_other_cut_sounds_are_refused(tmp_path, suffix):
+    soundfile.write(path := tmp_path / f"a.{suffix}", tones(24_001, 1), RATE)
+    assert len(dtprob.read_sound(path).samples) == 24_001
+    path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
+    with pytest.raises(dtprob.DtprobError, match="truncated"):
+        dtprob.read_sound(path)

@@ -224,3 +224,8 @@ def test_a_changed_clip_keeps_its_sound(cli, flame, words):
     np.save("m.npy", np.pad(np.ones((1, 4, 4), bool), [(30, 29), (10, 22), (10, 34)]))
     cli(*words.split(), "in.mkv", "-o", "out.mkv", "--start", 10)
     assert_allclose(sound_of("out.mkv")[0], noise[3200:], atol=1e-4)
+
+
+@pytest.mark.parametrize("flags", ["dash", "frag_keyframe+empty_moov"])
+def test_a_fragmented_mp4_is_whole(tmp_path, flags):
+    assert len(read_video(mux(tmp_path / "a.mp4", drifting(30), "libx264", movflags=flags)).frames) == 30

@@ -63,6 +63,9 @@ def read(tmp_path_factory):
         "0,1.5,2,1,3,4.25,1,5,6,1\n2,7,8,1,9.5,10,1,11,12,1\n",
         "scorer,,,me,me,me,me,me,me\nbodyparts,,,a,a,b,b,c,c\ncoords,,,x,y,x,y,x,y\n"
         "labeled-data,take1,img000.png,1.5,2,3,4.25,5,6\nlabeled-data,take1,img002.png,7,8,9.5,10,11,12\n",
+        " ,Track n°,Slice n°,X,Y\n1,1,1,1.5,2\n2,1,3,7,8\n3,2,1,3,4.25\n"
+        "4,2,3,9.5,10\n5,3,1,5,6\n6,3,3,11,12\n",
+        ",0,1,2,3,4,5\n" + BODY,
         # SLEAP
         "track,frame_idx,instance.score,a.x,a.y,a.score,b.x,b.y,b.score,c.x,c.y,c.score\n"
         "track_0,0,1,1.5,2,1,3,4.25,1,5,6,1\ntrack_0,2,1,7,8,1,9.5,10,1,11,12,1\n",

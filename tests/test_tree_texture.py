@@ -112,3 +112,13 @@ def test_sources_are_kept_as_they_came():
 
 def test_a_sound_traces_in_float64(float64):
     assert jax.eval_shape(dtprob.TreeTexture.fit(CRACKLE).sample, KEY).dtype == "f8"
+
+
+def test_de_bonet_from_the_command_line_to_a_new_image(cli):
+    dtprob.write_image("wall.png", WALL)
+    cli("fit", "wall.png", "-o", "m.dtprob", "--method", "de-bonet")
+    cli("sample", "m.dtprob", "-o", "a.png")
+    scores = dtprob.compare(WALL, draw := dtprob.read_image("a.png"))
+    assert 0.6 < scores["contrast"] < 1.2
+    assert scores["copy"] < 0.95
+    assert np.abs(draw.mean((0, 1)) - dtprob.read_image("wall.png").mean((0, 1))).max() < 8

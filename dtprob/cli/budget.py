@@ -57,10 +57,10 @@ COSTS = {
     "em": Cost(850 * MB, 18, 2000, components=True),
     "layered": Cost(880 * MB, 16, 400, pairs=50),
     "approx-layered": Cost(780 * MB, 14, 200, pairs=450),
-    "multiscale": Cost(800 * MB, 24, thumbnail=(7000, 70)),
+    "multiscale": Cost(800 * MB, 32, thumbnail=(7000, 70)),
     "periodic": Cost(720 * MB, 6, 200, components=True),
     "appearance": Cost(580 * MB, 2, 200, components=True),
-    "tree": Cost(620 * MB),
+    "tree": Cost(680 * MB),
     "mixture": Cost(880 * MB, 0, 800),
     "segment": Cost(790 * MB, 13, pairs=50),
     "moving": Cost(680 * MB, thumbnail=(32_000, 115)),
@@ -145,8 +145,16 @@ def check_detection(path: Path, reading: Reading) -> None:
 def check_comparison(source: Path, synthesis: Path, reading: Reading, heard: bool) -> None:
     extents = _extents([source], reading, heard) + _extents([synthesis], Reading())
     if len(extents) == 2 and {each.kind for each in extents} == {"video"}:
-        judged = sum(min(each.shape[0], 600) * min(math.prod(each.shape[1:3]), 192 * 144) for each in extents)
-        _check(_cost(Cost(290 * MB, 0, 100), extents) + 65 * judged + 8 * extents[0].shape[0] ** 2, [source])
+        # The last 600 frames are judged at every few pixels, so that they are at most 192 across.
+        judged = sum(
+            min(t, 600) * h * w / math.ceil(max(h, w) / 192) ** 2
+            for t, h, w, _ in (each.shape for each in extents)
+        )
+        count = extents[0].shape[0]
+        _check(
+            _cost(Cost(280 * MB, 0, 100), extents) + 45 * judged + 400 * min(count, 1000) ** 2 + 8 * count**2,
+            [source],
+        )
     elif len(extents) == 2:
         _check(_cost(Cost(250 * MB, 60), extents), [source], extents[0].kind)
 
@@ -215,7 +223,7 @@ def _cost(cost: Cost, extents: Sequence["Extent"]) -> float:
         + each_pixel * count * min(pixels, most)
     )
     if cost.components:
-        work += 48 * count**2 if count <= LONG_CLIP else 72 * count * min(LEADING, pixels * channels)
+        work += 48 * count**2 if count <= LONG_CLIP else 90 * count * min(LEADING, pixels * channels)
         work += 24 * channels * min(count * min(pixels, BLOCK_PIXELS), BLOCK_VOLUME)
     reading = min(_held(extents), HELD_TWICE) + DECODING * max(each.stored for each in extents)
     # Most of the fixed cost comes only after the reading.

@@ -14,6 +14,7 @@ from dtprob.cli import demo, detection, extension, landmarks, repair, reports, s
 from dtprob.cli.allocator import share_one_heap
 from dtprob.cli.cache import enable_cache, mend_cache
 from dtprob.cli.families import in_flags
+from dtprob.cli.help import GroupedCommand
 from dtprob.cli.terminal import say
 from dtprob.cli.termination import end_on_signals
 from dtprob.errors import DtprobError, DtprobWarning
@@ -42,7 +43,7 @@ for command in (
     reports.compare,
     reports.info,
 ):
-    app.command()(command)
+    app.command(cls=GroupedCommand)(command)
 
 
 @app.callback(invoke_without_command=True)

@@ -26,6 +26,8 @@ RECENT_FRAMES = 16
 SURROUNDINGS = 48
 # Each shape of gap within a tile costs a factorisation, which is 30 times dearer at twice this side.
 REPAIR_TILE = 16
+# A mask that marks over this share may be inverted, as a TIFF whose zero is white is.
+MOSTLY = 0.75
 
 
 @dataclass(frozen=True)
@@ -103,6 +105,9 @@ def inpaint(
         missing = maximum_filter(missing, 2 * min(grow, max(missing.shape[1:3])) + 1, axes=(1, 2))
     if missing.all():
         raise InputError("every pixel is marked as missing; in a mask, zero is known and non-zero is missing")
+
+    if mask is not None and (share := missing.mean()) > MOSTLY:
+        notify(f"{mask} marks {share:.0%} of the clip as missing; if it is the wrong way round, invert it")
 
     std: Any = np.zeros(frames.shape, np.uint8)
     if model == "stitched" and missing.any():

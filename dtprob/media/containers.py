@@ -17,7 +17,7 @@ from dtprob.media.source import Source
 # are left out. The sound formats are here so that a sound is recognised as one.
 DEMUXERS = (
     "mov,matroska,avi,mpeg,mpegts,mpegvideo,m4v,h264,hevc,ogg,flv,asf,mxf,nut,dv,ivf,yuv4mpegpipe,"
-    "apng,rm,obu,vc1,wav,w64,flac,mp3,aiff,aac,ac3,eac3,dts,caf,amr,au,wv,ape"
+    "apng,mjpeg,rm,obu,vc1,wav,w64,flac,mp3,aiff,aac,ac3,eac3,dts,caf,amr,au,wv,ape"
 )
 # PyAV 18 fails on a title that is not UTF-8 unless told not to. Later releases have no such option.
 LENIENT_TAGS: dict[str, Any] = {"metadata_errors": "ignore"} if av.__version__.startswith("18.") else {}
@@ -139,7 +139,8 @@ def _decode(
     if kind == "avi":
         whole = _chunks_are_whole(path)
     elif kind == "mov":
-        whole = packets == stream.frames
+        # The length of a fragmented MP4 may include the time before its first frame.
+        whole = packets == stream.frames or (not stream.frames and end >= duration - slack)
     else:
         # Many muxers state one length for all streams, which is that of the longest.
         whole = latest > end and latest >= duration + start - max(slack, SOUND_PACKET)

@@ -13,12 +13,12 @@ from dtprob.media.tables import Table, read_table
 FORM = "each row is frame,x0,y0,x1,y1,..."
 # Such as x3, x_3 or nose_x.
 COORDINATE = re.compile(r"([xy])[ _.-]?(\d+)|(.*?(?:\d|(?=[ _.-])))[ _.-]?([xy])")
-FRAME = re.compile(r"(frame|f|t|index|image)[ _.-]?(s|id|idx|index|no\.?|nr\.?|num|number|#)?|")
+FRAME = re.compile(r"(frame|slice|f|t|index|image)[ _.-]?(s|id|idx|index|n[or]\.?|n\W|num|number|#)?|")
 # The columns that tell whose points a row holds, which of them, and whether the tracker found any.
 SUBJECT = re.compile(r"(face|person|hand|instance|animal)[ _.-]?(id|idx|index)?|track")
 POINT = re.compile(
     r"(landmark|point|keypoint|node|body[ _]?part|joint|marker|particle|track|label|name|id)"
-    r"[ _.-]?(id|idx|index|name|no\.?|n\N{DEGREE SIGN})?"
+    r"[ _.-]?(id|idx|index|name|no\.?|n\W)?"
 )
 FOUND = re.compile(r"success|found|detected|valid|tracked")
 LENGTH_UNIT = re.compile(r"[(\[](microns?|[\N{MICRO SIGN}umc]m|inch)[)\]]")
@@ -27,6 +27,10 @@ LENGTH_UNIT = re.compile(r"[(\[](microns?|[\N{MICRO SIGN}umc]m|inch)[)\]]")
 def table_landmarks(path: Path, num_frames: int | None) -> tuple[np.ndarray, Float[np.ndarray, "rows L 2"]]:
     """The numbers of the frames, from 0, and their points."""
     table = read_table(path)
+    first = table.rows[0]
+    if np.isnan(first[0]) and table.rows[1:] and np.array_equal(first[1:], np.arange(len(first) - 1)):
+        # pandas numbers the columns that have no names.
+        table = table._replace(rows=table.rows[1:], lines=table.lines[1:], words=table.words[1:])
     names = _names(table, path)
     lengths = [len(np.trim_zeros(~np.isnan(row), "b")) for row in table.rows]
     width = len(np.trim_zeros(np.array([bool(name) for name in names]), "b")) or max(lengths)
@@ -101,7 +105,9 @@ def _frame_numbers(table: Table, names: list[str], cells: np.ndarray, frame: int
 
 def _is_imagej(names: list[str]) -> bool:
     """Its results number their rows in a column without a name, and count slices and frames from 1."""
-    return not names[0] and not {"slice", "area", "mean", "counter"}.isdisjoint(names)
+    return not names[0] and any(
+        name.startswith("slice") or name in ("area", "mean", "counter") for name in names
+    )
 
 
 def _gathered(
@@ -149,10 +155,10 @@ def _columns(path: Path, table: Table, names: list[str], cells: np.ndarray) -> t
         order = sorted(named, key=lambda point: int(point) if point.isdecimal() else 0)
         columns = np.array([(named[point]["x"], named[point]["y"]) for point in order])
         for column, name in sorted(
-            enumerate(names), key=lambda pair: ("frame" not in pair[1], pair[1] != "slice")
+            enumerate(names), key=lambda pair: ("frame" not in pair[1], "slice" not in pair[1])
         ):
             if (
-                (FRAME.fullmatch(name) or name == "slice")
+                FRAME.fullmatch(name)
                 and (name or not column)
                 and (name == "frame" or column not in table.faults)
             ):

@@ -14,7 +14,7 @@ from dtprob.media.opening import open_source
 from dtprob.media.source import Frame
 
 # A layer with more colours than this is a picture, and not paint.
-PAINTS = 16
+PAINTS = 2
 # Paint that is no brighter than this share of white is black.
 DARK = 0.1
 

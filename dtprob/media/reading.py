@@ -15,7 +15,7 @@ from dtprob.buffers import aligned_empty
 from dtprob.checks import check_count, check_memory
 from dtprob.errors import FileError, InputError, notify
 from dtprob.files import PathLike
-from dtprob.frames import DEFAULT_FPS, as_clip, to_levels, to_unit
+from dtprob.frames import DEFAULT_FPS, as_clip, full_scale, to_levels, to_unit
 from dtprob.media import timing
 from dtprob.media.geometry import crop_frame, grey_frame, resize_frame
 from dtprob.media.levels import Levels, levels_of
@@ -177,7 +177,8 @@ def open_part(
         for frame in itertools.islice(source.frames, min(start, sys.maxsize), stop):
             if source.raw and frame.pixels.dtype != np.uint8:
                 levels = levels or _levels(path, channel)
-                frame = frame._replace(pixels=levels(frame.pixels))
+                shown = levels(frame.pixels)
+                frame = frame._replace(pixels=full_scale(shown.dtype) - shown if frame.negative else shown)
             first = first or frame
             if frame.pixels.shape[:2] != first.pixels.shape[:2] and not resize:
                 raise FileError(

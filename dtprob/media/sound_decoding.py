@@ -18,7 +18,7 @@ from dtprob.media.containers import asf_is_cut, open_local
 from dtprob.media.speakers import ogg_order, speakers_of
 
 # libsndfile reads a cut file as a shorter one, and tells of it only in its log.
-CUT_CHUNK = re.compile(r"(?:data|SSND) *: (\d+) \(should be (\d+)\)")
+CUT_CHUNK = re.compile(r"(?:data|SSND|riff|Riff size|Data Size) *: (\d+) \(should be (\d+)\)")
 CUT_STREAM = re.compile("lacks an end-of-stream|without an End-Of-Stream|Junk after the last page")
 # A recorder that cannot seek back claims about this many bytes or more, or this many samples, or none.
 UNKNOWN_SIZE, UNKNOWN_LENGTH = 2**31 - 2**13, 2**62
@@ -105,7 +105,11 @@ def _open_exactly(path: Path) -> soundfile.SoundFile | None:
 
 def _by_libsndfile(file: soundfile.SoundFile, path: Path, start: int, stop: float) -> tuple[np.ndarray, int]:
     sizes = CUT_CHUNK.search(file.extra_info)
-    short = bool(sizes and int(sizes[2]) + 1 < int(sizes[1]) < UNKNOWN_SIZE)
+    short = bool(
+        sizes
+        and int(sizes[2]) + 1 < int(sizes[1])
+        and (int(sizes[1]) < UNKNOWN_SIZE or file.format in ("RF64", "W64"))
+    )
     if stop > file.frames and (short or CUT_STREAM.search(file.extra_info)):
         raise _cut(path)
     count = int(max(0, min(stop, file.frames) - start))
@@ -128,7 +132,7 @@ def _by_ffmpeg(path: Path, start: int, stop: float) -> tuple[np.ndarray, int]:
         rate = stream.rate
         stated = (
             round(stream.duration * (stream.time_base or 0) * rate)
-            if kind == "mov" and stream.duration
+            if kind in ("mov", "caf") and stream.duration
             else 0
         )
         # The last packet of AAC is padded, and MP4 says where the sound really ends.
@@ -162,7 +166,7 @@ def _chunks(box: av.container.InputContainer, stream: av.AudioStream, path: Path
     resampler, target = av.AudioResampler(), ("fltp", stream.layout, stream.rate)
     for packet in box.demux(stream):
         packets += packet.size > 0
-        if packet.is_corrupt and box.format.name.startswith("mov"):
+        if packet.is_corrupt and box.format.name.startswith(("mov", "caf")):
             raise _cut(path)
         try:
             frames = packet.decode()

@@ -30,6 +30,8 @@ class Frame(NamedTuple):
     pixel_aspect: float = 1.0
     """The width over the height at which a pixel is shown."""
     lossy: bool = False
+    negative: bool = False
+    """Whether a scientific image is shown with its least value as white."""
 
     def turned(self, turns: int, mirrored: bool = False) -> "Frame":
         """Mirrored left to right if so asked, and then turned by quarter turns anticlockwise."""

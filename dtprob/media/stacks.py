@@ -152,7 +152,10 @@ def _frame(file: tifffile.TiffFile, pages: Sequence[Any], number: int, path: Pat
                 decode_image(path.read_bytes(), "tiff", origin, page.index), tags.tags.valueof("Orientation")
             )
         else:
-            return next(pillow_pages(path, page.index))._replace(origin=origin)
+            negative = (
+                tags.photometric == kinds.MINISWHITE and tags.bitspersample > 8
+            )  # Pillow inverts the rest
+            return next(pillow_pages(path, page.index))._replace(origin=origin, negative=negative)
         values = np.atleast_3d(np.moveaxis(values, 0, -1) if tags.axes.startswith("S") else values)
         colours, extra = 3 if tags.photometric == kinds.RGB else 1, (*tags.extrasamples, 0)[0]
         if colours == 1 and values.shape[2] > 1 + bool(extra):

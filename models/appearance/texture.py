@@ -31,9 +31,11 @@ from dtprob.transforms.thin_plate import warp
 class AppearanceTexture(AutoregressiveTexture):
     """A face or other object whose shape and colours move together (Campbell et al., 2002).
 
-    x_t         = A_1 x_{t-1} + A_2 x_{t-2} + B v_t
-    landmarks_t = neutral + S x_t
-    y_t         = the picture mean + C x_t, warped from the neutral pose to landmarks_t
+    A state x moves the landmarks and colours the picture:
+
+        x_t         = A_1 x_{t-1} + A_2 x_{t-2} + B v_t
+        landmarks_t = neutral + S x_t
+        y_t         = the picture mean + C x_t, warped from the neutral pose to landmarks_t
     """
 
     texture: DynamicTexture

@@ -70,7 +70,7 @@ def fit_morph(clips: Sequence[np.ndarray], progress: Sequence[np.ndarray], offse
     targets = np.hstack([np.where(clip_of[around] == clip_of[:, None], around, numbers[:, None]), partners])
     source = jax.device_put(frames)
     parts: Any = on_device((phases, steps, offsets, presence, partners.astype(np.int32)))
-    return Morph._make([source, *parts, _flows(source, jnp.asarray(targets))])
+    return Morph._make([source, *parts, _flows(source, targets)])
 
 
 def _holds(steps: np.ndarray, gaps: np.ndarray) -> np.ndarray:
@@ -82,11 +82,11 @@ def _unit(frame: Array) -> Array:
     return frame.astype(float_type()) / full_scale(frame.dtype)
 
 
-@jax.jit
 def flow_shape(frame_shape: tuple[int, ...]) -> tuple[int, int]:
     return grid_shape(grid_shape(frame_shape, FLOW_GRID), FLOW_GRID // 2)
 
 
+@jax.jit
 def _flows(frames: Array, targets: Int[Array, "T K"]) -> Float[Array, "T K h w 2"]:
     shape = grid_shape(frames.shape[1:], FLOW_GRID)
     small = jax.lax.map(lambda frame: rescale(_unit(frame), shape), frames)

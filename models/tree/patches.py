@@ -140,7 +140,9 @@ def peak_bytes(source: Any, plan: Plan) -> float:
     points = math.prod((np.array(sides) // plan.stride + 9 * root // 4).tolist())
     features = 4 * (2 * channels + 1 if len(sides) == 3 else channels) * (len(plan.cells) + 2.5)
     material = points * (features + samples * (source.dtype.itemsize if len(sides) == 3 else 8))
-    return material + math.prod(plan.grid) * math.prod(plan.cells[0]) * (30 * samples + 100)
+    return material + math.prod(plan.grid) * math.prod(plan.cells[0]) * (
+        30 * samples + (100 if len(sides) == 3 else 240)
+    )
 
 
 def _features(signal: Array, stride: Shape) -> Float[Array, "... F"]:
