@@ -22,6 +22,7 @@ from numpyro.infer.util import log_density
 import dtprob
 from dtprob.cli import families
 from dtprob.families import FAMILIES as STORED
+from dtprob.inference.lds import subspace
 from dtprob.models.layered import start
 from dtprob.models.shared import pixels
 from dtprob.scenes.render import face_landmarks
@@ -343,6 +344,7 @@ def run_the_other_kernels():
     trace(lambda: pixels._map_shards(jax.tree_util.Partial(lambda block: (block, block.sum())), [clip], mesh))
     trace(lambda: model_of("stitched").sample(KEY, 40, loop=True))
     model_of("mixture").surprise(scene("flame")[:6]), model_of("mixture").log_prob(scene("flame")[:6])
+    trace(subspace.gram_product, series / 255, series / 255)
     trace(start._sharded_statistics, clip[..., 0] / 255)
     pictures = list(scene("flame")[:2].repeat(2, 1).repeat(2, 2))
     for method in ("neighbours", "paper"):

@@ -145,14 +145,11 @@ def check_detection(path: Path, reading: Reading) -> None:
 def check_comparison(source: Path, synthesis: Path, reading: Reading, heard: bool) -> None:
     extents = _extents([source], reading, heard) + _extents([synthesis], Reading())
     if len(extents) == 2 and {each.kind for each in extents} == {"video"}:
-        # The last 600 frames are judged at every few pixels, so that they are at most 192 across.
-        judged = sum(
-            min(t, 600) * h * w / math.ceil(max(h, w) / 192) ** 2
-            for t, h, w, _ in (each.shape for each in extents)
-        )
+        # Up to 600 frames of each are judged as thumbnails.
+        judged = sum(min(t, 600) * min(h * w, 192 * 144) for t, h, w, _ in (each.shape for each in extents))
         count = extents[0].shape[0]
         _check(
-            _cost(Cost(280 * MB, 0, 100), extents) + 45 * judged + 400 * min(count, 1000) ** 2 + 8 * count**2,
+            _cost(Cost(280 * MB, 0, 100), extents) + 20 * judged + 560 * min(count, 1000) ** 2 + 8 * count**2,
             [source],
         )
     elif len(extents) == 2:

@@ -9,8 +9,7 @@ import dtprob
 options = parser(__doc__, "chan2005.png")
 options.add_argument("--layers", type=int, default=3)
 given = options.parse_args()
-# As published, ALDT runs a smoother for each pixel and layer, so the frames are small.
-frames = footage(given.clip, "collage", *((24, (24, 16)) if given.quick else (50, (48, 32))))
+frames = footage(given.clip, "collage", *((24, (24, 16)) if given.quick else (50, (96, 64))))
 grey, common = frames.mean(-1, keepdims=True), {"layers": given.layers, "state_dim": 2 if given.quick else 10}
 published = {
     "method": "gibbs",
@@ -26,7 +25,9 @@ rows, models = {"as published": [], "default": []}, {}
 for name, (family, settings) in list(variants.items())[: 1 if given.quick else None]:
     own = {"prior": False, "linear": True} if family is EXACT else {}
     for label, further in {"as published": published | own, "default": {}}.items():
-        models[name, label] = model = family.fit(grey, **common, **settings, **further)
+        # As published, ALDT runs a smoother for each pixel and layer, so it gets a quarter of the pixels.
+        step = 2 if family is APPROXIMATE and further else 1
+        models[name, label] = model = family.fit(grey[:, ::step, ::step], **common, **settings, **further)
         rows[label].append(labels := np.asarray(model.labels))
         print(f"{name}, {label}: {np.mean(np.diff(labels) != 0):.1%} of the neighbours differ")
 
@@ -36,7 +37,7 @@ drawers = {
     "LDT": models["LDT", "as published"],
     "one texture": dtprob.DynamicTexture.fit(grey, state_dim=common["state_dim"], linear=True),
 }
-drawers |= {} if given.quick else {"ALDT": models["ALDT", "as published"]}
+drawers |= {} if given.quick else {"ALDT": models["ALDT", "default"]}
 draws = {"source": grey} | {
     f"draw, {name}": np.asarray(model.sample(jax.random.key(0), 1000)) for name, model in drawers.items()
 }

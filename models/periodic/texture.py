@@ -15,7 +15,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from dtprob.checks import check_choice, check_count, check_memory
 from dtprob.errors import InputError, notify
-from dtprob.frames import Clips, Frames, describe
+from dtprob.frames import Clips, Frames, check_layout, describe
 from dtprob.inference.cycles.offsets import frame_at
 from dtprob.inference.cycles.phase import SHORTEST_PERIOD
 from dtprob.inference.cycles.spline import Spline, evaluate
@@ -242,6 +242,7 @@ def _check_parameters(model: PeriodicTexture) -> None:
         check_shape(f"{name}.process_factor", factor, (size, factor.shape[-1]))
         check_stable(transition, model.noise_variance)
     if model.morph is not None:
+        check_layout(model.morph.frames.shape, model.morph.frames.dtype, "morph.frames")
         count, partners = model.morph.partners.shape
         check_shape("morph.frames", model.morph.frames, (count, *model.frame_shape))
         for name, shape in (("phases", (count,)), ("steps", (count, 2)), ("presence", (count,))):
