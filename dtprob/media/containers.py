@@ -33,7 +33,7 @@ WITH_ALPHA = {"vp8": "libvpx", "vp9": "libvpx-vp9"}
 # A file may end this many frames before the end that its header gives, since muxers round.
 SLACK_FRAMES = 1.5
 # The last packet of a sound may last this many seconds without saying so.
-SOUND_PACKET = 0.4
+SOUND_PACKET = 0.15
 
 
 @contextmanager
@@ -143,7 +143,8 @@ def _decode(
         whole = packets == stream.frames or (not stream.frames and end >= duration - slack)
     else:
         # Many muxers state one length for all streams, which is that of the longest.
-        whole = latest > end and latest >= duration + start - max(slack, SOUND_PACKET)
+        shared = "DURATION" not in stream.metadata and latest > end
+        whole = shared and latest >= duration + start - max(slack, SOUND_PACKET)
     if not whole:
         raise _ends_early(path, count)
 
