@@ -83,4 +83,4 @@ def sound_of(path):
         resampler = av.AudioResampler("fltp")
         chunks = [part.to_ndarray().T for frame in box.decode(stream) for part in resampler.resample(frame)]
         stated = float(stream.duration * stream.time_base) if stream.duration else box.duration / av.time_base
-        return np.concatenate(chunks), stream.rate, stated
+        return np.concatenate(chunks), stream.codec_context.rate, stated

@@ -94,7 +94,7 @@ def test_each_channel_keeps_its_speaker(tmp_path, suffix, channels):
     with av.open(str(path)) as box:
         names = [
             [c.name.replace("S", "B") for c in layout.channels]
-            for layout in (box.streams.audio[0].layout, av.AudioLayout(LAYOUTS[channels - 1]))
+            for layout in (box.streams.audio[0].codec_context.layout, av.AudioLayout(LAYOUTS[channels - 1]))
         ]
         frames = [part for frame in box.decode(audio=0) for part in av.AudioResampler("flt").resample(frame)]
     assert names[0] == names[1]

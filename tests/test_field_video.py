@@ -52,7 +52,9 @@ def filmed(path, frames, codec, rate=25, seconds=0, first=0, prepare=None):
 def shown_aspect(path):
     with av.open(str(path)) as box:
         stream = box.streams.video[0]
-        return float(stream.width * (stream.sample_aspect_ratio or 1) / stream.height)
+        return float(
+            stream.codec_context.width * (stream.sample_aspect_ratio or 1) / stream.codec_context.height
+        )
 
 
 def anamorphic(stream):

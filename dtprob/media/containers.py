@@ -74,8 +74,8 @@ def open_container(path: Path) -> Iterator[Source]:
 def _form(stream: av.VideoStream) -> tuple[int, ...]:
     layout = stream.codec_context.format or av.VideoFormat("yuv420p")
     return (
-        stream.height,
-        stream.width,
+        stream.codec_context.height,
+        stream.codec_context.width,
         1 if layout.name.startswith("gray") else 3,
         1 + (layout.components[0].bits > 8),
     )

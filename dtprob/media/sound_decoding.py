@@ -54,7 +54,7 @@ def speakers_in(path: Path) -> list[str]:
     """Those that the header names for the channels, or none."""
     with suppress(av.FFmpegError, OSError, ValueError), open_local(path) as box:
         for stream in _sound_streams(box):
-            return speakers_of(stream.layout)
+            return speakers_of(stream.codec_context.layout)
     return []
 
 
@@ -66,7 +66,9 @@ def sound_shape(path: Path) -> tuple[int, int]:
     with open_local(path) as box:
         stream = _sound_streams(box)[0]
         ticks = sum(packet.duration or 0 for packet in box.demux(stream))
-        return round(ticks * (stream.time_base or 0) * stream.rate), stream.channels
+        return round(
+            ticks * (stream.time_base or 0) * stream.codec_context.rate
+        ), stream.codec_context.channels
 
 
 def _sound_streams(box: av.container.InputContainer) -> list[av.AudioStream]:
@@ -129,7 +131,7 @@ def _by_ffmpeg(path: Path, start: int, stop: float) -> tuple[np.ndarray, int]:
         if not (streams := _sound_streams(box)):
             raise FileError(f"{path} has no sound that can be decoded; give a sound, or a clip that has one")
         stream, kind = streams[0], box.format.name.partition(",")[0]
-        rate = stream.rate
+        rate = stream.codec_context.rate
         stated = (
             round(stream.duration * (stream.time_base or 0) * rate)
             if kind in ("mov", "caf") and stream.duration
@@ -163,7 +165,7 @@ def _by_ffmpeg(path: Path, start: int, stop: float) -> tuple[np.ndarray, int]:
 def _chunks(box: av.container.InputContainer, stream: av.AudioStream, path: Path) -> Iterator[np.ndarray]:
     """All in the rate and the layout that the stream starts with."""
     is_mp3, form, packets = box.format.name == "mp3", None, 0
-    resampler, target = av.AudioResampler(), ("fltp", stream.layout, stream.rate)
+    resampler, target = av.AudioResampler(), ("fltp", stream.codec_context.layout, stream.codec_context.rate)
     for packet in box.demux(stream):
         packets += packet.size > 0
         if packet.is_corrupt and box.format.name.startswith(("mov", "caf")):

@@ -104,10 +104,13 @@ def _placed(path: Path, begins: float) -> Generator[_Part, None, None]:
             if not box.streams.audio:
                 return
             stream: Any = box.streams.best("audio")
-            if stream.codec_context is None or not 0 < stream.channels <= len(LAYOUTS):
+            if stream.codec_context is None or not 0 < stream.codec_context.channels <= len(LAYOUTS):
                 raise ValueError("its codec or its channels are not known")
-            rate, speakers = stream.rate, speakers_of(stream.layout)
-            resampler, place = av.AudioResampler("flt", stream.layout, rate), round(-begins * rate)
+            rate, speakers = stream.codec_context.rate, speakers_of(stream.codec_context.layout)
+            resampler, place = (
+                av.AudioResampler("flt", stream.codec_context.layout, rate),
+                round(-begins * rate),
+            )
             for number, decoded in enumerate(box.decode(stream)):
                 if decoded.time is not None and (
                     not number or abs(decoded.time - begins - place / rate) > JITTER
@@ -129,11 +132,11 @@ class TrackWriter:
         rates = av.Codec(codec, "w").audio_rates
         stream = box.add_stream(codec, track.rate if not rates or track.rate in rates else USUAL_RATE)
         assert isinstance(stream, av.AudioStream)
-        stream.layout = track.layout
-        stream.bit_rate = BITS_PER_CHANNEL * stream.layout.nb_channels
+        stream.codec_context.layout = track.layout
+        stream.codec_context.bit_rate = BITS_PER_CHANNEL * stream.codec_context.layout.nb_channels
         self._box, self._stream, self._track, self._time = box, stream, track, 0
-        self._blocks = codec == "aac" and stream.rate == track.rate
-        self._head = np.zeros((0, stream.layout.nb_channels), np.float32)
+        self._blocks = codec == "aac" and stream.codec_context.rate == track.rate
+        self._head = np.zeros((0, stream.codec_context.layout.nb_channels), np.float32)
 
     def write_until(self, seconds: float) -> None:
         track = self._track
