@@ -61,7 +61,7 @@ def _growth(name: str) -> list[Any]:
 def growth() -> None:
     """A fit to 70 x 56 x 40 x 3 and a draw of as much; then the factors at 10 times the pixels or frames."""
     header = ["family", "stated cost", "seconds", "MB", "pixels: time", "memory", "frames: time", "memory"]
-    table(header, map(_growth, long_fit, FITS))
+    table(header, map(_growth, FITS))
 
 
 def long_fit() -> None:

@@ -26,7 +26,7 @@ from dtprob.presentation import PLAIN, Presentation
 
 FORMAT_VERSION = 2
 # The fields that version 1 lacks. A model that leaves them at their defaults is still saved as version 1.
-SINCE_VERSION_2 = ("is_core", "estimates", "label_logits", "bonds")
+SINCE_VERSION_2 = ("is_core", "estimates", "label_logits", "bonds", "subject")
 DTYPES = {"F32": np.float32, "F64": np.float64, "U8": np.uint8, "U16": np.uint16, "I32": np.int32}
 # Large arrays are copied from the file in pieces of this many bytes.
 PIECE = 2**26
@@ -55,10 +55,12 @@ def save_with(path: Path, model: Any, presentation: Presentation) -> None:
         if array.dtype not in DTYPES.values() or not _is_finite(array):
             raise InputError(f"cannot save a model whose {name} is not finite float32 or float64")
     settings = {f.name: getattr(model, f.name) for f in dataclasses.fields(model) if f.metadata == STATIC}
+    # A number equals its default. An array only is or is not None.
     unused = [
         f.name
         for f in dataclasses.fields(model)
-        if f.name in SINCE_VERSION_2 and getattr(model, f.name) is f.default
+        if f.name in SINCE_VERSION_2
+        and (settings[f.name] == f.default if f.name in settings else getattr(model, f.name) is f.default)
     ]
     newer = any(hasattr(model, name) and name not in unused for name in SINCE_VERSION_2)
     settings = {name: value for name, value in settings.items() if name not in unused}

@@ -13,13 +13,23 @@ import dtprob
 from dtprob.cli.main import run
 from dtprob.scenes.render import face_landmarks
 
-LESS_EFFORT = "--xla_backend_optimization_level=1"
+LESS_EFFORT = "--xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1"
+# These files take longest. They start first, so that no worker is left alone with one at the end.
+LONGEST = ("test_families.py", "test_docs.py", "test_cli.py")
 
 os.environ["DTPROB_CACHE"] = "off"  # commands that tests start leave nothing in the home folder
+# Most tests compile for longer than they run, and machine code that is not optimised takes a third as long to
+# make.
+os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"
+jax.config.update("jax_disable_most_optimizations", True)
+jax.config.update("jax_traceback_in_locations_limit", 0)
+# Tracing makes millions of objects, which Python would search for cycles after every 700.
+gc.set_threshold(100_000, 50, 100)
 
 
 def pytest_configure(config):
-    """Most of the tests' time is compilation, which these flags halve. XLA aborts on one that it lacks."""
+    """Flags that speed up compilation. XLA aborts on one that it lacks."""
     if "XLA_FLAGS" in os.environ:
         return
     for flags in (f"{LESS_EFFORT} --xla_cpu_use_fusion_emitters=false", LESS_EFFORT):
@@ -27,6 +37,19 @@ def pytest_configure(config):
         if not subprocess.run(probe, env=os.environ | {"XLA_FLAGS": flags}, capture_output=True).returncode:
             os.environ["XLA_FLAGS"] = flags
             return
+
+
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: (*LONGEST, item.path.name).index(item.path.name))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_protocol(item):
+    """The mark `optimised` covers the fixtures that a test is the first to need, too."""
+    quick = item.get_closest_marker("optimised") is None
+    jax.config.update("jax_disable_most_optimizations", quick)
+    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(int(quick))
+    return (yield)
 
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from dtprob.inference.merging import paths
+from dtprob.inference.merging import paths, quilting
 from dtprob.inference.merging.choices import by_key
 from dtprob.inference.merging.mosaic import crossfade, indices, paste
 
@@ -141,3 +141,28 @@ def test_pasting_keeps_a_source_and_the_variance_of_unrelated_patches():
     tail, head = rng.standard_normal((2, 8000, 1))
     assert np.std(crossfade(tail, head)[3000:5000]) == pytest.approx(1, abs=0.05)
     assert_allclose(crossfade(tail, tail), tail, atol=1e-5)
+
+
+@given(st.integers(0, 12), st.integers(0, 16), st.integers(0, 16), st.integers(0, 99))
+def test_a_quilt_of_neighbours_is_its_source_wherever_the_cuts_go(time, y, x, seed):
+    rng = np.random.default_rng(seed)
+    clip = rng.integers(0, 256, (16, 64, 80, 1), np.uint8)
+    corners = np.dstack([np.full((2, 3), time), *(8 * np.indices((2, 3)) + [[[y]], [[x]]])])
+    small, reaches = quilting.thumbnails(clip, 2), rng.normal(size=(2, 3))
+    frames = quilting.quilt(clip, small, corners, reaches, (4, 8, 8), 2, (31, 47))
+    assert_allclose(frames, clip[time : time + 4, 2 * y : 2 * y + 31, 2 * x : 2 * x + 47] / 255, atol=1e-5)
+
+
+def test_a_seam_follows_the_valley_in_which_patches_agree():
+    times, rows, columns = np.indices((6, 32, 32))
+    valley = 16 + 7 * np.sin(rows / 5 + times / 3)
+    first = np.full((6, 32, 32, 1), 0.2, np.float32)
+    second = first + 0.6 * (np.abs(columns - valley) > 2.5)[..., None].astype(np.float32)
+    share = jax.jit(quilting.find_seam, static_argnums=2)(first, second, 2).share
+    assert np.abs(np.sum(1 - share, -1) - valley[..., 0]).max() < 3.5  # a straight one is 7 off
+
+
+def test_a_faint_step_in_colour_is_spread_out():
+    dark = np.full((8, 16, 16, 1), 0.5, np.float32)
+    levels = np.asarray(quilting.splice(dark, dark + 0.01, 2))[:, 8, 8, 0]
+    assert_allclose(levels, np.linspace(0.5, 0.51, 8), atol=1e-4)

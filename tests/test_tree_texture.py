@@ -64,8 +64,32 @@ def test_a_movie_streams_without_a_join(flame, fitted):
     scores = dtprob.compare(flame, drawn)
     assert all(0.8 < scores[figure] < 1.25 for figure in ("contrast", "motion", "detail")), scores
     assert max(scores["jump"], scores["seam"]) < 1.3
-    assert scores["novelty"] > 0.5
+    assert scores["novelty"] > 0.7
+    assert scores["stutter"] < 0.05
+    assert scores["soft_seam"] < 1.2
     assert_allclose(fitted("tree").sample(KEY, 60, stray=0), flame / 255, atol=1e-3)
+
+
+def test_a_movie_loops_without_a_jump(fitted):
+    loop = np.asarray(fitted("tree").sample(KEY, 50, loop=True))
+    steps = np.diff(loop, axis=0, append=loop[:1]).std((1, 2, 3))
+    assert steps[-1] < 1.3 * np.median(steps)
+
+
+def test_roots_shrink_with_what_moves_and_a_file_keeps_that(tmp_path):
+    clip = np.random.default_rng(0).integers(0, 255, (20, 80, 80, 1), np.uint8)
+    assert dtprob.TreeTexture.fit(clip).subject == 1
+    clip[:, 28:], clip[:, :, 28:] = 0, 0
+    dtprob.save(tmp_path / "m.dtprob", dtprob.TreeTexture.fit(clip))
+    assert dtprob.load(tmp_path / "m.dtprob").subject == pytest.approx(28 / 80 / 0.7, abs=0.03)
+
+
+def test_two_movies_mix_at_a_larger_size(flame):
+    red, green = flame[:12] // 2 * np.uint8([1, 0, 0]), (flame[:14, :33] // 8 + 100) * np.uint8([0, 1, 0])
+    drawn = np.asarray(dtprob.TreeTexture.fit([red, green], weights=(1, 2)).sample(KEY, 20, size=(61, 71)))
+    assert drawn.shape == (20, 71, 61, 3)
+    assert np.mean(drawn[..., 1] > 55 / 255) == pytest.approx(2 / 3, abs=0.12)
+    assert drawn[..., 2].max() == 0
 
 
 def test_signals_are_compared_as_their_figures_say():

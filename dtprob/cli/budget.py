@@ -237,18 +237,18 @@ def _tree_bytes(sources: Sequence[Any], method: str, size: tuple[int, int] | Non
     """Of arrays or their extents."""
     import jax
 
-    from dtprob.models.tree.texture import ENGINES
+    from dtprob.models.tree.texture import METHODS, engine_of, plan_of
     from dtprob.signals import KINDS, SMALLEST, draw_shape
 
     forms = [jax.ShapeDtypeStruct(s.shape, getattr(s, "dtype", None) or f"u{s.depth}") for s in sources]
     least = SMALLEST[KINDS[forms[0].ndim - 1]]
-    if method not in ENGINES or any(
+    if method not in METHODS or any(
         side < bound for form in forms for side, bound in zip(form.shape, least, strict=False)
     ):
         return 0  # the fit will name the mistake
     shape = draw_shape(forms[0].shape[:-1], None, size if forms[0].ndim > 2 else None)
-    plan = ENGINES[method].plan(forms, method, shape if len(shape) == 2 else (1, *shape[1:]))
-    return sum(ENGINES[method].peak_bytes(form, plan) for form in forms)
+    engine, plan = engine_of(forms, method), plan_of(forms, method, shape)
+    return sum(engine.peak_bytes(form, plan) for form in forms)
 
 
 def _loaded_bytes(path: Path) -> float:

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from dtprob.inference.linalg import precise
 from dtprob.inference.merging.choices import Choose, Law, log_share, pick
-from dtprob.inference.merging.mosaic import Places, Shape, indices
+from dtprob.inference.merging.mosaic import Places, Shape, indices, patch_shape
 from dtprob.inference.merging.surroundings import Source, describe, lattice_shape, step_of
 
 # The patch that continues a neighbour in the source would always fit best, and make the draw a copy.
@@ -20,6 +20,11 @@ from dtprob.inference.merging.surroundings import Source, describe, lattice_shap
 COPY_PENALTY = 10.0
 # A misfit counts as at least this share of the features' variance, so that reuse costs even a perfect fit.
 LEAST_MISFIT = 0.03
+# A replay is seen as a stutter up to the first number of frames later, and not from the second. That spans
+# this many roots.
+STUTTER = (36, 48)
+RECENT = 4
+NOWHERE = -(2**20)
 
 
 class History(NamedTuple):
@@ -30,6 +35,8 @@ class History(NamedTuple):
     started: Bool[Array, ""]
     usage: Float[Array, "..."]
     """How much each half cell of the source has been used lately."""
+    shown: Int[Array, "... RECENT n"]
+    """The places of the last few roots at each position in the picture, the latest first."""
 
 
 class RootOptions(NamedTuple):
@@ -43,12 +50,16 @@ class RootOptions(NamedTuple):
     """Candidates whose misfit exceeds the best by at most this share are equally likely."""
     fidelity: Float[Array, ""]
     """The probability that a root copies its own position in the source."""
+    replay_penalty: Float[Array, ""] | None = None
+    """Added for each recent root at this position that a candidate would repeat, which is a stutter. With it,
+    a root may play on from the one before, in place of the second aligned candidate."""
 
 
 def no_history(source: Source, grid: Shape, cell: Shape) -> History:
     halves = [2 * side // size + 1 for side, size in zip(source.features.shape, cell, strict=False)]
     row = np.zeros((*grid[1:], len(grid)), np.int32)
-    return History(jnp.asarray(row), jnp.asarray(False), jnp.zeros(halves))
+    shown = jnp.full((*grid[1:], RECENT, len(grid)), NOWHERE, jnp.int32)
+    return History(jnp.asarray(row), jnp.asarray(False), jnp.zeros(halves), shown)
 
 
 def draw_roots(
@@ -64,6 +75,14 @@ def draw_roots(
         lambda choices: sweep(choices)[1],
     )
     return sweep(choose(0, law))[2:]
+
+
+def _replays(candidates: Places, shown: Places, cell: Shape) -> Float[Array, "K"]:
+    """How many of the roots that were shown lately each candidate would repeat."""
+    gaps = candidates[:, None, 0] - shown[:, 0]
+    lags = cell[0] * np.arange(1, RECENT + 1) - gaps
+    shared = (1 - jnp.abs(gaps) / patch_shape(cell)[0]).clip(0)
+    return jnp.sum(shared * ((STUTTER[1] - lags) / (STUTTER[1] - STUTTER[0])).clip(0, 1), -1)
 
 
 @partial(jax.jit, static_argnames=("cell", "anchors"))
@@ -95,7 +114,12 @@ def _sweep(
         )
 
     def place_root(state: tuple, node: tuple) -> tuple[tuple, tuple]:
-        (canvas, filled, offsets, usage), (index, aligned, before, given) = state, node
+        (canvas, filled, offsets, usage, shown), (index, aligned, before, given) = state, node
+        here = tuple(index[1:])
+        if options.replay_penalty is not None:
+            onward = shown[here][0].at[0].add(cell[0])
+            has_room = (onward[0] >= 0) & (onward[0] + cell[0] * 5 // 4 <= source.last[0])
+            aligned = aligned.at[1].set(jnp.where(has_room, onward, aligned[1]))
         corner = jnp.pad(index * stride, (0, 1))
         seen, known = (jax.lax.dynamic_slice(a, corner, (*lattice, a.shape[-1])) for a in (canvas, filled))
         patches, trust = (view(aligned) * known).reshape(len(aligned), -1), known.ravel()
@@ -105,13 +129,18 @@ def _sweep(
                 squares @ trust - 2 * described @ seen.ravel() + jnp.sum(seen**2),
             ]
             / jnp.maximum(trust.sum(), 1)
-            + displaced[tuple(index[1:])]
+            + displaced[here]
         )
         candidates = jnp.concatenate([aligned, library.places])
         halves = (2 * candidates + np.array(cell, np.int32) // 2) // np.array(cell, np.int32)
         costs = jnp.log(misfits.clip(0) + floor) + options.reuse_penalty * usage[tuple(halves.T)]
         offset = jax.lax.dynamic_slice(offsets, jnp.pad(index, (0, 1)), (*[2] * n, n)).reshape(-1, n)[:-1]
-        same = (jnp.abs(candidates[:, None] - index * np.array(cell) - offset) <= np.array(cell) // 8).all(-1)
+        near = np.array(cell) // (8 if options.replay_penalty is None else 4)
+        same = (jnp.abs(candidates[:, None] - index * np.array(cell) - offset) <= near).all(-1)
+        if options.replay_penalty is not None:
+            replays = _replays(candidates, shown[here], cell).at[1].multiply(1 - has_room)
+            # Only the neighbours in its own row can make it a copy.
+            costs, same = costs + options.replay_penalty * replays, same[:, 2 ** (n - 1) :]
         costs = (costs + COPY_PENALTY * same.any(-1)).at[0].set(jnp.inf)  # it may reach into the margin
         similar = costs <= costs.min() + jnp.log1p(options.tolerance)
         weights = ((1 - options.fidelity) * similar / similar.sum()).at[0].add(options.fidelity)
@@ -129,14 +158,20 @@ def _sweep(
         # A root that is handed on has been counted once already.
         usage = jnp.where(handed_on, usage, usage * memory / (memory + 1) + used)
         offsets = offsets.at[tuple(index + 1)].set(place - index * np.array(cell, np.int32))
-        return (canvas, filled, offsets, usage), (choice, log_share(weights, choice), place)
+        shown = shown.at[here].set(jnp.where(handed_on, shown[here], jnp.vstack([place, shown[here][:-1]])))
+        return (canvas, filled, offsets, usage, shown), (choice, log_share(weights, choice), place)
 
     offsets = jnp.full((*np.add(grid, 1), n), -(2**30), jnp.int32)
     shape = tuple((np.array(grid) - 1) * stride + lattice)
-    start = jnp.zeros((*shape, moving)), jnp.zeros((*shape, 1)), offsets, history.usage
+    start = jnp.zeros((*shape, moving)), jnp.zeros((*shape, 1)), offsets, history.usage, history.shown
     nodes = jnp.asarray(indices(grid)), options.aligned, jnp.broadcast_to(history.row, (*grid, n)), inputs
-    (*_, usage), (choices, log_probs, places) = jax.lax.scan(
+    (*_, usage, shown), (choices, log_probs, places) = jax.lax.scan(
         place_root, start, jax.tree.map(lambda a: a.reshape(-1, *a.shape[n:]), nodes)
     )
     places = places.reshape(*grid, n)
-    return choices.reshape(grid), log_probs.sum(), places, History(places[-1], jnp.asarray(True), usage)
+    return (
+        choices.reshape(grid),
+        log_probs.sum(),
+        places,
+        History(places[-1], jnp.asarray(True), usage, shown),
+    )

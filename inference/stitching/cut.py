@@ -8,7 +8,7 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from dtprob.inference.stitching.volumes import resample
 
@@ -21,12 +21,15 @@ RELAXATION = 1.8
 
 
 @partial(jax.jit, static_argnames=("margin", "steps"))
-def minimum_cut(cost: Volume, lean: Volume, sideways: float, margin: int, steps: tuple[int, ...]) -> Volume:
+def minimum_cut(
+    cost: Volume, lean: Volume, sideways: ArrayLike, margin: int, steps: tuple[int, ...]
+) -> Volume:
     """The labels x in [0, 1] that minimise sum(cost |grad x|) + sum(lean x). O(steps T h w).
 
     They are 0 in the first `margin` frames and 1 in the last. Differences in space count `sideways` times
-    as much as those in time. The labels above 1/2 are one side of the cut. `steps` has a count for each
-    scale, from the finest. News travels one cell a step, so the coarse scales do most of the work.
+    as much as those in time; it is one number, or one for each axis. The labels above 1/2 are one side of the
+    cut. `steps` has a count for each scale, from the finest. News travels one cell a step, so the coarse
+    scales do most of the work.
     """
     labels, flux = jnp.full((1, 1, 1), 0.5, cost.dtype), jnp.zeros((3, 1, 1, 1), cost.dtype)
     for level, count in reversed(list(enumerate(steps))):
@@ -41,10 +44,10 @@ def minimum_cut(cost: Volume, lean: Volume, sideways: float, margin: int, steps:
 
 
 def _descend(
-    labels: Volume, flux: Array, cost: Volume, lean: Volume, sideways: float, bounds: tuple, count: int
+    labels: Volume, flux: Array, cost: Volume, lean: Volume, sideways: ArrayLike, bounds: tuple, count: int
 ) -> tuple[Volume, Array]:
     """Steps with Pock and Chambolle's diagonal preconditioner. The dual `flux` lies in the unit ball."""
-    scales = (1.0, sideways, sideways)
+    scales = (1.0, *jnp.broadcast_to(sideways, 2))
     edges = [scale * cost for scale in scales]
     pace = 1 / (DUAL_PACE * sum(edge + _previous(edge, axis) for axis, edge in enumerate(edges)))
 

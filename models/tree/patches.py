@@ -1,4 +1,7 @@
-"""The default method: choices are made on a small volume of features, and carried out on the source."""
+"""The default method: choices are made on a small volume of features, and carried out on the source.
+
+It draws sounds, images, and movies whose frames are too small for `movies`.
+"""
 
 import math
 from functools import partial
@@ -14,7 +17,7 @@ from dtprob.frames import full_scale
 from dtprob.inference.merging import surroundings
 from dtprob.inference.merging.choices import Chooser
 from dtprob.inference.merging.mixing import mix
-from dtprob.inference.merging.mosaic import Shape, indices, margin, paste, patch_shape, pool
+from dtprob.inference.merging.mosaic import Shape, crossfade, indices, margin, paste, patch_shape, pool
 from dtprob.inference.merging.roots import History, RootOptions, draw_roots, no_history
 from dtprob.inference.merging.surroundings import Source
 from dtprob.transforms.low_pass import limit_low_pass, low_pass
@@ -85,6 +88,10 @@ class Plan(NamedTuple):
     overlap: int
     wavelength: float
 
+    @property
+    def levels(self) -> int:
+        return len(self.cells)
+
 
 class Material(NamedTuple):
     signal: Array
@@ -119,13 +126,12 @@ def plan(sources: Any, method: str, shape: Shape) -> Plan:
     )
 
 
-def check_mixture(sources: Any, shared: Plan) -> None:
-    def root(plan: Plan) -> np.ndarray:
-        return np.multiply(plan.cells[0], plan.stride)
+def check_mixture(sources: Any) -> None:
+    def root(group: Any) -> np.ndarray:
+        sizes = plan(group, "neighbours", sources[0].shape[:-1])
+        return np.multiply(sizes.cells[0], sizes.stride)
 
-    if (
-        shrunk := max((root(plan([source], "", shared.shape)) / root(shared)).max() for source in sources)
-    ) > 2:
+    if (shrunk := max((root([source]) / root(sources)).max() for source in sources)) > 2:
         notify(
             f"the smallest source makes the pieces of the largest {shrunk:.0f} times smaller; give more of it"
         )
@@ -145,7 +151,7 @@ def peak_bytes(source: Any, plan: Plan) -> float:
     )
 
 
-def _features(signal: Array, stride: Shape) -> Float[Array, "... F"]:
+def features_of(signal: Array, stride: Shape) -> Float[Array, "... F"]:
     scale = full_scale(signal.dtype)
     if signal.ndim == 2:
         bands = analyse(signal.astype(float).mean(-1, keepdims=True), int(math.log2(stride[0]))).levels
@@ -158,7 +164,7 @@ def _features(signal: Array, stride: Shape) -> Float[Array, "... F"]:
     return jnp.concatenate([small, jnp.broadcast_to(layout, (len(small), *layout.shape))], -1)
 
 
-def _shifts(sides: np.ndarray, cell: Shape, count: int) -> np.ndarray:
+def shifts(sides: np.ndarray, cell: Shape, count: int) -> np.ndarray:
     """Places spread evenly over a source, by Roberts's sequence of low discrepancy."""
     ratio = max(np.roots([1, *[0] * (len(cell) - 1), -1, -1]).real)
     spread = np.arange(count)[:, None] / ratio ** np.arange(1, len(cell) + 1) % 1
@@ -180,26 +186,31 @@ def _prepare(signal: Array, plan: Plan) -> tuple[Material, History]:
     # Mirrored margins let a root at the edge keep its place.
     margins = np.c_[first * stride, (sides + first + 2 * np.array(root)) * stride - signal.shape[:-1]]
     signal = jnp.pad(signal, [*margins.tolist(), (0, 0)], "symmetric")
-    features = _features(signal, plan.stride)
+    features = features_of(signal, plan.stride)
     libraries = tuple(
-        surroundings.make_library(features, first + _shifts(sides, cell, count), cell)
+        surroundings.make_library(features, first + shifts(sides, cell, count), cell)
         for cell, count in zip(plan.cells, SCALES[len(root)].shifts, strict=False)
     )
     source = Source(features, jnp.asarray(first), jnp.asarray(first + sides, jnp.int32), libraries)
     return Material(signal, source, broad), no_history(source, plan.grid, root)
 
 
-def _aligned_places(source: Source, plan: Plan, number: Any, fidelity: Array) -> Array:
-    """Where each root lies in the source. A larger movie keeps its layout, and the others repeat."""
-    cell, side = np.array(plan.cells[0], np.int32), source.last - source.first
-    nodes = jnp.asarray(indices(plan.grid)).at[..., 0].add(number * (plan.grid[0] - 1))
+def aligned_places(
+    source: Source, root: Shape, grid: Shape, drawn: Shape, number: Any, fidelity: Array
+) -> Array:
+    """Where each root lies in the source. A larger movie keeps its layout, and the others repeat.
+
+    `drawn` is the size of a new frame, in points of the features.
+    """
+    cell, side = np.array(root, np.int32), source.last - source.first
+    nodes = jnp.asarray(indices(grid)).at[..., 0].add(number * (grid[0] - 1))
     # A faithful copy runs on into the margin, so that starting again does not disturb its end.
     places = (nodes % (-(-side // cell) + (fidelity == 1)) * cell)[..., None, :]
     if len(cell) == 3:
-        drawn = -(-np.array(plan.shape[1:], np.int32) // np.array(plan.stride[1:], np.int32))
-        stretched = nodes[..., None, 1:] * cell[1:] * (side[1:] - cell[1:]) // (drawn - cell[1:]).clip(1)
+        spare = (np.array(drawn, np.int32) - cell[1:]).clip(1)
+        stretched = nodes[..., None, 1:] * cell[1:] * (side[1:] - cell[1:]) // spare
         places = places.at[..., 1:].set(jnp.minimum(stretched, side[1:] - 1)).repeat(1 + TIMES, -2)
-        room = (side[0] - patch_shape(plan.cells[0])[0]).clip(0)
+        room = (side[0] - patch_shape(root)[0]).clip(0)
         places = places.at[..., 1:, 0].set(
             cell[0] // 4 + jnp.arange(TIMES, dtype=jnp.int32) * room // (TIMES - 1)
         )
@@ -218,10 +229,11 @@ def block(
     """A draw from each source, mixed. In time, it starts with the roots that the block before ended with."""
     (materials, weights), scale = prepared, SCALES[len(plan.grid)]
     cell, signals, following = tuple(np.multiply(plan.cells[-1], plan.stride).tolist()), [], []
+    drawn = tuple(-(-side // step) for side, step in zip(plan.shape[1:], plan.stride[1:], strict=True))
     for index, ((signal, source, broad), history) in enumerate(zip(materials, histories, strict=True)):
         anchors = (source.features.shape[-1] - signal.shape[-1]) * (signal.ndim == 4)
         options = RootOptions(
-            _aligned_places(source, plan, number, fidelity),
+            aligned_places(source, plan.cells[0], plan.grid, drawn, number, fidelity),
             jnp.asarray(scale.reuse_penalty),
             thresholds[0],
             fidelity,
@@ -235,3 +247,7 @@ def block(
         signals.append(pasted / full_scale(signal.dtype))
         following.append(history)
     return signals[0] if len(signals) == 1 else mix(jnp.stack(signals), weights, plan.stride), following
+
+
+def join(tail: Array, head: Array, plan: Any) -> Array:
+    return crossfade(tail, head)

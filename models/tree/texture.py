@@ -18,18 +18,18 @@ from dtprob.checks import check_choice, check_count, check_memory, check_positiv
 from dtprob.errors import InputError
 from dtprob.frames import Clips, Frames, describe
 from dtprob.inference.merging.choices import Choose, Chooser, by_key
-from dtprob.inference.merging.mosaic import Shape, crossfade
+from dtprob.inference.merging.mosaic import Shape
 from dtprob.models.shared.limits import NOISE_FLOOR
 from dtprob.models.shared.observations import as_floats
 from dtprob.models.shared.pytree import STATIC, check_shape, on_device, pytree, settle_fields
 from dtprob.models.shared.sites import video_site
 from dtprob.models.shared.streaming import chunk_length, first_frames, in_chunks, round_and_round
-from dtprob.models.tree import patches, wavelets
+from dtprob.models.tree import movies, patches, wavelets
 from dtprob.models.tree.sites import Site, with_sites
 from dtprob.signals import KINDS, as_signal, as_signals, draw_shape
 from dtprob.tracing import check_key, is_concrete
 
-ENGINES: dict[str, Any] = {"neighbours": patches, "paper": wavelets, "de-bonet": wavelets}
+METHODS = ("neighbours", "paper", "de-bonet")
 # The variance of rounding a sound to 16 bits.
 SOUND_NOISE = 2.0**-30 / 12
 SOUND_CHUNK = 2**16
@@ -53,6 +53,11 @@ class TreeTexture:
     method: str = field(default="neighbours", kw_only=True, metadata=STATIC)
     fps: float | None = field(default=None, kw_only=True, metadata=STATIC)
     """Frames a second, or a sound's samples a second."""
+    subject: float = field(default=1.0, kw_only=True, metadata=STATIC)
+    """The size of what moves in a movie, where 1 fills the view.
+
+    The default method's roots shrink with it.
+    """
 
     def __post_init__(self) -> None:
         settle_fields(self, "weights", "thresholds")
@@ -84,11 +89,11 @@ class TreeTexture:
             percentile: sets the thresholds of "paper" and "de-bonet" by the rule of section 6.3.1.
             fps: the frame rate, or a sound's sample rate.
         """
-        check_choice("method", method, ENGINES)
+        check_choice("method", method, METHODS)
         sources = on_device(tuple(as_signals(frames, kind)))
-        plan = ENGINES[method].plan(sources, method, sources[0].shape[:-1])
+        plan = plan_of(sources, method, sources[0].shape[:-1])
         if method == "neighbours":
-            patches.check_mixture(sources, plan)
+            patches.check_mixture(sources)
         if percentile is not None and (thresholds is not None or method == "neighbours"):
             raise InputError(
                 'percentile sets the thresholds of `method="paper"`; give it alone, with that method'
@@ -101,7 +106,7 @@ class TreeTexture:
             _check_size(sources, method, plan)
             thresholds = wavelets.percentile_thresholds(sources, plan, share)
         if np.ndim(thresholds) == 0:
-            thresholds = np.repeat(np.asarray(thresholds), _levels(plan))
+            thresholds = np.repeat(np.asarray(thresholds), plan.levels)
         shares = (
             [1] * len(sources)
             if weights is None
@@ -109,7 +114,11 @@ class TreeTexture:
         )
         if len(shares) != len(sources):
             raise InputError(f"there are {len(sources)} sources but {len(shares)} weights; give one for each")
-        return cls(sources, np.divide(shares, sum(shares)), thresholds, method=method, fps=fps)  # type: ignore
+        subject = (
+            movies.subject_of(sources) if isinstance(plan, movies.Plan) and is_concrete(sources) else 1.0
+        )
+        priors = np.divide(shares, sum(shares))
+        return cls(sources, priors, thresholds, method=method, fps=fps, subject=subject)  # type: ignore
 
     @property
     def kind(self) -> str:
@@ -127,11 +136,10 @@ class TreeTexture:
     def _shape(self, length: int | None, size: Size | None) -> Shape:
         return draw_shape(self.sources[0].shape[:-1], length, size)
 
-    def _blocks(self, make: Callable[..., Any], shape: Shape, stray: float) -> tuple[Iterator[Array], int]:
-        """The signal, piece by piece, and how long a fade takes."""
-        engine, stray = ENGINES[self.method], check_stray(stray)
-        # The length has no bearing on the blocks, and so compiles nothing.
-        plan = engine.plan(self.sources, self.method, shape if len(shape) == 2 else (1, *shape[1:]))
+    def _blocks(self, make: Callable[..., Any], shape: Shape, stray: float) -> tuple[Iterator[Array], Any]:
+        """The signal, piece by piece, and its plan."""
+        engine, stray = engine_of(self.sources, self.method), check_stray(stray)
+        plan = plan_of(self.sources, self.method, shape, self.subject)
         _check_size(self.sources, self.method, plan)
         material, history = engine.prepare(self.sources, self.weights, plan)
 
@@ -139,10 +147,10 @@ class TreeTexture:
             tail = None
             for number in itertools.count():
                 block, history = make(self, material, plan, stray, np.int32(number), history)
-                piece, tail = _joined(block, tail, plan.overlap, shape[1:])
+                piece, tail = _joined(block, tail, engine.join, plan, shape[1:])
                 yield piece
 
-        return pieces(history), plan.overlap
+        return pieces(history), plan
 
     def program(
         self,
@@ -208,12 +216,14 @@ class TreeTexture:
         )
         if loop and self.kind == "image":
             raise InputError("an image has no time, so it cannot loop")
-        pieces, overlap = self._blocks(partial(_drawn_block, key), shape, stray)
+        pieces, plan = self._blocks(partial(_drawn_block, key), shape, stray)
         if not loop:
-            return _clip(first_frames(pieces, length))
-        fade = min(overlap, length)
+            return first_frames(map(_clip, pieces), length)
+        # Nothing has made the two ends alike, so a movie's take longer to meet than its blocks do.
+        fade = min(plan.overlap * (2 if isinstance(plan, movies.Plan) else 1), length)
         drawn = first_frames(pieces, length + fade)
-        return _clip(drawn[:length].at[:fade].set(crossfade(drawn[length:], drawn[:fade])))
+        start = engine_of(self.sources, self.method).join(drawn[length:], drawn[:fade], plan)
+        return _clip(drawn[:length].at[:fade].set(start))
 
     def stream(
         self,
@@ -238,10 +248,25 @@ class TreeTexture:
         return in_chunks(map(_clip, self._blocks(partial(_drawn_block, key), shape, stray)[0]), chunk)
 
 
+def engine_of(sources: Any, method: str) -> Any:
+    """The module that merges these sources, of which only the shapes count."""
+    if method != "neighbours":
+        return wavelets
+    large = all(source.ndim == 4 and min(source.shape[1:3]) >= movies.SMALLEST_SIDE for source in sources)
+    return movies if large else patches
+
+
+def plan_of(sources: Any, method: str, shape: Shape, subject: float = 1.0) -> Any:
+    """The sizes for a draw of `shape`. Its length has no bearing on them, and so compiles nothing."""
+    engine, shape = engine_of(sources, method), shape if len(shape) == 2 else (1, *shape[1:])
+    return movies.plan(sources, shape, subject) if engine is movies else engine.plan(sources, method, shape)
+
+
 def _block(chooser: Chooser, model: TreeTexture, material: Any, plan: Any, stray: Any, *progress: Any) -> Any:
     thresholds = stray * model.thresholds
     fidelity = jnp.where(thresholds.max() > 0, jnp.clip(1 - stray, 0, 1), 1.0)
-    return ENGINES[model.method].block(chooser, material, plan, thresholds, fidelity, *progress)
+    engine = engine_of(model.sources, model.method)
+    return engine.block(chooser, material, plan, thresholds, fidelity, *progress)
 
 
 @partial(jax.jit, static_argnums=3)
@@ -252,13 +277,15 @@ def _drawn_block(
     return _block(lambda source: by_key(keys[source]), model, material, plan, stray, number, history)
 
 
-@partial(jax.jit, static_argnums=(2, 3))
-def _joined(block: Array, tail: Array | None, overlap: int, rest: Shape) -> tuple[Array, Array]:
-    """What is finished of a block once the last one's tail is faded into it, and its own tail."""
-    block, end = block[(slice(None), *map(slice, rest))], len(block) - overlap
+@partial(jax.jit, static_argnums=(2, 3, 4))
+def _joined(
+    block: Array, tail: Array | None, join: Callable[..., Array], plan: Any, rest: Shape
+) -> tuple[Array, Array]:
+    """What is finished of a block once the last one's tail is joined to it, and its own tail."""
+    block, end = block[(slice(None), *map(slice, rest))], len(block) - plan.overlap
     finished = block[:end]
     if tail is not None:
-        finished = finished.at[:overlap].set(crossfade(tail, block[:overlap]))
+        finished = finished.at[: plan.overlap].set(join(tail, block[: plan.overlap], plan))
     return finished, block[end:]
 
 
@@ -267,22 +294,19 @@ def _clip(signal: Array) -> Array:
     return signal.clip(-1 if signal.ndim == 2 else 0, 1)
 
 
-def _levels(plan: Any) -> int:
-    return len(plan.cells) if isinstance(plan, patches.Plan) else plan.depth
-
-
 def _check_size(sources: Any, method: str, plan: Any) -> None:
-    needed = sum(ENGINES[method].peak_bytes(source, plan) for source in sources)
+    needed = sum(engine_of(sources, method).peak_bytes(source, plan) for source in sources)
     check_memory("merging these trees", needed, "read less with `resize` or `max_frames`, or lower `size`")
 
 
 def _check_parameters(model: TreeTexture) -> None:
-    check_choice("method", model.method, ENGINES)
+    check_choice("method", model.method, METHODS)
     check_shape("weights", model.weights, (len(model.sources),))
     if model.method == "de-bonet" and len(model.sources) > 1:
         raise InputError('De Bonet\'s method takes one source; to mix, use the default or `method="paper"`')
-    plan = ENGINES[model.method].plan(model.sources, model.method, model.sources[0].shape[:-1])
-    if model.thresholds.shape != ((count := _levels(plan)),):
+    check_positive("subject", model.subject, 1)
+    plan = plan_of(model.sources, model.method, model.sources[0].shape[:-1])
+    if model.thresholds.shape != ((count := plan.levels),):
         raise InputError(f"these trees choose at {count} levels; give one threshold, or {count}")
     if is_concrete(model.weights, model.thresholds):
         weights, thresholds = np.asarray(model.weights), np.asarray(model.thresholds)

@@ -13,6 +13,7 @@ from dtprob.frames import full_scale
 from dtprob.inference.merging import paths
 from dtprob.inference.merging.choices import Chooser
 from dtprob.inference.merging.mosaic import Shape
+from dtprob.models.tree import patches
 from dtprob.transforms.wavelet_trees import Pyramid, analyse, synthesise, to_grid, to_nodes
 
 # The paper finds two or three enough.
@@ -23,6 +24,9 @@ CAP = 4
 TOP = 4
 # For sounds, images and movies. The paper gives the first and last, and leaves images to the user.
 PERCENTILES = {1: 65.0, 2: 10.0, 3: 75.0}
+
+# Blocks fade into each other.
+join = patches.join
 
 
 class Plan(NamedTuple):
@@ -36,6 +40,10 @@ class Plan(NamedTuple):
     overlap: int
     """How far one block overlaps the next in time."""
     rule: str
+
+    @property
+    def levels(self) -> int:
+        return self.depth
 
 
 class Forest(NamedTuple):

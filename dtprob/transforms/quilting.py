@@ -1,0 +1,167 @@
+"""Frames from patches that meet along minimum cuts in space and time (Kwatra et al., 2003).
+
+A fade between two flames that differ leaves a grey band along the nodes' grid. A cut goes where the two
+agree, or along an edge that one of them has anyway. Cuts are found on thumbnails, and enlarged.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from dtprob.frames import full_scale
+from dtprob.inference.merging.mosaic import Shape, pool
+from dtprob.inference.stitching.cut import minimum_cut
+from dtprob.inference.stitching.join import FLOOR, GLARING
+from dtprob.inference.stitching.volumes import blur, resample
+
+Clip = Float[Array, "T H W C"]
+
+# The cut's steps at each scale, from the finest.
+STEPS = (14, 50)
+# A cut costs half as much along an edge of this height, where white is 1.
+EDGE = 0.04
+# A cut between frames costs this share of one between pixels. At 1 it could not follow a flame.
+IN_TIME = 0.08
+# Patches blend over this radius, in points of the thumbnails.
+BLEND = 2
+# Where a frame is this well correlated with the next, patches fade in time and are not cut.
+SMOOTH = 0.7
+# A difference in colour of up to this is spread over the whole overlap, since a step would show in a plain
+# sky. It is first smoothed over these radii, so that no detail is blended away.
+FAINT = 0.04
+FAINT_RADII = (2, 5, 5)
+
+
+class Seam(NamedTuple):
+    """An overlap shows first + share (second - first) + offset."""
+
+    share: Float[Array, "... h w"]
+    offset: Float[Array, "... C h w"]
+
+
+def find_seam(first: Clip, second: Clip, axis: int, delay: ArrayLike = 0.0) -> Seam:
+    """The seam at which `first` gives way to `second` along `axis`.
+
+    To lie a whole overlap later, it would pay the share `delay` of a usual cut's cost.
+    """
+    length, difference = first.shape[axis], jnp.moveaxis(second - first, -1, 0)
+    mismatch = jnp.sqrt(jnp.mean(difference**2, 0))
+    edges = sum(jnp.hypot(*jnp.gradient(clip.mean(-1), axis=(1, 2))) for clip in (first, second))
+    cost = blur(mismatch * (1 + mismatch / GLARING) / (1 + edges / EDGE), 2, 2)
+    cost = jnp.moveaxis(cost + FLOOR * cost.mean() + 1e-6, axis, 0)
+    scales = np.array([IN_TIME, 1, 1], np.float32)
+    lean = jnp.full_like(cost, delay * cost.mean() / length)
+    side = minimum_cut(cost, lean, np.delete(scales, axis) / scales[axis], 1, STEPS) > 0.5
+    share = blur(jnp.moveaxis(side, 0, axis).astype(cost.dtype), 1, BLEND, BLEND)
+    even = np.linspace(0, 1, length, dtype=np.float32).reshape(-1, *[1] * (2 - axis))
+    if axis == 0:
+        share += _smoothness(first, second) * (even - share)
+    broad = blur(difference, *FAINT_RADII)
+    faint = broad / (1 + (jnp.mean(broad**2, 0) / FAINT**2) ** 2)
+    faint = faint.clip(-mismatch, mismatch)  # what the two share stays as it is
+    return Seam(share, jnp.moveaxis((even - share) * faint, 0, 1))
+
+
+def _smoothness(*clips: Clip) -> Float[Array, "H W"]:
+    """From 0 where frames flicker, which hides a cut in time, to 1 where a cut would pop."""
+    steps = sum(jnp.mean(jnp.diff(clip, axis=0) ** 2, (0, 3)) for clip in clips)
+    variance = sum(clip.var(0).mean(-1) for clip in clips)
+    correlation = 1 - blur(steps, *FAINT_RADII[1:]) / (2 * blur(variance, *FAINT_RADII[1:]) + 1e-12)
+    return jnp.clip(correlation / SMOOTH, 0, 1) ** 2
+
+
+def _blend(first: Array, second: Array, seam: Seam) -> Array:
+    share, offset = (resample(field, first.shape[-3:-1]) for field in seam)
+    return first + share[..., None] * (second - first) + jnp.moveaxis(offset, -3, -1)
+
+
+def thumbnails(clip: Array, stride: int, multiple: int = 1) -> Clip:
+    """Means of `stride` x `stride` pixels. Their sides are rounded up to a `multiple`, by mirroring."""
+    extra = [(0, -side % (stride * multiple)) for side in clip.shape[1:3]]
+
+    def shrink(frame: Array) -> Array:
+        return pool(jnp.pad(frame, [*extra, (0, 0)], "symmetric").astype(float), (stride, stride))
+
+    return jax.lax.map(shrink, clip) / full_scale(clip.dtype)
+
+
+@partial(jax.jit, static_argnames="stride")
+def splice(tail: Clip, head: Clip, stride: int) -> Clip:
+    """Frames that begin as `tail` and end as `head`."""
+    if len(tail) == 1:
+        return (tail + head) / 2
+    return _blend(tail, head, find_seam(thumbnails(tail, stride), thumbnails(head, stride), 0))
+
+
+def _mirrored(index: Array, length: int) -> Array:
+    index = index % (2 * length)
+    return jnp.minimum(index, 2 * length - 1 - index)
+
+
+def _patches(source: Array, places: Array, time: Array, cell: Shape) -> Float[Array, "rows columns 2h 2w C"]:
+    """One frame of every node's patch: its cell, and half a cell on each side."""
+    frames = _mirrored(places[..., 0] + time, len(source))[..., None, None]
+    rows, columns = (
+        _mirrored(places[..., axis, None] + np.arange(2 * side) - side // 2, source.shape[axis])
+        for axis, side in zip((1, 2), cell, strict=True)
+    )
+    picked = source.at[frames, rows[..., None], columns[..., None, :]].get(mode="promise_in_bounds")
+    return picked.astype(float) / full_scale(source.dtype)
+
+
+def _overlaps(pieces: Array, axis: int) -> tuple[Array, Array]:
+    """Of a line of pieces, (..., n, H, W, C): the second half of each along `axis`, and the next's first."""
+    before, after = jnp.split(pieces, 2, axis)
+    return after[..., :-1, :, :, :], before[..., 1:, :, :, :]
+
+
+def _joined(pieces: Array, seams: Seam, axis: int) -> Array:
+    """A line of pieces as one, without its outer margins."""
+    before, after = jnp.split(pieces, 2, axis)
+    parts = before[..., :1, :, :, :], _blend(*_overlaps(pieces, axis), seams), after[..., -1:, :, :, :]
+    line, margin = jnp.moveaxis(jnp.concatenate(parts, -4), -4, axis - 1), before.shape[axis] // 2
+    return jax.lax.slice_in_dim(jax.lax.collapse(line, axis - 1, axis + 1), margin, -margin, axis=axis)
+
+
+def _seams(pieces: Array, reaches: Array, axis: int) -> Seam:
+    """Of lines of pieces, (T, ..., n, H, W, C). Both keep time first."""
+    delays = reaches[..., :-1] - reaches[..., 1:]
+    pairs = [jax.lax.collapse(jnp.moveaxis(part, 0, -4), 0, -4) for part in _overlaps(pieces, axis)]
+    seams = jax.lax.map(lambda job: find_seam(job[0], job[1], axis + 4, job[2]), (*pairs, delays.ravel()))
+    return Seam(*(jnp.moveaxis(f.reshape(*delays.shape, *f.shape[1:]), delays.ndim, 0) for f in seams))
+
+
+@partial(jax.jit, static_argnames=("patch", "stride", "size"))
+def quilt(
+    source: Array,
+    small: Clip,
+    places: Int[Array, "rows columns 3"],
+    reaches: Float[Array, "rows columns"],
+    patch: Shape,
+    stride: int,
+    size: Shape,
+) -> Clip:
+    """The frames of a grid of nodes, cropped to `size`. O(their size), and one at a time.
+
+    Args:
+        small: the source's thumbnails, with a point for every `stride` pixels.
+        places: each node's first frame in the source, and the corner of its cell, in points.
+        reaches: a node with more than its neighbour pushes their seam away. See `find_seam`'s `delay`.
+        patch: the number of frames, and a cell's height and width in points.
+    """
+    times, cell = jnp.arange(patch[0]), patch[1:]
+    pieces = jax.vmap(lambda time: _patches(small, places, time, cell))(times)
+    across = _seams(pieces, reaches, -2)
+    down = _seams(_joined(pieces, across, -2), reaches.mean(1), -3)
+    corners, pixels = places * np.array([1, stride, stride], np.int32), tuple(stride * side for side in cell)
+
+    def frame(given: tuple[Array, Seam, Seam]) -> Array:
+        time, across, down = given
+        strips = _joined(_patches(source, corners, time, pixels), across, -2)
+        return _joined(strips, down, -3)[: size[0], : size[1]]
+
+    return jax.lax.map(frame, (times, across, down))
