@@ -103,6 +103,12 @@ def check_output(path: Path, inputs: Iterable[Path] = (), *, folder: bool = Fals
         raise FileError(f"cannot write {path}: {reason(error)}") from None
 
 
+def check_apart(flag: str, path: Path, output: Path) -> None:
+    """For a command's second output."""
+    if path.resolve() == output.resolve():
+        raise FileError(f"{flag} and the output are both {output}; give two names")
+
+
 def check_space(path: Path, needed: float) -> None:
     """Refuse an output of at least `needed` bytes that its disk cannot hold."""
     free = shutil.disk_usage(path.resolve().parent).free

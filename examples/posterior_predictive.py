@@ -6,7 +6,9 @@ import numpy as np
 import dtprob
 
 source = dtprob.render_scene("flame", 50, size=(48, 36))
-posterior = dtprob.DynamicTexture.fit(source.frames, state_dim=2, method="nuts")
+posterior = dtprob.DynamicTexture.fit(
+    source.frames, state_dim=2, method="nuts", num_warmup=150, num_samples=150
+)
 
 for name, site in posterior.summary().items():
     print(

@@ -3,6 +3,7 @@ import gc
 import os
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 import jax
@@ -29,6 +30,18 @@ gc.set_threshold(100_000, 50, 100)
 
 
 def pytest_configure(config):
+    """The workers share their compiled code, in a folder that lasts for one run."""
+    if not hasattr(config, "workerinput"):
+        choose_xla_flags()
+        folder = tempfile.TemporaryDirectory()
+        config.add_cleanup(folder.cleanup)
+        os.environ["DTPROB_TESTS_COMPILED"] = folder.name
+    if jax.config.jax_compilation_cache_dir is None:
+        jax.config.update("jax_compilation_cache_dir", os.environ["DTPROB_TESTS_COMPILED"])
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def choose_xla_flags():
     """Flags that speed up compilation. XLA aborts on one that it lacks."""
     if "XLA_FLAGS" in os.environ:
         return

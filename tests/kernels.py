@@ -8,6 +8,7 @@ import jax
 import dtprob
 
 JITTED = type(jax.jit(abs))
+INSIDE_ANOTHER = object()
 
 
 def holders():
@@ -27,14 +28,24 @@ def name_of(kernel):
 
 
 def watch(patch):
-    """For each kernel by name, the kernel and the arguments of its first call, or None before that."""
-    calls, spies = {}, {}
+    """For each kernel by name, the kernel and the arguments of its first call, or None before that.
+
+    A kernel that another's first call uses is part of that one's code, and is noted as `INSIDE_ANOTHER`.
+    """
+    calls, spies, noting = {}, {}, []
 
     def spy_on(kernel):
         def spy(*args, **kwargs):
-            if calls[name_of(kernel)] is None:
-                calls[name_of(kernel)] = kernel, *jax.tree.map(abstract, (args, kwargs))
-            return kernel(*args, **kwargs)
+            if noting:
+                calls[name_of(kernel)] = INSIDE_ANOTHER
+            if calls[name_of(kernel)] is not None:
+                return kernel(*args, **kwargs)
+            calls[name_of(kernel)] = kernel, *jax.tree.map(abstract, (args, kwargs))
+            noting.append(kernel)
+            try:
+                return kernel(*args, **kwargs)
+            finally:
+                noting.pop()
 
         calls[name_of(kernel)] = None
         return spy

@@ -60,6 +60,7 @@ def nuts():
     return DynamicTexture.fit(VIDEO, state_dim=2, method="nuts", fps=12)
 
 
+@pytest.mark.optimised
 def test_nuts_recovers_known_poles(nuts):
     pole = nuts.eigenvalues()[..., 0]
     for part in (np.abs, np.angle):

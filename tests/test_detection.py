@@ -11,6 +11,8 @@ from scipy import ndimage
 
 import dtprob
 
+pytestmark = pytest.mark.optimised
+
 SHAPE = (48, 64)
 ROWS, COLUMNS = np.indices(SHAPE)
 

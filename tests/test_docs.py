@@ -18,6 +18,25 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
+# These run for longer than they compile.
+HEAVY = (
+    "README",
+    "mixture",
+    "tutorial-programmer",
+    "tutorial-researcher",
+    "cluster_clips",
+    "endless_video",
+    "posterior_predictive",
+)
+
+
+def each(files):
+    return [
+        pytest.param(file, id=file.name, marks=[pytest.mark.optimised] * (file.stem in HEAVY))
+        for file in files
+    ]
+
+
 def blocks(page, language):
     return "".join(re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.S))
 
@@ -34,9 +53,7 @@ def media(flame, face, tmp_path, monkeypatch):
     np.save("holes.npy", np.arange(60) == 30)
 
 
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
-)
+@pytest.mark.parametrize("page", each(page for page in PAGES if blocks(page, "python")))
 def test_pages(page, media):
     exec(blocks(page, "python"), {})
 
@@ -62,7 +79,7 @@ def test_the_references_are_whole():
     assert [flag for flag in flags - {"--output", "--blend"} if flag not in manual] == []
 
 
-@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda script: script.name)
+@pytest.mark.parametrize("script", each(sorted(ROOT.glob("examples/*.py"))))
 def test_examples(script, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", [script.name])

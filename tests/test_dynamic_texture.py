@@ -32,6 +32,7 @@ def video_covariance(model, count):
 
 
 @pytest.mark.parametrize(("lags", "rank"), [(1, None), (2, 1)])
+@pytest.mark.optimised
 def test_sample_and_program_have_the_stationary_law_from_the_first_frame(lags, rank):
     model = small_model(lags, rank)
     keys = jax.random.split(KEY, 20_000)
@@ -78,6 +79,7 @@ def test_the_stream_continues_the_sample(model, chunk_size):
     assert_allclose(streamed[:70], model.sample(KEY, 70, noise=True), atol=2e-4)
 
 
+@pytest.mark.optimised
 def test_a_long_stream_neither_drifts_nor_grows(flame):
     model = DynamicTexture.fit(flame[:, ::4, ::4])
     contrasts, arrays = [], []

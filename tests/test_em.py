@@ -59,6 +59,7 @@ def test_the_objective_never_falls(float64, options):
     assert values[-1] > values[0] + 5
 
 
+@pytest.mark.optimised
 def test_300_iterations_in_float32():
     values = objectives([system(1000, (1, 73))[1]], 300, n=4)
     assert np.isfinite(values).all()
@@ -162,6 +163,7 @@ def fill_scores(clip, observed, mean, std):
     )
 
 
+@pytest.mark.optimised
 def test_gaps_are_filled_with_honest_uncertainty(tmp_path):
     clip = dtprob.render_scene("flame", 60, size=(48, 36)).frames[:, 4:28, 8:40] / np.float32(255)
     observed = blocks_missing(clip.shape)

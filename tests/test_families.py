@@ -53,10 +53,16 @@ FAMILIES = {
 }
 RELEASED = sorted(Path(__file__).parent.glob("released/*/*.dtprob"))
 every_family = pytest.mark.parametrize("name", FAMILIES)
+# For tests that make many draws, which in these families are much work.
+every_family_often = pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=[pytest.mark.optimised] * (name in ("tree", "stitched"))) for name in FAMILIES],
+)
 
 
 @pytest.fixture(scope="module", autouse=True)
 def calls():
+    jax.clear_caches()  # so that kernels within kernels are traced again, and noted
     with pytest.MonkeyPatch.context() as patch:
         yield kernels.watch(patch)
 
@@ -86,7 +92,7 @@ def test_the_table_is_whole():
     )
 
 
-@every_family
+@every_family_often
 def test_a_draw_follows_its_key_and_starts_its_stream(name):
     model = model_of(name)
     drawn = model.sample(KEY, num_frames=DRAWN)
@@ -175,7 +181,7 @@ def disagreement(name, program_model):
     )
 
 
-@every_family
+@every_family_often
 def test_jit_and_vmap_pass_through_and_the_program_has_the_law_of_sample(name):
     model = model_of(name)
     assert disagreement(name, model) < AGREEMENT
@@ -356,11 +362,6 @@ def test_every_kernel_lowers_for_cuda_and_tpu(calls):
         jax.eval_shape(handlers.seed(functools.partial(model_of(name).program, DRAWN), 0))
         model_of(name).sample(KEY, DRAWN)
     run_the_other_kernels()
-    jax.clear_caches()  # so that kernels within kernels are traced again, and noted
-    done = set()
-    while waiting := [name for name, call in calls.items() if call and name not in done]:
-        for name in waiting:
-            kernel, args, kwargs = calls[name]
-            assert jax.export.export(kernel, platforms=("cuda", "tpu"))(*args, **kwargs).mlir_module()
-            done.add(name)
-    assert sorted(set(calls) - done) == []
+    assert [name for name, call in calls.items() if call is None] == []
+    for kernel, args, kwargs in [call for call in calls.values() if call is not kernels.INSIDE_ANOTHER]:
+        assert jax.export.export(kernel, platforms=("cuda", "tpu"))(*args, **kwargs).mlir_module()

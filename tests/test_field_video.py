@@ -220,6 +220,7 @@ def test_what_is_clear_is_black(tmp_path, name, codec, pixel_format):
 
 
 @pytest.mark.parametrize("words", ["inpaint --mask m.npy --model stitched", "segment --moving --layers 2"])
+@pytest.mark.optimised
 def test_a_changed_clip_keeps_its_sound(cli, flame, words):
     noise = np.random.default_rng(0).uniform(-0.5, 0.5, (60 * 320, 2))
     write_with_sound("in.mkv", flame, noise, 8000)

@@ -81,6 +81,7 @@ def exact(model):
     )
 
 
+@pytest.mark.optimised
 def test_the_potts_density_and_its_draws():
     prior, expected = Potts(SHAPE, 2, POTENTIALS), np.array([log_potts(z) for z in LABELLINGS])
     assert_allclose(prior.log_prob(LABELLINGS), expected, rtol=1e-5)
@@ -103,6 +104,7 @@ def test_bonds_add_to_their_own_edges():
 
 
 @pytest.mark.parametrize("family", [LayeredTexture, ApproximateLayeredTexture])
+@pytest.mark.optimised
 def test_gibbs_under_numpyro_matches_enumeration(family):
     """With a fit's additions to the prior, and with a value that is missing."""
     rng, video = np.random.default_rng(2), VIDEO.copy()
@@ -186,6 +188,7 @@ def test_each_conditional_matches_the_numpyro_joint():
 
 
 @pytest.mark.parametrize("planted", [None, "coupling", "noise"])
+@pytest.mark.optimised
 def test_the_joint_distribution_is_kept(planted):
     """Geweke's test: redrawing the video between Gibbs rounds must leave the prior as it was."""
     model = tiny()

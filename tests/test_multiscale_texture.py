@@ -62,6 +62,7 @@ def draw(texture):
 
 @pytest.mark.parametrize("lag", [0, 1, 2])
 @pytest.mark.parametrize("shift", [(0, 0), (0, 1), (0, -1), (1, 0), (1, 2)])
+@pytest.mark.optimised
 def test_covariances_are_recovered_in_every_row_and_column(draw, lag, shift):
     measured = correlations(draw, lag, shift)
     for axis in range(2):

@@ -89,6 +89,7 @@ def balls(frames):
     return (frames[..., 0] - frames[..., 2] > 0.3).sum((1, 2))
 
 
+@pytest.mark.optimised
 def test_a_pendulum_stays_one_ball_and_keeps_its_period(pendulum, fitted):
     model, source = fitted("periodic"), pendulum / 255
     assert model.period == pytest.approx(32.5, rel=0.05)

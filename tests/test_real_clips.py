@@ -7,6 +7,8 @@ from test_em import blocks_missing, fill_scores
 
 import dtprob
 
+pytestmark = pytest.mark.optimised
+
 SIZES = {
     "sea_waves": (88, 72),
     "boiling_water": (88, 72),

@@ -88,6 +88,7 @@ def test_a_loop_is_the_endless_chain_given_that_it_returns(stitched):
     assert np.ptp(odds) < 0.01
 
 
+@pytest.mark.optimised
 def test_variety_makes_frames_newer(stitched, flame):
     def novelty(variety):
         draws = (stitched.sample(key, 60, variety=variety) for key in jax.random.split(KEY, 4))
@@ -145,6 +146,7 @@ def test_a_loop_of_no_whole_number_of_swings_slips_a_little_in_every_join(pendul
     assert np.abs(cycles - cycles.round()).max() < 0.17
 
 
+@pytest.mark.optimised
 def test_cars_stay_whole():
     model = StitchedTexture.fit(clip := traffic())
     assert (model.objects, model.overlap > 64) == (True, True)

@@ -50,6 +50,7 @@ def least_energy(cost, lean):
 
 
 @given(seeds)
+@pytest.mark.optimised
 def test_the_cut_of_a_uniform_frame_has_the_least_energy(seed):
     random = np.random.default_rng(seed)
     cost, lean = random.uniform(0.2, 1, 16).astype("f4"), random.normal(0, 0.2, 16).astype("f4")

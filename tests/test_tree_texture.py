@@ -59,6 +59,7 @@ def test_a_longer_sound_keeps_its_stereo_and_has_no_clicks(cli):
     assert json.loads(cli("info", "m.dtprob", "--json").out)["kind"] == "sound"
 
 
+@pytest.mark.optimised
 def test_a_movie_streams_without_a_join(flame, fitted):
     drawn = np.asarray(fitted("tree").sample(KEY, 300))
     scores = dtprob.compare(flame, drawn)

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from dtprob.checks import SET_ASIDE, check_memory, memory_limit
 from dtprob.cli.options import Reading, parse_numbers
 from dtprob.files import check_input
-from dtprob.models.shared.limits import BLOCK_PIXELS, BLOCK_VOLUME, LEADING, LONG_CLIP
+from dtprob.models.shared.limits import BLOCK_PIXELS, BLOCK_VOLUME, LEADING, LONG_CLIP, MOST_HISTORY
 
 if TYPE_CHECKING:
     from dtprob.media.extents import Extent
@@ -24,6 +24,8 @@ MB = 1e6
 DECODING, ENCODING = 16, 40
 # For each value of a chunk of a draw, and of a whole forecast.
 DRAWING, FORECASTING = 20, 14
+# For each entry of the filter's covariance; and for each value of a frame, in each layer of `segment`.
+FILTERING, LAYER_BYTES = 300, 600
 # Reading holds a part of the clip twice, and loading a part of the model. It is at most this large.
 HELD_TWICE = 140 * MB
 # A scene is taken to have this many layers, unless the user says.
@@ -89,11 +91,9 @@ def check_fit(
         sampling and parse_numbers("--size", sampling.size),
     )
     if name == "stitched":
-        _check(
-            extend_bytes(sum(each.shape[0] for each in extents), first.shape[1:], first.depth)
-            + _held(extents),
-            paths,
-        )
+        # The model copies the clips, so that they are held twice.
+        count = sum(each.shape[0] for each in extents)
+        _check(extend_bytes(count, first.shape[1:], first.depth) + _held(extents), paths)
         return
     name = "em" if name == "lds" and fitting.method in ("em", "nuts", "svi") else name
     needed = _cost(COSTS[name], extents)
@@ -116,7 +116,7 @@ def check_budget(
     """For a command that changes or describes one clip. It may grow the frames to `size`."""
     for clip in _extents([path], reading, videos=True):
         clip = clip._replace(shape=(clip.shape[0], *size[::-1], clip.shape[3])) if size else clip
-        further = ENCODING + (600 * (layers or USUAL_LAYERS) if job == "segment" else 0)
+        further = ENCODING + (LAYER_BYTES * (layers or USUAL_LAYERS) if job == "segment" else 0)
         _check(_cost(COSTS[job], [clip]) + further * math.prod(clip.shape[1:]), [path])
 
 
@@ -124,34 +124,40 @@ def check_forecast(path: Path, reading: Reading, states: int | None, count: int)
     for clip in _extents([path], reading, videos=True):
         frame = math.prod(clip.shape[1:])
         # The filter holds many matrices of (2 n)^2, and n is nearly as large as it can be.
-        history = 2 * (states or min(clip.shape[0], frame, 1024))
+        history = 2 * (states or min(clip.shape[0], frame, MOST_HISTORY // 2))
         needed = (
-            _cost(COSTS["forecast"], [clip]) + (FORECASTING * count + ENCODING) * frame + 300 * history**2
+            _cost(COSTS["forecast"], [clip])
+            + (FORECASTING * count + ENCODING) * frame
+            + FILTERING * history**2
         )
         _check_closed_form(needed, [clip], states, [path])
 
 
 def check_detection(path: Path, reading: Reading) -> None:
     """Beyond the frames that it learns from, the clip's length does not count."""
+    from dtprob.camera.tracks import TRACKED_SIDE
+    from dtprob.cli.watching import NORMAL_FRAMES
+    from dtprob.models.mixture.detection import COLOUR_PIXELS
+
     for clip in _extents([path], reading, videos=True):
         pixels, frame = math.prod(clip.shape[1:3]), math.prod(clip.shape[1:])
-        learnt = min(clip.shape[0], 240) * (30 * min(pixels, 40_000) + 3 * min(pixels, 480**2))
-        _check(
-            800 * MB + 17_000 * min(pixels, 40_000) + learnt + ENCODING * frame + DECODING * clip.stored,
-            [path],
-        )
+        modelled, tracked = min(pixels, COLOUR_PIXELS), min(pixels, TRACKED_SIDE**2)
+        models, learnt = 17_000 * modelled, min(clip.shape[0], NORMAL_FRAMES) * (30 * modelled + 3 * tracked)
+        _check(800 * MB + models + learnt + ENCODING * frame + DECODING * clip.stored, [path])
 
 
 def check_comparison(source: Path, synthesis: Path, reading: Reading, heard: bool) -> None:
+    from dtprob.join_metrics import JUDGED_FRAMES, SIDE
+
     extents = _extents([source], reading, heard) + _extents([synthesis], Reading())
     if len(extents) == 2 and {each.kind for each in extents} == {"video"}:
-        # Up to 600 frames of each are judged as thumbnails.
-        judged = sum(min(t, 600) * min(h * w, 192 * 144) for t, h, w, _ in (each.shape for each in extents))
-        count = extents[0].shape[0]
-        _check(
-            _cost(Cost(280 * MB, 0, 100), extents) + 20 * judged + 560 * min(count, 1000) ** 2 + 8 * count**2,
-            [source],
+        count, small = extents[0].shape[0], SIDE**2 * 3 // 4
+        judged = sum(
+            min(each.shape[0], JUDGED_FRAMES) * min(math.prod(each.shape[1:3]), small) for each in extents
         )
+        # These grow with the square of the source's length.
+        pairs = 560 * min(count, 1000) ** 2 + 8 * count**2
+        _check(_cost(Cost(280 * MB, 0, 100), extents) + 20 * judged + pairs, [source])
     elif len(extents) == 2:
         _check(_cost(Cost(250 * MB, 60), extents), [source], extents[0].kind)
 
@@ -180,11 +186,12 @@ def is_copied(footage_bytes: int) -> bool:
 
 def extend_bytes(count: int, shape: tuple[int, ...], depth: int) -> float:
     """For a stitched draw from this many frames."""
+    from dtprob.camera.tracks import TRACKED_SIDE
     from dtprob.models.stitched.fitting import working_bytes
 
     clip = count * math.prod(shape) * depth
     # Tracking holds two thumbnails of each frame, in colour and in grey.
-    tracking = 2 * count * (shape[2] + 1) * min(480**2, shape[0] * shape[1])
+    tracking = 2 * count * (shape[2] + 1) * min(TRACKED_SIDE**2, shape[0] * shape[1])
     drawing = working_bytes(count, shape) + is_copied(clip) * clip / 2 + 2 * ENCODING * math.prod(shape)
     return 780 * MB + clip + max(tracking, drawing)
 

@@ -12,8 +12,8 @@ from dtprob.cli.budget import check_detection
 from dtprob.cli.inputs import kept_sound, write_frames
 from dtprob.cli.options import Reading, parse_numbers, with_groups
 from dtprob.cli.terminal import progress, say
-from dtprob.errors import FileError, InputError
-from dtprob.files import check_output, check_space, replacing
+from dtprob.errors import FileError
+from dtprob.files import check_apart, check_output, check_space, replacing
 from dtprob.presentation import Presentation
 
 # Findings this many seconds apart, or less, belong to one stretch.
@@ -49,8 +49,7 @@ def detect(
     from dtprob.media.passes import survey
 
     check_positive("--threshold", threshold)
-    if reading.stabilize and no_stabilize:
-        raise InputError("--stabilize and --no-stabilize contradict each other; give one of them")
+    reading.check_stabilize(no_stabilize)
     _check_outputs(output, scores, [source, *(normal or ())])
     check_detection(source, reading)
     with progress("learning what is normal"):
@@ -103,8 +102,7 @@ def _check_outputs(output: Path, scores: Path | None, inputs: list[Path]) -> Non
     if scores is not None:
         if scores.suffix.lower() != ".npy":
             raise FileError(f"scores are written as .npy, unlike {scores}; change its suffix")
-        if scores.resolve() == output.resolve():
-            raise FileError(f"--scores and --output are both {output}; give two names")
+        check_apart("--scores", scores, output)
         check_output(scores, inputs)
 
 

@@ -53,12 +53,12 @@ def extend(
 ) -> None:
     """Make a clip longer, or make it loop, with its sound. An image grows, and a sound goes on."""
     sampling = Sampling(frames, seconds, size, seed, loop, variety=variety, keep_ends=keep_ends)
-    if reading.stabilize and no_stabilize:
-        raise InputError("--stabilize and --no-stabilize contradict each other; give one of them")
+    reading.check_stabilize(no_stabilize)
     check_draw_output(output, [source, *filter(None, [animate])])
     if is_clip(source, reading, is_heard(output)):
         _extend_clip(source, output, reading, sampling, animate, not no_stabilize, not no_sound)
     elif keep_ends or animate:
+        read_inputs([source], reading, is_heard(output))  # a stack that cannot be read is not an image
         raise InputError(f"{'--animate' if animate else '--keep-ends'} applies to video alone; leave it out")
     else:
         _extend_signal(source, output, reading, sampling)

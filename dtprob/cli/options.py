@@ -95,6 +95,10 @@ class Reading:
             "channel": self.channel,
         }
 
+    def check_stabilize(self, no_stabilize: bool) -> None:
+        if self.stabilize and no_stabilize:
+            raise InputError("--stabilize and --no-stabilize contradict each other; give one of them")
+
     def read(self, path: Path) -> Footage:
         from dtprob.media.reading import read_timed
 

@@ -13,7 +13,8 @@ from dtprob.cli.inputs import check_room, write_frames, write_over
 from dtprob.cli.masks import mask_of
 from dtprob.cli.options import Reading, Seed, VideoOutput, parse_numbers, with_groups
 from dtprob.cli.terminal import progress
-from dtprob.errors import FileError, InputError, notify
+from dtprob.errors import InputError, notify
+from dtprob.files import check_apart
 
 Input = Annotated[Path, Argument(metavar="INPUT", help="A clip. NaN in a .npy counts as missing.")]
 
@@ -47,8 +48,7 @@ class Estimating:
         check_video_output(output, inputs)
         if self.std is not None:
             check_video_output(self.std, inputs)
-            if self.std.resolve() == output.resolve():
-                raise FileError(f"--std and --output are both {output}; give two names")
+            check_apart("--std", self.std, output)
 
 
 @with_groups

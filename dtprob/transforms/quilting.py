@@ -21,15 +21,18 @@ from dtprob.inference.stitching.volumes import blur, resample
 Clip = Float[Array, "T H W C"]
 
 # The cut's steps at each scale, from the finest.
-STEPS = (14, 50)
+STEPS = (20, 100)
 # A cut costs half as much along an edge of this height, where white is 1.
 EDGE = 0.04
 # A cut between frames costs this share of one between pixels. At 1 it could not follow a flame.
 IN_TIME = 0.08
-# Patches blend over this radius, in points of the thumbnails.
-BLEND = 2
-# Where a frame is this well correlated with the next, patches fade in time and are not cut.
-SMOOTH = 0.7
+# Radii in points of the thumbnails: of the least piece that a cut leaves, and of the blend along it.
+ISLAND = 3
+BLEND = 1.6
+# As the correlation of a frame with the next rises over this range, a cut in time turns into a fade.
+SMOOTH = (0.45, 0.7)
+# A blend of black and white is tinted by up to a quarter of this.
+MOST_BEND = 1.5
 # A difference in colour of up to this is spread over the whole overlap, since a step would show in a plain
 # sky. It is first smoothed over these radii, so that no detail is blended away.
 FAINT = 0.04
@@ -37,10 +40,11 @@ FAINT_RADII = (2, 5, 5)
 
 
 class Seam(NamedTuple):
-    """An overlap shows first + share (second - first) + offset."""
+    """An overlap shows first + share (second - first) + offset, in colours that follow `bend`."""
 
     share: Float[Array, "... h w"]
     offset: Float[Array, "... C h w"]
+    bend: Float[Array, "... C"]
 
 
 def find_seam(first: Clip, second: Clip, axis: int, delay: ArrayLike = 0.0) -> Seam:
@@ -55,15 +59,32 @@ def find_seam(first: Clip, second: Clip, axis: int, delay: ArrayLike = 0.0) -> S
     cost = jnp.moveaxis(cost + FLOOR * cost.mean() + 1e-6, axis, 0)
     scales = np.array([IN_TIME, 1, 1], np.float32)
     lean = jnp.full_like(cost, delay * cost.mean() / length)
-    side = minimum_cut(cost, lean, np.delete(scales, axis) / scales[axis], 1, STEPS) > 0.5
-    share = blur(jnp.moveaxis(side, 0, axis).astype(cost.dtype), 1, BLEND, BLEND)
+    side = minimum_cut(cost, lean, np.delete(scales, axis) / scales[axis], 1, STEPS)
+    # Smoothing sinks the islands that a few steps leave where two cuts cost the same.
+    side = blur(jnp.moveaxis(side, 0, axis), ISLAND, ISLAND) > 0.5
+    share = blur(side.astype(cost.dtype), BLEND, BLEND)
     even = np.linspace(0, 1, length, dtype=np.float32).reshape(-1, *[1] * (2 - axis))
     if axis == 0:
         share += _smoothness(first, second) * (even - share)
     broad = blur(difference, *FAINT_RADII)
     faint = broad / (1 + (jnp.mean(broad**2, 0) / FAINT**2) ** 2)
     faint = faint.clip(-mismatch, mismatch)  # what the two share stays as it is
-    return Seam(share, jnp.moveaxis((even - share) * faint, 0, 1))
+    bend = jnp.broadcast_to(_bend(jnp.stack([first, second])), (len(first), len(faint)))
+    return Seam(share, jnp.moveaxis((even - share) * faint, 0, 1), bend)
+
+
+def _bend(colours: Float[Array, "... C"]) -> Float[Array, "C"]:
+    """Each channel's coefficient of squared brightness, in a quadratic fit.
+
+    Halfway from a white flame to black is orange, where a plain blend would be grey.
+    """
+    colours = colours.reshape(-1, colours.shape[-1])
+    colours -= colours.mean(0)
+    grey = colours.mean(-1, keepdims=True)
+    curve = grey**2 - jnp.mean(grey**2) - grey * jnp.mean(grey**3) / (jnp.mean(grey**2) + 1e-12)
+    return jnp.clip(
+        jnp.mean(curve * (colours - grey), 0) / (jnp.mean(curve**2) + 1e-8), -MOST_BEND, MOST_BEND
+    )
 
 
 def _smoothness(*clips: Clip) -> Float[Array, "H W"]:
@@ -71,12 +92,14 @@ def _smoothness(*clips: Clip) -> Float[Array, "H W"]:
     steps = sum(jnp.mean(jnp.diff(clip, axis=0) ** 2, (0, 3)) for clip in clips)
     variance = sum(clip.var(0).mean(-1) for clip in clips)
     correlation = 1 - blur(steps, *FAINT_RADII[1:]) / (2 * blur(variance, *FAINT_RADII[1:]) + 1e-12)
-    return jnp.clip(correlation / SMOOTH, 0, 1) ** 2
+    return jnp.clip((correlation - SMOOTH[0]) / (SMOOTH[1] - SMOOTH[0]), 0, 1)
 
 
 def _blend(first: Array, second: Array, seam: Seam) -> Array:
-    share, offset = (resample(field, first.shape[-3:-1]) for field in seam)
-    return first + share[..., None] * (second - first) + jnp.moveaxis(offset, -3, -1)
+    share, offset = (resample(field, first.shape[-3:-1]) for field in seam[:2])
+    share, difference = share[..., None], second - first
+    tint = share * (1 - share) * difference.mean(-1, keepdims=True) ** 2 * seam.bend[..., None, None, :]
+    return first + share * difference - tint + jnp.moveaxis(offset, -3, -1)
 
 
 def thumbnails(clip: Array, stride: int, multiple: int = 1) -> Clip:
