@@ -4,6 +4,9 @@ import os
 import platform
 import subprocess
 import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import jax
 
@@ -39,17 +42,53 @@ MODULES = (
 )
 BENCHMARKS = {run.__name__: run for module in MODULES for run in module.BENCHMARKS}
 
+# These compare times, and have the machine to themselves. The others run two at a time.
+TIMED = (
+    "ratios",
+    "start_up",
+    "full_hd",
+    "growth",
+    "long_fit",
+    "extend_hd",
+    "extend_4k",
+    "appearance",
+    "mixture_speed",
+)
+
+
+def run_apart(name: str, **environment: str) -> bool:
+    """Print a benchmark's tables once it has ended, and say whether it ended well."""
+    start, line = time.perf_counter(), [sys.executable, "-m", "benchmarks", name]
+    result = subprocess.run(line, stdout=subprocess.PIPE, text=True, env=os.environ | environment)
+    print(f"{result.stdout}{name} took {time.perf_counter() - start:.0f} s.\n", flush=True)
+    return result.returncode == 0
+
+
+def run_all(names: list[str]) -> None:
+    machine = f"{platform.machine()}, {os.cpu_count()} cores"
+    print(f"{machine}, Python {platform.python_version()}, JAX {jax.__version__}\n", flush=True)
+    passed = {name: run_apart(name) for name in names if name in TIMED}
+    others = sorted(
+        (name for name in names if name not in TIMED), key=lambda name: name != "memory"
+    )  # longest first
+    with ThreadPoolExecutor(2) as pool:
+        passed |= zip(others, pool.map(partial(run_apart, OPENBLAS_NUM_THREADS="1"), others), strict=True)
+    if failed := [name for name in names if not passed[name]]:
+        sys.exit(f"failed: {', '.join(failed)}")
+
+
+def run_here(name: str) -> None:
+    print(f"## {name}\n\n{BENCHMARKS[name].__doc__}\n", flush=True)
+    try:
+        BENCHMARKS[name]()
+    except NoDataError as variable:
+        print(f"Skipped: {variable} is not set.\n")
+
+
 names = sys.argv[1:] or list(BENCHMARKS)
 if unknown := set(names) - set(BENCHMARKS):
     sys.exit(f"unknown benchmark {', '.join(unknown)}; choose from {', '.join(BENCHMARKS)}")
 if len(names) > 1:
-    machine = f"{platform.machine()}, {os.cpu_count()} cores"
-    print(f"{machine}, Python {platform.python_version()}, JAX {jax.__version__}\n", flush=True)
-    sys.exit(
-        max(abs(subprocess.run([sys.executable, "-m", "benchmarks", name]).returncode) for name in names)
-    )
-print(f"## {names[0]}\n\n{BENCHMARKS[names[0]].__doc__}\n", flush=True)
-try:
-    BENCHMARKS[names[0]]()
-except NoDataError as variable:
-    print(f"Skipped: {variable} is not set.\n")
+    run_all(names)
+else:
+    run_here(names[0])

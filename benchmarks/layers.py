@@ -6,6 +6,7 @@ import warnings
 from collections import defaultdict
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -62,6 +63,14 @@ def segmentation() -> None:
     print(f"Left to choose, the number of layers is right for {right} of {len(clips)}.\n")
 
 
+@jax.jit
+def _after_gibbs(model: Any, frames: jax.Array) -> jax.Array:
+    """Clips of one shape share this code. `MCMC` alone would compile anew for each."""
+    mcmc = MCMC(model.gibbs_kernel(states=False), num_warmup=99, num_samples=1, progress_bar=False)
+    mcmc.run(jax.random.key(0), len(frames), obs=frames)
+    return mcmc.get_samples()["labels"]
+
+
 def gibbs_rounds() -> None:
     """100 rounds of `gibbs_kernel` on a default fit: the labels kept, and the mean Rand index."""
     rows = []
@@ -69,9 +78,7 @@ def gibbs_rounds() -> None:
         scores = []
         for frames, truth in collages():
             model = family.fit(frames, layers=int(truth.max()) + 1)
-            mcmc = MCMC(model.gibbs_kernel(states=False), num_warmup=99, num_samples=1, progress_bar=False)
-            mcmc.run(jax.random.key(0), len(frames), obs=frames)
-            before, after = np.ravel(model.labels), np.ravel(mcmc.get_samples()["labels"])
+            before, after = np.ravel(model.labels), np.ravel(_after_gibbs(model, frames))
             scores.append(
                 [np.mean(before == after), *(rand_score(truth.ravel(), z) for z in (before, after))]
             )

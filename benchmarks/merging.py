@@ -1,13 +1,17 @@
 """Tree merging."""
 
+import tempfile
+from pathlib import Path
+
 import jax
 import numpy as np
 
 import dtprob
-from benchmarks.harness import clip, data_path, table
+from benchmarks.harness import clip, command, data_path, table
 
 SOUNDS = ("esc10_rain", "esc10_fire_crackle", "mcdermott_bongos", "city_traffic")
 MOVIES = {"fire_wall": None, "waterfall_spray": None, "sea_waves": (112, 160, 128, 128)}
+JOINED = ("flame_closeup", "campfire", "sea_waves", "boiling_water", "fountain", "escalator", "highway1")
 
 
 def _rows(name: str, source: np.ndarray, figures: tuple[str, ...], **shape: object) -> list[list]:
@@ -40,4 +44,38 @@ def merged_movies() -> None:
     table(["clip", "method", *figures], rows)
 
 
-BENCHMARKS = (merged_signals, merged_movies)
+def merged_joins() -> None:
+    """The default method's joins, in 375 frames from the first 125 at 176 x 144, with one seed."""
+    figures = ("contrast", "detail", "novelty", "stutter", "soft_seam", "ghosting", "stray_colours")
+
+    def row(name: str) -> list:
+        source = clip(name, resize=(176, 144), max_frames=125)
+        scores = dtprob.compare(source, dtprob.TreeTexture.fit(source).sample(jax.random.key(0), 375))
+        return [name, *(scores[figure] for figure in figures)]
+
+    table(["clip", *figures], map(row, JOINED))
+
+
+def merged_memory() -> None:
+    """`synth --model tree` of 125 frames from as many, with nothing cached."""
+    rows = []
+    with tempfile.TemporaryDirectory() as folder:
+        for size, aim in ("176x144", 1.2), ("960x540", 3.0):
+            words = (
+                "synth",
+                data_path("campfire"),
+                "-o",
+                Path(folder, "out.mp4"),
+                "--model",
+                "tree",
+                "--resize",
+                size,
+            )
+            peak = command("-m", "dtprob", *words, "--max-frames", 125, "--frames", 125, DTPROB_CACHE="off")[
+                1
+            ]
+            rows.append([size, peak / 1e9, aim])
+    table(["size", "peak GB", "aim"], rows)
+
+
+BENCHMARKS = (merged_signals, merged_movies, merged_joins, merged_memory)

@@ -232,28 +232,21 @@ def _merging() -> Iterator[Race]:
         )
 
 
+def _row(race: Race) -> list[str]:
+    jax.clear_caches()
+    ours, theirs = measure(race.ours, race.theirs, rounds=race.rounds, repeats=race.repeats)
+    ratio = ours.warm / theirs.warm
+    aim = "" if race.aim is None else f"{race.aim:.2g}" + " **missed**" * bool(ratio > race.aim)
+    milliseconds = [f"{float(f'{1e3 * timing.warm:.3g}'):g}" for timing in (ours, theirs)]
+    costs = f"{ours.compiling:.1f}", f"{ours.memory / 1e6:.0f}"
+    return [race.work, race.peer, *milliseconds, f"{ratio:.2g}", aim, *costs]
+
+
 def ratios() -> None:
     """Warm time over the peer's in the same run, so lower is better. A miss of the aim is marked."""
-    rows = []
-    for races in (_fitting, _kalman, _streaming, _layers, _multiscale, _figures, _merging):
-        for race in races():
-            jax.clear_caches()
-            ours, theirs = measure(race.ours, race.theirs, rounds=race.rounds, repeats=race.repeats)
-            ratio = ours.warm / theirs.warm
-            aim = "" if race.aim is None else f"{race.aim:.2g}" + " **missed**" * bool(ratio > race.aim)
-            milliseconds = [f"{float(f'{1e3 * timing.warm:.3g}'):g}" for timing in (ours, theirs)]
-            rows.append(
-                [
-                    race.work,
-                    race.peer,
-                    *milliseconds,
-                    f"{ratio:.2g}",
-                    aim,
-                    f"{ours.compiling:.1f}",
-                    f"{ours.memory / 1e6:.0f}",
-                ]
-            )
-    table(["work", "peer", "ms", "peer's ms", "ratio", "aim", "compiling, s", "peak MB"], rows)
+    groups = _fitting, _kalman, _streaming, _layers, _multiscale, _figures, _merging
+    header = ["work", "peer", "ms", "peer's ms", "ratio", "aim", "compiling, s", "peak MB"]
+    table(header, (_row(race) for races in groups for race in races()))
 
 
 BENCHMARKS = (ratios,)

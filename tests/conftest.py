@@ -1,9 +1,9 @@
+import contextlib
 import functools
 import gc
 import os
 import subprocess
 import sys
-import tempfile
 from pathlib import Path
 
 import jax
@@ -12,6 +12,7 @@ from hypothesis import settings
 
 import dtprob
 from dtprob.cli.main import run
+from dtprob.models.mixture import fitting
 from dtprob.scenes.render import face_landmarks
 
 LESS_EFFORT = "--xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1"
@@ -30,15 +31,14 @@ gc.set_threshold(100_000, 50, 100)
 
 
 def pytest_configure(config):
-    """The workers share their compiled code, in a folder that lasts for one run."""
     if not hasattr(config, "workerinput"):
         choose_xla_flags()
-        folder = tempfile.TemporaryDirectory()
-        config.add_cleanup(folder.cleanup)
-        os.environ["DTPROB_TESTS_COMPILED"] = folder.name
-    if jax.config.jax_compilation_cache_dir is None:
-        jax.config.update("jax_compilation_cache_dir", os.environ["DTPROB_TESTS_COMPILED"])
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+        os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    elif hasattr(os, "sched_setaffinity"):
+        # Idle threads spin, so each worker keeps to cores of its own.
+        number, count = int(config.workerinput["workerid"][2:]), config.workerinput["workercount"]
+        cores = sorted(os.sched_getaffinity(0))
+        os.sched_setaffinity(0, cores[number % count :: count] or cores)
 
 
 def choose_xla_flags():
@@ -56,13 +56,29 @@ def pytest_collection_modifyitems(items):
     items.sort(key=lambda item: (*LONGEST, item.path.name).index(item.path.name))
 
 
+@contextlib.contextmanager
+def optimised(wanted=True):
+    """What is compiled within is kept as it is, so the first caller of a kernel decides."""
+    before = jax.config.read("jax_disable_most_optimizations")
+    jax.config.update("jax_disable_most_optimizations", not wanted)
+    try:
+        yield
+    finally:
+        jax.config.update("jax_disable_most_optimizations", before)
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_protocol(item):
-    """The mark `optimised` covers the fixtures that a test is the first to need, too."""
-    quick = item.get_closest_marker("optimised") is None
-    jax.config.update("jax_disable_most_optimizations", quick)
-    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(int(quick))
-    return (yield)
+    with optimised(item.get_closest_marker("optimised") is not None):
+        return (yield)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def optimised_mixtures():
+    """A mixture's fit calls a few kernels hundreds of times."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(fitting, "fit_mixture", optimised()(fitting.fit_mixture))
+        yield
 
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)

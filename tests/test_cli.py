@@ -182,6 +182,7 @@ def test_the_demo_shows_every_family(cli, monkeypatch):
 
     monkeypatch.setattr(demo, "SIZE", (48, 36))
     monkeypatch.setattr(demo, "FRAMES", 100)
+    monkeypatch.setattr(demo, "SYNTHESIS_SECONDS", 5)
     opened = re.search(r"Open (\S+):", cli("demo").out)[1]
     assert "extended" in opened
     frames = dtprob.read_video(opened).frames

@@ -26,6 +26,7 @@ from dtprob.inference.lds import subspace
 from dtprob.models.layered import start
 from dtprob.models.shared import pixels
 from dtprob.scenes.render import face_landmarks
+from dtprob.transforms import quilting
 
 KEY, SIZE, LENGTH, DRAWN, DRAWS = jax.random.key(0), (47, 33), 70, 6, 48
 # Standard errors by which any of eight statistics may differ.
@@ -64,6 +65,7 @@ every_family_often = pytest.mark.parametrize(
 def calls():
     jax.clear_caches()  # so that kernels within kernels are traced again, and noted
     with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(quilting, "STEPS", (4,))  # these promises hold for rough cuts too
         yield kernels.watch(patch)
 
 
@@ -352,6 +354,7 @@ def run_the_other_kernels():
     model_of("mixture").surprise(scene("flame")[:6]), model_of("mixture").log_prob(scene("flame")[:6])
     trace(subspace.gram_product, series / 255, series / 255)
     trace(start._sharded_statistics, clip[..., 0] / 255)
+    trace(lambda: dtprob.TreeTexture.fit(scene("flame")[:8, :16, :16]).sample(KEY, 4, loop=True))
     pictures = list(scene("flame")[:2].repeat(2, 1).repeat(2, 2))
     for method in ("neighbours", "paper"):
         trace(dtprob.TreeTexture.fit(pictures, method=method).sample, KEY)

@@ -10,12 +10,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from dtprob.inference.merging import paths, quilting
+from dtprob.inference.merging import paths
 from dtprob.inference.merging.choices import by_key
 from dtprob.inference.merging.mosaic import crossfade, indices, paste
+from dtprob.transforms import quilting
 
 PRIORS, SIZES = np.array([0.3, 0.7]), (3, 6, 18, 36)
 KEY = jax.random.key(0)
+find_seam = jax.jit(quilting.find_seam, static_argnums=2)
 
 
 def forest_of(seed):
@@ -156,13 +158,21 @@ def test_a_quilt_of_neighbours_is_its_source_wherever_the_cuts_go(time, y, x, se
 def test_a_seam_follows_the_valley_in_which_patches_agree():
     times, rows, columns = np.indices((6, 32, 32))
     valley = 16 + 7 * np.sin(rows / 5 + times / 3)
-    first = np.full((6, 32, 32, 1), 0.2, np.float32)
+    first = np.full((6, 32, 32, 3), 0.2, np.float32)
     second = first + 0.6 * (np.abs(columns - valley) > 2.5)[..., None].astype(np.float32)
-    share = jax.jit(quilting.find_seam, static_argnums=2)(first, second, 2).share
+    share = find_seam(first, second, 2).share
     assert np.abs(np.sum(1 - share, -1) - valley[..., 0]).max() < 3.5  # a straight one is 7 off
 
 
-def test_a_faint_step_in_colour_is_spread_out():
-    dark = np.full((8, 16, 16, 1), 0.5, np.float32)
-    levels = np.asarray(quilting.splice(dark, dark + 0.01, 2))[:, 8, 8, 0]
-    assert_allclose(levels, np.linspace(0.5, 0.51, 8), atol=1e-4)
+def test_a_faint_step_in_colour_is_spread_out_and_a_flame_stays_warm():
+    def across(first, second):
+        first, second = (np.broadcast_to(np.float32(clip), (6, 32, 32, 3)) for clip in (first, second))
+        return np.asarray(quilting.blend(first, second, find_seam(first, second, 2)))[3]
+
+    levels = across(0.5, 0.52)[0, :, 0]
+    assert_allclose(levels[[0, -1]], (0.5, 0.52), atol=1e-5)
+    assert np.diff(levels).max() < 0.02 / 4
+    fire = np.linspace(0, 1, 32)[:, None, None] ** np.array([0.5, 1, 2])
+    red, green, blue = across(fire, fire[::-1])[0].T  # black meets white
+    assert np.max(red - blue) > 0.2
+    assert (red >= green - 0.02).all()

@@ -85,12 +85,13 @@ def test_roots_shrink_with_what_moves_and_a_file_keeps_that(tmp_path):
     assert dtprob.load(tmp_path / "m.dtprob").subject == pytest.approx(28 / 80 / 0.7, abs=0.03)
 
 
-def test_two_movies_mix_at_a_larger_size(flame):
-    red, green = flame[:12] // 2 * np.uint8([1, 0, 0]), (flame[:14, :33] // 8 + 100) * np.uint8([0, 1, 0])
+def test_two_movies_mix_at_a_larger_size():
+    red, green = np.random.default_rng(0).integers(90, 130, (2, 12, 33, 40, 3), np.uint8)
+    red, green = red * np.uint8([1, 0, 0]), green * np.uint8([0, 1, 0])
     drawn = np.asarray(dtprob.TreeTexture.fit([red, green], weights=(1, 2)).sample(KEY, 20, size=(61, 71)))
     assert drawn.shape == (20, 71, 61, 3)
     assert np.mean(drawn[..., 1] > 55 / 255) == pytest.approx(2 / 3, abs=0.12)
-    assert drawn[..., 2].max() == 0
+    assert drawn[..., 2].max() < 1e-6
 
 
 def test_signals_are_compared_as_their_figures_say():

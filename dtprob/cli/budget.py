@@ -28,6 +28,8 @@ DRAWING, FORECASTING = 20, 14
 FILTERING, LAYER_BYTES = 300, 600
 # Reading holds a part of the clip twice, and loading a part of the model. It is at most this large.
 HELD_TWICE = 140 * MB
+# Compiling the cuts of a tree movie.
+CUTTING = 350 * MB
 # A scene is taken to have this many layers, unless the user says.
 USUAL_LAYERS = 4
 # Footage of up to this many bytes, and this share of the memory, gets a second copy in the encoder's colours.
@@ -244,6 +246,7 @@ def _tree_bytes(sources: Sequence[Any], method: str, size: tuple[int, int] | Non
     """Of arrays or their extents."""
     import jax
 
+    from dtprob.models.tree import movies
     from dtprob.models.tree.texture import METHODS, engine_of, plan_of
     from dtprob.signals import KINDS, SMALLEST, draw_shape
 
@@ -255,7 +258,10 @@ def _tree_bytes(sources: Sequence[Any], method: str, size: tuple[int, int] | Non
         return 0  # the fit will name the mistake
     shape = draw_shape(forms[0].shape[:-1], None, size if forms[0].ndim > 2 else None)
     engine, plan = engine_of(forms, method), plan_of(forms, method, shape)
-    return sum(engine.peak_bytes(form, plan) for form in forms)
+    needed = sum(engine.peak_bytes(form, plan) for form in forms)
+    if engine is movies:
+        needed += CUTTING + _draw_bytes(math.prod(shape[1:]) * forms[0].shape[-1])
+    return needed
 
 
 def _loaded_bytes(path: Path) -> float:

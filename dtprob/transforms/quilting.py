@@ -30,12 +30,12 @@ IN_TIME = 0.08
 ISLAND = 3
 BLEND = 1.6
 # As the correlation of a frame with the next rises over this range, a cut in time turns into a fade.
-SMOOTH = (0.45, 0.7)
+SMOOTH = (0.4, 0.6)
 # A blend of black and white is tinted by up to a quarter of this.
 MOST_BEND = 1.5
-# A difference in colour of up to this is spread over the whole overlap, since a step would show in a plain
-# sky. It is first smoothed over these radii, so that no detail is blended away.
-FAINT = 0.04
+# A step in colour of up to this is spread over these radii, since it would show in a plain sky. The step is
+# smoothed as much first, so that no detail is blended away. Wider radii would cost contrast.
+FAINT = 0.12
 FAINT_RADII = (2, 5, 5)
 
 
@@ -69,8 +69,11 @@ def find_seam(first: Clip, second: Clip, axis: int, delay: ArrayLike = 0.0) -> S
     broad = blur(difference, *FAINT_RADII)
     faint = broad / (1 + (jnp.mean(broad**2, 0) / FAINT**2) ** 2)
     faint = faint.clip(-mismatch, mismatch)  # what the two share stays as it is
+    spread = (blur(share, 1 if axis else FAINT_RADII[0], *FAINT_RADII[1:]) - share) * np.minimum(
+        1, 8 * even * (1 - even)
+    )
     bend = jnp.broadcast_to(_bend(jnp.stack([first, second])), (len(first), len(faint)))
-    return Seam(share, jnp.moveaxis((even - share) * faint, 0, 1), bend)
+    return Seam(share, jnp.moveaxis(spread * faint, 0, 1), bend)
 
 
 def _bend(colours: Float[Array, "... C"]) -> Float[Array, "C"]:
@@ -87,15 +90,15 @@ def _bend(colours: Float[Array, "... C"]) -> Float[Array, "C"]:
     )
 
 
-def _smoothness(*clips: Clip) -> Float[Array, "H W"]:
+def _smoothness(first: Clip, second: Clip) -> Float[Array, "H W"]:
     """From 0 where frames flicker, which hides a cut in time, to 1 where a cut would pop."""
-    steps = sum(jnp.mean(jnp.diff(clip, axis=0) ** 2, (0, 3)) for clip in clips)
-    variance = sum(clip.var(0).mean(-1) for clip in clips)
+    steps = jnp.mean(jnp.diff(first, axis=0) ** 2 + jnp.diff(second, axis=0) ** 2, (0, 3))
+    variance = first.var(0).mean(-1) + second.var(0).mean(-1)
     correlation = 1 - blur(steps, *FAINT_RADII[1:]) / (2 * blur(variance, *FAINT_RADII[1:]) + 1e-12)
     return jnp.clip((correlation - SMOOTH[0]) / (SMOOTH[1] - SMOOTH[0]), 0, 1)
 
 
-def _blend(first: Array, second: Array, seam: Seam) -> Array:
+def blend(first: Array, second: Array, seam: Seam) -> Array:
     share, offset = (resample(field, first.shape[-3:-1]) for field in seam[:2])
     share, difference = share[..., None], second - first
     tint = share * (1 - share) * difference.mean(-1, keepdims=True) ** 2 * seam.bend[..., None, None, :]
@@ -117,7 +120,7 @@ def splice(tail: Clip, head: Clip, stride: int) -> Clip:
     """Frames that begin as `tail` and end as `head`."""
     if len(tail) == 1:
         return (tail + head) / 2
-    return _blend(tail, head, find_seam(thumbnails(tail, stride), thumbnails(head, stride), 0))
+    return blend(tail, head, find_seam(thumbnails(tail, stride), thumbnails(head, stride), 0))
 
 
 def _mirrored(index: Array, length: int) -> Array:
@@ -145,7 +148,7 @@ def _overlaps(pieces: Array, axis: int) -> tuple[Array, Array]:
 def _joined(pieces: Array, seams: Seam, axis: int) -> Array:
     """A line of pieces as one, without its outer margins."""
     before, after = jnp.split(pieces, 2, axis)
-    parts = before[..., :1, :, :, :], _blend(*_overlaps(pieces, axis), seams), after[..., -1:, :, :, :]
+    parts = before[..., :1, :, :, :], blend(*_overlaps(pieces, axis), seams), after[..., -1:, :, :, :]
     line, margin = jnp.moveaxis(jnp.concatenate(parts, -4), -4, axis - 1), before.shape[axis] // 2
     return jax.lax.slice_in_dim(jax.lax.collapse(line, axis - 1, axis + 1), margin, -margin, axis=axis)
 

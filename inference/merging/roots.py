@@ -53,6 +53,8 @@ class RootOptions(NamedTuple):
     replay_penalty: Float[Array, ""] | None = None
     """Added for each recent root at this position that a candidate would repeat, which is a stutter. With it,
     a root may play on from the one before, in place of the second aligned candidate."""
+    moves: bool = True
+    """Whether a root may come from the library, and so from elsewhere in the picture."""
 
 
 def no_history(source: Source, grid: Shape, cell: Shape) -> History:
@@ -142,6 +144,7 @@ def _sweep(
             # Only the neighbours in its own row can make it a copy.
             costs, same = costs + options.replay_penalty * replays, same[:, 2 ** (n - 1) :]
         costs = (costs + COPY_PENALTY * same.any(-1)).at[0].set(jnp.inf)  # it may reach into the margin
+        costs = jnp.where(options.moves | (np.arange(len(costs)) < len(aligned)), costs, jnp.inf)
         similar = costs <= costs.min() + jnp.log1p(options.tolerance)
         weights = ((1 - options.fidelity) * similar / similar.sum()).at[0].add(options.fidelity)
         choice = pick(weights, given) if jnp.issubdtype(given.dtype, jnp.floating) else given

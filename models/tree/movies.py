@@ -32,11 +32,12 @@ ROOTS = (2.25, 3)
 # far.
 FILLING = 0.7
 LEAST_SUBJECT = 0.45
-# The search sees the still picture this many times stronger, so that a root keeps to its own part of the
-# view.
+# The search sees the still picture this many times stronger, so that a root moves only to a like part of it.
 LAYOUT = 2
 # Added to a root's log misfit for each recent root that it would repeat.
 REPLAY_PENALTY = 4.0
+# The size of the library, by whether roots move. If they do not, it only gives the scale of a misfit.
+SHIFTS = {False: 64, True: 2048}
 # A root's cuts keep close to it, have no leaning, or keep away.
 REACHES = (-0.5, 0.0, 0.5)
 
@@ -87,20 +88,25 @@ def peak_bytes(source: Any, plan: Plan) -> float:
     return 30 * points + frames * channels * (16 * math.prod(plan.size) + 100 * nodes)
 
 
+def _moves(signal: Array, plan: Plan) -> bool:
+    """At the source's own size a root keeps its place in the view, so that what is still stays still."""
+    return signal.shape[1:3] != plan.size
+
+
 def prepare(sources: Any, weights: Array, plan: Plan) -> tuple[Any, list[History]]:
-    made = [_prepare(source, plan.stride, plan.cell) for source in sources]
+    made = [_prepare(source, plan.stride, plan.cell, SHIFTS[_moves(source, plan)]) for source in sources]
     materials = [Material(signal, *parts) for signal, parts in zip(sources, made, strict=True)]
     return (materials, weights), [no_history(source, plan.grid, plan.cell) for _, source in made]
 
 
-@partial(jax.jit, static_argnames=("stride", "cell"))
-def _prepare(signal: Array, stride: int, cell: Shape) -> tuple[Array, Source]:
+@partial(jax.jit, static_argnames=("stride", "cell", "shifts"))
+def _prepare(signal: Array, stride: int, cell: Shape, shifts: int) -> tuple[Array, Source]:
     small = quilting.thumbnails(signal, stride, multiple=2)
     moving, layout = jnp.split(patches.features_of(small, (1, 2, 2)), [signal.shape[-1]], -1)
     features = jnp.concatenate([moving - moving.mean(0), LAYOUT * layout], -1)
     sides, first = np.array(features.shape[:-1]), margin(cell)
     features = jnp.pad(features, [*np.c_[first, first + 2 * np.array(cell)].tolist(), (0, 0)], "symmetric")
-    library = make_library(features, first + patches.shifts(sides, cell, patches.SCALES[3].shifts[0]), cell)
+    library = make_library(features, first + patches.shifts(sides, cell, shifts), cell)
     return small, Source(
         library.blurred, jnp.asarray(first), jnp.asarray(first + sides, jnp.int32), (library,)
     )
@@ -129,6 +135,7 @@ def block(
             thresholds[0],
             fidelity,
             jnp.asarray(REPLAY_PENALTY),
+            _moves(signal, plan),
         )
         anchors = source.features.shape[-1] - signal.shape[-1]
         roots, history = draw_roots(chooser(index), source, options, history, plan.cell, anchors)
