@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import dtprob
 from dtprob.scenes import stills
+from dtprob.transforms import quilting
 
 KEY = jax.random.key(0)
 WALL, MOSS, CRACKLE = stills.wall()[:125, :130], stills.moss()[:125, :130], stills.crackle(1)
@@ -75,6 +76,12 @@ def test_a_movie_loops_without_a_jump(fitted):
     loop = np.asarray(fitted("tree").sample(KEY, 50, loop=True))
     steps = np.diff(loop, axis=0, append=loop[:1]).std((1, 2, 3))
     assert steps[-1] < 1.3 * np.median(steps)
+
+
+@pytest.mark.parametrize("shape", [(2, 8, 8, 1), (8, 1, 9, 1)])
+def test_a_splice_without_room_for_a_cut_is_a_fade(shape):
+    levels = quilting.splice(np.zeros(shape, np.float32), np.ones(shape, np.float32), 1)[:, 0, 0, 0]
+    assert_allclose(levels, np.arange(1, shape[0] + 1) / (shape[0] + 1), atol=1e-6)
 
 
 def test_roots_shrink_with_what_moves_and_a_file_keeps_that(tmp_path):

@@ -58,8 +58,9 @@ def find_seam(first: Clip, second: Clip, axis: int, delay: ArrayLike = 0.0) -> S
     cost = blur(mismatch * (1 + mismatch / GLARING) / (1 + edges / EDGE), 2, 2)
     cost = jnp.moveaxis(cost + FLOOR * cost.mean() + 1e-6, axis, 0)
     scales = np.array([IN_TIME, 1, 1], np.float32)
+    margin = 2 if axis else 1  # in space, the blend needs room within the overlap
     lean = jnp.full_like(cost, delay * cost.mean() / length)
-    side = minimum_cut(cost, lean, np.delete(scales, axis) / scales[axis], 1, STEPS)
+    side = minimum_cut(cost, lean, np.delete(scales, axis) / scales[axis], margin, STEPS)
     # Smoothing sinks the islands that a few steps leave where two cuts cost the same.
     side = blur(jnp.moveaxis(side, 0, axis), ISLAND, ISLAND) > 0.5
     share = blur(side.astype(cost.dtype), BLEND, BLEND)
@@ -118,8 +119,9 @@ def thumbnails(clip: Array, stride: int, multiple: int = 1) -> Clip:
 @partial(jax.jit, static_argnames="stride")
 def splice(tail: Clip, head: Clip, stride: int) -> Clip:
     """Frames that begin as `tail` and end as `head`."""
-    if len(tail) == 1:
-        return (tail + head) / 2
+    if len(tail) <= 2 or min(tail.shape[1:3]) <= stride:  # there is no room for a cut
+        share = np.linspace(0, 1, len(tail) + 2, dtype=np.float32)[1:-1, None, None, None]
+        return tail + share * (head - tail)
     return blend(tail, head, find_seam(thumbnails(tail, stride), thumbnails(head, stride), 0))
 
 
@@ -171,7 +173,7 @@ def quilt(
     stride: int,
     size: Shape,
 ) -> Clip:
-    """The frames of a grid of nodes, cropped to `size`. O(their size), and one at a time.
+    """The frames of a grid of nodes, cropped to `size`, and made one at a time.
 
     Args:
         small: the source's thumbnails, with a point for every `stride` pixels.

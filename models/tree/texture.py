@@ -204,7 +204,7 @@ class TreeTexture:
         Args:
             num_frames: the length of a movie, or of a sound in samples.
             size: the (width, height) of an image or a movie.
-            loop: fade the end into the start.
+            loop: join the end to the start.
             stray: scales all thresholds. At 0 a single source comes back, except by "de-bonet".
         """
         check_key(key)
