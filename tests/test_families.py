@@ -52,6 +52,7 @@ FAMILIES = {
     "stitched": Family(dtprob.StitchedTexture, "flame", {}),
     "mixture": Family(dtprob.MixtureTexture, "flame", {"components": 3, "state_dim": 3, "max_iterations": 2}),
 }
+CUT_STEPS = quilting.STEPS
 RELEASED = sorted(Path(__file__).parent.glob("released/*/*.dtprob"))
 every_family = pytest.mark.parametrize("name", FAMILIES)
 # For tests that make many draws, which in these families are much work.
@@ -251,7 +252,8 @@ def test_every_family_has_a_released_file():
 
 
 @pytest.mark.parametrize("path", RELEASED, ids=lambda path: f"{path.parent.name}-{path.stem}")
-def test_released_files_open_whole_and_give_the_same_draw(path):
+def test_released_files_open_whole_and_give_the_same_draw(path, monkeypatch):
+    monkeypatch.setattr(quilting, "STEPS", CUT_STEPS)
     family = path.stem
     model, stored = dtprob.load(path), safetensors.numpy.load_file(path)
     held = {
