@@ -4,6 +4,7 @@ import gc
 import os
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 import jax
@@ -20,8 +21,7 @@ LESS_EFFORT = "--xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_spl
 LONGEST = ("test_families.py", "test_docs.py", "test_cli.py")
 
 os.environ["DTPROB_CACHE"] = "off"  # commands that tests start leave nothing in the home folder
-# Most tests compile for longer than they run, and machine code that is not optimised takes a third as long to
-# make.
+# Most tests compile for longer than they run, and machine code that is not optimised is made far sooner.
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
 os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"
 jax.config.update("jax_disable_most_optimizations", True)
@@ -31,14 +31,20 @@ gc.set_threshold(100_000, 50, 100)
 
 
 def pytest_configure(config):
+    """The workers share their compiled code, in a folder that lasts for one run."""
     if not hasattr(config, "workerinput"):
         choose_xla_flags()
-        os.environ["OPENBLAS_NUM_THREADS"] = "1"
+        folder = tempfile.TemporaryDirectory()
+        config.add_cleanup(folder.cleanup)
+        os.environ |= {"DTPROB_TESTS_COMPILED": folder.name, "OPENBLAS_NUM_THREADS": "1"}
     elif hasattr(os, "sched_setaffinity"):
         # Idle threads spin, so each worker keeps to cores of its own.
         number, count = int(config.workerinput["workerid"][2:]), config.workerinput["workercount"]
         cores = sorted(os.sched_getaffinity(0))
         os.sched_setaffinity(0, cores[number % count :: count] or cores)
+    if jax.config.jax_compilation_cache_dir is None:
+        jax.config.update("jax_compilation_cache_dir", os.environ["DTPROB_TESTS_COMPILED"])
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.03)
 
 
 def choose_xla_flags():
