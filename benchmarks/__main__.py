@@ -68,9 +68,8 @@ def run_all(names: list[str]) -> None:
     machine = f"{platform.machine()}, {os.cpu_count()} cores"
     print(f"{machine}, Python {platform.python_version()}, JAX {jax.__version__}\n", flush=True)
     passed = {name: run_apart(name) for name in names if name in TIMED}
-    others = sorted(
-        (name for name in names if name not in TIMED), key=lambda name: name != "memory"
-    )  # longest first
+    others = [name for name in names if name not in TIMED]
+    others.sort(key=lambda name: name != "memory")  # the longest starts first
     with ThreadPoolExecutor(2) as pool:
         passed |= zip(others, pool.map(partial(run_apart, OPENBLAS_NUM_THREADS="1"), others), strict=True)
     if failed := [name for name in names if not passed[name]]:

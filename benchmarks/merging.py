@@ -60,20 +60,10 @@ def merged_memory() -> None:
     """`synth --model tree` of 125 frames from as many, with nothing cached."""
     rows = []
     with tempfile.TemporaryDirectory() as folder:
+        synth = ("-m", "dtprob", "synth", data_path("campfire"), "-o", Path(folder, "out.mp4"))
+        flags = ("--model", "tree", "--max-frames", 125, "--frames", 125)
         for size, aim in ("176x144", 1.2), ("960x540", 3.0):
-            words = (
-                "synth",
-                data_path("campfire"),
-                "-o",
-                Path(folder, "out.mp4"),
-                "--model",
-                "tree",
-                "--resize",
-                size,
-            )
-            peak = command("-m", "dtprob", *words, "--max-frames", 125, "--frames", 125, DTPROB_CACHE="off")[
-                1
-            ]
+            peak = command(*synth, *flags, "--resize", size, DTPROB_CACHE="off")[1]
             rows.append([size, peak / 1e9, aim])
     table(["size", "peak GB", "aim"], rows)
 

@@ -38,8 +38,13 @@ def _strength(signal: Array, stride: Shape) -> Array:
 
 
 @partial(jax.jit, static_argnames="stride")
-def mix(signals: Float[Array, "k ... C"], priors: Float[Array, "k"], stride: Shape) -> Float[Array, "... C"]:
+def mix(
+    draws: list[Float[Array, "... C"]], priors: Float[Array, "k"], stride: Shape
+) -> Float[Array, "... C"]:
     """Choices are made every `stride` points, and fade into each other over about three."""
+    if len(draws) == 1:
+        return draws[0]
+    signals = jnp.stack(draws)
     strengths = jax.vmap(lambda signal: _strength(signal, stride))(signals)
     winners = contest(strengths.reshape(len(signals), -1), priors).argmax(0).reshape(strengths.shape[1:])
     shares = enlarge(smooth(1.0 * (winners == jnp.arange(len(signals)))), stride)

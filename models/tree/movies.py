@@ -125,6 +125,7 @@ def block(
     (materials, weights), signals, following = prepared, [], []
     lead, reuse_penalty = margin(plan.cell)[0], jnp.asarray(patches.SCALES[3].reuse_penalty)
     drawn = tuple(-(-side // (2 * plan.stride)) for side in plan.size)
+    size = tuple(2 * plan.stride * side for side in drawn)
     patch = patch_shape(plan.cell)[0], 2 * plan.cell[1], 2 * plan.cell[2]
     for index, ((signal, small, source), history) in enumerate(zip(materials, histories, strict=True)):
         # The first row is never shown, and the second's patch starts at the draw's first frame.
@@ -144,12 +145,9 @@ def block(
         if plan.levels > 1:
             choices = chooser(index)(1, independent(jnp.ones((*plan.grid[1:], len(REACHES)))))
             reaches = thresholds[1] * jnp.asarray(REACHES)[choices]
-        size = tuple(2 * plan.stride * side for side in drawn)
         signals.append(quilting.quilt(signal, small, places, reaches, patch, plan.stride, size))
         following.append(history)
-    if len(signals) == 1:
-        return signals[0], following
-    return mix(jnp.stack(signals), weights, (1, plan.stride, plan.stride)), following
+    return mix(signals, weights, (1, plan.stride, plan.stride)), following
 
 
 def join(tail: Array, head: Array, plan: Plan) -> Array:

@@ -246,7 +246,7 @@ def block(
             pasted = limit_low_pass(pasted, plan.wavelength, broad, 1 - fidelity)
         signals.append(pasted / full_scale(signal.dtype))
         following.append(history)
-    return signals[0] if len(signals) == 1 else mix(jnp.stack(signals), weights, plan.stride), following
+    return mix(signals, weights, plan.stride), following
 
 
 def join(tail: Array, head: Array, plan: Any) -> Array:
