@@ -143,7 +143,7 @@ def test_max_frames_holds_for_a_clip_that_states_no_length(flame):
     assert_array_equal(read_steady(Path("in.apng"), Reading(max_frames=30), True).frames, flame[:30])
 
 
-def test_images_and_sounds_grow(cli):
+def test_images_and_sounds_grow(cli, monkeypatch):
     dtprob.write_image("wall.png", stills.wall()[:24, :24])
     dtprob.write_sound("crackle.wav", stills.crackle(0.5), 8000)
     cli("extend", "wall.png", "-o", "a.png")
@@ -152,6 +152,7 @@ def test_images_and_sounds_grow(cli):
         (48, 48, 3),
         24_000,
     )
+    monkeypatch.delattr("dtprob.cli.extension.read_inputs")  # an image is refused before it is decoded
     assert "video alone" in cli("extend", "wall.png", "-o", "a.png", "--keep-ends", status=2).err
 
 

@@ -52,13 +52,16 @@ def extend(
     ] = None,
 ) -> None:
     """Make a clip longer, or make it loop, with its sound. An image grows, and a sound goes on."""
+    from dtprob.media.extents import extent_of
+
     sampling = Sampling(frames, seconds, size, seed, loop, variety=variety, keep_ends=keep_ends)
     reading.check_stabilize(no_stabilize)
     check_draw_output(output, [source, *filter(None, [animate])])
     if is_clip(source, reading, is_heard(output)):
         _extend_clip(source, output, reading, sampling, animate, not no_stabilize, not no_sound)
     elif keep_ends or animate:
-        read_inputs([source], reading, is_heard(output))  # a stack that cannot be read is not an image
+        if extent_of(source, reading.selection(), is_heard(output)) is None:
+            read_inputs([source], reading, is_heard(output))  # this names the file's own fault
         raise InputError(f"{'--animate' if animate else '--keep-ends'} applies to video alone; leave it out")
     else:
         _extend_signal(source, output, reading, sampling)
