@@ -4,7 +4,6 @@ import gc
 import os
 import subprocess
 import sys
-import tempfile
 from pathlib import Path
 
 import jax
@@ -17,6 +16,9 @@ from dtprob.models.mixture import fitting
 from dtprob.scenes.render import face_landmarks
 
 LESS_EFFORT = "--xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1"
+# For glibc, which reads this as a process starts: keep freed memory, and in huge pages. Fresh pages for each
+# large array would take as long as the arithmetic on it.
+ALLOCATOR = {"hugetlb": 1, "arena_max": 1, "mmap_max": 0, "trim_threshold": 2**30, "top_pad": 2**26}
 # These files take longest. They start first, so that no worker is left alone with one at the end.
 LONGEST = ("test_families.py", "test_docs.py", "test_cli.py")
 
@@ -31,20 +33,17 @@ gc.set_threshold(100_000, 50, 100)
 
 
 def pytest_configure(config):
-    """The workers share their compiled code, in a folder that lasts for one run."""
     if not hasattr(config, "workerinput"):
         choose_xla_flags()
-        folder = tempfile.TemporaryDirectory()
-        config.add_cleanup(folder.cleanup)
-        os.environ |= {"DTPROB_TESTS_COMPILED": folder.name, "OPENBLAS_NUM_THREADS": "1"}
+        os.environ.setdefault(
+            "GLIBC_TUNABLES", ":".join(f"glibc.malloc.{name}={value}" for name, value in ALLOCATOR.items())
+        )
+        os.environ["OPENBLAS_NUM_THREADS"] = "1"
     elif hasattr(os, "sched_setaffinity"):
         # Idle threads spin, so each worker keeps to cores of its own.
         number, count = int(config.workerinput["workerid"][2:]), config.workerinput["workercount"]
         cores = sorted(os.sched_getaffinity(0))
         os.sched_setaffinity(0, cores[number % count :: count] or cores)
-    if jax.config.jax_compilation_cache_dir is None:
-        jax.config.update("jax_compilation_cache_dir", os.environ["DTPROB_TESTS_COMPILED"])
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.03)
 
 
 def choose_xla_flags():
@@ -87,6 +86,12 @@ def optimised_mixtures():
         yield
 
 
+@pytest.fixture
+def few_patches(monkeypatch):
+    """A smaller sample for mixtures, in tests that do not judge how well one fits."""
+    monkeypatch.setattr(fitting, "MOST_PATCHES", fitting.MOST_PATCHES // 4)
+
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
@@ -94,9 +99,16 @@ settings.load_profile("seeded")
 @pytest.fixture(scope="module", autouse=True)
 def few_mappings():
     """Each compiled function keeps some memory mappings, and Linux allows a process 65,530."""
-    if (maps := Path("/proc/self/maps")).exists() and maps.read_bytes().count(b"\n") > 18_000:
+    if (maps := Path("/proc/self/maps")).exists() and maps.read_bytes().count(b"\n") > 36_000:
         jax.clear_caches()
-        gc.collect()
+
+
+@pytest.fixture(autouse=True)
+def short_collections():
+    """What outlives a test is mostly JAX's caches, and a search of those for cycles takes seconds."""
+    yield
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")

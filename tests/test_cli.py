@@ -177,9 +177,11 @@ def test_the_default_model_names_a_better_one(cli, pendulum, flame):
     assert "tip" not in cli("synth", "cut.npy", "-o", "a.npy", "--frames", 1, "--model", "lds").err
 
 
-def test_the_demo_shows_every_family(cli, monkeypatch):
+def test_the_demo_shows_every_family(cli, monkeypatch, few_patches):
     from dtprob.cli import demo
+    from dtprob.scenes import stills
 
+    monkeypatch.setattr(stills, "SIDE", 64)
     monkeypatch.setattr(demo, "SIZE", (48, 36))
     monkeypatch.setattr(demo, "FRAMES", 100)
     monkeypatch.setattr(demo, "SYNTHESIS_SECONDS", 5)

@@ -6,10 +6,11 @@ import jax
 import numpy as np
 import pytest
 from footage import landscape, river, shake
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage
 
 import dtprob
+from dtprob.cli import watching
 
 pytestmark = pytest.mark.optimised
 
@@ -55,8 +56,16 @@ def test_a_thing_is_found_in_time_and_taken_out(cli, shore):
         assert 0.7 < steps[0] / steps[1] < 1.4
 
 
-def test_normal_clips_teach_what_stays(cli, shore):
-    clean, _, _ = shore
+def test_normal_clips_teach_what_stays(cli, shore, monkeypatch):
+    clean, learn, learnt = shore[0], watching.learn_normal, []
+
+    def learn_once(runs):
+        """Both commands learn from the normal clip alone, so they can share one fit."""
+        assert_allclose(runs, [clean[:70] / 255], atol=1e-6)
+        learnt[:] = learnt or [learn(runs)]
+        return learnt[0]
+
+    monkeypatch.setattr(watching, "learn_normal", learn_once)
     np.save("normal.npy", clean[:70])
     np.save("clean.npy", clean[70:])
     np.save("in.npy", np.where(disc(30, 30, 8)[..., None], np.uint8(250), clean[70:]))

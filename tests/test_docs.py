@@ -15,6 +15,7 @@ from dtprob.cli.main import app
 from dtprob.scenes import stills
 
 ROOT = Path(__file__).parents[1]
+pytestmark = pytest.mark.usefixtures("few_patches")
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 

@@ -24,6 +24,7 @@ from dtprob.cli import families
 from dtprob.families import FAMILIES as STORED
 from dtprob.inference.lds import subspace
 from dtprob.models.layered import start
+from dtprob.models.mixture import fitting as mixture_fitting
 from dtprob.models.shared import pixels
 from dtprob.scenes.render import face_landmarks
 from dtprob.transforms import quilting
@@ -66,7 +67,9 @@ every_family_often = pytest.mark.parametrize(
 def calls():
     jax.clear_caches()  # so that kernels within kernels are traced again, and noted
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(quilting, "STEPS", (4,))  # these promises hold for rough cuts too
+        # These promises hold for rough cuts and small samples too.
+        patch.setattr(quilting, "STEPS", (4,))
+        patch.setattr(mixture_fitting, "MOST_PATCHES", 2000)
         yield kernels.watch(patch)
 
 

@@ -88,8 +88,8 @@ def test_figures_that_do_not_exist():
 
 @pytest.mark.parametrize("name", ["sea", "flame", "smoke", "collage"])
 def test_scenes_move_smoothly_and_follow_their_seed(name):
-    frames, again, other = (render_scene(name, 30, size=(64, 36), seed=seed).frames for seed in (0, 0, 1))
-    assert frames.shape == (30, 36, 64, 3)
+    frames, again, other = (render_scene(name, 30, size=(48, 36), seed=seed).frames for seed in (0, 0, 1))
+    assert frames.shape == (30, 36, 48, 3)
     assert (frames == again).all()
     step = np.std(np.diff(frames.astype(int), axis=0))
     assert 0.5 < step < 0.7 * np.std(frames.astype(int) - other)

@@ -126,7 +126,8 @@ def _merged(folder: Path, seed: int) -> None:
     with progress("merging trees"):
         smoke = dtprob.render_scene("smoke", 100, size=SIZE)
         wall, moss, crackle = stills.wall(), stills.moss(), stills.crackle()
-        mixture = dtprob.TreeTexture.fit([wall, moss], weights=(2, 1)).sample(key, size=(512, 384))
+        size = (2 * stills.SIDE, 3 * stills.SIDE // 2)
+        mixture = dtprob.TreeTexture.fit([wall, moss], weights=(2, 1)).sample(key, size=size)
         longer = dtprob.TreeTexture.fit(crackle).sample(key, 4 * len(crackle))
     for name, image in (("wall", wall), ("moss", moss), ("wall_and_moss", mixture)):
         dtprob.write_image(folder / f"{name}.png", image)
