@@ -98,8 +98,11 @@ settings.load_profile("seeded")
 
 @pytest.fixture(scope="module", autouse=True)
 def few_mappings():
-    """Each compiled function keeps some memory mappings, and Linux allows a process 65,530."""
-    if (maps := Path("/proc/self/maps")).exists() and maps.read_bytes().count(b"\n") > 36_000:
+    """Each compiled function keeps some memory mappings, and Linux allows a process 65,530.
+
+    One file of tests can add about 40,000.
+    """
+    if (maps := Path("/proc/self/maps")).exists() and maps.read_bytes().count(b"\n") > 18_000:
         jax.clear_caches()
 
 
