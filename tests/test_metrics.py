@@ -1,5 +1,6 @@
 """Each metric responds as it should to a fault that is planted."""
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.ndimage
@@ -7,6 +8,7 @@ from footage import filmed, shake
 from pytest import approx
 
 from dtprob import DtprobError, compare, metrics, render_scene
+from dtprob.scenes import shading
 
 
 def field(seed, smoothing=(1, 1, 1)):
@@ -93,3 +95,15 @@ def test_scenes_move_smoothly_and_follow_their_seed(name):
     assert (frames == again).all()
     step = np.std(np.diff(frames.astype(int), axis=0))
     assert 0.5 < step < 0.7 * np.std(frames.astype(int) - other)
+
+
+def test_the_scenes_noise_is_scipys_periodic_interpolation():
+    volume, points = shading.noise_volume(0), np.random.default_rng(0).uniform(-40, 40, (3, 500))
+    points[:, 0] = -16, 0, 16  # on the volume's faces
+    first, second = (
+        scipy.ndimage.map_coordinates(volume[:-1, :-1, :-1], places, order=1, mode="grid-wrap")
+        for places in (shading.CELLS * points, 2.03 * shading.CELLS * points + 17)
+    )
+    assert np.asarray(shading.noise(jnp.asarray(volume), *points, 2)) == approx(
+        first + 0.55 * second, abs=1e-3
+    )

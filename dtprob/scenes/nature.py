@@ -28,16 +28,20 @@ def sea(volume: Array, x: Grid, y: Grid, time: float) -> Picture:
     horizon, eye_height, waves = 0.7, 3.0, 72
     dip = jnp.maximum(horizon - y, 1e-3)
     depth = eye_height / dip
-    chance = volume[:: VOLUME // 12, :: VOLUME // 6, :: VOLUME // 2].reshape(waves, 2).T
-    wavenumber = jnp.geomspace(0.7, 22, waves)
-    heading = 0.3 + 0.65 * chance[0]
-    across, along = jnp.sin(heading), jnp.cos(heading)
-    travel = (x * depth)[..., None] * across + depth[..., None] * along
-    phase = wavenumber * travel + 0.8 * jnp.sqrt(9.8 * wavenumber) * time + 40 * chance[1]
+    chance = volume[: -1 : VOLUME // 12, : -1 : VOLUME // 6, : -1 : VOLUME // 2].reshape(waves, 2).T
+    wavenumber, heading = jnp.geomspace(0.7, 22, waves), 0.3 + 0.65 * chance[0]
+    start = 0.8 * jnp.sqrt(9.8 * wavenumber) * time + 40 * chance[1]
     # Waves finer than a pixel would alias, so they fade with distance.
-    footprint = (depth / dip / len(y))[..., None]
-    slope = 0.024 * _wave(phase) / (1 + (0.4 * wavenumber * footprint) ** 2)
-    facing, sideways = (slope * along).sum(-1), (slope * across).sum(-1)
+    footprint = depth / dip / len(y)
+
+    def add(slopes: Array, wave: tuple[Array, ...]) -> tuple[Array, None]:
+        wavenumber, across, along, start = wave
+        height = 0.024 / (1 + (0.4 * wavenumber * footprint) ** 2)
+        slope = height * _wave(wavenumber * (x * depth * across + depth * along) + start)
+        return slopes + slope * jnp.stack([along, across])[:, None, None], None
+
+    each = wavenumber, jnp.sin(heading), jnp.cos(heading), start
+    facing, sideways = jax.lax.scan(add, jnp.zeros((2, *x.shape), x.dtype), each)[0]
     mirrored = _sunset(x + 2.2 * sideways * (dip + 0.15), jnp.abs(dip * 0.4 + 0.135 + 1.7 * facing))
     fresnel = 0.14 + 0.8 * (1 - jnp.clip(dip * 0.6 + 1.5 * facing, 0, 1)) ** 4
     water = blend(jnp.array([0.02, 0.1, 0.17]), mirrored, fresnel)

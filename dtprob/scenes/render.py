@@ -31,7 +31,7 @@ def render_scene(
     check_choice("scene", name, SHADERS)
     num_frames, (width, height) = check_count("num_frames", num_frames), check_size(size)
     check_memory("the scene", 6 * num_frames * width * height, "render fewer or smaller frames")
-    volume = noise_volume(check_count("seed", seed, 0))
+    volume = jnp.asarray(noise_volume(check_count("seed", seed, 0)))
     frames = [_shade(name, width, height, volume, t / DEFAULT_FPS) for t in range(num_frames)]
     return Video(np.stack(frames), DEFAULT_FPS)
 
