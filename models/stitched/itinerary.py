@@ -51,7 +51,8 @@ def plan_legs(model: Any, count: int, ends: str) -> Itinerary:
 
 
 def boldness(model: Any, variety: float) -> float:
-    return CAUTION * variety if model.objects else variety
+    """Always a float, since the kernels would be compiled again for an integer."""
+    return (CAUTION if model.objects else 1.0) * variety
 
 
 def jumps_of(model: Any, itinerary: Itinerary, variety: float) -> Jumps:
