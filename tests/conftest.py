@@ -4,6 +4,7 @@ import gc
 import os
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import jax
@@ -12,7 +13,7 @@ from hypothesis import settings
 
 import dtprob
 from dtprob.cli.main import run
-from dtprob.models.mixture import fitting
+from dtprob.models.mixture import fitting, layers
 from dtprob.scenes.render import face_landmarks
 
 LESS_EFFORT = "--xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1"
@@ -21,6 +22,7 @@ LESS_EFFORT = "--xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_spl
 ALLOCATOR = {"hugetlb": 1, "arena_max": 1, "mmap_max": 0, "trim_threshold": 2**30, "top_pad": 2**26}
 # These files take longest. They start first, so that no worker is left alone with one at the end.
 LONGEST = ("test_families.py", "test_docs.py", "test_cli.py")
+MAPPINGS = Path("/proc/self/maps")
 
 os.environ["DTPROB_CACHE"] = "off"  # commands that tests start leave nothing in the home folder
 # Most tests compile for longer than they run, and machine code that is not optimised is made far sooner.
@@ -78,31 +80,29 @@ def pytest_runtest_protocol(item):
         return (yield)
 
 
-@pytest.fixture(scope="session", autouse=True)
-def optimised_mixtures():
-    """A mixture's fit calls a few kernels hundreds of times."""
+@pytest.fixture(scope="module")
+def small_mixtures():
+    """Few patches and components, for tests that do not judge how well a mixture fits."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(fitting, "fit_mixture", optimised()(fitting.fit_mixture))
+        patch.setattr(fitting, "MOST_PATCHES", 400)
+        patch.setattr(fitting, "COMPONENTS", 3)
+        patch.setattr(layers, "FEWEST_COMPONENTS", 3)
         yield
-
-
-@pytest.fixture
-def few_patches(monkeypatch):
-    """A smaller sample for mixtures, in tests that do not judge how well one fits."""
-    monkeypatch.setattr(fitting, "MOST_PATCHES", fitting.MOST_PATCHES // 4)
 
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
 
-@pytest.fixture(scope="module", autouse=True)
+@pytest.fixture(autouse=True)
 def few_mappings():
     """Each compiled function keeps some memory mappings, and Linux allows a process 65,530.
 
-    One file of tests can add about 40,000.
+    Counting them is slow, so it is done only after a test that took long enough to compile much.
     """
-    if (maps := Path("/proc/self/maps")).exists() and maps.read_bytes().count(b"\n") > 18_000:
+    start = time.monotonic()
+    yield
+    if time.monotonic() - start > 1 and MAPPINGS.exists() and MAPPINGS.read_bytes().count(b"\n") > 40_000:
         jax.clear_caches()
 
 
@@ -123,6 +123,15 @@ def flame():
 @pytest.fixture(scope="session")
 def model(flame):
     return dtprob.DynamicTexture.fit(flame, fps=30)
+
+
+@pytest.fixture(scope="session")
+def stitched(flame):
+    """Its join is compiled here, optimised, for every test that stitches `flame`."""
+    model = dtprob.StitchedTexture.fit(flame)
+    with optimised():
+        model.sample(jax.random.key(0), 100)
+    return model
 
 
 @pytest.fixture(scope="session")

@@ -177,7 +177,7 @@ def test_the_default_model_names_a_better_one(cli, pendulum, flame):
     assert "tip" not in cli("synth", "cut.npy", "-o", "a.npy", "--frames", 1, "--model", "lds").err
 
 
-def test_the_demo_shows_every_family(cli, monkeypatch, few_patches):
+def test_the_demo_shows_every_family(cli, monkeypatch, small_mixtures):
     from dtprob.cli import demo
     from dtprob.scenes import stills
 

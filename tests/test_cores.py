@@ -115,9 +115,9 @@ def test_gibbs_keeps_the_fitted_labels_and_finds_them_again(name, states):
     model = fitted(name)
     for other in (0 * model.labels, np.roll(model.labels, 3, 1)):
         assert model.log_prob(collage()) > model.log_prob(collage(), labels=other)
-    mcmc = MCMC(model.gibbs_kernel(states=states), num_warmup=99, num_samples=1, progress_bar=False)
     rough = np.where(np.random.default_rng(0).random((36, 64)) < 0.2, (model.labels + 1) % 3, model.labels)
-    for start in (None, {"labels": rough}):
+    for start, sweeps in (None, 99), ({"labels": rough}, 19):
+        mcmc = MCMC(model.gibbs_kernel(states=states), num_warmup=sweeps, num_samples=1, progress_bar=False)
         mcmc.run(KEY, 40, obs=collage(), init_params=start)
         assert np.mean(mcmc.get_samples()["labels"][0] == model.labels) > 0.97
     if states:

@@ -11,6 +11,7 @@ from scipy import ndimage
 
 import dtprob
 from dtprob.cli import watching
+from dtprob.models.mixture import fitting
 
 pytestmark = pytest.mark.optimised
 
@@ -95,7 +96,8 @@ def test_a_runner_is_found_among_walkers(cli):
     assert mask[:100].mean() < 0.002
 
 
-def test_a_shaking_camera_is_followed(cli):
+def test_a_shaking_camera_is_followed(cli, monkeypatch):
+    monkeypatch.setattr(fitting, "COMPONENTS", 4)  # enough for a still scene, and quicker
     world, frames, truth = landscape(shape=(110, 140)), [], []
     for t, (x, y) in enumerate(shake(60, 2.5)):
         ball = np.hypot(*(np.indices(world.shape[:2]) - np.array([55, 5 * t - 100])[:, None, None])) < 11

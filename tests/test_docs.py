@@ -15,14 +15,13 @@ from dtprob.cli.main import app
 from dtprob.scenes import stills
 
 ROOT = Path(__file__).parents[1]
-pytestmark = pytest.mark.usefixtures("few_patches")
+pytestmark = pytest.mark.usefixtures("small_mixtures")
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
 # These run for longer than they compile.
 HEAVY = (
     "README",
-    "mixture",
     "tutorial-programmer",
     "tutorial-researcher",
     "cluster_clips",
@@ -43,7 +42,7 @@ def blocks(page, language):
 
 
 @pytest.fixture
-def media(flame, face, tmp_path, monkeypatch):
+def media(flame, face, stitched, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     dtprob.write_video("fire.mp4", flame)
     dtprob.write_video("face.mp4", face[0])

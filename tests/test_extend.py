@@ -29,7 +29,7 @@ def tone(count):
 
 
 @pytest.fixture(autouse=True)
-def files(tmp_path, monkeypatch, flame):
+def files(tmp_path, monkeypatch, flame, stitched):
     monkeypatch.chdir(tmp_path)
     np.save(tmp_path / "in.npy", flame)
     write_with_sound(tmp_path / "in.mkv", flame, tone(60), RATE)

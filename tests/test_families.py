@@ -23,8 +23,8 @@ import dtprob
 from dtprob.cli import families
 from dtprob.families import FAMILIES as STORED
 from dtprob.inference.lds import subspace
+from dtprob.inference.stitching import join
 from dtprob.models.layered import start
-from dtprob.models.mixture import fitting as mixture_fitting
 from dtprob.models.shared import pixels
 from dtprob.scenes.render import face_landmarks
 from dtprob.transforms import quilting
@@ -53,23 +53,21 @@ FAMILIES = {
     "stitched": Family(dtprob.StitchedTexture, "flame", {}),
     "mixture": Family(dtprob.MixtureTexture, "flame", {"components": 3, "state_dim": 3, "max_iterations": 2}),
 }
-CUT_STEPS = quilting.STEPS
+CUT_STEPS = {module: module.STEPS for module in (quilting, join)}
 RELEASED = sorted(Path(__file__).parent.glob("released/*/*.dtprob"))
 every_family = pytest.mark.parametrize("name", FAMILIES)
-# For tests that make many draws, which in these families are much work.
+# For tests that make many draws, which for a tree are much work.
 every_family_often = pytest.mark.parametrize(
-    "name",
-    [pytest.param(name, marks=[pytest.mark.optimised] * (name in ("tree", "stitched"))) for name in FAMILIES],
+    "name", [pytest.param(name, marks=[pytest.mark.optimised] * (name == "tree")) for name in FAMILIES]
 )
 
 
 @pytest.fixture(scope="module", autouse=True)
-def calls():
+def calls(small_mixtures):
     jax.clear_caches()  # so that kernels within kernels are traced again, and noted
     with pytest.MonkeyPatch.context() as patch:
-        # These promises hold for rough cuts and small samples too.
-        patch.setattr(quilting, "STEPS", (4,))
-        patch.setattr(mixture_fitting, "MOST_PATCHES", 2000)
+        for module in CUT_STEPS:  # these promises hold for rough cuts too
+            patch.setattr(module, "STEPS", (4,))
         yield kernels.watch(patch)
 
 
@@ -149,6 +147,11 @@ def predicted(model):
     return Predictive(fitted_program(model), num_samples=DRAWS)(jax.random.key(1), DRAWN)
 
 
+@functools.cache
+def sites_of(name):
+    return jax.device_get(predicted(model_of(name)))
+
+
 @jax.jit
 def density(model, latent, video):
     return log_density(model.program, (DRAWN, video), {}, latent)[0]
@@ -177,11 +180,9 @@ def statistics(name, videos):
     return np.stack([*(value.mean((1, 2, 3, 4)) for value in values), swept], 1)
 
 
-def disagreement(name, program_model):
-    """The largest z-score between the statistics of `sample`, and those of this model's `program`."""
-    ours, theirs = (
-        statistics(name, np.asarray(v)) for v in (sampled(name), predicted(program_model)["video"])
-    )
+def disagreement(name, sites):
+    """The largest z-score between the statistics of `sample`, and those of a program's draws."""
+    ours, theirs = (statistics(name, np.asarray(videos)) for videos in (sampled(name), sites["video"]))
     return np.max(
         np.abs(ours.mean(0) - theirs.mean(0)) / np.sqrt((ours.var(0) + theirs.var(0) + 1e-20) / DRAWS)
     )
@@ -189,9 +190,8 @@ def disagreement(name, program_model):
 
 @every_family_often
 def test_jit_and_vmap_pass_through_and_the_program_has_the_law_of_sample(name):
-    model = model_of(name)
-    assert disagreement(name, model) < AGREEMENT
-    sites = predicted(model)
+    model, sites = model_of(name), sites_of(name)
+    assert disagreement(name, sites) < AGREEMENT
     latent = {site: values[0] for site, values in sites.items() if site != "video"}
     assert np.inf > density(model, latent, sites["video"][0]) > density(model, latent, sites["video"][1])
 
@@ -213,7 +213,7 @@ PLANTED = {
 @pytest.mark.parametrize("error", PLANTED)
 def test_an_error_planted_in_the_program_is_caught(error):
     name = error.split()[0]
-    assert disagreement(name, PLANTED[error](model_of(name))) > AGREEMENT
+    assert disagreement(name, predicted(PLANTED[error](model_of(name)))) > AGREEMENT
 
 
 @every_family
@@ -232,7 +232,7 @@ def test_a_program_runs_in_a_plate(name):
         lambda: handlers.trace(handlers.seed(in_a_plate, 0)).get_trace(model)["video"]["value"]
     )
     assert drawn.shape == (2, DRAWN, *model.frame_shape)
-    sites = predicted(model)
+    sites = sites_of(name)
     each = [
         density(model, {s: v[i] for s, v in sites.items() if s != "video"}, sites["video"][i])
         for i in range(2)
@@ -256,7 +256,8 @@ def test_every_family_has_a_released_file():
 
 @pytest.mark.parametrize("path", RELEASED, ids=lambda path: f"{path.parent.name}-{path.stem}")
 def test_released_files_open_whole_and_give_the_same_draw(path, monkeypatch):
-    monkeypatch.setattr(quilting, "STEPS", CUT_STEPS)
+    for module, steps in CUT_STEPS.items():
+        monkeypatch.setattr(module, "STEPS", steps)
     family = path.stem
     model, stored = dtprob.load(path), safetensors.numpy.load_file(path)
     held = {

@@ -220,8 +220,7 @@ def test_what_is_clear_is_black(tmp_path, name, codec, pixel_format):
 
 
 @pytest.mark.parametrize("words", ["inpaint --mask m.npy --model stitched", "segment --moving --layers 2"])
-@pytest.mark.optimised
-def test_a_changed_clip_keeps_its_sound(cli, flame, words):
+def test_a_changed_clip_keeps_its_sound(cli, flame, small_mixtures, words):
     noise = np.random.default_rng(0).uniform(-0.5, 0.5, (60 * 320, 2))
     write_with_sound("in.mkv", flame, noise, 8000)
     np.save("m.npy", np.pad(np.ones((1, 4, 4), bool), [(30, 29), (10, 22), (10, 34)]))

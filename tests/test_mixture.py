@@ -42,7 +42,7 @@ def planted():
 
 
 @pytest.fixture(scope="module")
-def fit(flame):
+def fit(flame, small_mixtures):
     objectives = []
     model = dtprob.MixtureTexture.fit(
         flame,
@@ -105,7 +105,6 @@ def test_the_program_has_the_same_density(planted):
     assert_allclose(joint, planted.log_prob(clip), rtol=1e-4)
 
 
-@pytest.mark.optimised
 def test_every_iteration_of_em_gains(fit, flame):
     assert len(fit[1]) > 10
     assert np.diff(fit[1]).min() >= 0

@@ -22,11 +22,6 @@ from dtprob.models.stitched.itinerary import SourceTimes, jumps_of, plan_legs
 KEY = jax.random.key(0)
 
 
-@pytest.fixture(scope="module")
-def stitched(flame):
-    return StitchedTexture.fit(flame)
-
-
 def steps(clip):
     return np.sqrt(np.mean(np.diff(np.asarray(clip), axis=0) ** 2, (1, 2, 3)))
 
@@ -88,7 +83,6 @@ def test_a_loop_is_the_endless_chain_given_that_it_returns(stitched):
     assert np.ptp(odds) < 0.01
 
 
-@pytest.mark.optimised
 def test_variety_makes_frames_newer(stitched, flame):
     def novelty(variety):
         draws = (stitched.sample(key, 60, variety=variety) for key in jax.random.split(KEY, 4))
@@ -97,6 +91,13 @@ def test_variety_makes_frames_newer(stitched, flame):
         )
 
     assert novelty(0) < novelty(1) < novelty(4)
+
+
+def test_a_whole_number_for_variety_compiles_nothing_more(stitched, caplog):
+    drawn = stitched.sample(KEY, 100, variety=2.0)
+    with jax.log_compiles():
+        assert_array_equal(stitched.sample(KEY, 100, variety=2), drawn)
+    assert not caplog.records
 
 
 def test_the_program_renders_the_times_that_it_is_given(stitched, flame):
