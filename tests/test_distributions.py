@@ -20,6 +20,7 @@ from numpyro.infer.util import log_density
 import dtprob
 from dtprob import DtprobError
 from dtprob.distributions import LinearDynamicalSystem, MarkovChain, Potts
+from dtprob.distributions.batched import BatchedDistribution
 from dtprob.inference import LinearSystem, potts_gibbs_fn
 
 KEY = jax.random.key(0)
@@ -218,6 +219,17 @@ def test_a_chain_against_enumeration(seed):
         counts = np.bincount(np.asarray(chain.sample(KEY, (3000,))) @ 3 ** np.arange(4)[::-1], minlength=81)
         assert (scipy.stats.binom(3000, scipy.special.softmax(joint)).sf(counts - 1) > 1e-7).all()
     assert chain.log_prob(np.array([1, 1, 3, 1])) == -np.inf
+
+
+def test_leaves_are_in_the_order_of_their_names():
+    """Otherwise processes with different hash seeds compile different programs."""
+
+    class Lettered(BatchedDistribution):
+        pytree_data_fields = tuple("hgfedcba")
+
+    law = Lettered((), validate_args=False)
+    vars(law).update({name: name for name in law.pytree_data_fields})
+    assert "".join(jax.tree.leaves(law)) == "abcdefgh"
 
 
 def test_a_chain_of_one_step():

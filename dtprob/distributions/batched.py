@@ -24,6 +24,14 @@ class BatchedDistribution(dist.Distribution):
         if self._validate_args:
             _ = self.batch_shape  # it raises if the parameters do not broadcast
 
+    @classmethod
+    def gather_pytree_data_fields(cls) -> tuple[str, ...]:
+        """In one order in every process. NumPyro's follows the strings' hashes.
+
+        Processes would then compile different programs, which miss the cache and deadlock in a collective.
+        """
+        return tuple(sorted(super().gather_pytree_data_fields()))
+
     def _ranks(self) -> dict[str, Any]:
         """For each array, how many of its last axes belong to one member."""
         raise NotImplementedError
