@@ -98,11 +98,12 @@ settings.load_profile("seeded")
 def few_mappings():
     """Each compiled function keeps some memory mappings, and Linux allows a process 65,530.
 
-    Counting them is slow, so it is done only after a test that took long enough to compile much.
+    By 30,000 a worker also holds about 5 GB. Counting them is slow, so it is done only after a test that
+    took long enough to compile much.
     """
     start = time.monotonic()
     yield
-    if time.monotonic() - start > 1 and MAPPINGS.exists() and MAPPINGS.read_bytes().count(b"\n") > 40_000:
+    if time.monotonic() - start > 1 and MAPPINGS.exists() and MAPPINGS.read_bytes().count(b"\n") > 30_000:
         jax.clear_caches()
 
 

@@ -109,7 +109,7 @@ def test_the_wheel_is_whole_and_runs_outside_the_checkout(tmp_path, flame):
         ROOT, source, symlinks=True, ignore=shutil.ignore_patterns(".*", "*.egg-info", "build", "dist")
     )
     # This makes an sdist, and then the wheel from that.
-    subprocess.run([sys.executable, "-m", "build", "--no-isolation", source], check=True, capture_output=True)
+    subprocess.run([sys.executable, "-m", "build", "--no-isolation", source], check=True)
     with zipfile.ZipFile(next(source.glob("dist/*.whl"))) as wheel:
         packed = {name for name in wheel.namelist() if name.endswith(".py")}
         wheel.extractall(tmp_path / "site")
