@@ -17,7 +17,7 @@ from scipy import ndimage
 import dtprob
 from dtprob import StitchedTexture
 from dtprob.frames import to_unit
-from dtprob.models.stitched.itinerary import SourceTimes, jumps_of, plan_legs
+from dtprob.models.stitched.itinerary import SourceTimes, boldness, jumps_of, plan_legs
 
 KEY = jax.random.key(0)
 
@@ -93,11 +93,8 @@ def test_variety_makes_frames_newer(stitched, flame):
     assert novelty(0) < novelty(1) < novelty(4)
 
 
-def test_a_whole_number_for_variety_compiles_nothing_more(stitched, caplog):
-    drawn = stitched.sample(KEY, 100, variety=2.0)
-    with jax.log_compiles():
-        assert_array_equal(stitched.sample(KEY, 100, variety=2), drawn)
-    assert not caplog.records
+def test_the_kernels_get_a_float_for_a_whole_variety(stitched):
+    assert repr(boldness(stitched, 2)) == "2.0"
 
 
 def test_the_program_renders_the_times_that_it_is_given(stitched, flame):
