@@ -98,7 +98,7 @@ settings.load_profile("seeded")
 def few_mappings():
     """Each compiled function keeps some memory mappings, and Linux allows a process 65,530.
 
-    By 30,000 a worker also holds about 5 GB. Counting them is slow, so it is done only after a test that
+    By 30,000 a worker also holds up to 5 GB. Counting them is slow, so it is done only after a test that
     took long enough to compile much.
     """
     start = time.monotonic()
