@@ -21,6 +21,8 @@ from dtprob.inference import LinearSystem
 from dtprob.models import mixture
 from dtprob.models.mixture import em, patches
 
+pytestmark = pytest.mark.optimised
+
 PATCH, TURNS = (5, 4, 4), (0.1, 0.9, 2.2)
 
 
@@ -42,7 +44,7 @@ def planted():
 
 
 @pytest.fixture(scope="module")
-def fit(flame, small_mixtures):
+def fit(flame):
     objectives = []
     model = dtprob.MixtureTexture.fit(
         flame,
