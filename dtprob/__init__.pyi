@@ -33,5 +33,6 @@ from .models.stitched.texture import StitchedTexture as StitchedTexture
 from .models.tree.texture import TreeTexture as TreeTexture
 from .plots.models import plot as plot
 from .scenes.render import render_scene as render_scene
+from .tasks.extension import extend as extend
 
 __version__: str

@@ -1,7 +1,7 @@
 """What a user's mistake raises. Each message is one line, with the cause and the remedy.
 
-A message names a remedy as Python does, in backticks: `state_dim`, `method="paper"` or `TreeTexture`. The
-command line shows those as its own flags.
+A message names a remedy as Python does, in backticks: `state_dim`, `method="paper"`, `sound=False` or
+`TreeTexture`. The command line shows those as its own flags.
 """
 
 import warnings
@@ -17,6 +17,10 @@ class InputError(DtprobError, ValueError):
 
 class FileError(DtprobError):
     """A file that cannot be read or written."""
+
+
+class NoVideoError(FileError):
+    """A file that holds a sound, where a video is needed."""
 
 
 class LimitError(DtprobError):

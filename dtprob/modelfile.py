@@ -24,9 +24,12 @@ from dtprob.models.shared.pytree import STATIC
 from dtprob.models.shared.sharding import to_host
 from dtprob.presentation import PLAIN, Presentation
 
-FORMAT_VERSION = 2
-# The fields that version 1 lacks. A model that leaves them at their defaults is still saved as version 1.
-SINCE_VERSION_2 = ("is_core", "estimates", "label_logits", "bonds", "subject")
+FORMAT_VERSION = 3
+# The version that brought each later field. A model that leaves such fields at their defaults is saved in
+# the earlier version, which earlier releases open too.
+LATER_FIELDS = dict.fromkeys(("is_core", "estimates", "label_logits", "bonds", "subject"), 2) | dict.fromkeys(
+    ("regions", "join", "other_styles"), 3
+)
 DTYPES = {"F32": np.float32, "F64": np.float64, "U8": np.uint8, "U16": np.uint16, "I32": np.int32}
 # Large arrays are copied from the file in pieces of this many bytes.
 PIECE = 2**26
@@ -59,14 +62,14 @@ def save_with(path: Path, model: Any, presentation: Presentation) -> None:
     unused = [
         f.name
         for f in dataclasses.fields(model)
-        if f.name in SINCE_VERSION_2
+        if f.name in LATER_FIELDS
         and (settings[f.name] == f.default if f.name in settings else getattr(model, f.name) is f.default)
     ]
-    newer = any(hasattr(model, name) and name not in unused for name in SINCE_VERSION_2)
+    version = max(LATER_FIELDS.get(f.name, 1) for f in dataclasses.fields(model) if f.name not in unused)
     settings = {name: value for name, value in settings.items() if name not in unused}
     metadata = {
         "format": "dtprob",
-        "format_version": str(2 if newer else 1),
+        "format_version": str(version),
         "family": family,
         "fps": json.dumps(settings.pop("fps")),
         "settings": json.dumps(settings),

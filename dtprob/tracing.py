@@ -30,6 +30,26 @@ def namespace(array: Any) -> Any:
     return jnp if is_sharded(array) or isinstance(array, jax.core.Tracer) else np
 
 
+def array_module(*trees: Any) -> Any:
+    """NumPy if all the values are known, and otherwise `jax.numpy`.
+
+    Code that is written against the result runs on the host without being compiled for each new shape, and
+    still works under `jit` and `vmap`.
+    """
+    return np if is_concrete(*trees) else jnp
+
+
+def scan(xp: Any, step: Callable[[Any, Any], tuple[Any, Any]], state: Any, items: Any) -> tuple[Any, Any]:
+    """`jax.lax.scan` over one array, or a plain loop if `xp` is NumPy. Each step gives one array."""
+    if xp is not np:
+        return jax.lax.scan(step, state, jnp.asarray(items))
+    results = []
+    for item in items:
+        state, result = step(state, item)
+        results.append(result)
+    return state, np.array(results)
+
+
 def float_type() -> np.dtype:
     """float32, or float64 once the user has enabled it."""
     return np.dtype(jax.dtypes.canonicalize_dtype(float))

@@ -14,10 +14,10 @@ from test_stabilize import pan
 from test_writing import snapshot
 
 import dtprob
-from dtprob.cli.budget import extend_bytes
 from dtprob.frames import to_unit
 from dtprob.media.soundtracks import read_track
 from dtprob.scenes import stills
+from dtprob.tasks.budget import extend_bytes
 
 RATE = 16_000
 PER_FRAME = RATE // 25
@@ -195,8 +195,8 @@ def test_synth_speaks_of_a_moving_camera_and_of_extend(cli):
 
 def test_masks_and_landmarks_follow_the_lock():
     from dtprob.cli.landmarks import landmarks_of
-    from dtprob.cli.masks import mask_of
     from dtprob.cli.options import Reading
+    from dtprob.tasks.masks import mask_of
 
     clip, mask = filmed(shake(20)), np.zeros((20, 96, 128), bool)
     clip[:, 40:43, 60:63], mask[:, 40:43, 60:63] = 255, True
@@ -205,7 +205,7 @@ def test_masks_and_landmarks_follow_the_lock():
     dtprob.write_landmarks("l.csv", np.tile([61.0, 41.0], (20, 1, 1)))
     footage = (reading := Reading(stabilize=True)).read(source)
     bright = footage.frames.min(-1, keepdims=True) > 230
-    moved = mask_of(Path("mask.npy"), source, reading, footage)
+    moved = mask_of(Path("mask.npy"), reading, footage)
     assert moved[bright].all()
     assert moved.sum((1, 2, 3)).max() <= 49
     centres = [np.argwhere(frame[..., 0]).mean(0)[::-1] for frame in bright]

@@ -14,8 +14,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import dtprob
-from dtprob.cli.inputs import read_inputs
 from dtprob.cli.options import Reading
+from dtprob.tasks.inputs import read_inputs
 
 TONES = (0.5 * np.sin(np.arange(60_001)[:, None] / [9, 14])).astype(np.float32)
 

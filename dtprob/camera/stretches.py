@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from dtprob.camera.tracks import Tracker, camera_motion, project, thumbnail
 from dtprob.camera.wobble import STILL, wobble
-from dtprob.transforms.thumbnails import Grey, to_grey
+from dtprob.transforms.thumbnails import Grey, shrink, to_grey
 
 # Corners are found anew after this many frames, or once the view has moved by this share of the frame.
 BLOCK = 24
@@ -22,6 +22,8 @@ OVERRULED = 3.0
 # and by at least this much, where black to white is 1.
 CUT_RATIO = 3.0
 CUT_SIZE = (0.04, 0.15)
+# Thumbnails of this many pixels on the longer side are enough to find a cut.
+CUT_SIDE = 80
 # A shot is used whole if all its frames share this much of the view.
 WHOLE_AREA = 0.8
 # Otherwise a stretch shares at least this much, lasts this many seconds, and drifts by at most this share
@@ -76,6 +78,18 @@ def steady_stretch(frames: Iterable[np.ndarray], fps: float, longest: int | None
                 stop, worth = start + int(worths.argmax()) + 1, worths.max()
                 best = Stretch(begin + start, begin + stop, total, path[start:stop])
     return best
+
+
+def longest_shot(clip: np.ndarray) -> tuple[int, int]:
+    """The start and the stop of the longest run of frames without a cut."""
+    pictures = [shrink(frame, CUT_SIDE) for frame in clip]
+    cuts = np.zeros(len(clip) - 1, bool)
+    for start in range(0, len(cuts), BLOCK):
+        # The frames before tell what steps are usual, when few are left.
+        first = max(0, start - BLOCK)
+        cuts[start : start + BLOCK] = _cuts(pictures[first : start + BLOCK + 1])[start - first :]
+    edges = [0, *(np.flatnonzero(cuts) + 1).tolist(), len(clip)]
+    return max(itertools.pairwise(edges), key=lambda shot: shot[1] - shot[0])
 
 
 def camera_path(pictures: Iterable[np.ndarray]) -> Float[np.ndarray, "T 3 3"]:

@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 
 from dtprob.camera.locking import camera_travel
-from dtprob.cli.options import Footage
 from dtprob.errors import notify
 from dtprob.frames import to_unit
 from dtprob.inference.cycles.phase import find_period
 from dtprob.models.periodic.fitting import FEWEST_CYCLES, LEAST_STRENGTH
+from dtprob.tasks.reading import Footage
 
 # The clip is judged by about this many pixels, and at most this many frames.
 PIXELS = 1500

@@ -7,11 +7,11 @@ from typing import Annotated, Any
 from typer import Option
 
 import dtprob
-from dtprob.cli.inputs import write_frames
 from dtprob.cli.options import Reading, Seed
 from dtprob.cli.terminal import printable, progress, say
 from dtprob.errors import FileError
 from dtprob.files import reason
+from dtprob.tasks.outputs import write_frames
 
 SYNTHESIS_SECONDS = 18
 GUTTER = 4

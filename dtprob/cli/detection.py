@@ -9,12 +9,12 @@ from typer import Argument, Option
 
 from dtprob.checks import check_positive
 from dtprob.cli.budget import check_detection
-from dtprob.cli.inputs import kept_sound, write_frames
-from dtprob.cli.options import Reading, parse_numbers, with_groups
+from dtprob.cli.options import Reading, with_groups
 from dtprob.cli.terminal import progress, say
 from dtprob.errors import FileError
 from dtprob.files import check_apart, check_output, check_space, replacing
 from dtprob.presentation import Presentation
+from dtprob.tasks.outputs import kept_sound, write_frames
 
 # Findings this many seconds apart, or less, belong to one stretch.
 PAUSE = 0.5
@@ -63,7 +63,7 @@ def detect(
     if watcher.detector.crowd:
         say("this is a crowd, so only unusual motion is marked")
 
-    shape, found = reading.whole_frame(source)[:2], []
+    shape, found = Reading(max_frames=1, channel=reading.channel).read(source).whole_frame[:2], []
     for path, depth in ((scores, 4), (output, output.suffix.lower() == ".npy")):
         if path is not None:
             check_space(path, depth * len(clip.shown) * shape[0] * shape[1])
@@ -111,7 +111,7 @@ def _in_input(values: Any, reading: Reading, shape: tuple[int, ...]) -> Any:
     import cv2
     import numpy as np
 
-    x, y, width, height = parse_numbers("--crop", reading.crop) or (0, 0, shape[1], shape[0])
+    x, y, width, height = reading.crop or (0, 0, shape[1], shape[0])
     if values.shape == shape == (height, width):
         return values
     whole, resized = np.zeros(shape, values.dtype), cv2.resize(values.astype(np.float32), (width, height))

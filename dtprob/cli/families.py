@@ -38,10 +38,10 @@ def in_flags(message: object, flags: Collection[str]) -> str:
     models = {family.class_name: name for name, family in reversed(MODELS.items())}
 
     def translate(quoted: re.Match[str]) -> str:
-        name, value = quoted.groups()
+        name, value, switched_off = quoted.groups()
         if name in models:
             return f"--model {models[name]}"
-        flag = f"--{name.replace('_', '-')}"
+        flag = f"--{'no-' if switched_off else ''}{name.replace('_', '-')}"
         return quoted[0] if flag not in flags else flag if value is None else f"{flag} {value}"
 
-    return re.sub(r'`(\w+)(?:="([\w-]+)")?`', translate, str(message))
+    return re.sub(r'`(\w+)(?:="([\w-]+)"|=(False))?`', translate, str(message))

@@ -10,11 +10,12 @@ from typer import Option
 
 from dtprob.checks import check_choice, check_positive
 from dtprob.cli.families import MODELS, check_flags
-from dtprob.cli.inputs import Inputs
 from dtprob.cli.landmarks import landmarks_of
-from dtprob.cli.options import Footage, Reading
+from dtprob.cli.options import Reading
 from dtprob.cli.terminal import progress
 from dtprob.errors import InputError, notify
+from dtprob.tasks.inputs import Inputs
+from dtprob.tasks.reading import Footage
 
 PAPER_STATES = 10
 

@@ -7,9 +7,10 @@ from typer import Argument, Option
 
 import dtprob
 from dtprob.cli.budget import check_budget
-from dtprob.cli.options import Footage, Reading, parse_numbers, with_groups
+from dtprob.cli.options import Reading, with_groups
 from dtprob.cli.terminal import progress, say
 from dtprob.errors import InputError, notify
+from dtprob.tasks.reading import Footage
 
 # Trackers such as MediaPipe give positions from 0 to 1, and overshoot a little.
 NORMALISED = 1.5
@@ -56,8 +57,8 @@ def _read(path: Path, source: Path, reading: Reading, shape: tuple[int, ...]) ->
 
     if reading.drop_duplicates:
         raise InputError("landmarks cannot follow --drop-duplicates; leave that flag out")
-    box = parse_numbers("--crop", reading.crop)
-    size = reading.whole_frame(source)[1::-1]
+    box = reading.crop
+    size = footage.whole_frame[1::-1]
     box = np.array(box or (0, 0, *size))
     scale, end = shape[2:0:-1] / box[2:], reading.start + shape[0]
     # A clip that --max-frames cut short may have landmarks beyond its end.

@@ -11,13 +11,14 @@ import typer
 
 from dtprob import __version__
 from dtprob.cli import demo, detection, extension, landmarks, repair, reports, segmentation, synthesis
-from dtprob.cli.allocator import share_one_heap
+from dtprob.cli.allocator import reuse_large_blocks, share_one_heap
 from dtprob.cli.cache import enable_cache, mend_cache
 from dtprob.cli.families import in_flags
 from dtprob.cli.help import GroupedCommand
-from dtprob.cli.terminal import say
+from dtprob.cli.terminal import progress, say
 from dtprob.cli.termination import end_on_signals
 from dtprob.errors import DtprobError, DtprobWarning
+from dtprob.tasks.frontend import FRONTEND, Frontend
 
 MISTAKE = 2
 # JAX, OpenCV and Python's threads raise general errors when memory runs out, with these words.
@@ -60,12 +61,20 @@ def _top(
         raise typer.Exit
 
 
+def _begin_stream() -> None:
+    import cv2
+
+    reuse_large_blocks()
+    cv2.setNumThreads(1)  # tiles are too small to share out, and the encoder has use for the other cores
+
+
 def run(arguments: Sequence[str]) -> int:
     """Run one command line, and return its exit status."""
     commands: Any = typer.main.get_command(app)
     chosen = commands.commands.get(arguments[0]) if arguments else None
     flags = [flag for option in getattr(chosen, "params", ()) for flag in option.opts]
-    said = set()
+    said, surroundings = set(), copy_context()
+    surroundings.run(FRONTEND.set, Frontend(progress, say, _begin_stream))
 
     def show(message: Warning | str, *_: Any) -> None:
         # A file may be opened several times, and its notices are needed once.
@@ -77,7 +86,7 @@ def run(arguments: Sequence[str]) -> int:
         warnings.simplefilter("always", DtprobWarning)
         warnings.showwarning = show  # type: ignore[assignment]
         try:
-            return copy_context().run(commands.main, list(arguments), "dtprob", standalone_mode=False) or 0
+            return surroundings.run(commands.main, list(arguments), "dtprob", standalone_mode=False) or 0
         except DtprobError as error:
             say(f"error: {in_flags(error, flags)}")
         except typer.TyperException as error:

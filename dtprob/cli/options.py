@@ -7,17 +7,12 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from dtprob.checks import check_memory, check_size
-from dtprob.cli.terminal import progress
 from dtprob.errors import InputError
-from dtprob.presentation import PLAIN, Presentation
-
-if TYPE_CHECKING:
-    from dtprob.camera.locking import Lock
+from dtprob.tasks import reading
 
 # JAX keeps 32 bits of a seed, so larger ones would silently repeat.
 SEEDS = 2**32
@@ -50,26 +45,12 @@ def parse_numbers(flag: str, text: str | None) -> Any:
     return tuple(map(int, parts))
 
 
-class Footage(NamedTuple):
-    """A clip under the reading flags, with what its sound, masks and landmarks need to follow it."""
-
-    frames: Any
-    fps: float
-    begins: float
-    """The time of its first frame on the file's clock, in seconds."""
-    read_shape: tuple[int, ...]
-    """Its shape before it was stabilized."""
-    presentation: Presentation = PLAIN
-    lock: "Lock | None" = None
-
-    def locked(self, lock: "Lock") -> "Footage":
-        return self._replace(frames=lock.apply(self.frames, overwrite=True), lock=lock)
-
-
 @dataclass(frozen=True)
-class Reading:
-    resize: Annotated[str | None, Option(metavar="WxH", help="Resize the input, after any crop.")] = None
-    crop: Annotated[str | None, Option(metavar="X,Y,W,H", help="Keep this rectangle of the input.")] = None
+class Reading(reading.Reading):
+    """The reading flags. `resize` and `crop` arrive as text, and are kept as numbers."""
+
+    resize: Annotated[str | None, Option(metavar="WxH", help="Resize the input, after any crop.")] = None  # type: ignore[assignment]
+    crop: Annotated[str | None, Option(metavar="X,Y,W,H", help="Keep this rectangle of the input.")] = None  # type: ignore[assignment]
     start: Annotated[int, Option(metavar="N", min=0, help="Skip this many frames.")] = 0
     max_frames: Annotated[int | None, Option(metavar="N", min=1, help="Read this many frames at most.")] = (
         None
@@ -85,56 +66,14 @@ class Reading:
         bool, Option("--stabilize", help="Lock a hand-held clip to one view, and even out its exposure.")
     ] = False
 
-    def selection(self) -> dict[str, Any]:
-        """The arguments that pick frames and pixels."""
-        sizes = {name: parse_numbers(f"--{name}", getattr(self, name)) for name in ("resize", "crop")}
-        return sizes | {
-            "start": self.start,
-            "max_frames": self.max_frames,
-            "grey": self.grey,
-            "channel": self.channel,
-        }
+    def __post_init__(self) -> None:
+        for name in ("resize", "crop"):
+            if isinstance(text := getattr(self, name), str):
+                object.__setattr__(self, name, parse_numbers(f"--{name}", text))
 
     def check_stabilize(self, no_stabilize: bool) -> None:
         if self.stabilize and no_stabilize:
             raise InputError("--stabilize and --no-stabilize contradict each other; give one of them")
-
-    def read(self, path: Path) -> Footage:
-        from dtprob.media.reading import read_timed
-
-        with progress(f"reading {path}"):
-            video, begins = read_timed(path, **self.selection(), drop_duplicates=self.drop_duplicates)
-        deep = video.frames.dtype == "u2" or (
-            video.frames.dtype.kind == "f" and path.suffix.lower() != ".npy"
-        )
-        footage = Footage(
-            video.frames, video.fps, begins, video.frames.shape, Presentation(video.pixel_aspect, deep)
-        )
-        if not self.stabilize:
-            return footage
-        from dtprob.camera.locking import lock_whole
-
-        with progress(f"stabilizing {path}"):
-            try:
-                return footage.locked(lock_whole(video.frames, video.fps, self.start))
-            except InputError as error:
-                raise InputError(f"in {path} {error} (--start, --max-frames)") from None
-
-    def whole_frame(self, path: Path) -> tuple[int, ...]:
-        """The shape of a frame before any flag has changed it."""
-        return Reading(max_frames=1, channel=self.channel).read(path).frames.shape[1:]
-
-    def reframe(self, image: Any) -> Any:
-        """One image, as `read` would give it."""
-        from dtprob.media.geometry import crop_frame, grey_frame, resize_frame
-
-        image = crop_frame(image, parse_numbers("--crop", self.crop)) if self.crop else image
-        image = grey_frame(image) if self.grey else image
-        if self.resize:
-            width, height = check_size(parse_numbers("--resize", self.resize))
-            check_memory("the resized image", 32 * width * height, "lower --resize")
-            return resize_frame(image, (width, height))
-        return image
 
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:

@@ -9,12 +9,12 @@ from typer import Argument, Option
 import dtprob
 from dtprob.checks import check_choice
 from dtprob.cli.budget import check_budget, check_forecast
-from dtprob.cli.inputs import check_room, write_frames, write_over
-from dtprob.cli.masks import mask_of
 from dtprob.cli.options import Reading, Seed, VideoOutput, parse_numbers, with_groups
 from dtprob.cli.terminal import progress
 from dtprob.errors import InputError, notify
 from dtprob.files import check_apart
+from dtprob.tasks.masks import mask_of
+from dtprob.tasks.outputs import check_room, write_frames, write_over
 
 Input = Annotated[Path, Argument(metavar="INPUT", help="A clip. NaN in a .npy counts as missing.")]
 
@@ -98,7 +98,7 @@ def inpaint(
     video = reading.read(source)
     frames, missing = video.frames, np.isnan(video.frames)
     if mask is not None:
-        missing |= mask_of(mask, source, reading, video)
+        missing |= mask_of(mask, reading, video)
     elif size is None and not missing.any():
         raise InputError(f"nothing in {source} is NaN, so nothing is missing; mark the gaps with --mask")
     if grow:

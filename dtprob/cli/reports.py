@@ -9,9 +9,9 @@ from typer import Argument, Option
 import dtprob
 from dtprob.cli.budget import check_comparison, check_loading
 from dtprob.cli.families import name_of
-from dtprob.cli.inputs import at_rate_of, is_heard, read_inputs
 from dtprob.cli.options import Json, ModelFile, Reading, with_groups
 from dtprob.cli.terminal import printable, progress, say
+from dtprob.tasks.inputs import at_rate_of, is_heard, read_inputs
 
 MEANINGS = {
     "contrast": "variation, in a clip over time; 1 is the source's",
@@ -50,6 +50,7 @@ PROPERTIES = (
     "orders",
     "period",
     "kind",
+    "join",
     "overlap",
     "objects",
     "components",

@@ -10,8 +10,8 @@ from dtprob.checks import MAX_SPEED, check_positive, check_size, check_stray, ch
 from dtprob.cli.families import check_flags, takes
 from dtprob.cli.options import SEEDS, Seed, parse_numbers
 from dtprob.errors import InputError
+from dtprob.tasks.outputs import DEFAULT_SECONDS
 
-DEFAULT_SECONDS = 10
 NOT_FOR = {"video": (), "sound": ("size", "fps"), "image": ("frames", "seconds", "loop", "fps")}
 
 

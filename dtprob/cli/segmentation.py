@@ -8,11 +8,12 @@ from typer import Argument, Option
 from dtprob.checks import check_choice
 from dtprob.cli.budget import check_budget
 from dtprob.cli.fitting import Fitting, Independent, Init, LayerCount, Paper, StateDim
-from dtprob.cli.inputs import Inputs, write_over
 from dtprob.cli.options import Reading, with_groups
 from dtprob.cli.terminal import progress, say
 from dtprob.errors import InputError
 from dtprob.files import check_output, replacing
+from dtprob.tasks.inputs import Inputs
+from dtprob.tasks.outputs import write_over
 
 
 @with_groups

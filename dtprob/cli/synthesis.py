@@ -10,14 +10,14 @@ from dtprob.cli.allocator import reuse_large_blocks
 from dtprob.cli.budget import check_draw, check_fit, check_loading
 from dtprob.cli.families import name_of
 from dtprob.cli.fitting import Fitting
-from dtprob.cli.inputs import check_draw_output, check_room, is_heard, read_inputs, write_frames
 from dtprob.cli.options import ModelFile, Reading, with_groups
 from dtprob.cli.sampling import Sampling
-from dtprob.cli.stitching import write_stitched
 from dtprob.cli.terminal import progress, say
 from dtprob.errors import FileError
 from dtprob.files import check_output
 from dtprob.presentation import Presentation
+from dtprob.tasks.inputs import is_heard, read_inputs
+from dtprob.tasks.outputs import check_draw_output, check_room, write_frames, write_still
 
 MODEL_SUFFIX = ".dtprob"
 
@@ -110,15 +110,11 @@ def sample(model_file: ModelFile, output: Output, sampling: Sampling) -> None:
     write_draw(model, output, sampling, presentation)
 
 
-def write_draw(
-    model: Any, output: Path, sampling: Sampling, presentation: Presentation, track: Any = None
-) -> None:
-    """`track` is the sound of a stitched model's footage."""
+def write_draw(model: Any, output: Path, sampling: Sampling, presentation: Presentation) -> None:
     import jax
     import numpy as np
 
-    from dtprob.frames import DEFAULT_FPS, DEFAULT_RATE, to_levels
-    from dtprob.media.writing import DEEP_IMAGES
+    from dtprob.frames import DEFAULT_FPS, DEFAULT_RATE
 
     key, kind = jax.random.key(sampling.seed), getattr(model, "kind", "video")
     fps = sampling.fps or model.fps or (DEFAULT_RATE if kind == "sound" else DEFAULT_FPS)
@@ -129,11 +125,13 @@ def write_draw(
     if kind == "image":
         with progress(f"writing {output}"):
             image = np.asarray(model.sample(key, **options))
-            deep = presentation.deep and output.suffix.lower() in DEEP_IMAGES
-            dtprob.write_image(output, to_levels(image, np.uint16) if deep else image)
-        say(f"wrote {output}")
+        write_still(output, image, presentation)
     elif name_of(model) == "stitched":
-        write_stitched(output, model, key, count, fps, sampling, presentation, track)
+        from dtprob.tasks.stitching import stitched_segments, write_stitched
+
+        variety = 1 if sampling.variety is None else sampling.variety
+        layers = stitched_segments(model, key, count, sampling.loop, sampling.keep_ends, variety)
+        write_stitched(output, model, layers, count, fps, presentation)
     else:
         reuse_large_blocks()
         write_frames(output, model.stream(key, **options), count, fps, kind, presentation)

@@ -1,5 +1,6 @@
 """Decoding of video files, and telling a whole one from one that was cut short."""
 
+import itertools
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -8,10 +9,10 @@ from typing import Any
 
 import av
 
-from dtprob.errors import FileError
+from dtprob.errors import FileError, NoVideoError
 from dtprob.files import reason
 from dtprob.media.display import shown
-from dtprob.media.source import Source
+from dtprob.media.source import Soundtrack, Source
 
 # Formats that hold their own data. Playlists and scripts, which can name other files and hosts,
 # are left out. The sound formats are here so that a sound is recognised as one.
@@ -47,28 +48,49 @@ def open_local(path: Path) -> Iterator[av.container.InputContainer]:
 
 
 @contextmanager
-def open_container(path: Path) -> Iterator[Source]:
+def open_container(path: Path, with_sound: bool = False) -> Iterator[Source]:
+    """`with_sound`, the packets of the sound are held as the frames are read, so that one pass gives both."""
     try:
         with open_local(path) as box:
             pictures = av.stream.Disposition.attached_pic
             stream = next((s for s in box.streams.video if not s.disposition & pictures), None)
             if stream is None:
                 kind = "sound but no video" if box.streams.audio else "no video"
-                raise FileError(f"{path} holds {kind}; give a video, a folder of images or a .npy")
+                error = NoVideoError if box.streams.audio else FileError
+                raise error(f"{path} holds {kind}; give a video, a folder of images or a .npy")
             rate = stream.guessed_rate or stream.average_rate
             fps = float(rate) if rate else None
             if stream.codec_context is None:
                 raise FileError(f"{path} has a video codec that FFmpeg cannot decode; export it as H.264")
             duration = _promised_duration(box, stream)
             count = round(duration * float(stream.average_rate or rate or 0))
-            frames = shown(_decode(box, stream, path, duration, fps), stream, path)
+            packets, sound = box.demux(), None
+            if with_sound and box.streams.audio:
+                packets, sound = _sound_apart(packets, box.streams.best("audio"), path)  # type: ignore[arg-type]
+            frames = shown(_decode(packets, box, stream, path, duration, fps), stream, path)
             # Cameras for science record their counts as grey video, of 12 bits in 16.
             raw = (stream.codec_context.pix_fmt or "").startswith("gray16")
-            yield Source(frames, count, partial(_form, stream), fps, float(stream.time_base or 0), raw)
-    except (av.FFmpegError, OSError) as error:
+            yield Source(frames, count, partial(_form, stream), fps, float(stream.time_base or 0), raw, sound)
+    except (av.FFmpegError, OSError) as failure:
         raise FileError(
-            f"{path} is not a video, or is damaged or truncated ({reason(error)}); check that it plays"
+            f"{path} is not a video, or is damaged or truncated ({reason(failure)}); check that it plays"
         ) from None
+
+
+def _sound_apart(
+    packets: Iterator[av.Packet], stream: av.AudioStream, path: Path
+) -> tuple[Iterator[av.Packet], Soundtrack]:
+    """All the packets, and the sound: its packets that have passed by when it is read, and then the rest."""
+    passed: list[av.Packet] = []
+
+    def noting() -> Iterator[av.Packet]:
+        for packet in packets:
+            if packet.stream is stream:
+                passed.append(packet)
+            yield packet
+
+    rest = (packet for packet in packets if packet.stream is stream)
+    return noting(), Soundtrack(path, stream, itertools.chain(passed, rest))
 
 
 def _form(stream: av.VideoStream) -> tuple[int, ...]:
@@ -105,7 +127,12 @@ def _promised_duration(box: av.container.InputContainer, stream: av.VideoStream)
 
 
 def _decode(
-    box: av.container.InputContainer, stream: av.VideoStream, path: Path, duration: float, fps: float | None
+    demuxed: Iterator[av.Packet],
+    box: av.container.InputContainer,
+    stream: av.VideoStream,
+    path: Path,
+    duration: float,
+    fps: float | None,
 ) -> Iterator[av.VideoFrame]:
     step, decoder = 1 / fps if fps else 0, stream.codec_context
     if decoder.name in WITH_ALPHA and "1" in (
@@ -115,7 +142,7 @@ def _decode(
         decoder = av.CodecContext.create(WITH_ALPHA[decoder.name], "r")  # type: ignore[assignment]
     start = float((stream.start_time or 0) * (stream.time_base or 0))
     count, packets, end, latest, held = 0, 0, start, 0.0, step
-    for packet in box.demux():
+    for packet in demuxed:
         if (time := packet.dts if packet.pts is None else packet.pts) is not None:
             latest = max(latest, float((time + (packet.duration or 0)) * (packet.time_base or 0)))
         if packet.stream is not stream:

@@ -18,7 +18,7 @@ UNREADABLE = {".heic", ".heif", ".hif", ".arw", ".cr2", ".cr3", ".dng", ".nef", 
 
 
 @contextmanager
-def open_source(path: Path, channel: int | None = None) -> Iterator[Source]:
+def open_source(path: Path, channel: int | None = None, with_sound: bool = False) -> Iterator[Source]:
     opened: AbstractContextManager[Source]
     if (matches := matching_files(path)) is not None:
         if not (images := ordered_images(matches)):
@@ -28,12 +28,12 @@ def open_source(path: Path, channel: int | None = None) -> Iterator[Source]:
         with _open_file(images[0], channel) as first:
             opened = nullcontext(Source(_sequence(images, channel), len(images), first.form, raw=first.raw))
     else:
-        opened = _open_file(path, channel)
+        opened = _open_file(path, channel, with_sound)
     with opened as source, closing(source.frames):
         yield source
 
 
-def _open_file(path: Path, channel: int | None) -> AbstractContextManager[Source]:
+def _open_file(path: Path, channel: int | None, with_sound: bool = False) -> AbstractContextManager[Source]:
     check_input(path)
     suffix = path.suffix.lower()
     if suffix in STACK_SUFFIXES and _is_tiff(path):
@@ -49,7 +49,7 @@ def _open_file(path: Path, channel: int | None) -> AbstractContextManager[Source
     return (
         nullcontext(open_image(path))
         if suffix in IMAGE_SUFFIXES and not is_deep_animation(path)
-        else open_container(path)
+        else open_container(path, with_sound)
     )
 
 

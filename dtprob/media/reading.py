@@ -4,7 +4,7 @@ import itertools
 import math
 import sys
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -21,7 +21,7 @@ from dtprob.media.geometry import crop_frame, grey_frame, resize_frame
 from dtprob.media.levels import Levels, levels_of
 from dtprob.media.notebook import embed
 from dtprob.media.opening import open_source
-from dtprob.media.source import Frames, Source
+from dtprob.media.source import Frame, Frames, Source
 from dtprob.media.writing import write_video
 
 SMALLER = "use `resize`, `crop` or `max_frames`"
@@ -79,38 +79,32 @@ def read_video(
         drop_duplicates: leave out frames that repeat the one before, and lower the rate to match.
         channel: which channel of a TIFF stack that has several, from 0.
     """
-    return read_timed(Path(path), resize, crop, start, max_frames, grey, channel, drop_duplicates)[0]
+    with open_part(Path(path), resize, crop, start, max_frames, grey, channel) as source:
+        return read_frames(str(Path(path)), source, resize, max_frames, drop_duplicates)[0]
 
 
-def read_timed(
-    path: Path,
-    resize: Any,
-    crop: Any,
-    start: int,
-    max_frames: int | None,
-    grey: bool,
-    channel: int | None,
-    drop_duplicates: bool,
-) -> tuple[Video, float]:
-    """`read_video`, and the time of the first frame on the file's own clock, in seconds."""
+def read_frames(
+    path: str, source: Source, resize: Any, max_frames: int | None, drop_duplicates: bool
+) -> tuple[Video, Frame]:
+    """All the frames that `open_part` gives as one clip, and the first of them. `path` is for messages."""
     frames: list[np.ndarray] = []
     times = []
     pages: dict[Any, Iterator[np.ndarray]] = {}
-    with open_part(path, resize, crop, start, max_frames, grey, channel) as source:
-        for frame in source.frames:
-            pixels = frame.pixels
-            shape = (*(resize[::-1] if resize else pixels.shape[:2]), pixels.shape[2])
-            size = math.prod(shape) * pixels.itemsize
-            if not frames or len(frames) >= source.length:
-                check_memory(
-                    f"reading {path}", _reading_bytes(max(source.length, len(frames) + 1), size), SMALLER
-                )
-            if (form := (shape, pixels.dtype)) not in pages:
-                pages[form] = _empty_frames(*form)
-            slot = next(pages[form])
-            slot[...] = resize_frame(pixels, resize) if resize else pixels
-            frames.append(slot)
-            times.append(frame.time)
+    first = next(source.frames)
+    for frame in itertools.chain([first], source.frames):
+        pixels = frame.pixels
+        shape = (*(resize[::-1] if resize else pixels.shape[:2]), pixels.shape[2])
+        size = math.prod(shape) * pixels.itemsize
+        if not frames or len(frames) >= source.length:
+            check_memory(
+                f"reading {path}", _reading_bytes(max(source.length, len(frames) + 1), size), SMALLER
+            )
+        if (form := (shape, pixels.dtype)) not in pages:
+            pages[form] = _empty_frames(*form)
+        slot = next(pages[form])
+        slot[...] = resize_frame(pixels, resize) if resize else pixels
+        frames.append(slot)
+        times.append(frame.time)
 
     fps, shown = even_steps(path, source, times, max_frames, size)
     frames = [frames[i] for i in shown]
@@ -124,11 +118,11 @@ def read_timed(
             "learns as stutter; `drop_duplicates` leaves them out",
             2,
         )
-    return Video(_stack(frames), fps, 1.0 if resize else frame.pixel_aspect), times[0] or 0.0
+    return Video(_stack(frames), fps, 1.0 if resize else frame.pixel_aspect), first
 
 
 def even_steps(
-    path: Path, source: Source, times: list[float | None], max_frames: int | None, frame_bytes: int
+    path: PathLike, source: Source, times: list[float | None], max_frames: int | None, frame_bytes: int
 ) -> tuple[float, Sequence[int]]:
     """The frame rate, and which of the decoded frames is shown at each of its steps."""
     clock = np.array(times, float)
@@ -155,15 +149,17 @@ def _reading_bytes(count: float, frame_bytes: int) -> float:
 
 @contextmanager
 def open_part(
-    path: Path,
+    clip: Path | Video,
     resize: Any,
     crop: Any,
     start: int,
     max_frames: int | None,
     grey: bool,
     channel: int | None = None,
+    with_sound: bool = False,
 ) -> Iterator[Source]:
     """The frames that were asked for, cropped and made grey but not yet resized. There is at least one."""
+    path = clip if isinstance(clip, Path) else Path("the clip")
     _check_numbers("resize", resize, width=1, height=1)
     _check_numbers("crop", crop, x=0, y=0, width=1, height=1)
     channel = None if channel is None else check_count("channel", channel, 0)
@@ -186,14 +182,28 @@ def open_part(
                     "all frames must have one size, or be brought to one with `resize`"
                 )
             pixels = crop_frame(frame.pixels, crop) if crop else frame.pixels
-            yield frame._replace(pixels=grey_frame(pixels) if grey else pixels)
+            yield frame._replace(
+                pixels=grey_frame(pixels) if grey else pixels, stored_shape=frame.pixels.shape
+            )
         if first is None:
             raise FileError(
                 f"{path} has no frames" + (f" from frame {start} on; lower `start`" if start else "")
             )
 
-    with open_source(path, channel) as source:
+    opened = open_source(path, channel, with_sound) if isinstance(clip, Path) else _source_of(clip, channel)
+    with opened as source:
         yield source._replace(frames=frames(source), length=max(0, min(source.length, stop) - start))
+
+
+def _source_of(video: Video, channel: int | None) -> AbstractContextManager[Source]:
+    if channel:
+        raise InputError("`channel` chooses among those of a TIFF stack, and the clip is none; leave it out")
+    frames = (
+        Frame(pixels, None, f"frame {number} of the clip", pixel_aspect=video.pixel_aspect)
+        for number, pixels in enumerate(video.frames)
+    )
+    form = (*video.frames.shape[1:], video.frames.itemsize)
+    return nullcontext(Source(frames, len(video.frames), lambda: form, video.fps))
 
 
 def _levels(path: Path, channel: int | None) -> Levels:

@@ -2,18 +2,19 @@
 
 import itertools
 from collections.abc import Generator, Iterator
-from contextlib import closing
+from contextlib import closing, suppress
 from fractions import Fraction
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import av
 import numpy as np
 from jaxtyping import Float
 
-from dtprob.errors import notify
+from dtprob.errors import FileError, notify
 from dtprob.files import reason
-from dtprob.media.containers import has_video, open_local
+from dtprob.media.containers import open_container
+from dtprob.media.source import Soundtrack
 from dtprob.media.speakers import LAYOUTS, in_standard_layout, speakers_of
 
 Samples = Float[np.ndarray, "N channels"]
@@ -39,9 +40,9 @@ class Track(NamedTuple):
     """Of a loop: how it ends, for a codec that has to be running before the first sample."""
 
 
-def read_track(path: Path, begins: float, seconds: float) -> Track | None:
+def read_track(sound: Soundtrack, begins: float, seconds: float) -> Track | None:
     """What is heard for `seconds` from the time `begins`, as one chunk. None if there is no sound then."""
-    with closing(_placed(path, begins)) as parts:
+    with closing(_placed(sound, begins)) as parts:
         if (head := next(parts, None)) is None:
             return None
         rate, layout = head.rate, LAYOUTS[head.samples.shape[1] - 1]
@@ -57,7 +58,7 @@ def read_track(path: Path, begins: float, seconds: float) -> Track | None:
     if max(first, len(samples) - last) > RAGGED * rate:
         notify(
             f"the sound covers only {(last - first) / rate:.1f} of the {seconds:.1f} seconds that are used, "
-            "so it will have gaps; `no_sound` leaves it out"
+            "so it will have gaps; `sound=False` leaves it out"
         )
         edges = np.minimum(np.arange(last - first), np.arange(last - first)[::-1]) / (JITTER * rate)
         samples[first:last] *= edges.clip(max=1)[:, None]
@@ -70,7 +71,7 @@ def read_track(path: Path, begins: float, seconds: float) -> Track | None:
 
 def kept_track(path: Path, begins: float, seconds: float) -> Track | None:
     """The same stretch as it is, with silence in its gaps, and decoded only as it is needed."""
-    if (head := next(parts := _placed(path, begins), None)) is None:
+    if (head := next(parts := _placed_from_file(path, begins), None)) is None:
         return None
     rate, channels, length = head.rate, head.samples.shape[1], round(seconds * head.rate)
 
@@ -95,34 +96,34 @@ class _Part(NamedTuple):
     rate: int
 
 
-def _placed(path: Path, begins: float) -> Generator[_Part, None, None]:
+def _placed_from_file(path: Path, begins: float) -> Generator[_Part, None, None]:
+    with suppress(FileError), open_container(path, with_sound=True) as source:
+        if source.sound is not None:
+            yield from _placed(source.sound, begins)
+
+
+def _placed(sound: Soundtrack, begins: float) -> Generator[_Part, None, None]:
     """The pieces of a clip's sound from the time `begins` on, each at its sample."""
-    if not has_video(path):
-        return
+    decoder = sound.stream.codec_context
     try:
-        with open_local(path) as box:
-            if not box.streams.audio:
-                return
-            stream: Any = box.streams.best("audio")
-            if stream.codec_context is None or not 0 < stream.codec_context.channels <= len(LAYOUTS):
-                raise ValueError("its codec or its channels are not known")
-            rate, speakers = stream.codec_context.rate, speakers_of(stream.codec_context.layout)
-            resampler, place = (
-                av.AudioResampler("flt", stream.codec_context.layout, rate),
-                round(-begins * rate),
-            )
-            for number, decoded in enumerate(box.decode(stream)):
-                if decoded.time is not None and (
-                    not number or abs(decoded.time - begins - place / rate) > JITTER
-                ):
-                    place = round((decoded.time - begins) * rate)
-                for frame in resampler.resample(decoded):
-                    if place + frame.samples > 0:
-                        samples = in_standard_layout(frame.to_ndarray().reshape(frame.samples, -1), speakers)
-                        yield _Part(max(place, 0), samples[max(-place, 0) :], rate)
-                    place += frame.samples
+        if decoder is None or not 0 < decoder.channels <= len(LAYOUTS):
+            raise ValueError("its codec or its channels are not known")
+        rate, speakers = decoder.rate, speakers_of(decoder.layout)
+        resampler, place = av.AudioResampler("flt", decoder.layout, rate), round(-begins * rate)
+        for number, decoded in enumerate(itertools.chain.from_iterable(map(decoder.decode, sound.packets))):
+            if decoded.time is not None and (
+                not number or abs(decoded.time - begins - place / rate) > JITTER
+            ):
+                place = round((decoded.time - begins) * rate)
+            for frame in resampler.resample(decoded):
+                if place + frame.samples > 0:
+                    samples = in_standard_layout(frame.to_ndarray().reshape(frame.samples, -1), speakers)
+                    yield _Part(max(place, 0), samples[max(-place, 0) :], rate)
+                place += frame.samples
     except (av.FFmpegError, OSError, ValueError) as error:
-        notify(f"the sound of {path} cannot be read to its end ({reason(error)}), so the rest is left out")
+        notify(
+            f"the sound of {sound.path} cannot be read to its end ({reason(error)}), so the rest is left out"
+        )
 
 
 class TrackWriter:

@@ -1,8 +1,10 @@
 """What every decoder hands to `read_video`."""
 
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Iterator
+from pathlib import Path
 from typing import NamedTuple
 
+import av
 import numpy as np
 
 from dtprob.frames import to_unit
@@ -32,6 +34,8 @@ class Frame(NamedTuple):
     lossy: bool = False
     negative: bool = False
     """Whether a scientific image is shown with its least value as white."""
+    stored_shape: tuple[int, ...] = ()
+    """The shape of `pixels` before `open_part` cropped them or made them grey."""
 
     def turned(self, turns: int, mirrored: bool = False) -> "Frame":
         """Mirrored left to right if so asked, and then turned by quarter turns anticlockwise."""
@@ -49,6 +53,14 @@ class Frame(NamedTuple):
 Frames = Generator[Frame, None, None]
 
 
+class Soundtrack(NamedTuple):
+    """The sound of a video file that is open."""
+
+    path: Path
+    stream: av.AudioStream
+    packets: Iterator[av.Packet]
+
+
 class Source(NamedTuple):
     frames: Frames
     """Decoded on demand."""
@@ -61,6 +73,8 @@ class Source(NamedTuple):
     """The resolution of the frames' times."""
     raw: bool = False
     """Whether its values may be a sensor's counts, for which no format says what white is."""
+    sound: Soundtrack | None = None
+    """If the sound was asked for, and the file has one."""
 
 
 def frame_of(pixels: np.ndarray, origin: str, premultiplied: bool = False) -> Frame:

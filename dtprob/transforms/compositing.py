@@ -1,7 +1,8 @@
 """A frame of a join at full size: two frames, each displaced by a coarse field, under a coarse blend.
 
 `composite` is the definition, in JAX. `Compositor` gives the same picture with OpenCV on the host, where it
-can copy every tile that one stream has to itself, and so is many times faster.
+can copy every tile that one stream has to itself, and so is many times faster. `paste` and `Compositor.paste`
+are such a pair too, and put one region's frame over another's.
 """
 
 import itertools
@@ -12,7 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from dtprob.frames import full_scale
+from dtprob.inference.stitching.join import Join
 from dtprob.inference.stitching.volumes import resample, tent
+from dtprob.transforms.contrast import lost_detail
 from dtprob.transforms.warps import extent, pull
 
 # The height and width of a tile, in pixels. Smaller ones would lose more to Python than they save.
@@ -22,6 +26,8 @@ NO_SHARE = 1e-3
 # A cell that would move by under the first number of pixels stays, since resampling would only blur it. From
 # the second it moves in full.
 SMALL_SHIFT = (0.4, 1.0)
+# Contrast is restored in the luma alone, so that a clip looks the same in RGB and in an encoder's colours.
+LUMA = {1: np.ones(1, np.float32), 3: np.array([0.2126, 0.7152, 0.0722], np.float32)}
 
 
 def _shifts(morph: Any, flow: Any, size: tuple[int, ...]) -> list[Any]:
@@ -33,19 +39,27 @@ def _shifts(morph: Any, flow: Any, size: tuple[int, ...]) -> list[Any]:
 
 
 def composite(
-    first: Float[Array, "H W C"],
-    second: Float[Array, "H W C"],
-    share: Float[Array, "h w"],
-    morph: Float[Array, "h w"],
-    flow: Float[Array, "2 h w"],
+    first: Float[Array, "H W C"], second: Float[Array, "H W C"], join: Join, restored: Float[Array, "h w"]
 ) -> Float[Array, "H W C"]:
-    """(1 - share) first(x - morph flow) + share second(x + (1 - morph) flow), with cubic weights."""
-    size = first.shape[:2]
+    """One frame of a join, warped with cubic weights. The blend keeps its contrast where `restored` is 1."""
+    size, luma = first.shape[:2], LUMA[first.shape[2]]
     early, late = (
         pull(frame, jnp.moveaxis(resample(shift, size), 0, -1) / extent(size)).clip(0, 1)
-        for frame, shift in zip((first, second), _shifts(morph, flow, size), strict=True)
+        for frame, shift in zip((first, second), _shifts(join.morph, join.flow, size), strict=True)
     )
-    return early + resample(share, size)[..., None] * (late - early)
+    blend = paste(early, late, join.share)
+    shortfall = resample(_mixing(join.share), size) * jnp.sum((late - early) * luma, -1)
+    detail = resample(jnp.asarray(restored), size) * lost_detail(jnp.sum(blend * luma, -1), shortfall)
+    return jnp.clip(blend + detail[..., None], 0, 1)
+
+
+def paste(under: Float[Array, "H W C"], over: Float[Array, "H W C"], share: Float[Array, "h w"]) -> Array:
+    return under + resample(share, under.shape[:2])[..., None] * (over - under)
+
+
+def _mixing(share: Any) -> Any:
+    """sqrt(s (1 - s)), which is 0 where one stream shows alone."""
+    return abs(share * (1 - share)) ** 0.5
 
 
 def _spans(pixels: int, cells: int, longest: int) -> list[tuple[slice, slice]]:
@@ -63,37 +77,59 @@ class Compositor:
     encoder.
     """
 
-    def __init__(self, size: tuple[int, ...], grid: tuple[int, ...]) -> None:
+    def __init__(self, size: tuple[int, ...], grid: tuple[int, ...], restored: np.ndarray | None) -> None:
+        """Without `restored`, as for a plane of colour differences, blends are left as they are."""
         pairs = itertools.product(*map(_spans, size, grid, TILE))
         self._tiles = [tuple(zip(rows, columns, strict=True)) for rows, columns in pairs]
+        self._size = size[1], size[0]
         self._places = np.dstack(list(np.indices(size[:2], np.float32)[::-1]))
-        self._enlarged = [np.empty((*size[:2], channels), np.float32) for channels in (2, 2, 1)]
+        self._restored = None if restored is None else self._enlarged(restored)
 
-    def __call__(
-        self, first: np.ndarray, second: np.ndarray, share: np.ndarray, morph: np.ndarray, flow: np.ndarray
-    ) -> np.ndarray:
-        result, shifts = np.empty_like(first), [np.dstack(s) for s in _shifts(morph, flow, first.shape)]
-        for coarse, into in zip([*shifts, share[..., None]], self._enlarged, strict=True):
-            if coarse.any():
-                cv2.resize(coarse.astype(np.float32), first.shape[1::-1], into)
+    def __call__(self, first: np.ndarray, second: np.ndarray, join: Join) -> np.ndarray:
+        return self.blend(*self.aligned(first, second, join), np.asarray(join.share))
 
-        def displaced(stream: int, pixels: tuple[slice, ...], cells: tuple[slice, ...]) -> np.ndarray:
-            frame = (first, second)[stream]
-            if not shifts[stream][cells].any():
-                return frame[pixels]
-            places: Any = self._enlarged[stream][pixels] + self._places[pixels]
-            tile = cv2.remap(frame, places, np.empty(0), cv2.INTER_CUBIC, borderMode=cv2.BORDER_REPLICATE)
-            return np.atleast_3d(tile.clip(0, 1) if frame.dtype.kind == "f" else tile)
+    def aligned(self, first: np.ndarray, second: np.ndarray, join: Join) -> tuple[np.ndarray, np.ndarray]:
+        """The two frames, each warped where it has a share."""
+        shifts, share = _shifts(join.morph, join.flow, first.shape), np.asarray(join.share)
+        early = self._displaced(first, shifts[0], share < 1 - NO_SHARE)
+        return early, self._displaced(second, shifts[1], share > NO_SHARE)
 
+    def blend(self, early: np.ndarray, late: np.ndarray, share: np.ndarray) -> np.ndarray:
+        blend = self.paste(early, late, share)
+        if self._restored is None or (share * (1 - share)).max() < NO_SHARE:
+            return blend
+        shortfall = _luma(late)
+        shortfall -= _luma(early)
+        shortfall *= self._enlarged(_mixing(share))
+        detail = lost_detail(_luma(blend), shortfall)
+        detail *= self._restored
+        return _brightened(blend, detail)
+
+    def paste(self, under: np.ndarray, over: np.ndarray, share: np.ndarray) -> np.ndarray:
+        result, enlarged = np.empty_like(under), self._enlarged(share)
         for pixels, cells in self._tiles:
             if share[cells].max() < NO_SHARE:
-                result[pixels] = displaced(0, pixels, cells)
+                result[pixels] = under[pixels]
             elif share[cells].min() > 1 - NO_SHARE:
-                result[pixels] = displaced(1, pixels, cells)
+                result[pixels] = over[pixels]
             else:
-                pair = displaced(0, pixels, cells), displaced(1, pixels, cells)
-                result[pixels] = _blended(*pair, self._enlarged[2][pixels][..., 0])
+                result[pixels] = _blended(under[pixels], over[pixels], enlarged[pixels])
         return result
+
+    def _displaced(self, frame: np.ndarray, shift: np.ndarray, shown: np.ndarray) -> np.ndarray:
+        """The frame, warped in those tiles that have a cell in which it is shown."""
+        if not shift.any():
+            return frame
+        result, places = frame.copy(), self._enlarged(np.dstack(shift))
+        for pixels, cells in self._tiles:
+            if shown[cells].any() and shift[:, *cells].any():
+                taken: Any = places[pixels] + self._places[pixels]
+                tile = cv2.remap(frame, taken, np.empty(0), cv2.INTER_CUBIC, borderMode=cv2.BORDER_REPLICATE)
+                result[pixels] = np.atleast_3d(tile.clip(0, 1) if frame.dtype.kind == "f" else tile)
+        return result
+
+    def _enlarged(self, coarse: np.ndarray) -> np.ndarray:
+        return cv2.resize(np.asarray(coarse, np.float32), self._size)
 
 
 def _blended(early: np.ndarray, late: np.ndarray, share: np.ndarray) -> np.ndarray:
@@ -101,3 +137,17 @@ def _blended(early: np.ndarray, late: np.ndarray, share: np.ndarray) -> np.ndarr
         return np.atleast_3d(cv2.blendLinear(early, late, 1 - share, share))
     mixed = early + share[..., None] * np.subtract(late, early, dtype=np.float32)
     return np.rint(mixed) if early.dtype.kind == "u" else mixed
+
+
+def _luma(frame: np.ndarray) -> np.ndarray:
+    """(H, W) in float32, where white is 1."""
+    unit = np.multiply(frame, 1 / full_scale(frame.dtype), dtype=np.float32)
+    return unit[..., 0] if frame.shape[2] == 1 else cv2.transform(unit, LUMA[3][None])
+
+
+def _brightened(frame: np.ndarray, change: np.ndarray) -> np.ndarray:
+    """The frame plus `change` in every channel, where white is 1. It overwrites `change`."""
+    white = full_scale(frame.dtype)
+    change *= white
+    total = (frame + change[..., None]).clip(0, white)
+    return (np.rint(total, out=total) if frame.dtype.kind == "u" else total).astype(frame.dtype, copy=False)

@@ -1,4 +1,4 @@
-"""Small 8-bit copies of frames, and the patches by which a point in them is known again. On the host."""
+"""Small 8-bit copies of frames, the flow between them, and the patches by which a point is known again."""
 
 import cv2
 import numpy as np
@@ -10,6 +10,8 @@ Grey = UInt8[np.ndarray, "h w"]
 
 # The side of a patch, in pixels.
 WINDOW = 15
+# OpenCV's dense flow needs a picture of this many pixels a side.
+LEAST_FLOW_SIDE = 32
 
 
 def shrink(frame: np.ndarray, longest: int) -> UInt8[np.ndarray, "h w C"]:
@@ -37,3 +39,24 @@ def looks(picture: Grey, places: Float[np.ndarray, "n 2"]) -> Float[np.ndarray, 
     directions = offsets / np.linalg.norm(offsets, axis=0)
     patches -= patches.mean(1, keepdims=True) + patches @ directions @ directions.T
     return patches / (np.linalg.norm(patches, axis=1, keepdims=True) + 1e-6)
+
+
+class DenseFlow:
+    """Optical flow by dense inverse search (Kroeger et al., 2016), at half of the pictures' size."""
+
+    def __init__(self) -> None:
+        self._finder = cv2.DISOpticalFlow.create(cv2.DISOPTICAL_FLOW_PRESET_ULTRAFAST)
+        self._finder.setFinestScale(1)
+
+    def __call__(self, before: Grey, after: Grey) -> Float[np.ndarray, "h w 2"]:
+        """The (x, y) by which each pixel of `before` has moved."""
+        margins = [(0, max(0, LEAST_FLOW_SIDE - side)) for side in before.shape]
+        padded = (np.pad(picture, margins, "edge") for picture in (before, after))
+        return self._finder.calc(*padded, None)[: before.shape[0], : before.shape[1]]  # type: ignore
+
+
+def pulled_back(picture: Grey, flow: Float[np.ndarray, "h w 2"]) -> Float[np.ndarray, "h w"]:
+    """At each pixel, the picture's value one displacement away."""
+    rows, columns = np.indices(picture.shape, np.float32, sparse=True)
+    places = flow[..., 0] + columns, flow[..., 1] + rows
+    return cv2.remap(picture.astype(np.float32), *places, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)

@@ -20,9 +20,9 @@ DUAL_PACE = 3.0
 RELAXATION = 1.8
 
 
-@partial(jax.jit, static_argnames=("margin", "steps"))
+@partial(jax.jit, static_argnames="margin")
 def minimum_cut(
-    cost: Volume, lean: Volume, sideways: ArrayLike, margin: int, steps: tuple[int, ...]
+    cost: Volume, lean: Volume, sideways: ArrayLike, margin: int, steps: tuple[ArrayLike, ...]
 ) -> Volume:
     """The labels x in [0, 1] that minimise sum(cost |grad x|) + sum(lean x). O(steps T h w).
 
@@ -31,6 +31,7 @@ def minimum_cut(
     cut. `steps` has a count for each scale, from the finest. News travels one cell a step, so the coarse
     scales do most of the work.
     """
+    cost, lean = jax.lax.stop_gradient((cost, lean))
     labels, flux = jnp.full((1, 1, 1), 0.5, cost.dtype), jnp.zeros((3, 1, 1, 1), cost.dtype)
     for level, count in reversed(list(enumerate(steps))):
         shape = tuple(max(min(side, 2), side >> level) for side in cost.shape)
@@ -44,7 +45,13 @@ def minimum_cut(
 
 
 def _descend(
-    labels: Volume, flux: Array, cost: Volume, lean: Volume, sideways: ArrayLike, bounds: tuple, count: int
+    labels: Volume,
+    flux: Array,
+    cost: Volume,
+    lean: Volume,
+    sideways: ArrayLike,
+    bounds: tuple,
+    count: ArrayLike,
 ) -> tuple[Volume, Array]:
     """Steps with Pock and Chambolle's diagonal preconditioner. The dual `flux` lies in the unit ball."""
     scales = (1.0, *jnp.broadcast_to(sideways, 2))

@@ -1,125 +1,175 @@
-"""One join, planned on small frames: how much of each stream shows at every place and time, and where."""
+"""One join between two streams of footage: how much of each shows at every place and time, and where.
 
-from functools import partial
+A join of any length is planned on the same number of small frames, so its kernels are compiled once.
+"""
+
 from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.stats import norm
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from dtprob.inference.stitching.alignment import Flow, Stream, align, meet
 from dtprob.inference.stitching.cut import minimum_cut
 from dtprob.inference.stitching.volumes import blur, resample
+from dtprob.tracing import array_module
 
-Volume = Float[Array, "T h w"]
+Volume = Float[Array, "L h w"]
 Map = Float[Array, "h w"]
-Scene = Literal["texture", "traffic", "figure"]
-"""Stuff that can be cut anywhere; things that pass through the view; or a thing that moves in cycles."""
 
+# A join is planned at this many evenly spaced moments, L.
+MOMENTS = 48
 # The random field is white noise on a grid of this many points a side, smoothed over this radius.
 FIELD_SIDE = 6
 FIELD_RADIUS = 2.0
-# At variety 1, a place that switches a whole join away from its time pays this many times its mismatch.
+# At variety 1, a place that switches a whole join away from the field's time pays this times its mismatch.
 STEERING = 40.0
 # Streams that differ by more than this, where white is 1, show a seam as a grey patch, as flames on black do.
-# Beyond it a cut costs more than in proportion, and is steered less.
+# Beyond it a steered cut costs more than in proportion, and is steered less.
 GLARING = 0.1
 # A cut between neighbours costs this share of one between frames.
 SIDEWAYS = 0.7
 # Every cut costs at least this share of the mean, which keeps it smooth. The second is the power of rounding.
 FLOOR = 0.01
 ROUNDING = 1e-6
-# The cut's steps at each scale, from the finest: in a texture, and where it has to thread between objects.
+# The cut's steps at each scale, from the finest: in a texture, and where it has to thread between things.
 STEPS = (20, 50, 100)
 CAREFUL_STEPS = (200, 300, 300)
+# The radius, in cells, over which the streams blend across a seam.
+SEAM_RADIUS = 1.6
+# A dissolve is this much slower in its middle, where restoring the contrast magnifies every change.
+MIDDLE_SLOWING = 0.11
+# The streams move towards each other over at least this share of the join, and over this radius in cells.
+MORPH_SHARE = 0.7
+MORPH_RADIUS = 7.0
 
-# The streams blend over this radius in cells, and over one of these in frames: where the scene flickers, in
-# most places, where they are in phase, and where it is sluggish.
-BLEND_CELLS = 1.6
-SUDDEN, USUAL, GENTLE, SLOW = 1.0, 2.5, 4.0, 16.0
-# They move towards each other over these radii, in frames and in cells.
-MORPH = (14.0, 7.0)
-# Each pair below is where a quality holds fully, and where it has gone. A place flickers, is sluggish or is
-# calm by its squared mismatch over its squared step from frame to frame.
-FLICKERING = (3.0, 6.0)
-SLUGGISH = (70.0, 20.0)
-CALM = (60.0, 15.0)
-# It is in phase by its squared mismatch over that of unrelated streams.
-IN_PHASE = (0.15, 0.35)
-# A dissolve leaves no ghost, by the largest mismatch during the join.
-FAINT = (0.05, 0.1)
+
+class JoinKind(NamedTuple):
+    """A way to get from one stream to the other."""
+
+    cut: Literal["steered", "careful", "whole"] | None
+    """Where each place switches. A steered cut follows the random field, and so makes new frames. A careful
+    one goes where the streams agree best. With "whole", all places switch at once. None is a dissolve."""
+    aligned: bool = False
+    """Whether optical flow moves the streams towards each other."""
+    softness: float = 0.5
+    """The frames that a place takes to fade, over the ratio of its mismatch to its usual step, in power."""
+
+
+JOIN_KINDS = {
+    "aligned cut": JoinKind("steered", aligned=True),
+    "soft cut": JoinKind("steered", softness=2.0),
+    "careful cut": JoinKind("careful"),
+    "switch": JoinKind("whole"),
+    "morph": JoinKind(None, aligned=True),
+    "blend": JoinKind(None),
+}
 
 
 class Join(NamedTuple):
-    """Frame t shows (1 - share) first(x - morph flow) + share second(x + (1 - morph) flow).
+    """A frame shows (1 - share) first(x - morph flow) + share second(x + (1 - morph) flow).
 
-    `share` and `morph` are 0 in the first frame and 1 in the last.
+    `share` and `morph` are 0 in the join's first frame and 1 in its last.
     """
 
-    share: Volume
-    morph: Volume
-    flow: Flow
-    switch: Float[Array, ""]
-    """How many frames' worth of the motion the first stream supplies."""
+    share: Float[Array, "*L h w"]
+    morph: Float[Array, "*L h w"]
+    flow: Float[Array, "*L 2 h w"]
+
+    def at(self, progress: ArrayLike) -> "Join":
+        """The fields of one frame, whose `progress` through the join is from 0 to 1."""
+        xp, last = array_module(self, progress), len(self.share) - 1
+        place = xp.asarray(progress * last, self.share.dtype)  # type: ignore[operator]
+        before = xp.minimum(xp.floor(place), last - 1)
+        index, later = before.astype(np.int32), place - before
+        return Join(*((1 - later) * part[index] + later * part[index + 1] for part in map(xp.asarray, self)))
 
 
-@partial(jax.jit, static_argnames="scene")
+class Overlap(NamedTuple):
+    """The two streams of a join, on the planning grid."""
+
+    first: Stream
+    second: Stream
+    activity: Map
+    """Their mean squared step from one frame to the next."""
+    frames: ArrayLike
+    """How many frames the join lasts."""
+
+
 def plan_join(
-    first: Stream,
-    second: Stream,
-    mobility: Map,
+    overlap: Overlap, kind: JoinKind, region: Map, mobility: Map, noise: Float[Array, "m m"], variety: float
+) -> Join:
+    """Plan a join within a region. Outside it, and where `mobility` is 0, nothing is warped."""
+    flow = np.zeros((2, *overlap.first.shape[1:]), overlap.first.dtype)
+    if kind.aligned:
+        flow = align(overlap.first, overlap.second, mobility * region)
+    if kind.cut is None:
+        progress = np.broadcast_to(_progress(flow.dtype), flow.shape[1:])
+        share = progress + 4 * MIDDLE_SLOWING * progress * (progress - 0.5) * (progress - 1)
+        return Join(share, _eased(progress), _time_first(flow))
+    steps = STEPS if kind.cut == "steered" else CAREFUL_STEPS if kind.cut == "careful" else (0,) * len(STEPS)
+    settings = float(variety), kind.cut == "steered", kind.cut == "whole", kind.softness, steps
+    return Join(*_plan_cut(overlap, flow, region, noise, *settings), _time_first(flow))
+
+
+def _time_first(flow: Flow) -> Array:
+    return array_module(flow).asarray(flow).swapaxes(0, 1)
+
+
+def _progress(dtype: np.dtype) -> np.ndarray:
+    return np.linspace(0, 1, MOMENTS, dtype=dtype)[:, None, None]
+
+
+def _eased(share: Array | np.ndarray) -> Array:
+    return share**2 * (3 - 2 * share)  # type: ignore[return-value]
+
+
+@jax.jit
+def _plan_cut(
+    overlap: Overlap,
+    flow: Flow,
+    region: Map,
     noise: Float[Array, "m m"],
     variety: ArrayLike,
-    scene: Scene,
-) -> Join:
-    """Align two streams, and cut from one to the other near the times that the noise gives each place."""
-    length = first.shape[1]
-    flow = align(first, second, mobility)
-    early, late = meet(first, second, flow)
-    mismatch = blur(((early - late) ** 2).mean(0), USUAL, BLEND_CELLS, BLEND_CELLS) + ROUNDING
-    usual, activity = blur(mismatch.mean(0), 3, 3), _activity(first, second)
-    progress = jnp.linspace(0, 1, length)[:, None, None]
+    steered: ArrayLike,
+    whole: ArrayLike,
+    softness: ArrayLike,
+    steps: tuple[ArrayLike, ...],
+) -> tuple[Volume, Volume]:
+    """The share and the morph of a cut, around which each place fades as slowly as it needs to."""
+    early, late = meet(overlap.first, overlap.second, flow)
+    mismatch = blur(region * ((early - late) ** 2).mean(0), 2.5, SEAM_RADIUS, SEAM_RADIUS) + ROUNDING
+    cut = jnp.where(whole, _best_moment(mismatch), _cheapest_cut(mismatch, noise, variety, steered, steps))
+    since_cut = _time_since_cut(cut).astype(mismatch.dtype)
 
-    lateness = _switch_times(noise, usual, variety) - progress
-    cut = _cut(mismatch, lateness * variety, usual, scene).astype(mismatch.dtype)
-
-    unrelated = blur(first.var(1).mean(0) + second.var(1).mean(0), 3, 3) + ROUNDING
-    flickering, in_phase = _degree(usual / activity, FLICKERING), _degree(usual / unrelated, IN_PHASE)
-    calm = _degree(usual / activity, CALM) * _degree(jnp.sqrt(blur(mismatch.max(0), 3, 3)), FAINT)
-    dissolve = progress**2 * (3 - 2 * progress)
-    edge = blur(cut, BLEND_CELLS, BLEND_CELLS)
-    share = _softened(edge, USUAL)
-    # A slow fade suits slow water, but would make a ghost of someone who strolls.
-    sluggish = _degree(usual / activity, SLUGGISH) * (scene == "texture")
-    for degree, radius in (flickering, SUDDEN), (in_phase, GENTLE), (sluggish, SLOW):
-        share += degree * (_softened(edge, radius) - share)
-    share += calm * (dissolve - share)
-    morph = _softened(blur(cut, MORPH[1], MORPH[1]), MORPH[0])
-    morph += jnp.maximum(calm, in_phase) * (dissolve - morph)
-    return Join(share, morph, flow, jnp.sum((1 - share) * activity) / activity.sum())
+    # A mismatch that is no larger than a frame's own step needs no fade. A larger one needs the time in
+    # which the scene itself would change as much, which is the ratio of their powers.
+    near_cut = abs(since_cut) < 1 / (MOMENTS - 1)
+    at_cut = blur((mismatch * near_cut).sum(0) / near_cut.sum(0), 3, 3)
+    fade = softness * at_cut / (blur(overlap.activity, 3, 3) + ROUNDING / 60) / overlap.frames
+    share = blur(_ramp(since_cut, fade), SEAM_RADIUS, SEAM_RADIUS)
+    smooth = (blur(part, MORPH_RADIUS, MORPH_RADIUS) for part in (since_cut, fade.clip(MORPH_SHARE, 1)))
+    return share, _eased(_ramp(*smooth))
 
 
-def _cut(mismatch: Volume, lateness: Volume, usual: Map, scene: Scene) -> Bool[Array, "T h w"]:
-    """Where the second stream shows. `lateness` is how much later than each frame a place would switch."""
-    length = len(mismatch)
-    margin = max(1, min(2, length // 4))
-    if scene == "figure":
-        # All at once, when its two paths are closest. A free cut would let it vanish where it is fastest.
-        totals = mismatch.sum((1, 2))
-        switch = margin + jnp.argmin((totals[:-1] + totals[1:])[margin - 1 : length - margin])
-        return jnp.broadcast_to(jnp.arange(length)[:, None, None] >= switch, mismatch.shape)
-    # Squares alone would let the cut save on a black car by going through a grey one.
-    cost = jnp.sqrt(mismatch) + (mismatch / GLARING if scene == "texture" else 0)
-    pull = STEERING * jnp.sqrt(usual) / (1 + (usual / GLARING**2) ** 2) / length
-    steps = STEPS if scene == "texture" else CAREFUL_STEPS
-    return minimum_cut(cost + FLOOR * cost.mean(), pull * lateness, SIDEWAYS, margin, steps) > 0.5
+def _cheapest_cut(
+    mismatch: Volume, noise: Array, variety: ArrayLike, steered: ArrayLike, steps: tuple[ArrayLike, ...]
+) -> Bool[Array, "L h w"]:
+    """Where the second stream shows, under a pull towards the time that the noise gives each place."""
+    usual = blur(mismatch.mean(0), 3, 3)
+    lateness = _switch_times(noise, usual, variety) - _progress(mismatch.dtype)
+    pull = STEERING * variety * jnp.sqrt(usual) / (1 + (usual / GLARING**2) ** 2) / MOMENTS
+    # Among things, squares would let the cut save on a black car by going through a grey one.
+    cost = jnp.sqrt(mismatch) + steered * mismatch / GLARING
+    return minimum_cut(cost + FLOOR * cost.mean(), pull * lateness, SIDEWAYS, 2, steps) > 0.5
 
 
-def _activity(first: Stream, second: Stream) -> Map:
-    """The mean squared step from frame to frame."""
-    steps = (jnp.diff(jnp.stack([first, second]), axis=2) ** 2).mean((0, 1, 2))
-    return blur(steps, 3, 3) + ROUNDING / CALM[0]
+def _best_moment(mismatch: Volume) -> Bool[Array, "L 1 1"]:
+    """All places switch when the streams are closest. A free cut would let a fast thing vanish."""
+    totals = mismatch.sum((1, 2))
+    return jnp.arange(MOMENTS)[:, None, None] >= 2 + jnp.argmin((totals[:-1] + totals[1:])[1:-1])
 
 
 def _switch_times(noise: Array, weights: Map, variety: ArrayLike) -> Map:
@@ -129,13 +179,19 @@ def _switch_times(noise: Array, weights: Map, variety: ArrayLike) -> Map:
     return norm.cdf(jnp.sqrt(variety) * field / jnp.sqrt(jnp.average(field**2, weights=weights) + 1e-12))
 
 
-def _degree(measure: Map, bounds: tuple[float, float]) -> Map:
-    """1 at the first bound, and 0 at the second."""
-    return jnp.clip((measure - bounds[1]) / (bounds[0] - bounds[1]), 0, 1)
+def _time_since_cut(second: Bool[Array, "L h w"]) -> Volume:
+    """The time to each place's nearest switch, as a share of the join. It is negative on the first stream."""
+    moments = jnp.arange(MOMENTS)[:, None, None]
+    switches = second[1:] != second[:-1]
+    last = jax.lax.cummax(jnp.where(jnp.pad(switches, ((1, 0), (0, 0), (0, 0))), moments, -MOMENTS))
+    coming = jax.lax.cummin(
+        jnp.where(jnp.pad(switches, ((0, 1), (0, 0), (0, 0))), moments, 2 * MOMENTS), reverse=True
+    )
+    return jnp.where(second, 1, -1) * (jnp.minimum(moments - last, coming - moments) + 0.5) / (MOMENTS - 1)
 
 
-def _softened(cut: Volume, frames: float) -> Volume:
-    """The cut, blurred in time, and held to ramps that leave 0 at the first frame and reach 1 at the last."""
-    time = jnp.arange(len(cut))[:, None, None]
-    ramp = min(frames, len(cut) - 1)
-    return jnp.clip(blur(cut, frames, 1, 1), 1 - (len(cut) - 1 - time) / ramp, time / ramp).clip(0, 1)
+def _ramp(since_cut: Volume, duration: Map) -> Volume:
+    """A linear fade around the cut, which is moved where it would not fit into the join."""
+    progress, half = _progress(since_cut.dtype), duration.clip(1 / (MOMENTS - 1), 1) / 2
+    since_cut = jnp.clip(since_cut, progress - 1 + half, progress - half)
+    return jnp.clip(0.5 + since_cut / (2 * half), 0, 1)

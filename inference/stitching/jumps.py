@@ -1,50 +1,47 @@
-"""The chain over source times: which moment of a clip may follow which (Schödl et al., 2000).
+"""The Markov chain over source times: which moment of a clip may follow which (Schödl et al., 2000).
 
-State i is the frame with which a leg of the draw begins, and a clip of N frames has the states 0 to N. The
-leg lasts `hop` frames. Its last `overlap` frames are a join with the frames that lead up to the next state,
-j. So j = i + hop plays on, and any other j is a jump.
+A sample is a sequence of segments. State i is the source frame with which a segment begins, so a clip of N
+frames has the states 0 to N. The segment lasts `length` frames, and its last `overlap` frames are a join
+with the frames that lead up to the next state, j. So j = i + length plays on, and any other j is a jump.
+
+Everything here runs in NumPy when the footage is known, and in JAX when it is traced.
 """
 
-from functools import partial
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Bool, Float
 
-from dtprob.inference.discrete.chains import balance
+from dtprob.inference.discrete.bridges import balance, log_sum_exp
 from dtprob.inference.linalg import precise
+from dtprob.tracing import array_module
 
-# The cost of a good jump is this quantile of all that are allowed.
-GOOD = 0.03
-# Unless the clip repeats, it counts as at least this, or an empty stretch would be all that is ever shown.
-FINE = 0.15
-# At variety 1, a jump that costs twice that loses this much log weight.
-SHARPNESS = 10.0
-# Playing on has this log weight over a good jump at variety 0, and this much less for each unit of variety,
-# though it stays better than a stutter.
-PLAYING_ON = (6.0, 10.0)
-# A short jump back is a stutter, and a short one forward a lurch. They lose this much log weight.
-BAN = 30.0
-# Jumps back that are only just long enough lose this much, and those of twice that length nothing.
-RELUCTANCE = 4.0
-# In a clip that repeats, a cost counts up to this excess over a good one. A join may miss the phase by this
-# share of a cycle, and loses this much log weight for the square of each further such share.
-OUT_OF_PHASE = 2.0
+# A jump's cost is about 1 between unrelated frames. It is measured in units of a good jump's cost, which is
+# this quantile of all. Unless the clip repeats, the unit is at least LEAST_UNIT: otherwise an empty stretch,
+# which matches itself perfectly, would be all that is ever shown.
+GOOD_QUANTILE = 0.03
+LEAST_UNIT = 0.15
+# The log weight that a jump loses for each unit of cost, at variety 0.
+COST_PENALTY = 20.0
+# The log weight of playing on over a good jump at variety 0, and how much it falls for each unit of variety.
+PLAY_ON_BONUS = 6.0
+PLAY_ON_DECAY = 10.0
+# The log weight that a short jump loses. Backwards it is seen as a stutter, and forwards as a lurch.
+SHORT_JUMP_PENALTY = 30.0
+# At variety 0, the log weight that a jump loses by going back less far than it could.
+EARLY_REPEAT_PENALTY = 20.0
+# In a clip that repeats, a jump may miss the phase by this share of a cycle. It loses this much log weight
+# for the square of each further such share, and its cost counts only up to this many units.
 PHASE_TOLERANCE = 0.025
-SLIP = 8.0
-# Calm stretches match each other best. Costs are divided by how much moves, plus this share of the usual.
-RESTING = 0.3
-# Frames that change this many times as much as usual are striking. Each pair below is for a flare, which
-# gives a replay away, and then for a splash or the end of slow motion, which last about SUSTAINED frames or
-# more: the quantile that counts as usual, the largest log excess, and the power by which their share falls.
-STRIKING = 1.6
-SUSTAINED = 15
-USUAL_QUANTILES = (0.5, 0.7)
-MOST_EXCESS = (0.7, 1.0)
-SHYNESS = (4.0, 40.0)
-# A frame moves if some cell of it changes by this much, where white is 1.
+PHASE_PENALTY = 8.0
+MOST_PERIODIC_COST = 2.0
+# A run of this many frames is an outlier if it changes this many times as much as this quantile of the frames
+# do. Its share of the sample falls with this power of the excess.
+OUTLIER_FRAMES = 15
+OUTLIER_RATIO = 1.6
+USUAL_QUANTILE = 0.7
+OUTLIER_PENALTY = 30.0
+# A clip moves if, in most frames, some cell changes by this much, where white is 1.
 VISIBLE_STEP = 2 / 255
 # See `balance`. Higher uses all of the clip alike, and lower avoids the parts that join badly.
 EVENNESS = 4.0
@@ -55,131 +52,144 @@ class Layout(NamedTuple):
 
     clips: tuple[int, ...]
     """Of the clips, which lie end to end."""
-    overlap: int
-    hops: tuple[int, ...]
-    """The lengths that a leg can have, from the shortest."""
+    lengths: tuple[int, ...]
+    """Of each kind of segment."""
+    overlaps: tuple[int, ...]
+    """Of the join that ends each kind of segment."""
     memory: int
     """A jump back of up to this many frames is seen as a stutter."""
     period: float | None
     """Of the motion, if it repeats."""
 
 
+class Similarity(NamedTuple):
+    """All that the chain needs to know of the frames."""
+
+    gram: Float[Array, "N N"]
+    """The inner products of the frames, less their mean."""
+    outlier_scores: Float[Array, "N-1"]
+    """For each step between frames, the logarithm of how far it is beyond the usual ones, or 0."""
+
+
 class Jumps(NamedTuple):
-    weights: Float[Array, "hops S S"]
-    """The log weight of each pair of states, for each hop."""
+    weights: Float[Array, "kinds S S"]
+    """The log weight of each pair of states, for each kind of segment."""
     stationary: Float[Array, "S"]
-    """The log probabilities of the states in an endless draw."""
+    """The log probabilities of the states in an endless sample."""
     future: Float[Array, "S"]
     """The message from an endless future."""
 
 
 @precise
-def stream_distances(
-    frames: Float[Array, "N ..."], overlap: int
-) -> tuple[Float[Array, "S S"], Float[Array, "S"]]:
-    """The squared distances between the `overlap` frames before each pair of states, from one Gram matrix.
-
-    The second result is each state's distance from the mean frame. Neither has a meaning before state
-    `overlap`. O(N^2 (pixels + overlap)).
-    """
+def frame_similarity(frames: Float[Array, "N ... C"]) -> Similarity:
+    """O(N^2 pixels)."""
     rows = frames.reshape(len(frames), -1)
-    rows -= rows.mean(0)
-    gram, size = jnp.pad(rows @ rows.T, ((overlap, 0), (overlap, 0))), (len(frames) + 1,) * 2
-
-    def add(lag: int, total: Array) -> Array:
-        return total + jax.lax.dynamic_slice(gram, (lag, lag), size)
-
-    products = jax.lax.fori_loop(0, overlap, add, jnp.zeros(size, gram.dtype))
-    power = jnp.diag(products)
-    return (power[:, None] + power - 2 * products).clip(0), power
+    rows = rows - rows.mean(0)
+    return Similarity(rows @ rows.T, _outlier_scores(frames))
 
 
-def _join_costs(frames: Float[Array, "N ..."], overlap: int) -> Float[Array, "S S"]:
-    """The distances, scaled so that they are about 1 for unrelated stretches, be they calm or lively."""
-    distances, power = stream_distances(frames, overlap)
-    steps = (jnp.diff(frames.reshape(len(frames), -1), axis=0) ** 2).sum(1)
-    running = jnp.cumsum(jnp.pad(steps, (2, 0)))
-    motion = (running - jnp.pad(running, (overlap, 0))[: len(running)]) / (overlap * steps.mean() + 1e-12)
-    scale = ((motion[:, None] + motion) / 2 + RESTING) / (1 + RESTING)
-    return distances / (2 * power[overlap:].mean() * scale + 1e-12)
+def _outlier_scores(frames: Float[Array, "N ... C"]) -> Float[Array, "N-1"]:
+    """A splash on the lens or the end of slow motion gives a replay away, and joins badly with the rest."""
+    xp, steps = array_module(frames), frames[1:] - frames[:-1]
+    steps = xp.einsum("...c,...c->...", steps, steps).reshape(len(steps), -1) / frames.shape[-1]
+    change = xp.sqrt(steps / (steps.mean(0) + steps.mean() / 3 + 1e-12)).mean(1)
+    usual = xp.quantile(change, USUAL_QUANTILE) + 1e-6
+    nearby = np.arange(len(change))[:, None] + np.arange(OUTLIER_FRAMES) - OUTLIER_FRAMES // 2
+    lasting = xp.median(change[nearby.clip(0, len(change) - 1)], axis=1)
+    scores = xp.log(xp.clip(lasting / (OUTLIER_RATIO * usual), 1, np.e))
+    # In a clip that is mostly still, what moves is the subject.
+    return scores * (xp.median(steps.max(1)) > VISIBLE_STEP**2)
 
 
-@partial(jax.jit, static_argnames="layout")
-def weigh_jumps(frames: Float[Array, "N ..."], layout: Layout, variety: ArrayLike) -> Jumps:
-    """The chain that prefers well-matched joins, shuns stutter, and has no dead ends."""
-    states = np.arange(len(frames) + 1)
-    ends = np.cumsum(layout.clips)
-    # The clip that holds the frame before each state, and whether a whole join leads up to the state.
-    clip = np.searchsorted(ends, states)
-    joinable = states - (ends - layout.clips)[clip] >= layout.overlap
-    # Otherwise XLA works out all that is constant while it compiles, which is far slower.
-    frames, numbers = jax.lax.optimization_barrier((frames, jnp.asarray(states)))
-    back = jnp.where(jnp.asarray(clip)[:, None] == clip, numbers[:, None] - numbers, len(frames))
-    banned = (back <= layout.memory) & (back > -layout.memory / 2)
-    possible = jnp.asarray(joinable)[:, None] & joinable
+def join_costs(gram: Float[Array, "N N"], overlap: int) -> Float[Array, "S S"]:
+    """The squared distances between the `overlap` frames before each pair of states. O(N^2 log overlap).
 
-    costs = _join_costs(frames, layout.overlap)
-    good = jnp.nan_to_num(jnp.nanquantile(_some(jnp.where(possible & ~banned, costs, jnp.nan)), GOOD), nan=1)
-    excess = (costs - good) / jnp.maximum(good, 1e-4 if layout.period else FINE)
-    slip: ArrayLike = 0.0
-    if layout.period is not None:
-        # The mismatch levels off out of phase. By it alone, a loop that is no whole number of cycles would
-        # slip all at once, rather than a little in every join.
-        cycles = jnp.where(back < len(frames), back / layout.period, 0)
-        slip = ((jnp.abs(cycles - jnp.round(cycles)) / PHASE_TOLERANCE - 1).clip(0)) ** 2
-        excess = excess.clip(max=OUT_OF_PHASE)
-    logits = -2 * SHARPNESS / (1 + variety) * jnp.where(banned, excess.clip(0), excess)
-    logits -= SLIP * slip + jnp.where(
-        banned, BAN, RELUCTANCE * (back > 0) * (2 - back / layout.memory).clip(0)
-    )
-    logits = jnp.where(back == 0, jnp.maximum(PLAYING_ON[0] - PLAYING_ON[1] * variety, -BAN / 2), logits)
-    logits = jnp.where(possible, logits, -jnp.inf)
+    They are scaled to about 1 for unrelated frames, and have no meaning before state `overlap`.
+    """
+    xp = array_module(gram)
 
-    def for_hop(hop: int) -> Array:
-        leaving = np.minimum(states + hop, len(frames))
-        within = (states + hop <= len(frames)) & (clip == clip[leaving])
-        return jnp.where(within[:, None], logits[leaving], -jnp.inf)
+    def delayed(matrix: Array, frames: int) -> Array:
+        return xp.pad(matrix, (frames, 0))[: len(gram) + 1, : len(gram) + 1]
 
-    weights = jnp.stack([for_hop(hop) for hop in layout.hops])
-    rows, columns = balance(weights[0], _plainness(frames, layout), EVENNESS)
+    # Sums along the diagonals, over windows that double in length.
+    window, products, summed = delayed(gram, 1), xp.zeros_like(delayed(gram, 1)), 0
+    for bit in range(overlap.bit_length()):
+        if overlap >> bit & 1:
+            products, summed = products + delayed(window, summed), summed + 2**bit
+        window = window + delayed(window, 2**bit)
+    power = products.diagonal()
+    return xp.maximum(power[:, None] + power - 2 * products, 0) / (2 * power[overlap:].mean() + 1e-12)
+
+
+def weigh_jumps(similarity: Similarity, layout: Layout, variety: float) -> Jumps:
+    """The chain that prefers well-matched joins, avoids stutter, and has no dead ends."""
+    xp, states = array_module(similarity), np.arange(sum(layout.clips) + 1)
+    clip = _clip_before_each_state(layout)
+    jumps = {overlap: _jump_weights(similarity.gram, layout, overlap, variety) for overlap in layout.overlaps}
+
+    def segment_weights(length: int, overlap: int) -> Array:
+        leaving = np.minimum(states + length, states[-1])
+        fits = (states + length <= states[-1]) & (clip == clip[leaving])
+        return xp.where(fits[:, None], jumps[overlap][leaving], -np.inf)
+
+    weights = xp.stack(list(map(segment_weights, layout.lengths, layout.overlaps)))
+    rows, columns = balance(weights[0], _target_shares(similarity.outlier_scores, layout), EVENNESS)
     # A step of the balanced chain is weights[i, j] + columns[j] - future[i]. Along a path, each state so adds
     # its columns - future, and that is how the weights keep the chain's law when its ends are given.
-    alive, future = columns > -jnp.inf, jax.nn.logsumexp(weights[0] + columns, axis=1)
-    alive &= future > -jnp.inf
-    weights += jnp.where(alive, columns - future, 0)
-    return Jumps(weights, jax.nn.log_softmax(rows + future), jnp.where(alive, future, -jnp.inf))
+    future = log_sum_exp(weights[0] + columns)
+    alive = (columns > -np.inf) & (future > -np.inf)
+    weights += xp.where(alive, columns, 0) - xp.where(alive, future, 0)
+    return Jumps(weights, rows + future - log_sum_exp(rows + future), xp.where(alive, future, -np.inf))
 
 
-@jax.jit
-def strikingness(frames: Float[Array, "N ..."]) -> Float[Array, "N-1 2"]:
-    """By how much the change at each step is beyond striking, in logarithms: briefly, and for long."""
-    steps = (jnp.diff(frames, axis=0) ** 2).mean(-1).reshape(len(frames) - 1, -1)
-    change = jnp.sqrt(steps / (steps.mean(0) + RESTING * steps.mean() + 1e-12)).mean(1)
-    nearby = np.arange(len(change))[:, None] + np.arange(SUSTAINED) - SUSTAINED // 2
-    # A codec's key frame is one large step, where anything in the scene is at least two.
-    brief = jnp.minimum(change, jnp.pad(change[1:], (0, 1)))
-    sustained = jnp.median(change[nearby.clip(0, len(change) - 1)], axis=1)
-    usual = jnp.quantile(change, jnp.array(USUAL_QUANTILES)) + 1e-6
-    excess = jnp.log(jnp.maximum(jnp.stack([brief, sustained], -1) / (STRIKING * usual), 1))
-    # In a clip that is mostly still, what moves is the subject.
-    return jnp.minimum(excess, np.array(MOST_EXCESS)) * (jnp.median(steps.max(1)) > VISIBLE_STEP**2)
+def _clip_before_each_state(layout: Layout) -> np.ndarray:
+    return np.searchsorted(np.cumsum(layout.clips), np.arange(sum(layout.clips) + 1))
 
 
-def _plainness(frames: Float[Array, "N ..."], layout: Layout) -> Float[Array, "S"]:
-    """The log share that each state should have. What is unlike the rest of the clip gets less."""
-    penalties = strikingness(frames).T * np.array(SHYNESS)[:, None]
+def _jump_weights(gram: Float[Array, "N N"], layout: Layout, overlap: int, variety: float) -> Array:
+    """The log weight of a join that leaves the footage at the row's state, and enters it at the column's."""
+    xp, clip = array_module(gram), _clip_before_each_state(layout)
+    first_frames = np.cumsum(layout.clips) - layout.clips
+    states = xp.arange(len(clip), dtype=gram.dtype)
+    has_room = states - first_frames[clip] >= overlap
+    possible, same_clip = has_room[:, None] & has_room, xp.asarray(clip)[:, None] == clip
+    back = xp.where(same_clip, states[:, None] - states, len(gram))
+    # With few joins, each moment returns after just the length of a jump, so jumps have to be longer.
+    caution = max(1 - variety, 0)
+    memory = layout.memory + caution * max(max(layout.clips) // 2 - 1 - layout.memory, 0)
+    short = (back <= memory) & (back > -memory / 2)
 
-    def worst(penalty: Array, margin: int) -> Array:
-        # A stream shows in the join before its state and in the leg after it.
-        before, after = layout.overlap + margin, layout.hops[0] + margin
-        return jax.lax.reduce_window(
-            penalty, 0.0, jax.lax.max, (before + after - 1,), (1,), [(before, after)]
-        )
+    costs = join_costs(gram, overlap)
+    good = _good_cost(costs, possible & (back > memory))
+    excess = (costs - good) / xp.maximum(good, 1e-4 if layout.period else LEAST_UNIT)
+    # A sample has to go back. Any other jump may match well only because it is short, which is no merit.
+    excess = xp.where(back > memory, excess, xp.maximum(excess, 0))
+    penalty = xp.where(short, SHORT_JUMP_PENALTY, 0).astype(gram.dtype)
+    if layout.period is not None:
+        # The cost levels off out of phase. By it alone, a loop that is no whole number of cycles would slip
+        # all at once, rather than a little in every join.
+        cycles = xp.where(same_clip, back / layout.period, 0)
+        penalty += PHASE_PENALTY * xp.maximum(abs(cycles - xp.round(cycles)) / PHASE_TOLERANCE - 1, 0) ** 2
+        excess = xp.minimum(excess, MOST_PERIODIC_COST)
+    reach = xp.clip(back / (max(layout.clips) - overlap), 0, 1)
+    penalty += EARLY_REPEAT_PENALTY * caution * (1 - reach**2)
+    weights = -COST_PENALTY / (1 + variety) * excess - penalty
+    playing_on = max(PLAY_ON_BONUS - PLAY_ON_DECAY * variety, -SHORT_JUMP_PENALTY / 2)
+    return xp.where(possible, xp.where(back == 0, playing_on, weights), -np.inf)
 
-    # What lasts has begun before it is striking.
-    return -worst(penalties[0], 0) - worst(penalties[1], SUSTAINED)
+
+def _good_cost(costs: Float[Array, "S S"], allowed: Bool[Array, "S S"]) -> Float[Array, ""]:
+    """The quantile is taken over some of the rows, since it sorts them."""
+    xp, stride = array_module(costs), 1 + costs.size // 2**16
+    ranked = xp.sort(xp.where(allowed, costs, np.inf)[::stride].ravel())
+    good = ranked[(GOOD_QUANTILE * allowed[::stride].sum()).astype(np.int32)]
+    return xp.where(good < np.inf, good, 1)
 
 
-def _some(matrix: Array) -> Array:
-    """Enough rows for a quantile, which sorts them."""
-    return matrix[:: 1 + matrix.size // 2**16]
+def _target_shares(outlier_scores: Float[Array, "N-1"], layout: Layout) -> Float[Array, "S"]:
+    """The log share that each state should have, by the worst step in the join before it or its segment."""
+    xp, steps = array_module(outlier_scores), np.arange(len(outlier_scores))
+    offsets = xp.asarray(steps) - xp.arange(len(steps) + 2)[:, None]
+    # What lasts has begun before it stands out.
+    shown = (offsets >= -layout.overlaps[0] - OUTLIER_FRAMES) & (offsets < layout.lengths[0] + OUTLIER_FRAMES)
+    return -OUTLIER_PENALTY * xp.where(shown, outlier_scores, 0).max(1)

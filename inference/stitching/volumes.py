@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from dtprob.inference.linalg import precise
+from dtprob.tracing import array_module
 
 
 def tent(old: int, new: int, radius: float = 1) -> np.ndarray:
@@ -18,11 +18,12 @@ def tent(old: int, new: int, radius: float = 1) -> np.ndarray:
 
 @precise
 def resample(volume: Array, shape: Sequence[int], radii: Sequence[float] = (1, 1, 1)) -> Array:
-    """Resize the last axes to `shape`, under tents of these radii."""
+    """Resize the last axes to `shape`, under tents of these radii. A known volume is resized on the host."""
+    xp = array_module(volume)
     for axis, new, radius in zip(range(-len(shape), 0), shape, radii, strict=False):
         if (old := volume.shape[axis]) != new or radius > 1:
             matrix = tent(old, new, max(1, radius))
-            volume = jnp.moveaxis(jnp.tensordot(volume, matrix, (axis, 1)), -1, axis)
+            volume = xp.moveaxis(xp.tensordot(volume, matrix, (axis, 1)), -1, axis)
     return volume
 
 

@@ -1,85 +1,119 @@
-"""The legs of a draw: how long each is, and the law of the source times at which they begin."""
+"""How a sample's length is divided into segments, and the law of the source times at which they begin."""
 
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import Any, Literal, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from dtprob.distributions.batched import LabelDistribution
 from dtprob.distributions.markov_chain import MarkovChain
-from dtprob.inference.discrete import chains
-from dtprob.inference.stitching.jumps import Jumps, Layout, weigh_jumps
+from dtprob.inference.discrete import bridges, chains
+from dtprob.inference.stitching.jumps import Jumps
+from dtprob.tracing import array_module
 
-# Legs are made longer than a join only while this share of the clip is left to choose their starts from.
-CHOICE = 0.15
-# Among objects, variety counts this much: every join is a risk, and a steered cut goes through them.
-CAUTION = 0.02
+Ends = Literal["open", "loop", "kept"]
+"""With "kept", a sample begins on the clip's own first frame and ends on its last."""
+
+# The chain has a state for each frame, and its matrices are dense.
+MOST_FRAMES = 3000
+# However slow its joins are, a loop plays this share of the clip before it goes back.
+LEAST_CYCLE = 0.56
 
 
 class Itinerary(NamedTuple):
-    layout: Layout
+    """The segments of a sample. They come in at most two kinds, each with a length and an overlap."""
+
+    lengths: tuple[int, ...]
+    overlaps: tuple[int, ...]
     counts: tuple[int, ...]
-    """How many legs have each of the layout's hops. The shorter come first."""
-    ends: str
-    """ "open", "loop", or "kept" for the clip's own first and last frames."""
+    """How many segments of each kind there are. Those of the first kind come first."""
+    ends: Ends
 
     @property
     def kinds(self) -> Int[np.ndarray, "K"]:
         return np.repeat(np.arange(len(self.counts), dtype=np.int32), self.counts)
 
-    @property
-    def hops(self) -> Int[np.ndarray, "K"]:
-        return np.repeat(self.layout.hops, self.counts)
 
-
-def plan_legs(model: Any, count: int, ends: str) -> Itinerary:
-    """Legs for `count` frames: exactly that many unless the ends are open, and otherwise at least."""
-    overlap, shortest = model.overlap, min(model.clips)
+def plan_itinerary(count: int, overlap: int, clip_length: int, ends: Ends) -> Itinerary:
+    """Segments for `count` frames: exactly that many, or with open ends at least that many."""
     if ends == "open" or count < 2:
-        return Itinerary(
-            Layout(model.clips, overlap, (overlap,), model.memory, model.period),
-            (-(-count // overlap),),
-            "open",
+        return Itinerary((overlap,), (overlap,), (-(-count // overlap),), "open")
+
+    def of_lengths(lengths: tuple[int, int], counts: tuple[int, int]) -> Itinerary:
+        lengths = lengths if counts[1] else (lengths[0],) * 2
+        room = clip_length - max(lengths)
+        return Itinerary(lengths, tuple(min(overlap, length, room) for length in lengths), counts, ends)
+
+    def equal(segments: int) -> Itinerary:
+        length, longer = divmod(count, segments)
+        return of_lengths((length, length + 1), (segments - longer, longer))
+
+    if 4 * overlap <= clip_length:
+        # Several segments fit into the clip, so the chain decides how long the footage plays on.
+        return equal(1 if count < 2 * overlap else min(-(-count // overlap), count // 2))
+    # Otherwise each segment is one pass through the clip. What is left over either lengthens them all, which
+    # shortens their joins, or makes one short segment.
+    cycle = round(LEAST_CYCLE * clip_length)
+    passes, rest = divmod(count, cycle)
+    options = [equal(max(1, min(passes, -(-count // (clip_length - overlap)))))]
+    if passes and rest:
+        options.append(of_lengths((cycle, rest), (passes, 1)))
+    return max(options, key=lambda option: min(option.overlaps))
+
+
+def source_chain(jumps: Jumps, itinerary: Itinerary) -> chains.Chain:
+    """The chain of source times. That of a loop has yet to be told its first state; see `given_first`."""
+    kinds, last = itinerary.kinds, len(jumps.future) - 1
+    if itinerary.ends == "kept":
+        return bridges.bridge(jumps.weights, kinds, 0, last)
+    futures = array_module(jumps).broadcast_to(jumps.future, (len(kinds), last + 1))
+    if itinerary.ends == "loop":
+        return chains.Chain(
+            bridges.cycle_start(jumps.weights, itinerary.counts), jumps.weights, kinds, futures
         )
-    legs = max(1, count // overlap)
-    if -(-count // legs) + overlap > (1 - CHOICE) * shortest:
-        legs = -(-count // overlap)
-    hop, longer = divmod(count, legs)
-    layout = Layout(model.clips, max(2, min(overlap, hop)), (hop, hop + 1), model.memory, model.period)
-    return Itinerary(layout, (legs - longer, longer), ends)
+    return chains.Chain(jumps.stationary, jumps.weights, kinds, futures)
 
 
-def boldness(model: Any, variety: float) -> float:
-    """Always a float, since the kernels would be compiled again for an integer."""
-    return (CAUTION if model.objects else 1.0) * variety
+def given_first(chain: chains.Chain, first: ArrayLike, loop: bool) -> chains.Chain:
+    if not loop:
+        return chain
+    return bridges.bridge(chain.weights, chain.kinds, first, first)._replace(initial=chain.initial)
 
 
-def jumps_of(model: Any, itinerary: Itinerary, variety: float) -> Jumps:
-    return weigh_jumps(model.previews, itinerary.layout, boldness(model, variety))
+@jax.jit
+def _gumbel_noise(key: PRNGKeyArray, number: ArrayLike) -> Float[Array, "most_states"]:
+    """Its shape is the same for every clip, so that it is compiled once."""
+    return jax.random.gumbel(jax.random.fold_in(key, number), (MOST_FRAMES + 1,))
 
 
-def open_chain(jumps: Jumps, legs: int) -> chains.Chain:
-    futures = jnp.broadcast_to(jumps.future, (legs, len(jumps.future)))
-    return chains.Chain(jumps.stationary, jumps.weights, np.zeros(legs, np.int32), futures)
+def _draw_state(key: PRNGKeyArray, number: ArrayLike, logits: Float[Array, "S"]) -> Int[Array, ""]:
+    noise = _gumbel_noise(key, number)
+    return (logits + array_module(noise, logits).asarray(noise)[: len(logits)]).argmax().astype(np.int32)
+
+
+def draw_times(key: PRNGKeyArray, chain: chains.Chain, loop: bool) -> Iterator[int]:
+    """The draw of `SourceTimes` for this key, on the host. Past its last step, it goes on as in that one."""
+    state, number = _draw_state(key, 0, chain.initial), 0
+    chain = given_first(chain, state, loop)
+    while True:
+        yield int(state)
+        step, number = min(number, len(chain.kinds) - 1), number + 1
+        state = _draw_state(key, number, chain.weights[chain.kinds[step], state] + chain.messages[step])
 
 
 class SourceTimes(MarkovChain):
-    """The K + 1 source frames between which K legs run. Its steps differ, as the legs' lengths do."""
+    """The K + 1 source frames between which K segments run. Its steps differ, as their lengths do."""
 
     pytree_data_fields = ("steps",)
     pytree_aux_fields = ("loop",)
 
     def __init__(self, jumps: Jumps, itinerary: Itinerary) -> None:
-        kinds, self._num_labels, self.loop = itinerary.kinds, len(jumps.future), itinerary.ends == "loop"
-        if itinerary.ends == "kept":
-            self.steps = chains.bridge(jumps.weights, kinds, 0, self._num_labels - 1)
-        else:
-            self.steps = open_chain(jumps, len(kinds))
-        if self.loop:
-            initial = chains.cycle_start(jumps.weights, np.array(itinerary.counts))
-            self.steps = self.steps._replace(initial=initial, kinds=kinds)
-        LabelDistribution.__init__(self, (len(kinds) + 1,))
+        self.steps, self.loop = source_chain(jumps, itinerary), itinerary.ends == "loop"
+        self._num_labels = len(jumps.future)
+        LabelDistribution.__init__(self, (len(itinerary.kinds) + 1,))
 
     def _ranks(self) -> dict[str, Any]:
         return {"steps": chains.Chain(1, 3, 1, 2)}  # type: ignore[arg-type]
@@ -88,6 +122,14 @@ class SourceTimes(MarkovChain):
         return self.steps
 
     def _given_first(self, chain: chains.Chain, first: Int[Array, ""]) -> chains.Chain:
-        if not self.loop:
-            return chain
-        return chains.bridge(chain.weights, chain.kinds, first, first)._replace(initial=chain.initial)
+        return given_first(chain, first, self.loop)
+
+    def _draw(self, key: PRNGKeyArray) -> Int[Array, "K+1"]:
+        first = _draw_state(key, 0, self.steps.initial)
+        chain = self._given_first(self.steps, first)
+
+        def step(state: Array, number: Array) -> tuple[Array, Array]:
+            logits = chain.weights[chain.kinds[number], state] + chain.messages[number]
+            return (after := _draw_state(key, number + 1, logits)), after
+
+        return jnp.append(first, jax.lax.scan(step, first, jnp.arange(len(chain.kinds)))[1])

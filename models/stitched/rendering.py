@@ -1,127 +1,124 @@
-"""From source times and random fields to frames: in JAX when they are traced, and otherwise on the host."""
+"""From each layer's source times and random fields to frames: on the host, or in JAX when they are traced.
 
-import itertools
-from collections.abc import Callable, Iterable, Iterator
-from functools import partial
+Both do the same. The layers' first streams are pasted into one picture, and so are their second streams and
+the fields of their joins. One join of those two pictures is the frame.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float
 
 from dtprob.frames import full_scale
-from dtprob.inference.discrete import chains
-from dtprob.inference.lds.playback import white_noise
-from dtprob.inference.stitching.join import FIELD_SIDE, Join, Scene, plan_join
-from dtprob.models.stitched.itinerary import Itinerary, SourceTimes, boldness, jumps_of, open_chain
-from dtprob.transforms.compositing import Compositor, composite
+from dtprob.inference.stitching.join import Join
+from dtprob.inference.stitching.volumes import blur
+from dtprob.models.stitched.itinerary import Itinerary
+from dtprob.models.stitched.layers import Layer, Route, Segment
+from dtprob.transforms.compositing import Compositor, composite, paste
 
-FIELD_SHAPE = (FIELD_SIDE, FIELD_SIDE)
-
-
-class Leg(NamedTuple):
-    """`hop` frames that begin with source frame `start`, and end with the one before `end`."""
-
-    start: int
-    hop: int
-    end: int
-    join: Join | None
-    """The join that its last frames make. None if the footage plays on."""
-
-    @property
-    def switch(self) -> float:
-        """The time within the leg at which the second stream takes over, on average."""
-        return self.hop - len(self.join.share) + float(self.join.switch) if self.join else self.hop
+# The radius, in cells, over which one region gives way to the next.
+BORDER_RADIUS = 2.0
 
 
-def fields(key: PRNGKeyArray, first: int, count: int) -> Float[Array, "count m m"]:
-    return white_noise(key, np.uint32(first), count, FIELD_SHAPE)
+class Canvas(NamedTuple):
+    """What the layers are drawn on."""
+
+    masks: Sequence[Float[Array, "h w"]]
+    """How much of each layer after the first covers those before it."""
+    restored: Float[Array, "h w"]
+    """1 where a blend gets its contrast back. It is 0 near what is constant, which has to stay as it is."""
 
 
-@partial(jax.jit, static_argnames=("overlap", "scene"))
-def _join(
-    previews: Array, mobility: Array, leg: tuple[Any, Any, Array], variety: float, overlap: int, scene: Scene
-) -> Join:
-    """`leg` holds the two states up to which the streams play, and the field."""
-    *stops, field = leg
-    first, second = (
-        jnp.moveaxis(jax.lax.dynamic_slice_in_dim(previews, stop - overlap, overlap), -1, 0) for stop in stops
+def canvas_of(layers: Sequence[Layer]) -> Canvas:
+    previews = layers[0].previews
+    constant = (previews.max(0) == previews.min(0)).all(-1).astype(previews.dtype)
+    masks = [blur(layer.region, BORDER_RADIUS, BORDER_RADIUS) for layer in layers[1:]]
+    return Canvas(masks, (blur(constant, 3, 3) == 0).astype(previews.dtype))
+
+
+def _pasted(parts: Sequence[Any], masks: Sequence[Any], paste: Callable[[Any, Any, Any], Any]) -> Any:
+    return reduce(lambda under, over: paste(under, *over), zip(parts[1:], masks, strict=True), parts[0])
+
+
+def _pasted_joins(joins: Sequence[Join], masks: Sequence[Any]) -> Join:
+    return Join(
+        *(_pasted(part, masks, lambda a, b, mask: a + mask * (b - a)) for part in zip(*joins, strict=True))
     )
-    return plan_join(first, second, mobility, field, variety, scene)
 
 
-def _planner(model: Any, itinerary: Itinerary, variety: float) -> Callable[[tuple[Any, Any, Array]], Join]:
-    """The footage is left out, so that no device has to hold it."""
-    scene: Scene = ("figure" if model.period else "traffic") if model.objects else "texture"
-    settings = boldness(model, variety), itinerary.layout.overlap, scene
-    return lambda leg: _join(model.previews, model.mobility, leg, *settings)
+def render_on_host(
+    footage: np.ndarray, canvas: Canvas, layers: Sequence[Iterable[Segment]], luma: bool = True
+) -> Iterator[np.ndarray]:
+    """The frames that these segments of each layer make, in the footage's own type.
 
-
-def draw_legs(model: Any, key: PRNGKeyArray, itinerary: Itinerary, variety: float) -> Iterator[Leg]:
-    """A draw's legs, one at a time. With open ends they go on for ever, and a loop goes round and round."""
-    time_key, field_key = jax.random.split(key)
-    jumps, plan = jumps_of(model, itinerary, variety), _planner(model, itinerary, variety)
-
-    def open_ended() -> Iterator[tuple[int, int, int, int]]:
-        chain = open_chain(jumps, 1)
-        start = int(chains.draw_first(time_key, chain.initial))
-        for number in itertools.count():
-            end = int(chains.draw_step(time_key, chain, number, start))
-            yield number, start, itinerary.layout.hops[0], end
-            start = end
-
-    route: Iterable[tuple[int, int, int, int]] = open_ended()
-    if itinerary.ends != "open":
-        times = np.asarray(SourceTimes(jumps, itinerary).sample(time_key)).tolist()
-        route = zip(itertools.count(), times, itinerary.hops.tolist(), times[1:])
-        route = itertools.cycle(route) if itinerary.ends == "loop" else route
-    for number, start, hop, end in route:
-        join = None if start + hop == end else plan((start + hop, end, fields(field_key, number, 1)[0]))
-        yield Leg(start, hop, end, join)
-
-
-def leg_frames(footage: np.ndarray, legs: Iterable[Leg]) -> Iterator[np.ndarray]:
-    """The frames, in the footage's own type. Those that no join touches are the footage's own memory.
-
-    Any copy of a model's footage will do, at any size and in any linear colours.
+    Any copy of a model's footage will do, at any size and in any linear colours. A frame that nothing has
+    changed is the footage's own memory. `luma` is False for a plane of colour differences.
     """
-    compositor = None
-    for start, hop, end, join in legs:
-        overlap = len(join.share) if join else 0
-        yield from footage[start : start + hop - overlap]
-        if join:
-            share, morph, flow, _ = jax.device_get(join)
-            compositor = compositor or Compositor(footage.shape[1:], share.shape[1:])
-            for t in range(overlap):
-                pair = footage[start + hop - overlap + t], footage[end - overlap + t]
-                yield compositor(*pair, share[t], morph[t], flow[:, t])
+    grid = canvas.restored.shape
+    compositor = Compositor(footage.shape[1:], grid, canvas.restored if luma else None)
+    no_join = Join(*(np.zeros((*axes, *grid), np.float32) for axes in ((), (), (2,))))
+
+    def picture(times: Sequence[int]) -> np.ndarray:
+        if len(set(times)) == 1:
+            return footage[times[0]]
+        return _pasted([footage[time] for time in times], canvas.masks, compositor.paste)
+
+    each_frame = [(s.frame(time) for s in segments for time in range(s.length)) for segments in layers]
+    for frame in zip(*each_frame, strict=False):
+        first, second, joins = zip(*frame, strict=True)
+        if any(joins):
+            join = _pasted_joins([join or no_join for join in joins], canvas.masks)
+            yield compositor(picture(first), picture(second), join)
+        else:
+            yield picture(first)
 
 
-@partial(jax.jit, static_argnames=("itinerary", "count"))
-def render(
-    model: Any,
-    times: Int[Array, "K+1"],
-    field: Float[Array, "K m m"],
+@partial(jax.jit, static_argnames=("itineraries", "variety", "count"))
+def render_traced(
+    footage: Array,
+    layers: Sequence[Layer],
+    itineraries: tuple[Itinerary, ...],
+    routes: Sequence[Route],
     variety: float,
-    itinerary: Itinerary,
     count: int,
 ) -> Float[Array, "T H W C"]:
-    """The first `count` frames of these legs, as a function that JAX can trace."""
-    hops, overlap = itinerary.hops, itinerary.layout.overlap
-    leaving, ends = times[:-1] + hops, times[1:]
-    joins = jax.lax.map(_planner(model, itinerary, variety), (leaving, ends, field))
+    """The first `count` frames of these routes, as a function that JAX can trace."""
+    canvas = canvas_of(layers)
+    streams = [_stream(*each, variety, count) for each in zip(layers, itineraries, routes, strict=True)]
 
-    def frame(place: tuple[Array, Array]) -> Array:
-        leg, left = place
-        # Before its join a leg is as in the join's first frame, where the second stream has no share.
-        t = jnp.maximum(overlap - left, 0)
-        first, second = (
-            model.footage[jnp.maximum(stops[leg] - left, 0)].astype(model.previews.dtype)
-            / full_scale(model.footage.dtype)
-            for stops in (leaving, ends)
-        )
-        return composite(first, second, joins.share[leg, t], joins.morph[leg, t], joins.flow[leg, :, t])
+    def picture(times: Sequence[Array]) -> Array:
+        frames = [
+            footage[time].astype(layers[0].previews.dtype) / full_scale(footage.dtype) for time in times
+        ]
+        return _pasted(frames, canvas.masks, paste)
 
-    legs = np.repeat(np.arange(len(hops)), hops)[:count]
-    return jax.lax.map(frame, (legs, np.cumsum(hops)[legs] - np.arange(count)))
+    def frame(time: Array) -> Array:
+        first, second, joins = zip(*(stream(time) for stream in streams), strict=True)
+        return composite(picture(first), picture(second), _pasted_joins(joins, canvas.masks), canvas.restored)
+
+    return jax.lax.map(frame, jnp.arange(count))
+
+
+def _stream(
+    layer: Layer, itinerary: Itinerary, route: Route, variety: float, count: int
+) -> Callable[[Array], tuple[Array, Array, Join]]:
+    """Plan a layer's joins. The result is `Segment.frame` for a traced time within the whole sample."""
+    lengths, overlaps = (np.array(each)[itinerary.kinds] for each in (itinerary.lengths, itinerary.overlaps))
+    leaving, entering = route.times[:-1] + lengths, route.times[1:]
+    joins = jax.lax.map(lambda each: layer.plan(*each, variety), (leaving, entering, overlaps, route.field))
+    numbers = np.repeat(np.arange(len(lengths)), lengths)[:count]
+    left = np.cumsum(lengths)[numbers] - np.arange(count)
+    # Before its join a segment is as in the join's first frame, where the second stream has no share.
+    progress = (overlaps[numbers] - left).clip(0) / (overlaps[numbers] - 1)
+    first, second = (jnp.maximum(stops[numbers] - left, 0) for stops in (leaving, entering))
+    second = jnp.where(progress > 0, second, first)
+
+    def at(time: Array) -> tuple[Array, Array, Join]:
+        join = Join(*(part[jnp.asarray(numbers)[time]] for part in joins))
+        return first[time], second[time], join.at(jnp.asarray(progress)[time])
+
+    return at

@@ -3,19 +3,21 @@
 import itertools
 import math
 from collections.abc import Iterator
-from dataclasses import field
+from dataclasses import field, replace
 from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, Shaped
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, Shaped
 
 from dtprob.buffers import aligned_empty
-from dtprob.checks import check_count, check_memory, check_positive, check_variety
+from dtprob.checks import check_choice, check_count, check_memory, check_positive, check_variety
 from dtprob.errors import InputError
-from dtprob.frames import Clips, Frames, check_layout, describe, full_scale, is_several
+from dtprob.frames import DEFAULT_FPS, Clips, Frames, check_layout, describe, full_scale, is_several
+from dtprob.inference.stitching.join import JOIN_KINDS
+from dtprob.models.shared.conditioning import conditioned_value
 from dtprob.models.shared.limits import NOISE_FLOOR
 from dtprob.models.shared.observations import training_clips, with_masks
 from dtprob.models.shared.pytree import STATIC, check_shape, on_device, pytree, settle_fields
@@ -23,18 +25,24 @@ from dtprob.models.shared.sites import checked_site, video_site, white_noise_sit
 from dtprob.models.shared.streaming import chunk_length
 from dtprob.models.stitched import fitting
 from dtprob.models.stitched.cinemagraph import hold_still
+from dtprob.models.stitched.critic import Critic
 from dtprob.models.stitched.filling import fill_holes, hidden_pixels
-from dtprob.models.stitched.itinerary import Itinerary, SourceTimes, jumps_of, plan_legs
-from dtprob.models.stitched.rendering import FIELD_SHAPE, draw_legs, fields, leg_frames, render
-from dtprob.tracing import broadcast_map, check_key, float_type, is_concrete
+from dtprob.models.stitched.itinerary import MOST_FRAMES, Ends, SourceTimes
+from dtprob.models.stitched.layers import FIELD_SHAPE, Layer, Route, Segment, Style
+from dtprob.models.stitched.mobility import mobility
+from dtprob.models.stitched.regions import find_regions
+from dtprob.models.stitched.rendering import canvas_of, render_on_host, render_traced
+from dtprob.models.stitched.trials import choose_style
+from dtprob.tracing import array_module, broadcast_map, check_key, float_type, is_concrete
 
 
 @pytree
 class StitchedTexture:
     """A layered texture whose layers are the footage itself.
 
-    A Markov chain picks source times. The streams that play from two successive times overlap, are aligned
-    by optical flow, and are joined along a cut in space and time, which a random field steers.
+    Each region that moves independently has a Markov chain, which picks source times. The streams that play
+    from two successive times overlap, and are joined by a cut in space and time, or by a blend. The fit tries
+    several kinds of join in each region, and keeps the one that is least surprising beside the clip itself.
     """
 
     footage: Shaped[Array, "N H W C"]
@@ -43,16 +51,22 @@ class StitchedTexture:
     """The same frames on the grid on which joins are planned."""
     mobility: Float[Array, "h w"]
     """How freely each cell may be warped, from 0 to 1."""
+    regions: Int[Array, "h w"] | None = None
+    """Each cell's region, where 0 is the main one. None if the whole frame is one region."""
     clips: tuple[int, ...] = field(kw_only=True, metadata=STATIC)
     """The length of each clip."""
     overlap: int = field(kw_only=True, metadata=STATIC)
-    """How many frames a join lasts."""
+    """How many frames a join lasts, in the main region."""
     memory: int = field(kw_only=True, metadata=STATIC)
-    """The chain shuns jumps back of up to this many frames, which would be seen as a stutter."""
+    """The chain avoids jumps back of up to this many frames, which would be seen as a stutter."""
     objects: bool = field(default=False, kw_only=True, metadata=STATIC)
-    """Whether there are things that a join must leave whole, such as cars, people or a pendulum."""
+    """Whether the main region is cut with care, and seldom, so that things such as cars stay whole."""
     period: float | None = field(default=None, kw_only=True, metadata=STATIC)
-    """The frames in a cycle, if the motion repeats."""
+    """The frames in a cycle, if the main region's motion repeats."""
+    join: str | None = field(default=None, kw_only=True, metadata=STATIC)
+    """The main region's kind of join. None stands for an aligned cut, or with `objects` a careful one."""
+    other_styles: tuple[Style, ...] = field(default=(), kw_only=True, metadata=STATIC)
+    """The kind of join, the overlap and the period of each region after the main one."""
     fps: float | None = field(default=None, kw_only=True, metadata=STATIC)
 
     def __post_init__(self) -> None:
@@ -61,14 +75,38 @@ class StitchedTexture:
         object.__setattr__(self, "clips", tuple(check_count("a clip's length", n) for n in self.clips))
         count, *_, channels = shape = check_layout(self.footage.shape, self.footage.dtype, "footage")
         check_shape("footage", self.footage, (sum(self.clips), *shape[1:]))
-        check_shape("mobility", self.mobility, fitting.planning_grid(shape[1:]))
-        check_shape("previews", self.previews, (count, *self.mobility.shape, channels))
+        # A file of format 1 has a grid of its own.
+        grid = tuple(
+            min(max(cells, fitting.SMALLEST_SIDE), side)
+            for cells, side in zip(self.previews.shape[1:3], shape[1:3], strict=True)
+        )
+        check_shape("previews", self.previews, (count, *grid, channels))
+        check_shape("mobility", self.mobility, grid)
+        if count > MOST_FRAMES:
+            raise InputError(f"footage has {count} frames, but can have at most {MOST_FRAMES}")
         check_count("memory", self.memory)
-        if self.period is not None:
-            check_positive("period", self.period)
-        object.__setattr__(self, "overlap", check_count("overlap", self.overlap, 2))
-        if self.overlap > (most := min(self.clips) // 2):
-            raise InputError(f"overlap can be at most half of the clip, {most} frames, not {self.overlap}")
+        object.__setattr__(self, "overlap", self._checked(self._main_style()).overlap)
+        object.__setattr__(self, "other_styles", tuple(self._checked(Style(*s)) for s in self.other_styles))
+        if (self.regions is None) == bool(self.other_styles):
+            raise InputError("give `regions` together with `other_styles`, or neither of them")
+        if self.regions is not None:
+            object.__setattr__(self, "regions", on_device(self.regions))
+            check_shape("regions", self.regions, grid)
+            labels = range(1 + len(self.other_styles))
+            if is_concrete(self.regions) and np.unique(self.regions).tolist() != list(labels):
+                raise InputError(
+                    f"regions has to hold each whole number from 0 to {labels[-1]}, and no other"
+                )
+
+    def _checked(self, style: Style) -> Style:
+        check_choice("kind of join", style.kind, JOIN_KINDS)
+        if style.period is not None:
+            check_positive("period", style.period)
+        return style._replace(overlap=_checked_overlap(style.overlap, self.clips))
+
+    def _main_style(self) -> Style:
+        usual = ("switch" if self.period else "careful cut") if self.objects else "aligned cut"
+        return Style(usual if self.join is None else self.join, self.overlap, self.period)
 
     @classmethod
     def fit(
@@ -85,14 +123,14 @@ class StitchedTexture:
         Args:
             observed: True where a pixel is known, as in `DynamicTexture.condition`; NaN is missing too. The
                 rest is replaced by what the same place shows at other times, and the model does not keep it.
-            overlap: how many frames a join lasts. By default it follows how long things stay in view.
+            overlap: how many frames a join lasts. By default it is chosen with the kind of join.
             animate: (H, W) booleans, for a cinemagraph. Only what is True moves.
-            fps: the frame rate, which sets the length of a join and of what counts as a stutter.
+            fps: the frame rate, which sets the length of a quick join, and what counts as abrupt.
         """
         clips = training_clips(frames)
         masks = [hidden_pixels(*pair) for pair in with_masks(clips, observed, is_several(frames))]
         hidden = np.concatenate(masks) if any(mask.any() for mask in masks) else None
-        return stitch(clips, overlap, animate, fps, copy=True, hidden=hidden)
+        return stitch(clips, overlap, animate, fps, copy=True, hidden=hidden)[0]
 
     @property
     def frame_shape(self) -> tuple[int, ...]:
@@ -114,17 +152,35 @@ class StitchedTexture:
     ) -> Float[Array, "T H W C"]:
         """The generative model in NumPyro, with its output at the site "video".
 
-        A draw is made of K legs, each of which ends in a join. The site "times", (K + 1,), is the chain: the
-        source frame with which each leg begins, and the one that would follow the last. The site "field",
-        (K, 6, 6), is the white noise that steers each join.
+        A sample is a sequence of K segments, each of which ends in a join. The site "times", (K + 1,), is the
+        chain: the source frame with which each segment begins, and the one that would follow the last. The
+        site "field", (K, 6, 6), is the white noise that steers each join. Those are the main region's. Any
+        further regions have "times_1" and "field_1", and so on, each with its own K. If "times" is
+        conditioned and "times_1" is not, the whole frame follows it.
         """
-        itinerary, variety = itinerary_of(self, num_frames, loop, keep_ends), check_variety(variety)
-        times = checked_site("times", SourceTimes(jumps_of(self, itinerary, variety), itinerary))
-        if is_concrete(times) and not 0 <= np.min(times) <= np.max(times) <= sum(self.clips):
-            raise InputError(f"the site 'times' holds source frames from 0 to {sum(self.clips)}, not {times}")
-        noise = white_noise_site("field", (times.shape[-1] - 1, *FIELD_SHAPE))
+        ends, variety = ends_of(self, num_frames, loop, keep_ends), check_variety(variety)
+        layers = layers_of(self)
+        if (
+            len(layers) > 1
+            and conditioned_value("times") is not None
+            and conditioned_value("times_1") is None
+        ):
+            layers = [replace(layers[0], region=np.ones(self.mobility.shape, self.mobility.dtype))]
+        itineraries, routes = tuple(layer.itinerary(num_frames, ends) for layer in layers), []
+        for number, (layer, itinerary) in enumerate(zip(layers, itineraries, strict=True)):
+            suffix = f"_{number}" if number else ""
+            times = checked_site(f"times{suffix}", SourceTimes(layer.jumps(itinerary, variety), itinerary))
+            if is_concrete(times) and not 0 <= np.min(times) <= np.max(times) <= sum(self.clips):
+                raise InputError(
+                    f"the site 'times{suffix}' holds source frames from 0 to {sum(self.clips)}, not {times}"
+                )
+            routes.append(
+                Route(times, white_noise_site(f"field{suffix}", (sum(itinerary.counts), *FIELD_SHAPE)))
+            )
         frames = broadcast_map(
-            lambda *sites: render(self, *sites, variety, itinerary, num_frames), (times, noise), (1, 3)
+            lambda *routes: render_traced(self.footage, layers, itineraries, routes, variety, num_frames),
+            tuple(routes),
+            (Route(1, 3),) * len(routes),  # type: ignore[arg-type]
         )
         return video_site(frames, jnp.asarray(NOISE_FLOOR), obs)
 
@@ -145,19 +201,17 @@ class StitchedTexture:
             variety: 0 makes the fewest and safest joins. From about 2, most frames mix two moments.
         """
         check_key(key)
-        itinerary, variety = itinerary_of(self, num_frames, loop, keep_ends), check_variety(variety)
+        ends, variety = ends_of(self, num_frames, loop, keep_ends), check_variety(variety)
         needed = 4 * num_frames * math.prod(self.frame_shape) + self.footage.nbytes
         check_memory(f"a draw of {num_frames} frames", needed, "use stream()")
-        time_key, field_key = jax.random.split(key)
         # Inside `jit` even the split of a known key is traced.
-        if is_concrete(self, time_key):
-            return _as_floats(
-                leg_frames(np.asarray(self.footage), draw_legs(self, key, itinerary, variety)),
-                self,
-                num_frames,
-            )
-        times = SourceTimes(jumps_of(self, itinerary, variety), itinerary).sample(time_key)
-        return render(self, times, fields(field_key, 0, len(times) - 1), variety, itinerary, num_frames)
+        if is_concrete(self, jax.random.split(key)):
+            return _as_floats(_host_frames(self, key, num_frames, ends, variety), self, num_frames)
+        layers = layers_of(self)
+        itineraries = tuple(layer.itinerary(num_frames, ends) for layer in layers)
+        each = zip(layers, _layer_keys(key), itineraries, strict=False)
+        routes = [layer.route(own_key, itinerary, variety) for layer, own_key, itinerary in each]
+        return render_traced(self.footage, layers, itineraries, routes, variety, num_frames)
 
     def stream(
         self,
@@ -174,8 +228,8 @@ class StitchedTexture:
         check_key(key)
         size = chunk_length(math.prod(self.frame_shape), chunk_size)
         count = 1 if period is None else check_count("period", period)
-        itinerary = itinerary_of(self, count, period is not None, False)
-        frames = leg_frames(np.asarray(self.footage), draw_legs(self, key, itinerary, check_variety(variety)))
+        ends = ends_of(self, count, period is not None, False)
+        frames = _host_frames(self, key, count, ends, check_variety(variety))
         if period == 1:
             frames = itertools.repeat(next(frames))
         return map(partial(_as_floats, frames, self), itertools.repeat(size))
@@ -183,28 +237,98 @@ class StitchedTexture:
 
 def stitch(
     clips: list[np.ndarray], overlap: Any, animate: Any, fps: Any, *, copy: bool, hidden: Any = None
-) -> StitchedTexture:
-    """`StitchedTexture.fit`. Without `copy`, the model may take over the memory of a single clip."""
+) -> tuple[StitchedTexture, Critic]:
+    """`StitchedTexture.fit`, and the critic that chose its joins.
+
+    Without `copy`, the model may take over the memory of a single clip.
+    """
     fps = None if fps is None else check_positive("fps", fps)
-    footage = fitting.gather(clips, copy)
+    footage, lengths = fitting.gather(clips, copy), tuple(map(len, clips))
+    overlap = None if overlap is None else _checked_overlap(overlap, lengths)
     if hidden is not None:
-        fill_holes(footage, hidden, [len(clip) for clip in clips])
+        fill_holes(footage, hidden, lengths)
     if animate is not None:
         hold_still(footage, animate)
-    settings = fitting.settings(footage, tuple(map(len, clips)), fps, overlap)
-    return StitchedTexture(jax.device_put(footage), fps=fps, **settings)
+    previews, pictures = fitting.small_copies(footage)
+    previews, critic = (
+        previews.astype(float_type(), copy=False),
+        Critic(pictures, lengths, fps or DEFAULT_FPS),
+    )
+    free, regions = mobility(pictures, previews.shape[1:3]).astype(previews.dtype), find_regions(previews)
+    # A moment that returns within a third of the clip is seen to repeat.
+    memory, unchosen = max(lengths) // 3, Style("blend", 2, None)
+    layers = [Layer(previews, free, cells, lengths, memory, unchosen) for cells in _cells_of(regions, free)]
+    restored = canvas_of(layers).restored
+    main, *others = (choose_style(layer, critic, restored, fps or DEFAULT_FPS, overlap) for layer in layers)
+    model = StitchedTexture(
+        jax.device_put(footage),
+        previews,
+        free,
+        regions,
+        clips=lengths,
+        overlap=main.overlap,
+        memory=memory,
+        objects=JOIN_KINDS[main.kind].cut in ("careful", "whole"),
+        period=main.period,
+        join=main.kind,
+        other_styles=tuple(others),
+        fps=fps,
+    )
+    return model, critic
 
 
-def itinerary_of(model: StitchedTexture, count: int, loop: bool, keep_ends: bool) -> Itinerary:
+def _checked_overlap(overlap: object, clips: tuple[int, ...]) -> int:
+    if (frames := check_count("overlap", overlap, 2)) > (most := min(clips) // 2):
+        raise InputError(f"overlap can be at most half of the clip, {most} frames, not {frames}")
+    return frames
+
+
+def _cells_of(regions: Any, like: Any, count: int | None = None) -> list[Float[Array, "h w"]]:
+    """For each region, 1 in its own cells."""
+    if regions is None:
+        return [np.ones(like.shape, like.dtype)]
+    return [(regions == number).astype(like.dtype) for number in range(count or regions.max() + 1)]
+
+
+def layers_of(model: StitchedTexture) -> list[Layer]:
+    """The main region's layer comes first. Their arrays are NumPy's, unless the model is traced."""
+    arrays = model.previews, model.mobility, model.regions
+    previews, free, regions = jax.tree.map(array_module(arrays).asarray, arrays)
+    styles = model._main_style(), *model.other_styles
+    pairs = zip(_cells_of(regions, free, len(styles)), styles, strict=True)
+    return [Layer(previews, free, cells, model.clips, model.memory, style) for cells, style in pairs]
+
+
+def ends_of(model: StitchedTexture, count: int, loop: bool, keep_ends: bool) -> Ends:
+    """How a sample of `count` frames ends, if it can be drawn."""
     count = check_count("num_frames", count)
     if loop and keep_ends:
         raise InputError("a loop cannot keep the clip's ends, which do not meet; ask for one of the two")
     if keep_ends and count < 2:
         raise InputError("a draw that keeps both ends of the clip needs at least 2 frames")
     if loop or keep_ends:
-        needed = 16 * (count / model.overlap) * sum(model.clips)
+        needed = 16 * sum(count / layer.style.overlap for layer in layers_of(model)) * sum(model.clips)
         check_memory(f"a chain for {count} frames", needed, "ask for fewer")
-    return plan_legs(model, count, "loop" if loop else "kept" if keep_ends else "open")
+    return "loop" if loop else "kept" if keep_ends else "open"
+
+
+def draw_segments(
+    model: StitchedTexture, key: PRNGKeyArray, count: int, ends: Ends, variety: float
+) -> list[Iterator[Segment]]:
+    """The segments of each layer of a sample, on the host. Each is planned when it is asked for."""
+    pairs = zip(layers_of(model), _layer_keys(key), strict=False)
+    return [layer.segments(own_key, layer.itinerary(count, ends), variety) for layer, own_key in pairs]
+
+
+def _layer_keys(key: PRNGKeyArray) -> Iterator[PRNGKeyArray]:
+    return (jax.random.fold_in(key, number) for number in itertools.count())
+
+
+def _host_frames(
+    model: StitchedTexture, key: PRNGKeyArray, count: int, ends: Ends, variety: float
+) -> Iterator[np.ndarray]:
+    segments = draw_segments(model, key, count, ends, variety)
+    return render_on_host(np.asarray(model.footage), canvas_of(layers_of(model)), segments)
 
 
 def _as_floats(frames: Iterator[np.ndarray], model: StitchedTexture, count: int) -> Float[Array, "T H W C"]:

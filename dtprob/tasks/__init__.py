@@ -1,0 +1,1 @@
+"""Whole jobs, such as extending a clip: each reads, fits, draws and writes. The commands only call them."""

@@ -1,0 +1,244 @@
+"""`extend`: a longer or looping clip, a larger image or a longer sound, with no model to choose."""
+
+import itertools
+import math
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import ArrayLike, PRNGKeyArray
+
+from dtprob.checks import check_count, check_memory, check_positive, check_size, check_variety, known_keywords
+from dtprob.errors import InputError, NoVideoError
+from dtprob.files import PathLike, check_apart, check_input
+from dtprob.frames import as_clip, to_levels
+from dtprob.media.extents import extent_of
+from dtprob.media.reading import Video
+from dtprob.media.stills import check_image_output, write_image
+from dtprob.media.writing import check_fps, holds_sound
+from dtprob.models.shared.observations import complete_clips
+from dtprob.models.stitched.rendering import canvas_of, render_on_host
+from dtprob.models.stitched.texture import layers_of, stitch
+from dtprob.tasks.budget import check_merging
+from dtprob.tasks.frontend import FRONTEND, Callback, progress, remark, reporting_to
+from dtprob.tasks.inputs import is_heard, may_be_clip, read_inputs
+from dtprob.tasks.joins import Join, JoinLog
+from dtprob.tasks.masks import mask_of
+from dtprob.tasks.outputs import DEFAULT_SECONDS, check_draw_output, check_room, write_frames, write_still
+from dtprob.tasks.reading import Reading
+from dtprob.tasks.steadying import read_steady
+from dtprob.tasks.stitching import stitched_segments, write_stitched
+from dtprob.tracing import check_key
+
+# Without a length or a size, the result is this many times as long, or as wide and high.
+GROWTH = 2
+MOST_SECONDS = 2**32
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Extension:
+    """What `extend` has made."""
+
+    frames: np.ndarray | None
+    """(T, H, W, C) in the clip's own type, or None if they went to a file. For a sound, its (N, channels)
+    samples, and for an image, its (H, W, C) pixels, as floats."""
+    fps: float | None
+    """Or a sound's sample rate. None for an image."""
+    joins: tuple[Join, ...] = ()
+    """A clip's joins, by their `start`. Those of different regions may overlap."""
+    pixel_aspect: float = 1.0
+    """The width over the height at which a pixel is shown. `write_video` takes it."""
+
+    def __repr__(self) -> str:
+        frames = None if self.frames is None else f"{self.frames.dtype}{list(self.frames.shape)}"
+        visible = sum(join.visible for join in self.joins)
+        return f"Extension(frames={frames}, fps={self.fps}, {len(self.joins)} joins, {visible} visible)"
+
+
+class Request(NamedTuple):
+    """What is to be drawn, and where it goes."""
+
+    key: PRNGKeyArray
+    output: Path | None
+    seconds: float | None
+    frames: int | None
+    loop: bool
+    keep_ends: bool
+    variety: float
+    size: tuple[int, int] | None
+
+    def count(self, source_count: int, fps: float) -> int:
+        seconds = self.seconds or max(DEFAULT_SECONDS, GROWTH * source_count / fps)
+        return self.frames or max(1, round(seconds * fps))
+
+
+@known_keywords
+def extend(
+    key: PRNGKeyArray,
+    clip: PathLike | Video | ArrayLike,
+    *,
+    output: PathLike | None = None,
+    seconds: float | None = None,
+    frames: int | None = None,
+    loop: bool = False,
+    keep_ends: bool = False,
+    variety: float = 1,
+    animate: PathLike | ArrayLike | None = None,
+    stabilize: bool = True,
+    sound: bool = True,
+    preview: PathLike | None = None,
+    size: tuple[int, int] | None = None,
+    resize: tuple[int, int] | None = None,
+    crop: tuple[int, int, int, int] | None = None,
+    start: int = 0,
+    max_frames: int | None = None,
+    grey: bool = False,
+    channel: int | None = None,
+    drop_duplicates: bool = False,
+    callback: Callback | None = None,
+) -> Extension:
+    """Make a clip longer, or make it loop. An image file grows, and a sound file goes on.
+
+    It steadies the camera, fits a `StitchedTexture`, and draws from it. If a viewer is expected to notice a
+    join, one `DtprobWarning` says when and where. From `resize` on, the arguments are those of `read_video`.
+
+    Args:
+        clip: a path, a `Video`, or an array of frames, which is taken to run at 25 a second.
+        output: a file to write, in constant memory and with the clip's sound. The suffix picks the format.
+        seconds: the length. By default it is twice the input's, and at least 10.
+        frames: the length in frames, or in samples of a sound, in place of `seconds`.
+        loop: make the last frame lead into the first.
+        keep_ends: begin on the clip's own first frame, and end on its last.
+        variety: 0 makes the fewest and safest joins. From about 2, most frames of a texture mix two moments.
+        animate: an image file, or (H, W) booleans of the input's size. Only what is marked in it moves.
+        stabilize: lock a hand-held clip to one view, and leave out a cut or a pan.
+        sound: give `output` the clip's sound.
+        preview: an image file for a picture of the worst joins.
+        size: the (width, height) of an image's result. By default it is twice the input's.
+        callback: called with a stage's name, the steps of it that are done, and their total or None.
+    """
+    check_key(key)
+    if seconds is not None and frames is not None:
+        raise InputError("`frames` and `seconds` both set the length; give one of them")
+    if loop and keep_ends:
+        raise InputError("a loop cannot keep the clip's ends, which do not meet; give `loop` or `keep_ends`")
+    request = Request(
+        key,
+        None if output is None else Path(output),
+        None if seconds is None else check_positive("`seconds`", seconds, MOST_SECONDS),
+        None if frames is None else check_count("`frames`", frames),
+        loop,
+        keep_ends,
+        check_variety(variety),
+        None if size is None else check_size(size),
+    )
+    source, mask = _as_source(clip), Path(animate) if isinstance(animate, str | os.PathLike) else animate
+    picture = None if preview is None else Path(preview)
+    _check_files([each for each in (source, mask) if isinstance(each, Path)], request.output, picture)
+    reading = Reading(resize, crop, start, max_frames, grey, channel, drop_duplicates, stabilize)
+    heard = request.output is not None and is_heard(request.output)
+    with reporting_to(callback):
+        if isinstance(source, Video):
+            return _extend_clip(source, reading, request, mask, picture, False)
+        if may_be_clip(source, reading, heard):
+            try:
+                return _extend_clip(source, reading, request, mask, picture, sound)
+            except NoVideoError:
+                pass  # it holds a sound alone
+        reading = Reading(resize, crop, start, max_frames, grey, channel, drop_duplicates)
+        for name, given in {"animate": mask is not None, "preview": picture, "keep_ends": keep_ends}.items():
+            if given:
+                if extent_of(source, reading.selection(), heard) is None:
+                    read_inputs([source], reading, heard)  # this names the file's own fault
+                raise InputError(f"`{name}` applies to video alone; leave it out")
+        return _extend_signal(source, reading, request, heard)
+
+
+def _as_source(clip: PathLike | Video | ArrayLike) -> Path | Video:
+    if isinstance(clip, str | os.PathLike):
+        return Path(clip)
+    video = clip if isinstance(clip, Video) else Video(clip)  # type: ignore[arg-type]
+    return Video(as_clip(video.frames, allow_missing=True), check_fps(video.fps), video.pixel_aspect)
+
+
+def _check_files(inputs: list[Path], output: Path | None, preview: Path | None) -> None:
+    """Refuse, before any work, what could not be written."""
+    if output is not None:
+        check_draw_output(output, inputs)
+    if preview is not None:
+        check_image_output(preview, inputs)
+    if output is not None and preview is not None:
+        check_apart("`preview`", preview, output)
+
+
+def _extend_clip(
+    clip: Path | Video, reading: Reading, request: Request, animate: Any, preview: Path | None, sound: bool
+) -> Extension:
+    key, output = request.key, request.output
+    if isinstance(animate, Path):
+        check_input(animate)
+    footage, track = read_steady(clip, reading, sound and output is not None and holds_sound(output))
+    if request.size is not None:
+        raise InputError("`size` applies to images; a clip keeps its size, unless you give `resize`")
+    count, values = request.count(len(footage.frames), footage.fps), math.prod(footage.frames.shape[1:])
+    if output is None:
+        needed = (count + len(footage.frames)) * footage.frames[0].nbytes
+        check_memory(f"holding {count} frames", needed, "write them to a file with `output`")
+    else:
+        check_draw_output(output, (), "video")
+        check_room(output, count, values)
+    mask = None if animate is None else mask_of(animate, reading, footage, fixed=True)
+    with progress("trying joins"):
+        model, critic = stitch(complete_clips(footage.frames, "extend"), None, mask, footage.fps, copy=False)
+
+    log, frames = JoinLog(model, critic, count, footage.fps), None
+    planned = stitched_segments(model, key, count, request.loop, request.keep_ends, request.variety)
+    layers = [log.judging(segments, number) for number, segments in enumerate(planned)]
+    if output is None:
+        frames = np.empty((count, *model.frame_shape), model.footage.dtype)
+        drawn = render_on_host(np.asarray(model.footage), canvas_of(layers_of(model)), layers)
+        with progress("drawing", count) as advance:
+            for time, frame in enumerate(itertools.islice(drawn, count)):
+                frames[time] = frame
+                advance(1)
+    else:
+        write_stitched(output, model, layers, count, footage.fps, footage.presentation, track, request.loop)
+    if preview is not None:
+        write_image(preview, to_levels(log.preview()))
+        remark(f"wrote {preview}")
+    log.notify_if_visible()
+    return Extension(frames, footage.fps, log.joins, footage.presentation.pixel_aspect)
+
+
+def _extend_signal(path: Path, reading: Reading, request: Request, heard: bool) -> Extension:
+    """An image or a sound, by tree merging."""
+    from dtprob.models.tree.texture import TreeTexture
+
+    key, output = request.key, request.output
+    check_merging([path], reading, request.size, heard, GROWTH)
+    kind, (signal,), rate, _, presentation = read_inputs([path], reading, heard)
+    if output is not None:
+        check_draw_output(output, (), kind, rate)
+    for name in ("frames", "seconds", "loop") if kind == "image" else ("size",):
+        if getattr(request, name):
+            raise InputError(f"`{name}` does not apply to {kind}s; leave it out")
+    with progress("fitting"):
+        model = TreeTexture.fit(signal, fps=rate, kind=kind)
+    if rate is None:
+        size = request.size or (GROWTH * signal.shape[1], GROWTH * signal.shape[0])
+        with progress("drawing"):
+            image = np.asarray(model.sample(key, size=size, stray=request.variety))
+        if output is None:
+            return Extension(image, None)
+        write_still(output, image, presentation)
+        return Extension(None, None)
+    count = request.count(len(signal), rate)
+    if output is None:
+        return Extension(np.asarray(model.sample(key, count, loop=request.loop, stray=request.variety)), rate)
+    check_room(output, count, signal.shape[-1], kind)
+    FRONTEND.get().begin_stream()
+    chunks = model.stream(key, period=count if request.loop else None, stray=request.variety)
+    write_frames(output, chunks, count, rate, kind, presentation)
+    return Extension(None, rate)

@@ -1,0 +1,102 @@
+"""Which part of an input a task reads, and the footage that results.
+
+The command line imports this for its help, so heavy libraries are imported only when they are used.
+"""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from dtprob.checks import check_memory, check_size
+from dtprob.errors import InputError
+from dtprob.presentation import PLAIN, Presentation
+from dtprob.tasks.frontend import progress
+
+if TYPE_CHECKING:
+    from dtprob.camera.locking import Lock
+    from dtprob.media.reading import Video
+    from dtprob.media.source import Source
+
+
+class Footage(NamedTuple):
+    """A clip as it was read, with what its sound, masks and landmarks need to follow it."""
+
+    frames: Any
+    fps: float
+    begins: float
+    """The time of its first frame on the file's clock, in seconds."""
+    read_shape: tuple[int, ...]
+    """Its shape before it was stabilized."""
+    whole_frame: tuple[int, ...]
+    """The shape of a frame before it was cropped, resized or made grey."""
+    presentation: Presentation = PLAIN
+    lock: "Lock | None" = None
+
+    def locked(self, lock: "Lock") -> "Footage":
+        return self._replace(frames=lock.apply(self.frames, overwrite=True), lock=lock)
+
+
+@dataclass(frozen=True)
+class Reading:
+    """The arguments of `read_video`, and whether to lock the clip to one view."""
+
+    resize: tuple[int, int] | None = None
+    crop: tuple[int, int, int, int] | None = None
+    start: int = 0
+    max_frames: int | None = None
+    grey: bool = False
+    channel: int | None = None
+    drop_duplicates: bool = False
+    stabilize: bool = False
+
+    def selection(self) -> dict[str, Any]:
+        """The arguments of `open_part`, which pick frames and pixels."""
+        names = "resize", "crop", "start", "max_frames", "grey", "channel"
+        return {name: getattr(self, name) for name in names}
+
+    def read(self, path: Path) -> Footage:
+        from dtprob.media.reading import open_part
+
+        with open_part(path, **self.selection()) as source:
+            footage = self.read_open(path, source)
+        if not self.stabilize:
+            return footage
+        from dtprob.camera.locking import lock_whole
+
+        with progress(f"stabilizing {path}"):
+            try:
+                return footage.locked(lock_whole(footage.frames, footage.fps, self.start))
+            except InputError as error:
+                raise InputError(f"in {path} {error} (`start`, `max_frames`)") from None
+
+    def read_open(self, clip: "Path | Video", source: "Source") -> Footage:
+        """The frames of a clip that `open_part` has opened. They are not stabilized."""
+        from dtprob.media.reading import read_frames
+
+        with progress(f"reading {name_of(clip)}"):
+            video, first = read_frames(
+                name_of(clip), source, self.resize, self.max_frames, self.drop_duplicates
+            )
+        is_array = not isinstance(clip, Path) or clip.suffix.lower() == ".npy"
+        deep = video.frames.dtype == "u2" or (video.frames.dtype.kind == "f" and not is_array)
+        shapes = video.frames.shape, first.stored_shape
+        return Footage(
+            video.frames, video.fps, first.time or 0.0, *shapes, Presentation(video.pixel_aspect, deep)
+        )
+
+    def reframe(self, image: Any) -> Any:
+        """One image, as `read` would give it."""
+        from dtprob.media.geometry import crop_frame, grey_frame, resize_frame
+
+        image = crop_frame(image, self.crop) if self.crop else image
+        image = grey_frame(image) if self.grey else image
+        if self.resize:
+            width, height = check_size(self.resize)
+            check_memory("the resized image", 32 * width * height, "lower `resize`")
+            return resize_frame(image, (width, height))
+        return image
+
+
+def name_of(clip: "Path | Video") -> str:
+    """What a message calls it."""
+    return str(clip) if isinstance(clip, Path) else "the clip"

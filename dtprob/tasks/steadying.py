@@ -1,0 +1,107 @@
+"""The part of a clip that `extend` uses: as much as fits in memory, steadied, and with its sound."""
+
+import bisect
+import dataclasses
+import itertools
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from dtprob.camera.steadying import plan_steadying
+from dtprob.camera.stretches import steady_stretch
+from dtprob.checks import check_memory, memory_limit
+from dtprob.errors import notify
+from dtprob.frames import DEFAULT_FPS
+from dtprob.media.reading import Video, open_part
+from dtprob.media.soundtracks import Track, read_track
+from dtprob.media.source import Source
+from dtprob.models.stitched.fitting import FEWEST_FRAMES
+from dtprob.models.stitched.itinerary import MOST_FRAMES
+from dtprob.tasks.budget import extend_bytes
+from dtprob.tasks.frontend import progress, remark
+from dtprob.tasks.reading import Footage, Reading, name_of
+
+
+def read_steady(clip: Path | Video, reading: Reading, with_sound: bool) -> tuple[Footage, Track | None]:
+    """The footage and its sound. The clip is opened once, unless it is too long to be held whole."""
+    with open_part(clip, **reading.selection(), with_sound=with_sound) as source:
+        first = next(source.frames)
+        shape = (*(reading.resize or first.pixels.shape[1::-1])[::-1], first.pixels.shape[2])
+        most = _most_frames(name_of(clip), shape, first.pixels.itemsize)
+        if source.length <= most:
+            frames = itertools.islice(itertools.chain([first], source.frames), most)
+            footage = reading.read_open(clip, source._replace(frames=frames))  # type: ignore[arg-type]
+            # A header may understate the length, or give none.
+            if len(footage.frames) <= most and next(source.frames, None) is None:
+                return _steadied(clip, footage, source, reading, None)
+            del footage
+    reading = dataclasses.replace(
+        reading, start=reading.start + _best_start(clip, reading, most), max_frames=most
+    )
+    cause = f"{name_of(clip)} is too long to stitch whole"
+    cause += " in this much memory, without `resize`" * (most < MOST_FRAMES)
+    with open_part(clip, **reading.selection(), with_sound=with_sound) as source:
+        return _steadied(clip, reading.read_open(clip, source), source, reading, cause)
+
+
+def _most_frames(name: str, shape: tuple[int, ...], depth: int) -> int:
+    needed = partial(extend_bytes, shape=shape, depth=depth)
+    check_memory(f"stitching even {FEWEST_FRAMES} frames of {name}", needed(FEWEST_FRAMES), "use `resize`")
+    return bisect.bisect_right(range(1, MOST_FRAMES + 1), memory_limit(), key=needed)
+
+
+def _best_start(clip: Path | Video, reading: Reading, most: int) -> int:
+    """Where the `most` frames begin that hold the clip's steadiest stretch, from one pass over it."""
+    with (
+        open_part(clip, **reading.selection()) as source,
+        progress(f"looking through {name_of(clip)}", source.length or None) as advance,
+    ):
+
+        def frames() -> Iterator[np.ndarray]:
+            for frame in source.frames:
+                advance(1)
+                yield frame.pixels
+
+        stretch = steady_stretch(frames(), source.fps or DEFAULT_FPS, most)
+    return 0 if stretch is None else max(0, min(stretch.start, stretch.total - most))
+
+
+def _steadied(
+    clip: Path | Video, footage: Footage, source: Source, reading: Reading, cause: str | None
+) -> tuple[Footage, Track | None]:
+    """`cause` says why the footage is only a part of what was asked for, if it is."""
+    first = reading.start
+    if reading.stabilize and len(footage.frames) >= FEWEST_FRAMES:
+        with progress("following the camera"):
+            start, stop, lock = plan_steadying(footage.frames, footage.fps)
+            if FEWEST_FRAMES <= stop - start < len(footage.frames):
+                cause = cause or f"the camera moves in {name_of(clip)}, or it has a cut or a fade"
+                footage, first = _cut_to(footage, start, stop), first + start
+            if stop - start == len(footage.frames):
+                footage = footage.locked(lock)
+        if footage.lock is not None and lock.homographies is not None:
+            remark(f"locked the camera to one view of {lock.size[0]}x{lock.size[1]}")
+        if footage.lock is not None and lock.gains is not None:
+            remark("evened out a drift in exposure")
+    count, fps = len(footage.frames), footage.fps
+    if cause is not None:
+        notify(
+            f"{cause}; using its steadiest stretch, frames {first} to {first + count - 1} "
+            f"({first / fps:.1f} to {(first + count) / fps:.1f} seconds)"
+        )
+    if source.sound is None:
+        return footage, None
+    return footage, read_track(source.sound, footage.begins, count / fps)
+
+
+def _cut_to(footage: Footage, start: int, stop: int) -> Footage:
+    """These frames, moved to the start of the clip's memory, which JAX can share."""
+    frames = footage.frames[: stop - start]
+    if start:
+        for into, frame in zip(frames, footage.frames[start:], strict=False):
+            into[...] = frame
+    return footage._replace(
+        frames=frames, begins=footage.begins + start / footage.fps, read_shape=frames.shape
+    )

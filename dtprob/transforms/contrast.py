@@ -1,0 +1,82 @@
+"""Restoring the contrast that a blend of two pictures loses.
+
+Half of one texture plus half of an unrelated one has half the power of either, and looks washed out. In any
+band of frequencies, the blend (1 - s) a + s b falls short of the blend of the two powers by exactly the power
+of sqrt(s (1 - s)) (b - a). Each band of the blend's Laplacian pyramid is scaled up, place by place, to make
+up for that. What the two pictures share loses nothing, and is not scaled.
+
+The pyramid is OpenCV's for pictures on the host, and the same filters as matrices for traced ones.
+"""
+
+from typing import Any
+
+import cv2
+import numpy as np
+from jaxtyping import Array, Float
+
+from dtprob.inference.linalg import precise
+from dtprob.inference.stitching.volumes import resample
+from dtprob.tracing import array_module
+
+Picture = Float[Array | np.ndarray, "H W"]
+
+# What is left at this many pixels on the longer side is the lighting, which is only blended.
+COARSEST_SIDE = 24
+# A band's power is averaged over this many further halvings.
+WINDOW_LEVELS = 3
+# No band of two unrelated pictures loses more than half of its power.
+MOST_GAIN = 2**0.5
+# The power of a band that is all rounding, where white is 1.
+ROUNDING = 1e-7
+BINOMIAL = np.array([1, 4, 6, 4, 1], np.float32) / 16
+
+
+def lost_detail(blend: Picture, shortfall: Picture) -> Any:
+    """What to add to a blend, given `shortfall`, which is sqrt(s (1 - s)) (b - a). White is 1. O(H W)."""
+    xp, corrections = array_module(blend, shortfall), []
+    while max(blend.shape) > COARSEST_SIDE and min(blend.shape) > 1:
+        (band, blend), (lost_band, shortfall) = _split(blend), _split(shortfall)
+        kept, lost = band * band, lost_band * lost_band
+        for _ in range(WINDOW_LEVELS):
+            kept, lost = _halved(kept), _halved(lost)
+        gain = xp.minimum(xp.sqrt(1 + lost / (kept + ROUNDING)), MOST_GAIN)
+        band *= _resized(gain - 1, band.shape)
+        corrections.append(band)
+    total = xp.zeros_like(blend)
+    for correction in reversed(corrections):
+        correction += _doubled(total, correction.shape)
+        total = correction
+    return total
+
+
+def _split(picture: Picture) -> tuple[Any, Any]:
+    """The finest band, and the rest at half the size."""
+    rest = _halved(picture)
+    return picture - _doubled(rest, picture.shape), rest
+
+
+def _halved(picture: Picture) -> Any:
+    if isinstance(picture, np.ndarray):
+        return cv2.pyrDown(picture)
+    return _filtered(picture, *(_smoothing(side)[::2] for side in picture.shape))
+
+
+def _doubled(picture: Picture, shape: tuple[int, ...]) -> Any:
+    if isinstance(picture, np.ndarray):
+        return cv2.pyrUp(picture, dstsize=shape[::-1])
+    pairs = zip(picture.shape, shape, strict=True)
+    return _filtered(picture, *(2 * _smoothing(2 * old)[:new, ::2] for old, new in pairs))
+
+
+def _resized(picture: Picture, shape: tuple[int, ...]) -> Any:
+    return cv2.resize(picture, shape[::-1]) if isinstance(picture, np.ndarray) else resample(picture, shape)
+
+
+def _smoothing(side: int) -> np.ndarray:
+    """The matrix of the binomial filter, with the picture mirrored at its edges."""
+    return cv2.sepFilter2D(np.eye(side, dtype=np.float32), -1, np.ones(1, np.float32), BINOMIAL)
+
+
+@precise
+def _filtered(picture: Picture, rows: np.ndarray, columns: np.ndarray) -> Any:
+    return rows @ picture @ columns.T

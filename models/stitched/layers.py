@@ -1,0 +1,134 @@
+"""One region of a stitched texture, with its own chain of source times and its own kind of join."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import field
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+
+from dtprob.inference.stitching.join import FIELD_SIDE, JOIN_KINDS, MOMENTS, Join, Overlap, plan_join
+from dtprob.inference.stitching.jumps import Jumps, Layout, Similarity, frame_similarity, weigh_jumps
+from dtprob.models.shared.pytree import STATIC, pytree
+from dtprob.models.stitched.itinerary import (
+    Ends,
+    Itinerary,
+    SourceTimes,
+    draw_times,
+    plan_itinerary,
+    source_chain,
+)
+from dtprob.tracing import array_module
+
+FIELD_SHAPE = (FIELD_SIDE, FIELD_SIDE)
+# Only a steered cut is safe to make often and anywhere. For the other kinds, variety counts this much.
+RARE_JOIN_VARIETY = 0.02
+
+
+class Style(NamedTuple):
+    """How a region is joined."""
+
+    kind: str
+    """A key of `JOIN_KINDS`."""
+    overlap: int
+    period: float | None
+    """The frames in a cycle, if the region's motion repeats."""
+
+
+class Segment(NamedTuple):
+    """`length` frames that begin with source frame `start`, and end with the one before `end`."""
+
+    start: int
+    length: int
+    end: int
+    overlap: int
+    join: Join | None
+    """The join that its last `overlap` frames make. None if the footage plays on."""
+
+    def frame(self, time: int) -> tuple[int, int, Join | None]:
+        """The two source frames at a time within the segment, and how they are mixed, if they are."""
+        in_join = time - (self.length - self.overlap)
+        if self.join is None or in_join < 0:
+            return self.start + time, self.start + time, None
+        return self.start + time, self.end - self.length + time, self.join.at(in_join / (self.overlap - 1))
+
+
+class Route(NamedTuple):
+    """The values of one layer's sites."""
+
+    times: Int[Array, "K+1"]
+    field: Float[Array, "K m m"]
+
+
+@pytree
+class Layer:
+    previews: Float[Array, "N h w C"]
+    mobility: Float[Array, "h w"]
+    region: Float[Array, "h w"]
+    """1 in the layer's own cells, and 0 in the others."""
+    clips: tuple[int, ...] = field(metadata=STATIC)
+    memory: int = field(metadata=STATIC)
+    style: Style = field(metadata=STATIC)
+
+    def itinerary(self, count: int, ends: Ends) -> Itinerary:
+        return plan_itinerary(count, self.style.overlap, min(self.clips), ends)
+
+    def similarity(self) -> Similarity:
+        return frame_similarity(self.previews * self.region[..., None])
+
+    def jumps(self, itinerary: Itinerary, variety: float, similarity: Similarity | None = None) -> Jumps:
+        layout = Layout(self.clips, itinerary.lengths, itinerary.overlaps, self.memory, self.style.period)
+        return weigh_jumps(similarity or self.similarity(), layout, self._own_variety(variety))
+
+    def plan(
+        self, leaving: ArrayLike, entering: ArrayLike, frames: ArrayLike, noise: Array, variety: float
+    ) -> Join:
+        """The join of the `frames` before two states."""
+        xp = array_module(self.previews, leaving, entering, frames)
+        previews, region, mobility = xp.asarray(self.previews), self.region, self.mobility
+        # Upright and grey clips are planned as wide, coloured ones, so that all share the compiled kernels.
+        if upright := previews.shape[1] > previews.shape[2]:
+            previews, region, mobility = previews.swapaxes(1, 2), region.T, mobility.T
+        moments = (2 * xp.arange(MOMENTS) * (frames - 1) + MOMENTS - 1) // (2 * (MOMENTS - 1))
+        times = xp.stack([leaving, entering])[:, None] - frames + moments
+        streams, neighbours = previews[times], previews[times + xp.where(moments > 0, -1, 1)]
+        activity = ((streams - neighbours) ** 2).mean((0, 1)).mean(-1)
+        first, second = xp.moveaxis(xp.broadcast_to(streams, (*streams.shape[:-1], 3)), -1, 1)
+        kind, overlap = JOIN_KINDS[self.style.kind], Overlap(first, second, activity, frames)
+        join = plan_join(overlap, kind, region, mobility, noise, self._own_variety(variety))
+        share, morph, flow = map(array_module(join).asarray, join)
+        if upright:
+            return Join(share.swapaxes(1, 2), morph.swapaxes(1, 2), flow[:, ::-1].swapaxes(2, 3))
+        return Join(share, morph, flow)
+
+    def segments(
+        self, key: PRNGKeyArray, itinerary: Itinerary, variety: float, similarity: Similarity | None = None
+    ) -> Iterator[Segment]:
+        """A sample's segments, on the host. With open ends they go on for ever, and a loop goes round."""
+        time_key, field_key = jax.random.split(key)
+        chain = source_chain(self.jumps(itinerary, variety, similarity), itinerary)
+        times = itertools.pairwise(draw_times(time_key, chain, itinerary.ends == "loop"))
+        kinds = itertools.repeat(0) if itinerary.ends == "open" else itinerary.kinds
+        route = enumerate(zip(kinds, times, strict=False))
+        for number, (kind, (start, end)) in itertools.cycle(route) if itinerary.ends == "loop" else route:
+            length, overlap, join = itinerary.lengths[kind], itinerary.overlaps[kind], None
+            if start + length != end:
+                join = self.plan(start + length, end, overlap, random_field(field_key, number), variety)
+            yield Segment(start, length, end, overlap, join)
+
+    def route(self, key: PRNGKeyArray, itinerary: Itinerary, variety: float) -> Route:
+        """The times and the fields of `segments`, as a function that JAX can trace."""
+        time_key, field_key = jax.random.split(key)
+        fields = jax.vmap(random_field, (None, 0))(field_key, np.arange(sum(itinerary.counts)))
+        return Route(SourceTimes(self.jumps(itinerary, variety), itinerary).sample(time_key), fields)
+
+    def _own_variety(self, variety: float) -> float:
+        return variety * (1.0 if JOIN_KINDS[self.style.kind].cut == "steered" else RARE_JOIN_VARIETY)
+
+
+@jax.jit
+def random_field(key: PRNGKeyArray, number: ArrayLike) -> Float[Array, "m m"]:
+    """The white noise that steers the join of a segment. It depends on the segment's number alone."""
+    return jax.random.normal(jax.random.fold_in(key, number), FIELD_SHAPE)

@@ -1,0 +1,78 @@
+"""The regions of a scene that move independently of each other, such as a palm and the surf below it.
+
+They are the layers of Chan and Vasconcelos (2005): each has its own process in time. Two regions show
+different moments of the footage, so their border has to run through places that are still.
+"""
+
+import functools
+import itertools
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy import ndimage
+
+MOST_REGIONS = 3
+# In standard deviations over time, where white is 1: regions grow from the places that are above the first,
+# and a border between two has to be below the second, on average.
+MOVING = 5 / 255
+STILL = 3 / 255
+# A region holds at least this share of all that moves.
+LEAST_SHARE = 0.05
+# Two regions depend on each other, as a fire and the wall that it lights do, if the correlation of their
+# changes is above this. Changes are measured over this many frames.
+DEPENDENT = 0.25
+CHANGE_FRAMES = 4
+
+
+def find_regions(previews: Float[np.ndarray, "N h w C"]) -> Int[np.ndarray, "h w"] | None:
+    """Each cell's region, from the one with the most motion, which is 0. None if there is only one."""
+    variation = np.sqrt(ndimage.gaussian_filter(previews.var(0).mean(-1), 0.7))
+    moving = variation > MOVING
+    parts, count = ndimage.label(moving, np.ones((3, 3)))
+    if count < 2:
+        return None
+    nearest = ndimage.distance_transform_edt(~moving, return_distances=False, return_indices=True)
+    labels = parts[tuple(nearest)]
+    while (pair := _pair_to_merge(labels, variation * moving, variation, previews)) is not None:
+        labels[labels == pair[0]] = pair[1]
+    order = _by_motion(labels, variation * moving)[0]
+    return None if len(order) == 1 else (labels[..., None] == order).argmax(-1).astype(np.int32)
+
+
+def _by_motion(labels: np.ndarray, motion: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The labels in use and their shares of the motion, from the largest."""
+    totals = np.bincount(labels.ravel(), motion.ravel())
+    order = np.argsort(-totals)[: np.count_nonzero(totals)]
+    return order, totals[order] / totals.sum()
+
+
+def _pair_to_merge(
+    labels: np.ndarray, motion: np.ndarray, variation: np.ndarray, previews: np.ndarray
+) -> tuple[int, int] | None:
+    """Two regions that cannot be kept apart: one is too small, their border moves, or they move together."""
+    order, shares = _by_motion(labels, motion)
+
+    surroundings = functools.cache(lambda label: ndimage.binary_dilation(labels == label))
+
+    def border_variation(one: int, other: int) -> float:
+        border = surroundings(one) & (labels == other)
+        return np.sqrt(np.mean(variation[border] ** 2)) if border.any() else -1
+
+    if len(order) > MOST_REGIONS or shares[-1] < LEAST_SHARE:
+        return order[-1], max(order[:-1], key=lambda other: border_variation(order[-1], other))
+    for one, other in itertools.combinations(order, 2):
+        cells = (previews[:, (labels == label) & (motion > 0)] for label in (one, other))
+        if border_variation(one, other) > STILL or _dependence(*cells) > DEPENDENT:
+            return other, one
+    return None
+
+
+def _dependence(one: Float[np.ndarray, "N cells C"], other: Float[np.ndarray, "N others C"]) -> float:
+    """The RV coefficient of two regions' changes: whether moments that are alike in one are so in the other.
+
+    Moments that are close in time are left out, since they are alike in any region.
+    """
+    changes = [(cells[CHANGE_FRAMES:] - cells[:-CHANGE_FRAMES]) for cells in (one, other)]
+    rows = [change.reshape(len(change), -1) for change in changes]
+    first, second = (np.triu(row @ row.T, 2 * CHANGE_FRAMES) for row in rows)
+    return float(np.vdot(first, second) / (np.linalg.norm(first) * np.linalg.norm(second) + 1e-20))
