@@ -4,7 +4,6 @@ import cv2
 import numpy as np
 from jaxtyping import Float, UInt8
 from scipy.ndimage import median_filter
-from scipy.signal import savgol_filter
 
 from dtprob.frames import full_scale, to_levels, to_unit
 
@@ -35,6 +34,8 @@ def cell_levels(picture: UInt8[np.ndarray, "h w C"]) -> Float[np.ndarray, "cells
 
 def drift_gains(levels: Float[np.ndarray, "T cells C"], fps: float) -> Float[np.ndarray, "T C"] | None:
     """What to multiply each frame by, from the cells of a steady clip. None if it does not drift."""
+    from scipy.signal import savgol_filter  # slow to import, and a still camera does without it
+
     usual = np.median(levels, 0)
     usable = ((usual > USABLE[0]) & (levels.max(0) < USABLE[1])).all(-1)
     window = min(len(levels), round(SECONDS * fps))

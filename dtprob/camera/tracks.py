@@ -25,6 +25,8 @@ TOLERANCE = 1.0
 # A rigid corner is within that in this share of the frames. In the others something may pass before it.
 RIGID_SHARE = 0.7
 FEWEST_CORNERS = 8
+# Once too few corners have been found for this many frames, only one in as many frames is searched.
+PATIENCE = 6
 # Rigid groups are proposed from this many pairs of corners, and judged on this many frames.
 PROPOSALS = 200
 JUDGED_FRAMES = 16
@@ -69,11 +71,17 @@ class Tracker:
         self.corners = np.zeros((0, 2), np.float32) if found is None else found.reshape(-1, 2)
         self._looks = looks(reference, self.corners)
         self._last = np.full_like(self.corners, np.nan)
+        self._lost, self._lost_frames = False, 0
 
     def follow(self, frame: Grey) -> Float[np.ndarray, "n 2"]:
         """Where each corner is in the next frame. NaN if it is hidden or has changed."""
-        if len(self.corners) < FEWEST_CORNERS:
-            return self._last
+        self._lost_frames = (self._lost_frames + 1) * self._lost
+        # On water or flame every corner is soon gone. Something may only have passed by, so they are sought
+        # again now and then.
+        if len(self.corners) < FEWEST_CORNERS or (
+            self._lost_frames > PATIENCE and self._lost_frames % PATIENCE
+        ):
+            return np.full_like(self.corners, np.nan)
         flags = cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP
         back = cv2.warpPerspective(frame, self.estimate, frame.shape[::-1], None, flags, cv2.BORDER_REPLICATE)
         back = _exposed_like(self.reference, back)
@@ -94,6 +102,7 @@ class Tracker:
         self._last = np.where((status[:, 0].astype(bool) & inside & same)[:, None], places, np.nan)
         if (estimate := fit_motion(self.corners, self._last, perspective=False)) is not None:
             self.estimate = estimate
+        self._lost = np.count_nonzero(~np.isnan(self._last[:, 0])) < FEWEST_CORNERS
         return self._last
 
 

@@ -4,12 +4,13 @@ import itertools
 import re
 from collections import deque
 from collections.abc import Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 
 import av
 import numpy as np
 from av.filter.graph import Graph
-from av.video.reformatter import Colorspace, Interpolation
+from av.video.reformatter import Colorspace, Interpolation, VideoReformatter
 
 from dtprob.errors import FileError, notify
 from dtprob.media import colour
@@ -18,6 +19,9 @@ from dtprob.media.source import Frame, Frames, frame_of
 
 # Without these flags the conversion to and from YUV is biased by a level or two.
 EXACT = Interpolation.BICUBIC | Interpolation.ACCURATE_RND | Interpolation.FULL_CHR_H_INT
+# That conversion takes several times as long as decoding, so it runs in threads, this many frames ahead.
+CONVERTING_THREADS = 2
+CONVERTED_AHEAD = 3
 UNTAGGED = 2
 # Players take untagged video of this height or more as BT.709, and smaller video as BT.601.
 HD_HEIGHT = 720
@@ -42,14 +46,16 @@ def shown(decoded: Iterable[av.VideoFrame], stream: av.VideoStream, path: Path) 
             notify(f"{path} {what}")
         told.add(what)
 
-    for number, (tagged, whole) in enumerate(_deinterlaced(decoded, stream.codec_context.field_order)):
+    for number, (tagged, whole, converting) in enumerate(
+        _converted(decoded, stream.codec_context.field_order)
+    ):
         if tagged.colorspace in DOLBY_MATRICES:
             raise FileError(f"{path} has Dolby Vision's own colours; export it as HDR10, HLG or SDR")
+        pixels = converting.result()
         if whole is not tagged:
             tell("is interlaced; it was deinterlaced")
         if tagged.color_trc in (colour.PQ, colour.HLG):
             tell("is HDR; it was tone-mapped to the standard range")
-        pixels = to_pixels(whole, tagged)
         if top + bottom < whole.height and left + right < whole.width:
             pixels = pixels[top : whole.height - bottom, left : whole.width - right]
         frame = frame_of(pixels, f"frame {number} of {path}")
@@ -65,6 +71,28 @@ def shown(decoded: Iterable[av.VideoFrame], stream: av.VideoStream, path: Path) 
             tell("changes its size on the way; all frames were scaled to the first one's {}x{}".format(*size))
             frame = frame._replace(pixels=resize_frame(frame.pixels, size), alpha=None)
         yield frame
+
+
+def _converted(
+    decoded: Iterable[av.VideoFrame], field_order: int
+) -> Iterator[tuple[av.VideoFrame, av.VideoFrame, Future[np.ndarray]]]:
+    """The pairs of `_deinterlaced` and their pixels, which other threads convert a few frames ahead.
+
+    An error in decoding is raised only when its frame is reached, since the reader may stop before that.
+    """
+    waiting: deque[tuple[av.VideoFrame, av.VideoFrame, Future[np.ndarray]]] = deque()
+    # A reformatter keeps its tables from frame to frame. Each serves one waiting frame at a time.
+    reformatters = itertools.cycle([VideoReformatter() for _ in range(CONVERTED_AHEAD + 1)])
+    with ThreadPoolExecutor(CONVERTING_THREADS) as pool:
+        try:
+            for tagged, whole in _deinterlaced(decoded, field_order):
+                waiting.append((tagged, whole, pool.submit(to_pixels, whole, tagged, next(reformatters))))
+                if len(waiting) > CONVERTED_AHEAD:
+                    yield waiting.popleft()
+        except Exception:
+            yield from waiting
+            raise
+        yield from waiting
 
 
 def _crop_of(stream: av.VideoStream) -> tuple[int, ...]:
@@ -132,7 +160,7 @@ def _deinterlacer(frame: av.VideoFrame, parity: str) -> Graph:
     return graph
 
 
-def to_pixels(frame: av.VideoFrame, tagged: av.VideoFrame) -> np.ndarray:
+def to_pixels(frame: av.VideoFrame, tagged: av.VideoFrame, reformatter: VideoReformatter) -> np.ndarray:
     """Grey, R'G'B' or R'G'B'A, keeping more than 8 bits where it has them."""
     components = frame.format.components
     deep = max(component.bits for component in components) > 8
@@ -142,8 +170,11 @@ def to_pixels(frame: av.VideoFrame, tagged: av.VideoFrame) -> np.ndarray:
     else:
         target = ("rgba64le" if deep else "rgba") if alpha else ("rgb48le" if deep else "rgb24")
     high_definition = tagged.colorspace == UNTAGGED and frame.height >= HD_HEIGHT
-    return frame.reformat(
-        format=target, src_colorspace=Colorspace.ITU709 if high_definition else None, interpolation=EXACT
+    return reformatter.reformat(
+        frame,
+        format=target,
+        src_colorspace=Colorspace.ITU709 if high_definition else None,
+        interpolation=EXACT,
     ).to_ndarray()
 
 
@@ -154,7 +185,7 @@ def decode_image(data: bytes, codec: str, origin: str, page: int = 0) -> Frame:
     decoder.options = {"page": str(page + 1)} if codec == "tiff" else {}
     frame = [*decoder.decode(av.Packet(data)), *decoder.decode(None)][0]
     if codec != "exr":
-        return frame_of(to_pixels(frame, frame), origin)
+        return frame_of(to_pixels(frame, frame, VideoReformatter()), origin)
     kind = f"f{frame.format.components[0].bits // 8}"
     planes = [
         np.frombuffer(bytes(p), kind).reshape(-1, p.line_size // int(kind[1]))[: p.height, : p.width]

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import av
+import cv2
 import numpy as np
 from av.filter.graph import Graph
 from av.video.reformatter import ColorPrimaries, ColorRange, Colorspace, ColorTrc
@@ -45,6 +46,10 @@ ENCODERS = {
 GIF_MAX_FPS = 50
 # The range of rates that every container here can hold.
 FPS_RANGE = (0.01, 1000)
+# From 8-bit R'G'B' and 1 to limited-range Y'CbCr, by BT.709. OpenCV applies it several times faster than FFmpeg.
+_LUMA = np.array([0.2126, 0.7152, 0.0722])
+_BLUE, _RED = ((np.eye(3)[channel] - _LUMA) / (2 - 2 * _LUMA[channel]) for channel in (2, 0))
+TO_YUV = np.c_[np.array([219 * _LUMA, 224 * _BLUE, 224 * _RED]) / 255, [16, 128, 128]]
 
 
 def encode(
@@ -113,8 +118,11 @@ def takes_yuv(path: Path, frame_shape: tuple[int, ...], pixel_aspect: float) -> 
 def to_yuv(clip: np.ndarray) -> np.ndarray:
     """Frames as the encoder stores them, in half the bytes: (T, 3 H / 2, W, 1), with Y, U and V in turn."""
     packed = np.empty((len(clip), clip.shape[1] * 3 // 2, clip.shape[2], 1), np.uint8)
-    for into, frame in zip(packed, clip, strict=True):
-        into[..., 0] = _convert(frame, "yuv420p").to_ndarray()
+    for frame, luma, *colours in zip(clip, *yuv_planes(packed), strict=True):
+        rgb = np.ascontiguousarray(np.broadcast_to(to_levels(frame), (*frame.shape[:2], 3)))
+        half = cv2.resize(rgb, None, fx=0.5, fy=0.5, interpolation=cv2.INTER_AREA)
+        luma[..., 0] = cv2.extractChannel(cv2.transform(rgb, TO_YUV), 0)
+        colours[0][..., 0], colours[1][..., 0] = cv2.split(cv2.transform(half, TO_YUV))[1:]
     return packed
 
 

@@ -18,7 +18,6 @@ from dtprob.media.encoding import takes_yuv, to_yuv, yuv_planes
 from dtprob.media.soundtracks import Track
 from dtprob.models.stitched.layers import Segment
 from dtprob.models.stitched.rendering import canvas_of, render_on_host
-from dtprob.models.stitched.sound import segment_sounds
 from dtprob.models.stitched.texture import StitchedTexture, draw_segments, ends_of, layers_of
 from dtprob.presentation import Presentation
 from dtprob.tasks.budget import is_copied
@@ -73,6 +72,8 @@ def write_stitched(
 
 def _track_along(track: Track, segments: Iterator[Segment], count: int, fps: float, loop: bool) -> Track:
     """The sound that goes with the main region's segments."""
+    from dtprob.models.stitched.sound import segment_sounds  # slow to import, and many clips are silent
+
     samples, first, step = next(track.chunks), next(segments), track.rate / fps
     return track._replace(
         chunks=segment_sounds(samples, track.rate, fps, itertools.chain([first], segments), count),

@@ -95,15 +95,17 @@ class Compositor:
         return early, self._displaced(second, shifts[1], share > NO_SHARE)
 
     def blend(self, early: np.ndarray, late: np.ndarray, share: np.ndarray) -> np.ndarray:
-        blend = self.paste(early, late, share)
         if self._restored is None or (share * (1 - share)).max() < NO_SHARE:
-            return blend
-        shortfall = _luma(late)
-        shortfall -= _luma(early)
+            return self.paste(early, late, share)
+        difference = _difference(late, early)
+        blend = difference * self._enlarged(share)[..., None]
+        blend += early
+        shortfall = _luma(difference)
         shortfall *= self._enlarged(_mixing(share))
-        detail = lost_detail(_luma(blend), shortfall)
+        detail = lost_detail(_luma(blend), shortfall, full_scale(early.dtype))
         detail *= self._restored
-        return _brightened(blend, detail)
+        blend += detail[..., None]
+        return _rounded(blend, early.dtype)
 
     def paste(self, under: np.ndarray, over: np.ndarray, share: np.ndarray) -> np.ndarray:
         result, enlarged = np.empty_like(under), self._enlarged(share)
@@ -113,7 +115,10 @@ class Compositor:
             elif share[cells].min() > 1 - NO_SHARE:
                 result[pixels] = over[pixels]
             else:
-                result[pixels] = _blended(under[pixels], over[pixels], enlarged[pixels])
+                step = _difference(over[pixels], under[pixels])
+                step *= enlarged[pixels][..., None]
+                step += under[pixels]
+                result[pixels] = _rounded(step, under.dtype)
         return result
 
     def _displaced(self, frame: np.ndarray, shift: np.ndarray, shown: np.ndarray) -> np.ndarray:
@@ -132,22 +137,17 @@ class Compositor:
         return cv2.resize(np.asarray(coarse, np.float32), self._size)
 
 
-def _blended(early: np.ndarray, late: np.ndarray, share: np.ndarray) -> np.ndarray:
-    if early.dtype == np.uint8:
-        return np.atleast_3d(cv2.blendLinear(early, late, 1 - share, share))
-    mixed = early + share[..., None] * np.subtract(late, early, dtype=np.float32)
-    return np.rint(mixed) if early.dtype.kind == "u" else mixed
+def _difference(late: np.ndarray, early: np.ndarray) -> np.ndarray:
+    return cv2.subtract(late, early, dtype=cv2.CV_32F).reshape(late.shape)
 
 
-def _luma(frame: np.ndarray) -> np.ndarray:
-    """(H, W) in float32, where white is 1."""
-    unit = np.multiply(frame, 1 / full_scale(frame.dtype), dtype=np.float32)
-    return unit[..., 0] if frame.shape[2] == 1 else cv2.transform(unit, LUMA[3][None])
+def _luma(frame: np.ndarray) -> Float[np.ndarray, "H W"]:
+    return frame[..., 0] if frame.shape[2] == 1 else cv2.transform(frame, LUMA[3][None])
 
 
-def _brightened(frame: np.ndarray, change: np.ndarray) -> np.ndarray:
-    """The frame plus `change` in every channel, where white is 1. It overwrites `change`."""
-    white = full_scale(frame.dtype)
-    change *= white
-    total = (frame + change[..., None]).clip(0, white)
-    return (np.rint(total, out=total) if frame.dtype.kind == "u" else total).astype(frame.dtype, copy=False)
+def _rounded(levels: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """Floats as a frame of this type, between black and white. It may overwrite them."""
+    levels.clip(0, full_scale(dtype), out=levels)
+    if dtype == np.uint8:
+        return cv2.convertScaleAbs(levels).reshape(levels.shape)
+    return (np.rint(levels, out=levels) if dtype.kind == "u" else levels).astype(dtype, copy=False)

@@ -31,15 +31,15 @@ ROUNDING = 1e-7
 BINOMIAL = np.array([1, 4, 6, 4, 1], np.float32) / 16
 
 
-def lost_detail(blend: Picture, shortfall: Picture) -> Any:
-    """What to add to a blend, given `shortfall`, which is sqrt(s (1 - s)) (b - a). White is 1. O(H W)."""
+def lost_detail(blend: Picture, shortfall: Picture, white: float = 1) -> Any:
+    """What to add to a blend, given `shortfall`, which is sqrt(s (1 - s)) (b - a). O(H W)."""
     xp, corrections = array_module(blend, shortfall), []
     while max(blend.shape) > COARSEST_SIDE and min(blend.shape) > 1:
         (band, blend), (lost_band, shortfall) = _split(blend), _split(shortfall)
         kept, lost = band * band, lost_band * lost_band
         for _ in range(WINDOW_LEVELS):
             kept, lost = _halved(kept), _halved(lost)
-        gain = xp.minimum(xp.sqrt(1 + lost / (kept + ROUNDING)), MOST_GAIN)
+        gain = xp.minimum(xp.sqrt(1 + lost / (kept + ROUNDING * white**2)), MOST_GAIN)
         band *= _resized(gain - 1, band.shape)
         corrections.append(band)
     total = xp.zeros_like(blend)

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import Float
+from scipy.fft import irfft, next_fast_len, rfft
 from scipy.ndimage import gaussian_filter1d
-from scipy.signal import detrend, fftconvolve
 from scipy.spatial.distance import cdist
 
 Path = Float[np.ndarray, "_ n"]
@@ -35,9 +35,10 @@ def find_period(paths: Sequence[Path]) -> tuple[float, float]:
     longest = int((1 - OVERLAP) * max(map(len, paths))) + 1
     products, powers = np.zeros(longest), np.full(longest, np.finfo(float).tiny)
     for path in paths:
-        path = detrend(path, axis=0) if len(path) > 2 else path
+        path = _detrended(path) if len(path) > 2 else path
         power = np.cumsum(np.sum(path**2, 1))
-        lagged = fftconvolve(path, path[::-1], axes=0).sum(1)[len(path) - 1 :]
+        padded = next_fast_len(2 * len(path), real=True)
+        lagged = irfft(np.sum(abs(rfft(path, padded, axis=0)) ** 2, 1), padded)[: len(path)]
         products[: len(path)] += 2 * lagged[:longest]
         powers[: len(path)] += (power[::-1] + power[-1] - np.r_[0, power[:-1]])[:longest]
     distance = 1 - products / powers
@@ -52,6 +53,12 @@ def find_period(paths: Sequence[Path]) -> tuple[float, float]:
     strength = (1 - least / np.maximum.accumulate(distance)[lags].clip(max=1)).clip(0)
     best = np.argmax(strength >= NEARLY * strength.max())
     return float(lags[best] + shift[best]), float(strength[best])
+
+
+def _detrended(path: Path) -> Path:
+    """Less its best straight line. Importing `scipy.signal` for this would delay a command by a second."""
+    times = np.linspace(-1, 1, len(path), dtype=path.dtype)
+    return path - path.mean(0) - np.outer(times, times @ path / (times @ times))
 
 
 def places(period: float) -> Float[np.ndarray, "places"]:

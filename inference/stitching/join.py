@@ -59,6 +59,7 @@ class JoinKind(NamedTuple):
 
 
 JOIN_KINDS = {
+    "quick cut": JoinKind("steered"),
     "aligned cut": JoinKind("steered", aligned=True),
     "soft cut": JoinKind("steered", softness=2.0),
     "careful cut": JoinKind("careful"),
