@@ -45,12 +45,13 @@ def plan_steadying(clip: np.ndarray, fps: float) -> Steadying:
     as_it_is = Steadying(start, stop, unmoved(clip))
     if wobble(_samples(shot)) < STILL:
         return as_it_is
-    if _has_steady_current(shot, fps):
-        # That is the subject, as in a flight, unless the camera only creeps past something livelier.
-        some = shot[_picks(len(shot))]
-        trial = find_lock(some, fps)
-        if trial is None or not _holds_still(some, trial) or not _keeps_motion(some, trial):
-            return as_it_is
+    few = shot[_picks(len(shot))]
+    trial = find_lock(few, fps)
+    if trial is not None and trial.homographies is None:  # the corners can be followed, but to no purpose
+        return as_it_is
+    # A steady current is the subject, as in a flight, unless the camera only creeps past something livelier.
+    if _has_steady_current(shot, fps) and not (trial and _holds_still(few, trial) and _keeps_motion(few, trial)):
+        return as_it_is
     lock = find_lock(shot, fps)
     if lock is not None and np.prod(lock.size) >= WHOLE_AREA * np.prod(clip.shape[1:3]):
         return as_it_is._replace(lock=lock) if _holds_still(shot, lock) else as_it_is

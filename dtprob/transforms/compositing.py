@@ -78,7 +78,9 @@ class Compositor:
     """
 
     def __init__(self, size: tuple[int, ...], grid: tuple[int, ...], restored: np.ndarray | None) -> None:
-        """Without `restored`, as for a plane of colour differences, blends are left as they are."""
+        """Without `restored`, as for a plane of colour differences, blends are left as they are, and warps
+        are linear, which is three times as fast."""
+        self._weights = cv2.INTER_LINEAR if restored is None else cv2.INTER_CUBIC
         pairs = itertools.product(*map(_spans, size, grid, TILE))
         self._tiles = [tuple(zip(rows, columns, strict=True)) for rows, columns in pairs]
         self._size = size[1], size[0]
@@ -129,7 +131,7 @@ class Compositor:
         for pixels, cells in self._tiles:
             if shown[cells].any() and shift[:, *cells].any():
                 taken: Any = places[pixels] + self._places[pixels]
-                tile = cv2.remap(frame, taken, np.empty(0), cv2.INTER_CUBIC, borderMode=cv2.BORDER_REPLICATE)
+                tile = cv2.remap(frame, taken, np.empty(0), self._weights, borderMode=cv2.BORDER_REPLICATE)
                 result[pixels] = np.atleast_3d(tile.clip(0, 1) if frame.dtype.kind == "f" else tile)
         return result
 

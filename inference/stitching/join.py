@@ -25,7 +25,7 @@ MOMENTS = 48
 FIELD_SIDE = 6
 FIELD_RADIUS = 2.0
 # At variety 1, a place that switches a whole join away from the field's time pays this times its mismatch.
-STEERING = 40.0
+STEERING = 60.0
 # Streams that differ by more than this, where white is 1, show a seam as a grey patch, as flames on black do.
 # Beyond it a steered cut costs more than in proportion, and is steered less.
 GLARING = 0.1
@@ -59,7 +59,6 @@ class JoinKind(NamedTuple):
 
 
 JOIN_KINDS = {
-    "quick cut": JoinKind("steered"),
     "aligned cut": JoinKind("steered", aligned=True),
     "soft cut": JoinKind("steered", softness=2.0),
     "careful cut": JoinKind("careful"),

@@ -25,7 +25,7 @@ LEAST_UNIT = 0.15
 COST_PENALTY = 20.0
 # The log weight of playing on over a good jump at variety 0, and how much it falls for each unit of variety.
 PLAY_ON_BONUS = 6.0
-PLAY_ON_DECAY = 10.0
+PLAY_ON_DECAY = 18.0
 # The log weight that a short jump loses. Backwards it is seen as a stutter, and forwards as a lurch.
 SHORT_JUMP_PENALTY = 30.0
 # At variety 0, the log weight that a jump loses by going back less far than it could.

@@ -24,7 +24,7 @@ ACCEPTED = 0.92
 PERIODIC = 0.6
 
 
-def proposals(clip_length: int, fps: float, overlap: int | None, periodic: bool) -> list[tuple[str, int]]:
+def proposals(clip_length: int, fps: float, overlap: int | None) -> list[tuple[str, int]]:
     """Kinds of join with their overlaps, in the order in which they are preferred.
 
     Steered cuts come first, since they make new frames and keep the footage sharp. Slow blends come last,
@@ -33,8 +33,6 @@ def proposals(clip_length: int, fps: float, overlap: int | None, periodic: bool)
     quarter = clip_length // 4
     quick = min(max(QUICK_FRAMES, round(QUICK_SECONDS * fps)), quarter)
     lengths = [
-        # A loop of a cycle has to slip a little in each join, which only a warp can hide.
-        ("aligned cut" if periodic else "quick cut", quick),
         ("aligned cut", quick),
         ("soft cut", quick),
         # Long enough for the cut to travel with a gap between cars, while no car skips past its moments.
@@ -53,7 +51,7 @@ def choose_style(
     """The first proposal whose joins a viewer would not notice, or else the least surprising."""
     similarity, period = layer.similarity(), _period(layer)
     best, least = layer.style, math.inf
-    for kind, frames in proposals(min(layer.clips), fps, overlap, period is not None):
+    for kind, frames in proposals(min(layer.clips), fps, overlap):
         trial, surprise = replace(layer, style=Style(kind, frames, period)), 0.0
         segments = trial.segments(jax.random.key(0), trial.itinerary(1, "open"), 1.0, similarity)
         count = STEERED_TRIALS if JOIN_KINDS[kind].cut == "steered" else OTHER_TRIALS
