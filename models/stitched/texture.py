@@ -255,8 +255,8 @@ def stitch(
         Critic(pictures, lengths, fps or DEFAULT_FPS),
     )
     free, regions = mobility(pictures, previews.shape[1:3]).astype(previews.dtype), find_regions(previews)
-    # A moment that returns within a third of the clip is seen to repeat.
-    memory, unchosen = max(lengths) // 3, Style("blend", 2, None)
+    # A moment that returns within two fifths of the clip is seen to repeat.
+    memory, unchosen = 2 * max(lengths) // 5, Style("blend", 2, None)
     layers = [Layer(previews, free, cells, lengths, memory, unchosen) for cells in _cells_of(regions, free)]
     restored = canvas_of(layers).restored
     main, *others = (choose_style(layer, critic, restored, fps or DEFAULT_FPS, overlap) for layer in layers)

@@ -54,12 +54,13 @@ def choose_style(
     for kind, frames in proposals(min(layer.clips), fps, overlap):
         trial, surprise = replace(layer, style=Style(kind, frames, period)), 0.0
         segments = trial.segments(jax.random.key(0), trial.itinerary(1, "open"), 1.0, similarity)
-        count = STEERED_TRIALS if JOIN_KINDS[kind].cut == "steered" else OTHER_TRIALS
+        # A steered cut that shows would show every second or two. Any other kind is then better, being rarer.
+        count, limit = (STEERED_TRIALS, ACCEPTED) if JOIN_KINDS[kind].cut == "steered" else (OTHER_TRIALS, least)
         for segment in itertools.islice((segment for segment in segments if segment.join), count):
             surprise = max(surprise, critic.judge(segment, layer.region, restored).surprise)
-            if surprise >= least:
+            if surprise >= limit:
                 break
-        if surprise < least:
+        if surprise < limit:
             best, least = trial.style, surprise
         if least <= ACCEPTED:
             break
