@@ -55,6 +55,8 @@ class RootOptions(NamedTuple):
     a root may play on from the one before, in place of the second aligned candidate."""
     moves: bool = True
     """Whether a root may come from the library, and so from elsewhere in the picture."""
+    place_penalties: Float[Array, "..."] | None = None
+    """Added to the log misfit of the candidate at each place in the source."""
 
 
 def no_history(source: Source, grid: Shape, cell: Shape) -> History:
@@ -136,6 +138,8 @@ def _sweep(
         candidates = jnp.concatenate([aligned, library.places])
         halves = (2 * candidates + np.array(cell, np.int32) // 2) // np.array(cell, np.int32)
         costs = jnp.log(misfits.clip(0) + floor) + options.reuse_penalty * usage[tuple(halves.T)]
+        if options.place_penalties is not None:
+            costs += options.place_penalties[tuple(candidates.T)]
         offset = jax.lax.dynamic_slice(offsets, jnp.pad(index, (0, 1)), (*[2] * n, n)).reshape(-1, n)[:-1]
         near = np.array(cell) // (8 if options.replay_penalty is None else 4)
         same = (jnp.abs(candidates[:, None] - index * np.array(cell) - offset) <= near).all(-1)

@@ -36,10 +36,18 @@ LEAST_SUBJECT = 0.45
 LAYOUT = 2
 # Added to a root's log misfit for each recent root that it would repeat.
 REPLAY_PENALTY = 4.0
+# Added likewise for each standard deviation beyond this many, by which a root's patch departs from what is
+# usual at some point of it. A point's variance counts as at least this share of the mean.
+FLARE_PENALTY = 2.0
+FLARE_DEVIATIONS = 6.0
+QUIET_SHARE = 0.01
 # The size of the library, by whether roots move. If they do not, it only gives the scale of a misfit.
 SHIFTS = {False: 64, True: 2048}
 # A root's cuts keep close to it, have no leaning, or keep away.
 REACHES = (-0.5, 0.0, 0.5)
+# This reach drives a seam to the end of its overlap, of which it then takes up this many points.
+SLIVER_REACH = -30.0
+SEAM_ROOM = 4
 
 
 class Plan(NamedTuple):
@@ -58,6 +66,7 @@ class Material(NamedTuple):
     signal: Array
     small: Array
     source: Source
+    flare_penalties: Array
 
 
 def subject_of(sources: Any) -> float:
@@ -96,20 +105,36 @@ def _moves(signal: Array, plan: Plan) -> bool:
 def prepare(sources: Any, weights: Array, plan: Plan) -> tuple[Any, list[History]]:
     made = [_prepare(source, plan.stride, plan.cell, SHIFTS[_moves(source, plan)]) for source in sources]
     materials = [Material(signal, *parts) for signal, parts in zip(sources, made, strict=True)]
-    return (materials, weights), [no_history(source, plan.grid, plan.cell) for _, source in made]
+    return (materials, weights), [no_history(source, plan.grid, plan.cell) for _, source, _ in made]
 
 
 @partial(jax.jit, static_argnames=("stride", "cell", "shifts"))
-def _prepare(signal: Array, stride: int, cell: Shape, shifts: int) -> tuple[Array, Source]:
+def _prepare(signal: Array, stride: int, cell: Shape, shifts: int) -> tuple[Array, Source, Array]:
     small = quilting.thumbnails(signal, stride, multiple=2)
     moving, layout = jnp.split(patches.features_of(small, (1, 2, 2)), [signal.shape[-1]], -1)
     features = jnp.concatenate([moving - moving.mean(0), LAYOUT * layout], -1)
     sides, first = np.array(features.shape[:-1]), margin(cell)
     features = jnp.pad(features, [*np.c_[first, first + 2 * np.array(cell)].tolist(), (0, 0)], "symmetric")
     library = make_library(features, first + patches.shifts(sides, cell, shifts), cell)
-    return small, Source(
-        library.blurred, jnp.asarray(first), jnp.asarray(first + sides, jnp.int32), (library,)
-    )
+    source = Source(library.blurred, jnp.asarray(first), jnp.asarray(first + sides, jnp.int32), (library,))
+    return small, source, _flare_penalties(moving, features.shape[:-1], cell)
+
+
+def _flare_penalties(moving: Array, padded_shape: Shape, cell: Shape) -> Array:
+    """For a root at each place, by the point of its patch that is furthest from what is usual there.
+
+    A flame that leaps once into a dark corner is known again each time that it returns, and leaves its
+    outline in the draw's variance.
+    """
+    squares = jnp.mean((moving - moving.mean(0)) ** 2, -1)
+    deviations = jnp.sqrt(squares / (squares.mean(0) + QUIET_SHARE * squares.mean() + 1e-12))
+    before, window = 2 * np.array(margin(cell)), patch_shape(cell)
+    after = np.array(padded_shape) + window - 1 - before - squares.shape
+    for axis, edges in enumerate(zip(before.tolist(), after.tolist(), strict=True)):
+        sizes, padding = [1] * 3, [(0, 0)] * 3
+        sizes[axis], padding[axis] = window[axis], edges
+        deviations = jax.lax.reduce_window(deviations, 0.0, jax.lax.max, sizes, (1, 1, 1), padding)
+    return FLARE_PENALTY * jnp.maximum(deviations - FLARE_DEVIATIONS, 0)
 
 
 def block(
@@ -127,7 +152,7 @@ def block(
     drawn = tuple(-(-side // (2 * plan.stride)) for side in plan.size)
     size = tuple(2 * plan.stride * side for side in drawn)
     patch = patch_shape(plan.cell)[0], 2 * plan.cell[1], 2 * plan.cell[2]
-    for index, ((signal, small, source), history) in enumerate(zip(materials, histories, strict=True)):
+    for index, ((signal, small, source, flare_penalties), history) in enumerate(zip(materials, histories, strict=True)):
         # The first row is never shown, and the second's patch starts at the draw's first frame.
         aligned = patches.aligned_places(source, plan.cell, plan.grid, drawn, number - 1, fidelity)
         options = RootOptions(
@@ -137,6 +162,7 @@ def block(
             fidelity,
             jnp.asarray(REPLAY_PENALTY),
             _moves(signal, plan),
+            flare_penalties,
         )
         anchors = source.features.shape[-1] - signal.shape[-1]
         roots, history = draw_roots(chooser(index), source, options, history, plan.cell, anchors)
@@ -145,9 +171,23 @@ def block(
         if plan.levels > 1:
             choices = chooser(index)(1, independent(jnp.ones((*plan.grid[1:], len(REACHES)))))
             reaches = thresholds[1] * jnp.asarray(REACHES)[choices]
-        signals.append(quilting.quilt(signal, small, places, reaches, patch, plan.stride, size))
+        signals.append(quilting.quilt(signal, small, places, reaches + _sliver_reaches(plan), patch, plan.stride, size))
         following.append(history)
     return mix(signals, weights, (1, plan.stride, plan.stride)), following
+
+
+def _sliver_reaches(plan: Plan) -> np.ndarray:
+    """A last row or column of roots that barely enters the picture gives way to its neighbour altogether.
+
+    Their seam would have no room to wander, and would show as a line along the picture's edge.
+    """
+    reaches = np.zeros(plan.grid[1:], np.float32)
+    for axis, (pixels, cell, count) in enumerate(zip(plan.size, plan.cell[1:], plan.grid[1:], strict=True)):
+        # In points of the thumbnails a root is 2 cell wide, and its neighbour's patch covers half of it.
+        shown = pixels / plan.stride - 2 * cell * (count - 1)
+        if count > 1 and shown <= cell - SEAM_ROOM:
+            np.moveaxis(reaches, axis, 0)[-1] += SLIVER_REACH
+    return reaches
 
 
 def join(tail: Array, head: Array, plan: Plan) -> Array:

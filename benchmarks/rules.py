@@ -1,0 +1,144 @@
+"""What each rule of the stitched texture is worth: the same loops with the rule, and with it turned off."""
+
+import itertools
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from functools import cache
+from typing import Any, NamedTuple
+from unittest.mock import patch
+
+import jax
+import numpy as np
+
+import dtprob
+from benchmarks.harness import data_path, table
+from dtprob.camera.steadying import plan_steadying
+from dtprob.inference.stitching import join, jumps
+from dtprob.media.extents import extent_of
+from dtprob.models.stitched import critic, itinerary, regions, texture, trials
+from dtprob.models.stitched.layers import Segment
+from dtprob.models.stitched.rendering import canvas_of, render_on_host
+from dtprob.tasks.reading import Reading
+from dtprob.transforms import contrast
+
+SIDE, SECONDS = 256, 20
+KEY = np.zeros(2, np.uint32)
+PROPOSALS = trials.proposals
+
+
+class Rule(NamedTuple):
+    clips: str
+    """Those on which it should matter most."""
+    module: Any
+    off: dict[str, Any]
+    """The module's attributes that turn it off."""
+
+
+def _without_kind(kind: str, last: bool | None = None) -> dict[str, Any]:
+    """Of the two blends, `last` picks the longer or the shorter."""
+
+    def proposals(*arguments: Any) -> list[tuple[str, int]]:
+        every = PROPOSALS(*arguments)
+        return [one for one in every if one[0] != kind or (last is not None and (one == every[-1]) != last)]
+
+    return {"proposals": proposals}
+
+
+def _kinds_with(**changes: Any) -> dict[str, Any]:
+    return {name: kind._replace(**changes) for name, kind in join.JOIN_KINDS.items()}
+
+
+RULES = {
+    "regions": Rule("wind_turbines palm_beach", regions, {"MOST_REGIONS": 1}),
+    "regions have a still border": Rule("fountain waterfall_forest", regions, {"STILL": 9}),
+    "regions that move together are one": Rule("palm_beach campfire", regions, {"DEPENDENT": 9}),
+    "optical flow": Rule("pendulum fireplace", join.JOIN_KINDS, _kinds_with(aligned=False)),
+    "no flow on still edges": Rule("fire_pot fountain", texture, {"mobility": lambda _, grid: np.ones(grid)}),
+    "contrast is restored": Rule("cumulus_timelapse palm_beach", contrast, {"MOST_GAIN": 1}),
+    "each place fades at its own pace": Rule("palm_beach sea_waves", join.JOIN_KINDS, _kinds_with(softness=0.0)),
+    "the field steers the cut": Rule("sea_waves fountain", join, {"STEERING": 0}),
+    "cuts avoid glaring differences": Rule("sea_waves fireplace", join, {"GLARING": 1e3}),
+    "a dissolve is slower in its middle": Rule("cumulus_timelapse", join, {"MIDDLE_SLOWING": 0}),
+    "the soft cut": Rule("heron_lake", trials, _without_kind("soft cut")),
+    "the careful cut": Rule("highway1", trials, _without_kind("careful cut")),
+    "the switch": Rule("crowd_stairs talking_head jumping_jack", trials, _without_kind("switch")),
+    "the morph": Rule("escalator talking_head", trials, _without_kind("morph")),
+    "the blend of 30%": Rule("escalator aquarium", trials, _without_kind("blend", False)),
+    "the blend of 50%": Rule("cumulus_timelapse skyline_dusk", trials, _without_kind("blend", True)),
+    "no short jumps": Rule("palm_beach fireplace", jumps, {"SHORT_JUMP_PENALTY": 0.0}),
+    "rare jumps go far back": Rule("highway1 escalator", jumps, {"EARLY_REPEAT_PENALTY": 0.0}),
+    "jumps keep the phase": Rule("pendulum wind_turbines", trials, {"PERIODIC": 9}),
+    "outlying stretches are left out": Rule("weir", jumps, {"OUTLIER_PENALTY": 0.0}),
+    "a least unit of cost": Rule("fountain_walker paper_fire", jumps, {"LEAST_UNIT": 1e-4}),
+    "all of the clip is used": Rule("palm_beach boiling_water", jumps, {"EVENNESS": 0.0}),
+    "a slow loop plays over half of the clip": Rule("cumulus_timelapse", itinerary, {"LEAST_CYCLE": 0.4}),
+    "the critic sees abruptness": Rule("skyline_dusk", critic, {"VISIBLE_ABRUPTNESS": 1e3}),
+    "the critic sees doubling": Rule("highway1 crowd_stairs", critic, {"VISIBLE_DOUBLING": 1e3}),
+    "the critic sees drag": Rule("heron_lake aquarium", critic, {"VISIBLE_DRAG": 1e3}),
+}
+
+
+@contextmanager
+def turned_off(rule: Rule | None) -> Iterator[None]:
+    with ExitStack() as stack:
+        if rule is not None:
+            stack.enter_context((patch.dict if isinstance(rule.module, dict) else _patched)(rule.module, rule.off))
+        if rule is not None and rule.module is join:  # its constants are part of compiled code
+            stack.callback(jax.clear_caches)
+            jax.clear_caches()
+        yield
+
+
+def _patched(module: Any, attributes: dict[str, Any]) -> Any:
+    return patch.multiple(module, **attributes)
+
+
+@cache
+def _steady(name: str) -> tuple[np.ndarray, float]:
+    shape = extent_of(data_path(name), Reading().selection()).shape[2:0:-1]
+    video = dtprob.read_video(data_path(name), resize=tuple(round(n * min(1, SIDE / max(shape))) for n in shape))
+    start, stop, lock = plan_steadying(video.frames, video.fps)
+    return lock.apply(video.frames[start:stop]), video.fps
+
+
+def _return_time(segments: list[Segment], length: int) -> float:
+    """The median wait until the leading stream shows a source frame again, as a share of the clip."""
+    frames = (segment.frame(time) for segment in segments for time in range(segment.length))
+    shown = np.array([both[int(plan is not None and plan.share.mean() > 0.5)] for *both, plan in frames])
+    waits = [np.argmax(np.roll(shown, -time - 1) == frame) + 1 for time, frame in enumerate(shown)]
+    return min(1.0, float(np.median(waits)) / length)
+
+
+@cache
+def _outcome(name: str, rule: str | None) -> list[Any]:
+    frames, fps = _steady(name)
+    count = round(SECONDS * fps)
+    with turned_off(RULES.get(rule)):
+        model, judge = texture.stitch([frames], None, None, fps, copy=True)
+        layers, canvas = texture.layers_of(model), canvas_of(texture.layers_of(model))
+        planned = zip(layers, texture.draw_segments(model, KEY, count, "loop", 1.0), strict=True)
+        routes = [list(itertools.islice(each, sum(layer.itinerary(count, "loop").counts))) for layer, each in planned]
+        drawn = np.array(list(render_on_host(frames, canvas, routes)))
+    with turned_off(RULES[rule] if rule and RULES[rule].module is contrast else None):
+        verdicts = [
+            judge.judge(segment, layer.region, canvas.restored)[:3]
+            for layer, route in zip(layers, routes, strict=True)
+            for segment in route
+            if segment.join
+        ]
+    scores = dtprob.compare(frames[:, ::2, ::2], drawn[:, ::2, ::2])
+    figures = *np.max(verdicts, 0), _return_time(routes[0], len(frames)), scores["novelty"], scores["detail"]
+    return [" + ".join(layer.style.kind for layer in layers), len(verdicts), *(f"{f:.2f}" for f in figures)]
+
+
+def rules(names: list[str] | None = None) -> None:
+    """20-second loops at 256 pixels across. A cell that changes shows its value with the rule, and without."""
+    rows = (
+        [rule, name, *(a if a == b else f"{a} → {b}" for a, b in zip(_outcome(name, None), _outcome(name, rule), strict=True))]
+        for rule in names or RULES
+        for name in RULES[rule].clips.split()
+    )
+    table(["rule", "clip", "kind", "joins", "abruptness", "doubling", "drag", "returns", "novelty", "detail"], rows)
+
+
+BENCHMARKS = (rules,)
