@@ -55,26 +55,27 @@ RULES = {
     "optical flow": Rule("pendulum fireplace", join.JOIN_KINDS, _kinds_with(aligned=False)),
     "no flow on still edges": Rule("fire_pot fountain", texture, {"mobility": lambda _, grid: np.ones(grid)}),
     "contrast is restored": Rule("cumulus_timelapse palm_beach", contrast, {"MOST_GAIN": 1}),
-    "each place fades at its own pace": Rule("palm_beach sea_waves", join.JOIN_KINDS, _kinds_with(softness=0.0)),
+    "each place fades at its own pace": Rule(
+        "palm_beach sea_waves", join.JOIN_KINDS, _kinds_with(softness=0.0)
+    ),
     "the field steers the cut": Rule("sea_waves fountain", join, {"STEERING": 0}),
     "cuts avoid glaring differences": Rule("sea_waves fireplace", join, {"GLARING": 1e3}),
     "a dissolve is slower in its middle": Rule("cumulus_timelapse", join, {"MIDDLE_SLOWING": 0}),
     "the soft cut": Rule("heron_lake", trials, _without_kind("soft cut")),
     "the careful cut": Rule("highway1", trials, _without_kind("careful cut")),
-    "the switch": Rule("crowd_stairs talking_head jumping_jack", trials, _without_kind("switch")),
-    "the morph": Rule("escalator talking_head", trials, _without_kind("morph")),
-    "the blend of 30%": Rule("escalator aquarium", trials, _without_kind("blend", False)),
+    "the switch": Rule("crowd_stairs talking_head", trials, _without_kind("switch")),
+    "the blend of 30%": Rule("fountain_walker waterfall_pan", trials, _without_kind("blend", False)),
     "the blend of 50%": Rule("cumulus_timelapse skyline_dusk", trials, _without_kind("blend", True)),
     "no short jumps": Rule("palm_beach fireplace", jumps, {"SHORT_JUMP_PENALTY": 0.0}),
-    "rare jumps go far back": Rule("highway1 escalator", jumps, {"EARLY_REPEAT_PENALTY": 0.0}),
+    "rare jumps go far back": Rule("crowd_stairs paper_fire", jumps, {"EARLY_REPEAT_PENALTY": 0.0}),
     "jumps keep the phase": Rule("pendulum wind_turbines", trials, {"PERIODIC": 9}),
     "outlying stretches are left out": Rule("weir", jumps, {"OUTLIER_PENALTY": 0.0}),
-    "a least unit of cost": Rule("fountain_walker paper_fire", jumps, {"LEAST_UNIT": 1e-4}),
+    "a least unit of cost": Rule("highway1 talking_head", jumps, {"LEAST_UNIT": 1e-4}),
     "all of the clip is used": Rule("palm_beach boiling_water", jumps, {"EVENNESS": 0.0}),
     "a slow loop plays over half of the clip": Rule("cumulus_timelapse", itinerary, {"LEAST_CYCLE": 0.4}),
     "the critic sees abruptness": Rule("skyline_dusk", critic, {"VISIBLE_ABRUPTNESS": 1e3}),
-    "the critic sees doubling": Rule("highway1 crowd_stairs", critic, {"VISIBLE_DOUBLING": 1e3}),
-    "the critic sees drag": Rule("heron_lake aquarium", critic, {"VISIBLE_DRAG": 1e3}),
+    "the critic sees doubling": Rule("crowd_stairs", critic, {"VISIBLE_DOUBLING": 1e3}),
+    "the critic sees drag": Rule("heron_lake", critic, {"VISIBLE_DRAG": 1e3}),
 }
 
 
@@ -82,7 +83,9 @@ RULES = {
 def turned_off(rule: Rule | None) -> Iterator[None]:
     with ExitStack() as stack:
         if rule is not None:
-            stack.enter_context((patch.dict if isinstance(rule.module, dict) else _patched)(rule.module, rule.off))
+            stack.enter_context(
+                (patch.dict if isinstance(rule.module, dict) else _patched)(rule.module, rule.off)
+            )
         if rule is not None and rule.module is join:  # its constants are part of compiled code
             stack.callback(jax.clear_caches)
             jax.clear_caches()
@@ -96,7 +99,9 @@ def _patched(module: Any, attributes: dict[str, Any]) -> Any:
 @cache
 def _steady(name: str) -> tuple[np.ndarray, float]:
     shape = extent_of(data_path(name), Reading().selection()).shape[2:0:-1]
-    video = dtprob.read_video(data_path(name), resize=tuple(round(n * min(1, SIDE / max(shape))) for n in shape))
+    video = dtprob.read_video(
+        data_path(name), resize=tuple(round(n * min(1, SIDE / max(shape))) for n in shape)
+    )
     start, stop, lock = plan_steadying(video.frames, video.fps)
     return lock.apply(video.frames[start:stop]), video.fps
 
@@ -117,7 +122,10 @@ def _outcome(name: str, rule: str | None) -> list[Any]:
         model, judge = texture.stitch([frames], None, None, fps, copy=True)
         layers, canvas = texture.layers_of(model), canvas_of(texture.layers_of(model))
         planned = zip(layers, texture.draw_segments(model, KEY, count, "loop", 1.0), strict=True)
-        routes = [list(itertools.islice(each, sum(layer.itinerary(count, "loop").counts))) for layer, each in planned]
+        routes = [
+            list(itertools.islice(each, sum(layer.itinerary(count, "loop").counts)))
+            for layer, each in planned
+        ]
         drawn = np.array(list(render_on_host(frames, canvas, routes)))
     with turned_off(RULES[rule] if rule and RULES[rule].module is contrast else None):
         verdicts = [
@@ -134,11 +142,21 @@ def _outcome(name: str, rule: str | None) -> list[Any]:
 def rules(names: list[str] | None = None) -> None:
     """20-second loops at 256 pixels across. A cell that changes shows its value with the rule, and without."""
     rows = (
-        [rule, name, *(a if a == b else f"{a} → {b}" for a, b in zip(_outcome(name, None), _outcome(name, rule), strict=True))]
+        [
+            rule,
+            name,
+            *(
+                a if a == b else f"{a} → {b}"
+                for a, b in zip(_outcome(name, None), _outcome(name, rule), strict=True)
+            ),
+        ]
         for rule in names or RULES
         for name in RULES[rule].clips.split()
     )
-    table(["rule", "clip", "kind", "joins", "abruptness", "doubling", "drag", "returns", "novelty", "detail"], rows)
+    table(
+        ["rule", "clip", "kind", "joins", "abruptness", "doubling", "drag", "returns", "novelty", "detail"],
+        rows,
+    )
 
 
 BENCHMARKS = (rules,)

@@ -57,6 +57,36 @@ def traffic(count=260, seed=0):
     return (255 * clip).round().astype(np.uint8)
 
 
+def evolving(count, sigma, seed=0, shape=(36, 48), contrast=0.15):
+    """A texture in colour that changes over `sigma` frames, and has features of that many pixels."""
+    noise = ndimage.gaussian_filter(np.random.default_rng(seed).standard_normal((count + 200, *shape)), sigma)
+    grey = (0.5 + contrast * noise[100:-100] / noise[100:-100].std()).clip(0, 1)
+    return (255 * grey[..., None] * [0.9, 0.95, 1]).round().astype(np.uint8)
+
+
+def clouds(count=100, shape=(36, 48), speed=0.12):
+    """A sky that billows slowly and drifts to the right, so that no moment of it is like an earlier one."""
+    sky = evolving(count, (25, 3, 3), shape=(shape[0], shape[1] + round(speed * count) + 2), contrast=0.1)
+    moved = [ndimage.shift(frame.astype("f4"), (0, speed * t, 0), order=1) for t, frame in enumerate(sky)]
+    return np.array(moved)[:, :, -shape[1] :].round().astype(np.uint8)
+
+
+def fish(count=60):
+    """A solid thing that never leaves the view and never comes back: it crosses the top left of a tank."""
+    rows, columns = np.indices((72, 96))
+    clip = np.tile(0.1 * landscape(shape=(72, 96)) + 0.2, (count, 1, 1, 1))
+    for t, frame in enumerate(clip):
+        frame += 0.7 * (5.5 - np.hypot(rows - 12, columns - 7 - 18 * t / count)).clip(0, 1)[..., None]
+    return (255 * clip.clip(0, 1)).round().astype(np.uint8)
+
+
+def side_by_side(left, right, gap=10):
+    """Two clips of 48 x 36, narrowed to make room for a still strip between them."""
+    clip = np.concatenate([left[:, :, :24], right[:, :, 24:]], 2)
+    clip[:, :, 24 - gap // 2 : 24 + gap // 2] = 128
+    return clip
+
+
 def write_with_sound(path, frames, samples, rate, fps=25, delay=0.0):
     """Losslessly. The sound starts `delay` seconds after the picture."""
     with av.open(str(path), "w") as box:

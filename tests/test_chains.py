@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.special import logsumexp
 
-from dtprob.inference.discrete import chains
+from dtprob.inference.discrete import bridges, chains
 
 STATES, KINDS = 4, np.array([0, 0, 0, 1], np.int32)
 PATHS = np.array(list(itertools.product(range(STATES), repeat=len(KINDS) + 1)), np.int32)
@@ -33,16 +33,14 @@ def enumerated(weights, allowed):
 def test_a_bridge_is_the_chain_given_its_ends(seed, first, last, scale):
     weights = weights_of(seed, scale)
     expected = enumerated(weights, (PATHS[:, 0] == first) & (PATHS[:, -1] == last))
-    assert_allclose(log_probs(chains.bridge(weights, KINDS, first, last), PATHS), expected, 1e-5, 1e-3)
+    assert_allclose(log_probs(bridges.bridge(weights, KINDS, first, last), PATHS), expected, 1e-5, 1e-3)
 
 
 @given(seeds)
 def test_a_cycle_starts_where_the_closed_paths_do(seed):
     weights = weights_of(seed)
     closed = np.exp(enumerated(weights, PATHS[:, 0] == PATHS[:, -1]))
-    assert_allclose(
-        np.exp(chains.cycle_start(weights, np.bincount(KINDS))), np.bincount(PATHS[:, 0], closed), atol=1e-5
-    )
+    assert_allclose(np.exp(bridges.cycle_start(weights, (3, 1))), np.bincount(PATHS[:, 0], closed), atol=1e-5)
 
 
 def test_a_long_cycle_starts_by_the_leading_eigenvectors():
@@ -50,11 +48,11 @@ def test_a_long_cycle_starts_by_the_leading_eigenvectors():
     values, right = np.linalg.eig(np.exp(weights[0].astype(float)))
     top = values.real.argmax()
     expected = (right[:, top] * np.linalg.inv(right)[top]).real
-    assert_allclose(np.exp(chains.cycle_start(weights, np.array([100_001, 0]))), expected, atol=1e-4)
+    assert_allclose(np.exp(bridges.cycle_start(weights, (100_001, 0))), expected, atol=1e-4)
 
 
 def test_draws_have_the_stated_probabilities():
-    chain, count = chains.bridge(weights_of(1, 0.7), KINDS, 1, 3), 20_000
+    chain, count = bridges.bridge(weights_of(1, 0.7), KINDS, 1, 3), 20_000
     drawn = jax.vmap(chains.draw_path, (0, None))(jax.random.split(jax.random.key(0), count), chain)
     shares = np.bincount(np.ravel_multi_index(drawn.T, [STATES] * 5), minlength=len(PATHS)) / count
     expected = np.exp(log_probs(chain, PATHS))
@@ -69,7 +67,7 @@ def test_balancing_gives_a_stationary_law_between_the_target_and_the_best_states
     values, right = np.linalg.eig(np.exp(weights.astype(float)))
     top = values.real.argmax()
     for evenness, expected in (1e6, np.exp(target)), (0.0, (right[:, top] * np.linalg.inv(right)[top]).real):
-        rows, columns = chains.balance(weights, target, evenness)
+        rows, columns = bridges.balance(weights, target, evenness)
         pairs = np.exp(weights + rows[:, None] + columns)
         assert_allclose([pairs.sum(0), pairs.sum(1)], [expected] * 2, atol=2e-3)
 
@@ -77,6 +75,17 @@ def test_balancing_gives_a_stationary_law_between_the_target_and_the_best_states
 def test_balancing_leaves_dead_ends_out():
     weights = weights_of(0)[0]
     weights[3] = -np.inf
-    rows, columns = chains.balance(weights, np.zeros(STATES, np.float32), 3.0)
+    rows, columns = bridges.balance(weights, np.zeros(STATES, np.float32), 3.0)
     assert np.isfinite([rows[:3], columns[:3]]).all()
     assert columns[3] == -np.inf
+
+
+def test_traced_chains_agree_with_those_on_the_host():
+    def results(weights, target):
+        messages = bridges.bridge(weights, KINDS, 1, 3).messages
+        return messages, bridges.cycle_start(weights, (3, 1)), *bridges.balance(weights[0], target, 2.0)
+
+    arguments = weights_of(0), np.arange(STATES, dtype=np.float32)
+    for traced, hosted in zip(jax.jit(results)(*arguments), results(*arguments), strict=True):
+        assert isinstance(hosted, np.ndarray)
+        assert_allclose(traced, hosted, atol=1e-4)

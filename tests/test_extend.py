@@ -15,6 +15,7 @@ from test_writing import snapshot
 
 import dtprob
 from dtprob.frames import to_unit
+from dtprob.media.containers import open_container
 from dtprob.media.soundtracks import read_track
 from dtprob.scenes import stills
 from dtprob.tasks.budget import extend_bytes
@@ -95,10 +96,15 @@ def test_sound_can_be_left_out_or_absent(cli, flame):
     cli("extend", "a.mp4", "-o", "b.mp4", "--frames", 9)
     assert sound_of("a.mp4") is sound_of("b.mp4") is None
     assert "sound" not in cli("extend", "in.mkv", "-o", "a.gif", "--frames", 9).err
-    assert read_track(Path("in.mkv"), 5, 1) is None
+
+    def track(begins, seconds):
+        with open_container(Path("in.mkv"), with_sound=True) as source:
+            return read_track(source.sound, begins, seconds)
+
+    assert track(5, 1) is None
     with pytest.warns(dtprob.DtprobWarning, match="covers only 0.4 of the 2.0 seconds"):
-        assert np.abs(np.diff(next(read_track(Path("in.mkv"), 2, 2).chunks), axis=0)).max() < 0.09
-    assert np.abs(next(read_track(Path("in.mkv"), 2, 0.6).chunks)[-50:]).max() > 0.4
+        assert np.abs(np.diff(next(track(2, 2).chunks), axis=0)).max() < 0.09
+    assert np.abs(next(track(2, 0.6).chunks)[-50:]).max() > 0.4
 
 
 def test_a_hand_held_cinemagraph_moves_only_in_its_mark(cli):
@@ -136,11 +142,9 @@ def test_a_loop_out_of_step_names_a_better_length(cli, pendulum):
 
 
 def test_max_frames_holds_for_a_clip_that_states_no_length(flame):
-    from dtprob.cli.options import Reading
-    from dtprob.cli.steadying import read_steady
-
     dtprob.write_video("in.apng", flame)
-    assert_array_equal(read_steady(Path("in.apng"), Reading(max_frames=30), True).frames, flame[:30])
+    kept = dtprob.extend(jax.random.key(0), "in.apng", max_frames=30, frames=40, keep_ends=True).frames
+    assert_array_equal(kept[[0, -1]], flame[[0, 29]])
 
 
 def test_images_and_sounds_grow(cli, monkeypatch):
@@ -152,7 +156,7 @@ def test_images_and_sounds_grow(cli, monkeypatch):
         (48, 48, 3),
         24_000,
     )
-    monkeypatch.delattr("dtprob.cli.extension.read_inputs")  # an image is refused before it is decoded
+    monkeypatch.delattr("dtprob.tasks.extension.read_inputs")  # an image is refused before it is decoded
     assert "video alone" in cli("extend", "wall.png", "-o", "a.png", "--keep-ends", status=2).err
 
 
@@ -169,7 +173,9 @@ def test_images_and_sounds_grow(cli, monkeypatch):
         ("extend in.npy -o a.wav", "cannot write video"),
         ("extend in.npy -o in.npy", "would replace"),
         ("extend none.mp4 -o a.mp4", "does not exist"),
-        ("extend pan.npy -o a.mp4", "the camera moves throughout"),
+        ("extend in.npy -o a.mp4 --frames 9 --seconds 1", "--frames and --seconds"),
+        ("extend in.npy -o a.mp4 --preview a.txt", "cannot write"),
+        ("extend in.npy -o a.gif --preview in.npy", "would replace"),
         ("synth pan.npy -o a.mp4 --stabilize", "the camera moves too far"),
         ("synth in.npy -o a.mp4 --keep-ends", "use --model stitched"),
     ],

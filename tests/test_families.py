@@ -22,6 +22,7 @@ from numpyro.infer.util import log_density
 import dtprob
 from dtprob.cli import families
 from dtprob.families import FAMILIES as STORED
+from dtprob.frames import to_unit
 from dtprob.inference.lds import subspace
 from dtprob.inference.stitching import join
 from dtprob.models.layered import start
@@ -68,6 +69,7 @@ def calls(small_mixtures):
     with pytest.MonkeyPatch.context() as patch:
         for module in CUT_STEPS:  # these promises hold for rough cuts too
             patch.setattr(module, "STEPS", (4,))
+        patch.setattr(join, "CAREFUL_STEPS", (4,))
         yield kernels.watch(patch)
 
 
@@ -266,7 +268,14 @@ def test_released_files_open_whole_and_give_the_same_draw(path, monkeypatch):
     assert (type(model), model.fps, held.keys()) == (STORED[family].cls, 12, stored.keys())
     for name, array in stored.items():
         assert_array_equal(held[name], array)
-    assert_allclose(model.sample(KEY, 4), np.load(path.with_name("draws.npz"))[family], atol=1e-3)
+    drawn, released = np.asarray(model.sample(KEY, 4)), np.load(path.with_name("draws.npz"))[family]
+    if family == "stitched" or getattr(model, "subject", None):
+        # The samplers of these may get better, so their draws only have to be as near their footage.
+        footage = to_unit(np.asarray(model.footage if family == "stitched" else model.sources[0]))
+        gaps = [np.abs(d[:, None] - footage).mean((2, 3, 4)).min(1).max() for d in (drawn, released)]
+        assert gaps[0] <= max(gaps[1], np.abs(np.diff(footage, axis=0)).mean())
+    else:
+        assert_allclose(drawn, released, atol=1e-3)
 
 
 @every_family

@@ -66,6 +66,16 @@ def test_imports_run_one_way(folder, allowed):
             assert not (isinstance(node, ast.Name) and node.id in ("open", "print")), file
 
 
+def test_only_the_command_line_imports_it_and_tasks_print_nothing():
+    for module, file in MODULES.items():
+        if not module.startswith(("dtprob.cli.", "dtprob.__main__")):
+            assert "dtprob.cli" not in file.read_text(), module
+        if module.startswith("dtprob.tasks."):
+            assert not re.search(r"\bprint\(|\brich\b|\btyper\b", file.read_text()), module
+        elif not module.startswith("dtprob.cli."):
+            assert "dtprob.tasks" not in file.read_text(), module
+
+
 def test_no_imports_run_in_a_circle():
     """Those inside functions, and those for type checkers alone, count too."""
     graph = {

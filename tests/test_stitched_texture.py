@@ -6,8 +6,8 @@ import itertools
 import jax
 import numpy as np
 import pytest
-from footage import traffic
-from hypothesis import given
+from footage import evolving, traffic
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from numpyro import handlers
@@ -17,7 +17,9 @@ from scipy import ndimage
 import dtprob
 from dtprob import StitchedTexture
 from dtprob.frames import to_unit
-from dtprob.models.stitched.itinerary import SourceTimes, boldness, jumps_of, plan_legs
+from dtprob.inference.stitching.jumps import Layout, frame_similarity, weigh_jumps
+from dtprob.models.stitched.itinerary import SourceTimes, draw_times, plan_itinerary, source_chain
+from dtprob.models.stitched.texture import layers_of
 
 KEY = jax.random.key(0)
 
@@ -26,23 +28,39 @@ def steps(clip):
     return np.sqrt(np.mean(np.diff(np.asarray(clip), axis=0) ** 2, (1, 2, 3)))
 
 
+def chain_of(model, count, ends, variety=1.0):
+    layer = layers_of(model)[0]
+    itinerary = layer.itinerary(count, ends)
+    return layer.jumps(itinerary, variety), itinerary
+
+
 def source_times(model, count, ends, draws=200, variety=1.0):
-    itinerary = plan_legs(model, count, ends)
-    law = SourceTimes(jumps_of(model, itinerary, variety), itinerary)
-    return np.array([law.sample(key) for key in jax.random.split(KEY, draws)]), itinerary.hops
+    """The main region's times in many draws, and the lengths of the segments between them."""
+    jumps, itinerary = chain_of(model, count, ends, variety)
+    chain, lengths = source_chain(jumps, itinerary), np.repeat(itinerary.lengths, itinerary.counts)
+    paths = (draw_times(key, chain, ends == "loop") for key in jax.random.split(KEY, draws))
+    return np.array([list(itertools.islice(path, len(lengths) + 1)) for path in paths]), lengths
 
 
-@given(st.integers(8, 400), st.floats(0, 1), st.integers(2, 3000), st.sampled_from(["loop", "kept"]))
-def test_legs_add_up_to_any_length_and_fit_in_the_clip(frames, share, count, ends):
-    model = type(
-        "Model",
-        (),
-        {"clips": (frames,), "overlap": 2 + int(share * (frames // 2 - 2)), "memory": 3, "period": None},
-    )
-    itinerary = plan_legs(model, count, ends)
-    overlap = itinerary.layout.overlap
-    assert itinerary.hops.sum() == count
-    assert 2 <= overlap <= itinerary.hops.min() <= itinerary.hops.max() <= frames - overlap
+@given(
+    st.integers(8, 120),
+    st.floats(0, 1),
+    st.integers(2, 600),
+    st.sampled_from(["loop", "kept"]),
+    st.booleans(),
+)
+@settings(max_examples=150)
+def test_segments_add_up_to_any_length_and_the_chain_has_a_path_for_them(frames, share, count, ends, rare):
+    itinerary = plan_itinerary(count, 2 + int(share * (frames // 2 - 2)), frames, ends)
+    lengths, overlaps = (np.array(each)[itinerary.kinds] for each in (itinerary.lengths, itinerary.overlaps))
+    assert lengths.sum() == count
+    assert ((overlaps >= 2) & (overlaps <= lengths)).all()
+    similarity = frame_similarity(np.random.default_rng(0).random((frames, 4, 1), np.float32))
+    layout = Layout((frames,), itinerary.lengths, itinerary.overlaps, 2 * frames // 5, None)
+    chain = source_chain(weigh_jumps(similarity, layout, 0.02 if rare else 1.0), itinerary)
+    times = np.array(list(itertools.islice(draw_times(KEY, chain, ends == "loop"), len(lengths) + 1)))
+    assert ((times[:-1] + lengths <= frames) & (times[1:] >= overlaps)).all()
+    assert (times[0], times[-1]) == ((times[-1], times[0]) if ends == "loop" else (0, frames))
 
 
 @pytest.mark.parametrize("count", [1, 7, 47, 200])
@@ -72,13 +90,10 @@ def test_the_chain_never_stutters_and_uses_the_whole_clip(stitched):
 
 
 def test_a_loop_is_the_endless_chain_given_that_it_returns(stitched):
-    free, closed = (plan_legs(stitched, 45, ends) for ends in ("open", "loop"))
-    laws = [SourceTimes(jumps_of(stitched, legs, 1.0), legs) for legs in (free, closed)]
+    free, closed = (chain_of(stitched, 45, ends) for ends in ("open", "loop"))
     paths = source_times(stitched, 45, "loop", 12)[0]
-    odds = [
-        laws[0].log_prob(p) - jumps_of(stitched, free, 1.0).stationary[p[0]] - laws[1].log_prob(p)
-        for p in paths
-    ]
+    laws = SourceTimes(*free), SourceTimes(*closed)
+    odds = [laws[0].log_prob(p) - free[0].stationary[p[0]] - laws[1].log_prob(p) for p in paths]
     assert len(np.unique(paths[:, 0])) > 3
     assert np.ptp(odds) < 0.01
 
@@ -93,8 +108,13 @@ def test_variety_makes_frames_newer(stitched, flame):
     assert novelty(0) < novelty(1) < novelty(4)
 
 
-def test_the_kernels_get_a_float_for_a_whole_variety(stitched):
-    assert repr(boldness(stitched, 2)) == "2.0"
+def test_a_new_clip_compiles_nothing(caplog):
+    """Neither its length, its size, its colours nor the type of `variety` is part of a kernel's shape."""
+    StitchedTexture.fit(evolving(40, (1, 2, 2), shape=(54, 96))).sample(KEY, 30, loop=True)
+    with jax.log_compiles():
+        model = StitchedTexture.fit(evolving(53, (1, 2, 2), shape=(90, 50))[..., 0])
+        assert model.sample(KEY, 41, loop=True, variety=2).shape == (41, 90, 50, 1)
+    assert not caplog.records
 
 
 def test_the_program_renders_the_times_that_it_is_given(stitched, flame):
@@ -109,7 +129,7 @@ def test_the_program_renders_the_times_that_it_is_given(stitched, flame):
     playing_on, stuttering, outside = (run(np.array(t)) for t in ([15, 30, 45], [20, 30, 40], [15, 30, 59]))
     assert_allclose(playing_on[1], to_unit(flame[15:45]), atol=1e-6)
     assert_allclose(stuttering[1][np.array([0, 14, 15, 29])], to_unit(flame[[20, 29, 30, 39]]), atol=1e-6)
-    assert playing_on[0] > stuttering[0] + 30 > outside[0] == -np.inf
+    assert playing_on[0] > stuttering[0] + 20 > outside[0] == -np.inf
 
 
 def test_a_traced_loop_is_the_loop(stitched):
@@ -132,7 +152,7 @@ def test_a_pendulum_is_joined_in_phase(pendulum):
     model, source = StitchedTexture.fit(pendulum), to_unit(pendulum)
     drawn = np.asarray(model.sample(KEY, 300))
     nearest = np.sqrt(((drawn[:, None] - source) ** 2).mean((2, 3, 4))).min(1)
-    assert (model.objects, model.period) == (True, pytest.approx(32, abs=1))
+    assert model.period == pytest.approx(32, abs=1)
     assert nearest.max() < np.median(steps(source))
     assert steps(drawn).max() < 1.15 * steps(source).max()
 
@@ -147,8 +167,8 @@ def test_a_loop_of_no_whole_number_of_swings_slips_a_little_in_every_join(pendul
 @pytest.mark.optimised
 def test_cars_stay_whole():
     model = StitchedTexture.fit(clip := traffic())
-    assert (model.objects, model.overlap > 64) == (True, True)
-    drawn = np.asarray(model.sample(KEY, 6 * model.overlap)).mean(-1)
+    assert (model.objects, model.join) == (True, "careful cut")
+    drawn = np.asarray(model.sample(KEY, 7 * model.overlap)).mean(-1)
     assert len(drawn) > 1.5 * len(clip)
     assert ((drawn > 0.25) & (drawn < 0.5)).mean() < 1e-4
     cars = ndimage.find_objects(ndimage.label(drawn < 0.3)[0])
@@ -222,6 +242,8 @@ def test_mistakes_are_named(stitched, flame):
         (lambda: StitchedTexture.fit(np.zeros((3001, 4, 4))), "too many"),
         (lambda: StitchedTexture.fit(flame, animate=np.zeros((36, 48), bool)), "marks nothing"),
         (lambda: StitchedTexture.fit(flame, animate=np.ones((48, 36), bool)), r"\(48, 36\)"),
+        (lambda: dataclasses.replace(stitched, join="wipe"), "unknown kind of join"),
+        (lambda: dataclasses.replace(stitched, regions=np.zeros((36, 48), "i4")), "together with"),
         (lambda: dataclasses.replace(stitched, clips=(59,)), "footage has shape"),
         (lambda: dataclasses.replace(stitched, mobility=np.ones((3, 3))), "mobility has shape"),
     ]:

@@ -11,7 +11,9 @@ from scipy import ndimage, optimize, sparse
 from dtprob.frames import to_levels, to_unit
 from dtprob.inference.stitching.alignment import align
 from dtprob.inference.stitching.cut import minimum_cut
-from dtprob.inference.stitching.jumps import stream_distances
+from dtprob.inference.stitching.jumps import frame_similarity, join_costs
+from dtprob.inference.stitching.join import Join
+from dtprob.transforms.contrast import lost_detail
 from dtprob.transforms.compositing import Compositor, composite
 from dtprob.transforms.crossfade import crossfade
 
@@ -24,12 +26,14 @@ def smooth_noise(seed, shape, sigma):
     return (noise / noise.std()).astype(np.float32)
 
 
-def test_distances_are_sums_over_the_overlap():
-    frames = smooth_noise(0, (12, 3, 2), 0)
-    expected = [
-        [((frames[i - 4 : i] - frames[j - 4 : j]) ** 2).sum() for j in range(4, 13)] for i in range(4, 13)
-    ]
-    assert_allclose(jax.jit(stream_distances, static_argnums=1)(frames, 4)[0][4:, 4:], expected, atol=1e-3)
+@given(seeds, st.integers(2, 11))
+def test_costs_are_distances_summed_over_the_overlap(seed, overlap):
+    frames = smooth_noise(seed, (12, 3, 2), 0)
+    windows = np.array([frames[state - overlap : state] for state in range(overlap, 13)])
+    distances = ((windows[:, None] - windows) ** 2).sum((2, 3, 4))
+    unrelated = 2 * ((windows - frames.mean(0)) ** 2).sum((1, 2, 3)).mean()
+    costs = join_costs(frame_similarity(frames).gram, overlap)
+    assert_allclose(costs[overlap:, overlap:], distances / unrelated, atol=1e-4)
 
 
 def test_flow_finds_a_shift_and_leaves_fixed_places():
@@ -91,12 +95,42 @@ def test_both_compositors_warp_and_blend_as_scipy_does(dtype, channels):
 
     early, late = moved(frames[0], -morph), moved(frames[1], 1 - morph)
     expected = early + enlarged(share)[..., None] * (late - early)
-    traced = jax.jit(composite)(*map(to_unit, frames), share, morph, flow)
-    hosted = Compositor(shape, grid)(*frames, share, morph, flow)
+    plan, plain = Join(share, morph, flow), np.zeros(grid, np.float32)
+    traced = jax.jit(composite)(*map(to_unit, frames), plan, plain)
+    hosted = Compositor(shape, grid, plain)(*frames, plan)
     assert np.abs(traced - expected).max() < 0.02
     assert np.abs(to_unit(hosted) - traced)[12:-12, 12:-12].max() < (0.006 if dtype == np.uint8 else 0.002)
     assert_allclose(hosted[:, :40], frames[0][:, :40], rtol=0, atol=1e-5)
     assert_allclose(hosted[:, -60:], frames[1][:, -60:], rtol=0, atol=1e-5)
+
+
+def band_powers(picture):
+    """In three octaves, by the Fourier transform."""
+    frequency = np.hypot(*np.meshgrid(*map(np.fft.fftfreq, picture.shape), indexing="ij"))
+    power = np.abs(np.fft.fft2(picture - picture.mean())) ** 2
+    return np.array(
+        [power[(frequency > low) & (frequency <= 2 * low)].mean() for low in (1 / 16, 1 / 8, 1 / 4)]
+    )
+
+
+@given(seeds, st.floats(0.1, 0.9), st.floats(0, 1))
+def test_a_restored_blend_has_the_power_of_its_pictures_however_alike_they_are(seed, share, shared):
+    first, other = (0.1 * smooth_noise(seed + k, (160, 192), 0.7) for k in (0, 1))
+    second = np.float32(shared) * first + np.float32(np.sqrt(1 - shared**2)) * other
+    blend = first + np.float32(share) * (second - first)
+    restored = blend + lost_detail(blend, np.float32(np.sqrt(share * (1 - share))) * (second - first))
+    assert_allclose(band_powers(restored) / band_powers(first), 1, atol=0.15)
+
+
+@pytest.mark.parametrize(("dtype", "channels"), [(np.uint8, 3), (np.uint16, 1)])
+def test_both_compositors_restore_the_same_contrast(dtype, channels):
+    shape, grid = (75, 101, channels), (10, 13)
+    frames = [to_levels(0.5 + 0.1 * smooth_noise(seed, shape, (1, 1, 2)), dtype) for seed in (0, 1)]
+    half, restored = np.full(grid, 0.5, np.float32), np.broadcast_to(np.float32(np.arange(13) > 3), grid)
+    plan = Join(half, half, np.zeros((2, *grid), np.float32))
+    hosted = to_unit(Compositor(shape, grid, restored)(*frames, plan))
+    assert_allclose(hosted, jax.jit(composite)(*map(to_unit, frames), plan, restored), atol=0.004)
+    assert (hosted[:, :20].std(), hosted[:, 40:].std()) == pytest.approx((0.07, 0.1), abs=0.01)
 
 
 def loudness(sound, window=400):

@@ -1,5 +1,6 @@
 """`TreeTexture` on images, sounds and movies."""
 
+import dataclasses
 import json
 
 import jax
@@ -90,6 +91,22 @@ def test_roots_shrink_with_what_moves_and_a_file_keeps_that(tmp_path):
     clip[:, 28:], clip[:, :, 28:] = 0, 0
     dtprob.save(tmp_path / "m.dtprob", dtprob.TreeTexture.fit(clip))
     assert dtprob.load(tmp_path / "m.dtprob").subject == pytest.approx(28 / 80 / 0.7, abs=0.03)
+
+
+def test_a_flare_that_happens_once_is_seldom_repeated(flame, fitted):
+    clip = flame.copy()
+    clip[30, :4, :4] = 255
+    model = dataclasses.replace(fitted("tree"), sources=(clip,))
+    # An even use of the clip would show it once in each 60 frames.
+    assert (np.asarray(model.sample(KEY, 600))[:, :3, :3].min((1, 2, 3)) > 0.6).sum() <= 3
+
+
+def test_a_sliver_of_a_root_makes_no_seam_along_the_edge():
+    """Each frame is of one grey, so a row differs from the one above only across a seam."""
+    greys = np.random.default_rng(0).uniform(0.2, 0.8, (60, 1, 1, 1)).astype("f4")
+    model = dtprob.TreeTexture.fit(np.broadcast_to(greys, (60, 36, 48, 3)))
+    steps = np.abs(np.diff(np.asarray(model.sample(KEY, 100)), axis=1)).mean((0, 2, 3))
+    assert steps[-5:].max() < 0.1 * steps.max()
 
 
 def test_two_movies_mix_at_a_larger_size():

@@ -50,7 +50,9 @@ def plan_steadying(clip: np.ndarray, fps: float) -> Steadying:
     if trial is not None and trial.homographies is None:  # the corners can be followed, but to no purpose
         return as_it_is
     # A steady current is the subject, as in a flight, unless the camera only creeps past something livelier.
-    if _has_steady_current(shot, fps) and not (trial and _holds_still(few, trial) and _keeps_motion(few, trial)):
+    if _has_steady_current(shot, fps) and not (
+        trial and _holds_still(few, trial) and _keeps_motion(few, trial)
+    ):
         return as_it_is
     lock = find_lock(shot, fps)
     if lock is not None and np.prod(lock.size) >= WHOLE_AREA * np.prod(clip.shape[1:3]):

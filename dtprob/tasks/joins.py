@@ -81,10 +81,10 @@ class JoinLog:
             if segment.join is not None and ends - segment.overlap < self._count - 1:
                 verdict = self._critic.judge(segment, self._layers[layer].region, self._canvas.restored)
                 span = (ends - segment.overlap) / self._fps, min(ends, self._count) / self._fps
-                self._joins.append(Join(*span, verdict.surprise > 1))
+                self._joins.append(Join(*span, verdict.visible))
                 seconds = min(begins + verdict.time, self._count - 1) / self._fps
                 worst = [*self._worst, JudgedJoin(verdict, seconds, segment, layer)]
-                self._worst = sorted(worst, key=lambda join: -join.verdict.surprise)[:PREVIEWED_JOINS]
+                self._worst = sorted(worst, key=_badness, reverse=True)[:PREVIEWED_JOINS]
             yield segment
             if (begins := ends) >= self._count:
                 return
@@ -118,7 +118,7 @@ class JoinLog:
         pictures = frames[times]
         cv2.circle(pictures[1], (x, y), max(3, max(width, height) // 12), (255, 0, 0), 1, cv2.LINE_AA)
         outcome = (
-            f"may show, by its {join.verdict.worst_fault}" if join.verdict.surprise > 1 else "should not show"
+            f"may show, by its {join.verdict.worst_fault}" if join.verdict.visible else "should not show"
         )
         return _captioned(np.hstack([*pictures, time_slice]), f"the join {join.where()}: {outcome}")
 
@@ -132,6 +132,10 @@ class JoinLog:
             for number in range(len(self._layers))
         ]
         return np.array(list(render_on_host(streams, self._canvas, layers)))
+
+
+def _badness(join: JudgedJoin) -> tuple[bool, float]:
+    return join.verdict.visible, join.verdict.surprise
 
 
 def _thumbnail(frame: np.ndarray) -> np.ndarray:

@@ -45,7 +45,7 @@ class DenseFlow:
     """Optical flow by dense inverse search (Kroeger et al., 2016), at half of the pictures' size."""
 
     def __init__(self) -> None:
-        self._finder = cv2.DISOpticalFlow.create(cv2.DISOPTICAL_FLOW_PRESET_ULTRAFAST)
+        self._finder = cv2.DISOpticalFlow.create(cv2.DISOPTICAL_FLOW_PRESET_FAST)
         self._finder.setFinestScale(1)
 
     def __call__(self, before: Grey, after: Grey) -> Float[np.ndarray, "h w 2"]:

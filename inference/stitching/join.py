@@ -63,7 +63,6 @@ JOIN_KINDS = {
     "soft cut": JoinKind("steered", softness=2.0),
     "careful cut": JoinKind("careful"),
     "switch": JoinKind("whole"),
-    "morph": JoinKind(None, aligned=True),
     "blend": JoinKind(None),
 }
 
@@ -103,12 +102,12 @@ def plan_join(
 ) -> Join:
     """Plan a join within a region. Outside it, and where `mobility` is 0, nothing is warped."""
     flow = np.zeros((2, *overlap.first.shape[1:]), overlap.first.dtype)
-    if kind.aligned:
-        flow = align(overlap.first, overlap.second, mobility * region)
     if kind.cut is None:
         progress = np.broadcast_to(_progress(flow.dtype), flow.shape[1:])
         share = progress + 4 * MIDDLE_SLOWING * progress * (progress - 0.5) * (progress - 1)
-        return Join(share, _eased(progress), _time_first(flow))
+        return Join(share, share, _time_first(flow))
+    if kind.aligned:
+        flow = align(overlap.first, overlap.second, mobility * region)
     steps = STEPS if kind.cut == "steered" else CAREFUL_STEPS if kind.cut == "careful" else (0,) * len(STEPS)
     settings = float(variety), kind.cut == "steered", kind.cut == "whole", kind.softness, steps
     return Join(*_plan_cut(overlap, flow, region, noise, *settings), _time_first(flow))
@@ -120,10 +119,6 @@ def _time_first(flow: Flow) -> Array:
 
 def _progress(dtype: np.dtype) -> np.ndarray:
     return np.linspace(0, 1, MOMENTS, dtype=dtype)[:, None, None]
-
-
-def _eased(share: Array | np.ndarray) -> Array:
-    return share**2 * (3 - 2 * share)  # type: ignore[return-value]
 
 
 @jax.jit
@@ -151,7 +146,8 @@ def _plan_cut(
     fade = softness * at_cut / (blur(overlap.activity, 3, 3) + ROUNDING / 60) / overlap.frames
     share = blur(_ramp(since_cut, fade), SEAM_RADIUS, SEAM_RADIUS)
     smooth = (blur(part, MORPH_RADIUS, MORPH_RADIUS) for part in (since_cut, fade.clip(MORPH_SHARE, 1)))
-    return share, _eased(_ramp(*smooth))
+    morph = _ramp(*smooth)
+    return share, morph**2 * (3 - 2 * morph)
 
 
 def _cheapest_cut(

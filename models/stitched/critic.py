@@ -37,6 +37,8 @@ WORST_TILES = 5
 DOUBLED_TILES = 2
 # The clip's large changes are this quantile of all.
 LARGE_QUANTILE = 0.95
+# Its largest counts as at most this many times that, so that one jolt does not excuse every join.
+MOST_ALLOWANCE = 1.25
 # Nobody sees a change of this many 8-bit levels, or of this many pixels, in a glance.
 FAINT_CHANGE = 0.7
 FAINT_SPEED = 0.15
@@ -52,6 +54,8 @@ class Verdict(NamedTuple):
     abruptness: float
     doubling: float
     drag: float
+    visible: bool
+    """Whether a viewer is expected to notice the join."""
     time: int
     """The frame within the segment at which the worst fault is worst."""
     place: tuple[float, float]
@@ -108,9 +112,11 @@ class Critic:
         # Only a doubling that lasts a whole glance is seen.
         doublings = np.array([np.minimum(a.doubling, b.doubling) for a, b in pairs])
         drags = np.array([self._pooled(region * _drag(a.join, b.join)) for a, b in pairs]) / self._usual_speed
+        real = _worst((self._pooled(inside) > 0) * self._changes / self._usual_change, WORST_TILES)
+        large = max(float(np.quantile(real, LARGE_QUANTILE)), 1 / 2)
         scores = np.array(
             [
-                self._abruptness(_worst(changes, WORST_TILES), segment, times, inside) / VISIBLE_ABRUPTNESS,
+                self._abruptness(_worst(changes, WORST_TILES), large, segment, times, inside),
                 _worst(doublings, DOUBLED_TILES) / VISIBLE_DOUBLING,
                 _worst(drags, WORST_TILES) / VISIBLE_DRAG,
             ]
@@ -119,7 +125,10 @@ class Critic:
         row, column = divmod(int((changes, doublings, drags)[fault][glance].argmax()), self._tiles[0])
         place = (column + 0.5) / self._tiles[0], (row + 0.5) / self._tiles[1]
         abruptness, doubling, drag = scores.max(1).tolist()
-        return Verdict(abruptness, doubling, drag, int(times[glance].mean()), place)
+        # A join is chosen to be like the clip's large changes, but shows only if it exceeds its largest.
+        allowance = np.clip(real.max() / large, 1, MOST_ALLOWANCE)
+        visible = bool(max(abruptness / allowance, doubling, drag) > 1)
+        return Verdict(abruptness, doubling, drag, visible, int(times[glance].mean()), place)
 
     def _glances(self, segment: Segment) -> Int[np.ndarray, "glances 2"]:
         """The times within the segment of pairs of frames, which cover a cut without a gap."""
@@ -132,15 +141,13 @@ class Critic:
         return segment.length - segment.overlap + starts[:, None] + [0, glance]
 
     def _abruptness(
-        self, changes: np.ndarray, segment: Segment, times: np.ndarray, inside: np.ndarray
+        self, changes: np.ndarray, large: float, segment: Segment, times: np.ndarray, inside: np.ndarray
     ) -> np.ndarray:
         """Each glance's change over the clip's large ones, or over that of its own source frames if larger.
 
         A jolt that is in the footage is no fault of the join.
         """
-        own_tiles = self._pooled(inside) > 0
-        real = _worst(own_tiles * self._changes / self._usual_change, WORST_TILES)
-        ratios = changes / max(np.quantile(real, LARGE_QUANTILE), 1 / 2)
+        ratios = changes / large
         for glance in np.argsort(-ratios):
             if ratios[glance] <= 1 or ratios[glance] < ratios.max():
                 break
@@ -148,7 +155,7 @@ class Critic:
             own = np.array([self._motion(*pair, inside)[0] for pair in zip(before, after, strict=True)])
             own_change = _worst(own / self._usual_change, WORST_TILES).max()
             ratios[glance] = min(ratios[glance], changes[glance] / (own_change + 1e-6))
-        return ratios
+        return ratios / VISIBLE_ABRUPTNESS
 
     def _render(self, segment: Segment, time: int, compositor: Compositor, inside: np.ndarray) -> Rendered:
         *sources, join = segment.frame(time)

@@ -20,7 +20,7 @@ Ends = Literal["open", "loop", "kept"]
 # The chain has a state for each frame, and its matrices are dense.
 MOST_FRAMES = 3000
 # However slow its joins are, a loop plays this share of the clip before it goes back.
-LEAST_CYCLE = 0.56
+LEAST_CYCLE = 0.54
 
 
 class Itinerary(NamedTuple):

@@ -38,7 +38,6 @@ def proposals(clip_length: int, fps: float, overlap: int | None) -> list[tuple[s
         # Long enough for the cut to travel with a gap between cars, while no car skips past its moments.
         ("careful cut", min(quarter, 3 * MOMENTS)),
         ("switch", quick),
-        ("morph", quick),
         ("blend", 3 * clip_length // 10),
         ("blend", clip_length // 2),
     ]
@@ -55,7 +54,9 @@ def choose_style(
         trial, surprise = replace(layer, style=Style(kind, frames, period)), 0.0
         segments = trial.segments(jax.random.key(0), trial.itinerary(1, "open"), 1.0, similarity)
         # A steered cut that shows would show every second or two. Any other kind is then better, being rarer.
-        count, limit = (STEERED_TRIALS, ACCEPTED) if JOIN_KINDS[kind].cut == "steered" else (OTHER_TRIALS, least)
+        count, limit = (
+            (STEERED_TRIALS, ACCEPTED) if JOIN_KINDS[kind].cut == "steered" else (OTHER_TRIALS, least)
+        )
         for segment in itertools.islice((segment for segment in segments if segment.join), count):
             surprise = max(surprise, critic.judge(segment, layer.region, restored).surprise)
             if surprise >= limit:

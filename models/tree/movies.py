@@ -152,7 +152,9 @@ def block(
     drawn = tuple(-(-side // (2 * plan.stride)) for side in plan.size)
     size = tuple(2 * plan.stride * side for side in drawn)
     patch = patch_shape(plan.cell)[0], 2 * plan.cell[1], 2 * plan.cell[2]
-    for index, ((signal, small, source, flare_penalties), history) in enumerate(zip(materials, histories, strict=True)):
+    for index, ((signal, small, source, flare_penalties), history) in enumerate(
+        zip(materials, histories, strict=True)
+    ):
         # The first row is never shown, and the second's patch starts at the draw's first frame.
         aligned = patches.aligned_places(source, plan.cell, plan.grid, drawn, number - 1, fidelity)
         options = RootOptions(
@@ -171,7 +173,9 @@ def block(
         if plan.levels > 1:
             choices = chooser(index)(1, independent(jnp.ones((*plan.grid[1:], len(REACHES)))))
             reaches = thresholds[1] * jnp.asarray(REACHES)[choices]
-        signals.append(quilting.quilt(signal, small, places, reaches + _sliver_reaches(plan), patch, plan.stride, size))
+        signals.append(
+            quilting.quilt(signal, small, places, reaches + _sliver_reaches(plan), patch, plan.stride, size)
+        )
         following.append(history)
     return mix(signals, weights, (1, plan.stride, plan.stride)), following
 
