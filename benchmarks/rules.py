@@ -52,7 +52,7 @@ RULES = {
     "regions": Rule("wind_turbines palm_beach", regions, {"MOST_REGIONS": 1}),
     "regions have a still border": Rule("fountain waterfall_forest", regions, {"STILL": 9}),
     "regions that move together are one": Rule("palm_beach campfire", regions, {"DEPENDENT": 9}),
-    "optical flow": Rule("pendulum fireplace", join.JOIN_KINDS, _kinds_with(aligned=False)),
+    "optical flow": Rule("fireplace sea_waves", join.JOIN_KINDS, _kinds_with(aligned=False)),
     "no flow on still edges": Rule("fire_pot fountain", texture, {"mobility": lambda _, grid: np.ones(grid)}),
     "contrast is restored": Rule("cumulus_timelapse palm_beach", contrast, {"MOST_GAIN": 1}),
     "each place fades at its own pace": Rule(
@@ -63,7 +63,7 @@ RULES = {
     "a dissolve is slower in its middle": Rule("cumulus_timelapse", join, {"MIDDLE_SLOWING": 0}),
     "the soft cut": Rule("heron_lake", trials, _without_kind("soft cut")),
     "the careful cut": Rule("highway1", trials, _without_kind("careful cut")),
-    "the switch": Rule("crowd_stairs talking_head", trials, _without_kind("switch")),
+    "the switch": Rule("wind_turbines crowd_stairs", trials, _without_kind("switch")),
     "the blend of 30%": Rule("fountain_walker waterfall_pan", trials, _without_kind("blend", False)),
     "the blend of 50%": Rule("cumulus_timelapse skyline_dusk", trials, _without_kind("blend", True)),
     "no short jumps": Rule("palm_beach fireplace", jumps, {"SHORT_JUMP_PENALTY": 0.0}),

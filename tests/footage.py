@@ -64,9 +64,9 @@ def evolving(count, sigma, seed=0, shape=(36, 48), contrast=0.15):
     return (255 * grey[..., None] * [0.9, 0.95, 1]).round().astype(np.uint8)
 
 
-def clouds(count=100, shape=(36, 48), speed=0.12):
+def clouds(count=100, shape=(36, 48), speed=0.2):
     """A sky that billows slowly and drifts to the right, so that no moment of it is like an earlier one."""
-    sky = evolving(count, (25, 3, 3), shape=(shape[0], shape[1] + round(speed * count) + 2), contrast=0.1)
+    sky = evolving(count, (25, 1.5, 1.5), shape=(shape[0], shape[1] + round(speed * count) + 2), contrast=0.1)
     moved = [ndimage.shift(frame.astype("f4"), (0, speed * t, 0), order=1) for t, frame in enumerate(sky)]
     return np.array(moved)[:, :, -shape[1] :].round().astype(np.uint8)
 

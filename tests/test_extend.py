@@ -7,7 +7,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from footage import filmed, shake, sound_of, write_with_sound
+from footage import evolving, filmed, shake, side_by_side, sound_of, write_with_sound
 from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
 from test_stabilize import pan
@@ -20,6 +20,7 @@ from dtprob.media.soundtracks import read_track
 from dtprob.scenes import stills
 from dtprob.tasks.budget import extend_bytes
 
+pytestmark = pytest.mark.optimised
 RATE = 16_000
 PER_FRAME = RATE // 25
 
@@ -89,6 +90,18 @@ def test_a_tick_stays_with_its_flash(cli, flame):
     heard = np.sqrt(np.mean(sound_of("a.mkv")[0].reshape(200, -1) ** 2, 1))
     assert (seen > 0.9).sum() > 15
     assert np.corrcoef(seen, heard)[0, 1] > 0.85
+
+
+def test_the_sound_follows_the_main_region(cli):
+    """The livelier left side has a light that is on whenever the tone sounds."""
+    lit = np.isin(np.arange(60) // 3, [2, 5, 6, 10, 13, 17])
+    clip = side_by_side(evolving(60, (1, 2, 2)), evolving(60, (1, 2, 2), 1, contrast=0.08))
+    clip[:, :3, :19] = np.where(lit, 160, 100)[:, None, None, None]
+    write_with_sound("in.mkv", clip, np.repeat(lit, PER_FRAME)[:, None] * tone(60), RATE)
+    assert dtprob.StitchedTexture.fit(clip).regions is not None
+    cli("extend", "in.mkv", "-o", "a.mkv", "--frames", 200, "--variety", 0)
+    seen = dtprob.read_video("a.mkv").frames[:, 0, :19].mean((1, 2))
+    assert np.corrcoef(seen, np.sqrt(np.mean(sound_of("a.mkv")[0].reshape(200, -1) ** 2, 1)))[0, 1] > 0.85
 
 
 def test_sound_can_be_left_out_or_absent(cli, flame):

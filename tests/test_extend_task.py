@@ -15,6 +15,7 @@ import dtprob
 from dtprob.frames import to_unit
 from dtprob.scenes import stills
 
+pytestmark = pytest.mark.optimised
 KEY = jax.random.key(3)
 
 
@@ -127,7 +128,7 @@ def test_a_file_of_sound_alone_goes_on_whatever_its_suffix():
         ({"size": (9, 9)}, "`resize`"),
         ({"crop": (0, 0, 99, 9)}, "outside"),
         ({"animate": np.ones((9, 9), bool)}, r"\(9, 9\)"),
-        ({"output": "a.gif", "preview": "a.gif"}, "a.gif|.gif"),
+        ({"output": "a.webp", "preview": "a.webp"}, "two names"),
         ({"lop": True}, "'loop'"),
     ],
 )

@@ -12,14 +12,10 @@ from dtprob.frames import to_levels, to_unit
 
 
 def flag(count=60):
-    """Patterned cloth that fills the frame. It sways as a whole, and ripples."""
+    """Patterned cloth that fills the frame, with ripples that travel across it."""
     cloth, (rows, columns) = landscape()[..., 0], np.indices((96, 128))
-    ripples = [
-        2.5 * np.sin(columns / 14 + rows / 40 - t / 3) + sway for t, sway in enumerate(shake(count, 3)[:, 0])
-    ]
-    frames = [
-        ndimage.map_coordinates(cloth, [rows + 40 + up, columns + 40 + up / 2], order=1) for up in ripples
-    ]
+    ripples = [2 * np.sin(columns / 17 + rows / 30 - t / 3) + np.sin(rows / 11 + t / 5) for t in range(count)]
+    frames = [ndimage.map_coordinates(cloth, [rows + 40 + up, columns + 40 + up], order=1) for up in ripples]
     return to_levels(np.array(frames)[..., None])
 
 

@@ -100,6 +100,7 @@ def test_both_compositors_warp_and_blend_as_scipy_does(dtype, channels):
     hosted = Compositor(shape, grid, plain)(*frames, plan)
     assert np.abs(traced - expected).max() < 0.02
     assert np.abs(to_unit(hosted) - traced)[12:-12, 12:-12].max() < (0.006 if dtype == np.uint8 else 0.002)
+    assert np.abs(to_unit(Compositor(shape, grid, None)(*frames, plan)) - expected).max() < 0.02
     assert_allclose(hosted[:, :40], frames[0][:, :40], rtol=0, atol=1e-5)
     assert_allclose(hosted[:, -60:], frames[1][:, -60:], rtol=0, atol=1e-5)
 

@@ -25,6 +25,8 @@ STEADY_FLOW = 0.75
 STEADY_TILES = 0.7
 # A steady current is locked only if the liveliest places keep this share of their change.
 KEPT_MOTION = 0.7
+# No lock may multiply the mean change of the picture by more than this.
+MOST_ADDED_CHANGE = 1.05
 
 
 class Steadying(NamedTuple):
@@ -82,17 +84,26 @@ def _samples(clip: np.ndarray, lock: Lock | None = None) -> list[Grey]:
 
 
 def _holds_still(clip: np.ndarray, lock: Lock) -> bool:
-    """Whether the lock halves the wobble or all but ends it. Tracks on a flag or a face do neither."""
+    """Whether the lock halves the wobble or all but ends it, without stirring up the rest of the picture.
+
+    Tracks on a flag can hold one fold still, but then all the others move more.
+    """
     if lock.homographies is None:
         return False
-    return wobble(_samples(clip, lock)) < max(wobble(_samples(clip)) / 2, 2 * STILL)
+    before, after = _samples(clip), _samples(clip, lock)
+    steadier = wobble(after) < max(wobble(before) / 2, 2 * STILL)
+    return steadier and bool(_change(after).mean() <= MOST_ADDED_CHANGE * _change(before).mean())
 
 
 def _keeps_motion(clip: np.ndarray, lock: Lock) -> bool:
     """Whether something still moves under the lock. Otherwise it would freeze the subject."""
-    steps = (np.diff(np.array(_samples(clip, each), np.float32), axis=0) for each in (None, lock))
-    before, after = (np.quantile(np.abs(step).mean(0), 0.99) for step in steps)
+    before, after = (np.quantile(_change(_samples(clip, each)), 0.99) for each in (None, lock))
     return bool(after >= KEPT_MOTION * before)
+
+
+def _change(pictures: list[Grey]) -> np.ndarray:
+    """Each pixel's mean absolute step from one picture to the next."""
+    return np.abs(np.diff(np.array(pictures, np.float32), axis=0)).mean(0)
 
 
 def _has_steady_current(clip: np.ndarray, fps: float) -> bool:

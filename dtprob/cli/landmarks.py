@@ -31,7 +31,7 @@ def landmarks(
     check_landmark_output(output, source, given)
     check_budget("landmarks", source, reading)
     footage = reading.read(source)
-    every, span, scale, shift = _read(given, source, reading, footage.read_shape)
+    every, span, scale, shift = _read(given, source, reading, footage)
     points, lock = every[span] * scale + shift, footage.lock
     with progress("proposing landmarks"):
         proposed = dtprob.propose_landmarks(footage.frames, lock.to_view(points) if lock else points)
@@ -44,12 +44,12 @@ def landmarks(
 
 def landmarks_of(path: Path, source: Path, reading: Reading, footage: Footage) -> Any:
     """The landmarks, cut, cropped, resized and steadied as the clip was."""
-    every, span, scale, shift = _read(path, source, reading, footage.read_shape)
+    every, span, scale, shift = _read(path, source, reading, footage)
     points = every[span] * scale + shift
     return footage.lock.to_view(points) if footage.lock else points
 
 
-def _read(path: Path, source: Path, reading: Reading, shape: tuple[int, ...]) -> tuple[Any, slice, Any, Any]:
+def _read(path: Path, source: Path, reading: Reading, footage: Footage) -> tuple[Any, slice, Any, Any]:
     """All the file's landmarks, the frames that the clip kept, and the scale and shift to its pixels."""
     import numpy as np
 
@@ -57,9 +57,8 @@ def _read(path: Path, source: Path, reading: Reading, shape: tuple[int, ...]) ->
 
     if reading.drop_duplicates:
         raise InputError("landmarks cannot follow --drop-duplicates; leave that flag out")
-    box = reading.crop
-    size = footage.whole_frame[1::-1]
-    box = np.array(box or (0, 0, *size))
+    shape, size = footage.read_shape, footage.whole_frame[1::-1]
+    box = np.array(reading.crop or (0, 0, *size))
     scale, end = shape[2:0:-1] / box[2:], reading.start + shape[0]
     # A clip that --max-frames cut short may have landmarks beyond its end.
     count = end

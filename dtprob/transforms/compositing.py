@@ -130,8 +130,8 @@ class Compositor:
         result, places = frame.copy(), self._enlarged(np.dstack(shift))
         for pixels, cells in self._tiles:
             if shown[cells].any() and shift[:, *cells].any():
-                taken: Any = places[pixels] + self._places[pixels]
-                tile = cv2.remap(frame, taken, np.empty(0), self._weights, borderMode=cv2.BORDER_REPLICATE)
+                taken = places[pixels] + self._places[pixels]
+                tile = cv2.remap(frame, taken, None, self._weights, None, cv2.BORDER_REPLICATE)  # type: ignore
                 result[pixels] = np.atleast_3d(tile.clip(0, 1) if frame.dtype.kind == "f" else tile)
         return result
 

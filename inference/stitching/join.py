@@ -21,6 +21,8 @@ Map = Float[Array, "h w"]
 
 # A join is planned at this many evenly spaced moments, L.
 MOMENTS = 48
+# A share that changes by more than this from one moment to the next is not interpolated.
+SUDDEN_SHARE = 0.8
 # The random field is white noise on a grid of this many points a side, smoothed over this radius.
 FIELD_SIDE = 6
 FIELD_RADIUS = 2.0
@@ -62,7 +64,7 @@ JOIN_KINDS = {
     "aligned cut": JoinKind("steered", aligned=True),
     "soft cut": JoinKind("steered", softness=2.0),
     "careful cut": JoinKind("careful"),
-    "switch": JoinKind("whole"),
+    "switch": JoinKind("whole", softness=0.25),
     "blend": JoinKind(None),
 }
 
@@ -83,7 +85,11 @@ class Join(NamedTuple):
         place = xp.asarray(progress * last, self.share.dtype)  # type: ignore[operator]
         before = xp.minimum(xp.floor(place), last - 1)
         index, later = before.astype(np.int32), place - before
-        return Join(*((1 - later) * part[index] + later * part[index + 1] for part in map(xp.asarray, self)))
+        shares, *others = ((part[index], part[index + 1]) for part in map(xp.asarray, self))
+        # A place that switches between two moments does so between two frames, and so never shows both.
+        weight = xp.where(abs(shares[1] - shares[0]) > SUDDEN_SHARE, later >= 0.5, later)
+        morph, flow = ((1 - later) * early + later * late for early, late in others)
+        return Join((1 - weight) * shares[0] + weight * shares[1], morph, flow)
 
 
 class Overlap(NamedTuple):
@@ -91,7 +97,7 @@ class Overlap(NamedTuple):
 
     first: Stream
     second: Stream
-    activity: Map
+    activity: Volume
     """Their mean squared step from one frame to the next."""
     frames: ArrayLike
     """How many frames the join lasts."""
@@ -142,8 +148,11 @@ def _plan_cut(
     # A mismatch that is no larger than a frame's own step needs no fade. A larger one needs the time in
     # which the scene itself would change as much, which is the ratio of their powers.
     near_cut = abs(since_cut) < 1 / (MOMENTS - 1)
-    at_cut = blur((mismatch * near_cut).sum(0) / near_cut.sum(0), 3, 3)
-    fade = softness * at_cut / (blur(overlap.activity, 3, 3) + ROUNDING / 60) / overlap.frames
+    at_cut, step = (
+        blur((part * near_cut).sum(0) / near_cut.sum(0), 3, 3) for part in (mismatch, overlap.activity)
+    )
+    step = jnp.maximum(step, blur(overlap.activity.mean(0), 3, 3)) + ROUNDING / MOMENTS
+    fade = softness * at_cut / step / overlap.frames
     share = blur(_ramp(since_cut, fade), SEAM_RADIUS, SEAM_RADIUS)
     smooth = (blur(part, MORPH_RADIUS, MORPH_RADIUS) for part in (since_cut, fade.clip(MORPH_SHARE, 1)))
     morph = _ramp(*smooth)

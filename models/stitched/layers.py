@@ -94,7 +94,7 @@ class Layer:
         moments = (2 * xp.arange(MOMENTS) * (frames - 1) + MOMENTS - 1) // (2 * (MOMENTS - 1))
         times = xp.stack([leaving, entering])[:, None] - frames + moments
         streams, neighbours = previews[times], previews[times + xp.where(moments > 0, -1, 1)]
-        activity = ((streams - neighbours) ** 2).mean((0, 1)).mean(-1)
+        activity = ((streams - neighbours) ** 2).mean(0).mean(-1)
         first, second = xp.moveaxis(xp.broadcast_to(streams, (*streams.shape[:-1], 3)), -1, 1)
         kind, overlap = JOIN_KINDS[self.style.kind], Overlap(first, second, activity, frames)
         join = plan_join(overlap, kind, region, mobility, noise, self._own_variety(variety))

@@ -24,7 +24,7 @@ ACCEPTED = 0.92
 PERIODIC = 0.6
 
 
-def proposals(clip_length: int, fps: float, overlap: int | None) -> list[tuple[str, int]]:
+def proposals(clip_length: int, fps: float, overlap: int | None, periodic: bool) -> list[tuple[str, int]]:
     """Kinds of join with their overlaps, in the order in which they are preferred.
 
     Steered cuts come first, since they make new frames and keep the footage sharp. Slow blends come last,
@@ -33,6 +33,8 @@ def proposals(clip_length: int, fps: float, overlap: int | None) -> list[tuple[s
     quarter = clip_length // 4
     quick = min(max(QUICK_FRAMES, round(QUICK_SECONDS * fps)), quarter)
     lengths = [
+        # Streams that are in phase look alike, so steering would make nothing new. It could only tear a blade.
+        *[("switch", quick)] * periodic,
         ("aligned cut", quick),
         ("soft cut", quick),
         # Long enough for the cut to travel with a gap between cars, while no car skips past its moments.
@@ -50,7 +52,7 @@ def choose_style(
     """The first proposal whose joins a viewer would not notice, or else the least surprising."""
     similarity, period = layer.similarity(), _period(layer)
     best, least = layer.style, math.inf
-    for kind, frames in proposals(min(layer.clips), fps, overlap):
+    for kind, frames in proposals(min(layer.clips), fps, overlap, period is not None):
         trial, surprise = replace(layer, style=Style(kind, frames, period)), 0.0
         segments = trial.segments(jax.random.key(0), trial.itinerary(1, "open"), 1.0, similarity)
         # A steered cut that shows would show every second or two. Any other kind is then better, being rarer.
