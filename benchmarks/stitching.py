@@ -1,6 +1,7 @@
 """The stitched texture, the stabiliser, and the command `extend`."""
 
 import itertools
+import shutil
 import tempfile
 import time
 from collections.abc import Callable
@@ -11,16 +12,17 @@ import jax
 import numpy as np
 
 import dtprob
-from benchmarks.following import follow_things
+from benchmarks.following import Track, follow_things
 from benchmarks.harness import clip, command, data_path, resident, table
 from dtprob.media.encoding import H264
-from dtprob.models.stitched.rendering import Leg, draw_legs
-from dtprob.models.stitched.texture import itinerary_of
+from dtprob.models.stitched.layers import Segment
+from dtprob.models.stitched.texture import draw_segments, layers_of
 
 CLIPS = ("sea_waves", "fountain", "fire_pot", "escalator")
 SIZE, LEARNT, DRAWN = (176, 144), 125, 375
+WAITED_CLIPS = ("cumulus_timelapse", "skyline_dusk", "palm_beach", "waterfall_forest")
 FADE = 20
-JOINS = 10
+FOLLOWED_FRAMES = 2000
 KEY = np.zeros(2, np.uint32)
 
 
@@ -54,41 +56,37 @@ def variety() -> None:
     table(["method", *MEANS, *WORST], rows)
 
 
-def _shown_and_faded(leg: Leg, things: list[list[tuple[int, np.ndarray]]]) -> np.ndarray:
+def _shown_and_faded(segment: Segment, region: np.ndarray, things: list[list[Track]]) -> np.ndarray:
     """A thing fades if its stream's share changes by over a half at any of its points during the join."""
-    assert leg.join is not None
-    share, counts = np.asarray(leg.join.share), np.zeros(2, int)
-    for stop, visible in (leg.start + leg.hop, 1 - share), (leg.end, share):
+    assert segment.join is not None
+    share = np.array([segment.join.at(progress).share for progress in np.linspace(0, 1, segment.overlap)])
+    counts = np.zeros(2, int)
+    for stop, visible in (segment.start + segment.length, 1 - share), (segment.end, share):
         for tracks in things:
             along = []
             for first, places in tracks:
                 times = first + np.arange(len(places)) - (stop - len(share))
-                during = (times >= 0) & (times < len(share))
-                columns, rows = (places[during] * share.shape[:0:-1]).astype(int).T
-                along += [visible[times[during], rows, columns]] if during.any() else []
+                columns, rows = (places * share.shape[:0:-1]).astype(int).T
+                during = (times >= 0) & (times < len(share)) & (region[rows, columns] > 0)
+                along += [visible[times[during], rows[during], columns[during]]] if during.any() else []
             counts += [any(part.max() > 0.5 for part in along), any(np.ptp(part) > 0.5 for part in along)]
     return counts
 
 
 def fading() -> None:
-    """Cars and people, followed by their corners through the first 10 joins of a draw from the whole clip."""
+    """Cars and people, followed by their corners through the joins of 2,000 frames from the whole clip."""
     rows = []
     for name, width in ("highway1", 0.12), ("crowd_stairs", 0.06):
         video = dtprob.read_video(data_path(name))
         frames = dtprob.stabilize(video.frames)
-        things = follow_things(frames, width)
-        for overlap in (None, 17):
-            model = dtprob.StitchedTexture.fit(frames, fps=video.fps, overlap=overlap)
-            counts, played = [], 0
-            for leg in draw_legs(model, KEY, itinerary_of(model, 1, False, False), 1):
-                played += leg.hop
-                counts += [_shown_and_faded(leg, things)] if leg.join else []
-                if len(counts) == JOINS:
-                    break
-            shown, faded = np.transpose(counts)
-            label = f"{model.overlap}{'' if overlap else ', chosen'}"
-            rows.append([name, label, played, shown.sum(), faded.sum(), (faded == 0).sum()])
-    table(["clip", "overlap", "frames", "things in the joins", "that fade", "joins with none"], rows)
+        things, model = follow_things(frames, width), dtprob.StitchedTexture.fit(frames, fps=video.fps)
+        for layer, segments in zip(layers_of(model), draw_segments(model, KEY, 1, "open", 1), strict=True):
+            played = itertools.islice(segments, FOLLOWED_FRAMES // layer.style.overlap)
+            shown, faded = np.transpose([_shown_and_faded(s, layer.region, things) for s in played if s.join])
+            rows.append(
+                [name, f"{layer.region.mean():.0%}", *layer.style[:2], len(faded), shown.sum(), faded.sum()]
+            )
+    table(["clip", "region", "kind", "overlap", "joins", "things in the joins", "that fade"], rows)
 
 
 def steadying() -> None:
@@ -108,10 +106,10 @@ def steadying() -> None:
     table(["clip", "sharpness before", "after", "area kept"], rows)
 
 
-def _encode_alone(frames: np.ndarray, count: int, path: Path) -> float:
+def _encode_alone(frames: np.ndarray | list[np.ndarray], count: int, path: Path) -> float:
     start = time.perf_counter()
     with av.open(str(path), "w") as box:
-        stream = box.add_stream("libx264", 25, dict(H264), width=frames.shape[2], height=frames.shape[1])
+        stream = box.add_stream("libx264", 25, dict(H264), width=frames[0].shape[1], height=len(frames[0]))
         for frame in itertools.islice(itertools.cycle(frames), count):
             box.mux(stream.encode(av.VideoFrame.from_ndarray(frame, "rgb24")))
         box.mux(stream.encode(None))
@@ -119,7 +117,7 @@ def _encode_alone(frames: np.ndarray, count: int, path: Path) -> float:
 
 
 def extend_hd() -> None:
-    """`extend` of the 1080p beach to 750 frames, over PyAV encoding as many RGB frames. The aim is 3."""
+    """`extend` of the 1080p beach to 750 frames, over PyAV encoding as many RGB frames. The aim is 2."""
     source, rows = data_path("beach"), []
     with tempfile.TemporaryDirectory() as folder:
         output = Path(folder, "out.mp4")
@@ -129,6 +127,29 @@ def extend_hd() -> None:
             alone = _encode_alone(dtprob.read_video(source).frames, 750, output)
             rows.append([label, round(seconds), round(alone), seconds / alone, memory / 1e9])
     table(["run", "seconds", "PyAV's", "ratio", "peak GB"], rows)
+
+
+def extend_wait() -> None:
+    """A 10-second loop of each 720p clip, over PyAV decoding it and encoding as many frames. The aim is 3.
+
+    The cache of compiled code has seen one other clip alone.
+    """
+    rows = []
+    with tempfile.TemporaryDirectory() as folder:
+        output, seen, cache = Path(folder, "out.mp4"), Path(folder, "seen"), Path(folder, "cache")
+        words = ("-m", "dtprob", "extend", "-o", output, "--seconds", 10, "--loop")
+        command(*words, data_path("campfire"), "--max-frames", 100, DTPROB_CACHE=str(seen))
+        for name in WAITED_CLIPS:
+            shutil.rmtree(cache, ignore_errors=True)
+            seconds = command(*words, data_path(name), DTPROB_CACHE=str(shutil.copytree(seen, cache)))[0]
+            start = time.perf_counter()
+            with av.open(str(data_path(name))) as box:
+                count = round(10 * box.streams.video[0].average_rate)
+                frames = [frame.to_ndarray(format="rgb24") for frame in box.decode(video=0)]
+            alone = time.perf_counter() - start + _encode_alone(frames, count, output)
+            rows.append([name, round(seconds, 1), round(alone, 1), seconds / alone])
+            del frames
+    table(["clip", "seconds", "PyAV's", "ratio"], rows)
 
 
 def extend_4k() -> None:
@@ -149,4 +170,4 @@ def long_stitch() -> None:
     table(["frames", "MB"], ([count, round(resident("VmRSS") / 1e6)] for count in done if count in marks))
 
 
-BENCHMARKS = (variety, fading, steadying, extend_hd, extend_4k, long_stitch)
+BENCHMARKS = (variety, fading, steadying, extend_hd, extend_wait, extend_4k, long_stitch)

@@ -11,10 +11,10 @@ from scipy import ndimage, optimize, sparse
 from dtprob.frames import to_levels, to_unit
 from dtprob.inference.stitching.alignment import align
 from dtprob.inference.stitching.cut import minimum_cut
-from dtprob.inference.stitching.jumps import frame_similarity, join_costs
 from dtprob.inference.stitching.join import Join
-from dtprob.transforms.contrast import lost_detail
+from dtprob.inference.stitching.jumps import frame_similarity, join_costs
 from dtprob.transforms.compositing import Compositor, composite
+from dtprob.transforms.contrast import lost_detail
 from dtprob.transforms.crossfade import crossfade
 
 seeds = st.integers(0, 2**32 - 1)

@@ -102,7 +102,7 @@ class Tracker:
         self._last = np.where((status[:, 0].astype(bool) & inside & same)[:, None], places, np.nan)
         if (estimate := fit_motion(self.corners, self._last, perspective=False)) is not None:
             self.estimate = estimate
-        self._lost = np.count_nonzero(~np.isnan(self._last[:, 0])) < FEWEST_CORNERS
+        self._lost = int(np.count_nonzero(~np.isnan(self._last[:, 0]))) < FEWEST_CORNERS
         return self._last
 
 

@@ -111,7 +111,7 @@ def _in_input(values: Any, reading: Reading, shape: tuple[int, ...]) -> Any:
     import cv2
     import numpy as np
 
-    x, y, width, height = reading.crop or (0, 0, shape[1], shape[0])
+    x, y, width, height = reading.selection()["crop"] or (0, 0, shape[1], shape[0])
     if values.shape == shape == (height, width):
         return values
     whole, resized = np.zeros(shape, values.dtype), cv2.resize(values.astype(np.float32), (width, height))

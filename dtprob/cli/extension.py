@@ -62,5 +62,7 @@ def extend(
         sound=not no_sound,
         preview=preview,
         size=parse_numbers("--size", size),
-        **vars(reading) | {"stabilize": not no_stabilize},
+        stabilize=not no_stabilize,
+        drop_duplicates=reading.drop_duplicates,
+        **reading.selection(),
     )

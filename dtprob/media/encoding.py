@@ -46,7 +46,7 @@ ENCODERS = {
 GIF_MAX_FPS = 50
 # The range of rates that every container here can hold.
 FPS_RANGE = (0.01, 1000)
-# From 8-bit R'G'B' and 1 to limited-range Y'CbCr, by BT.709. OpenCV applies it several times faster than FFmpeg.
+# From 8-bit R'G'B' and 1 to limited-range Y'CbCr, by BT.709. OpenCV applies it faster than FFmpeg.
 _LUMA = np.array([0.2126, 0.7152, 0.0722])
 _BLUE, _RED = ((np.eye(3)[channel] - _LUMA) / (2 - 2 * _LUMA[channel]) for channel in (2, 0))
 TO_YUV = np.c_[np.array([219 * _LUMA, 224 * _BLUE, 224 * _RED]) / 255, [16, 128, 128]]

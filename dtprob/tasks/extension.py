@@ -69,7 +69,7 @@ class Request(NamedTuple):
     variety: float
     size: tuple[int, int] | None
 
-    def count(self, source_count: int, fps: float) -> int:
+    def length(self, source_count: int, fps: float) -> int:
         seconds = self.seconds or max(DEFAULT_SECONDS, GROWTH * source_count / fps)
         return self.frames or max(1, round(seconds * fps))
 
@@ -182,7 +182,7 @@ def _extend_clip(
     footage, track = read_steady(clip, reading, sound and output is not None and holds_sound(output))
     if request.size is not None:
         raise InputError("`size` applies to images; a clip keeps its size, unless you give `resize`")
-    count, values = request.count(len(footage.frames), footage.fps), math.prod(footage.frames.shape[1:])
+    count, values = request.length(len(footage.frames), footage.fps), math.prod(footage.frames.shape[1:])
     if output is None:
         needed = (count + len(footage.frames)) * footage.frames[0].nbytes
         check_memory(f"holding {count} frames", needed, "write them to a file with `output`")
@@ -234,7 +234,7 @@ def _extend_signal(path: Path, reading: Reading, request: Request, heard: bool) 
             return Extension(image, None)
         write_still(output, image, presentation)
         return Extension(None, None)
-    count = request.count(len(signal), rate)
+    count = request.length(len(signal), rate)
     if output is None:
         return Extension(np.asarray(model.sample(key, count, loop=request.loop, stray=request.variety)), rate)
     check_room(output, count, signal.shape[-1], kind)

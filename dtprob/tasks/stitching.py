@@ -59,7 +59,9 @@ def write_stitched(
     if packed:
         yuv, copies = to_yuv(footage), zip(*(itertools.tee(segments, 3) for segments in layers), strict=True)
         each_plane = zip(yuv_planes(yuv), copies, (True, False, False), strict=True)
-        planes = zip(*(render_on_host(plane, canvas, *rest) for plane, *rest in each_plane), strict=True)
+        planes = zip(
+            *(render_on_host(plane, canvas, own, luma) for plane, own, luma in each_plane), strict=True
+        )
         frames: Iterator[np.ndarray] = (
             np.concatenate(parts, None).reshape(yuv.shape[1:]) for parts in planes
         )

@@ -53,7 +53,9 @@ def composite(
     return jnp.clip(blend + detail[..., None], 0, 1)
 
 
-def paste(under: Float[Array, "H W C"], over: Float[Array, "H W C"], share: Float[Array, "h w"]) -> Array:
+def paste(
+    under: Float[Array, "H W C"], over: Float[Array, "H W C"], share: Float[Array | np.ndarray, "h w"]
+) -> Array:
     return under + resample(share, under.shape[:2])[..., None] * (over - under)
 
 
@@ -127,7 +129,7 @@ class Compositor:
         """The frame, warped in those tiles that have a cell in which it is shown."""
         if not shift.any():
             return frame
-        result, places = frame.copy(), self._enlarged(np.dstack(shift))
+        result, places = frame.copy(), self._enlarged(np.dstack(list(shift)))
         for pixels, cells in self._tiles:
             if shown[cells].any() and shift[:, *cells].any():
                 taken = places[pixels] + self._places[pixels]

@@ -57,6 +57,6 @@ class DenseFlow:
 
 def pulled_back(picture: Grey, flow: Float[np.ndarray, "h w 2"]) -> Float[np.ndarray, "h w"]:
     """At each pixel, the picture's value one displacement away."""
-    rows, columns = np.indices(picture.shape, np.float32, sparse=True)
-    places = flow[..., 0] + columns, flow[..., 1] + rows
+    rows, columns = (np.arange(side, dtype=np.float32) for side in picture.shape)
+    places = flow[..., 0] + columns, flow[..., 1] + rows[:, None]
     return cv2.remap(picture.astype(np.float32), *places, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)

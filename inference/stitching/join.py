@@ -75,9 +75,9 @@ class Join(NamedTuple):
     `share` and `morph` are 0 in the join's first frame and 1 in its last.
     """
 
-    share: Float[Array, "*L h w"]
-    morph: Float[Array, "*L h w"]
-    flow: Float[Array, "*L 2 h w"]
+    share: Float[Array | np.ndarray, "*L h w"]
+    morph: Float[Array | np.ndarray, "*L h w"]
+    flow: Float[Array | np.ndarray, "*L 2 h w"]
 
     def at(self, progress: ArrayLike) -> "Join":
         """The fields of one frame, whose `progress` through the join is from 0 to 1."""
@@ -104,10 +104,15 @@ class Overlap(NamedTuple):
 
 
 def plan_join(
-    overlap: Overlap, kind: JoinKind, region: Map, mobility: Map, noise: Float[Array, "m m"], variety: float
+    overlap: Overlap,
+    kind: JoinKind,
+    region: Map | np.ndarray,
+    mobility: Map | np.ndarray,
+    noise: Float[Array, "m m"],
+    variety: float,
 ) -> Join:
     """Plan a join within a region. Outside it, and where `mobility` is 0, nothing is warped."""
-    flow = np.zeros((2, *overlap.first.shape[1:]), overlap.first.dtype)
+    flow: Flow | np.ndarray = np.zeros((2, *overlap.first.shape[1:]), overlap.first.dtype)
     if kind.cut is None:
         progress = np.broadcast_to(_progress(flow.dtype), flow.shape[1:])
         share = progress + 4 * MIDDLE_SLOWING * progress * (progress - 0.5) * (progress - 1)
@@ -116,10 +121,11 @@ def plan_join(
         flow = align(overlap.first, overlap.second, mobility * region)
     steps = STEPS if kind.cut == "steered" else CAREFUL_STEPS if kind.cut == "careful" else (0,) * len(STEPS)
     settings = float(variety), kind.cut == "steered", kind.cut == "whole", kind.softness, steps
-    return Join(*_plan_cut(overlap, flow, region, noise, *settings), _time_first(flow))
+    share, morph = _plan_cut(overlap, flow, region, noise, *settings)
+    return Join(share, morph, _time_first(flow))
 
 
-def _time_first(flow: Flow) -> Array:
+def _time_first(flow: Flow | np.ndarray) -> Array:
     return array_module(flow).asarray(flow).swapaxes(0, 1)
 
 

@@ -65,7 +65,7 @@ class Layout(NamedTuple):
 class Similarity(NamedTuple):
     """All that the chain needs to know of the frames."""
 
-    gram: Float[Array, "N N"]
+    gram: Float[Array | np.ndarray, "N N"]
     """The inner products of the frames, less their mean."""
     outlier_scores: Float[Array, "N-1"]
     """For each step between frames, the logarithm of how far it is beyond the usual ones, or 0."""
@@ -81,14 +81,14 @@ class Jumps(NamedTuple):
 
 
 @precise
-def frame_similarity(frames: Float[Array, "N ... C"]) -> Similarity:
+def frame_similarity(frames: Float[Array | np.ndarray, "N ... C"]) -> Similarity:
     """O(N^2 pixels)."""
     rows = frames.reshape(len(frames), -1)
     rows = rows - rows.mean(0)
     return Similarity(rows @ rows.T, _outlier_scores(frames))
 
 
-def _outlier_scores(frames: Float[Array, "N ... C"]) -> Float[Array, "N-1"]:
+def _outlier_scores(frames: Float[Array | np.ndarray, "N ... C"]) -> Float[Array, "N-1"]:
     """A splash on the lens or the end of slow motion gives a replay away, and joins badly with the rest."""
     xp, steps = array_module(frames), frames[1:] - frames[:-1]
     steps = xp.einsum("...c,...c->...", steps, steps).reshape(len(steps), -1) / frames.shape[-1]
@@ -101,14 +101,14 @@ def _outlier_scores(frames: Float[Array, "N ... C"]) -> Float[Array, "N-1"]:
     return scores * (xp.median(steps.max(1)) > VISIBLE_STEP**2)
 
 
-def join_costs(gram: Float[Array, "N N"], overlap: int) -> Float[Array, "S S"]:
+def join_costs(gram: Float[Array | np.ndarray, "N N"], overlap: int) -> Float[Array, "S S"]:
     """The squared distances between the `overlap` frames before each pair of states. O(N^2 log overlap).
 
     They are scaled to about 1 for unrelated frames, and have no meaning before state `overlap`.
     """
     xp = array_module(gram)
 
-    def delayed(matrix: Array, frames: int) -> Array:
+    def delayed(matrix: Array | np.ndarray, frames: int) -> Array:
         return xp.pad(matrix, (frames, 0))[: len(gram) + 1, : len(gram) + 1]
 
     # Sums along the diagonals, over windows that double in length.
@@ -146,7 +146,9 @@ def _clip_before_each_state(layout: Layout) -> np.ndarray:
     return np.searchsorted(np.cumsum(layout.clips), np.arange(sum(layout.clips) + 1))
 
 
-def _jump_weights(gram: Float[Array, "N N"], layout: Layout, overlap: int, variety: float) -> Array:
+def _jump_weights(
+    gram: Float[Array | np.ndarray, "N N"], layout: Layout, overlap: int, variety: float
+) -> Array:
     """The log weight of a join that leaves the footage at the row's state, and enters it at the column's."""
     xp, clip = array_module(gram), _clip_before_each_state(layout)
     first_frames = np.cumsum(layout.clips) - layout.clips

@@ -1,6 +1,7 @@
 """Smoothing and resizing of space-time volumes, (..., T, h, w), as products with small matrices."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from jaxtyping import Array
@@ -17,7 +18,7 @@ def tent(old: int, new: int, radius: float = 1) -> np.ndarray:
 
 
 @precise
-def resample(volume: Array, shape: Sequence[int], radii: Sequence[float] = (1, 1, 1)) -> Array:
+def resample(volume: Any, shape: Sequence[int], radii: Sequence[float] = (1, 1, 1)) -> Array:
     """Resize the last axes to `shape`, under tents of these radii. A known volume is resized on the host."""
     xp = array_module(volume)
     for axis, new, radius in zip(range(-len(shape), 0), shape, radii, strict=False):
@@ -27,6 +28,6 @@ def resample(volume: Array, shape: Sequence[int], radii: Sequence[float] = (1, 1
     return volume
 
 
-def blur(volume: Array, *radii: float) -> Array:
+def blur(volume: Array | np.ndarray, *radii: float) -> Array:
     """Smooth the last axes. A value has no effect from its radius on, and a radius of 1 changes nothing."""
     return resample(volume, volume.shape[-len(radii) :], radii)

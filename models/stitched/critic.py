@@ -7,7 +7,8 @@ a viewer is expected to notice it from 1 on.
   there. Flames hide a cut, since they always change so. Clouds do not.
 - Doubling is the strength of outlines that one stream has and the other lacks, while both show. Two textures
   differ by edges everywhere, and their blend is a texture again. Two views of a fish or a face differ by a
-  few strong edges, and their blend is a ghost.
+  few strong edges, and their blend is a ghost. Such an outline also counts if it vanishes at once, where the
+  clip's things are solid: flames come and go from frame to frame, but cars do not.
 - Drag is the speed that the warp adds, over how much the speed varies there in the clip.
 """
 
@@ -16,7 +17,7 @@ from typing import NamedTuple
 
 import cv2
 import numpy as np
-from jaxtyping import Float, Int, UInt8
+from jaxtyping import ArrayLike, Float, Int, UInt8
 
 from dtprob.inference.stitching.join import Join
 from dtprob.models.stitched.layers import Segment
@@ -44,6 +45,12 @@ FAINT_CHANGE = 0.7
 FAINT_SPEED = 0.15
 # The 4-norm of a texture's gradient over its 2-norm. It is 1.19 for Gaussian noise, and more for outlines.
 TEXTURE_PEAKINESS = 1.25
+# A tile starts to count as solid when motion explains this share of its steps, and does so fully from this.
+# That is measured on this many steps.
+SOLID_FROM, SOLID_FULLY = 0.8, 0.95
+SOLIDITY_STEPS = 40
+# A solid thing that vanishes catches the eye as a ghost of this many times its contrast would.
+VANISHING_WEIGHT = 3.0
 # From these on, each fault is noticed. Doubling is in 8-bit levels a pixel, and the others are ratios.
 VISIBLE_ABRUPTNESS = 1.25
 VISIBLE_DOUBLING = 4.1
@@ -76,7 +83,11 @@ class Rendered(NamedTuple):
     """One frame of a join."""
 
     picture: Grey
-    doubling: Tiles
+    sources: UInt8[np.ndarray, "2 H W"]
+    """The frames of the two streams."""
+    outlines: Float[np.ndarray, "H W"]
+    """Where the two streams differ by outlines. Its mean over a tile is their strength there."""
+    share: Float[np.ndarray, "H W"]
     join: Join
     """Its fields, with the flow in pixels."""
 
@@ -97,26 +108,29 @@ class Critic:
         self._usual_change = usual + usual.mean() / 2 + FAINT_CHANGE
         # A steady current may change its speed by a quarter.
         self._usual_speed = np.sqrt((flows.var(0) + (flows.mean(0) / 4) ** 2).sum(-1)) + FAINT_SPEED
+        steps = [pictures[[start, start + 1]] for start in starts[:: math.ceil(len(starts) / SOLIDITY_STEPS)]]
+        left = sum(self._motion(before, after, 1)[0] ** 2 for before, after in steps)
+        whole = sum(self._change(before, after, 1) ** 2 for before, after in steps)
+        self._solidity = np.interp(1 - (left + 1) / (whole + 1), (SOLID_FROM, SOLID_FULLY), (0, 1))
 
     def judge(
-        self, segment: Segment, region: Float[np.ndarray, "h w"], restored: np.ndarray | None
+        self, segment: Segment, region: Float[ArrayLike, "h w"], restored: Float[ArrayLike, "h w"]
     ) -> Verdict:
         """The verdict on a segment's join, within a region. `restored` is as for a `Compositor`."""
-        inside = cv2.resize(np.asarray(region, np.float32), self._pictures.shape[:0:-1])
+        region, restored = np.asarray(region, np.float32), np.asarray(restored)
+        inside = cv2.resize(region, self._pictures.shape[:0:-1])
         compositor, times = Compositor((*inside.shape, 1), region.shape, restored), self._glances(segment)
         frames = {time: self._render(segment, time, compositor, inside) for time in np.unique(times)}
-        pairs = [(frames[start], frames[stop]) for start, stop in times]
-        changes = (
-            np.array([self._motion(a.picture, b.picture, inside)[0] for a, b in pairs]) / self._usual_change
-        )
-        # Only a doubling that lasts a whole glance is seen.
-        doublings = np.array([np.minimum(a.doubling, b.doubling) for a, b in pairs])
-        drags = np.array([self._pooled(region * _drag(a.join, b.join)) for a, b in pairs]) / self._usual_speed
+        glances = [(frames[start], frames[stop]) for start, stop in times]
         real = _worst((self._pooled(inside) > 0) * self._changes / self._usual_change, WORST_TILES)
         large = max(float(np.quantile(real, LARGE_QUANTILE)), 1 / 2)
+
+        changes = np.array([self._abruptness(*glance, inside, large) for glance in glances])
+        doublings = np.array([self._doubling(*glance) for glance in glances])
+        drags = np.array([self._pooled(region * _drag(*glance)) for glance in glances]) / self._usual_speed
         scores = np.array(
             [
-                self._abruptness(_worst(changes, WORST_TILES), large, segment, times, inside),
+                _worst(changes, WORST_TILES) / VISIBLE_ABRUPTNESS,
                 _worst(doublings, DOUBLED_TILES) / VISIBLE_DOUBLING,
                 _worst(drags, WORST_TILES) / VISIBLE_DRAG,
             ]
@@ -140,41 +154,53 @@ class Critic:
             starts = starts[np.linspace(0, count - 1, DISSOLVE_GLANCES).astype(int)]
         return segment.length - segment.overlap + starts[:, None] + [0, glance]
 
-    def _abruptness(
-        self, changes: np.ndarray, large: float, segment: Segment, times: np.ndarray, inside: np.ndarray
-    ) -> np.ndarray:
-        """Each glance's change over the clip's large ones, or over that of its own source frames if larger.
+    def _abruptness(self, before: Rendered, after: Rendered, inside: np.ndarray, large: float) -> Tiles:
+        """The change that motion does not explain, in units of the clip's `large` changes.
 
-        A jolt that is in the footage is no fault of the join.
+        Where that is high, the two streams are looked at too. Their own flow may explain the change, and a
+        jolt that is in the footage is no fault of the join.
         """
-        ratios = changes / large
-        for glance in np.argsort(-ratios):
-            if ratios[glance] <= 1 or ratios[glance] < ratios.max():
-                break
-            before, after = (self._pictures[list(segment.frame(time)[:2])] for time in times[glance])
-            own = np.array([self._motion(*pair, inside)[0] for pair in zip(before, after, strict=True)])
-            own_change = _worst(own / self._usual_change, WORST_TILES).max()
-            ratios[glance] = min(ratios[glance], changes[glance] / (own_change + 1e-6))
-        return ratios / VISIBLE_ABRUPTNESS
+        change = self._motion(before.picture, after.picture, inside)[0] / self._usual_change
+        if _worst(change, WORST_TILES) > large:
+            for earlier, later in zip(before.sources, after.sources, strict=True):
+                flow = self._flow(earlier, later)
+                own = self._change(earlier, pulled_back(later, flow), inside) / self._usual_change
+                left = self._change(before.picture, pulled_back(after.picture, flow), inside)
+                change = np.minimum(change, left / self._usual_change)
+                large = max(large, float(_worst(own, WORST_TILES)))
+        return change / large
+
+    def _doubling(self, before: Rendered, after: Rendered) -> Tiles:
+        """The outlines that are half seen for a whole glance, or that belong to a solid thing and switch."""
+        half_seen = (self._pooled(4 * one.share * (1 - one.share) * one.outlines) for one in (before, after))
+        switched = (self._pooled(abs(after.share - before.share) * one.outlines) for one in (before, after))
+        return np.maximum(np.minimum(*half_seen), VANISHING_WEIGHT * self._solidity * np.minimum(*switched))
 
     def _render(self, segment: Segment, time: int, compositor: Compositor, inside: np.ndarray) -> Rendered:
-        *sources, join = segment.frame(time)
+        *times, join = segment.frame(time)
         assert join is not None
-        early, late = compositor.aligned(*self._pictures[sources][..., None], join)
-        picture = compositor.blend(early, late, join.share)[..., 0]
+        sources = self._pictures[times]
+        early, late = compositor.aligned(sources[0, ..., None], sources[1, ..., None], join)
+        picture = compositor.blend(early, late, np.asarray(join.share))[..., 0]
         edges = _squared_edges(np.subtract(late, early, dtype=np.float32)[..., 0])
         share = cv2.resize(np.asarray(join.share, np.float32), picture.shape[::-1])
         power, peaks = self._pooled(edges), self._pooled(edges**2)
         outlines = peaks**0.25 - TEXTURE_PEAKINESS * power**0.5
-        half_seen = self._pooled(inside * 4 * share * (1 - share) * edges**2) / (peaks + 1e-6)
+        tile_of_row, tile_of_column = (
+            np.arange(side) * tiles // side for side, tiles in zip(picture.shape, peaks.shape, strict=True)
+        )
+        strength = (outlines / (peaks + 1e-6))[tile_of_row][:, tile_of_column]
         in_pixels = join._replace(flow=join.flow * np.array(picture.shape[::-1])[:, None, None])
-        return Rendered(picture, half_seen * outlines, in_pixels)
+        return Rendered(picture, sources, inside * strength * edges**2, share, in_pixels)
 
     def _motion(self, before: Grey, after: Grey, weights: np.ndarray | int) -> tuple[Tiles, Tiles]:
         """For each tile, the RMS change that the optical flow leaves unexplained, and the mean flow."""
         flow = self._flow(before, after)
-        change = cv2.GaussianBlur(pulled_back(after, flow) - before, (5, 5), 1)
-        return np.sqrt(self._pooled(weights * change**2)), self._pooled(flow)
+        return self._change(before, pulled_back(after, flow), weights), self._pooled(flow)
+
+    def _change(self, before: Grey, after: np.ndarray, weights: np.ndarray | int) -> Tiles:
+        change = cv2.GaussianBlur(np.subtract(after, before, dtype=np.float32), (5, 5), 1)
+        return np.sqrt(self._pooled(weights * change**2))
 
     def _pooled(self, values: np.ndarray) -> Tiles:
         return cv2.resize(np.asarray(values, np.float32), self._tiles, interpolation=cv2.INTER_AREA)
@@ -186,12 +212,13 @@ def _squared_edges(picture: np.ndarray) -> np.ndarray:
     return across * across + down * down
 
 
-def _drag(before: Join, after: Join) -> Float[np.ndarray, "h w"]:
+def _drag(before: Rendered, after: Rendered) -> Float[np.ndarray, "h w"]:
     """How far the warp has moved what is shown between two frames."""
-    share = (before.share + after.share) / 2
-    return np.hypot(*((after.morph - share) * after.flow - (before.morph - share) * before.flow))
+    share = (before.join.share + after.join.share) / 2
+    start, stop = ((join.morph - share) * join.flow for join in (before.join, after.join))
+    return np.hypot(*(stop - start))
 
 
-def _worst(tiles: Tiles, count: int) -> Float[np.ndarray, "glances"]:
-    """For each glance, the mean of its worst tiles."""
-    return np.sort(tiles.reshape(len(tiles), -1))[:, -count:].mean(1)
+def _worst(tiles: Tiles, count: int) -> Float[np.ndarray, "..."]:
+    """The mean of the worst few tiles."""
+    return np.sort(tiles.reshape(*tiles.shape[:-2], -1))[..., -count:].mean(-1)

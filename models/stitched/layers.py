@@ -64,9 +64,9 @@ class Route(NamedTuple):
 
 @pytree
 class Layer:
-    previews: Float[Array, "N h w C"]
-    mobility: Float[Array, "h w"]
-    region: Float[Array, "h w"]
+    previews: Float[Array | np.ndarray, "N h w C"]
+    mobility: Float[Array | np.ndarray, "h w"]
+    region: Float[Array | np.ndarray, "h w"]
     """1 in the layer's own cells, and 0 in the others."""
     clips: tuple[int, ...] = field(metadata=STATIC)
     memory: int = field(metadata=STATIC)

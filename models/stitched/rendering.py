@@ -59,7 +59,7 @@ def render_on_host(
     changed is the footage's own memory. `luma` is False for a plane of colour differences.
     """
     grid = canvas.restored.shape
-    compositor = Compositor(footage.shape[1:], grid, canvas.restored if luma else None)
+    compositor = Compositor(footage.shape[1:], grid, np.asarray(canvas.restored) if luma else None)
     no_join = Join(*(np.zeros((*axes, *grid), np.float32) for axes in ((), (), (2,))))
 
     def picture(times: Sequence[int]) -> np.ndarray:
@@ -109,7 +109,9 @@ def _stream(
     """Plan a layer's joins. The result is `Segment.frame` for a traced time within the whole sample."""
     lengths, overlaps = (np.array(each)[itinerary.kinds] for each in (itinerary.lengths, itinerary.overlaps))
     leaving, entering = route.times[:-1] + lengths, route.times[1:]
-    joins = jax.lax.map(lambda each: layer.plan(*each, variety), (leaving, entering, overlaps, route.field))
+    joins = jax.lax.map(
+        lambda each: partial(layer.plan, variety=variety)(*each), (leaving, entering, overlaps, route.field)
+    )
     numbers = np.repeat(np.arange(len(lengths)), lengths)[:count]
     left = np.cumsum(lengths)[numbers] - np.arange(count)
     # Before its join a segment is as in the join's first frame, where the second stream has no share.

@@ -261,10 +261,7 @@ def stitch(
     restored = canvas_of(layers).restored
     main, *others = (choose_style(layer, critic, restored, fps or DEFAULT_FPS, overlap) for layer in layers)
     model = StitchedTexture(
-        jax.device_put(footage),
-        previews,
-        free,
-        regions,
+        *map(jax.device_put, (footage, previews, free, regions)),
         clips=lengths,
         overlap=main.overlap,
         memory=memory,
@@ -283,7 +280,7 @@ def _checked_overlap(overlap: object, clips: tuple[int, ...]) -> int:
     return frames
 
 
-def _cells_of(regions: Any, like: Any, count: int | None = None) -> list[Float[Array, "h w"]]:
+def _cells_of(regions: Any, like: Any, count: int | None = None) -> list[Float[Array | np.ndarray, "h w"]]:
     """For each region, 1 in its own cells."""
     if regions is None:
         return [np.ones(like.shape, like.dtype)]

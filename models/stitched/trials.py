@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import jax
 import numpy as np
+from jaxtyping import ArrayLike
 
 from dtprob.inference.cycles.phase import find_period
 from dtprob.inference.stitching.join import JOIN_KINDS, MOMENTS
@@ -33,7 +34,7 @@ def proposals(clip_length: int, fps: float, overlap: int | None, periodic: bool)
     quarter = clip_length // 4
     quick = min(max(QUICK_FRAMES, round(QUICK_SECONDS * fps)), quarter)
     lengths = [
-        # Streams that are in phase look alike, so steering would make nothing new. It could only tear a blade.
+        # Streams that are in phase look alike, so steering makes nothing new, and could tear a blade.
         *[("switch", quick)] * periodic,
         ("aligned cut", quick),
         ("soft cut", quick),
@@ -46,9 +47,7 @@ def proposals(clip_length: int, fps: float, overlap: int | None, periodic: bool)
     return list(dict.fromkeys((kind, overlap or max(2, frames)) for kind, frames in lengths))
 
 
-def choose_style(
-    layer: Layer, critic: Critic, restored: np.ndarray, fps: float, overlap: int | None
-) -> Style:
+def choose_style(layer: Layer, critic: Critic, restored: ArrayLike, fps: float, overlap: int | None) -> Style:
     """The first proposal whose joins a viewer would not notice, or else the least surprising."""
     similarity, period = layer.similarity(), _period(layer)
     best, least = layer.style, math.inf
