@@ -27,8 +27,8 @@ PROPOSALS = trials.proposals
 
 
 class Rule(NamedTuple):
-    clips: str
-    """Those on which it should matter most."""
+    clip: str
+    """One on which it should matter."""
     module: Any
     off: dict[str, Any]
     """The module's attributes that turn it off."""
@@ -49,32 +49,32 @@ def _kinds_with(**changes: Any) -> dict[str, Any]:
 
 
 RULES = {
-    "regions": Rule("wind_turbines palm_beach", regions, {"MOST_REGIONS": 1}),
-    "regions have a still border": Rule("fountain waterfall_forest", regions, {"STILL": 9}),
-    "regions that move together are one": Rule("palm_beach campfire", regions, {"DEPENDENT": 9}),
-    "optical flow": Rule("fireplace sea_waves", join.JOIN_KINDS, _kinds_with(aligned=False)),
-    "no flow on still edges": Rule("fire_pot fountain", texture, {"mobility": lambda _, grid: np.ones(grid)}),
-    "contrast is restored": Rule("cumulus_timelapse palm_beach", contrast, {"MOST_GAIN": 1}),
-    "each place fades at its own pace": Rule(
-        "palm_beach sea_waves", join.JOIN_KINDS, _kinds_with(softness=0.0)
-    ),
-    "the field steers the cut": Rule("sea_waves fountain", join, {"STEERING": 0}),
-    "cuts avoid glaring differences": Rule("sea_waves fireplace", join, {"GLARING": 1e3}),
+    "regions": Rule("palm_beach", regions, {"MOST_REGIONS": 1}),
+    "regions have a still border": Rule("waterfall_forest", regions, {"STILL": 9}),
+    "regions that move together are one": Rule("palm_beach", regions, {"DEPENDENT": 9}),
+    "optical flow": Rule("fireplace", join.JOIN_KINDS, _kinds_with(aligned=False)),
+    "no flow on still edges": Rule("fire_pot", texture, {"mobility": lambda _, grid: np.ones(grid)}),
+    "contrast is restored": Rule("cumulus_timelapse", contrast, {"MOST_GAIN": 1}),
+    "each place fades at its own pace": Rule("sea_waves", join.JOIN_KINDS, _kinds_with(softness=0.0)),
+    "the field steers the cut": Rule("fountain", join, {"STEERING": 0}),
+    "cuts avoid glaring differences": Rule("fireplace", join, {"GLARING": 1e3}),
     "a dissolve is slower in its middle": Rule("cumulus_timelapse", join, {"MIDDLE_SLOWING": 0}),
     "the soft cut": Rule("heron_lake", trials, _without_kind("soft cut")),
     "the careful cut": Rule("highway1", trials, _without_kind("careful cut")),
-    "the switch": Rule("wind_turbines crowd_stairs", trials, _without_kind("switch")),
-    "the blend of 30%": Rule("fountain_walker waterfall_pan", trials, _without_kind("blend", False)),
-    "the blend of 50%": Rule("cumulus_timelapse skyline_dusk", trials, _without_kind("blend", True)),
-    "no short jumps": Rule("palm_beach fireplace", jumps, {"SHORT_JUMP_PENALTY": 0.0}),
-    "rare jumps go far back": Rule("crowd_stairs paper_fire", jumps, {"EARLY_REPEAT_PENALTY": 0.0}),
-    "jumps keep the phase": Rule("pendulum wind_turbines", trials, {"PERIODIC": 9}),
+    "the switch": Rule("pendulum", trials, _without_kind("switch")),
+    "the blend of 30%": Rule("escalator", trials, _without_kind("blend", False)),
+    "the blend of 50%": Rule("cumulus_timelapse", trials, _without_kind("blend", True)),
+    "no short jumps": Rule("fireplace", jumps, {"SHORT_JUMP_PENALTY": 0.0}),
+    "rare jumps go far back": Rule("paper_fire", jumps, {"EARLY_REPEAT_PENALTY": 0.0}),
+    "frequent jumps take golden strides": Rule("city_night", jumps, {"MOST_STRIDE_PENALTY": 0.0}),
+    "jumps keep the phase": Rule("pendulum", trials, {"PERIODIC": 9}),
     "outlying stretches are left out": Rule("weir", jumps, {"OUTLIER_PENALTY": 0.0}),
-    "a least unit of cost": Rule("highway1 talking_head", jumps, {"LEAST_UNIT": 1e-4}),
-    "all of the clip is used": Rule("palm_beach boiling_water", jumps, {"EVENNESS": 0.0}),
+    "a least unit of cost": Rule("chickens", jumps, {"LEAST_UNIT": 1e-4}),
+    "all of the clip is used": Rule("steam_cup", jumps, {"EVENNESS": 0.0}),
     "a slow loop plays over half of the clip": Rule("cumulus_timelapse", itinerary, {"LEAST_CYCLE": 0.4}),
     "the critic sees abruptness": Rule("skyline_dusk", critic, {"VISIBLE_ABRUPTNESS": 1e3}),
     "the critic sees doubling": Rule("crowd_stairs", critic, {"VISIBLE_DOUBLING": 1e3}),
+    "the critic sees things vanish": Rule("highway1", critic, {"VANISHING_WEIGHT": 0.0}),
     "the critic sees drag": Rule("heron_lake", critic, {"VISIBLE_DRAG": 1e3}),
 }
 
@@ -141,18 +141,12 @@ def _outcome(name: str, rule: str | None) -> list[Any]:
 
 def rules(names: list[str] | None = None) -> None:
     """20-second loops at 256 pixels across. A cell that changes shows its value with the rule, and without."""
-    rows = (
-        [
-            rule,
-            name,
-            *(
-                a if a == b else f"{a} → {b}"
-                for a, b in zip(_outcome(name, None), _outcome(name, rule), strict=True)
-            ),
-        ]
-        for rule in names or RULES
-        for name in RULES[rule].clips.split()
-    )
+
+    def row(rule: str) -> list[Any]:
+        pairs = zip(*(_outcome(RULES[rule].clip, off) for off in (None, rule)), strict=True)
+        return [rule, RULES[rule].clip, *(on if on == off else f"{on} → {off}" for on, off in pairs)]
+
+    rows = map(row, names or RULES)
     table(
         ["rule", "clip", "kind", "joins", "abruptness", "doubling", "drag", "returns", "novelty", "detail"],
         rows,

@@ -147,6 +147,18 @@ def test_something_solid_is_joined_seldom_and_the_jump_goes_far_back():
     assert back[back != 0].min() >= 30
 
 
+def test_frequent_joins_visit_the_whole_clip_before_they_come_back():
+    times, _ = source_times(with_style(evolving(200, (1, 2, 2)), "aligned cut"), 150, "open", 30)
+    gaps = [np.abs(times[:, lag:] - times[:, :-lag]) for lag in (1, 2, 3, 4)]
+    assert np.mean(np.concatenate(gaps, 1) < 8) < 0.01
+
+
+def test_a_lively_stretch_is_shown_as_much_as_a_calm_one():
+    strength = np.where(np.arange(200) < 70, 1, 0.55)[:, None, None, None]
+    clip = (128 + strength * (evolving(200, (1, 2, 2)) - 120.0)).astype(np.uint8)
+    assert (source_times(with_style(clip, "aligned cut"), 300, "loop", 30)[0] < 70).mean() > 0.27
+
+
 class TestCritic:
     """Joins that are made by hand, of clips in which one fault is planted."""
 
@@ -168,6 +180,9 @@ class TestCritic:
         clips = fish(), evolving(60, (3, 2, 2), shape=(72, 96))
         solid, texture = (self.verdict(clip, np.linspace(0, 1, 20)) for clip in clips)
         assert solid.doubling > 1 > 2 * texture.doubling
+
+    def test_a_solid_thing_that_vanishes_in_a_cut_is_seen(self):
+        assert self.verdict(fish(), np.arange(20) >= 10).doubling > 1
 
     def test_a_warp_that_holds_a_current_back_is_drag(self):
         world = to_levels(landscape())

@@ -31,9 +31,9 @@ def test_costs_are_distances_summed_over_the_overlap(seed, overlap):
     frames = smooth_noise(seed, (12, 3, 2), 0)
     windows = np.array([frames[state - overlap : state] for state in range(overlap, 13)])
     distances = ((windows[:, None] - windows) ** 2).sum((2, 3, 4))
-    unrelated = 2 * ((windows - frames.mean(0)) ** 2).sum((1, 2, 3)).mean()
+    powers = ((windows - frames.mean(0)) ** 2).sum((1, 2, 3))
     costs = join_costs(frame_similarity(frames).gram, overlap)
-    assert_allclose(costs[overlap:, overlap:], distances / unrelated, atol=1e-4)
+    assert_allclose(costs[overlap:, overlap:], distances / (powers[:, None] + powers), atol=1e-4)
 
 
 def test_flow_finds_a_shift_and_leaves_fixed_places():

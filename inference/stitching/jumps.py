@@ -21,7 +21,7 @@ from dtprob.tracing import array_module
 # which matches itself perfectly, would be all that is ever shown.
 GOOD_QUANTILE = 0.03
 LEAST_UNIT = 0.15
-# The log weight that a jump loses for each unit of cost, at variety 0.
+# The log weight that a jump loses for the logarithm of its cost, at variety 0.
 COST_PENALTY = 20.0
 # The log weight of playing on over a good jump at variety 0, and how much it falls for each unit of variety.
 PLAY_ON_BONUS = 6.0
@@ -29,7 +29,12 @@ PLAY_ON_DECAY = 18.0
 # The log weight that a short jump loses. Backwards it is seen as a stutter, and forwards as a lurch.
 SHORT_JUMP_PENALTY = 30.0
 # At variety 0, the log weight that a jump loses by going back less far than it could.
-EARLY_REPEAT_PENALTY = 20.0
+EARLY_REPEAT_PENALTY = 30.0
+# From variety 1, a jump loses the square of the frames by which it misses the golden stride, in units of this
+# share of a join, up to this much log weight.
+GOLDEN_SHARE = (5**0.5 - 1) / 2
+STRIDE_TOLERANCE = 0.2
+MOST_STRIDE_PENALTY = 12.0
 # In a clip that repeats, a jump may miss the phase by this share of a cycle. It loses this much log weight
 # for the square of each further such share, and its cost counts only up to this many units.
 PHASE_TOLERANCE = 0.025
@@ -38,13 +43,13 @@ MOST_PERIODIC_COST = 2.0
 # A run of this many frames is an outlier if it changes this many times as much as this quantile of the frames
 # do. Its share of the sample falls with this power of the excess.
 OUTLIER_FRAMES = 15
-OUTLIER_RATIO = 1.6
+OUTLIER_RATIO = 2.1
 USUAL_QUANTILE = 0.7
-OUTLIER_PENALTY = 30.0
+OUTLIER_PENALTY = 40.0
 # A clip moves if, in most frames, some cell changes by this much, where white is 1.
 VISIBLE_STEP = 2 / 255
 # See `balance`. Higher uses all of the clip alike, and lower avoids the parts that join badly.
-EVENNESS = 4.0
+EVENNESS = 10.0
 
 
 class Layout(NamedTuple):
@@ -104,7 +109,8 @@ def _outlier_scores(frames: Float[Array | np.ndarray, "N ... C"]) -> Float[Array
 def join_costs(gram: Float[Array | np.ndarray, "N N"], overlap: int) -> Float[Array, "S S"]:
     """The squared distances between the `overlap` frames before each pair of states. O(N^2 log overlap).
 
-    They are scaled to about 1 for unrelated frames, and have no meaning before state `overlap`.
+    Each is divided by what it would be between unrelated frames of the same contrast, or else calm stretches
+    would seem to match best. They have no meaning before state `overlap`.
     """
     xp = array_module(gram)
 
@@ -118,7 +124,8 @@ def join_costs(gram: Float[Array | np.ndarray, "N N"], overlap: int) -> Float[Ar
             products, summed = products + delayed(window, summed), summed + 2**bit
         window = window + delayed(window, 2**bit)
     power = products.diagonal()
-    return xp.maximum(power[:, None] + power - 2 * products, 0) / (2 * power[overlap:].mean() + 1e-12)
+    unrelated = power[:, None] + power
+    return xp.maximum(unrelated - 2 * products, 0) / (unrelated + 1e-12)
 
 
 def weigh_jumps(similarity: Similarity, layout: Layout, variety: float) -> Jumps:
@@ -157,7 +164,8 @@ def _jump_weights(
     possible, same_clip = has_room[:, None] & has_room, xp.asarray(clip)[:, None] == clip
     back = xp.where(same_clip, states[:, None] - states, len(gram))
     # With few joins, each moment returns after just the length of a jump, so jumps have to be longer.
-    caution = max(1 - variety, 0)
+    # A cycle returns in any case.
+    caution = max(1 - variety, 0) * (layout.period is None)
     memory = layout.memory + caution * max(max(layout.clips) // 2 - 1 - layout.memory, 0)
     short = (back <= memory) & (back > -memory / 2)
 
@@ -167,17 +175,31 @@ def _jump_weights(
     # A sample has to go back. Any other jump may match well only because it is short, which is no merit.
     excess = xp.where(back > memory, excess, xp.maximum(excess, 0))
     penalty = xp.where(short, SHORT_JUMP_PENALTY, 0).astype(gram.dtype)
-    if layout.period is not None:
+    if layout.period is None:
+        reach = xp.clip(back / (max(layout.clips) - overlap), 0, 1)
+        penalty += caution * EARLY_REPEAT_PENALTY * (1 - reach**2)
+        penalty += (1 - caution) * same_clip * _stride_penalty(back, max(layout.clips), overlap)
+    else:
         # The cost levels off out of phase. By it alone, a loop that is no whole number of cycles would slip
         # all at once, rather than a little in every join.
         cycles = xp.where(same_clip, back / layout.period, 0)
         penalty += PHASE_PENALTY * xp.maximum(abs(cycles - xp.round(cycles)) / PHASE_TOLERANCE - 1, 0) ** 2
         excess = xp.minimum(excess, MOST_PERIODIC_COST)
-    reach = xp.clip(back / (max(layout.clips) - overlap), 0, 1)
-    penalty += EARLY_REPEAT_PENALTY * caution * (1 - reach**2)
-    weights = -COST_PENALTY / (1 + variety) * excess - penalty
+    weights = -COST_PENALTY / (1 + variety) * xp.where(excess > 0, xp.log1p(abs(excess)), excess) - penalty
     playing_on = max(PLAY_ON_BONUS - PLAY_ON_DECAY * variety, -SHORT_JUMP_PENALTY / 2)
     return xp.where(possible, xp.where(back == 0, playing_on, weights), -np.inf)
+
+
+def _stride_penalty(back: Float[Array, "S S"], clip_length: int, overlap: int) -> Float[Array, "S S"]:
+    """With many joins, each segment should begin the golden share of the clip after the last, wrapping round.
+
+    Such strides visit every part of the clip before they come back to any. Jumps at random would often
+    come back within a few segments.
+    """
+    xp, span = array_module(back), max(clip_length - 2 * overlap, 1)
+    miss = (overlap - back) / span - GOLDEN_SHARE
+    frames_off = abs(miss - xp.round(miss)) * span
+    return xp.minimum((frames_off / (STRIDE_TOLERANCE * overlap)) ** 2, MOST_STRIDE_PENALTY)
 
 
 def _good_cost(costs: Float[Array, "S S"], allowed: Bool[Array, "S S"]) -> Float[Array, ""]:
