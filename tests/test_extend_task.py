@@ -73,10 +73,14 @@ def test_a_join_that_will_show_gets_one_notice_with_its_time_and_place():
     )
     assert any(join.visible and join.start <= seconds <= join.stop for join in made.joins)
     assert ("longer clip" in message, notices[0].filename) == (True, __file__)
-    # Each row has three frames and a time slice. A ghost is neither the tank nor the fish.
+    # Each row has three frames and a time slice. The middle frame has a red circle around the fish.
     picture = dtprob.read_image("joins.png")
     assert picture.shape == (3 * (22 + 72), 4 * 96, 3)
-    assert ((picture[22:94, :96, 1] > 90) & (picture[22:94, :96, 1] < 200)).sum() > 80
+    middle = picture[22:94, 96:192].astype(int)
+    circle, bright = (
+        np.argwhere(part).mean(0) for part in (middle[..., 0] - middle[..., 1] > 100, middle[..., 1] > 130)
+    )
+    assert np.abs(circle - bright).max() < 12
 
 
 def test_the_command_names_its_own_flags_in_the_notice(cli):
@@ -129,12 +133,19 @@ def test_a_file_of_sound_alone_goes_on_whatever_its_suffix():
         ({"crop": (0, 0, 99, 9)}, "outside"),
         ({"animate": np.ones((9, 9), bool)}, r"\(9, 9\)"),
         ({"output": "a.webp", "preview": "a.webp"}, "two names"),
+        ({"preview": True}, "path of a file"),
+        ({"callback": 3}, "a function"),
         ({"lop": True}, "'loop'"),
     ],
 )
 def test_mistakes_are_named(flame, options, message):
     with pytest.raises(dtprob.DtprobError, match=message):
         dtprob.extend(KEY, flame, **options)
+
+
+def test_an_image_is_not_taken_for_a_narrow_clip(flame):
+    with pytest.raises(dtprob.DtprobError, match="one colour image"):
+        dtprob.extend(KEY, flame[0])
 
 
 def test_the_key_comes_first(flame):

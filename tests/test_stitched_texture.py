@@ -22,6 +22,7 @@ from dtprob.models.stitched.itinerary import SourceTimes, draw_times, plan_itine
 from dtprob.models.stitched.texture import layers_of
 
 KEY = jax.random.key(0)
+pytestmark = pytest.mark.optimised
 
 
 def steps(clip):
@@ -164,7 +165,6 @@ def test_a_loop_of_no_whole_number_of_swings_slips_a_little_in_every_join(pendul
     assert np.abs(cycles - cycles.round()).max() < 0.17
 
 
-@pytest.mark.optimised
 def test_cars_stay_whole():
     model = StitchedTexture.fit(clip := traffic())
     assert (model.objects, model.join) == (True, "careful cut")

@@ -1,11 +1,11 @@
 """`TreeTexture` on images, sounds and movies."""
 
-import dataclasses
 import json
 
 import jax
 import numpy as np
 import pytest
+from footage import evolving
 from numpy.testing import assert_allclose, assert_array_equal
 
 import dtprob
@@ -93,12 +93,13 @@ def test_roots_shrink_with_what_moves_and_a_file_keeps_that(tmp_path):
     assert dtprob.load(tmp_path / "m.dtprob").subject == pytest.approx(28 / 80 / 0.7, abs=0.03)
 
 
-def test_a_flare_that_happens_once_is_seldom_repeated(flame, fitted):
-    clip = flame.copy()
-    clip[30, :4, :4] = 255
-    model = dataclasses.replace(fitted("tree"), sources=(clip,))
-    # An even use of the clip would show it once in each 60 frames.
-    assert (np.asarray(model.sample(KEY, 600))[:, :3, :3].min((1, 2, 3)) > 0.6).sum() <= 3
+@pytest.mark.optimised
+def test_a_flare_that_happens_once_is_seldom_repeated():
+    clip = evolving(200, (1, 2, 2), contrast=0.03)
+    clip[100, :4, :4] = 255
+    drawn = np.asarray(dtprob.TreeTexture.fit(clip).sample(KEY, 1000))
+    # An even use of the clip would show it five times.
+    assert (drawn[:, :3, :3].min((1, 2, 3)) > 0.7).sum() <= 1
 
 
 def test_a_sliver_of_a_root_makes_no_seam_along_the_edge():

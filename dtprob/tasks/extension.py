@@ -11,12 +11,12 @@ import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray
 
 from dtprob.checks import check_count, check_memory, check_positive, check_size, check_variety, known_keywords
-from dtprob.errors import InputError, NoVideoError
-from dtprob.files import PathLike, check_apart, check_input
-from dtprob.frames import as_clip, to_levels
+from dtprob.errors import FileError, InputError, NoVideoError
+from dtprob.files import PathLike, check_apart, check_input, check_output
+from dtprob.frames import as_clip
 from dtprob.media.extents import extent_of
 from dtprob.media.reading import Video
-from dtprob.media.stills import check_image_output, write_image
+from dtprob.media.stills import FORMATS, write_image
 from dtprob.media.writing import check_fps, holds_sound
 from dtprob.models.shared.observations import complete_clips
 from dtprob.models.stitched.rendering import canvas_of, render_on_host
@@ -124,9 +124,11 @@ def extend(
         raise InputError("`frames` and `seconds` both set the length; give one of them")
     if loop and keep_ends:
         raise InputError("a loop cannot keep the clip's ends, which do not meet; give `loop` or `keep_ends`")
+    if callback is not None and not callable(callback):
+        raise InputError(f"`callback` must be a function, not {callback!r}")
     request = Request(
         key,
-        None if output is None else Path(output),
+        _as_path("output", output),
         None if seconds is None else check_positive("`seconds`", seconds, MOST_SECONDS),
         None if frames is None else check_count("`frames`", frames),
         loop,
@@ -135,7 +137,7 @@ def extend(
         None if size is None else check_size(size),
     )
     source, mask = _as_source(clip), Path(animate) if isinstance(animate, str | os.PathLike) else animate
-    picture = None if preview is None else Path(preview)
+    picture = _as_path("preview", preview)
     _check_files([each for each in (source, mask) if isinstance(each, Path)], request.output, picture)
     reading = Reading(resize, crop, start, max_frames, grey, channel, drop_duplicates, stabilize)
     heard = request.output is not None and is_heard(request.output)
@@ -156,11 +158,22 @@ def extend(
         return _extend_signal(source, reading, request, heard)
 
 
+def _as_path(name: str, value: object) -> Path | None:
+    if value is not None and not isinstance(value, str | os.PathLike):
+        raise InputError(f"`{name}` must be the path of a file to write, not {value!r}")
+    return None if value is None else Path(value)
+
+
 def _as_source(clip: PathLike | Video | ArrayLike) -> Path | Video:
     if isinstance(clip, str | os.PathLike):
         return Path(clip)
     video = clip if isinstance(clip, Video) else Video(clip)  # type: ignore[arg-type]
-    return Video(as_clip(video.frames, allow_missing=True), check_fps(video.fps), video.pixel_aspect)
+    frames = as_clip(video.frames, allow_missing=True)
+    if frames.shape[2:] == (3, 1):
+        raise InputError(
+            "the clip looks like one colour image; to extend an image, give the path of its file"
+        )
+    return Video(frames, check_fps(video.fps), video.pixel_aspect)
 
 
 def _check_files(inputs: list[Path], output: Path | None, preview: Path | None) -> None:
@@ -168,7 +181,9 @@ def _check_files(inputs: list[Path], output: Path | None, preview: Path | None) 
     if output is not None:
         check_draw_output(output, inputs)
     if preview is not None:
-        check_image_output(preview, inputs)
+        if preview.suffix.lower() not in (*FORMATS, ".npy"):
+            raise FileError(f"cannot write `preview` as {preview.name}; it is a picture, so use .png or .jpg")
+        check_output(preview, inputs)
     if output is not None and preview is not None:
         check_apart("`preview`", preview, output)
 
@@ -206,7 +221,7 @@ def _extend_clip(
     else:
         write_stitched(output, model, layers, count, footage.fps, footage.presentation, track, request.loop)
     if preview is not None:
-        write_image(preview, to_levels(log.preview()))
+        write_image(preview, log.preview())
         remark(f"wrote {preview}")
     log.notify_if_visible()
     return Extension(frames, footage.fps, log.joins, footage.presentation.pixel_aspect)

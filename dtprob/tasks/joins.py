@@ -7,7 +7,6 @@ import cv2
 import numpy as np
 
 from dtprob.errors import notify
-from dtprob.frames import to_levels
 from dtprob.models.stitched.critic import Critic, Verdict
 from dtprob.models.stitched.layers import Segment
 from dtprob.models.stitched.rendering import canvas_of, render_on_host
@@ -94,7 +93,7 @@ class JoinLog:
             worst = self._worst[0]
             seen, remedy = FAULTS[worst.verdict.worst_fault]
             notify(
-                f"{visible} of the {len(self._joins)} joins may show. The worst is {worst.where()}, where "
+                f"{visible} of {len(self._joins)} join{'s' * (len(self._joins) > 1)} may show. The worst is {worst.where()}, where "
                 f"{seen}; try {remedy}. `preview` shows the worst joins",
                 4,
             )
@@ -139,13 +138,13 @@ def _badness(join: JudgedJoin) -> tuple[bool, float]:
 
 
 def _thumbnail(frame: np.ndarray) -> np.ndarray:
-    small = to_levels(shrink(frame, PREVIEW_SIDE))
+    small = shrink(frame, PREVIEW_SIDE)
     return small.repeat(3 // small.shape[2], 2)
 
 
 def _captioned(picture: np.ndarray, caption: str) -> np.ndarray:
-    strip = np.zeros((CAPTION_HEIGHT, *picture.shape[1:]), np.uint8)
-    cv2.putText(
-        strip, caption, (4, CAPTION_HEIGHT - 7), cv2.FONT_HERSHEY_SIMPLEX, 0.5, (255,) * 3, 1, cv2.LINE_AA
-    )
-    return np.vstack([strip, picture])
+    """The picture under a line of text, which is squeezed if it is the wider of the two."""
+    width, font = picture.shape[1], (cv2.FONT_HERSHEY_SIMPLEX, 0.5)
+    strip = np.zeros((CAPTION_HEIGHT, max(width, cv2.getTextSize(caption, *font, 1)[0][0] + 8), 3), np.uint8)
+    cv2.putText(strip, caption, (4, CAPTION_HEIGHT - 7), *font, (255, 255, 255), 1, cv2.LINE_AA)
+    return np.vstack([cv2.resize(strip, (width, CAPTION_HEIGHT), interpolation=cv2.INTER_AREA), picture])

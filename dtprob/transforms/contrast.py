@@ -11,12 +11,12 @@ The pyramid is OpenCV's for pictures on the host, and the same filters as matric
 from typing import Any
 
 import cv2
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from dtprob.inference.linalg import precise
 from dtprob.inference.stitching.volumes import resample
-from dtprob.tracing import array_module
 
 Picture = Float[Array | np.ndarray, "H W"]
 
@@ -33,7 +33,8 @@ BINOMIAL = np.array([1, 4, 6, 4, 1], np.float32) / 16
 
 def lost_detail(blend: Picture, shortfall: Picture, white: float = 1) -> Any:
     """What to add to a blend, given `shortfall`, which is sqrt(s (1 - s)) (b - a). O(H W)."""
-    xp, corrections = array_module(blend, shortfall), []
+    xp: Any = np if isinstance(blend, np.ndarray) else jnp
+    corrections = []
     while max(blend.shape) > COARSEST_SIDE and min(blend.shape) > 1:
         (band, blend), (lost_band, shortfall) = _split(blend), _split(shortfall)
         kept, lost = band * band, lost_band * lost_band

@@ -36,9 +36,10 @@ LEAST_SUBJECT = 0.45
 LAYOUT = 2
 # Added to a root's log misfit for each recent root that it would repeat.
 REPLAY_PENALTY = 4.0
-# Added likewise for each standard deviation beyond this many, by which a root's patch departs from what is
-# usual at some point of it. A point's variance counts as at least this share of the mean.
-FLARE_PENALTY = 2.0
+# Added likewise if a point of a root's patch is over this many standard deviations from what is usual there,
+# and in full from half as many again. It is below the penalty of a replay, which is worse. A point's
+# variance counts as at least this share of the mean.
+FLARE_PENALTY = 3.0
 FLARE_DEVIATIONS = 6.0
 QUIET_SHARE = 0.01
 # The size of the library, by whether roots move. If they do not, it only gives the scale of a misfit.
@@ -134,7 +135,7 @@ def _flare_penalties(moving: Array, padded_shape: Shape, cell: Shape) -> Array:
         sizes, padding = [1] * 3, [(0, 0)] * 3
         sizes[axis], padding[axis] = window[axis], edges
         deviations = jax.lax.reduce_window(deviations, 0.0, jax.lax.max, sizes, (1, 1, 1), padding)
-    return FLARE_PENALTY * jnp.maximum(deviations - FLARE_DEVIATIONS, 0)
+    return FLARE_PENALTY * jnp.clip(2 * (deviations / FLARE_DEVIATIONS - 1), 0, 1)
 
 
 def block(
