@@ -140,7 +140,7 @@ def _outcome(name: str, rule: str | None) -> list[Any]:
 
 
 def rules(names: list[str] | None = None) -> None:
-    """20-second loops at 256 pixels across. A cell that changes shows its value with the rule, and without."""
+    """20-second loops at 256 pixels across. A cell that changes shows its value with the rule and without."""
 
     def row(rule: str) -> list[Any]:
         pairs = zip(*(_outcome(RULES[rule].clip, off) for off in (None, rule)), strict=True)

@@ -80,7 +80,7 @@ def test_a_join_that_will_show_gets_one_notice_with_its_time_and_place():
     circle, bright = (
         np.argwhere(part).mean(0) for part in (middle[..., 0] - middle[..., 1] > 100, middle[..., 1] > 130)
     )
-    assert np.abs(circle - bright).max() < 12
+    assert np.abs(circle - bright).max() < 16  # two tiles
 
 
 def test_the_command_names_its_own_flags_in_the_notice(cli):

@@ -92,9 +92,10 @@ class JoinLog:
         if visible := sum(join.visible for join in self._joins):
             worst = self._worst[0]
             seen, remedy = FAULTS[worst.verdict.worst_fault]
+            joins = "1 join" if len(self._joins) == 1 else f"{len(self._joins)} joins"
             notify(
-                f"{visible} of {len(self._joins)} join{'s' * (len(self._joins) > 1)} may show. The worst is {worst.where()}, where "
-                f"{seen}; try {remedy}. `preview` shows the worst joins",
+                f"{visible} of {joins} may show. The worst is {worst.where()}, where {seen}; try {remedy}. "
+                "`preview` shows the worst joins",
                 4,
             )
 

@@ -33,9 +33,8 @@ TILES = 11
 GLANCE_SECONDS = 0.16
 # A dissolve is alike throughout, so this many glances at it are enough.
 DISSOLVE_GLANCES = 8
-# Abruptness and drag are the mean over this many of the worst tiles, and doubling over this many.
+# Abruptness and drag are the mean over this many of the worst tiles. One doubled tile is enough.
 WORST_TILES = 5
-DOUBLED_TILES = 2
 # The clip's large changes are this quantile of all.
 LARGE_QUANTILE = 0.95
 # Its largest counts as at most this many times that, so that one jolt does not excuse every join.
@@ -53,7 +52,7 @@ SOLIDITY_STEPS = 40
 VANISHING_WEIGHT = 3.0
 # From these on, each fault is noticed. Doubling is in 8-bit levels a pixel, and the others are ratios.
 VISIBLE_ABRUPTNESS = 1.25
-VISIBLE_DOUBLING = 4.1
+VISIBLE_DOUBLING = 5.0
 VISIBLE_DRAG = 2.0
 
 
@@ -131,7 +130,7 @@ class Critic:
         scores = np.array(
             [
                 _worst(changes, WORST_TILES) / VISIBLE_ABRUPTNESS,
-                _worst(doublings, DOUBLED_TILES) / VISIBLE_DOUBLING,
+                _worst(doublings, 1) / VISIBLE_DOUBLING,
                 _worst(drags, WORST_TILES) / VISIBLE_DRAG,
             ]
         )
