@@ -16,9 +16,10 @@ import dtprob
 from dtprob import StitchedTexture
 from dtprob.frames import to_levels, to_unit
 from dtprob.inference.stitching.join import MOMENTS, Join
-from dtprob.models.stitched.critic import Critic
+from dtprob.models.stitched.critic import Critic, Verdict
 from dtprob.models.stitched.layers import Segment
 from dtprob.models.stitched.texture import draw_segments, layers_of
+from dtprob.models.stitched.trials import choose_style
 
 KEY = jax.random.key(0)
 pytestmark = [pytest.mark.optimised, pytest.mark.usefixtures("stitched")]
@@ -64,6 +65,15 @@ def test_a_slow_sky_gets_a_slow_blend_that_keeps_its_contrast(sky):
 def test_a_slow_loop_plays_over_half_of_the_clip_before_it_goes_back(sky, count):
     times, lengths = source_times(sky, count, "loop", 5)
     assert np.median(times[:, :-1] + lengths - times[:, 1:]) > 52
+
+
+@pytest.mark.parametrize(("frames_needed", "overlap"), [(26, 30), (40, 50), (200, 50)])
+def test_the_shorter_blend_is_taken_if_it_is_slow_enough_and_else_the_gentlest(sky, frames_needed, overlap):
+    class ByLength:
+        def judge(self, segment, *_):
+            return Verdict(frames_needed / segment.overlap, 0, 0, False, 0, (0, 0))
+
+    assert choose_style(layers_of(sky)[0], ByLength(), None, 25, None)[:2] == ("blend", overlap)
 
 
 def test_a_blend_changes_the_texture_at_an_even_pace(sky):
