@@ -16,8 +16,8 @@ MOST_REGIONS = 3
 # and a border between two has to be below the second, on average.
 MOVING = 5 / 255
 STILL = 3 / 255
-# A region holds at least this share of all that moves.
-LEAST_SHARE = 0.05
+# A region holds at least this share of all that moves. Smaller things are too faint for the critic to judge.
+LEAST_SHARE = 0.08
 # Two regions depend on each other, as a fire and the wall that it lights do, if the correlation of their
 # changes is above this. Changes are measured over this many frames.
 DEPENDENT = 0.25
