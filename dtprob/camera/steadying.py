@@ -13,7 +13,7 @@ import numpy as np
 from dtprob.camera.locking import Lock, find_lock, lock_stretch, unmoved
 from dtprob.camera.stretches import WHOLE_AREA, longest_shot, steady_stretch
 from dtprob.camera.tracks import thumbnail
-from dtprob.camera.wobble import JUDGED_FRAMES, STILL, wobble
+from dtprob.camera.wobble import STILL, judged_times, wobble
 from dtprob.transforms.thumbnails import DenseFlow, Grey, shrink, to_grey
 
 # A current is measured at this size, in this many tiles a side, between frames that lie this far apart.
@@ -47,7 +47,7 @@ def plan_steadying(clip: np.ndarray, fps: float) -> Steadying:
     as_it_is = Steadying(start, stop, unmoved(clip))
     if wobble(_samples(shot)) < STILL:
         return as_it_is
-    few = shot[_picks(len(shot))]
+    few = shot[judged_times(len(shot))]
     trial = find_lock(few, fps)
     if trial is not None and trial.homographies is None:  # the corners can be followed, but to no purpose
         return as_it_is
@@ -68,13 +68,9 @@ def plan_steadying(clip: np.ndarray, fps: float) -> Steadying:
     return as_it_is
 
 
-def _picks(count: int) -> np.ndarray:
-    return np.linspace(0, count - 1, min(count, JUDGED_FRAMES)).round().astype(int)
-
-
 def _samples(clip: np.ndarray, lock: Lock | None = None) -> list[Grey]:
     """Thumbnails of a few frames from all over the clip, under a lock if one is given."""
-    picks = _picks(len(clip))
+    picks = judged_times(len(clip))
     if lock is None or lock.homographies is None:
         return [to_grey(thumbnail(clip[time])) for time in picks]
     locks = (Lock(lock.homographies[time, None], lock.size, None) for time in picks)
@@ -109,7 +105,7 @@ def _change(pictures: list[Grey]) -> np.ndarray:
 def _has_steady_current(clip: np.ndarray, fps: float) -> bool:
     """Whether nearly all of the picture keeps moving the same way throughout. No hand does that."""
     lag, find_flow, flows = max(1, min(round(CURRENT_SECONDS * fps), len(clip) // 4)), DenseFlow(), []
-    for time in _picks(len(clip) - lag):
+    for time in judged_times(len(clip) - lag):
         flow = find_flow(*(to_grey(shrink(frame, CURRENT_SIDE)) for frame in clip[[time, time + lag]]))
         flows.append(cv2.resize(flow, (CURRENT_TILES,) * 2, interpolation=cv2.INTER_AREA))
     steady, total = np.square(np.mean(flows, 0)).sum(-1), np.square(flows).sum(-1).mean(0)

@@ -21,12 +21,17 @@ ROUNDING = 0.05
 STILL = 0.33
 
 
+def judged_times(count: int) -> np.ndarray:
+    """A few evenly spaced frames of a clip of this length, by which the whole of it is judged."""
+    return np.linspace(0, count - 1, min(count, JUDGED_FRAMES)).round().astype(int)
+
+
 def wobble(frames: Sequence[Grey]) -> float:
     """The standard deviation of the steadiest edges' places, in pixels, along the worst of four directions.
 
     An edge that moves by d changes by d times its slope. Where nothing stands still, the figure is large.
     """
-    picked = np.linspace(0, len(frames) - 1, min(len(frames), JUDGED_FRAMES)).round().astype(int)
+    picked = judged_times(len(frames))
     fine, coarse = (
         np.array([cv2.GaussianBlur(frames[t].astype(np.float32), (0, 0), blur) for t in picked])
         for blur in BAND
