@@ -130,7 +130,7 @@ def test_the_program_renders_the_times_that_it_is_given(stitched, flame):
     playing_on, stuttering, outside = (run(np.array(t)) for t in ([15, 30, 45], [20, 30, 40], [15, 30, 59]))
     assert_allclose(playing_on[1], to_unit(flame[15:45]), atol=1e-6)
     assert_allclose(stuttering[1][np.array([0, 14, 15, 29])], to_unit(flame[[20, 29, 30, 39]]), atol=1e-6)
-    assert playing_on[0] > stuttering[0] + 20 > outside[0] == -np.inf
+    assert playing_on[0] > stuttering[0] + 30 > outside[0] == -np.inf
 
 
 def test_a_traced_loop_is_the_loop(stitched):
