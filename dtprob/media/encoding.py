@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from fractions import Fraction
 from pathlib import Path
 from typing import NamedTuple
@@ -14,7 +15,7 @@ from av.video.reformatter import ColorPrimaries, ColorRange, Colorspace, ColorTr
 
 from dtprob.errors import notify
 from dtprob.frames import to_levels
-from dtprob.media.display import EXACT
+from dtprob.media.display import CONVERTING_THREADS, EXACT
 from dtprob.media.geometry import resize_frame
 from dtprob.media.soundtracks import Track, TrackWriter
 
@@ -118,11 +119,15 @@ def takes_yuv(path: Path, frame_shape: tuple[int, ...], pixel_aspect: float) -> 
 def to_yuv(clip: np.ndarray) -> np.ndarray:
     """Frames as the encoder stores them, in half the bytes: (T, 3 H / 2, W, 1), with Y, U and V in turn."""
     packed = np.empty((len(clip), clip.shape[1] * 3 // 2, clip.shape[2], 1), np.uint8)
-    for frame, luma, *colours in zip(clip, *yuv_planes(packed), strict=True):
+
+    def convert(frame: np.ndarray, luma: np.ndarray, *colours: np.ndarray) -> None:
         rgb = np.ascontiguousarray(np.broadcast_to(to_levels(frame), (*frame.shape[:2], 3)))
         half = cv2.resize(rgb, None, fx=0.5, fy=0.5, interpolation=cv2.INTER_AREA)
         luma[..., 0] = cv2.extractChannel(cv2.transform(rgb, TO_YUV), 0)
         colours[0][..., 0], colours[1][..., 0] = cv2.split(cv2.transform(half, TO_YUV))[1:]
+
+    with ThreadPoolExecutor(CONVERTING_THREADS) as pool:
+        list(pool.map(convert, clip, *yuv_planes(packed)))
     return packed
 
 

@@ -2,7 +2,7 @@
 
 import itertools
 from collections import deque
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from functools import partial
@@ -17,7 +17,7 @@ from dtprob.errors import notify
 from dtprob.media.encoding import takes_yuv, to_yuv, yuv_planes
 from dtprob.media.soundtracks import Track
 from dtprob.models.stitched.layers import Segment
-from dtprob.models.stitched.rendering import canvas_of, render_on_host
+from dtprob.models.stitched.rendering import Canvas, HostRenderer, Recipe, canvas_of, recipes
 from dtprob.models.stitched.texture import StitchedTexture, draw_segments, ends_of, layers_of
 from dtprob.presentation import Presentation
 from dtprob.tasks.budget import is_copied
@@ -26,6 +26,8 @@ from dtprob.tasks.outputs import write_frames
 
 # This many frames are rendered ahead, which keeps the encoder busy while the next join is planned.
 AHEAD = 12
+# OpenCV and NumPy release the GIL, so this many frames are rendered at once.
+RENDERING_THREADS = 2
 # The share of a cycle that a join can skip unseen.
 VISIBLE_SLIP = 0.04
 
@@ -56,20 +58,17 @@ def write_stitched(
         layers, track = [main, *layers[1:]], _track_along(track, heard, count, fps, loop)
     footage, canvas = np.asarray(model.footage), canvas_of(layers_of(model))
     packed = is_copied(footage.nbytes) and takes_yuv(output, model.frame_shape, presentation.pixel_aspect)
-    if packed:
-        yuv, copies = to_yuv(footage), zip(*(itertools.tee(segments, 3) for segments in layers), strict=True)
-        each_plane = zip(yuv_planes(yuv), copies, (True, False, False), strict=True)
-        planes = zip(
-            *(render_on_host(plane, canvas, own, luma) for plane, own, luma in each_plane), strict=True
-        )
-        frames: Iterator[np.ndarray] = (
-            np.concatenate(parts, None).reshape(yuv.shape[1:]) for parts in planes
-        )
-    else:
-        frames = render_on_host(footage, canvas, layers)
+    render = _yuv_renderer(footage, canvas) if packed else HostRenderer(footage, canvas)
     FRONTEND.get().begin_stream()
-    with closing(_ahead(frame[None] for frame in itertools.islice(frames, count))) as chunks:
+    with closing(_rendered_ahead(render, itertools.islice(recipes(canvas, layers), count))) as chunks:
         write_frames(output, chunks, count, fps, presentation=presentation, track=track, packed=packed)
+
+
+def _yuv_renderer(footage: np.ndarray, canvas: Canvas) -> Callable[[Recipe], np.ndarray]:
+    """Renders frames as the encoder stores them, which is half as many values as in RGB."""
+    yuv = to_yuv(footage)
+    planes = [HostRenderer(plane, canvas, luma=not number) for number, plane in enumerate(yuv_planes(yuv))]
+    return lambda recipe: np.concatenate([plane(recipe) for plane in planes], None).reshape(yuv.shape[1:])
 
 
 def _track_along(track: Track, segments: Iterator[Segment], count: int, fps: float, loop: bool) -> Track:
@@ -94,13 +93,16 @@ def _notice_cycles(period: float, count: int, joins: int) -> None:
         )
 
 
-def _ahead(items: Iterator[Any]) -> Generator[Any, None, None]:
-    """The items, each made in another thread while those before it are used."""
-    with ThreadPoolExecutor(1) as pool:
-        waiting = deque(pool.submit(next, items, None) for _ in range(AHEAD))
-        while (item := waiting.popleft().result()) is not None:
-            waiting.append(pool.submit(next, items, None))
-            yield item
+def _rendered_ahead(
+    render: Callable[[Recipe], np.ndarray], planned: Iterator[Recipe]
+) -> Generator[np.ndarray, None, None]:
+    """Chunks of one frame. One thread plans, and others render, while the caller encodes earlier frames."""
+    with ThreadPoolExecutor(RENDERING_THREADS) as renderers, ThreadPoolExecutor(1) as planner:
+        started = (renderers.submit(render, recipe) for recipe in planned)
+        waiting = deque(planner.submit(next, started, None) for _ in range(AHEAD))
+        while (frame := waiting.popleft().result()) is not None:
+            waiting.append(planner.submit(next, started, None))
+            yield frame.result()[None]
 
 
 def _shared(items: Iterator[Any]) -> list[Iterator[Any]]:

@@ -50,31 +50,56 @@ def _pasted_joins(joins: Sequence[Join], masks: Sequence[Any]) -> Join:
     )
 
 
-def render_on_host(
-    footage: np.ndarray, canvas: Canvas, layers: Sequence[Iterable[Segment]], luma: bool = True
-) -> Iterator[np.ndarray]:
-    """The frames that these segments of each layer make, in the footage's own type.
+class Recipe(NamedTuple):
+    """What one frame is made of."""
+
+    first: tuple[int, ...]
+    """Each layer's source frame in the stream that plays."""
+    second: tuple[int, ...]
+    """The same in the stream that takes over. Outside a join it is the first."""
+    join: Join | None
+    """How the two are mixed, if any layer is in a join."""
+
+
+def recipes(canvas: Canvas, layers: Sequence[Iterable[Segment]]) -> Iterator[Recipe]:
+    """The recipe of each frame that these segments of each layer make."""
+    no_join = Join(*(np.zeros((*axes, *canvas.restored.shape), np.float32) for axes in ((), (), (2,))))
+    masks = [np.asarray(mask) for mask in canvas.masks]
+    each_frame = [(s.frame(time) for s in segments for time in range(s.length)) for segments in layers]
+    for frame in zip(*each_frame, strict=False):
+        first, second, joins = zip(*frame, strict=True)
+        join = _pasted_joins([join or no_join for join in joins], masks) if any(joins) else None
+        yield Recipe(first, second, join)
+
+
+class HostRenderer:
+    """Turns recipes into frames of the footage's own type. Several threads may call it at once.
 
     Any copy of a model's footage will do, at any size and in any linear colours. A frame that nothing has
     changed is the footage's own memory. `luma` is False for a plane of colour differences.
     """
-    grid = canvas.restored.shape
-    compositor = Compositor(footage.shape[1:], grid, np.asarray(canvas.restored) if luma else None)
-    no_join = Join(*(np.zeros((*axes, *grid), np.float32) for axes in ((), (), (2,))))
 
-    def picture(times: Sequence[int]) -> np.ndarray:
+    def __init__(self, footage: np.ndarray, canvas: Canvas, luma: bool = True) -> None:
+        restored = np.asarray(canvas.restored)
+        self._footage, self._masks = footage, [np.asarray(mask) for mask in canvas.masks]
+        self._compositor = Compositor(footage.shape[1:], restored.shape, restored if luma else None)
+
+    def __call__(self, recipe: Recipe) -> np.ndarray:
+        if recipe.join is None:
+            return self._picture(recipe.first)
+        return self._compositor(self._picture(recipe.first), self._picture(recipe.second), recipe.join)
+
+    def _picture(self, times: Sequence[int]) -> np.ndarray:
         if len(set(times)) == 1:
-            return footage[times[0]]
-        return _pasted([footage[time] for time in times], canvas.masks, compositor.paste)
+            return self._footage[times[0]]
+        return _pasted([self._footage[time] for time in times], self._masks, self._compositor.paste)
 
-    each_frame = [(s.frame(time) for s in segments for time in range(s.length)) for segments in layers]
-    for frame in zip(*each_frame, strict=False):
-        first, second, joins = zip(*frame, strict=True)
-        if any(joins):
-            join = _pasted_joins([join or no_join for join in joins], canvas.masks)
-            yield compositor(picture(first), picture(second), join)
-        else:
-            yield picture(first)
+
+def render_on_host(
+    footage: np.ndarray, canvas: Canvas, layers: Sequence[Iterable[Segment]]
+) -> Iterator[np.ndarray]:
+    """The frames that these segments of each layer make, one after the other."""
+    return map(HostRenderer(footage, canvas), recipes(canvas, layers))
 
 
 @partial(jax.jit, static_argnames=("itineraries", "variety", "count"))
