@@ -69,7 +69,6 @@ RULES = {
     "frequent jumps take golden strides": Rule("city_night", jumps, {"MOST_STRIDE_PENALTY": 0.0}),
     "jumps keep the phase": Rule("pendulum", trials, {"PERIODIC": 9}),
     "outlying stretches are left out": Rule("weir", jumps, {"OUTLIER_PENALTY": 0.0}),
-    "a least unit of cost": Rule("chickens", jumps, {"LEAST_UNIT": 1e-4}),
     "all of the clip is used": Rule("steam_cup", jumps, {"EVENNESS": 0.0}),
     "a slow loop plays over half of the clip": Rule("cumulus_timelapse", itinerary, {"LEAST_CYCLE": 0.4}),
     "the critic sees abruptness": Rule("skyline_dusk", critic, {"VISIBLE_ABRUPTNESS": 1e3}),
@@ -123,8 +122,7 @@ def _outcome(name: str, rule: str | None) -> list[Any]:
         layers, canvas = texture.layers_of(model), canvas_of(texture.layers_of(model))
         planned = zip(layers, texture.draw_segments(model, KEY, count, "loop", 1.0), strict=True)
         routes = [
-            list(itertools.islice(each, sum(layer.itinerary(count, "loop").counts)))
-            for layer, each in planned
+            list(itertools.islice(each, len(layer.itinerary(count, "loop").order))) for layer, each in planned
         ]
         drawn = np.array(list(render_on_host(frames, canvas, routes)))
     with turned_off(RULES[rule] if rule and RULES[rule].module is contrast else None):

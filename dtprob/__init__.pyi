@@ -33,6 +33,7 @@ from .models.stitched.texture import StitchedTexture as StitchedTexture
 from .models.tree.texture import TreeTexture as TreeTexture
 from .plots.models import plot as plot
 from .scenes.render import render_scene as render_scene
+from .scenes.render import scene_wind as scene_wind
 from .tasks.extension import extend as extend
 
 __version__: str

@@ -55,6 +55,15 @@ def check_layout(shape: tuple[int, ...], dtype: Any, name: str) -> tuple[int, ..
     return (*shape, 1)[:4]
 
 
+def unmasked_frames(frames: Any) -> Any:
+    """A NumPy masked array, or a list of them, as floats with NaN for what is masked. Others are kept."""
+    if isinstance(frames, list | tuple) and any(isinstance(frame, np.ma.MaskedArray) for frame in frames):
+        frames = np.ma.stack(frames)
+    if not np.ma.is_masked(frames) or frames.dtype.kind not in "uf":
+        return frames.data if isinstance(frames, np.ma.MaskedArray) else frames
+    return np.where(frames.mask, np.nan, frames.data if frames.dtype.kind == "f" else to_unit(frames.data))
+
+
 def as_clip(
     frames: Any, name: str = "the clip", *, allow_missing: bool = False, bounded: bool = True
 ) -> np.ndarray:
@@ -63,7 +72,7 @@ def as_clip(
     Unless `bounded`, floats may lie anywhere, as a Gaussian model's do.
     """
     try:
-        clip = np.asarray(frames)
+        clip = np.asarray(unmasked_frames(frames))
     except ValueError:
         raise InputError(f"{name} has frames of unequal size; resize them to one size") from None
     if clip.ndim == 0:
@@ -73,7 +82,7 @@ def as_clip(
         low, high = clip.min(), clip.max()
         if np.isnan(low):
             if not allow_missing:
-                raise InputError(f"{name} contains NaN; fill those pixels first")
+                raise InputError(f"{name} contains NaN or masked values; fill those pixels first")
             low, high = np.fmin.reduce(clip, None), np.fmax.reduce(clip, None)
         if bounded or np.isinf([low, high]).any():
             check_range(low, high, name)
@@ -118,7 +127,7 @@ def describe(frame_shape: tuple[int, ...]) -> str:
 
 def as_mask(mask: Any, shape: tuple[int, ...], name: str = "observed") -> Any:
     """A boolean array that broadcasts against a clip of this (T, H, W, C) shape. It may be traced."""
-    mask = mask if hasattr(mask, "dtype") else np.asarray(mask)
+    mask = np.ma.filled(mask, False) if isinstance(mask, np.ndarray) or not hasattr(mask, "dtype") else mask
     if mask.dtype != bool:
         if isinstance(mask, np.ndarray) and not np.isin(mask, (0, 1)).all():
             raise InputError(f"{name} must be boolean, not {mask.dtype}; compare it with a threshold")

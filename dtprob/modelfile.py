@@ -24,11 +24,13 @@ from dtprob.models.shared.pytree import STATIC
 from dtprob.models.shared.sharding import to_host
 from dtprob.presentation import PLAIN, Presentation
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 # The version that brought each later field. A model that leaves such fields at their defaults is saved in
 # the earlier version, which earlier releases open too.
-LATER_FIELDS = dict.fromkeys(("is_core", "estimates", "label_logits", "bonds", "subject"), 2) | dict.fromkeys(
-    ("regions", "join", "other_styles"), 3
+LATER_FIELDS = (
+    dict.fromkeys(("is_core", "estimates", "label_logits", "bonds", "subject"), 2)
+    | dict.fromkeys(("regions", "join", "other_styles"), 3)
+    | {"response": 4}
 )
 DTYPES = {"F32": np.float32, "F64": np.float64, "U8": np.uint8, "U16": np.uint16, "I32": np.int32}
 # Large arrays are copied from the file in pieces of this many bytes.

@@ -74,15 +74,24 @@ def split_keys(key: Any, shape: tuple[int, ...]) -> Array:
     return jax.random.split(key, shape) if shape else key
 
 
+def unmasked(values: Any) -> Any:
+    """A NumPy masked array, or a list of them, with NaN for what is masked. Anything else stays as it is."""
+    if isinstance(values, list | tuple) and any(isinstance(item, np.ma.MaskedArray) for item in values):
+        return [unmasked(item) for item in values]
+    if not isinstance(values, np.ma.MaskedArray):
+        return values
+    return np.where(values.mask, np.nan, values.data) if np.ma.is_masked(values) else values.data
+
+
 def as_parameter(name: str, value: Any) -> Array:
     """A floating-point device array. Values that arrive from the host are checked to be finite."""
     if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jnp.floating):
         return value
     if not is_concrete(value):
-        return jnp.asarray(value, float_type())
+        return jnp.asarray(unmasked(value), float_type())
     try:
         with np.errstate(over="ignore"):
-            array = np.array(value, float_type())
+            array = np.array(unmasked(value), float_type())
     except (TypeError, ValueError):
         raise InputError(f"{name} must be an array of numbers") from None
     if not np.isfinite(array).all():
@@ -93,9 +102,9 @@ def as_parameter(name: str, value: Any) -> Array:
 def as_log_weights(name: str, value: Any) -> Array:
     """As `as_parameter`, but -inf is allowed, as long as each row along the last axis keeps an option."""
     if not is_concrete(value) or is_sharded(value):
-        return jnp.asarray(value, float_type())
+        return jnp.asarray(unmasked(value), float_type())
     try:
-        array = np.asarray(value, float_type())
+        array = np.asarray(unmasked(value), float_type())
     except (TypeError, ValueError):
         raise InputError(f"{name} must be an array of numbers") from None
     if array.size and not np.isfinite(np.atleast_1d(array).max(-1)).all():

@@ -8,6 +8,7 @@ from .lds.filtering import kalman_filter as kalman_filter
 from .lds.filtering import kalman_smoother as kalman_smoother
 from .lds.filtering import sample_states as sample_states
 from .lds.learning import em_step as em_step
+from .lds.per_step import PerStep as PerStep
 from .lds.starts import closed_form as closed_form
 from .lds.system import LinearSystem as LinearSystem
 from .merging.trees import merge_trees as merge_trees

@@ -13,6 +13,8 @@ R = TypeVar("R")
 
 # 2**24 terms of the Lyapunov series: enough for any spectral radius that float32 can tell from 1.
 DOUBLINGS = 24
+# Ridges and floors are this many roundings of the quantity that they guard.
+ROUNDINGS = 16
 
 
 def precise(function: Callable[P, R]) -> Callable[P, R]:
@@ -99,9 +101,17 @@ def compress(wide: Float[Array, "n k"]) -> tuple[Float[Array, "n n"], Float[Arra
 def _compress_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
     square, basis = compress(primals[0])
     d_square = tangents[0] @ basis
-    # Only the smoother and second derivatives use the basis's derivative, which needs full rank.
+    # The basis's derivative needs full rank. See `lds.derivatives` for how it is avoided.
     d_basis = jnp.linalg.solve(square, tangents[0] - d_square @ basis.T).T
     return (square, basis), (d_square, d_basis)
+
+
+def solve_normal_equations(gram: Float[Array, "m m"], right: Float[Array, "m k"]) -> Float[Array, "m k"]:
+    """gram^-1 right, in any units, with the faintest ridge. A variable that is always zero gets zero."""
+    diagonal = jnp.diagonal(gram)
+    scales = jnp.where(diagonal > 0, diagonal, 1)[:, None] ** -0.5
+    ridge = ROUNDINGS * jnp.finfo(gram.dtype).eps * jnp.eye(len(gram))
+    return scales * jnp.linalg.solve(scales * gram * scales.T + ridge, scales * right)
 
 
 def log_det_triangular(matrix: Float[Array, "... n n"]) -> Float[Array, "..."]:

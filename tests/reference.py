@@ -83,26 +83,45 @@ def dense_posterior(transition, factor, loadings, noise_variance, deviations, we
     )
 
 
-def dense_system(system, count):
+def each_step(parameter, count, shape):
+    """A parameter as (count, *shape), whether or not it is wrapped in a `PerStep`."""
+    if not hasattr(parameter, "array"):
+        return np.broadcast_to(np.asarray(parameter, float), (count, *shape))
+    array = np.asarray(parameter.array, float)
+    return np.broadcast_to(array[:, None] if array.ndim == 1 else array, (count, *shape))
+
+
+def dense_system(system, count, drive=None):
     """The moments of a `LinearSystem`'s stacked states and of its stacked values, and the map between."""
-    transition, factor, loadings, noise, mean, first, spread = (
-        None if a is None else np.asarray(a, float) for a in system
+    shapes = [np.shape(getattr(field, "array", field))[-2:] for field in system[:3]]
+    (n, d), width = shapes[0], shapes[2][1]
+    transitions, factors, loadings, noise, mean = (
+        each_step(field, count, shape)
+        for field, shape in zip(system, [*shapes, (width,), (width,)], strict=False)
     )
-    big, process = companion(transition, factor)
-    d = len(big)
-    spread = scipy.linalg.solve_discrete_lyapunov(big, process) if spread is None else spread
-    powers = [np.linalg.matrix_power(big, t) for t in range(count)]
-    responses = np.block([[powers[s - t] * (s >= t) for t in range(count)] for s in range(count)])
-    centre = responses[:, :d] @ (np.zeros(d) if first is None else first)
-    states = responses @ scipy.linalg.block_diag(spread, *[process] * (count - 1)) @ responses.T
-    emit = np.kron(np.eye(count), np.pad(loadings, ((0, d - len(loadings)), (0, 0))).T)
-    each = [np.broadcast_to(a, (count, loadings.shape[1])).ravel() for a in (mean, noise)]
-    return (centre, states), (each[0] + emit @ centre, emit @ states @ emit.T + np.diag(each[1])), emit
+    big, process = zip(*map(companion, transitions, factors), strict=True)
+    first, spread = system[5:]
+    spread = scipy.linalg.solve_discrete_lyapunov(big[0], process[0]) if spread is None else spread
+    # Row t says how the history at step t depends on the start, and on what was added at each later step.
+    rows = [np.eye(d, count * d)]
+    for t in range(1, count):
+        rows.append(big[t] @ rows[-1] + np.eye(d, count * d, t * d))
+    responses, added = np.vstack(rows), np.zeros((count, d))
+    added[:, :n] = 0 if drive is None else drive
+    added[0] = 0 if first is None else first
+    centre = responses @ added.ravel()
+    states = responses @ scipy.linalg.block_diag(spread, *process[1:]) @ responses.T
+    emit = scipy.linalg.block_diag(*(np.pad(each, ((0, d - n), (0, 0))).T for each in loadings))
+    return (
+        (centre, states),
+        (mean.ravel() + emit @ centre, emit @ states @ emit.T + np.diag(noise.ravel())),
+        emit,
+    )
 
 
-def dense_inference(system, values):
+def dense_inference(system, values, drive=None):
     """The log likelihood of values with NaN, and the states' mean (T, d) and covariance (T, d, T, d)."""
-    (centre, states), (mean, covariance), emit = dense_system(system, len(values))
+    (centre, states), (mean, covariance), emit = dense_system(system, len(values), drive)
     seen = ~np.isnan(np.ravel(values))
     inner, deviations = covariance[seen][:, seen], (np.ravel(values) - mean)[seen]
     gain = np.linalg.solve(inner, emit[seen] @ states).T

@@ -21,7 +21,7 @@ VALUES = draw_values(SYSTEM, 5, 0)
 
 
 def test_the_namespace_is_the_curated_one():
-    assert len(inference.__all__) == 13
+    assert len(inference.__all__) == 14
     assert all(len(getattr(inference, name).__doc__) > 50 for name in inference.__all__)
 
 

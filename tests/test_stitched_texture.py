@@ -38,7 +38,7 @@ def chain_of(model, count, ends, variety=1.0):
 def source_times(model, count, ends, draws=200, variety=1.0):
     """The main region's times in many draws, and the lengths of the segments between them."""
     jumps, itinerary = chain_of(model, count, ends, variety)
-    chain, lengths = source_chain(jumps, itinerary), np.repeat(itinerary.lengths, itinerary.counts)
+    chain, lengths = source_chain(jumps, itinerary), np.array(itinerary.lengths)[itinerary.kinds]
     paths = (draw_times(key, chain, ends == "loop") for key in jax.random.split(KEY, draws))
     return np.array([list(itertools.islice(path, len(lengths) + 1)) for path in paths]), lengths
 

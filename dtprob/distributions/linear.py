@@ -10,29 +10,32 @@ from numpyro.distributions import constraints
 
 from dtprob.checks import check_count
 from dtprob.distributions.batched import BatchedDistribution
-from dtprob.inference.lds.dynamics import propagate, simulate
-from dtprob.inference.lds.filtering import kalman_form
+from dtprob.distributions.time_axis import notify_if_batch_is_time
+from dtprob.inference.lds.derivatives import log_likelihood
 from dtprob.inference.lds.missing import as_observed, as_values, with_known
+from dtprob.inference.lds.per_step import PerStep, array_of, scan_steps
+from dtprob.inference.lds.process import draw_states, state_moments, with_start
 from dtprob.inference.lds.system import (
-    RANKS,
     LinearSystem,
     check_system,
-    dynamics_of,
     evidence_of,
-    has_start,
-    start_of,
+    process_of,
+    sizes_of,
+    system_ranks,
 )
+from dtprob.inference.lds.validation import check_drive, check_steps
 from dtprob.inference.linalg import column_sum, precise
 
 
 class LinearDynamicalSystem(BatchedDistribution):
     """(num_steps, N) values in any units, from n hidden states that are integrated out.
 
-        x_t = A x_{t-1} + B v_t          v_t ~ N(0, I)
-        y_t = mean + C' x_t + w_t        w_t ~ N(0, diag(r))
+        x_t = A_t x_{t-1} + drive_t + B_t v_t        v_t ~ N(0, I)
+        y_t = mean_t + C_t' x_t + w_t                w_t ~ N(0, diag(r_t))
 
     `log_prob` is exact, skips NaN, and costs O(T n N + T n^3). Series that share parameters and a mask share
-    the second term. Leading axes of all arguments broadcast as the batch shape.
+    the second term. Leading axes of all arguments broadcast as the batch shape. A, B, C, r and the mean
+    are the same at every step, unless they are wrapped in `inference.PerStep`.
 
     Args:
         transition: A, (..., n, n). For p lags it is (..., n, p n), as in `inference.LinearSystem`.
@@ -42,25 +45,28 @@ class LinearDynamicalSystem(BatchedDistribution):
         mean: (..., N) or one number.
         initial_mean, initial_covariance: the moments of the state at the first step. By default they are the
             stationary ones. An unstable A has none: that is an error, or under `jit` a density of zero.
+            Nor do an A or a B that change with time.
+        drive: (..., num_steps, n), such as `inputs @ gains`. Like A_0 and B_0, its first step is not used.
         observed: True where a value counts; it broadcasts to (..., num_steps, N). Draws are always whole.
             A plain `True` promises that no value is NaN, which halves the compilation for traced values.
         parallel: pass the messages in O(log T) steps, which suits accelerators.
     """
 
-    pytree_data_fields = ("_system", "observed")
+    pytree_data_fields = ("_system", "observed", "drive")
     pytree_aux_fields = ("parallel", "_complete")
 
     def __init__(
         self,
-        transition: ArrayLike,
-        process_factor: ArrayLike,
-        loadings: ArrayLike,
-        noise_variance: ArrayLike,
+        transition: ArrayLike | PerStep,
+        process_factor: ArrayLike | PerStep,
+        loadings: ArrayLike | PerStep,
+        noise_variance: ArrayLike | PerStep,
         *,
         num_steps: int,
-        mean: ArrayLike = 0,
+        mean: ArrayLike | PerStep = 0,
         initial_mean: ArrayLike | None = None,
         initial_covariance: ArrayLike | None = None,
+        drive: ArrayLike | None = None,
         observed: ArrayLike | None = None,
         parallel: bool = False,
         validate_args: bool | None = None,
@@ -71,7 +77,9 @@ class LinearDynamicalSystem(BatchedDistribution):
         self._system = check_system(
             system, batched=True, values=self._validate_args if validate_args is None else validate_args
         )
-        shape = (check_count("num_steps", num_steps), self._system.loadings.shape[-1])
+        count, (n, width) = check_count("num_steps", num_steps), sizes_of(self._system)
+        check_steps(self._system._asdict(), count)
+        self.drive, shape = check_drive(drive, n, count, batched=True), (count, width)
         self.observed, self._complete, self.parallel = (
             as_observed(observed, shape),
             observed is True,
@@ -89,10 +97,12 @@ class LinearDynamicalSystem(BatchedDistribution):
         return constraints.independent(constraints.real, self.event_dim)
 
     def _ranks(self) -> dict[str, Any]:
-        return {"_system": RANKS, "observed": 2}
+        return {"_system": system_ranks(self._system), "observed": 2, "drive": 2}
 
     def log_prob(self, value: ArrayLike) -> Array:
         values = self._checked(as_values(value, "the value"))
+        if self.event_dim == 2:  # a video's marginal has no parameters that can change with time
+            notify_if_batch_is_time(self._system._asdict(), values.shape)
         return with_known(
             lambda known: self._with(observed=known)._scores(values),
             values,
@@ -107,40 +117,37 @@ class LinearDynamicalSystem(BatchedDistribution):
         return jnp.broadcast_to(known, (len(known), *self.event_shape[1:])).reshape(len(known), -1)
 
     def _score(self, values: Array) -> Array:
-        # Without a start the density is zero. Harmless dynamics stand in, so that no gradient is NaN.
-        system, possible = self.system, has_start(self.system)
-        system = system._replace(transition=jnp.where(possible, system.transition, 0))
-        evidence = evidence_of(system, values, self._known())
-        total = kalman_form(self.parallel).log_likelihood(dynamics_of(system), evidence, start_of(system))
-        return jnp.where(possible, total, -jnp.inf)
+        process, possible = with_start(process_of(self.system, self.drive))
+        evidence = evidence_of(self.system, values, self._known())
+        return jnp.where(possible, log_likelihood(process, evidence, self.parallel), -jnp.inf)
 
     def _draw_states(self, key: PRNGKeyArray) -> Float[Array, "T n"]:
-        (mean, factor), dynamics = start_of(self.system), dynamics_of(self.system)
-        start_key, path_key = jax.random.split(key)
-        first = mean + factor @ jax.random.normal(start_key, mean.shape)
-        innovations = jax.random.normal(path_key, (self.event_shape[0] - 1, dynamics.process_factor.shape[1]))
-        return jnp.concatenate(
-            [first[None, : len(dynamics.transition)], simulate(dynamics, first, innovations)[1]]
+        return draw_states(key, process_of(self.system, self.drive), self.event_shape[0])
+
+    def _signal(self, states: Float[Array, "T n"]) -> Float[Array, "T N"]:
+        """mean_t + C_t' x_t."""
+        return array_of(self.system.mean) + jnp.einsum(
+            "...n,...nv->...v", states, array_of(self.system.loadings)
         )
 
     @precise
     def _draw(self, key: PRNGKeyArray) -> Array:
         system, (path_key, noise_key) = self.system, jax.random.split(key)
-        signal = system.mean + self._draw_states(path_key) @ system.loadings
-        noise = jnp.sqrt(system.noise_variance) * jax.random.normal(noise_key, signal.shape)
+        signal = self._signal(self._draw_states(path_key))
+        noise = jnp.sqrt(array_of(system.noise_variance)) * jax.random.normal(noise_key, signal.shape)
         return (signal + noise).reshape(self.event_shape)
 
     @precise
     def _moments(self) -> tuple[Array, Array]:
-        system, (mean, factor) = self.system, start_of(self.system)
-        n, covariance = len(system.transition), factor @ factor.T
-        means, covariances = propagate(dynamics_of(system), mean, covariance, self.event_shape[0] - 1)
-        means, covariances = (
-            jnp.concatenate([mean[None, :n], means]),
-            jnp.concatenate([covariance[None, :n, :n], covariances]),
-        )
-        signal = jax.lax.map(lambda c: column_sum(c @ system.loadings * system.loadings), covariances)
-        moments = system.mean + means @ system.loadings, signal + system.noise_variance
+        system, count = self.system, self.event_shape[0]
+        means, covariances = state_moments(process_of(system, self.drive), count)
+
+        def signal_variance(_: None, parameters: tuple[Any, Any]) -> tuple[None, Array]:
+            covariance, loadings = parameters
+            return None, column_sum(covariance @ loadings * loadings)
+
+        signal = scan_steps(signal_variance, None, (PerStep(covariances), system.loadings), count)[1]
+        moments = self._signal(means), signal + array_of(system.noise_variance)
         return moments[0].reshape(self.event_shape), moments[1].reshape(self.event_shape)
 
     @property

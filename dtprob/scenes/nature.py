@@ -50,10 +50,10 @@ def sea(volume: Array, x: Grid, y: Grid, time: float) -> Picture:
     return blend(water, sky, (y - horizon) * len(y) + 0.5)
 
 
-def flame(volume: Array, x: Grid, y: Grid, time: float) -> Picture:
-    """Rising turbulence, coloured by its heat, over a bed of embers."""
+def flame(volume: Array, x: Grid, y: Grid, time: float, lean: Grid | float = 0.0) -> Picture:
+    """Rising turbulence, coloured by its heat, over a bed of embers. `lean` moves the fire to the right."""
     lift = jnp.sqrt(y + 0.15)  # the gas speeds up, and stretches, as it rises
-    sway = x + 0.055 * y * noise(volume, 3 * x, 5 * lift - 3 * time, 0.8 * time, 2)
+    sway = x - lean + 0.055 * y * noise(volume, 3 * x, 5 * lift - 3 * time, 0.8 * time, 2)
     turbulence = noise(volume, 8 * sway, 7 * lift - 5.5 * time, 1.1 * time + 5, 4)
     heat = 1.12 - 1.3 * y - (sway / 0.5) ** 2 + (0.07 + 0.17 * y) * turbulence
     fire = gradient(
@@ -66,12 +66,23 @@ def flame(volume: Array, x: Grid, y: Grid, time: float) -> Picture:
             1.1: (1, 0.96, 0.72),
         },
     )
-    halo = jnp.exp(-3 * jnp.hypot(0.8 * x, y - 0.2))[..., None] * jnp.array([0.5, 0.17, 0.05])
+    halo = jnp.exp(-3 * jnp.hypot(0.8 * (x - lean / 2), y - 0.2))[..., None] * jnp.array([0.5, 0.17, 0.05])
     cracks = jnp.exp(-4 * jnp.abs(noise(volume, 13 * x, 24 * y, 9.0, 2)))
     glow = cracks * jnp.exp(-((x / 0.55) ** 2)) * (0.85 + 0.15 * noise(volume, 6 * x, 6 * y, 1.5 * time))
     embers = gradient(glow, {0: (0.05, 0.025, 0.025), 0.4: (0.55, 0.08, 0.01), 1: (1, 0.7, 0.2)})
     bed = 0.05 + 0.09 * jnp.exp(-((x / 0.5) ** 2)) + 0.01 * noise(volume, 12 * x, 0 * y, 3.0, 2)
     return blend(jnp.array([0.02, 0.02, 0.04]) + halo + fire, embers, (bed - y) * 60)
+
+
+def wind(volume: Array, time: Array | float) -> Array:
+    """Gusts of a second or two, mostly between -1 and 1. Positive blows to the right."""
+    place = jnp.zeros_like(jnp.asarray(time))
+    return jnp.tanh(0.7 * noise(volume, 1.2 * time + 3, place + 2.5, place + 11.5, 2))
+
+
+def windy_flame(volume: Array, x: Grid, y: Grid, time: float) -> Picture:
+    """The flame, bent by `wind`. A gust takes a moment to reach its tip."""
+    return flame(volume, x, y, time, lean=0.6 * y * wind(volume, time - 0.15 * y))
 
 
 def smoke(volume: Array, x: Grid, y: Grid, time: float) -> Picture:

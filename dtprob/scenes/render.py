@@ -16,6 +16,7 @@ from dtprob.scenes.shading import noise_volume
 SHADERS = {
     "sea": nature.sea,
     "flame": nature.flame,
+    "windy_flame": nature.windy_flame,
     "smoke": nature.smoke,
     "collage": nature.collage,
     "pendulum": figures.pendulum,
@@ -27,13 +28,23 @@ SHADERS = {
 def render_scene(
     name: str, num_frames: int = 150, *, size: tuple[int, int] = (320, 180), seed: int = 0
 ) -> Video:
-    """Render "sea", "flame", "smoke", "collage", "pendulum", "face" or "boat" at `size` = (width, height)."""
+    """Render a built-in scene at `size` = (width, height).
+
+    The scenes are "sea", "flame", "windy_flame", "smoke", "collage", "pendulum", "face" and "boat".
+    `scene_wind` gives the wind that bends the windy flame.
+    """
     check_choice("scene", name, SHADERS)
     num_frames, (width, height) = check_count("num_frames", num_frames), check_size(size)
     check_memory("the scene", 6 * num_frames * width * height, "render fewer or smaller frames")
     volume = jnp.asarray(noise_volume(check_count("seed", seed, 0)))
     frames = [_shade(name, width, height, volume, t / DEFAULT_FPS) for t in range(num_frames)]
     return Video(np.stack(frames), DEFAULT_FPS)
+
+
+def scene_wind(num_frames: int = 150, *, seed: int = 0) -> Float[np.ndarray, "T 1"]:
+    """The wind in `render_scene("windy_flame")` of the same seed, from -1 to 1. Positive blows rightwards."""
+    times = jnp.arange(check_count("num_frames", num_frames)) / DEFAULT_FPS
+    return np.array(jax.jit(nature.wind)(noise_volume(check_count("seed", seed, 0)), times))[:, None]
 
 
 def face_landmarks(num_frames: int, size: tuple[int, int], seed: int = 0) -> Float[np.ndarray, "T L 2"]:

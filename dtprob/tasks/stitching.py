@@ -38,7 +38,7 @@ def stitched_segments(
     """Each layer's segments of `model.sample`, with a notice if a loop's length does not suit a cycle."""
     ends, main = ends_of(model, count, loop, keep_ends), layers_of(model)[0]
     if loop and model.period is not None:
-        _notice_cycles(model.period, count, sum(main.itinerary(count, ends).counts))
+        _notice_cycles(model.period, count, len(main.itinerary(count, ends).order))
     return draw_segments(model, key, count, ends, variety)
 
 

@@ -1,10 +1,10 @@
-"""Markov chains that are given their ends, that return to their first state, or that use all states evenly.
+"""Markov chains that are given some states, that return to their first state, or that use all states evenly.
 
 The number of states is a clip's number of frames, and so is new for every clip. These functions therefore
 run in NumPy when their arguments are known, which compiles nothing, and in JAX only when they are traced.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -26,15 +26,26 @@ def log_sum_exp(values: Array, axis: int = -1) -> Array:
 
 def bridge(weights: Weights, kinds: Kinds, first: ArrayLike, last: ArrayLike) -> Chain:
     """The chain, given its first and its last state. O(K S^2)."""
-    xp = array_module(weights, kinds, first, last)
-    weights, states = xp.asarray(weights), xp.arange(weights.shape[-1])
-    start, end = (xp.where(states == state, 0, -np.inf).astype(weights.dtype) for state in (first, last))
+    return pinned(weights, kinds, {0: first, len(kinds): last})
 
-    def step_back(message: Array, kind: Array) -> tuple[Array, Array]:
-        before = log_sum_exp(weights[kind] + message)
+
+def pinned(weights: Weights, kinds: Kinds, pins: Mapping[int, ArrayLike]) -> Chain:
+    """The chain, given its state after some numbers of steps. Without such a path, `initial` is all -inf."""
+    xp = array_module(weights, kinds, dict(pins))
+    weights, kinds = xp.asarray(weights), xp.asarray(kinds)
+    states, times = xp.arange(weights.shape[-1]), xp.asarray(list(pins))
+    wanted = xp.asarray(list(pins.values()))
+
+    def allowed(time: ArrayLike) -> Array:
+        ruled_out = ((times == time)[:, None] & (states != wanted[:, None])).any(0)
+        return xp.where(ruled_out, -np.inf, 0).astype(weights.dtype)
+
+    def step_back(message: Array, time: Array) -> tuple[Array, Array]:
+        before = log_sum_exp(weights[kinds[time]] + message) + allowed(time)
         return before - _finite(before.max()), message
 
-    return Chain(start, weights, kinds, scan(xp, step_back, end, kinds[::-1])[1][::-1])
+    first, messages = scan(xp, step_back, allowed(len(kinds)), np.arange(len(kinds))[::-1])
+    return Chain(first - _finite(log_sum_exp(first)), weights, kinds, messages[::-1])
 
 
 @precise

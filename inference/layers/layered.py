@@ -15,8 +15,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from dtprob.inference.discrete import potts
 from dtprob.inference.discrete.potts import Field
 from dtprob.inference.lds import kalman, lds_em
-from dtprob.inference.lds.dynamics import Dynamics, log_path_density
+from dtprob.inference.lds.dynamics import Dynamics
 from dtprob.inference.lds.lds_em import Data, EMOptions, Expectations, Parameters
+from dtprob.inference.lds.process import StateProcess, log_path_density
 from dtprob.inference.linalg import precise
 from dtprob.tracing import map_in_turn
 
@@ -150,7 +151,9 @@ def monte_carlo_step(
     parameters, (key, draw_key) = chain.fit.parameters, jax.random.split(chain.key)
 
     def log_states(dynamics: Dynamics, states: Array) -> Array:
-        return jnp.asarray(sum(log_path_density(dynamics, part) for part in _split(states, settings)))
+        return jnp.asarray(
+            sum(log_path_density(StateProcess(*dynamics), part) for part in _split(states, settings))
+        )
 
     def draw(indicators: Field, key: PRNGKeyArray) -> tuple[Field, Any]:
         states, indicators, scores = gibbs_round(key, data, prior, parameters, indicators, settings)

@@ -29,8 +29,8 @@ from dtprob.inference.layers.layered import (
 from dtprob.inference.lds import kalman
 from dtprob.inference.lds.dynamics import Dynamics
 from dtprob.inference.lds.dynamics_em import Transitions, expected_transitions, update_dynamics
+from dtprob.inference.lds.emission_em import NO_WEIGHT
 from dtprob.inference.lds.evidence import Evidence
-from dtprob.inference.lds.lds_em import NO_WEIGHT
 from dtprob.inference.linalg import column_sum, precise, psd_sqrt
 from dtprob.tracing import map_in_turn
 

@@ -1,17 +1,18 @@
-"""Stationary vector autoregressions: x_t = A_1 x_{t-1} + ... + A_p x_{t-p} + B v_t.
+"""Vector autoregressions: x_t = A_1 x_{t-1} + ... + A_p x_{t-p} + B v_t.
 
 A *history* stacks the last p states, newest first. It follows the first-order recursion of
-`companion`, so algorithms written for one lag serve any number.
+`companion`, so algorithms written for one lag serve any number. `simulate` and `propagate` also take dynamics
+whose fields are `PerStep`, and a drive that is added to each new state.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.stats import multivariate_normal
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from dtprob.inference.lds.per_step import PerStep, array_of, per_step_or_none, scan_steps
 from dtprob.inference.linalg import DOUBLINGS, precise, psd_sqrt, solve_lyapunov
 
 
@@ -63,46 +64,51 @@ def is_stable(transition: Float[Array, "n pn"], radius: float) -> Bool[Array, ""
     return jnp.abs(power).max() < 1
 
 
+def predicted_mean(
+    dynamics: Dynamics, history: Float[Array, "pn"], drive: Float[Array, "n"] | None
+) -> Float[Array, "pn"]:
+    """The expected next history, under one step's dynamics."""
+    state = dynamics.transition @ history
+    return jnp.concatenate([state if drive is None else state + drive, history])[: len(history)]
+
+
 @precise
 def simulate(
-    dynamics: Dynamics, history: Float[Array, "pn"], innovations: Float[Array, "T k"]
+    dynamics: Dynamics,
+    history: Float[Array, "pn"],
+    innovations: Float[Array, "T k"],
+    drive: Float[Array, "T n"] | None = None,
 ) -> tuple[Float[Array, "pn"], Float[Array, "T n"]]:
     """Run the recursion on from `history`. Returns the last history and the T new states. O(T p n^2)."""
+    pushes = jnp.einsum("...k,...nk->...n", innovations, array_of(dynamics.process_factor))
+    pushes = pushes if drive is None else pushes + drive
 
-    def step(history: Array, push: Array) -> tuple[Array, Array]:
-        state = dynamics.transition @ history + push
-        return jnp.concatenate([state, history])[: len(history)], state
+    def step(history: Array, parameters: tuple[Dynamics, Any]) -> tuple[Array, Array]:
+        history = predicted_mean(parameters[0], history, parameters[1])
+        return history, history[: pushes.shape[1]]
 
-    return jax.lax.scan(step, history, innovations @ dynamics.process_factor.T)
+    return scan_steps(step, history, (dynamics, PerStep(pushes)), len(pushes))
+
+
+Moments = tuple[Float[Array, "... size"], Float[Array, "... size size"]]
+"""A mean and a covariance."""
 
 
 @precise
 def propagate(
-    dynamics: Dynamics, mean: Float[Array, "pn"], covariance: Float[Array, "pn pn"], count: int
-) -> tuple[Float[Array, "count n"], Float[Array, "count n n"]]:
-    """The moments of the next `count` states, from those of a history."""
-    n, (transition, factor) = len(dynamics.transition), companion(dynamics)
+    dynamics: Dynamics,
+    mean: Float[Array, "pn"],
+    covariance: Float[Array, "pn pn"],
+    count: int,
+    drive: Float[Array, "count n"] | None = None,
+) -> tuple[Moments, Moments]:
+    """From the moments of a history: those of the history `count` steps on, and of each state on the way."""
 
-    def step(moments: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-        mean, covariance = transition @ moments[0], transition @ moments[1] @ transition.T + factor @ factor.T
+    def step(moments: Moments, parameters: tuple[Dynamics, Any]) -> tuple[Moments, Moments]:
+        own, push = parameters
+        n, (transition, factor) = len(own.transition), companion(own)
+        mean = predicted_mean(own, moments[0], push)
+        covariance = transition @ moments[1] @ transition.T + factor @ factor.T
         return (mean, covariance), (mean[:n], covariance[:n, :n])
 
-    return jax.lax.scan(step, (mean, covariance), length=count)[1]
-
-
-@precise
-def log_path_density(dynamics: Dynamics, states: Float[Array, "T n"]) -> Float[Array, ""]:
-    """log p(x_1 ... x_T) of a stationary path. The process noise must have full rank."""
-    n, size = dynamics.transition.shape
-    lags = min(size // n, len(states))
-    first = states[:lags][::-1].ravel()
-    start = stationary_covariance(dynamics)[: len(first), : len(first)]
-    total = jnp.asarray(multivariate_normal.logpdf(first, jnp.zeros_like(first), start))
-    if len(states) == lags:
-        return total
-    histories = jnp.concatenate([states[lags - k : len(states) - k] for k in range(1, lags + 1)], 1)
-    errors, noise = (
-        states[lags:] - histories @ dynamics.transition.T,
-        dynamics.process_factor @ dynamics.process_factor.T,
-    )
-    return total + jnp.sum(multivariate_normal.logpdf(errors, jnp.zeros_like(states[0]), noise))
+    return scan_steps(step, (mean, covariance), (dynamics, per_step_or_none(drive)), count)

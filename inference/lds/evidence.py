@@ -14,11 +14,9 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
-from dtprob.inference.linalg import precise
+from dtprob.inference.lds.per_step import PerStep
+from dtprob.inference.linalg import ROUNDINGS, precise
 
-# A precision matrix is singular where little is observed. Raising its diagonal by this many
-# roundings, about the error in forming it, lets a Cholesky factorisation through.
-ROUNDINGS = 16
 # The precision of a state that nothing observes: far below any that could matter.
 NO_PRECISION = 1e-20
 
@@ -28,6 +26,10 @@ class Evidence(NamedTuple):
     """U, with U'U = C' W C for the precisions W of the values. Of length 1 if all frames share it."""
     target: Float[Array, "T m"]
     log_constant: Float[Array, "T"]
+
+    def factor_of_each_step(self) -> Float[Array, "m n"] | PerStep:
+        """The factor as a parameter of `per_step.scan_steps`."""
+        return PerStep(self.factor) if len(self.factor) > 1 else self.factor[0]
 
 
 def _solve(lower: Float[Array, "#T n n"], right: Float[Array, "T n"], trans: int = 0) -> Float[Array, "T n"]:
@@ -40,6 +42,8 @@ def from_information(
     precision: Float[Array, "#T n n"], information: Float[Array, "T n"], log_at_zero: Float[Array, "T"]
 ) -> Evidence:
     """The evidence whose logarithm is log_at_zero + information . x - x' precision x / 2."""
+    # A precision matrix is singular where little is observed. Raising its diagonal by about the error in
+    # forming it lets a Cholesky factorisation through.
     slack = ROUNDINGS * jnp.finfo(precision.dtype).eps * jax.vmap(jnp.diag)(precision) + NO_PRECISION
     lower = jnp.linalg.cholesky(precision + jax.vmap(jnp.diag)(slack))
     # The slack acts as a faint extra observation. Placed at the best state, it pulls nowhere.

@@ -5,21 +5,35 @@ law. Each belief is held as mean + S e with e standard normal. Prediction and up
 factorisation, and what links the e of one step to the next is a contraction. The smoother runs
 backwards along those links, so it never inverts a covariance, and singular process noise needs no
 special case.
+
+The fields of `dynamics` may be `PerStep`, and `drive` is added to each predicted state but the first.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from dtprob.inference.lds.dynamics import Dynamics, companion, stationary_factor
+from dtprob.inference.lds.dynamics import Dynamics, companion, predicted_mean, stationary_factor
 from dtprob.inference.lds.evidence import Evidence
+from dtprob.inference.lds.per_step import (
+    PerStep,
+    array_of,
+    of_next_step,
+    per_step_or_none,
+    scan_steps,
+    varies,
+)
 from dtprob.inference.linalg import compress, log_det_triangular, positive_qr, precise, symmetrise
+from dtprob.tracing import any_in_batch
 
 # A covariance recursion has settled once a step changes it by less than this many roundings.
-# If all frames share their precision, it is not computed again after that.
+# If all steps share their dynamics and their precision, it is not computed again after that.
 SETTLED = 16
+
+
+Drive = Float[Array, "T n"] | None
 
 
 class Belief(NamedTuple):
@@ -98,21 +112,24 @@ def _steps(dynamics: Dynamics, evidence: Evidence, start: Belief | None) -> tupl
     if start is None:
         first = predicted_factor(dynamics, stationary_factor(dynamics))
     else:
-        first = jnp.pad(start.factor, ((0, 0), (0, dynamics.process_factor.shape[1])))
-    if len(evidence.factor) > 1:
+        first = jnp.pad(start.factor, ((0, 0), (0, array_of(dynamics.process_factor).shape[-1])))
+    if varies(parameters := (evidence.factor_of_each_step(), of_next_step(dynamics))):
 
-        def varying(wide: Array, factor: Array) -> tuple[Array, _Step]:
+        def varying(wide: Array, parameters: tuple[Any, Dynamics]) -> tuple[Array, _Step]:
+            factor, following = parameters
             step = _step(wide, factor)
-            return predicted_factor(dynamics, step.filtered), step
+            return predicted_factor(following, step.filtered), step
 
-        return jax.lax.scan(varying, first, evidence.factor)[1], jnp.zeros(count, bool)
+        return scan_steps(varying, first, parameters, count)[1], jnp.zeros(count, bool)
 
     def compute(previous: _Step, t: Array) -> tuple[_Step, Array]:
         step = _step(
             jnp.where(t == 0, first, predicted_factor(dynamics, previous.filtered)), evidence.factor[0]
         )
         same = _settled(step.filtered, previous.filtered) & _settled(step.predicted, previous.predicted)
-        return step, same & (t > 0)
+        # Under `vmap` all members settle together. A `cond` that differed among them would run both sides,
+        # and JAX could not transpose it within the rules of `derivatives`.
+        return step, ~any_in_batch(~same) & (t > 0)
 
     def shared(carry: tuple[_Step, Array], t: Array) -> tuple[tuple[_Step, Array], tuple[_Step, Array]]:
         previous, settled = carry
@@ -129,20 +146,24 @@ def _apply(matrices: Float[Array, "#T i j"], vectors: Float[Array, "T j"]) -> Fl
 
 
 def _forward(
-    dynamics: Dynamics, evidence: Evidence, start: Belief | None, steps: _Step
+    dynamics: Dynamics, evidence: Evidence, start: Belief | None, drive: Drive, steps: _Step
 ) -> tuple[Filtered, Float[Array, "T d"]]:
     """The filter, and how far each update moved the predicted e."""
-    transition, n = companion(dynamics).transition, evidence.factor.shape[2]
+    n = evidence.factor.shape[2]
 
-    def advance(mean: Array, frame: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
-        t, predicted, gain, target = frame
-        shift = gain @ (target - evidence.factor[t % len(evidence.factor)] @ mean[:n])
+    def advance(mean: Array, parameters: Any) -> tuple[Array, tuple[Array, Array]]:
+        predicted, gain, target, factor, (following, push) = parameters
+        shift = gain @ (target - factor @ mean[:n])
         mean += predicted @ shift
-        return transition @ mean, (mean, shift)
+        return predicted_mean(following, mean, push), (mean, shift)
 
-    frames = (jnp.arange(len(evidence.target)), steps.predicted, steps.update.gain, evidence.target)
-    first = jnp.zeros(len(transition), steps.predicted.dtype) if start is None else start.mean
-    means, shifts = jax.lax.scan(advance, first, frames)[1]
+    parameters = (
+        *map(PerStep, (steps.predicted, steps.update.gain, evidence.target)),
+        evidence.factor_of_each_step(),
+        of_next_step((dynamics, per_step_or_none(drive))),
+    )
+    first = jnp.zeros_like(steps.predicted[0, 0]) if start is None else start.mean
+    means, shifts = scan_steps(advance, first, parameters, len(evidence.target))[1]
     misfit = evidence.target - _apply(evidence.factor, means[:, :n])
     squares = (misfit**2).sum(1) + (shifts**2).sum(1)
     return Filtered(means, steps.filtered, evidence.log_constant - steps.update.log_det - squares / 2), shifts
@@ -167,20 +188,26 @@ def _backward(filtered: Filtered, steps: _Step, shifts: Array, last: Array, push
 
 @jax.jit
 @precise
-def filter_states(dynamics: Dynamics, evidence: Evidence, start: Belief | None = None) -> Filtered:
-    return _forward(dynamics, evidence, start, _steps(dynamics, evidence, start)[0])[0]
+def filter_states(
+    dynamics: Dynamics, evidence: Evidence, start: Belief | None = None, drive: Drive = None
+) -> Filtered:
+    return _forward(dynamics, evidence, start, drive, _steps(dynamics, evidence, start)[0])[0]
 
 
 @jax.jit
-def log_likelihood(dynamics: Dynamics, evidence: Evidence, start: Belief | None = None) -> Float[Array, ""]:
-    return filter_states(dynamics, evidence, start).log_likelihoods.sum()
+def log_likelihood(
+    dynamics: Dynamics, evidence: Evidence, start: Belief | None = None, drive: Drive = None
+) -> Float[Array, ""]:
+    return filter_states(dynamics, evidence, start, drive).log_likelihoods.sum()
 
 
 @jax.jit
 @precise
-def smooth_states(dynamics: Dynamics, evidence: Evidence, start: Belief | None = None) -> Smoothed:
+def smooth_states(
+    dynamics: Dynamics, evidence: Evidence, start: Belief | None = None, drive: Drive = None
+) -> Smoothed:
     steps, copied = _steps(dynamics, evidence, start)
-    filtered, shifts = _forward(dynamics, evidence, start, steps)
+    filtered, shifts = _forward(dynamics, evidence, start, drive, steps)
     means = _backward(filtered, steps, shifts, jnp.zeros_like(shifts[0]), jnp.zeros_like(shifts))
 
     def compute(spread: Array, t: Array) -> tuple[Array, Array, Array]:
@@ -205,11 +232,15 @@ def smooth_states(dynamics: Dynamics, evidence: Evidence, start: Belief | None =
 @jax.jit
 @precise
 def sample_states(
-    key: PRNGKeyArray, dynamics: Dynamics, evidence: Evidence, start: Belief | None = None
+    key: PRNGKeyArray,
+    dynamics: Dynamics,
+    evidence: Evidence,
+    start: Belief | None = None,
+    drive: Drive = None,
 ) -> Float[Array, "T d"]:
     """One joint draw from the posterior, by sampling backwards."""
     steps, _ = _steps(dynamics, evidence, start)
-    filtered, shifts = _forward(dynamics, evidence, start, steps)
+    filtered, shifts = _forward(dynamics, evidence, start, drive, steps)
     count, rows, d = steps.basis.shape
     white = jax.random.normal(key, (count, rows), shifts.dtype)
     pushes = white[:, :d] - _apply(steps.basis[:, :d], _apply(steps.basis.mT, white))

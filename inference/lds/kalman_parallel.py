@@ -5,7 +5,9 @@ a `_Span`, and joining two spans is associative. Prefixes then give the filter. 
 the future says of each state, which makes the posterior a forward Markov chain.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +15,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from dtprob.inference.lds.dynamics import Dynamics, companion, stationary_factor
 from dtprob.inference.lds.evidence import Evidence
-from dtprob.inference.lds.kalman import Belief, Filtered, Smoothed, observe
+from dtprob.inference.lds.kalman import Belief, Drive, Filtered, Smoothed, observe
+from dtprob.inference.lds.per_step import PerStep, map_steps, per_step_or_none
 from dtprob.inference.linalg import compress, precise, symmetrise
 
 
@@ -65,23 +68,44 @@ def _join(first: _Span, second: _Span) -> _Span:
     return _Span(_chain(middle, second.move), misfit, first.log_scale + second.log_scale + log_scale)
 
 
-def _spans(dynamics: Dynamics, evidence: Evidence, start: Belief | None) -> _Span:
+def _spans(dynamics: Dynamics, evidence: Evidence, start: Belief | None, drive: Drive) -> _Span:
     """One span for each frame. The first starts from the initial law, whatever is before it."""
-    transition, process = companion(dynamics)
-    count, (rows, n), d = len(evidence.target), evidence.factor.shape[1:], len(transition)
-    usual = _Move(jnp.pad(transition, ((0, 0), (0, 1))), compress(jnp.pad(process, ((0, 0), (0, d))))[0])
-    mean, factor = start or Belief(jnp.zeros_like(transition[0]), stationary_factor(dynamics))
-    first = _Move(jnp.pad(mean[:, None], ((0, 0), (d, 0))), factor)
+    if start is None:
+        factor = stationary_factor(dynamics)
+        start = Belief(jnp.zeros_like(factor[0]), factor)
+    n, d = evidence.factor.shape[2], len(start.mean)
+    first = _Move(jnp.pad(start.mean[:, None], ((0, 0), (d, 0))), start.factor)
 
-    def span(t: Array, factor: Array, target: Array) -> _Span:
-        move = jax.tree.map(lambda a, b: jnp.where(t == 0, a, b), first, usual)
+    def span(parameters: Any) -> _Span:
+        t, own, push, factor, target = parameters
+        transition, process = companion(own)
+        offset = jnp.zeros_like(start.mean) if push is None else jnp.pad(push, (0, d - n))
+        usual = _Move(jnp.column_stack([transition, offset]), compress(jnp.pad(process, ((0, 0), (0, d))))[0])
+        move = jax.tree.map(partial(jnp.where, t == 0), first, usual)
         seen = jnp.concatenate([jnp.pad(factor, ((0, 0), (0, d - n))), -target[:, None]], 1)
         move, misfit, log_scale = _condition(move, seen)
         return _Span(move, _square(misfit), log_scale)
 
-    return jax.vmap(span)(
-        jnp.arange(count), jnp.broadcast_to(evidence.factor, (count, rows, n)), evidence.target
-    )
+    times, targets = PerStep(jnp.arange(len(evidence.target))), PerStep(evidence.target)
+    parameters = times, dynamics, per_step_or_none(drive), evidence.factor_of_each_step(), targets
+    return map_steps(span, parameters, at_once=None)
+
+
+def _accumulate(join: Callable[[Any, Any], Any], items: Any, in_turn: bool, reverse: bool = False) -> Any:
+    """Each item joined to all those before it, or with `reverse` to all those after it."""
+    if not in_turn:
+        return jax.lax.associative_scan(jax.vmap(join), items, reverse=reverse)
+
+    def part(tree: Any, index: Any) -> Any:
+        return jax.tree.map(lambda leaf: leaf[index], tree)
+
+    def step(total: Any, item: Any) -> tuple[Any, Any]:
+        return (total := join(total, item)), total
+
+    order = slice(None, None, -1 if reverse else 1)
+    items = part(items, order)
+    later = jax.lax.scan(step, part(items, 0), part(items, slice(1, None)))[1]
+    return part(jax.tree.map(lambda item, rest: jnp.concatenate([item[:1], rest]), items, later), order)
 
 
 def _log_likelihood(span: _Span) -> Array:
@@ -89,13 +113,11 @@ def _log_likelihood(span: _Span) -> Array:
 
 
 def _posterior_chain(
-    dynamics: Dynamics, evidence: Evidence, start: Belief | None
+    dynamics: Dynamics, evidence: Evidence, start: Belief | None, drive: Drive, in_turn: bool = False
 ) -> tuple[_Move, Float[Array, ""]]:
     """p(h_t | h_{t-1}, all frames) for each t, and the log likelihood."""
-    spans = _spans(dynamics, evidence, start)
-    suffixes = jax.lax.associative_scan(
-        jax.vmap(lambda later, sooner: _join(sooner, later)), spans, reverse=True
-    )
+    spans = _spans(dynamics, evidence, start, drive)
+    suffixes = _accumulate(lambda later, sooner: _join(sooner, later), spans, in_turn, reverse=True)
     future = jnp.pad(suffixes.misfit[1:], ((0, 1), (0, 0), (0, 0)))
     total = _log_likelihood(suffixes)[0] + evidence.log_constant.sum()
     return jax.vmap(_condition)(spans.move, future)[0], total
@@ -103,22 +125,33 @@ def _posterior_chain(
 
 @jax.jit
 @precise
-def filter_states(dynamics: Dynamics, evidence: Evidence, start: Belief | None = None) -> Filtered:
-    prefixes = jax.lax.associative_scan(jax.vmap(_join), _spans(dynamics, evidence, start))
+def filter_states(
+    dynamics: Dynamics, evidence: Evidence, start: Belief | None = None, drive: Drive = None
+) -> Filtered:
+    prefixes = jax.lax.associative_scan(jax.vmap(_join), _spans(dynamics, evidence, start, drive))
     log_likelihoods = jnp.diff(_log_likelihood(prefixes), prepend=0) + evidence.log_constant
     return Filtered(prefixes.move.affine[..., -1], prefixes.move.factor, log_likelihoods)
 
 
 @jax.jit
-def log_likelihood(dynamics: Dynamics, evidence: Evidence, start: Belief | None = None) -> Float[Array, ""]:
-    return filter_states(dynamics, evidence, start).log_likelihoods.sum()
+def log_likelihood(
+    dynamics: Dynamics, evidence: Evidence, start: Belief | None = None, drive: Drive = None
+) -> Float[Array, ""]:
+    return filter_states(dynamics, evidence, start, drive).log_likelihoods.sum()
 
 
-@jax.jit
+@partial(jax.jit, static_argnames="in_turn")
 @precise
-def smooth_states(dynamics: Dynamics, evidence: Evidence, start: Belief | None = None) -> Smoothed:
-    moves, total = _posterior_chain(dynamics, evidence, start)
-    affine, factors = jax.lax.associative_scan(jax.vmap(_chain), moves)
+def smooth_states(
+    dynamics: Dynamics,
+    evidence: Evidence,
+    start: Belief | None = None,
+    drive: Drive = None,
+    in_turn: bool = False,
+) -> Smoothed:
+    """With `in_turn` the spans are joined one after the other, which compiles sooner."""
+    moves, total = _posterior_chain(dynamics, evidence, start, drive, in_turn)
+    affine, factors = _accumulate(_chain, moves, in_turn)
     covariances = symmetrise(factors @ factors.mT)
     return Smoothed(affine[..., -1], covariances, moves.affine[1:, :, :-1] @ covariances[:-1], total)
 
@@ -126,9 +159,13 @@ def smooth_states(dynamics: Dynamics, evidence: Evidence, start: Belief | None =
 @jax.jit
 @precise
 def sample_states(
-    key: PRNGKeyArray, dynamics: Dynamics, evidence: Evidence, start: Belief | None = None
+    key: PRNGKeyArray,
+    dynamics: Dynamics,
+    evidence: Evidence,
+    start: Belief | None = None,
+    drive: Drive = None,
 ) -> Float[Array, "T d"]:
-    affine, factors = _posterior_chain(dynamics, evidence, start)[0]
+    affine, factors = _posterior_chain(dynamics, evidence, start, drive)[0]
     white = jax.random.normal(key, (*factors.shape[:2], 1), factors.dtype)
     pushed = affine.at[..., -1:].add(factors @ white)
     return jax.lax.associative_scan(jax.vmap(lambda first, second: _after(second, first)), pushed)[..., -1]

@@ -1,12 +1,13 @@
 """The public EM step, for a `LinearSystem` and weighted sequences in any units.
 
-Each regression solves for the change in its coefficients, from the residuals of the present ones. That keeps
-float32 accurate for series that wander far from their mean. `lds_em` is the video models' variant, which
-trades this for speed on pixels, and adds a prior on the loadings.
+Its M steps are those of the video models, in `emission_em` and `dynamics_em`. This module sums up the series
+for them. It regresses the residuals of the present coefficients and adds what it finds, which keeps float32
+accurate for series that wander far from their mean.
 """
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,15 +16,22 @@ from jaxtyping import Array, ArrayLike, Float
 from dtprob.checks import check_choice
 from dtprob.errors import InputError
 from dtprob.inference.lds import kalman
-from dtprob.inference.lds.dynamics_em import Transitions, update_dynamics
-from dtprob.inference.lds.kalman import Smoothed
+from dtprob.inference.lds.dynamics_em import (
+    expected_errors,
+    expected_transitions,
+    update_dynamics,
+    update_free_dynamics,
+)
+from dtprob.inference.lds.emission_em import Emission, Regression, fit_emission
+from dtprob.inference.lds.kalman import Drive, Smoothed
+from dtprob.inference.lds.missing import as_values
+from dtprob.inference.lds.per_step import array_of, is_per_step
+from dtprob.inference.lds.process import start_of
 from dtprob.inference.lds.sequences import Sequences, on_sequences
-from dtprob.inference.lds.system import LinearSystem, check_system, dynamics_of, evidence_of, start_of
-from dtprob.inference.linalg import covariance_factor, precise, symmetrise
-from dtprob.tracing import as_parameter
-
-# Ridges and floors are this many roundings of the quantity that they guard.
-ROUNDINGS = 16
+from dtprob.inference.lds.system import LinearSystem, check_system, evidence_of, process_of, sizes_of
+from dtprob.inference.lds.validation import check_drive, check_steps
+from dtprob.inference.linalg import ROUNDINGS, precise, symmetrise
+from dtprob.tracing import as_parameter, with_rank
 
 
 def em_step(
@@ -31,6 +39,7 @@ def em_step(
     values: ArrayLike,
     *,
     observed: ArrayLike | None = None,
+    drive: ArrayLike | None = None,
     weights: ArrayLike | None = None,
     fixed: Collection[str] = (),
     shared_noise: bool = False,
@@ -41,20 +50,23 @@ def em_step(
     A system without `initial_covariance` stays stable and stationary. One with initial moments learns them,
     and its dynamics are free. Sequences that share a mask share their Kalman covariances, so S of them cost
     O(S T n (N + n) + T d^3). A mask that changes adds O(n^2 N) for each step, and O(n^3 N).
+    Fields that are `PerStep` are held, and the constant ones are learnt given them.
 
     Args:
         values: (..., T, N). Any leading axes are independent sequences of the one system.
         observed: as for `kalman_filter`.
+        drive: (T, n) for all the sequences, or (..., T, n).
         weights: (...), a factor on each sequence's log likelihood; for example a mixture's responsibilities.
         fixed: the names of the fields to hold.
         shared_noise: one noise variance for all N values.
         noise_floor: the least noise variance.
     """
-    system, floor = check_system(system), as_parameter("noise_floor", noise_floor)
+    given, system, floor = system, check_system(system), as_parameter("noise_floor", noise_floor)
     fixed = frozenset([fixed] if isinstance(fixed, str) else fixed)
     for name in fixed:
         check_choice("parameter", name, LinearSystem._fields)
-    n, k = system.process_factor.shape
+    held = {name: field for name, field in given._asdict().items() if is_per_step(field)}
+    fixed, (n, width), k = fixed.union(held), sizes_of(system), array_of(system.process_factor).shape[-1]
     stationary = system.initial_covariance is None
     if k != n and ("process_factor" not in fixed or (k < n and stationary and "transition" not in fixed)):
         raise InputError(
@@ -62,54 +74,70 @@ def em_step(
             "or name it and transition in `fixed`"
         )
 
+    series = as_values(values)
+
     def step(data: Sequences) -> tuple[LinearSystem, Array]:
-        if data.values.shape[2] != system.loadings.shape[1]:
-            raise InputError(
-                f"a step has {data.values.shape[2]} values, but the system's have {system.loadings.shape[1]}"
-            )
-        return _step(system, data, floor, fixed, bool(shared_noise))
+        if data.values.shape[2] != width:
+            raise InputError(f"a step has {data.values.shape[2]} values, but the system's have {width}")
+        check_steps(system._asdict(), data.values.shape[1])
+        drives = _drives(drive, series.shape[:-1], n)
+        return _step(system, data, drives, floor, fixed, bool(shared_noise))
 
-    return on_sequences(step, values, observed, weights)
+    better, log_likelihood = on_sequences(step, series, observed, weights)
+    return better._replace(**held), log_likelihood
 
 
-@partial(jax.jit, static_argnums=(3, 4))
+def _drives(drive: ArrayLike | None, shape: tuple[int, ...], n: int) -> Float[Array, "S T n"] | None:
+    """One for each sequence, for values whose axes before the last have this shape."""
+    if (drives := check_drive(drive, n, shape[-1], batched=True)) is None:
+        return None
+    try:
+        return jnp.broadcast_to(drives, (*shape, n)).reshape(-1, shape[-1], n)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"drive has shape {drives.shape}, which does not broadcast to {(*shape, n)}"
+        ) from None
+
+
+@partial(jax.jit, static_argnums=(4, 5))
 @precise
 def _step(
-    system: LinearSystem, data: Sequences, floor: Array, fixed: frozenset[str], shared_noise: bool
+    system: LinearSystem,
+    data: Sequences,
+    drives: Drive,
+    floor: Array,
+    fixed: frozenset[str],
+    shared_noise: bool,
 ) -> tuple[LinearSystem, Array]:
-    width, start = data.values.shape[2], start_of(system)
+    rows = {name: getattr(system, name) for name in ("mean", "noise_variance")}
     system = system._replace(
-        mean=jnp.broadcast_to(system.mean, width),
-        noise_variance=jnp.broadcast_to(system.noise_variance, width),
+        **{
+            name: jnp.broadcast_to(row, data.values.shape[2])
+            for name, row in rows.items()
+            if not is_per_step(row)
+        }
+    )
+    process = process_of(system)
+    start = start_of(process)
+
+    def smooth(values: Array, known: Array, drive: Drive) -> Smoothed:
+        return kalman.smooth_states(process.dynamics, evidence_of(system, values, known), start, drive)
+
+    # Sequences that share their mask share their covariances, which then have no axis of sequences.
+    own = None if len(data.known) == 1 else 0
+    axes = Smoothed(0, own, own, 0)  # type: ignore[arg-type]
+    found = jax.vmap(smooth, (0, own, 0), axes)(
+        data.values, data.known[0] if own is None else data.known, drives
     )
 
-    def smooth(values: Array, known: Array) -> Smoothed:
-        return kalman.smooth_states(dynamics_of(system), evidence_of(system, values, known), start)
+    def total(statistic: Callable[[Smoothed, Drive], Any]) -> Any:
+        each = jax.vmap(statistic, (axes, 0))(found, drives)
+        return jax.tree.map(lambda terms: jnp.tensordot(data.weights, terms, 1), each)
 
-    # From here on each covariance is weighted, and summed over the sequences that share it.
-    if len(data.known) == 1:
-        found = jax.vmap(smooth, (0, None), Smoothed(0, None, None, 0))(data.values, data.known[0])  # type: ignore[arg-type]
-        covariances, crossed = (data.weights.sum() * c[None] for c in found[1:3])
-    else:
-        found = jax.vmap(smooth)(data.values, data.known)
-        covariances, crossed = (data.weights[:, None, None, None] * c for c in found[1:3])
-    found = found._replace(covariances=covariances, cross_covariances=crossed)
-    better = _update_process(
-        _update_emission(system, data, found, floor, fixed, shared_noise), data.weights, found, fixed
-    )
+    better = _update_process(_update_emission(system, data, found, floor, fixed, shared_noise), total, fixed)
     # A system that no sequence has any weight for stays as it is.
-    better = jax.tree.map(
-        partial(jnp.where, data.weights.sum() > jnp.finfo(floor.dtype).tiny ** 0.5), better, system
-    )
-    return better, data.weights @ found.log_likelihood
-
-
-def _solve(gram: Float[Array, "... m m"], right: Float[Array, "... m k"]) -> Float[Array, "... m k"]:
-    """gram^-1 right, with a ridge that only shortens the step. A variable that is always zero gets zero."""
-    diagonal = jnp.diagonal(gram, 0, -2, -1)
-    scales = jnp.where(diagonal > 0, diagonal, 1)[..., None] ** -0.5
-    ridge = ROUNDINGS * jnp.finfo(gram.dtype).eps * jnp.eye(gram.shape[-1])
-    return scales * jnp.linalg.solve(scales * gram * scales.mT + ridge, scales * right)
+    has_weight = data.weights.sum() > jnp.finfo(floor.dtype).tiny ** 0.5
+    return jax.tree.map(partial(jnp.where, has_weight), better, system), data.weights @ found.log_likelihood
 
 
 def _update_emission(
@@ -120,96 +148,86 @@ def _update_emission(
     fixed: frozenset[str],
     shared_noise: bool,
 ) -> LinearSystem:
-    """Regress each column on z = (1, x), over the steps at which it is known."""
-    (n, width), precision = system.loadings.shape, jnp.finfo(floor.dtype)
-    regressors = jnp.pad(found.means[..., :n], ((0, 0), (0, 0), (1, 0)), constant_values=1)
-    spreads = jnp.pad(found.covariances[..., :n, :n], ((0, 0), (0, 0), (1, 0), (1, 0)))
-    weighted = data.weights[:, None, None] * regressors
-    known = jnp.broadcast_to(data.known, (*data.known.shape[:2], width))
-    steady = known.shape[:2] == (1, 1)
-    if steady:  # all columns that are ever known share one matrix
-        spread = spreads.sum((0, 1))[None]
-        gram = jnp.einsum("sti,stj->ij", weighted, regressors)[None] + spread
-    else:
-        known = jnp.broadcast_to(known, (len(known), *data.values.shape[1:]))
-        products = jnp.einsum(f"sti,stj->{'s' * (len(known) > 1)}tij", weighted, regressors).reshape(
-            spreads.shape
+    width, precision = data.values.shape[2], jnp.finfo(floor.dtype)
+    sums = _residual_sums(system, data, found)
+    nothing = Emission(jnp.zeros_like(sums.cross), jnp.ones_like(sums.squares))
+    change, noise = fit_emission(sums, nothing, fixed, shared_noise, 0)[:2]
+    change, learnt = change.swapaxes(0, 1).reshape(-1, width), {}
+    if "mean" not in fixed:
+        learnt["mean"] = system.mean + change[0]
+    if "loadings" not in fixed:
+        learnt["loadings"] = system.loadings + change[1:]
+    if "noise_variance" not in fixed:
+        counts = (sums.steps[:, None] * sums.used).ravel()
+        power = jnp.einsum("s,stc->c", data.weights, jnp.where(data.known, data.values, 0) ** 2)
+        # Noise that is finer than the rounding of the values, or of the sums, would only fit that rounding.
+        share = ROUNDINGS * precision.eps
+        rounding = (share**2 * power + share * sums.squares.ravel()) / jnp.maximum(counts, precision.tiny)
+        rounding = jnp.where(counts > 0, rounding, 0) + precision.tiny**0.5
+        noise = jnp.maximum(noise.ravel(), rounding.max() if shared_noise else rounding)
+        learnt["noise_variance"] = jnp.maximum(
+            jnp.where(shared_noise | (counts > 0), noise, system.noise_variance), floor
         )
-        spread, gram = (
-            jnp.tensordot(known.astype(a.dtype), a, ((0, 1), (0, 1))) for a in (spreads, products + spreads)
-        )
-    counts = gram[:, 0, 0] * known.any((0, 1))
+    return system._replace(**learnt)
 
-    def residuals(coefficients: Array) -> Array:
-        return jnp.where(known, data.values - coefficients[0] - regressors[..., 1:] @ coefficients[1:], 0)
 
-    def times(matrices: Array, coefficients: Array) -> Array:
-        return matrices[0] @ coefficients if steady else jnp.einsum("cij,jc->ic", matrices, coefficients)
+def _residual_sums(system: LinearSystem, data: Sequences, found: Smoothed) -> Regression:
+    """The regression of y_t - mean_t - C_t' x_t on (1, x_t), or on 1 alone if the loadings are `PerStep`.
 
-    free = jnp.array(["mean" not in fixed] + ["loadings" not in fixed] * n, floor.dtype)[:, None]
-    coefficients = jnp.concatenate([system.mean[None], system.loadings])
-    slope = jnp.einsum("sti,stc->ic", weighted, residuals(coefficients)) - times(spread, coefficients)
-    slope, system_matrix = free * slope * (counts > 0), free * gram * free.T
-    coefficients += (
-        _solve(system_matrix[0], slope) if steady else _solve(system_matrix, slope.T[..., None])[..., 0].T
-    )
-    system = system._replace(mean=coefficients[0], loadings=coefficients[1:])
-    if "noise_variance" in fixed:
-        return system
+    If every step has the same mask and the same noise, all columns make one tile. Otherwise each is its own.
+    """
+    (n, width), loadings = sizes_of(system), array_of(system.loadings)
+    means, covariances = found.means[..., :n], found.covariances[..., :n, :n]
+    signal = array_of(system.mean) + jnp.einsum("...n,...nc->...c", means, loadings)
+    residuals = jnp.where(data.known, data.values - signal, 0)
+    # How much each value counts, (#S, #T, N). If the noise changes with time, noisy steps count less.
+    counted = jnp.broadcast_to(data.known, (*data.known.shape[:2], width)).astype(means.dtype)
+    counted /= system.noise_variance.array if is_per_step(system.noise_variance) else 1
+    steady = counted.shape[:2] == (1, 1)
 
-    def mean_square(deviations: Array) -> Array:
-        return jnp.einsum("s,stc->c", data.weights, deviations**2) / jnp.maximum(counts, precision.tiny)
+    def summed(terms: Float[Array, "#S T i j"]) -> Float[Array, "G i j"]:
+        """Over the sequences and the steps, for each tile. The terms already hold the sequences' weights."""
+        if steady:
+            return terms.sum((0, 1))[None]
+        return jnp.tensordot(jnp.broadcast_to(counted, (*terms.shape[:2], width)), terms, ((0, 1), (0, 1)))
 
-    uncertain = jnp.einsum("ic,ic->c", coefficients, times(spread, coefficients)) * (counts > 0)
-    noise = mean_square(residuals(coefficients)) + uncertain / jnp.maximum(counts, precision.tiny)
-    # Noise that is finer than the values' own rounding would only fit that rounding.
-    rounding = (ROUNDINGS * precision.eps) ** 2 * mean_square(
-        jnp.where(known, data.values, 0)
-    ) + precision.tiny**0.5
-    if shared_noise:
-        noise = jnp.maximum(noise @ counts / jnp.maximum(counts.sum(), precision.tiny), rounding.max())
+    weighted = data.weights[:, None, None] * counted * residuals
+    squares = jnp.einsum("stc,stc->c", weighted, residuals)
+    regressors = jnp.pad(means, ((0, 0), (0, 0), (1, 0)), constant_values=1)
+    if is_per_step(system.loadings):
+        regressors, spread, coefficients = regressors[..., :1], jnp.zeros((1, 1, 1)), jnp.zeros((1, width))
+        uncertain = jnp.einsum("...tic,tic->...tc", covariances @ loadings, loadings)
+        squares += jnp.sum(data.weights[:, None, None] * counted * uncertain, (0, 1))
     else:
-        noise = jnp.where(counts > 0, jnp.maximum(noise, rounding), system.noise_variance)
-    return system._replace(noise_variance=jnp.broadcast_to(jnp.maximum(noise, floor), width))
+        weights = data.weights if len(counted) > 1 else data.weights.sum()[None]
+        spread = jnp.pad(summed(weights[:, None, None, None] * covariances), ((0, 0), (1, 0), (1, 0)))
+        coefficients = jnp.pad(loadings, ((1, 0), (0, 0)))
+    # The residual depends on the state, whose uncertainty so enters the sums.
+    pull = spread[0] @ coefficients if len(spread) == 1 else jnp.einsum("cij,jc->ic", spread, coefficients)
+    pull *= counted[0] if steady else 1
+    cross = jnp.einsum("sti,stc->ic", regressors, weighted) - pull
+    squares += jnp.einsum("ic,ic->c", coefficients, pull)
+    products = jnp.einsum(f"s,sti,stj->{'s' * (len(counted) > 1)}tij", data.weights, regressors, regressors)
+    gram = summed(with_rank(products, 4)) + spread
+    if steady:
+        return Regression(gram, cross[None], squares[None], gram[:, 0, 0], counted[0])
+    return Regression(gram, cross.T[..., None], squares[:, None], gram[:, 0, 0], jnp.ones((width, 1)))
 
 
-def _update_process(
-    system: LinearSystem, weights: Array, found: Smoothed, fixed: frozenset[str]
-) -> LinearSystem:
-    """The initial moments and the dynamics."""
-    n, total, means = len(system.transition), weights.sum(), found.means
-    covariances, cross = found.covariances.sum(0), found.cross_covariances.sum((0, 1))[:n]
+def _update_process(system: LinearSystem, total: Callable[..., Any], fixed: frozenset[str]) -> LinearSystem:
+    """The initial moments and the dynamics. `total` sums any statistic of a posterior and its drive."""
+    process = process_of(system)
+    sequences, steps, first = total(lambda found, _: (1.0, len(found.means) - 1.0, found.means[0]))
     if system.initial_mean is not None and "initial_mean" not in fixed:
-        system = system._replace(initial_mean=weights @ means[:, 0] / total)
-    first = means[:, 0] - (0 if system.initial_mean is None else system.initial_mean)
-    first_scatter = (weights * first.T) @ first + covariances[0]
-
-    def scatter(left: Array, right: Array) -> Array:
-        return jnp.einsum("sti,stj->ij", weights[:, None, None] * left, right)
-
-    later, earlier, steps = means[:, 1:, :n], means[:, :-1], total * (means.shape[1] - 1)
-    spread = jnp.block([[covariances[1:].sum(0)[:n, :n], cross], [cross.T, covariances[:-1].sum(0)]])
+        system = system._replace(initial_mean=first / sequences)
+    centre = 0 if system.initial_mean is None else system.initial_mean
+    scatter = total(lambda found, _: jnp.outer(*[found.means[0] - centre] * 2) + found.covariances[0])
     if system.initial_covariance is None:
-        windows = jnp.concatenate([later, earlier], -1)
-        moments = Transitions(scatter(windows, windows) + spread, steps, first_scatter, total)
-        dynamics = update_dynamics(
-            dynamics_of(system),
-            moments,
-            hold_transition="transition" in fixed,
-            hold_noise="process_factor" in fixed,
-        )
+        moments = total(lambda found, drive: expected_transitions(found, process.state_dim, drive=drive))
+        dynamics = update_dynamics(process.dynamics, moments._replace(first=scatter), fixed=fixed)
         return system._replace(**dynamics._asdict())
-
-    transition = system.transition
-    if "transition" not in fixed:
-        slope = scatter(later - earlier @ transition.T, earlier) + cross - transition @ spread[n:, n:]
-        transition += _solve(scatter(earlier, earlier) + spread[n:, n:], slope.T).T
-    errors, error_map = later - earlier @ transition.T, jnp.concatenate([jnp.eye(n), -transition], 1)
-    learnt = {
-        "transition": transition,
-        "process_factor": covariance_factor(
-            symmetrise(scatter(errors, errors) + error_map @ spread @ error_map.T) / steps
-        ),
-        "initial_covariance": symmetrise(first_scatter) / total,
-    }
-    return system._replace(**{name: value for name, value in learnt.items() if name not in fixed})
+    errors = total(lambda found, drive: expected_errors(found, process.dynamics, drive))
+    system = system._replace(**update_free_dynamics(process.dynamics, errors, steps, fixed)._asdict())
+    if "initial_covariance" in fixed:
+        return system
+    return system._replace(initial_covariance=symmetrise(scatter) / sequences)

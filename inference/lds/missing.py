@@ -12,14 +12,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dtprob.errors import InputError
-from dtprob.tracing import any_in_batch, float_type, is_concrete, is_sharded, namespace, with_rank
+from dtprob.errors import InputError, notify
+from dtprob.tracing import any_in_batch, float_type, is_concrete, is_sharded, namespace, unmasked, with_rank
 
 
 def as_values(values: Any, name: str = "values") -> Any:
-    """Real numbers or NaN, in JAX's float type. Those on the host stay there, and so known under `jit`."""
+    """Real numbers or NaN, in JAX's float type. What is masked becomes NaN.
+
+    Those on the host stay there, and so stay known under `jit`.
+    """
     try:
-        values = (np if is_concrete(values) and not is_sharded(values) else jnp).asarray(values)
+        values = (np if is_concrete(values) and not is_sharded(values) else jnp).asarray(unmasked(values))
     except ValueError:
         raise InputError(f"{name} has rows of unequal length; pad them with NaN") from None
     if values.dtype.kind not in "biuf":
@@ -41,7 +44,7 @@ def as_observed(observed: Any, shape: tuple[int, int]) -> Any:
     """A compact boolean mask of at least two axes, whose last two broadcast to (T, N). None stays None."""
     if observed is None:
         return None
-    mask = np.asarray(observed) if is_concrete(observed) else jnp.asarray(observed)
+    mask = np.ma.filled(observed, False) if is_concrete(observed) else jnp.asarray(observed)
     if mask.dtype != bool:
         if is_concrete(mask) and not np.isin(mask, (0, 1)).all():
             raise InputError(f"observed must be boolean, not {mask.dtype}; compare it with a threshold")
@@ -51,6 +54,12 @@ def as_observed(observed: Any, shape: tuple[int, int]) -> Any:
         raise InputError(
             f"observed has shape {given}, which does not broadcast to {shape}; "
             f"for whole steps, give {shape[0], 1}"
+        )
+    if len(given) == 1 and given[0] == shape[0] > 1:
+        notify(
+            f"observed has shape {given}, and there are as many steps as values in a step. It is read as "
+            f"one flag for each value; give the shape {1, shape[1]} for that, or {shape[0], 1} to mark steps",
+            3,
         )
     # Only time is cut, since the leading axes count towards a distribution's batch shape.
     return mask[..., :1, :] if is_concrete(mask) and (mask == mask[..., :1, :]).all() else mask

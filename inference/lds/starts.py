@@ -1,4 +1,8 @@
-"""The public closed-form estimates: principal components, and an autoregression on their scores."""
+"""The public closed-form estimates: principal components, and an autoregression on their scores.
+
+Both steps are those of the video models, in `subspace` and `autoregression`. This module adds what series in
+any units need: weights, missing values, standardised columns, and a start that need not be stationary.
+"""
 
 from functools import partial
 
@@ -8,9 +12,9 @@ from jaxtyping import Array, ArrayLike, Float
 
 from dtprob.checks import check_choice, check_count
 from dtprob.errors import InputError
-from dtprob.inference.lds.autoregression import RIDGE, regress
+from dtprob.inference.lds.autoregression import RIDGE, least_squares, yule_walker
 from dtprob.inference.lds.sequences import Sequences, on_sequences
-from dtprob.inference.lds.subspace import RESOLUTION
+from dtprob.inference.lds.subspace import RESOLUTION, spectrum, with_fixed_signs
 from dtprob.inference.lds.system import LinearSystem
 from dtprob.inference.linalg import precise
 
@@ -61,14 +65,11 @@ def closed_form(
 def _directions(rows: Float[Array, "R N"], n: int) -> tuple[Float[Array, "N n"], Float[Array, "n"]]:
     """The n leading right singular vectors and values, from the smaller of the two Gram matrices."""
     tall = len(rows) >= rows.shape[1]
-    squares, vectors = jnp.linalg.eigh(rows.T @ rows if tall else rows @ rows.T)
+    squares, vectors = spectrum(rows.T @ rows if tall else rows @ rows.T, n)
     lengths = jnp.sqrt(
-        jnp.maximum(squares[::-1][:n], RESOLUTION * squares.sum() + jnp.finfo(rows.dtype).tiny ** 0.5)
+        jnp.maximum(squares, RESOLUTION * jnp.sum(rows**2) + jnp.finfo(rows.dtype).tiny ** 0.5)
     )
-    vectors = vectors[:, ::-1][:, :n]
-    vectors = vectors if tall else rows.T @ vectors / lengths
-    # An eigenvector's sign is arbitrary. Fixing it makes the estimate the same on every backend.
-    return vectors * jnp.sign(jnp.take_along_axis(vectors, jnp.abs(vectors).argmax(0)[None], 0)), lengths
+    return with_fixed_signs(vectors if tall else rows.T @ vectors / lengths), lengths
 
 
 @partial(jax.jit, static_argnums=(1, 2, 3, 4))
@@ -94,14 +95,11 @@ def _estimate(data: Sequences, n: int, lags: int, method: str, standardise: bool
     states, loadings = (deviations / scales) @ (directions / lengths), (directions * lengths).T * scales
     noise = jnp.maximum(column_means((deviations - states @ loadings) ** 2), LEAST_NOISE * variances)
 
-    stationary = method == "yule-walker"
-    # Padding with zeros makes the moments block Toeplitz, and so the estimate stable.
-    padded = jnp.pad(states, ((0, 0), (lags * stationary,) * 2, (0, 0)))
-    windows = jnp.concatenate([padded[:, lags - k : padded.shape[1] - k] for k in range(lags + 1)], -1)
-    moments = jnp.einsum("s,sti,stj->ij", shares, windows, windows) / (steps if stationary else steps - lags)
-    system = LinearSystem(*regress(moments, n), loadings, noise, mean)  # type: ignore[misc]
-    if stationary:
-        return system
+    # The estimators sum products of states, so a sequence's weight enters by its square root.
+    weighted = [jnp.sqrt(len(shares) * shares)[:, None, None] * states]
+    if method == "yule-walker":
+        return LinearSystem(*yule_walker(weighted, lags), loadings, noise, mean)  # type: ignore[arg-type]
+    system = LinearSystem(*least_squares(weighted, lags, stable=False), loadings, noise, mean)  # type: ignore[arg-type]
     # The states before the first count as equal to it. One imagined sequence of variance 1 widens the law.
     first = jnp.tile(states[:, 0], lags)
     centre, imagined = shares @ first, jnp.sum(shares**2) + RIDGE

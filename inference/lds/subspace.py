@@ -6,7 +6,7 @@ For long series, subspace iteration finds r of them without forming that matrix,
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ import scipy.linalg
 from jaxtyping import Array, Float
 
 from dtprob.inference.linalg import column_sum, precise
+from dtprob.tracing import array_module
 
 # A float32 Gram matrix cannot resolve components below this share of the total variance.
 RESOLUTION = 1e-6
@@ -45,13 +46,25 @@ def centred_gram(data: Float[Array, "T N"]) -> Float[Array, "T T"]:
     return gram - gram.mean(0) - gram.mean(1, keepdims=True) + gram.mean()
 
 
+def spectrum(gram: Float[Array | np.ndarray, "k k"], count: int) -> tuple[Any, Any]:
+    """The `count` largest eigenvalues of a Gram matrix, in falling order, and their vectors. NumPy or JAX."""
+    values, vectors = array_module(gram).linalg.eigh(gram)
+    return values[::-1][:count], vectors[:, ::-1][:, :count]
+
+
+def with_fixed_signs(vectors: Float[Array | np.ndarray, "k count"]) -> Any:
+    """An eigenvector's sign is arbitrary. Making its largest entry positive gives one fit everywhere."""
+    xp = array_module(vectors)
+    return vectors * xp.sign(xp.take_along_axis(vectors, xp.abs(vectors).argmax(0)[None], 0))
+
+
 def components_of_gram(gram: Float[np.ndarray, "T T"]) -> Components:
     """All T - 1 components, from the Gram matrix of centred data."""
     count = len(gram)
     # The constant vector is an eigenvector. Sending its eigenvalue below zero sets it apart from
     # the other null vectors, so that those have zero mean too.
-    values, vectors = np.linalg.eigh(gram - (np.trace(gram) or 1) / count)
-    return _components(vectors[:, :0:-1], values[:0:-1])
+    values, vectors = spectrum(gram - (np.trace(gram) or 1) / count, count - 1)
+    return _components(vectors, values)
 
 
 def components_of_data(data: Float[np.ndarray, "T N"]) -> Components:
@@ -86,16 +99,14 @@ def leading_components(
             :, 1:
         ]
         image, total = product(basis)
-    values, vectors = np.linalg.eigh(basis.T @ image)
-    states, variances = _components(basis @ vectors[:, : -rank - 1 : -1], values[: -rank - 1 : -1])
+    values, vectors = spectrum(basis.T @ image, rank)
+    states, variances = _components(basis @ vectors, values)
     return Components(states, np.append(variances, max(total / count - variances.sum(), 0)))
 
 
 def _components(vectors: np.ndarray, squared_norms: np.ndarray) -> Components:
     count = len(vectors)
-    # An eigenvector's sign is arbitrary. Fixing it makes a fit the same under any LAPACK.
-    signs = np.sign(np.take_along_axis(vectors, np.abs(vectors).argmax(0)[None], 0))
-    return Components(vectors * signs * np.sqrt(count), squared_norms.clip(0) / count)
+    return Components(with_fixed_signs(vectors) * np.sqrt(count), squared_norms.clip(0) / count)
 
 
 def order_for_energy(variances: Float[np.ndarray, "r"], energy: float) -> int:

@@ -17,10 +17,8 @@ from dtprob.inference.linalg import precise
 from dtprob.tracing import array_module
 
 # A jump's cost is about 1 between unrelated frames. It is measured in units of a good jump's cost, which is
-# this quantile of all. Unless the clip repeats, the unit is at least LEAST_UNIT: otherwise an empty stretch,
-# which matches itself perfectly, would be all that is ever shown.
+# this quantile of all.
 GOOD_QUANTILE = 0.03
-LEAST_UNIT = 0.15
 # The log weight that a jump loses for the logarithm of its cost, at variety 0.
 COST_PENALTY = 20.0
 # The log weight of playing on over a good jump at variety 0, and how much it falls for each unit of variety.
@@ -171,7 +169,7 @@ def _jump_weights(
 
     costs = join_costs(gram, overlap)
     good = _good_cost(costs, possible & (back > memory))
-    excess = (costs - good) / xp.maximum(good, 1e-4 if layout.period else LEAST_UNIT)
+    excess = (costs - good) / xp.maximum(good, 1e-4)
     # A sample has to go back. Any other jump may match well only because it is short, which is no merit.
     excess = xp.where(back > memory, excess, xp.maximum(excess, 0))
     penalty = xp.where(short, SHORT_JUMP_PENALTY, 0).astype(gram.dtype)

@@ -12,6 +12,7 @@ from dtprob.checks import check_count
 from dtprob.errors import InputError
 from dtprob.frames import Clips, Frames, describe, is_several
 from dtprob.inference.lds.dynamics import Dynamics
+from dtprob.inference.lds.process import StateProcess
 from dtprob.inference.linalg import precise
 from dtprob.models.appearance.fitting import fit_parts
 from dtprob.models.appearance.landmarks import as_landmarks, fill_landmarks
@@ -128,7 +129,7 @@ class AppearanceTexture(AutoregressiveTexture):
 
     def program(self, num_frames: int, obs: Frames | None = None) -> Float[Array, "T H W C"]:
         """The generative model in NumPyro: the sites of `DynamicTexture`, and "landmarks", (T, L, 2)."""
-        states = state_sites(self.dynamics, check_count("num_frames", num_frames))
+        states = state_sites(StateProcess(*self.dynamics), check_count("num_frames", num_frames))
         derived_site("landmarks", broadcast_map(self._landmarks, (states,), (2,)), PATH_SITES)
         return video_site(broadcast_map(self.render, (states,), (2,)), self.noise_variance, obs)
 

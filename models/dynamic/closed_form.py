@@ -19,6 +19,7 @@ from dtprob.inference.lds.autoregression import (
     yule_walker,
 )
 from dtprob.models.dynamic.nearest import SourceFrames
+from dtprob.models.dynamic.response import TrainingInputs
 from dtprob.models.shared.components import (
     DEFAULT_ENERGY,
     check_order,
@@ -52,6 +53,7 @@ def fit_closed_form(
     linear: bool,
     nearest: bool = False,
     default_most: int | None = None,
+    inputs: TrainingInputs | None = None,
 ) -> tuple[dict[str, Any], Shrinkage | None]:
     """The fields of a `DynamicTexture`, and the prior if the method has one.
 
@@ -71,25 +73,38 @@ def fit_closed_form(
     n = within_history(state_dim or min(wanted, most, components.states.shape[1]), lags, chosen=False)
     _check_size(clips, n, lags)
     states, variances = components.states[:, :n], components.variances[:n]
-    sequences = by_clip(states, clips)
-    prior = pooled_prior(sequences, lags, variances) if method == "ridge" else None
-    if prior is not None:
-        transition, process_factor = shrunk(sequences, lags, prior)
-    elif method == "least-squares":
-        transition, process_factor = least_squares(sequences, lags)
-    else:
-        fade = correlation_time([sequence * np.sqrt(variances) for sequence in sequences])
-        transition, process_factor = yule_walker(sequences, lags, fade)
+    dynamics, prior = _fit_dynamics(by_clip(states, clips), variances, lags, method, inputs)
 
     scores = jnp.asarray(states)
     fields, _ = map_pixels(Partial(regress_pixels, states=scores), clips)
     if noise == "shared":
         fields["noise_variance"] = fields["noise_variance"].mean()
-    if finished:
+    # The leveller holds the states to one size, and so would undo a response to strong or to weak inputs.
+    if finished and inputs is None:
         fields["leveller"] = fit_leveller(states, variances)
     if nearest:
         fields["source"] = SourceFrames(jnp.asarray(joined(to_host(clips))), scores, jnp.asarray(variances))
-    return fields | {"transition": transition, "process_factor": process_factor, "palette": palette}, prior
+    return fields | dynamics | {"palette": palette}, prior
+
+
+def _fit_dynamics(
+    states: list[np.ndarray], variances: np.ndarray, lags: int, method: str, inputs: TrainingInputs | None
+) -> tuple[dict[str, Any], Shrinkage | None]:
+    """The fields `transition`, `process_factor` and, with inputs, `response`. Also the method's prior."""
+    series, m = states, 0
+    if inputs is not None:
+        series = [np.hstack(pair) for pair in zip(states, inputs.sequences, strict=True)]
+        m = len(inputs.response.mean)
+    prior = pooled_prior(states, lags, variances, m) if method == "ridge" else None
+    if prior is not None:
+        transition, process_factor = shrunk(series, lags, prior, m)
+    elif method == "least-squares":
+        transition, process_factor = least_squares(series, lags, m)
+    else:
+        fade = correlation_time([sequence * np.sqrt(variances) for sequence in states])
+        transition, process_factor = yule_walker(series, lags, fade, m)
+    fields = {"transition": transition} if inputs is None else inputs.fields(transition)
+    return fields | {"process_factor": process_factor}, prior
 
 
 def model_bytes(frame_values: int, n: int, lags: int = 1) -> int:

@@ -13,7 +13,9 @@ from dtprob.inference.iteration import Stopping, maximise
 from dtprob.inference.lds import lds_em
 from dtprob.inference.lds.autoregression import RIDGE, Shrinkage
 from dtprob.inference.lds.dynamics import Dynamics, stationary_covariance
+from dtprob.inference.lds.emission_em import MEAN_PRECISION, Emission
 from dtprob.inference.lds.tiles import SingleTile, Tiling, tile_columns
+from dtprob.models.dynamic.response import TrainingInputs
 from dtprob.models.dynamic.spread import LoadingSpread
 from dtprob.models.shared.components import palette_of
 from dtprob.models.shared.limits import NOISE_FLOOR, SMALLER
@@ -41,6 +43,7 @@ class Training(NamedTuple):
     tiling: Tiling | SingleTile
     lengths: tuple[int, ...]
     frame_shape: tuple[int, ...]
+    inputs: TrainingInputs | None = None
 
     def filled_clips(self) -> list[np.ndarray]:
         """The clips with each value's mean in its gaps, for the closed-form start."""
@@ -85,24 +88,24 @@ def _squares(values: Any) -> Any:
     return np.einsum("...tm,...tm->...m", values, values, dtype=np.float64)
 
 
-def prepare(clips: Sequence[np.ndarray]) -> Training:
+def prepare(clips: Sequence[np.ndarray], inputs: TrainingInputs | None = None) -> Training:
     check_memory("EM", COPIES * float_type().itemsize * sum(clip.size for clip in clips), SMALLER)
     xp, shapes = namespace(clips[0]), (tuple(map(len, clips)), clips[0].shape[1:])
     values = xp.concatenate([as_floats(clip).reshape(len(clip), -1) for clip in clips])
     if not has_missing(list(clips)):
         centre = values.mean(0, dtype=float).astype(values.dtype)
         tile = SingleTile(*(np.ones((1, size), bool) for size in values.shape[::-1]))
-        return Training(values - centre, centre, tile, *shapes)
+        return Training(values - centre, centre, tile, *shapes, inputs)
     check_something_observed(values)
     observed = ~np.isnan(values)
     centre = (values.sum(0, np.float64, where=observed) / observed.sum(0).clip(1)).astype(values.dtype)
     deviations = np.where(observed, values - centre, 0)
-    return Training(deviations, centre, tile_columns(observed), *shapes)
+    return Training(deviations, centre, tile_columns(observed), *shapes, inputs)
 
 
 def em_problem(
     training: Training, start: dict[str, Any], fixed: frozenset[str], shared_noise: bool, with_prior: bool
-) -> tuple[lds_em.Data, tuple[Dynamics, lds_em.Emission], lds_em.EMOptions]:
+) -> tuple[lds_em.Data, tuple[Dynamics, Emission], lds_em.EMOptions]:
     """The arguments of `em_step`."""
     tiling, n = training.tiling, len(start["transition"])
     needed = (
@@ -127,7 +130,7 @@ def em_problem(
     if with_prior:
         free = np.array(["mean" not in fixed] + ["loadings" not in fixed] * n)
         precision = 1 / (np.asarray((coefficients**2 / noise).mean(1)) + START_SPREAD**2)
-        precision[0] = lds_em.MEAN_PRECISION
+        precision[0] = MEAN_PRECISION
         emission += [small(np.tile(np.diag(START_SPREAD * free), (len(values), 1, 1))), small(precision)]
 
     factor: np.ndarray = np.asarray(start["process_factor"], np.float64)
@@ -140,9 +143,16 @@ def em_problem(
 
     floor = min(NOISE_FLOOR, float(noise.min()))
     complete = bool((tiling.observed == tiling.observed[:, :1]).all())
+    data = lds_em.Data(tiled(values), small(tiling.observed), tiled(tiling.used), tiled(_squares(values)))
+    transition = start["transition"]
+    if training.inputs is not None:
+        sequences, response = training.inputs
+        data = data._replace(inputs=small(np.concatenate(sequences)), persistence=small(response.persistence))
+        no_gains = np.zeros((n, (transition.shape[1] // n + 1) * len(response.mean)))
+        transition = np.hstack([transition, start["response"].gains if start.get("response") else no_gains])
     return (
-        lds_em.Data(tiled(values), small(tiling.observed), tiled(tiling.used), tiled(_squares(values))),
-        (Dynamics(small(start["transition"]), small(factor)), lds_em.Emission(*emission)),
+        data,
+        (Dynamics(small(transition), small(factor)), Emission(*emission)),
         lds_em.EMOptions(training.lengths, fixed, shared_noise, floor, complete),
     )
 
@@ -178,6 +188,8 @@ def fit_em(
         "loadings": coefficients[1:],
         "noise_variance": noise,
     }
+    if training.inputs is not None:
+        fields |= training.inputs.fields(dynamics.transition)
     unseen = pictures(seen[:, None])[0] == 0
     if unseen.any() and not fixed >= {"mean", "loadings"}:
         variance = np.asarray(data.squares) / seen.clip(1)

@@ -11,11 +11,12 @@ from dtprob.inference.iteration import Callback, check_stopping
 from dtprob.inference.lds.lds_em import PARAMETERS
 from dtprob.models.dynamic import em
 from dtprob.models.dynamic.closed_form import ESTIMATORS, fit_closed_form
+from dtprob.models.dynamic.response import TrainingInputs
 
 _ITERATIVE = {"max_iterations", "tolerance", "callback"}
 _DRAWS = {"key", "num_samples"}
-OPTIONS = {name: {"nearest"} for name in ESTIMATORS} | {
-    "em": {"init", "fixed", "prior", *_ITERATIVE},
+OPTIONS = {name: {"nearest", "inputs"} for name in ESTIMATORS} | {
+    "em": {"init", "fixed", "prior", "inputs", *_ITERATIVE},
     "nuts": {"num_warmup", "num_chains", *_DRAWS},
     "svi": _DRAWS | _ITERATIVE,
 }
@@ -52,6 +53,7 @@ def fit_by_em(
     shape: dict[str, Any],
     *,
     most_states: int = EM_ORDER,
+    inputs: TrainingInputs | None = None,
     init: Any = None,
     fixed: Collection[str] = (),
     prior: bool | None = None,
@@ -66,7 +68,7 @@ def fit_by_em(
         raise InputError("fixed takes the names of parameters; give their values in a model, as init")
     for name in fixed:
         check_choice("parameter", name, PARAMETERS)
-    training = em.prepare(clips)
+    training = em.prepare(clips, inputs)
     count, missing = sum(training.lengths), not training.tiling.observed.all()
 
     if init is None:
@@ -76,7 +78,7 @@ def fit_by_em(
             # Faint states still help to fill gaps, and the prior silences those that do not.
             shape = shape | {"state_dim": most}
         filled = training.filled_clips() if missing else clips
-        linear: dict[str, Any] = shape | {"linear": True}
+        linear: dict[str, Any] = shape | {"linear": True, "inputs": inputs}
         start, dynamics_prior = fit_closed_form(filled, method="ridge", default_most=most, **linear)
     else:
         start, dynamics_prior = _fields_of(init, clips, shape), None
@@ -93,7 +95,8 @@ def fit_by_em(
     )
     if shape["linear"]:
         return fields
-    return fields | {"palette": training.palette(), "leveller": training.leveller(fields)}
+    # As in the closed form, a model with inputs has no leveller.
+    return fields | {"palette": training.palette(), "leveller": None if inputs else training.leveller(fields)}
 
 
 def _fields_of(init: Any, clips: list[np.ndarray], shape: dict[str, Any]) -> dict[str, Any]:
@@ -109,4 +112,4 @@ def _fields_of(init: Any, clips: list[np.ndarray], shape: dict[str, Any]) -> dic
         or shape["lags"] not in (1, init.lags)
     ):
         raise InputError("init sets the order and the lags; leave out state_dim, energy and lags")
-    return {name: getattr(init, name) for name in PARAMETERS}
+    return {name: getattr(init, name) for name in PARAMETERS} | {"response": getattr(init, "response", None)}

@@ -4,14 +4,13 @@ from typing import Any
 
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from dtprob.checks import check_count
 from dtprob.distributions.batched import BatchedDistribution
 from dtprob.distributions.linear import LinearDynamicalSystem
 from dtprob.frames import as_mask
-from dtprob.inference.lds.filtering import kalman_form
+from dtprob.inference.lds.derivatives import log_likelihood
 from dtprob.inference.lds.missing import compact
 from dtprob.inference.lds.playback import draw_path
-from dtprob.inference.lds.system import LinearSystem, dynamics_of, evidence_of
+from dtprob.inference.lds.system import LinearSystem, evidence_of, process_of
 from dtprob.models.shared.distributions import as_videos
 
 
@@ -24,9 +23,12 @@ def flattened(pictures: LinearSystem) -> LinearSystem:
 class MarginalVideo(LinearDynamicalSystem):
     """See `DynamicTexture.marginal`. The pictures are flattened under `jit`, where that copies nothing."""
 
-    def __init__(self, pictures: LinearSystem, num_frames: int, observed: Any, parallel: bool) -> None:
-        shape = (check_count("num_frames", num_frames), *pictures.mean.shape[-3:])
+    def __init__(
+        self, pictures: LinearSystem, num_frames: int, observed: Any, drive: Array | None, parallel: bool
+    ) -> None:
+        shape = (num_frames, *pictures.mean.shape[-3:])
         self._system, self.parallel, self._complete = pictures, bool(parallel), False
+        self.drive = drive
         self.observed = None if observed is None else _as_masks(observed, shape)
         BatchedDistribution.__init__(self, shape, validate_args=False)
 
@@ -35,7 +37,7 @@ class MarginalVideo(LinearDynamicalSystem):
         return flattened(self._system)
 
     def _ranks(self) -> dict[str, Any]:
-        return {"_system": LinearSystem(2, 2, 4, 3, 3, 1, 2), "observed": 4}
+        return {"_system": LinearSystem(2, 2, 4, 3, 3, 1, 2), "observed": 4, "drive": 2}
 
     def log_prob(self, value: Any) -> Array:
         return super().log_prob(as_videos(value, self.event_shape))
@@ -43,10 +45,12 @@ class MarginalVideo(LinearDynamicalSystem):
     def _score(self, clip: Array) -> Array:
         # A texture is stationary, so nothing needs to guard against a missing start.
         evidence = evidence_of(self.system, clip.reshape(len(clip), -1), self._known())
-        return kalman_form(self.parallel).log_likelihood(dynamics_of(self._system), evidence)
+        return log_likelihood(process_of(self._system, self.drive), evidence, self.parallel)
 
     def _draw_states(self, key: PRNGKeyArray) -> Float[Array, "T n"]:
-        return draw_path(key, dynamics_of(self._system), self.event_shape[0])
+        if self.drive is not None:
+            return super()._draw_states(key)
+        return draw_path(key, process_of(self._system).dynamics, self.event_shape[0])
 
 
 def _as_masks(observed: Any, shape: tuple[int, ...]) -> Any:

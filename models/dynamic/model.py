@@ -4,6 +4,7 @@ The core is a linear dynamical system. It gives the density, the marginal distri
 renderer is a fixed map from the core's states to better-looking frames, which only draws go through.
 """
 
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import field, replace
 from functools import cached_property, reduce
 from typing import Any, Self
@@ -11,7 +12,7 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from dtprob.checks import check_count
 from dtprob.errors import InputError
@@ -19,10 +20,20 @@ from dtprob.frames import Clips, Frames, describe, is_several
 from dtprob.inference.lds.dynamics import Dynamics, eigenvalues
 from dtprob.inference.lds.lds_em import PARAMETERS
 from dtprob.inference.lds.playback import reverse_each
+from dtprob.inference.lds.process import StateProcess
 from dtprob.inference.lds.system import LinearSystem
 from dtprob.inference.linalg import precise
 from dtprob.models.dynamic.marginal import MarginalVideo
 from dtprob.models.dynamic.nearest import SourceFrames, nearest_frames
+from dtprob.models.dynamic.response import (
+    InputResponse,
+    caused_chunks,
+    caused_loop,
+    caused_states,
+    check_inputs,
+    inputs_of_each_clip,
+    process_under,
+)
 from dtprob.models.dynamic.spread import LoadingSpread
 from dtprob.models.shared.autoregressive import AutoregressiveTexture
 from dtprob.models.shared.limits import NOISE_FLOOR
@@ -41,17 +52,19 @@ from dtprob.models.shared.pytree import (
     settle_fields,
 )
 from dtprob.models.shared.sites import state_sites, video_site
-from dtprob.tracing import batch_shape_of, broadcast_map, namespace
+from dtprob.models.shared.streaming import check_speed, chunk_length, round_and_round
+from dtprob.tracing import as_parameter, batch_shape_of, broadcast_map, namespace
 from dtprob.transforms.leveller import Leveller, apply_leveller
 from dtprob.transforms.palette import Palette, apply_palette
 
 # For each optional part: one of its arrays, and how many axes that has in a single model.
-PARTS = {
+RENDERER_PARTS = {
     "leveller": ("weights", 1),
     "palette": ("centre", 3),
     "source": ("frames", 4),
     "spread": ("group", 3),
 }
+PARTS = RENDERER_PARTS | {"response": ("mean", 1)}
 
 
 @pytree
@@ -71,6 +84,8 @@ class StateSpaceTexture(AutoregressiveTexture):
     palette: Palette | None = field(default=None, kw_only=True)
     source: SourceFrames | None = field(default=None, kw_only=True)
     spread: LoadingSpread | None = field(default=None, kw_only=True)
+    response: InputResponse | None = field(default=None, kw_only=True)
+    """How the states answer to inputs, if the model was fitted with any."""
     fps: float | None = field(default=None, kw_only=True, metadata=STATIC)
     """The frame rate of the source, if it is known."""
     method: str | None = field(default=None, kw_only=True, metadata=STATIC)
@@ -80,6 +95,9 @@ class StateSpaceTexture(AutoregressiveTexture):
 
     def __post_init__(self) -> None:
         settle_fields(self, *PARAMETERS)
+        if self.response is not None:
+            arrays = (as_parameter("response", array) for array in self.response)
+            object.__setattr__(self, "response", InputResponse(*arrays))
         _check_parameters(self)
 
     @property
@@ -139,6 +157,7 @@ class StateSpaceTexture(AutoregressiveTexture):
 
     def __repr__(self) -> str:
         sizes = f"{describe(self.frame_shape)}, state_dim={self.state_dim}, lags={self.lags}"
+        sizes += f", inputs={self.response.mean.shape[-1]}" if self.response else ""
         return f"{type(self).__name__}({sizes}){'.linear()' * self.is_core}"
 
     def linear(self) -> Self:
@@ -165,44 +184,138 @@ class StateSpaceTexture(AutoregressiveTexture):
         frames = self._signal(states)
         return frames if self.palette is None else apply_palette(self.palette, frames)
 
-    def program(self, num_frames: int, obs: Frames | None = None) -> Float[Array, "T H W C"]:
+    def sample(
+        self,
+        key: PRNGKeyArray,
+        num_frames: int,
+        *,
+        loop: bool = False,
+        speed: float = 1,
+        noise: bool | None = None,
+        inputs: ArrayLike | None = None,
+    ) -> Float[Array, "T H W C"]:
+        """New frames in [0, 1]: the first `num_frames` of `stream(key)`.
+
+        Args:
+            loop: draw a clip whose last frame leads into its first.
+            speed: how many of the source's steps pass in each frame; 0.5 is slow motion.
+            noise: add the pixel noise. It would only show as grain, so by default it is left out.
+                A model from `linear()` adds it by default, and does not clip.
+            inputs: (num_frames, m), for a model that was fitted with them. In a loop they repeat.
+        """
+        self._check_single()
+        rows = check_inputs(self.response, inputs, check_count("num_frames", num_frames))
+        if self.response is None:
+            return self._sample(key, num_frames, loop, speed, noise)
+        _check_natural_speed(speed)
+        arguments = self.transition, self.response, rows
+        caused = caused_loop(*arguments) if loop else caused_states(*arguments)[1]
+        return self._sample(key, num_frames, loop, speed, noise, caused)
+
+    def stream(
+        self,
+        key: PRNGKeyArray,
+        *,
+        chunk_size: int | None = None,
+        period: int | None = None,
+        speed: float = 1,
+        noise: bool | None = None,
+        inputs: ArrayLike | Iterable[ArrayLike] | None = None,
+    ) -> Iterator[Float[Array, "chunk H W C"]]:
+        """Endless new video in constant memory. The chunk size does not change the frames.
+
+        Args:
+            period: repeat the loop `sample(key, period, loop=True)`.
+            inputs: for a model that was fitted with them, a (T, m) array, or an iterator of rows, which may
+                be endless. The stream ends when they do. With `period`, give (period, m), which repeat.
+        """
+        self._check_single()
+        if self.response is None:
+            check_inputs(None, inputs, None)
+            return self._stream(key, chunk_size, period, speed, noise)
+        _check_natural_speed(speed)
+        size = chunk_length(self.mean.size, chunk_size)
+        if period is None:
+            caused = caused_chunks(self.transition, self.response, inputs, size)
+        else:
+            rows = check_inputs(self.response, inputs, check_count("period", period))
+            caused = round_and_round(caused_loop(self.transition, self.response, rows), size)
+        return self._stream(key, size, period, speed, noise, caused)
+
+    def _process(self, inputs: Any, count: int) -> StateProcess:
+        """The law of the states. Its arrays have any batch axes of the model and of the inputs."""
+        rows = check_inputs(self.response, inputs, count, batched=True)
+        if self.response is None:
+            return StateProcess(*self.dynamics)
+        driven = broadcast_map(
+            process_under, (self.dynamics, self.response, rows), (2, self._ranks().response, 2)
+        )
+        return driven._replace(**self.dynamics._asdict())
+
+    def program(
+        self, num_frames: int, obs: Frames | None = None, *, inputs: ArrayLike | None = None
+    ) -> Float[Array, "T H W C"]:
         """The generative model in NumPyro.
 
         Its latent sites are standard normal: "start", (p n,), sets the states before the first frame, and
         "innovations", (T, k), are the v_t. Their density exists even when B B' is singular. "states", (T, n),
         follows from them, or takes their place if it is conditioned. "video" is `render(states)` plus noise.
+        A model that was fitted with `inputs` needs (T, m) of them.
         """
-        states = state_sites(self.dynamics, check_count("num_frames", num_frames), self.batch_shape)
+        count = check_count("num_frames", num_frames)
+        states = state_sites(self._process(inputs, count), count, self.batch_shape)
         frames = broadcast_map(type(self).render, (self, states), (self._ranks(), 2))
         return video_site(frames, self._pictures().noise_variance, obs, bounded=not self.is_core)
 
     def reversed(self) -> Self:
         """The same texture with time running backwards: smoke sinks and waves leave the shore."""
+        if self.response is not None:
+            raise InputError("a model that answers to inputs cannot be reversed; reverse its draws")
         return replace(self, **reverse_each(self.dynamics)._asdict())
 
     def log_prob(
-        self, frames: Clips, *, observed: Clips | None = None, parallel: bool = False
+        self,
+        frames: Clips,
+        *,
+        observed: Clips | None = None,
+        inputs: ArrayLike | Sequence[ArrayLike] | None = None,
+        parallel: bool = False,
     ) -> Float[Array, ""]:
         """The log density of a clip, or of a list of clips, with the states integrated out.
 
         This, `marginal` and `condition` are those of the core, `linear()`; the leveller and the palette play
-        no part. O(T n N), and O(n^2 N) more whenever the mask changes.
+        no part. O(T n N), and O(n^2 N) more whenever the mask changes. A list of clips takes a list of `inputs`.
         """
         several, totals = is_several(frames), []
-        for clip, mask in with_masks(frames if several else [frames], observed, several):
+        clips = with_masks(frames if several else [frames], observed, several)
+        for (clip, mask), rows in zip(clips, inputs_of_each_clip(inputs, len(clips), several), strict=True):
             clip = as_observation(clip, self.frame_shape, bounded=not self.is_core)
-            totals.append(self.marginal(len(clip), observed=mask, parallel=parallel).log_prob(clip))
+            totals.append(
+                self.marginal(len(clip), observed=mask, inputs=rows, parallel=parallel).log_prob(clip)
+            )
         return reduce(jnp.add, totals)
 
     def marginal(
-        self, num_frames: int, *, observed: ArrayLike | None = None, parallel: bool = False
+        self,
+        num_frames: int,
+        *,
+        observed: ArrayLike | None = None,
+        inputs: ArrayLike | None = None,
+        parallel: bool = False,
     ) -> MarginalVideo:
         """A `LinearDynamicalSystem` over (T, H, W, C), with the states integrated out.
 
         It scores like `log_prob`, ignoring what `observed` hides, and draws whole unclipped clips. Leading
         axes of the parameters, and those of a mask with more than four, are its batch shape.
         """
-        return MarginalVideo(self._pictures(), num_frames, observed, parallel)
+        process = self._process(inputs, count := check_count("num_frames", num_frames))
+        pictures = self._pictures()._replace(initial_mean=process.initial_mean)
+        return MarginalVideo(pictures, count, observed, process.drive, parallel)
+
+
+def _check_natural_speed(speed: float) -> None:
+    if check_speed(speed) != 1:
+        raise InputError("a model that answers to inputs takes a row for each step, so `speed` must be 1")
 
 
 def _check_parameters(model: StateSpaceTexture) -> None:
@@ -232,6 +345,10 @@ def _check_parameters(model: StateSpaceTexture) -> None:
     if model.spread is not None:
         check("spread.group", model.spread.group, frame)
         check("spread.factor", model.spread.factor, (*model.spread.factor.shape[-3:-2], n + 1, n + 1))
+    if model.response is not None:
+        m = model.response.mean.shape[-1:] or (1,)
+        for name, array in model.response._asdict().items():
+            check(f"response.{name}", array, (n, (model.lags + 1) * m[0]) if name == "gains" else m)
     _ = model.batch_shape  # it raises if the leading axes do not broadcast
-    check_core(model, *PARTS)
+    check_core(model, *RENDERER_PARTS)
     check_stable(model.transition, model.noise_variance)

@@ -2,24 +2,26 @@
 
 from dataclasses import field
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from dtprob.checks import check_count, check_memory
 from dtprob.inference.lds import system
+from dtprob.inference.lds.derivatives import kalman_form, smooth
 from dtprob.inference.lds.dynamics import propagate
 from dtprob.inference.lds.evidence import Evidence
-from dtprob.inference.lds.filtering import kalman_form
-from dtprob.inference.lds.kalman import Filtered, Smoothed
+from dtprob.inference.lds.kalman import Filtered
 from dtprob.inference.lds.missing import with_known
 from dtprob.inference.lds.playback import continue_path
+from dtprob.inference.lds.process import StateProcess, start_of
 from dtprob.inference.linalg import column_sum, precise
 from dtprob.models.dynamic.marginal import flattened
 from dtprob.models.dynamic.model import StateSpaceTexture
+from dtprob.models.dynamic.response import caused_states, check_inputs, process_under
 from dtprob.models.dynamic.spread import spread_error, spread_variance
 from dtprob.models.shared.pytree import STATIC, pytree
 from dtprob.models.shared.streaming import bound, finish
@@ -56,20 +58,31 @@ class Posterior:
     """NaN where missing."""
     evidence: Evidence
     parallel: bool = field(default=False, metadata=STATIC)
+    inputs: Float[Array, "T m"] | None = None
 
     def __repr__(self) -> str:
         return f"Posterior({self.clip.shape[-4]} frames under {self.model})"
 
-    def _filtered(self) -> Filtered:
-        return kalman_form(self.parallel).filter_states(self.model.dynamics, self.evidence)
+    def _process(self) -> StateProcess:
+        return process_under(self.model.dynamics, self.model.response, self.inputs)
 
-    def _smoothed(self) -> Smoothed:
-        return kalman_form(self.parallel).smooth_states(self.model.dynamics, self.evidence)
+    def _problem(self) -> tuple[Any, ...]:
+        """The arguments of the Kalman functions. Without inputs, their own stationary start serves."""
+        process = self._process()
+        return (
+            process.dynamics,
+            self.evidence,
+            None if self.inputs is None else start_of(process),
+            process.drive,
+        )
+
+    def _filtered(self) -> Filtered:
+        return kalman_form(self.parallel).filter_states(*self._problem())
 
     @jax.jit
     def states(self) -> tuple[Float[Array, "T n"], Float[Array, "T n n"]]:
         """The mean and covariance of each x_t."""
-        n, smoothed = self.model.state_dim, self._smoothed()
+        n, smoothed = self.model.state_dim, smooth(self._process(), self.evidence, self.parallel)
         return smoothed.means[:, :n], smoothed.covariances[:, :n, :n]
 
     def mean(self, *, blend: bool = False) -> Float[Array, "T H W C"]:
@@ -96,22 +109,32 @@ class Posterior:
         return self._complete(_draw(self, key, noise), blend)
 
     def forecast(
-        self, key: PRNGKeyArray, num_frames: int, *, noise: bool | None = None
+        self,
+        key: PRNGKeyArray,
+        num_frames: int,
+        *,
+        noise: bool | None = None,
+        inputs: ArrayLike | None = None,
     ) -> Float[Array, "T H W C"]:
         """A draw of the frames that follow the clip.
 
         With `noise`, the default for a model from `linear()`, it has the spread of `forecast_std`.
+        A model that was fitted with `inputs` needs those of the frames to come.
         """
         check_key(key)
-        return _forecast(self, key, self._horizon(num_frames), self.model.is_core if noise is None else noise)
+        count = self._horizon(num_frames)
+        rows = check_inputs(self.model.response, inputs, count)
+        return _forecast(self, key, rows, count, self.model.is_core if noise is None else noise)
 
-    def forecast_mean(self, num_frames: int) -> Float[Array, "T H W C"]:
-        return bound(
-            self.model._signal(_future_states(self, self._horizon(num_frames))[0]), self.model.is_core
-        )
+    def forecast_mean(self, num_frames: int, *, inputs: ArrayLike | None = None) -> Float[Array, "T H W C"]:
+        return bound(self.model._signal(self._future(num_frames, inputs)[0]), self.model.is_core)
 
-    def forecast_std(self, num_frames: int) -> Float[Array, "T H W C"]:
-        return _std(self.model, *_future_states(self, self._horizon(num_frames)))
+    def forecast_std(self, num_frames: int, *, inputs: ArrayLike | None = None) -> Float[Array, "T H W C"]:
+        return _std(self.model, *self._future(num_frames, inputs))
+
+    def _future(self, num_frames: int, inputs: ArrayLike | None) -> tuple[Array, Array]:
+        count = self._horizon(num_frames)
+        return _future_states(self, check_inputs(self.model.response, inputs, count), count)
 
     @jax.jit
     @precise
@@ -184,22 +207,34 @@ def _mean(posterior: Posterior) -> Array:
 @partial(jax.jit, static_argnames="noise")
 def _draw(posterior: Posterior, key: PRNGKeyArray, noise: bool) -> Array:
     model, (path_key, show_key) = posterior.model, jax.random.split(key)
-    histories = kalman_form(posterior.parallel).sample_states(path_key, model.dynamics, posterior.evidence)
+    histories = kalman_form(posterior.parallel).sample_states(path_key, *posterior._problem())
     return _show(model, show_key, histories[:, : model.state_dim], noise)
 
 
 @partial(jax.jit, static_argnames=("count", "noise"))
 @precise
-def _forecast(posterior: Posterior, key: PRNGKeyArray, count: int, noise: bool) -> Array:
+def _forecast(
+    posterior: Posterior, key: PRNGKeyArray, inputs: Array | None, count: int, noise: bool
+) -> Array:
     start_key, path_key, show_key = jax.random.split(key, 3)
     means, factors, _ = posterior._filtered()
     history = means[-1] + factors[-1] @ jax.random.normal(start_key, means.shape[1:])
     states = continue_path(path_key, posterior.model.dynamics, history, np.uint32(0), count)[1]
-    return _show(posterior.model, show_key, states, noise)
+    return _show(posterior.model, show_key, states + _caused_later(posterior, inputs), noise)
 
 
 @partial(jax.jit, static_argnames="count")
 @precise
-def _future_states(posterior: Posterior, count: int) -> tuple[Array, Array]:
+def _future_states(posterior: Posterior, inputs: Array | None, count: int) -> tuple[Array, Array]:
     means, factors, _ = posterior._filtered()
-    return propagate(posterior.model.dynamics, means[-1], factors[-1] @ factors[-1].T, count)
+    means, covariances = propagate(posterior.model.dynamics, means[-1], factors[-1] @ factors[-1].T, count)[1]
+    return means + _caused_later(posterior, inputs), covariances
+
+
+def _caused_later(posterior: Posterior, inputs: Array | None) -> Array | float:
+    """What the inputs add to the states after the clip, beyond what its last history already holds."""
+    model = posterior.model
+    if model.response is None:
+        return 0.0
+    past = caused_states(model.transition, model.response, posterior.inputs)[0]
+    return caused_states(model.transition, model.response, inputs, past._replace(history=0 * past.history))[1]

@@ -1,6 +1,6 @@
 """`DynamicTexture`: fitting, conditioning and comparing. Its parameters and its law are in `model`."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import Any, Literal, Self, overload
 
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ from jaxtyping import ArrayLike, PRNGKeyArray
 
 from dtprob.checks import check_choice, check_count, check_memory, known_keywords
 from dtprob.errors import InputError
-from dtprob.frames import Clips, Frames
+from dtprob.frames import Clips, Frames, is_several
 from dtprob.inference.iteration import Callback
 from dtprob.inference.lds.martin import martin_distance
 from dtprob.models.dynamic import bayes, fitting
@@ -17,6 +17,7 @@ from dtprob.models.dynamic.closed_form import ESTIMATORS, fit_closed_form
 from dtprob.models.dynamic.ensemble import BayesianTexture
 from dtprob.models.dynamic.model import StateSpaceTexture
 from dtprob.models.dynamic.posterior import Posterior, evidence_of
+from dtprob.models.dynamic.response import check_inputs, training_inputs
 from dtprob.models.shared.limits import SMALLER
 from dtprob.models.shared.observations import (
     as_observation,
@@ -39,7 +40,8 @@ class DynamicTexture(StateSpaceTexture):
 
     The states start from their stationary law. A fitted model also passes `mean + C x_t` through a
     leveller and a palette, which hold it to the source's contrast and colours; see `render`.
-    `linear()` is the model without them.
+    `linear()` is the model without them. A model that was fitted with `inputs` adds
+    G_0 u_t + ... + G_p u_{t-p} to the first equation, and needs inputs wherever it draws or scores.
     """
 
     @overload
@@ -79,6 +81,7 @@ class DynamicTexture(StateSpaceTexture):
         noise: str = ...,
         linear: bool = ...,
         fps: float | None = ...,
+        inputs: ArrayLike | Sequence[ArrayLike] | None = ...,
         nearest: bool = ...,
         init: StateSpaceTexture | None = ...,
         fixed: Collection[str] | None = ...,
@@ -102,6 +105,7 @@ class DynamicTexture(StateSpaceTexture):
         noise: str = "pixel",
         linear: bool = False,
         fps: float | None = None,
+        inputs: ArrayLike | Sequence[ArrayLike] | None = None,
         nearest: bool = False,
         init: StateSpaceTexture | None = None,
         fixed: Collection[str] | None = None,
@@ -128,6 +132,8 @@ class DynamicTexture(StateSpaceTexture):
             noise: "pixel" for a variance for each value of a frame, or "shared" for one in all.
             linear: leave out the leveller and the palette. Draws are still clipped; see `linear()`.
             fps: the frame rate, kept for whoever writes the draws to a file.
+            inputs: (T, m) or (T,): known signals that the scene answers to, such as the wind, in any units.
+                A list gives them for each clip. The closed forms and "em" take them.
 
         Options of the closed forms:
             nearest: keep the source, and show its closest frame in place of each new one.
@@ -146,6 +152,7 @@ class DynamicTexture(StateSpaceTexture):
         """
         given: dict[str, Any] = {
             "nearest": nearest or None,
+            "inputs": inputs,
             "init": init,
             "fixed": fixed,
             "prior": prior,
@@ -161,6 +168,8 @@ class DynamicTexture(StateSpaceTexture):
         lags = check_count("lags", lags)
         shape: dict[str, Any] = {"state_dim": state_dim, "energy": energy, "lags": lags}
         shape |= {"noise": noise, "linear": linear}
+        if driving := training_inputs(inputs, clips, is_several(frames), getattr(init, "response", None)):
+            options["inputs"] = driving
         if method in ESTIMATORS:
             return cls(**fit_closed_form(clips, method=method, **shape, **options)[0], fps=fps, method=method)
         if method == "em":
@@ -175,13 +184,19 @@ class DynamicTexture(StateSpaceTexture):
         )
 
     def condition(
-        self, frames: Frames, *, observed: ArrayLike | None = None, parallel: bool = False
+        self,
+        frames: Frames,
+        *,
+        observed: ArrayLike | None = None,
+        inputs: ArrayLike | None = None,
+        parallel: bool = False,
     ) -> Posterior:
         """The posterior given a clip, or given the parts of it that are known, such as key frames.
 
         Args:
             observed: True where a value is known, as (T, H, W, C), (T, H, W), (H, W) or (T,). NaN
                 in `frames` is missing too.
+            inputs: (T, m), for a model that was fitted with them.
             parallel: pass the messages in O(log T) steps, which suits accelerators.
         """
         self._check_single()
@@ -189,7 +204,8 @@ class DynamicTexture(StateSpaceTexture):
         check_something_observed(clip)
         needed = 4 * clip.nbytes + SMOOTHER_MATRICES * len(clip) * self.lags * self.transition.nbytes
         check_memory(f"conditioning on {len(clip)} frames", needed, SMALLER)
-        return Posterior(self, jnp.asarray(clip), evidence_of(self, clip), parallel)
+        rows = check_inputs(self.response, inputs, len(clip))
+        return Posterior(self, jnp.asarray(clip), evidence_of(self, clip), parallel, rows)
 
     def distance(self, other: "DynamicTexture", *, horizon: int = 10) -> float:
         """The Martin distance: how unlike the motions are that two models can show in `horizon` frames.

@@ -15,7 +15,7 @@ from dtprob.errors import InputError
 from dtprob.frames import Frames, describe
 from dtprob.inference.lds.dynamics import Dynamics, eigenvalues
 from dtprob.inference.lds.lds_em import PARAMETERS
-from dtprob.models.shared.distributions import StatePaths
+from dtprob.models.shared.distributions import LayerPaths
 from dtprob.models.shared.pytree import STATIC, check_shape, check_stable, pytree, settle_fields
 from dtprob.models.shared.sites import checked_site, video_site
 from dtprob.models.shared.streaming import check_speed
@@ -127,7 +127,7 @@ class Layers:
         num_frames = check_count("num_frames", num_frames)
         labels = checked_site("labels", self.label_prior())
         layers = broadcast_map(self._path_layers, (labels,), (2,))
-        paths = StatePaths(self.dynamics, layers, num_frames, layers.shape[labels.ndim - 2 :])
+        paths = LayerPaths(self.dynamics, layers, num_frames, layers.shape[labels.ndim - 2 :])
         states = checked_site("states", paths)
         frames = broadcast_map(self.render, (labels, states), (2, paths.event_dim))
         noise_variance = broadcast_map(partial(select_layer, self.noise_variance), (labels,), (2,))

@@ -10,7 +10,8 @@ from jaxtyping import Array, Float
 
 from dtprob.inference.layers import layered
 from dtprob.inference.lds import lds_em
-from dtprob.inference.lds.lds_em import Data, Emission, EMOptions, Parameters
+from dtprob.inference.lds.emission_em import Emission
+from dtprob.inference.lds.lds_em import Data, EMOptions, Parameters
 from dtprob.inference.linalg import column_sum
 from dtprob.models.layered.base import Layers
 from dtprob.models.layered.closed_form import layer_components, layer_dynamics

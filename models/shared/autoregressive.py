@@ -46,6 +46,18 @@ class AutoregressiveTexture:
             noise: add the pixel noise. It would only show as grain, so by default it is left out.
                 A model from `linear()` adds it by default, and does not clip.
         """
+        return self._sample(key, num_frames, loop, speed, noise)
+
+    def _sample(
+        self: Any,
+        key: PRNGKeyArray,
+        num_frames: int,
+        loop: bool,
+        speed: float,
+        noise: bool | None,
+        caused: Array | None = None,
+    ) -> Float[Array, "T H W C"]:
+        """`caused` are the states that are due to inputs. They are added to the stationary path."""
         check_key(key)
         self._check_single()
         num_frames = check_count("num_frames", num_frames)
@@ -54,7 +66,7 @@ class AutoregressiveTexture:
         )
         path_key, noise_key = jax.random.split(key)
         states = draw_states(path_key, self.dynamics, num_frames, check_speed(speed), loop)
-        return _show(self, noise_key, noise, states, np.uint32(0))
+        return _show(self, noise_key, noise, states if caused is None else states + caused, np.uint32(0))
 
     def stream(
         self: Any,
@@ -69,12 +81,31 @@ class AutoregressiveTexture:
 
         With `period`, it repeats the loop `sample(key, period, loop=True)`.
         """
+        return self._stream(key, chunk_size, period, speed, noise)
+
+    def _stream(
+        self: Any,
+        key: PRNGKeyArray,
+        chunk_size: int | None,
+        period: int | None,
+        speed: float,
+        noise: bool | None,
+        caused: Iterator[np.ndarray] | None = None,
+    ) -> Iterator[Float[Array, "chunk H W C"]]:
+        """`caused` are chunks of the states that are due to inputs. The stream ends when they do."""
         check_key(key)
         self._check_single()
         size, speed = chunk_length(math.prod(self.frame_shape), chunk_size), check_speed(speed)
         path_key, noise_key = jax.random.split(key)
         paths = state_chunks(path_key, self.dynamics, size, speed, period)
-        return show_stream(partial(_show, self, noise_key, noise), paths, size)
+        show = partial(_show, self, noise_key, noise)
+        if caused is None:
+            return show_stream(show, paths, size)
+        # Inputs may be live, so no chunk is drawn ahead.
+        chunks = enumerate(zip(caused, paths, strict=False))
+        return (
+            show(due + path[: len(due)], np.uint32(number * size % 2**32)) for number, (due, path) in chunks
+        )
 
 
 @partial(jax.jit, static_argnames="noise")

@@ -1,12 +1,16 @@
-"""Finding out whether the user has conditioned a site, before a program decides how to write that site.
+"""Finding out whether the user has set a site, before a program decides how to write that site.
 
-NumPyro's `condition` passes over a deterministic or an unknown site without a word. A program that asks first
-can turn such a site into a random one, or raise an error.
+NumPyro's `condition` and `do` pass over a deterministic or an unknown site without a word. A program that
+asks first can turn such a site into a random one, or raise an error.
+
+NumPyro has no documented way to ask: every site that an enclosing `condition` sees, an enclosing `trace`
+records. So `given_value` sends the handlers one message, and withdraws it before it is recorded. That relies
+on three facts about NumPyro's handlers, which `_Enquiry` notes and tests/test_handlers.py pins.
 """
 
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 import numpyro
@@ -25,24 +29,39 @@ class _WithdrawnError(Exception):
     pass
 
 
-class _Enquiry(dict[str, Any]):
-    """The message of an observed site, which notes what `condition` does to it and is never recorded."""
+class Given(NamedTuple):
+    """What the enclosing handlers hold for a site."""
 
-    answer: Any = None
+    condition: Any = None
+    """The value that `handlers.condition` gives it."""
+    intervened: bool = False
+    """Whether `handlers.do` sets it."""
+
+    def __bool__(self) -> bool:
+        return self.intervened or self.condition is not None
+
+
+class _Enquiry(dict[str, Any]):
+    """The message of an observed site, which notes what the handlers do to it and is never recorded."""
+
+    answer = Given()
 
     def __setitem__(self, key: str, value: Any) -> None:
         # `substitute` sets the value too, but only `condition` goes on to mark the site as observed.
         if key == "is_observed" and value:
-            self.answer = self["value"]
+            self.answer = Given(condition=self["value"])
+        # `do` signs each message that it is about to change.
+        if key == "_intervener_id":
+            self.answer = Given(intervened=True)
         super().__setitem__(key, value)
 
     def copy(self) -> NoReturn:
-        """`trace` records a copy."""
+        """`trace` and `do` copy a message before they act on it."""
         raise _WithdrawnError
 
 
-def conditioned_value(name: str) -> Any:
-    """The value that an enclosing `handlers.condition` holds for this site, or None."""
+def given_value(name: str) -> Given:
+    """What an enclosing `handlers.condition` or `handlers.do` holds for this site. It is false if nothing."""
     enquiry = _Enquiry(
         type="sample",
         name=name,
@@ -63,14 +82,19 @@ def conditioned_value(name: str) -> Any:
 
 
 def derived_site(name: str, value: Array, sources: Sequence[str]) -> Array:
-    """A deterministic site that follows from `sources`. Conditioning it on anything else is an error."""
-    given = conditioned_value(name)
+    """A deterministic site that follows from `sources`. Setting it to anything else is an error."""
+    given, intervened = given_value(name)
+    if intervened:
+        raise InputError(
+            f"the site {name!r} follows from {' and '.join(map(repr, sources))}, so `do` cannot set it; "
+            "intervene on those"
+        )
     if given is not None:
         if is_concrete(given, value):
             slack = AGREEMENT * np.abs(np.asarray(value)).max()
             agrees = np.shape(given) == value.shape and np.allclose(given, value, atol=slack)
         else:
-            agrees = all(conditioned_value(source) is not None for source in sources)
+            agrees = all(map(given_value, sources))
         if not agrees:
             raise InputError(
                 f"the site {name!r} follows from {' and '.join(map(repr, sources))}, and cannot be "
@@ -81,5 +105,5 @@ def derived_site(name: str, value: Array, sources: Sequence[str]) -> Array:
 
 def refuse_states(remedy: str) -> None:
     """For the families that have no site "states", unlike the others."""
-    if conditioned_value("states") is not None:
-        raise InputError(f"this model has no site 'states' to condition; {remedy}")
+    if given_value("states"):
+        raise InputError(f"this model has no site 'states' to condition or to set; {remedy}")

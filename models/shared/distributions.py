@@ -10,16 +10,17 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 from numpyro.distributions import constraints
 
 from dtprob.distributions.batched import BatchedDistribution
-from dtprob.errors import InputError
-from dtprob.frames import check_layout
-from dtprob.inference.lds.dynamics import Dynamics, log_path_density
+from dtprob.distributions.state_path import StatePath, check_has_density, singularity
+from dtprob.frames import check_layout, unmasked_frames
+from dtprob.inference.lds.dynamics import Dynamics
 from dtprob.inference.lds.playback import draw_path
 from dtprob.models.shared.observations import as_floats
-from dtprob.tracing import is_concrete, with_rank
+from dtprob.tracing import with_rank
 
 
 def as_videos(value: Any, shape: tuple[int, ...]) -> Any:
     """Clips of any frame type as floats. Grey ones get the channel axis of `shape`, (T, H, W, C)."""
+    value = unmasked_frames(value)
     value = value if hasattr(value, "shape") else np.asarray(value)
     check_layout(shape, value.dtype, "the video")
     grey = value.shape[-4:] != shape and (*value.shape[-3:], 1) == shape
@@ -57,8 +58,8 @@ class NoisyFrames(VideoDistribution):
         return jnp.where(jnp.isnan(clip), 0, densities).sum()
 
 
-class StatePaths(BatchedDistribution):
-    """Independent stationary paths, (T, *paths, n). Each follows the one of K dynamics that `layer` names."""
+class LayerPaths(BatchedDistribution):
+    """Independent `StatePath`s, (T, *paths, n). Each follows the one of K dynamics that `layer` names."""
 
     pytree_data_fields = ("dynamics", "layer")
 
@@ -76,15 +77,7 @@ class StatePaths(BatchedDistribution):
         return {"dynamics": 3, "layer": self.event_dim - 2}
 
     def log_prob(self, value: Any) -> Array:
-        factor = self.dynamics.process_factor
-        n, rank = factor.shape[-2:]
-        if is_concrete(factor):
-            rank = np.linalg.matrix_rank(np.asarray(factor)).min()
-        if rank < n:
-            raise InputError(
-                f"the process noise has rank {rank} for {n} states, so a path of states has no density; "
-                "give process_factor full rank, or condition the white noise that drives the path"
-            )
+        check_has_density(singularity(self.dynamics.process_factor, None, self.event_shape[0]))
         return super().log_prob(value)
 
     def _draw(self, key: PRNGKeyArray) -> Array:
@@ -99,7 +92,5 @@ class StatePaths(BatchedDistribution):
     def _score(self, states: Array) -> Float[Array, ""]:
         layer = jnp.ravel(self.layer)
         paths = states.reshape(len(states), len(layer), -1)
-        every = jax.vmap(lambda dynamics: jax.vmap(log_path_density, (None, 1))(dynamics, paths))(
-            self.dynamics
-        )
-        return every[layer, jnp.arange(len(layer))].sum()
+        every = StatePath(*self.dynamics, num_steps=len(states))._scores(paths.swapaxes(0, 1)[:, None])
+        return every[jnp.arange(len(layer)), layer].sum()

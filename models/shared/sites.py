@@ -8,13 +8,16 @@ import numpyro
 import numpyro.distributions as dist
 from jaxtyping import Array, Float
 
+from dtprob.distributions.state_path import StatePath
 from dtprob.errors import InputError
+from dtprob.frames import unmasked_frames
 from dtprob.inference.lds.dynamics import Dynamics, simulate, stationary_factor
+from dtprob.inference.lds.process import StateProcess
 from dtprob.inference.linalg import precise
-from dtprob.models.shared.conditioning import conditioned_value, derived_site
-from dtprob.models.shared.distributions import NoisyFrames, StatePaths, as_videos
+from dtprob.models.shared.conditioning import derived_site, given_value
+from dtprob.models.shared.distributions import NoisyFrames, as_videos
 from dtprob.models.shared.observations import as_observation
-from dtprob.tracing import broadcast_map, is_concrete, namespace
+from dtprob.tracing import broadcast_map, is_concrete
 
 PATH_SITES = ("start", "innovations")
 
@@ -52,18 +55,24 @@ def _path(dynamics: Dynamics, start: Array, innovations: Array) -> Float[Array, 
 
 
 def state_sites(
-    dynamics: Dynamics, num_frames: int, batch_shape: tuple[int, ...] = ()
+    process: StateProcess, num_frames: int, batch_shape: tuple[int, ...] = ()
 ) -> Float[Array, "... T n"]:
-    """The site "states". It follows from `path_sites`, or takes their place if it is conditioned."""
-    if conditioned_value("states") is None or any(conditioned_value(name) is not None for name in PATH_SITES):
-        return derived_site("states", path_sites(dynamics, num_frames, batch_shape), PATH_SITES)
-    # On the host, the rank of the noise stays known under `jit`.
-    alone = jax.tree.map(lambda matrices: namespace(matrices).asarray(matrices)[..., None, :, :], dynamics)
-    return checked_site("states", StatePaths(alone, np.zeros(batch_shape, np.int32), num_frames, ()))
+    """The site "states". It follows from `path_sites`, or takes their place if the user has set it."""
+    states = given_value("states")
+    if states.intervened or (
+        states and not any(given_value(name).condition is not None for name in PATH_SITES)
+    ):
+        prior = StatePath(**process._asdict(), num_steps=num_frames, validate_args=False)
+        return checked_site("states", prior.expand(np.broadcast_shapes(batch_shape, prior.batch_shape)))
+    path = path_sites(process.dynamics, num_frames, batch_shape)
+    if process.drive is not None:
+        path += StatePath(**process._asdict(), num_steps=num_frames, validate_args=False).mean
+    return derived_site("states", path, PATH_SITES)
 
 
 def observed_video(obs: Any, shape: tuple[int, ...], bounded: bool = True) -> Any:
     """A program's `obs` as floats: one clip of this (T, H, W, C) shape, or one for each place in a plate."""
+    obs = unmasked_frames(obs)
     obs = obs if hasattr(obs, "shape") else np.asarray(obs)
     if obs.ndim > 4 or (obs.ndim == 4 and obs.shape != shape and (*obs.shape[1:], 1) == shape):
         clips = as_videos(obs, shape)

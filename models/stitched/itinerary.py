@@ -10,12 +10,14 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from dtprob.distributions.batched import LabelDistribution
 from dtprob.distributions.markov_chain import MarkovChain
+from dtprob.errors import InputError
 from dtprob.inference.discrete import bridges, chains
 from dtprob.inference.stitching.jumps import Jumps
-from dtprob.tracing import array_module
+from dtprob.tracing import array_module, is_concrete
 
-Ends = Literal["open", "loop", "kept"]
-"""With "kept", a sample begins on the clip's own first frame and ends on its last."""
+Ends = Literal["open", "loop", "kept", "pinned"]
+"""With "kept", a sample begins on the clip's own first frame and ends on its last. With "pinned", it passes
+through key frames."""
 
 # The chain has a state for each frame, and its matrices are dense.
 MOST_FRAMES = 3000
@@ -24,28 +26,31 @@ LEAST_CYCLE = 0.54
 
 
 class Itinerary(NamedTuple):
-    """The segments of a sample. They come in at most two kinds, each with a length and an overlap."""
+    """The segments of a sample. They come in a few kinds, each with a length and an overlap."""
 
     lengths: tuple[int, ...]
     overlaps: tuple[int, ...]
-    counts: tuple[int, ...]
-    """How many segments of each kind there are. Those of the first kind come first."""
+    order: tuple[int, ...]
+    """The kind of each segment."""
     ends: Ends
+    pins: tuple[tuple[int, int], ...] = ()
+    """The states that key frames fix: the number of a segment, and the source frame with which it begins."""
 
     @property
     def kinds(self) -> Int[np.ndarray, "K"]:
-        return np.repeat(np.arange(len(self.counts), dtype=np.int32), self.counts)
+        return np.array(self.order, np.int32)
 
 
 def plan_itinerary(count: int, overlap: int, clip_length: int, ends: Ends) -> Itinerary:
     """Segments for `count` frames: exactly that many, or with open ends at least that many."""
     if ends == "open" or count < 2:
-        return Itinerary((overlap,), (overlap,), (-(-count // overlap),), "open")
+        return Itinerary((overlap,), (overlap,), (0,) * -(-count // overlap), "open")
 
     def of_lengths(lengths: tuple[int, int], counts: tuple[int, int]) -> Itinerary:
         lengths = lengths if counts[1] else (lengths[0],) * 2
         room = clip_length - max(lengths)
-        return Itinerary(lengths, tuple(min(overlap, length, room) for length in lengths), counts, ends)
+        overlaps = tuple(min(overlap, length, room) for length in lengths)
+        return Itinerary(lengths, overlaps, (0,) * counts[0] + (1,) * counts[1], ends)
 
     def equal(segments: int) -> Itinerary:
         length, longer = divmod(count, segments)
@@ -69,10 +74,17 @@ def source_chain(jumps: Jumps, itinerary: Itinerary) -> chains.Chain:
     kinds, last = itinerary.kinds, len(jumps.future) - 1
     if itinerary.ends == "kept":
         return bridges.bridge(jumps.weights, kinds, 0, last)
+    if itinerary.ends == "pinned":
+        chain = bridges.pinned(jumps.weights, kinds, dict(itinerary.pins))
+        if is_concrete(chain.initial) and not np.isfinite(chain.initial).any():
+            raise InputError(
+                "no sequence of joins passes through all of `keyframes`; give fewer, or move them"
+            )
+        return chain
     futures = array_module(jumps).broadcast_to(jumps.future, (len(kinds), last + 1))
     if itinerary.ends == "loop":
         return chains.Chain(
-            bridges.cycle_start(jumps.weights, itinerary.counts), jumps.weights, kinds, futures
+            bridges.cycle_start(jumps.weights, np.bincount(kinds).tolist()), jumps.weights, kinds, futures
         )
     return chains.Chain(jumps.stationary, jumps.weights, kinds, futures)
 

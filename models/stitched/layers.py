@@ -20,6 +20,7 @@ from dtprob.models.stitched.itinerary import (
     plan_itinerary,
     source_chain,
 )
+from dtprob.models.stitched.keyframes import Keyframes, plan_through
 from dtprob.tracing import array_module
 
 FIELD_SHAPE = (FIELD_SIDE, FIELD_SIDE)
@@ -72,7 +73,9 @@ class Layer:
     memory: int = field(metadata=STATIC)
     style: Style = field(metadata=STATIC)
 
-    def itinerary(self, count: int, ends: Ends) -> Itinerary:
+    def itinerary(self, count: int, ends: Ends, keyframes: Keyframes | None = None) -> Itinerary:
+        if keyframes:
+            return plan_through(keyframes, count, self.style.overlap, self.clips, ends == "loop")
         return plan_itinerary(count, self.style.overlap, min(self.clips), ends)
 
     def similarity(self) -> Similarity:
@@ -121,7 +124,7 @@ class Layer:
     def route(self, key: PRNGKeyArray, itinerary: Itinerary, variety: float) -> Route:
         """The times and the fields of `segments`, as a function that JAX can trace."""
         time_key, field_key = jax.random.split(key)
-        fields = jax.vmap(random_field, (None, 0))(field_key, np.arange(sum(itinerary.counts)))
+        fields = jax.vmap(random_field, (None, 0))(field_key, np.arange(len(itinerary.order)))
         return Route(SourceTimes(self.jumps(itinerary, variety), itinerary).sample(time_key), fields)
 
     def _own_variety(self, variety: float) -> float:

@@ -140,7 +140,7 @@ def _stream(
     numbers = np.repeat(np.arange(len(lengths)), lengths)[:count]
     left = np.cumsum(lengths)[numbers] - np.arange(count)
     # Before its join a segment is as in the join's first frame, where the second stream has no share.
-    progress = (overlaps[numbers] - left).clip(0) / (overlaps[numbers] - 1)
+    progress = (overlaps[numbers] - left).clip(0) / (overlaps[numbers] - 1).clip(1)
     first, second = (jnp.maximum(stops[numbers] - left, 0) for stops in (leaving, entering))
     second = jnp.where(progress > 0, second, first)
 

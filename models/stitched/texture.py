@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import field, replace
 from functools import partial
 from typing import Any
@@ -17,7 +17,7 @@ from dtprob.checks import check_choice, check_count, check_memory, check_positiv
 from dtprob.errors import InputError
 from dtprob.frames import DEFAULT_FPS, Clips, Frames, check_layout, describe, full_scale, is_several
 from dtprob.inference.stitching.join import JOIN_KINDS
-from dtprob.models.shared.conditioning import conditioned_value
+from dtprob.models.shared.conditioning import given_value
 from dtprob.models.shared.limits import NOISE_FLOOR
 from dtprob.models.shared.observations import training_clips, with_masks
 from dtprob.models.shared.pytree import STATIC, check_shape, on_device, pytree, settle_fields
@@ -28,6 +28,7 @@ from dtprob.models.stitched.cinemagraph import hold_still
 from dtprob.models.stitched.critic import Critic
 from dtprob.models.stitched.filling import fill_holes, hidden_pixels
 from dtprob.models.stitched.itinerary import MOST_FRAMES, Ends, SourceTimes
+from dtprob.models.stitched.keyframes import Keyframes, check_keyframes
 from dtprob.models.stitched.layers import FIELD_SHAPE, Layer, Route, Segment, Style
 from dtprob.models.stitched.mobility import mobility
 from dtprob.models.stitched.regions import find_regions
@@ -149,6 +150,7 @@ class StitchedTexture:
         loop: bool = False,
         keep_ends: bool = False,
         variety: float = 1,
+        keyframes: Mapping[int, int] | None = None,
     ) -> Float[Array, "T H W C"]:
         """The generative model in NumPyro, with its output at the site "video".
 
@@ -156,17 +158,14 @@ class StitchedTexture:
         chain: the source frame with which each segment begins, and the one that would follow the last. The
         site "field", (K, 6, 6), is the white noise that steers each join. Those are the main region's. Any
         further regions have "times_1" and "field_1", and so on, each with its own K. If "times" is
-        conditioned and "times_1" is not, the whole frame follows it.
+        conditioned and "times_1" is not, the whole frame follows it. With `keyframes`, each chain is
+        conditioned on them, and that of a loop begins at the first of them.
         """
         ends, variety = ends_of(self, num_frames, loop, keep_ends), check_variety(variety)
-        layers = layers_of(self)
-        if (
-            len(layers) > 1
-            and conditioned_value("times") is not None
-            and conditioned_value("times_1") is None
-        ):
+        layers, (keys, delay) = layers_of(self), _keyframes_of(self, keyframes, num_frames, ends)
+        if len(layers) > 1 and given_value("times") and not given_value("times_1"):
             layers = [replace(layers[0], region=np.ones(self.mobility.shape, self.mobility.dtype))]
-        itineraries, routes = tuple(layer.itinerary(num_frames, ends) for layer in layers), []
+        itineraries, routes = tuple(layer.itinerary(num_frames, ends, keys) for layer in layers), []
         for number, (layer, itinerary) in enumerate(zip(layers, itineraries, strict=True)):
             suffix = f"_{number}" if number else ""
             times = checked_site(f"times{suffix}", SourceTimes(layer.jumps(itinerary, variety), itinerary))
@@ -175,14 +174,14 @@ class StitchedTexture:
                     f"the site 'times{suffix}' holds source frames from 0 to {sum(self.clips)}, not {times}"
                 )
             routes.append(
-                Route(times, white_noise_site(f"field{suffix}", (sum(itinerary.counts), *FIELD_SHAPE)))
+                Route(times, white_noise_site(f"field{suffix}", (len(itinerary.order), *FIELD_SHAPE)))
             )
         frames = broadcast_map(
             lambda *routes: render_traced(self.footage, layers, itineraries, routes, variety, num_frames),
             tuple(routes),
             (Route(1, 3),) * len(routes),  # type: ignore[arg-type]
         )
-        return video_site(frames, jnp.asarray(NOISE_FLOOR), obs)
+        return video_site(_delayed(frames, delay), jnp.asarray(NOISE_FLOOR), obs)
 
     def sample(
         self,
@@ -192,26 +191,31 @@ class StitchedTexture:
         loop: bool = False,
         keep_ends: bool = False,
         variety: float = 1,
+        keyframes: Mapping[int, int] | None = None,
     ) -> Float[Array, "T H W C"]:
-        """New frames in [0, 1]. Without `loop` or `keep_ends` they are the start of `stream(key)`.
+        """New frames in [0, 1]. Without options other than `variety`, they are the start of `stream(key)`.
 
         Args:
             loop: draw a clip whose last frame leads into its first.
             keep_ends: begin on the footage's own first frame, and end on its last.
             variety: 0 makes the fewest and safest joins. From about 2, most frames mix two moments.
+            keyframes: frames of the footage to show at given times. `{0: 10, 250: 90}` makes frame 0 of the
+                draw the footage's frame 10, and frame 250 its frame 90.
         """
         check_key(key)
         ends, variety = ends_of(self, num_frames, loop, keep_ends), check_variety(variety)
         needed = 4 * num_frames * math.prod(self.frame_shape) + self.footage.nbytes
         check_memory(f"a draw of {num_frames} frames", needed, "use stream()")
+        keys, delay = _keyframes_of(self, keyframes, num_frames, ends)
         # Inside `jit` even the split of a known key is traced.
         if is_concrete(self, jax.random.split(key)):
-            return _as_floats(_host_frames(self, key, num_frames, ends, variety), self, num_frames)
+            frames = _host_frames(self, key, num_frames, ends, variety, keys)
+            return _delayed(_as_floats(frames, self, num_frames), delay)
         layers = layers_of(self)
-        itineraries = tuple(layer.itinerary(num_frames, ends) for layer in layers)
+        itineraries = tuple(layer.itinerary(num_frames, ends, keys) for layer in layers)
         each = zip(layers, _layer_keys(key), itineraries, strict=False)
         routes = [layer.route(own_key, itinerary, variety) for layer, own_key, itinerary in each]
-        return render_traced(self.footage, layers, itineraries, routes, variety, num_frames)
+        return _delayed(render_traced(self.footage, layers, itineraries, routes, variety, num_frames), delay)
 
     def stream(
         self,
@@ -309,12 +313,35 @@ def ends_of(model: StitchedTexture, count: int, loop: bool, keep_ends: bool) -> 
     return "loop" if loop else "kept" if keep_ends else "open"
 
 
+def _keyframes_of(model: StitchedTexture, given: object, count: int, ends: Ends) -> tuple[Keyframes, int]:
+    """The checked key frames, and the delay of a loop, which is planned from its first key frame."""
+    keyframes = {} if given is None else check_keyframes(given, count, model.clips, ends)
+    if keyframes:
+        # Each stretch between two key frames may have three kinds of segment, each with a matrix of its own.
+        states, steps = sum(model.clips) + 1, count / min(layer.style.overlap for layer in layers_of(model))
+        needed = 16 * states * (3 * (len(keyframes) + 1) * states + steps)
+        check_memory(f"a chain through {len(keyframes)} key frames", needed, "give fewer")
+    delay = min(keyframes, default=0) if ends == "loop" else 0
+    return {time - delay: frame for time, frame in keyframes.items()}, delay
+
+
+def _delayed(loop: Float[Array, "... T H W C"], delay: int) -> Float[Array, "... T H W C"]:
+    return jnp.roll(loop, delay, axis=-4) if delay else loop
+
+
 def draw_segments(
-    model: StitchedTexture, key: PRNGKeyArray, count: int, ends: Ends, variety: float
+    model: StitchedTexture,
+    key: PRNGKeyArray,
+    count: int,
+    ends: Ends,
+    variety: float,
+    keyframes: Keyframes | None = None,
 ) -> list[Iterator[Segment]]:
     """The segments of each layer of a sample, on the host. Each is planned when it is asked for."""
     pairs = zip(layers_of(model), _layer_keys(key), strict=False)
-    return [layer.segments(own_key, layer.itinerary(count, ends), variety) for layer, own_key in pairs]
+    return [
+        layer.segments(own_key, layer.itinerary(count, ends, keyframes), variety) for layer, own_key in pairs
+    ]
 
 
 def _layer_keys(key: PRNGKeyArray) -> Iterator[PRNGKeyArray]:
@@ -322,9 +349,14 @@ def _layer_keys(key: PRNGKeyArray) -> Iterator[PRNGKeyArray]:
 
 
 def _host_frames(
-    model: StitchedTexture, key: PRNGKeyArray, count: int, ends: Ends, variety: float
+    model: StitchedTexture,
+    key: PRNGKeyArray,
+    count: int,
+    ends: Ends,
+    variety: float,
+    keyframes: Keyframes | None = None,
 ) -> Iterator[np.ndarray]:
-    segments = draw_segments(model, key, count, ends, variety)
+    segments = draw_segments(model, key, count, ends, variety, keyframes)
     return render_on_host(np.asarray(model.footage), canvas_of(layers_of(model)), segments)
 
 

@@ -1,0 +1,130 @@
+"""`StatePath`: the prior on the states of a linear dynamical system."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
+from numpyro.distributions import constraints
+
+from dtprob.checks import check_count
+from dtprob.distributions.batched import BatchedDistribution
+from dtprob.distributions.time_axis import notify_if_batch_is_time
+from dtprob.errors import InputError
+from dtprob.inference.lds.per_step import PerStep, array_of, is_per_step
+from dtprob.inference.lds.process import (
+    StateProcess,
+    draw_states,
+    log_path_density,
+    state_moments,
+    with_start,
+)
+from dtprob.inference.lds.validation import check_drive, check_parameters, check_steps, ranks_of
+from dtprob.tracing import float_type, is_concrete
+
+
+class StatePath(BatchedDistribution):
+    """A path of (num_steps, n) states, to which you can add emissions of any kind, such as Poisson counts.
+
+        x_t = A_t x_{t-1} + drive_t + B_t v_t        v_t ~ N(0, I)
+
+    These are the states of a `LinearDynamicalSystem`, and the arguments are the same as there. A path has a
+    density only if the process noise and the first state's covariance have full rank. It can be drawn in any
+    case. `log_prob` costs O(T n^2), or O(T n^3) if B changes with time.
+    """
+
+    pytree_data_fields = ("_process",)
+    pytree_aux_fields = ("_singularity",)
+
+    def __init__(
+        self,
+        transition: ArrayLike | PerStep,
+        process_factor: ArrayLike | PerStep,
+        *,
+        num_steps: int,
+        initial_mean: ArrayLike | None = None,
+        initial_covariance: ArrayLike | None = None,
+        drive: ArrayLike | None = None,
+        validate_args: bool | None = None,
+    ) -> None:
+        given = {
+            "transition": transition,
+            "process_factor": process_factor,
+            "initial_mean": initial_mean,
+            "initial_covariance": initial_covariance,
+        }
+        parameters = check_parameters(
+            given, values=self._validate_args if validate_args is None else validate_args
+        )
+        count, n = check_count("num_steps", num_steps), array_of(parameters["transition"]).shape[-2]
+        check_steps(parameters, count)
+        self._process = StateProcess(**parameters, drive=check_drive(drive, n, count, batched=True))
+        # The arguments are looked at, since those from the host are still known under `jit`.
+        self._singularity = singularity(process_factor, initial_covariance, count)
+        super().__init__((count, n), validate_args)
+
+    @constraints.dependent_property(is_discrete=False)
+    def support(self) -> Any:
+        return constraints.independent(constraints.real, 2)
+
+    def _ranks(self) -> dict[str, Any]:
+        return {"_process": StateProcess(**ranks_of(self._process._asdict()))}  # type: ignore[arg-type]
+
+    def log_prob(self, value: ArrayLike) -> Array:
+        check_has_density(self._singularity)
+        path = self._checked(jnp.asarray(value, float_type()))
+        notify_if_batch_is_time(self._process._asdict(), path.shape)
+        return self._scores(path)
+
+    def _score(self, states: Array) -> Array:
+        process, possible = with_start(self._process)
+        return jnp.where(possible, log_path_density(process, states), -jnp.inf)
+
+    def _draw(self, key: PRNGKeyArray) -> Array:
+        return draw_states(key, self._process, self.event_shape[0])
+
+    @property
+    def mean(self) -> Array:
+        """The expected states, (..., num_steps, n)."""
+        return self._moment(0)
+
+    @property
+    def variance(self) -> Array:
+        return jnp.diagonal(self._moment(1), 0, -2, -1)
+
+    @partial(jax.jit, static_argnums=1)
+    def _moment(self, which: int) -> Array:
+        return self._map(lambda member: state_moments(member._process, self.event_shape[0])[which])
+
+
+def singularity(process_factor: Any, initial_covariance: Any, count: int) -> str | None:
+    """Why a path has no density, if that can be seen. The rank of a traced matrix is taken to be full."""
+    factor = array_of(process_factor)
+    n, k = jax.eval_shape(jnp.asarray, factor).shape[-2:]
+    if count > 1 or initial_covariance is None:
+        rank = min(n, k)
+        if is_concrete(factor):
+            rank = _least_rank(np.asarray(factor)[..., 1:, :, :] if is_per_step(process_factor) else factor)
+        if rank < n:
+            return (
+                f"the process noise has rank {rank} for {n} states, so a path of states has no density; "
+                "give process_factor full rank, or condition the white noise that drives the path"
+            )
+    known_start = initial_covariance is not None and is_concrete(initial_covariance)
+    if known_start and _least_rank(np.asarray(initial_covariance)[..., :n, :n]) < n:
+        return "initial_covariance is singular, so a path of states has no density; give it a small variance"
+    return None
+
+
+def check_has_density(reason: str | None) -> None:
+    if reason is not None:
+        raise InputError(reason)
+
+
+def _least_rank(matrices: Any) -> int:
+    """Rows are scaled to one size first, so that the states' units do not matter."""
+    matrices = np.asarray(matrices, float)
+    sizes = np.abs(matrices).max(-1, keepdims=True)
+    return int(np.linalg.matrix_rank((matrices / np.where(sizes > 0, sizes, 1)).astype(float_type())).min())
