@@ -11,6 +11,8 @@ import numpy as np
 
 import dtprob
 from benchmarks.harness import measure, table
+from dtprob import inference
+from dtprob.distributions import LinearDynamicalSystem
 from dtprob.frames import to_unit
 from dtprob.inference.lds.dynamics import stationary_covariance
 from dtprob.inference.lds.lds_em import PARAMETERS, em_step
@@ -129,6 +131,47 @@ def _kalman() -> Iterator[Race]:
     np.testing.assert_allclose(few.ours()[0], few.theirs()[0], atol=1e-2)
 
 
+def _changing() -> Iterator[Race]:
+    """A transition for each step, and a drive. The peers must agree with us."""
+    from dynamax.linear_gaussian_ssm import inference as dynamax
+    from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
+
+    rng, (count, n, width) = np.random.default_rng(0), (100, 10, 1024)
+    transitions = 0.9 * np.linalg.qr(rng.normal(size=(count, n, n)))[0]
+    loadings, inputs, gains = (rng.normal(size=shape) for shape in ((n, width), (count, 2), (2, n)))
+    factor, drive, eye = 0.4 * np.eye(n), inputs @ gains, np.eye(n)
+    system = inference.LinearSystem(
+        inference.PerStep(transitions), factor, loadings, 4.0, initial_covariance=eye
+    )
+    series = LinearDynamicalSystem(**system._asdict(), num_steps=count, drive=drive)
+    values = np.asarray(series.sample(KEY), float)
+
+    collapsed = KalmanFilter(width, n)
+    collapsed.bind(values)
+    collapsed.initialize_known(np.zeros(n), eye)
+    collapsed["design"], collapsed["obs_cov"] = loadings.T, 4 * np.eye(width)
+    collapsed["selection"], collapsed["state_cov"] = factor, eye
+    # Its dynamics at t lead to t + 1, and time is its last axis.
+    for name, array in {"transition": transitions, "state_intercept": drive}.items():
+        collapsed[name] = np.moveaxis(np.roll(array, -1, 0), 0, -1)
+    collapsed.filter_collapsed = True
+    work = "likelihood, the same sizes, with a transition for each step and a drive"
+    yield Race(
+        work, "statsmodels, collapsed", partial(series.log_prob, values), collapsed.loglike, 1 / 10, 20
+    )
+
+    parameters = dynamax.ParamsLGSSM(
+        dynamax.ParamsLGSSMInitial(np.zeros(n), eye),
+        dynamax.ParamsLGSSMDynamics(transitions, np.zeros(n), gains.T, factor @ factor.T),
+        dynamax.ParamsLGSSMEmissions(loadings.T, np.zeros(width), np.zeros((width, 2)), 4 * np.eye(width)),
+    )
+    dense = partial(jax.jit(dynamax.lgssm_smoother), *jax.tree.map(jnp.asarray, (parameters, values, inputs)))
+    smooth = partial(inference.kalman_smoother, series.system, values, drive=series.drive)
+    yield Race("the smoother on that", "dynamax", smooth, dense, 1 / 100, rounds=2)
+    np.testing.assert_allclose(collapsed.loglike(), series.log_prob(values), rtol=1e-5)
+    np.testing.assert_allclose(dense().smoothed_means, smooth().means, atol=1e-2)
+
+
 def _streaming() -> Iterator[Race]:
     model = dtprob.DynamicTexture.fit(
         dtprob.render_scene("flame", 110, size=(1920, 1080)).frames, state_dim=100
@@ -244,7 +287,7 @@ def _row(race: Race) -> list[str]:
 
 def ratios() -> None:
     """Warm time over the peer's in the same run, so lower is better. A miss of the aim is marked."""
-    groups = _fitting, _kalman, _streaming, _layers, _multiscale, _figures, _merging
+    groups = _fitting, _kalman, _changing, _streaming, _layers, _multiscale, _figures, _merging
     header = ["work", "peer", "ms", "peer's ms", "ratio", "aim", "compiling, s", "peak MB"]
     table(header, (_row(race) for races in groups for race in races()))
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import dtprob
 
-FILMS = ("flame_extended", "flame", "merged", "layers", "larger", "pendulum", "face", "removed")
+FILMS = ("flame_extended", "flame", "merged", "layers", "larger", "pendulum", "face", "removed", "wind")
 HEIGHT = 96
 FRAMES = 50
 

@@ -190,5 +190,5 @@ def test_the_demo_shows_every_family(cli, monkeypatch, small_mixtures):
     frames = dtprob.read_video(opened).frames
     assert 0.8 < dtprob.compare(frames[:100, :, :48], frames[:, :, -48:])["contrast"] < 1.25
     films = [dtprob.read_video(path).frames for path in Path("dtprob-demo").glob("*_side_by_side.mp4")]
-    assert [film[:, :, -40:].std(0).mean() > 1 for film in films] == [True] * 8
+    assert [film[:, :, -40:].std(0).mean() > 1 for film in films] == [True] * 9
     assert len(dtprob.read_sound("dtprob-demo/crackle_longer.wav").samples) == 12 * 22050

@@ -19,9 +19,9 @@ from numpyro.infer.util import log_density
 
 import dtprob
 from dtprob import DtprobError
-from dtprob.distributions import LinearDynamicalSystem, MarkovChain, Potts
+from dtprob.distributions import LinearDynamicalSystem, MarkovChain, Potts, StatePath
 from dtprob.distributions.batched import BatchedDistribution
-from dtprob.inference import LinearSystem, potts_gibbs_fn
+from dtprob.inference import LinearSystem, PerStep, potts_gibbs_fn
 
 KEY = jax.random.key(0)
 RNG = np.random.default_rng(0)
@@ -42,6 +42,16 @@ CASES = {
     "marginal": lambda s: dtprob.DynamicTexture(
         TEXTURE.mean, TEXTURE.loadings, lift(s, 2) * A, B, 0.1
     ).marginal(4),
+    "per step": lambda s: LinearDynamicalSystem(
+        A,
+        B,
+        C,
+        0.1,
+        num_steps=4,
+        mean=PerStep(lift(s, 2) * LOGITS.reshape(4, 3)),
+        drive=lift(s, 2) * np.ones((4, 2)),
+    ),
+    "path": lambda s: StatePath(lift(s, 2) * A, B, num_steps=4, drive=lift(s, 2) * np.ones((4, 2))),
     "chain": lambda s: MarkovChain([0.3, 0.7], lift(s, 2) * np.eye(2) + (1 - lift(s, 2)) / 2, num_steps=9),
     "potts": lambda s: Potts((2, 3), 2, (0.6, 0.4), logits=lift(s, 3) * LOGITS),
 }

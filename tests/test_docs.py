@@ -27,6 +27,9 @@ HEAVY = (
     "cluster_clips",
     "endless_video",
     "posterior_predictive",
+    "irregular_frames",
+    "photon_counts",
+    "flame_in_wind",
 )
 
 

@@ -269,7 +269,8 @@ def test_released_files_open_whole_and_give_the_same_draw(path, monkeypatch):
     assert (type(model), model.fps, held.keys()) == (STORED[family].cls, 12, stored.keys())
     for name, array in stored.items():
         assert_array_equal(held[name], array)
-    drawn, released = np.asarray(model.sample(KEY, 4)), np.load(path.with_name("draws.npz"))[family]
+    inputs = {"inputs": np.linspace(-1, 1, 4)} if getattr(model, "response", None) else {}
+    drawn, released = np.asarray(model.sample(KEY, 4, **inputs)), np.load(path.with_name("draws.npz"))[family]
     if family == "stitched" or getattr(model, "subject", None):
         # The samplers of these may get better, so their draws only have to be as near their footage.
         footage = to_unit(np.asarray(model.footage if family == "stitched" else model.sources[0]))

@@ -19,7 +19,7 @@ from dtprob.inference.stitching.join import MOMENTS, Join
 from dtprob.models.stitched.critic import Critic, Verdict
 from dtprob.models.stitched.layers import Segment
 from dtprob.models.stitched.texture import draw_segments, layers_of
-from dtprob.models.stitched.trials import choose_style
+from dtprob.models.stitched.trials import choose_style, proposals
 
 KEY = jax.random.key(0)
 pytestmark = [pytest.mark.optimised, pytest.mark.usefixtures("stitched")]
@@ -155,6 +155,23 @@ def test_something_solid_is_joined_seldom_and_the_jump_goes_far_back():
     back = times[:, :-1] + lengths - times[:, 1:]
     assert (back != 0).mean() < 0.25
     assert back[back != 0].min() >= 30
+
+
+def test_a_rare_jump_goes_as_far_back_as_the_clip_allows():
+    times, lengths = source_times(with_style(evolving(200, (1, 2, 2)), "careful cut"), 600, "open", 10)
+    back = times[:, :-1] + lengths - times[:, 1:]
+    assert np.quantile(back[back != 0], 0.25) > 145  # of at most 185; any jump over 100 would not stutter
+
+
+def test_a_stretch_that_matches_itself_well_does_not_crowd_out_the_rest():
+    clip = evolving(200, (1, 2, 2))
+    clip[120:180] = clip[20:80]
+    times = source_times(with_style(clip, "careful cut"), 900, "open", 20)[0]
+    assert ((times > 170) | (times < 25)).mean() > 0.05
+
+
+def test_motion_that_repeats_is_never_steered():
+    assert {kind for kind, _ in proposals(200, 25, None, periodic=True)} == {"switch", "careful cut", "blend"}
 
 
 def test_frequent_joins_visit_the_whole_clip_before_they_come_back():

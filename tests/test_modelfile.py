@@ -54,7 +54,7 @@ def test_any_damage_is_an_error_or_harmless(saved, data):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format_version": "4"}, "upgrade dtprob"),
+        ({"format_version": "5"}, "upgrade dtprob"),
         ({"family": "future"}, "unknown family"),
         ({"format": "pt"}, "not a dtprob model"),
         ({"settings": "[]"}, "damaged"),

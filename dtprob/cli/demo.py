@@ -49,6 +49,7 @@ def demo(
     write_frames(
         output / f"{scene}_side_by_side.mp4", paired, round(SYNTHESIS_SECONDS * source.fps), source.fps
     )
+    _wind(output, seed)
     _layers(output, seed)
     _larger(output, seed)
     _figures(output, seed)
@@ -67,6 +68,18 @@ def _extended(result: Path, source: Any, seed: int) -> None:
             jax.random.key(seed), period=count
         )
     write_frames(result, side_by_side(source.frames, chunks), count, source.fps)
+
+
+def _wind(folder: Path, seed: int) -> None:
+    """A flame in a wind that the model has not seen, beside the model's flame in that same wind."""
+    import jax
+
+    with progress("learning a flame in the wind"):
+        seen = dtprob.render_scene("windy_flame", 2 * FRAMES, size=SIZE)
+        model = dtprob.DynamicTexture.fit(seen.frames, inputs=dtprob.scene_wind(2 * FRAMES))
+        unseen = dtprob.render_scene("windy_flame", FRAMES, size=SIZE, seed=1)
+    chunks = model.stream(jax.random.key(seed), inputs=dtprob.scene_wind(FRAMES, seed=1))
+    write_frames(folder / "wind_side_by_side.mp4", side_by_side(unseen.frames, chunks), FRAMES, seen.fps)
 
 
 def _layers(folder: Path, seed: int) -> None:

@@ -144,6 +144,8 @@ def _facts(saved: Any) -> dict[str, Any]:
             "weights": _rounded(model.weights),
             "thresholds": _rounded(model.thresholds),
         }
+    if getattr(model, "response", None):
+        facts["inputs"] = len(model.response.mean)
     if hasattr(saved, "eigenvalues"):
         radii = abs(saved.eigenvalues()[..., 0])
         facts.setdefault("lags", 1)

@@ -67,7 +67,11 @@ def yule_walker(sequences: Sequence[States], lags: int, fade: float = 0, num_inp
         weight += float(np.sum(taper**2)) * math.prod(states.shape[:-2])
     moments, n = _lagged_products(padded, lags, num_inputs) / weight, sequences[0].shape[-1] - num_inputs
     # With inputs the moments are no longer block Toeplitz.
-    return _stable_regression(_crediting_inputs(moments, n, lags, weight), n, lags) if num_inputs else regress(moments, n)
+    return (
+        _stable_regression(_crediting_inputs(moments, n, lags, weight), n, lags)
+        if num_inputs
+        else regress(moments, n)
+    )
 
 
 def least_squares(
@@ -114,7 +118,7 @@ def shrunk(sequences: Sequence[States], lags: int, prior: Shrinkage, num_inputs:
 
 
 def _crediting_inputs(moments: np.ndarray, n: int, lags: int, steps: float) -> np.ndarray:
-    """The moments, with a ridge on the transition along the directions of the history that the inputs explain.
+    """The moments, with a ridge on the transition in those directions that the inputs explain.
 
     With nearly as many states as steps, the history alone predicts everything, the inputs' effect too. A
     transition that has memorised that effect rings under any other inputs. The ridge leaves the effect to the
@@ -122,7 +126,9 @@ def _crediting_inputs(moments: np.ndarray, n: int, lags: int, steps: float) -> n
     """
     history, inputs = slice(n, (lags + 1) * n), slice((lags + 1) * n, None)
     gram = moments[inputs, inputs]
-    explained = moments[history, inputs] @ np.linalg.solve(gram + RIDGE * np.eye(len(gram)), moments[inputs, history])
+    explained = moments[history, inputs] @ np.linalg.solve(
+        gram + RIDGE * np.eye(len(gram)), moments[inputs, history]
+    )
     moments, strength = moments.copy(), min(lags * n / steps, 1) ** 2
     moments[history, history] += strength * explained
     moments[inputs, inputs] += strength * GAIN_RIDGE * np.eye(len(gram))

@@ -53,7 +53,7 @@ from dtprob.models.shared.pytree import (
 )
 from dtprob.models.shared.sites import state_sites, video_site
 from dtprob.models.shared.streaming import check_speed, chunk_length, round_and_round
-from dtprob.tracing import as_parameter, batch_shape_of, broadcast_map, namespace
+from dtprob.tracing import as_parameter, batch_shape_of, broadcast_map, is_concrete, least, namespace
 from dtprob.transforms.leveller import Leveller, apply_leveller
 from dtprob.transforms.palette import Palette, apply_palette
 
@@ -284,7 +284,8 @@ class StateSpaceTexture(AutoregressiveTexture):
         """The log density of a clip, or of a list of clips, with the states integrated out.
 
         This, `marginal` and `condition` are those of the core, `linear()`; the leveller and the palette play
-        no part. O(T n N), and O(n^2 N) more whenever the mask changes. A list of clips takes a list of `inputs`.
+        no part. O(T n N), and O(n^2 N) more whenever the mask changes. Several clips need a list of
+        `inputs`, if the model takes any.
         """
         several, totals = is_several(frames), []
         clips = with_masks(frames if several else [frames], observed, several)
@@ -349,6 +350,9 @@ def _check_parameters(model: StateSpaceTexture) -> None:
         m = model.response.mean.shape[-1:] or (1,)
         for name, array in model.response._asdict().items():
             check(f"response.{name}", array, (n, (model.lags + 1) * m[0]) if name == "gains" else m)
+        *_, scale, persistence = model.response
+        if is_concrete(scale, persistence) and not (least(scale) > 0 and np.abs(persistence).max() <= 1):
+            raise InputError("response.scale must be above 0, and response.persistence at most 1 in size")
     _ = model.batch_shape  # it raises if the leading axes do not broadcast
     check_core(model, *RENDERER_PARTS)
     check_stable(model.transition, model.noise_variance)

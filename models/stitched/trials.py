@@ -34,10 +34,9 @@ def proposals(clip_length: int, fps: float, overlap: int | None, periodic: bool)
     quarter = clip_length // 4
     quick = min(max(QUICK_FRAMES, round(QUICK_SECONDS * fps)), quarter)
     lengths = [
-        # Streams that are in phase look alike, so steering makes nothing new, and could tear a blade.
-        *[("switch", quick)] * periodic,
-        ("aligned cut", quick),
-        ("soft cut", quick),
+        # Streams that are in phase look alike, so steering makes nothing new. And a loop may force them out
+        # of phase, where steering would tear a blade.
+        *([("switch", quick)] if periodic else [("aligned cut", quick), ("soft cut", quick)]),
         # Long enough for the cut to travel with a gap between cars, while no car skips past its moments.
         ("careful cut", min(quarter, 3 * MOMENTS)),
         ("switch", quick),
