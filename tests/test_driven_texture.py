@@ -99,6 +99,9 @@ def test_a_stream_follows_an_array_or_an_endless_iterator():
     chunks = MODEL.stream(KEY, chunk_size=1, inputs=rows)
     assert_allclose(np.concatenate([next(chunks) for _ in range(5)]), whole[:5], atol=1e-5)
     assert_array_equal(next(rows), INPUTS[5])  # a live input is not read ahead
+    buffer = np.zeros(2)
+    reused = (np.add(row, 0, out=buffer) for row in INPUTS)
+    assert_allclose(next(MODEL.stream(KEY, inputs=reused)), whole, atol=1e-5)
 
 
 def test_a_loop_has_the_response_to_inputs_that_have_always_repeated():
@@ -168,6 +171,7 @@ def test_a_driven_model_is_saved_whole_and_the_command_line_asks_for_inputs(wind
     dtprob.save("windy.dtprob", windy)
     loaded, wind = dtprob.load("windy.dtprob"), np.linspace(-1, 1, 9)
     assert_array_equal(loaded.sample(KEY, 9, inputs=wind), windy.sample(KEY, 9, inputs=wind))
+    assert dtprob.plot(loaded).axes
     assert "answers to inputs" in cli("sample", "windy.dtprob", "-o", "out.mp4", status=2).err
     assert json.loads(cli("info", "windy.dtprob", "--json").out)["inputs"] == 1
 
@@ -197,7 +201,8 @@ def test_an_input_that_never_changes_gets_a_notice():
             lambda: dataclasses.replace(MODEL, response=None).sample(KEY, 8, inputs=INPUTS),
             "takes no `inputs`",
         ),
-        (lambda: DynamicTexture.fit(VIDEO, inputs=INPUTS[1:]), r"needs \(8, 2\)"),
+        (lambda: DynamicTexture.fit(VIDEO, inputs=INPUTS.T), r"needs \(8, m\)"),
+        (lambda: DynamicTexture.fit(VIDEO, inputs=INPUTS + 1.7e9), "subtract a constant"),
         (lambda: DynamicTexture.fit([VIDEO] * 2, inputs=INPUTS), "a list with an array for each"),
         (lambda: DynamicTexture.fit(VIDEO, inputs=INPUTS, method="nuts"), "no option 'inputs'"),
     ],

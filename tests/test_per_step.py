@@ -330,6 +330,7 @@ STEPS = PerStep(np.zeros((COUNT, 2, 2)))
         (lambda: distribution_of(SYSTEM._replace(initial_covariance=STEPS)), "first step alone"),
         (lambda: StatePath(STEPS, np.eye(2), num_steps=COUNT), "give initial_covariance"),
         (lambda: distribution_of(SYSTEM, drive=DRIVE[:, :1]), r"need \(5, 2\)"),
+        (lambda: path_of(SYSTEM, DRIVE).log_prob(np.ma.masked_less(DRIVE, 0)), "cannot have gaps"),
         (lambda: distribution_of(SYSTEM, drive=DRIVE * np.nan), "drive must be finite"),
         (lambda: inference.em_step(SYSTEM, [VALUES] * 2, drive=[DRIVE] * 3), "does not broadcast"),
         (lambda: inference.filter_step(SYSTEM._replace(transition=STEPS), None, VALUES[0]), "no PerStep"),

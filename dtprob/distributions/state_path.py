@@ -13,6 +13,7 @@ from dtprob.checks import check_count
 from dtprob.distributions.batched import BatchedDistribution
 from dtprob.distributions.time_axis import notify_if_batch_is_time
 from dtprob.errors import InputError
+from dtprob.inference.lds.missing import as_values
 from dtprob.inference.lds.per_step import PerStep, array_of, is_per_step
 from dtprob.inference.lds.process import (
     StateProcess,
@@ -74,7 +75,11 @@ class StatePath(BatchedDistribution):
 
     def log_prob(self, value: ArrayLike) -> Array:
         check_has_density(self._singularity)
-        path = self._checked(jnp.asarray(value, float_type()))
+        path = self._checked(as_values(value, "the path"))
+        if is_concrete(path) and np.isnan(path).any():
+            raise InputError(
+                "a path of states cannot have gaps; sample it, and observe the states that are known"
+            )
         notify_if_batch_is_time(self._process._asdict(), path.shape)
         return self._scores(path)
 

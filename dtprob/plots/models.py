@@ -74,7 +74,9 @@ def _model_panels(model: Any) -> Iterator[Panel]:
 
 def _draw(model: Any, key: jax.Array, axes: Any) -> None:
     video = getattr(model, "kind", "video") == "video"
-    show_signal(axes, "a draw", model.sample(key, 1)[0] if video else model.sample(key))
+    # A model that answers to inputs is drawn under their mean.
+    inputs = {"inputs": model.response.mean[None]} if getattr(model, "response", None) else {}
+    show_signal(axes, "a draw", model.sample(key, 1, **inputs)[0] if video else model.sample(key))
 
 
 def _eigenvalues(values: np.ndarray, axes: Any) -> None:

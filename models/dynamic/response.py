@@ -16,6 +16,9 @@ from dtprob.inference.lds.inputs import Past
 from dtprob.inference.lds.process import StateProcess
 from dtprob.tracing import array_module, float_type, is_concrete, unmasked
 
+# Rounding may move an input by at most this share of its standard deviation.
+RESOLUTION = 0.02
+
 
 class InputResponse(NamedTuple):
     """The term G_0 u_t + ... + G_p u_{t-p} of the state's equation, where u = (inputs - mean) / scale."""
@@ -79,17 +82,25 @@ def training_inputs(
         return None
     each = inputs_of_each_clip(inputs, len(clips), several)
     if start is None:
-        start = _unlearnt_response([_as_rows(rows) for rows in each])
+        start = _unlearnt_response([_as_rows(rows) for rows in each], [len(clip) for clip in clips])
     checked = (check_inputs(start, rows, len(clip)) for rows, clip in zip(each, clips, strict=True))
     return TrainingInputs([np.asarray(start.standardised(rows), np.float64) for rows in checked], start)
 
 
-def _unlearnt_response(sequences: list[np.ndarray]) -> InputResponse:
-    if any(rows.shape[1:] != (sequences[0].shape[-1],) for rows in sequences):
-        shapes = " and ".join(str(rows.shape) for rows in sequences)
-        raise InputError(f"inputs has shape {shapes}, but needs (T, m), with the same m for every clip")
+def _unlearnt_response(sequences: list[np.ndarray], lengths: list[int]) -> InputResponse:
+    for rows, length in zip(sequences, lengths, strict=True):
+        if rows.shape != (length, sequences[0].shape[-1]):
+            raise InputError(
+                f"inputs has shape {rows.shape}, but needs ({length}, m): a row for each frame, and the same "
+                "m columns for every clip"
+            )
     whole = np.concatenate(sequences)
-    mean, steady = whole.mean(0), np.ptp(whole.astype(float_type()), axis=0) == 0
+    mean, steady = whole.mean(0), np.ptp(whole, axis=0) == 0
+    if (coarse := ~steady & (np.finfo(float_type()).eps * np.abs(mean) > RESOLUTION * whole.std(0))).any():
+        raise InputError(
+            f"input {coarse.argmax()} varies too little beside its mean, {mean[coarse][0]:.6g}, for "
+            f"{float_type()}; subtract a constant from it, here and wherever the model is used"
+        )
     if steady.any():
         notify(f"input {steady.argmax()} never changes, so the model cannot learn what it does", 3)
     scale = np.where(steady, 1, whole.std(0))
@@ -168,7 +179,8 @@ def caused_chunks(
 
     def chunks() -> Iterator[np.ndarray]:
         past = None
-        while taken := list(itertools.islice(rows, size)):
+        # Each row is copied at once, since a live source may fill one buffer again and again.
+        while taken := [np.array(unmasked(row)) for row in itertools.islice(rows, size)]:
             past, states = caused_states(
                 transition, response, check_inputs(response, taken, len(taken)), past
             )

@@ -17,7 +17,7 @@ from dtprob.inference.linalg import precise
 from dtprob.models.shared.conditioning import derived_site, given_value
 from dtprob.models.shared.distributions import NoisyFrames, as_videos
 from dtprob.models.shared.observations import as_observation
-from dtprob.tracing import broadcast_map, is_concrete
+from dtprob.tracing import broadcast_map, is_concrete, unmasked
 
 PATH_SITES = ("start", "innovations")
 
@@ -25,7 +25,7 @@ PATH_SITES = ("start", "innovations")
 def checked_site(name: str, distribution: dist.Distribution) -> Any:
     """`numpyro.sample`, but a supplied value must have the event's shape. Else it would set the horizon."""
     value, shape = numpyro.sample(name, distribution), distribution.event_shape
-    value = value if hasattr(value, "shape") else np.asarray(value)
+    value = unmasked(value) if hasattr(value, "shape") else np.asarray(value)
     if value.shape[value.ndim - len(shape) :] != shape:
         raise InputError(f"the value given for site {name!r} has shape {value.shape}, but needs {shape}")
     if is_concrete(value) and not np.isfinite(value).all():

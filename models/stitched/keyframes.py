@@ -6,9 +6,8 @@ those states exactly, by passing messages backwards; see `bridges.pinned`.
 """
 
 import itertools
+import operator
 from collections import Counter
-from collections.abc import Mapping
-from numbers import Integral
 
 import numpy as np
 
@@ -26,15 +25,13 @@ Stretch = list[tuple[int, int]]
 
 def check_keyframes(given: object, count: int, clips: tuple[int, ...], ends: Ends) -> Keyframes:
     """The key frames in order. If there are any, they include those that `keep_ends` stands for."""
-    if not isinstance(given, Mapping) or not all(
-        isinstance(number, Integral) and not isinstance(number, bool)
-        for pair in given.items()
-        for number in pair
-    ):
+    try:
+        keyframes = {operator.index(time): operator.index(frame) for time, frame in given.items()}  # type: ignore[attr-defined]
+    except (AttributeError, TypeError):
         raise InputError(
-            f"`keyframes` must map the draw's frames to the footage's, as in {{0: 10}}, not {given!r}"
-        )
-    keyframes = {int(time): int(frame) for time, frame in given.items()}
+            "`keyframes` must map the draw's frames to the footage's, as in {0: 10}, by whole numbers that "
+            f"are not traced; it is {given!r}"
+        ) from None
     for time, frame in keyframes.items():
         if not 0 <= time < count:
             raise InputError(
@@ -112,7 +109,7 @@ def _plan_stretch(
     if min(after, before) < 2:
         raise InputError(
             f"no join can lead {f'away from frame {first}' if after < 2 else f'to frame {last}'} of the "
-            "footage, which is at the very end of its clip; give `keyframes` a frame that is further in"
+            "footage, which is at the very edge of its clip; give `keyframes` a frame that is further in"
         )
 
     def usual(frames: int) -> Stretch:
