@@ -16,8 +16,8 @@ from dtprob.scenes.shading import noise_volume
 SHADERS = {
     "sea": nature.sea,
     "flame": nature.flame,
-    "windy_flame": nature.windy_flame,
     "smoke": nature.smoke,
+    "windy_flame": nature.windy_flame,
     "collage": nature.collage,
     "pendulum": figures.pendulum,
     "face": figures.face,

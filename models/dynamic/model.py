@@ -53,7 +53,7 @@ from dtprob.models.shared.pytree import (
 )
 from dtprob.models.shared.sites import state_sites, video_site
 from dtprob.models.shared.streaming import check_speed, chunk_length, round_and_round
-from dtprob.tracing import as_parameter, batch_shape_of, broadcast_map, is_concrete, least, namespace
+from dtprob.tracing import as_parameter, batch_shape_of, broadcast_map, check_key, is_concrete, least, namespace
 from dtprob.transforms.leveller import Leveller, apply_leveller
 from dtprob.transforms.palette import Palette, apply_palette
 
@@ -203,6 +203,7 @@ class StateSpaceTexture(AutoregressiveTexture):
                 A model from `linear()` adds it by default, and does not clip.
             inputs: (num_frames, m), for a model that was fitted with them. In a loop they repeat.
         """
+        check_key(key)
         self._check_single()
         rows = check_inputs(self.response, inputs, check_count("num_frames", num_frames))
         if self.response is None:
@@ -229,6 +230,7 @@ class StateSpaceTexture(AutoregressiveTexture):
             inputs: for a model that was fitted with them, a (T, m) array, or an iterator of rows, which may
                 be endless. The stream ends when they do. With `period`, give (period, m), which repeat.
         """
+        check_key(key)
         self._check_single()
         if self.response is None:
             check_inputs(None, inputs, None)
