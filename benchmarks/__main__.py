@@ -12,6 +12,7 @@ import jax
 
 from benchmarks import (
     commands,
+    detection,
     figures,
     inference,
     layers,
@@ -40,6 +41,7 @@ MODULES = (
     figures,
     merging,
     mixtures,
+    detection,
     memory,
 )
 BENCHMARKS = {run.__name__: run for module in MODULES for run in module.BENCHMARKS}
@@ -56,6 +58,7 @@ TIMED = (
     "extend_4k",
     "appearance",
     "mixture_speed",
+    "detection_speed",
 )
 
 

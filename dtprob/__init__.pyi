@@ -34,6 +34,9 @@ from .models.tree.texture import TreeTexture as TreeTexture
 from .plots.models import plot as plot
 from .scenes.render import render_scene as render_scene
 from .scenes.render import scene_wind as scene_wind
+from .tasks.detection import detect as detect
 from .tasks.extension import extend as extend
+from .tasks.inpainting import inpaint as inpaint
+from .tasks.segmentation import segment as segment
 
 __version__: str

@@ -119,6 +119,16 @@ def as_clips(frames: Any, check: Callable[[Any, str], np.ndarray] = as_clip) -> 
     return clips
 
 
+def size_for(shape: Sequence[int], pixels: int, least: int = 1) -> tuple[int, int]:
+    """For a frame of this shape, the (width, height) with about this many pixels and no side below `least`.
+
+    It is never larger than the frame.
+    """
+    scale = min(1, (pixels / (shape[0] * shape[1])) ** 0.5)
+    height, width = (min(side, max(round(scale * side), least)) for side in shape[:2])
+    return width, height
+
+
 def describe(frame_shape: tuple[int, ...]) -> str:
     """A frame's shape as users say it: '352x288 colour'."""
     height, width, channels = frame_shape

@@ -6,12 +6,10 @@ import jax
 import numpy as np
 import pytest
 from footage import landscape, river, shake
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_array_equal
 from scipy import ndimage
 
 import dtprob
-from dtprob.cli import watching
-from dtprob.models.mixture import fitting
 
 pytestmark = pytest.mark.optimised
 
@@ -57,16 +55,8 @@ def test_a_thing_is_found_in_time_and_taken_out(cli, shore):
         assert 0.7 < steps[0] / steps[1] < 1.4
 
 
-def test_normal_clips_teach_what_stays(cli, shore, monkeypatch):
-    clean, learn, learnt = shore[0], watching.learn_normal, []
-
-    def learn_once(runs):
-        """Both commands learn from the normal clip alone, so they can share one fit."""
-        assert_allclose(runs, [clean[:70] / 255], atol=1e-6)
-        learnt[:] = learnt or [learn(runs)]
-        return learnt[0]
-
-    monkeypatch.setattr(watching, "learn_normal", learn_once)
+def test_normal_clips_teach_what_stays(cli, shore):
+    clean = shore[0]
     np.save("normal.npy", clean[:70])
     np.save("clean.npy", clean[70:])
     np.save("in.npy", np.where(disc(30, 30, 8)[..., None], np.uint8(250), clean[70:]))
@@ -96,8 +86,7 @@ def test_a_runner_is_found_among_walkers(cli):
     assert mask[:100].mean() < 0.002
 
 
-def test_a_shaking_camera_is_followed(cli, monkeypatch):
-    monkeypatch.setattr(fitting, "COMPONENTS", 4)  # enough for a still scene, and quicker
+def test_a_shaking_camera_is_followed(cli):
     world, frames, truth = landscape(shape=(110, 140)), [], []
     for t, (x, y) in enumerate(shake(60, 2.5)):
         ball = np.hypot(*(np.indices(world.shape[:2]) - np.array([55, 5 * t - 100])[:, None, None])) < 11
@@ -115,6 +104,8 @@ def test_a_shaking_camera_is_followed(cli, monkeypatch):
         ("detect in.npy -o a.npy --threshold 0", "--threshold"),
         ("detect in.npy -o a.npy --scores a.npy", "two names"),
         ("detect in.npy -o a.npy --scores a.mp4", "as .npy"),
+        ("detect in.npy -o a.npy --events a.txt", "as .csv"),
+        ("detect in.npy -o a.npy --ignore small.npy", "single image"),
         ("detect in.npy -o in.npy", "would replace"),
         ("detect in.npy -o a.npy --normal small.npy", "one view"),
         ("detect in.npy -o a.npy --max-frames 3", "6 frames"),
@@ -138,6 +129,28 @@ def test_a_moving_border_is_followed(cli):
     assert "2 layers" in cli("segment", "in.npy", "--moving", "--layers", 2, "-o", "labels.npy").err
     labels = np.load("labels.npy")
     assert np.mean((labels == labels[20, 24, 0]) == truth) > 0.95
+
+
+def test_the_tasks_give_what_the_commands_give(cli, shore, capsys):
+    clip, stages = shore[1][50:110], set()
+    np.save("in.npy", clip)
+    cli("detect", "in.npy", "-o", "mask.npy", "--scores", "scores.npy", "--events", "events.csv")
+    cli("inpaint", "in.npy", "--mask", "mask.npy", "--model", "stitched", "-o", "out.npy")
+    cli("segment", "in.npy", "--layers", 2, "--max-frames", 12, "-o", "labels.npy")
+    found = dtprob.detect(clip, callback=lambda stage, *_: stages.add(stage))
+    assert_array_equal(found.mask, np.load("mask.npy"))
+    assert_array_equal(found.scores, np.load("scores.npy"))
+    table = np.genfromtxt("events.csv", delimiter=",", names=True, ndmin=1)
+    assert table.dtype.names[:2] == ("start", "stop")
+    assert table[["start", "stop"]].tolist() == [event[:2] for event in found.events]
+    untouched = clip.copy()
+    empty = dtprob.inpaint(dtprob.Video(clip, 25), found.mask, model="stitched")
+    assert_array_equal(empty.frames, (255 * np.load("out.npy")).round())
+    assert_array_equal(clip, untouched)
+    assert_array_equal(dtprob.segment(clip, layers=2, max_frames=12), np.load("labels.npy"))
+    assert (capsys.readouterr(), "judging" in stages) == (("", ""), True)
+    with pytest.raises(dtprob.DtprobError, match="needs a `key`"):
+        dtprob.inpaint(clip, found.mask, draw=True)
 
 
 def test_a_stitched_model_never_shows_what_is_hidden(shore):

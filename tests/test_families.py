@@ -337,6 +337,14 @@ def run_the_other_kernels():
         )
         trace(functools.partial(model.log_prob, clip, parallel=parallel))
     trace(lambda: model.sample(KEY, 9, loop=True))
+    driven = dtprob.DynamicTexture.fit(clip, inputs=(wind := np.arange(12.0)), state_dim=2)
+    trace(
+        lambda: (
+            driven.log_prob(clip, inputs=wind),
+            [driven.sample(KEY, 12, loop=loop, inputs=wind) for loop in (False, True)],
+        )
+    )
+    dtprob.detect(clip, stabilize=False)
     for name in ("layered", "approx-layered"):
         layers = FAMILIES[name].cls.fit(clip, layers=1, state_dim=1, method="gibbs", max_iterations=0)
         trace(layers.log_prob, clip)
@@ -355,6 +363,7 @@ def run_the_other_kernels():
             parts.potts_mean_field(clip[0], 1.0),
             dtprob.distributions.MarkovChain(np.ones(2) / 2, np.eye(2), num_steps=3).sample(KEY),
             linear.mean,
+            dtprob.distributions.StatePath(*system[:2], num_steps=12).mean,
             linear.entropy(),
         )
     )

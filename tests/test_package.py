@@ -28,8 +28,9 @@ BELOW_MODELS = (
     "dtprob.models.shared",
     *SHARED,
 )
-# These families are built on the dynamic texture itself. No other imports a second family.
+# These families are built on another. No other imports a second family.
 BUILT_ON = {
+    "foreground": ("dtprob.models.mixture",),
     "appearance": ("dtprob.models.dynamic.texture",),
     "layered": ("dtprob.models.dynamic.texture", "dtprob.models.dynamic.posterior"),
 }

@@ -11,10 +11,10 @@ from dtprob.files import check_input
 from dtprob.models.shared.limits import MOST_HISTORY
 from dtprob.tasks.budget import (
     COSTS,
-    DECODING,
     ENCODING,
     HELD_TWICE,
     MB,
+    USUAL_LAYERS,
     Cost,
     check_merging,
     check_peak,
@@ -30,11 +30,8 @@ from dtprob.tasks.reading import Reading
 if TYPE_CHECKING:
     from dtprob.media.extents import Extent
 
-# Bytes for each value of a whole forecast; for each entry of the filter's covariance; and for each value of a
-# frame, in each layer of `segment`.
-FORECASTING, FILTERING, LAYER_BYTES = 14, 300, 600
-# A scene is taken to have this many layers, unless the user says.
-USUAL_LAYERS = 4
+# Bytes for each value of a whole forecast, and for each entry of the filter's covariance.
+FORECASTING, FILTERING = 14, 300
 
 
 def check_fit(
@@ -72,16 +69,6 @@ def check_fit(
         check_peak(needed, paths, first.kind)
 
 
-def check_budget(
-    job: str, path: Path, reading: Reading, layers: int | None = None, size: tuple[int, int] | None = None
-) -> None:
-    """For a command that changes or describes one clip. It may grow the frames to `size`."""
-    for clip in extents_of([path], reading, videos=True):
-        clip = clip._replace(shape=(clip.shape[0], *size[::-1], clip.shape[3])) if size else clip
-        further = ENCODING + (LAYER_BYTES * (layers or USUAL_LAYERS) if job == "segment" else 0)
-        check_peak(job_bytes(COSTS[job], [clip]) + further * math.prod(clip.shape[1:]), [path])
-
-
 def check_forecast(path: Path, reading: Reading, states: int | None, count: int) -> None:
     for clip in extents_of([path], reading, videos=True):
         frame = math.prod(clip.shape[1:])
@@ -93,19 +80,6 @@ def check_forecast(path: Path, reading: Reading, states: int | None, count: int)
             + FILTERING * history**2
         )
         _check_closed_form(needed, [clip], states, [path])
-
-
-def check_detection(path: Path, reading: Reading) -> None:
-    """Beyond the frames that it learns from, the clip's length does not count."""
-    from dtprob.camera.tracks import TRACKED_SIDE
-    from dtprob.cli.watching import NORMAL_FRAMES
-    from dtprob.models.mixture.detection import COLOUR_PIXELS
-
-    for clip in extents_of([path], reading, videos=True):
-        pixels, frame = math.prod(clip.shape[1:3]), math.prod(clip.shape[1:])
-        modelled, tracked = min(pixels, COLOUR_PIXELS), min(pixels, TRACKED_SIDE**2)
-        models, learnt = 17_000 * modelled, min(clip.shape[0], NORMAL_FRAMES) * (30 * modelled + 3 * tracked)
-        check_peak(800 * MB + models + learnt + ENCODING * frame + DECODING * clip.stored, [path])
 
 
 def check_comparison(source: Path, synthesis: Path, reading: Reading, heard: bool) -> None:

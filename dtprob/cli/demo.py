@@ -7,7 +7,7 @@ from typing import Annotated, Any
 from typer import Option
 
 import dtprob
-from dtprob.cli.options import Reading, Seed
+from dtprob.cli.options import Seed
 from dtprob.cli.terminal import printable, progress, say
 from dtprob.errors import FileError
 from dtprob.files import reason
@@ -152,26 +152,19 @@ def _merged(folder: Path, seed: int) -> None:
 
 
 def _removed(folder: Path) -> None:
-    """A boat as `detect` marks it, beside the sea after `inpaint --model stitched --grow 2`."""
+    """A boat as `detect` marks it, beside the sea after `inpaint --model stitched`."""
     import numpy as np
-    from scipy.ndimage import maximum_filter
 
-    from dtprob.cli.watching import watch
     from dtprob.media.labels import marked
-    from dtprob.media.passes import survey
-    from dtprob.models.stitched.filling import fill_holes
 
     with progress("rendering a boat"):
         source = dtprob.render_scene("boat", FRAMES, size=SIZE)
     write_frames(folder / "boat.mp4", [source.frames], len(source.frames), source.fps)
-    with progress("finding the boat, and taking it out"):
-        clip = survey(folder / "boat.mp4", Reading().selection(), drop_duplicates=False)
-        mask = np.array([finding.mask for finding in watch(clip, []).findings(clip, threshold=1)])
-        found = np.array([marked(*pair) for pair in zip(source.frames, mask, strict=True)])
-        fill_holes(source.frames, maximum_filter(mask, (1, 5, 5)), [len(mask)])
-    write_frames(
-        folder / "removed_side_by_side.mp4", side_by_side(found, [source.frames]), len(mask), source.fps
-    )
+    mask = dtprob.detect(source).mask
+    assert mask is not None
+    found = np.array([marked(*pair) for pair in zip(source.frames, mask, strict=True)])
+    empty = dtprob.inpaint(source, mask, model="stitched").frames
+    write_frames(folder / "removed_side_by_side.mp4", side_by_side(found, [empty]), len(mask), source.fps)
 
 
 def side_by_side(source: Any, chunks: Iterable[Any]) -> Iterator[Any]:

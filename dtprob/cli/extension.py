@@ -63,6 +63,5 @@ def extend(
         preview=preview,
         size=parse_numbers("--size", size),
         stabilize=not no_stabilize,
-        drop_duplicates=reading.drop_duplicates,
-        **reading.selection(),
+        **reading.keywords(),
     )

@@ -150,18 +150,13 @@ class Fitting:
         settings, objectives = self._settings() | extra, []
         if settings.pop("model") == "ar":
             settings.setdefault("lags", 2)
-        if settings.pop("independent", False):
-            settings["potentials"] = None
-        if settings.pop("paper", False):
-            settings |= {"noise": "shared", "borders": False} | (
-                {"prior": False} if self.model == "layered" else {}
-            )
-            if self.energy is None:
-                settings.setdefault("state_dim", PAPER_STATES)
-        if self.init is not None:
-            from dtprob.media.labels import read_labels
+        if self.init or self.independent or self.paper:
+            from dtprob.tasks.segmentation import layer_settings
 
-            settings["init"] = read_labels(self.init)
+            options = (settings.pop(name, None) for name in ("init", "independent", "paper"))
+            settings |= layer_settings(self.model, *options)
+        if self.paper and self.energy is None:
+            settings.setdefault("state_dim", PAPER_STATES)
         with progress("fitting") as advance:
 
             def record(iteration: int, objective: float) -> None:

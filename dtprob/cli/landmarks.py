@@ -6,10 +6,10 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 import dtprob
-from dtprob.cli.budget import check_budget
 from dtprob.cli.options import Reading, with_groups
 from dtprob.cli.terminal import progress, say
 from dtprob.errors import InputError, notify
+from dtprob.tasks.budget import check_budget
 from dtprob.tasks.reading import Footage
 
 # Trackers such as MediaPipe give positions from 0 to 1, and overshoot a little.

@@ -71,6 +71,10 @@ class Reading(reading.Reading):
             if isinstance(text := getattr(self, name), str):
                 object.__setattr__(self, name, parse_numbers(f"--{name}", text))
 
+    def keywords(self) -> dict[str, Any]:
+        """Those of a task, but for `stabilize`, whose default differs among the tasks."""
+        return self.selection() | {"drop_duplicates": self.drop_duplicates}
+
     def check_stabilize(self, no_stabilize: bool) -> None:
         if self.stabilize and no_stabilize:
             raise InputError("--stabilize and --no-stabilize contradict each other; give one of them")

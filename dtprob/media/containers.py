@@ -9,7 +9,7 @@ from typing import Any
 
 import av
 
-from dtprob.errors import FileError, NoVideoError
+from dtprob.errors import FileError, NoVideoError, notify
 from dtprob.files import reason
 from dtprob.media.display import shown
 from dtprob.media.source import Soundtrack, Source
@@ -35,6 +35,8 @@ WITH_ALPHA = {"vp8": "libvpx", "vp9": "libvpx-vp9"}
 SLACK_FRAMES = 1.5
 # The last packet of a sound may last this many seconds without saying so.
 SOUND_PACKET = 0.15
+# Damage that fewer whole frames than this follow is a file's cut end. A decoder may hold back a few frames.
+FRAMES_AFTER_DAMAGE = 4
 
 
 @contextmanager
@@ -70,7 +72,8 @@ def open_container(path: Path, with_sound: bool = False) -> Iterator[Source]:
             frames = shown(_decode(packets, box, stream, path, duration, fps), stream, path)
             # Cameras for science record their counts as grey video, of 12 bits in 16.
             raw = (stream.codec_context.pix_fmt or "").startswith("gray16")
-            yield Source(frames, count, partial(_form, stream), fps, float(stream.time_base or 0), raw, sound)
+            tick, origin = float(stream.time_base or 0), (box.start_time or 0) / av.time_base
+            yield Source(frames, count, partial(_form, stream), fps, tick, raw, sound, origin)
     except (av.FFmpegError, OSError) as failure:
         raise FileError(
             f"{path} is not a video, or is damaged or truncated ({reason(failure)}); check that it plays"
@@ -126,6 +129,41 @@ def _promised_duration(box: av.container.InputContainer, stream: av.VideoStream)
         return box.duration / av.time_base - start if box.duration else 0
 
 
+class _Damage:
+    """Decodes past lost packets, as a player does. If no whole frames follow, the file was cut short."""
+
+    def __init__(self, path: Path) -> None:
+        self._path, self._count, self._told = path, 0, False
+        self._first: int | None = None
+        self._last, self._whole_since = 0, 0
+
+    def decode(self, decoder: av.VideoCodecContext, packet: av.Packet) -> Iterator[av.VideoFrame]:
+        try:
+            frames, damaged = decoder.decode(packet), packet.is_corrupt
+        except av.InvalidDataError:
+            frames, damaged = [], True
+        if damaged:
+            self._note()
+        for frame in frames:
+            if frame.is_corrupt:
+                self._note()
+            else:
+                self._whole_since += 1
+            if self._first is not None and self._whole_since > FRAMES_AFTER_DAMAGE and not self._told:
+                notify(f"{self._path} is damaged near frame {self._first}; some frames may be smeared")
+                self._told = True
+            self._count += 1
+            yield frame
+
+    def _note(self) -> None:
+        self._first, self._whole_since = self._count if self._first is None else self._first, 0
+        self._last = self._count
+
+    def check_end(self) -> None:
+        if self._first is not None and self._whole_since <= FRAMES_AFTER_DAMAGE:
+            raise _ends_early(self._path, self._last)
+
+
 def _decode(
     demuxed: Iterator[av.Packet],
     box: av.container.InputContainer,
@@ -142,6 +180,7 @@ def _decode(
         decoder = av.CodecContext.create(WITH_ALPHA[decoder.name], "r")  # type: ignore[assignment]
     start = float((stream.start_time or 0) * (stream.time_base or 0))
     count, packets, end, latest, held = 0, 0, start, 0.0, step
+    damage = _Damage(path)
     for packet in demuxed:
         if (time := packet.dts if packet.pts is None else packet.pts) is not None:
             latest = max(latest, float((time + (packet.duration or 0)) * (packet.time_base or 0)))
@@ -150,13 +189,12 @@ def _decode(
         packets += packet.size > 0
         if not packet.size and time is not None:  # a dropped frame, which a decoder would take for the end
             continue
-        for frame in decoder.decode(packet):
-            if packet.is_corrupt or frame.is_corrupt:
-                raise _ends_early(path, count)
+        for frame in damage.decode(decoder, packet):
             held = max(float(frame.duration * (frame.time_base or 0)), step)
             end = max(end, (end if frame.time is None else frame.time) + held)
             yield frame
             count += 1
+    damage.check_end()
     kind, slack = box.format.name.partition(",")[0], SLACK_FRAMES * held
     if kind == "asf" and asf_is_cut(path):
         raise _ends_early(path, count)

@@ -9,7 +9,7 @@ import numpy as np
 
 from dtprob.media import timing
 from dtprob.media.geometry import resize_frame
-from dtprob.media.reading import even_steps, open_part
+from dtprob.media.reading import Video, even_steps, name_of, open_part
 
 # What the list of frames to show takes for each of them.
 INDEX_BYTES = 40
@@ -18,20 +18,31 @@ INDEX_BYTES = 40
 class LongClip(NamedTuple):
     """It gives the frames that `read_video` would, one at a time."""
 
-    path: Path
+    source: Path | Video
     selection: dict[str, Any]
     """The arguments of `open_part`."""
     shown: Sequence[int]
     """The number of the decoded frame at each step."""
     fps: float
     begins: float
+    """The time of the first frame on the file's clock, in seconds."""
+    shown_at: float
+    """The same, as a player shows it."""
     pixel_aspect: float
+    shape: tuple[int, ...]
+    """Of a frame as it is read."""
+    stored_shape: tuple[int, ...]
+    """Of a frame before it is cropped, resized or made grey."""
+
+    @property
+    def name(self) -> str:
+        return name_of(self.source)
 
     def frames(self, steps: Sequence[int] | None = None) -> Iterator[np.ndarray]:
         """At these rising steps, or at all."""
         wanted = self.shown if steps is None else [self.shown[step] for step in steps]
         resize, last = self.selection["resize"], -1
-        with open_part(self.path, **self.selection) as source:
+        with open_part(self.source, **self.selection) as source:
             for number in wanted:
                 if number != last:
                     pixels = next(itertools.islice(source.frames, number - last - 1, None)).pixels
@@ -39,12 +50,21 @@ class LongClip(NamedTuple):
                 yield pixels
 
 
-def survey(path: Path, selection: dict[str, Any], drop_duplicates: bool) -> LongClip:
+def survey(path: Path | Video, selection: dict[str, Any], drop_duplicates: bool) -> LongClip:
     """One pass, for the clip's length and timing."""
     with open_part(path, **selection) as source:
-        times, aspects = zip(*((frame.time, frame.pixel_aspect) for frame in source.frames), strict=True)
-    fps, shown = even_steps(path, source, list(times), selection["max_frames"], INDEX_BYTES)
-    clip = LongClip(path, selection, shown, fps, times[0] or 0.0, 1.0 if selection["resize"] else aspects[0])
+        first = next(source.frames)
+        times = [first.time, *(frame.time for frame in source.frames)]
+    fps, shown = even_steps(name_of(path), source, times, selection["max_frames"], INDEX_BYTES)
+    resize, shown_at = (
+        selection["resize"],
+        selection["start"] / fps if first.time is None else first.time - source.origin,
+    )
+    shape = (*(resize[::-1] if resize else first.pixels.shape[:2]), first.pixels.shape[2])
+    aspect = 1.0 if resize else first.pixel_aspect
+    clip = LongClip(
+        path, selection, shown, fps, first.time or 0.0, max(shown_at, 0), aspect, shape, first.stored_shape
+    )
     if not drop_duplicates:
         return clip
     kept = list(itertools.compress(shown, ~timing.repeated_frames(clip.frames())))

@@ -195,6 +195,11 @@ def open_part(
         yield source._replace(frames=frames(source), length=max(0, min(source.length, stop) - start))
 
 
+def name_of(clip: Path | Video) -> str:
+    """What a message calls it."""
+    return str(clip) if isinstance(clip, Path) else "the clip"
+
+
 def _source_of(video: Video, channel: int | None) -> AbstractContextManager[Source]:
     if channel:
         raise InputError("`channel` chooses among those of a TIFF stack, and the clip is none; leave it out")

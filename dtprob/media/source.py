@@ -75,6 +75,8 @@ class Source(NamedTuple):
     """Whether its values may be a sensor's counts, for which no format says what white is."""
     sound: Soundtrack | None = None
     """If the sound was asked for, and the file has one."""
+    origin: float = 0.0
+    """The time on the file's clock that a player shows as zero."""
 
 
 def frame_of(pixels: np.ndarray, origin: str, premultiplied: bool = False) -> Frame:

@@ -16,6 +16,7 @@ from dtprob.tasks.reading import Reading
 
 if TYPE_CHECKING:
     from dtprob.media.extents import Extent
+    from dtprob.media.reading import Video
 
 MB = 1e6
 # Bytes for each value of a frame as it is stored, while it is decoded; and of one that is written, for the
@@ -31,6 +32,12 @@ CUTTING = 350 * MB
 # Joins are then half the work, and no frame of the draw has to be converted.
 COPIED_BYTES = 2e9
 COPIED_SHARE = 0.3
+# Bytes for each value of a frame, in each layer of `segment`.
+LAYER_BYTES = 600
+# A scene is taken to have this many layers, unless the user says.
+USUAL_LAYERS = 4
+# Bytes for each of the detector's pixels: in each frame that it learns from, and in the work on a frame.
+LEARNING, JUDGING = 40, 600
 
 
 class Cost(NamedTuple):
@@ -62,7 +69,7 @@ COSTS = {
     "tree": Cost(680 * MB),
     "mixture": Cost(880 * MB, 0, 800),
     "segment": Cost(790 * MB, 13, pairs=50),
-    "moving": Cost(680 * MB, thumbnail=(32_000, 115)),
+    "moving": Cost(680 * MB, 1.4, thumbnail=(32_000, 115)),
     "inpaint lds": Cost(820 * MB, 66, 200, components=True),
     "inpaint stitched": Cost(370 * MB, 4, pairs=24, thumbnail=(6000, 40)),
     "inpaint multiscale": Cost(950 * MB, 60, thumbnail=(10_000, 170)),
@@ -85,6 +92,34 @@ def check_merging(
         if size is None and first.kind == "image":
             size = growth * first.shape[1], growth * first.shape[0]
         check_peak(job_bytes(COSTS["tree"], extents) + tree_bytes(extents, method, size), paths, first.kind)
+
+
+def check_budget(
+    job: str,
+    source: "Path | Video",
+    reading: Reading,
+    layers: int | None = None,
+    size: tuple[int, int] | None = None,
+) -> None:
+    """For a job that changes or describes one file. It may grow the frames to `size`."""
+    if isinstance(source, Path):
+        for clip in extents_of([source], reading, videos=True):
+            clip = clip._replace(shape=(clip.shape[0], *size[::-1], clip.shape[3])) if size else clip
+            further = ENCODING + (LAYER_BYTES * (layers or USUAL_LAYERS) if job == "segment" else 0)
+            check_peak(job_bytes(COSTS[job], [clip]) + further * math.prod(clip.shape[1:]), [source])
+
+
+def check_detection(source: "Path | Video", reading: Reading) -> None:
+    """Beyond the frames that it learns from, the clip's length does not count."""
+    from dtprob.tasks.surveillance import MOST_PIXELS, SCENE_FRAMES
+
+    if isinstance(source, Path):
+        for clip in extents_of([source], reading, videos=True):
+            each_pixel = LEARNING * min(clip.shape[0], SCENE_FRAMES) + JUDGING
+            working = each_pixel * min(math.prod(clip.shape[1:3]), MOST_PIXELS)
+            check_peak(
+                650 * MB + working + ENCODING * math.prod(clip.shape[1:]) + DECODING * clip.stored, [source]
+            )
 
 
 def is_copied(footage_bytes: int) -> bool:

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import os
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,14 +12,14 @@ from jaxtyping import ArrayLike, PRNGKeyArray
 from dtprob.checks import check_count, check_memory, check_positive, check_size, check_variety, known_keywords
 from dtprob.errors import FileError, InputError, NoVideoError
 from dtprob.files import PathLike, check_apart, check_input, check_output
-from dtprob.frames import as_clip
 from dtprob.media.extents import extent_of
 from dtprob.media.reading import Video
 from dtprob.media.stills import FORMATS, write_image
-from dtprob.media.writing import check_fps, holds_sound
+from dtprob.media.writing import holds_sound
 from dtprob.models.shared.observations import complete_clips
 from dtprob.models.stitched.rendering import canvas_of, render_on_host
 from dtprob.models.stitched.texture import layers_of, stitch
+from dtprob.tasks.arguments import Clip, as_path, as_source, path_or_array, paths_among
 from dtprob.tasks.budget import check_merging
 from dtprob.tasks.frontend import FRONTEND, Callback, progress, remark, reporting_to
 from dtprob.tasks.inputs import is_heard, may_be_clip, read_inputs
@@ -77,7 +76,7 @@ class Request(NamedTuple):
 @known_keywords
 def extend(
     key: PRNGKeyArray,
-    clip: PathLike | Video | ArrayLike,
+    clip: Clip,
     *,
     output: PathLike | None = None,
     seconds: float | None = None,
@@ -124,11 +123,9 @@ def extend(
         raise InputError("`frames` and `seconds` both set the length; give one of them")
     if loop and keep_ends:
         raise InputError("a loop cannot keep the clip's ends, which do not meet; give `loop` or `keep_ends`")
-    if callback is not None and not callable(callback):
-        raise InputError(f"`callback` must be a function, not {callback!r}")
     request = Request(
         key,
-        _as_path("output", output),
+        as_path("output", output),
         None if seconds is None else check_positive("`seconds`", seconds, MOST_SECONDS),
         None if frames is None else check_count("`frames`", frames),
         loop,
@@ -136,9 +133,9 @@ def extend(
         check_variety(variety),
         None if size is None else check_size(size),
     )
-    source, mask = _as_source(clip), Path(animate) if isinstance(animate, str | os.PathLike) else animate
-    picture = _as_path("preview", preview)
-    _check_files([each for each in (source, mask) if isinstance(each, Path)], request.output, picture)
+    source, mask = as_source(clip, "to extend an image, give the path of its file"), path_or_array(animate)
+    picture = as_path("preview", preview)
+    _check_files(paths_among(source, mask), request.output, picture)
     reading = Reading(resize, crop, start, max_frames, grey, channel, drop_duplicates, stabilize)
     heard = request.output is not None and is_heard(request.output)
     with reporting_to(callback):
@@ -156,24 +153,6 @@ def extend(
                     read_inputs([source], reading, heard)  # this names the file's own fault
                 raise InputError(f"`{name}` applies to video alone; leave it out")
         return _extend_signal(source, reading, request, heard)
-
-
-def _as_path(name: str, value: object) -> Path | None:
-    if value is not None and not isinstance(value, str | os.PathLike):
-        raise InputError(f"`{name}` must be the path of a file to write, not {value!r}")
-    return None if value is None else Path(value)
-
-
-def _as_source(clip: PathLike | Video | ArrayLike) -> Path | Video:
-    if isinstance(clip, str | os.PathLike):
-        return Path(clip)
-    video = clip if isinstance(clip, Video) else Video(clip)  # type: ignore[arg-type]
-    frames = as_clip(video.frames, allow_missing=True)
-    if frames.shape[2:] == (3, 1):
-        raise InputError(
-            "the clip looks like one colour image; to extend an image, give the path of its file"
-        )
-    return Video(frames, check_fps(video.fps), video.pixel_aspect)
 
 
 def _check_files(inputs: list[Path], output: Path | None, preview: Path | None) -> None:

@@ -6,6 +6,8 @@ from contextvars import ContextVar
 from functools import partial
 from typing import NamedTuple
 
+from dtprob.errors import InputError
+
 Advance = Callable[[int], None]
 Callback = Callable[[str, int, int | None], object]
 """It gets the name of a stage of the work, how many of its steps are done, and their total if known."""
@@ -53,6 +55,8 @@ def remark(message: str) -> None:
 @contextmanager
 def reporting_to(callback: Callback | None) -> Iterator[None]:
     """Send the progress of the tasks within to a user's callback, if there is one."""
+    if callback is not None and not callable(callback):
+        raise InputError(f"`callback` must be a function, not {callback!r}")
     frontend = FRONTEND.get()
     token = FRONTEND.set(
         frontend if callback is None else frontend._replace(progress=partial(_reported, callback))

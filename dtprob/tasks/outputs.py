@@ -2,26 +2,29 @@
 
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from dtprob.files import SOUND_SUFFIXES
 from dtprob.presentation import PLAIN, Presentation
 from dtprob.tasks.frontend import progress, remark
 from dtprob.tasks.reading import Footage
 
+if TYPE_CHECKING:
+    from dtprob.media.reading import Video
+
 # The length of a draw, if none is given.
 DEFAULT_SECONDS = 10
 
 
-def kept_sound(source: Path, output: Path, begins: float, seconds: float) -> Any:
+def kept_sound(source: "Path | Video", output: Path, begins: float, seconds: float) -> Any:
     """The source's sound, for an output that shows the same stretch of time. None if either has none."""
     from dtprob.media.soundtracks import kept_track
     from dtprob.media.writing import holds_sound
 
-    return kept_track(source, begins, seconds) if holds_sound(output) else None
+    return kept_track(source, begins, seconds) if isinstance(source, Path) and holds_sound(output) else None
 
 
-def write_over(output: Path, chunks: Iterable[Any], source: Path, footage: Footage) -> None:
+def write_over(output: Path, chunks: Iterable[Any], source: "Path | Video", footage: Footage) -> None:
     """Write a changed version of the footage, with its sound."""
     count = len(footage.frames)
     track = kept_sound(source, output, footage.begins, count / footage.fps)

@@ -54,8 +54,8 @@ class Reading:
         names = "resize", "crop", "start", "max_frames", "grey", "channel"
         return {name: getattr(self, name) for name in names}
 
-    def read(self, path: Path) -> Footage:
-        from dtprob.media.reading import open_part
+    def read(self, path: "Path | Video") -> Footage:
+        from dtprob.media.reading import name_of, open_part
 
         with open_part(path, **self.selection()) as source:
             footage = self.read_open(path, source)
@@ -63,15 +63,15 @@ class Reading:
             return footage
         from dtprob.camera.locking import lock_whole
 
-        with progress(f"stabilizing {path}"):
+        with progress(f"stabilizing {name_of(path)}"):
             try:
                 return footage.locked(lock_whole(footage.frames, footage.fps, self.start))
             except InputError as error:
-                raise InputError(f"in {path} {error} (`start`, `max_frames`)") from None
+                raise InputError(f"in {name_of(path)} {error} (`start`, `max_frames`)") from None
 
     def read_open(self, clip: "Path | Video", source: "Source") -> Footage:
         """The frames of a clip that `open_part` has opened. They are not stabilized."""
-        from dtprob.media.reading import read_frames
+        from dtprob.media.reading import name_of, read_frames
 
         with progress(f"reading {name_of(clip)}"):
             video, first = read_frames(
@@ -95,8 +95,3 @@ class Reading:
             check_memory("the resized image", 32 * width * height, "lower `resize`")
             return resize_frame(image, (width, height))
         return image
-
-
-def name_of(clip: "Path | Video") -> str:
-    """What a message calls it."""
-    return str(clip) if isinstance(clip, Path) else "the clip"

@@ -14,14 +14,14 @@ from dtprob.camera.stretches import steady_stretch
 from dtprob.checks import check_memory, memory_limit
 from dtprob.errors import notify
 from dtprob.frames import DEFAULT_FPS
-from dtprob.media.reading import Video, open_part
+from dtprob.media.reading import Video, name_of, open_part
 from dtprob.media.soundtracks import Track, read_track
 from dtprob.media.source import Source
 from dtprob.models.stitched.fitting import FEWEST_FRAMES
 from dtprob.models.stitched.itinerary import MOST_FRAMES
 from dtprob.tasks.budget import extend_bytes
 from dtprob.tasks.frontend import progress, remark
-from dtprob.tasks.reading import Footage, Reading, name_of
+from dtprob.tasks.reading import Footage, Reading
 
 
 def read_steady(clip: Path | Video, reading: Reading, with_sound: bool) -> tuple[Footage, Track | None]:

@@ -53,7 +53,15 @@ from dtprob.models.shared.pytree import (
 )
 from dtprob.models.shared.sites import state_sites, video_site
 from dtprob.models.shared.streaming import check_speed, chunk_length, round_and_round
-from dtprob.tracing import as_parameter, batch_shape_of, broadcast_map, check_key, is_concrete, least, namespace
+from dtprob.tracing import (
+    as_parameter,
+    batch_shape_of,
+    broadcast_map,
+    check_key,
+    is_concrete,
+    least,
+    namespace,
+)
 from dtprob.transforms.leveller import Leveller, apply_leveller
 from dtprob.transforms.palette import Palette, apply_palette
 

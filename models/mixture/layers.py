@@ -19,9 +19,8 @@ from scipy.special import softmax
 from dtprob import inference
 from dtprob.checks import check_count, check_memory
 from dtprob.errors import InputError
-from dtprob.frames import to_unit
+from dtprob.frames import size_for, to_unit
 from dtprob.models.mixture import fitting
-from dtprob.models.mixture.detection import size_for
 from dtprob.models.mixture.windows import Windows
 
 Field = Float[np.ndarray, "T K rows columns"]
@@ -71,7 +70,7 @@ def _smooth(field: Field, radii: tuple[float, ...]) -> Field:
 
 
 def _textured(clip: np.ndarray) -> Float[np.ndarray, "T H W 1"]:
-    size = size_for(clip.shape[1:], PIXELS)
+    size = size_for(clip.shape[1:], PIXELS, fitting.PATCH[1])
     greys = np.array(
         [cv2.resize(to_unit(frame).mean(-1), size, interpolation=cv2.INTER_AREA) for frame in clip]
     )

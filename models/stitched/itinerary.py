@@ -84,7 +84,10 @@ def source_chain(jumps: Jumps, itinerary: Itinerary) -> chains.Chain:
     futures = array_module(jumps).broadcast_to(jumps.future, (len(kinds), last + 1))
     if itinerary.ends == "loop":
         return chains.Chain(
-            bridges.cycle_start(jumps.weights, np.bincount(kinds, minlength=len(jumps.weights)).tolist()), jumps.weights, kinds, futures
+            bridges.cycle_start(jumps.weights, np.bincount(kinds, minlength=len(jumps.weights)).tolist()),
+            jumps.weights,
+            kinds,
+            futures,
         )
     return chains.Chain(jumps.stationary, jumps.weights, kinds, futures)
 

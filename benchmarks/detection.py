@@ -1,0 +1,182 @@
+"""`detect` beside OpenCV's background subtractors, and what each of its rules is worth."""
+
+import itertools
+import tempfile
+import time
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import cache, partial
+from pathlib import Path
+from typing import Any
+from unittest.mock import patch
+
+import av
+import cv2
+import jax
+import numpy as np
+from sklearn.metrics import roc_auc_score
+
+import dtprob
+from benchmarks.harness import command, data_path, table
+from dtprob.frames import size_for
+from dtprob.models.foreground import ghosts, labelling, likelihood, restless, scene, watching
+from dtprob.models.foreground.pictures import shrunk, to_picture
+
+FOLDS = ((1, 3, 4, 5), (2, 6, 8, 11))
+SCENES = ("pedestrians", "office", "highway", "fall", "corridor", "shadows", "hall")
+EMPTY_SCENES = ("fire_pot", "sea_waves", "fountain", "palm_beach", "waterfall_forest")
+
+Method = Callable[[np.ndarray, Sequence[np.ndarray]], tuple[np.ndarray, np.ndarray]]
+"""From a clip and its normal clips to the scores and the mask."""
+
+
+def _ours(frames: np.ndarray, normal: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    found = dtprob.detect(frames, normal=normal, tight=True)
+    return found.scores, found.mask
+
+
+def _subtractor(
+    create: Callable[[], Any], frames: np.ndarray, normal: Sequence[np.ndarray]
+) -> tuple[np.ndarray, np.ndarray]:
+    """It sees the normal frames first. Its shadows count as background, and a median filter follows."""
+    model = create()
+    for frame in itertools.chain(*normal):
+        model.apply(frame)
+    masks = np.array([cv2.medianBlur(model.apply(frame), 5) == 255 for frame in frames])
+    return np.array([cv2.GaussianBlur(mask.astype(np.float32), (0, 0), 4) for mask in masks]), masks
+
+
+METHODS: dict[str, Method] = {
+    "detect --tight": _ours,
+    "MOG2": partial(_subtractor, cv2.createBackgroundSubtractorMOG2),
+    "KNN": partial(_subtractor, cv2.createBackgroundSubtractorKNN),
+}
+
+
+def _labelled(name: str) -> tuple[np.ndarray, np.ndarray, int]:
+    """The frames, the truth, and how many frames come before the judged ones."""
+    path = data_path(name).with_suffix(".mp4")
+    labels, frames = (
+        np.load(path.with_suffix(".npz")),
+        dtprob.read_video(path, grey=name.startswith("ped2")).frames,
+    )
+    return frames, labels["truth"], int(labels.get("first", len(frames) // 2))
+
+
+def _f_measure(mask: np.ndarray, truth: np.ndarray) -> float:
+    return 2 * np.sum(mask & (truth > 0)) / (np.sum(mask & (truth >= 0)) + np.sum(truth > 0))
+
+
+def _shaken(frames: np.ndarray, truth: np.ndarray, first: int) -> tuple[np.ndarray, np.ndarray, int]:
+    """Seen through a window that jumps by up to 4 pixels each way."""
+    corners, (height, width) = np.random.default_rng(0).integers(9, size=(len(frames), 2)), truth.shape[1:]
+    boxes = [np.s_[t, y : y + height - 8, x : x + width - 8] for t, (y, x) in enumerate(corners)]
+    return np.array([frames[box] for box in boxes]), np.array([truth[box] for box in boxes]), first
+
+
+def _figures(method: Method) -> Iterator[float]:
+    for frames, truth, first in itertools.chain(map(_labelled, SCENES), [_shaken(*_labelled("highway"))]):
+        yield _f_measure(method(frames[first:], [frames[:first]] if first else [])[1], truth[first:])
+    anomalous, peaks = [], []
+    for taught, tested in (FOLDS, FOLDS[::-1]):
+        quiet = [clip[~truth.any((1, 2))] for clip, truth, _ in (_labelled(f"ped2_{n:02}") for n in taught)]
+        for clip, truth, _ in (_labelled(f"ped2_{n:02}") for n in tested):
+            anomalous += list(truth.any((1, 2)))
+            peaks += list(method(clip, [run for run in quiet if len(run) >= 20])[0].max((1, 2)))
+    yield roc_auc_score(anomalous, peaks)
+
+
+def detection() -> None:
+    """F-measures on labelled scenes, the frames' AUC on UCSD Ped2, and what is marked in empty scenes."""
+    warnings.simplefilter("ignore", dtprob.DtprobWarning)
+    rows = ([name, *(f"{figure:.3f}" for figure in _figures(method))] for name, method in METHODS.items())
+    table(["", *SCENES, "shaken highway", "Ped2 AUC"], rows)
+    table(EMPTY_SCENES, [[f"{dtprob.detect(data_path(name)).mask.mean():.2%}" for name in EMPTY_SCENES]])
+
+
+def detection_speed() -> None:
+    """The whole command on office.mp4, over decoding it and running OpenCV's KNN. The aim is 6."""
+    path = data_path("office").with_suffix(".mp4")
+    with tempfile.TemporaryDirectory() as folder:
+        seconds, memory = command("-m", "dtprob", "detect", path, "-o", Path(folder, "mask.npy"))
+    start, peer = time.perf_counter(), cv2.createBackgroundSubtractorKNN()
+    with av.open(str(path)) as box:
+        for frame in box.decode(video=0):
+            peer.apply(frame.to_ndarray(format="rgb24"))
+    alone = time.perf_counter() - start
+    table(
+        ["seconds", "KNN's", "ratio", "peak GB"],
+        [[round(seconds, 1), round(alone, 1), seconds / alone, memory / 1e9]],
+    )
+
+
+# Each rule, and the constants that turn it off.
+RULES: dict[str, tuple[Any, dict[str, Any]]] = {
+    "shadows": (labelling, {"PRIOR_ODDS": (labelling.PRIOR_ODDS[0], -100)}),
+    "the texture": (likelihood, {"THING_TEXTURE": 0, "SHADOW_TEXTURE": 0}),
+    "the chroma": (likelihood, {"THING_CHROMA": 0, "VIVID_CHROMA": 0, "SHADOW_CHROMA": 0}),
+    "vivid things": (likelihood, {"VIVID_SHARE": 0}),
+    "the Potts prior": (labelling, {"COUPLING": 0}),
+    "weak bonds across edges": (labelling, {"EDGE_LEVELS": 1e6}),
+    "a blurred start": (labelling, {"START_RADIUS": 0.1}),
+    "the light of each frame": (scene, {"LIGHT_ROUNDS": 0}),
+    "the light's ridge": (scene, {"LIGHT_RIDGE": 0}),
+    "refitting the scales": (scene, {"OUTLIER": 2.0}),
+    "restless matter": (restless, {"RESTLESS_LEVELS": 1e3}),
+    "a cost for each thing": (watching, {"THING_COST": 0}),
+    "a surface in a new light": (watching, {"SAME_SURFACE": 2}),
+    "plain dark things": (watching, {"SHARP_EDGE": 9}),
+    "ghosts": (ghosts, {"MOST_GHOSTS": 0}),
+    "witnesses of a ghost": (ghosts, {"WITNESSES": 0}),
+}
+
+
+@contextmanager
+def turned_off(rule: str | None) -> Iterator[None]:
+    """Some constants are part of compiled code, which is therefore made anew."""
+    module, constants = RULES.get(rule, (labelling, {"SWEEPS": labelling.SWEEPS}))
+    jax.clear_caches()
+    with patch.multiple(module, **constants):
+        yield
+    jax.clear_caches()
+
+
+@cache
+def _sampled(name: str) -> tuple[np.ndarray, list[np.ndarray], np.ndarray | None]:
+    """Pictures to learn from, 16 to judge, and their truth if there is any. None has over 120,000 pixels."""
+    frames, truth, first = (
+        _labelled(name) if name in SCENES else (dtprob.read_video(data_path(name)).frames, None, 0)
+    )
+    size = size_for(frames.shape[1:], 120_000)
+    learnt, judged = (
+        np.linspace(*span).astype(int)
+        for span in ((0, (first or len(frames)) - 1, 40), (first, len(frames) - 1, 16))
+    )
+    pictures = [[to_picture(shrunk(frames[time], size)) for time in times] for times in (learnt, judged)]
+    if truth is not None:
+        truth = np.array(
+            [cv2.resize(truth[time], size, interpolation=cv2.INTER_NEAREST_EXACT) for time in judged]
+        )
+    return np.array(pictures[0]), pictures[1], truth
+
+
+def detection_rules() -> None:
+    """On 16 frames of each clip, with each rule off in turn: the F-measure, or the share that is marked."""
+    warnings.simplefilter("ignore", dtprob.DtprobWarning)
+    names = ("office", "highway", "fall", "shadows", "hall", "fire_pot", "sea_waves")
+
+    def figure(name: str) -> str:
+        learnt, judged, truth = _sampled(name)
+        fitted = scene.fit_scene(learnt)
+        mask = np.array([watching.Watch(fitted, 25)(picture.copy())[0].regions > 0 for picture in judged])
+        return f"{mask.mean():.1%}" if truth is None else f"{_f_measure(mask, truth):.2f}"
+
+    def row(rule: str | None) -> list[str]:
+        with turned_off(rule):
+            return [rule or "nothing", *map(figure, names)]
+
+    table(["without", *names], map(row, [None, *RULES]))
+
+
+BENCHMARKS = (detection, detection_speed, detection_rules)

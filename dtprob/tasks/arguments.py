@@ -1,0 +1,40 @@
+"""The arguments that the tasks share: clips, paths and callbacks."""
+
+import os
+from pathlib import Path
+
+from jaxtyping import ArrayLike
+
+from dtprob.errors import InputError
+from dtprob.files import PathLike
+from dtprob.frames import as_clip
+from dtprob.media.reading import Video
+from dtprob.media.writing import check_fps
+
+Clip = PathLike | Video | ArrayLike
+"""A path, a `Video`, or an array of frames, which is taken to run at 25 a second."""
+
+
+def as_path(name: str, value: object) -> Path | None:
+    if value is not None and not isinstance(value, str | os.PathLike):
+        raise InputError(f"`{name}` must be the path of a file to write, not {value!r}")
+    return None if value is None else Path(value)
+
+
+def path_or_array(value: PathLike | ArrayLike | None) -> Path | ArrayLike | None:
+    return Path(value) if isinstance(value, str | os.PathLike) else value
+
+
+def paths_among(*values: object) -> list[Path]:
+    return [value for value in values if isinstance(value, Path)]
+
+
+def as_source(clip: Clip, for_an_image: str = "give (T, H, W) or (T, H, W, C) frames") -> Path | Video:
+    """`for_an_image` is the advice to give if the array looks like a single image."""
+    if isinstance(clip, str | os.PathLike):
+        return Path(clip)
+    video = clip if isinstance(clip, Video) else Video(clip)  # type: ignore[arg-type]
+    frames = as_clip(video.frames, allow_missing=True)
+    if frames.shape[2:] == (3, 1):
+        raise InputError(f"the clip looks like one colour image; {for_an_image}")
+    return Video(frames, check_fps(video.fps), video.pixel_aspect)

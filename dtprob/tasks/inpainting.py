@@ -1,0 +1,196 @@
+"""`inpaint`: filling the gaps in a clip."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from jaxtyping import ArrayLike, PRNGKeyArray
+from scipy.ndimage import maximum_filter
+
+import dtprob
+from dtprob.checks import check_choice, check_count, check_size, known_keywords
+from dtprob.errors import InputError, notify
+from dtprob.files import PathLike, check_apart
+from dtprob.frames import to_unit
+from dtprob.media.reading import Video, name_of
+from dtprob.media.writing import check_video_output
+from dtprob.tasks.arguments import Clip, as_path, as_source, path_or_array, paths_among
+from dtprob.tasks.budget import check_budget
+from dtprob.tasks.frontend import Callback, progress, reporting_to
+from dtprob.tasks.masks import mask_of
+from dtprob.tasks.outputs import write_frames, write_over
+from dtprob.tasks.reading import Footage, Reading
+from dtprob.tracing import check_key
+
+# A multiscale fill learns from this many pixels around the gaps, since a scene varies from place to place.
+SURROUNDINGS = 48
+# Each shape of gap within a tile costs a factorisation, which is 30 times dearer at twice this side.
+REPAIR_TILE = 16
+# A mask that marks over this share may be inverted, as a TIFF whose zero is white is.
+MOSTLY = 0.75
+
+
+@known_keywords
+def inpaint(
+    clip: Clip,
+    mask: PathLike | ArrayLike | None = None,
+    *,
+    model: str | None = None,
+    grow: int = 0,
+    blend: bool = True,
+    draw: bool = False,
+    extend: tuple[int, int] | None = None,
+    key: PRNGKeyArray | None = None,
+    state_dim: int | None = None,
+    output: PathLike | None = None,
+    std: PathLike | None = None,
+    stabilize: bool = False,
+    resize: tuple[int, int] | None = None,
+    crop: tuple[int, int, int, int] | None = None,
+    start: int = 0,
+    max_frames: int | None = None,
+    grey: bool = False,
+    channel: int | None = None,
+    drop_duplicates: bool = False,
+    callback: Callback | None = None,
+) -> Video:
+    """Fill the gaps in a clip, and leave the known pixels as they are.
+
+    "stitched" keeps the frames' own type, and the other models give floats. From `resize` on, the arguments
+    are those of `read_video`.
+
+    Args:
+        clip: a path, a `Video`, or an array of frames. NaN is missing.
+        mask: a file, or (T, H, W) or (H, W) booleans of the input's size. True marks what is to be filled.
+        model: "lds", the default; "stitched", to copy from other times; or "multiscale", for a lasting hole.
+        grow: widen the mask by this many pixels on every side.
+        blend: join each gap to the pixels around it.
+        draw: give a draw, which has texture, in place of the smooth mean.
+        extend: grow the clip outward to this (width, height), by a multiscale draw.
+        key: the random key, which `draw` and `extend` need.
+        state_dim: the number of states.
+        output: a file to write too, with the clip's sound.
+        std: a file for each value's standard deviation, as a clip.
+        stabilize: lock a hand-held clip to one view first.
+        callback: called with a stage's name, the steps of it that are done, and their total or None.
+    """
+    size, grow = None if extend is None else check_size(extend), check_count("`grow`", grow, 0)
+    model = model or ("lds" if size is None else "multiscale")
+    check_choice("`model`", model, ("lds", "stitched", "multiscale") if size is None else ("multiscale",))
+    if not blend and model != "lds":
+        raise InputError("`blend=False` applies to lds alone; the other fills always join its surroundings")
+    if model == "stitched" and (std or state_dim):
+        raise InputError(
+            "`std` and `state_dim` do not apply to stitched, which copies footage; leave them out"
+        )
+    if is_draw := model != "stitched" and (draw or size is not None):
+        if key is None:
+            raise InputError("the result is a draw, so it needs a `key`, such as jax.random.key(0)")
+        check_key(key)
+    source, marks, film, spread = (
+        as_source(clip),
+        path_or_array(mask),
+        as_path("output", output),
+        as_path("std", std),
+    )
+    check_estimate_outputs(film, spread, paths_among(source, marks))
+    reading = Reading(resize, crop, start, max_frames, grey, channel, drop_duplicates, stabilize)
+    check_budget(f"inpaint {model}", source, reading, size=size)
+    with reporting_to(callback):
+        footage = reading.read(source)
+        frames, deviations = footage.frames, np.zeros(footage.frames.shape, np.uint8)
+        missing = _missing(source, footage, marks, reading, grow, needed=size is None)
+        if not missing.any() and size is None:
+            notify(f"{_name_of(marks)} marks nothing as missing, so the clip is left as it is")
+        elif model == "stitched":
+            with progress("filling"):
+                _fill_from_other_times(frames, missing.any(-1), footage.fps, follow_camera=not stabilize)
+        else:
+            posterior, options = (
+                _posterior(model, frames, missing, state_dim, size),
+                {"blend": blend} if model == "lds" else {},
+            )
+            with progress("filling"):
+                frames = np.array(
+                    posterior.sample(key, noise=False, **options) if is_draw else posterior.mean(**options)
+                )
+                deviations = deviations if spread is None else posterior.std(**options)
+        if film is not None:
+            write_over(film, [frames], source, footage)
+        if spread is not None:
+            write_frames(spread, [deviations], len(frames), footage.fps, presentation=footage.presentation)
+    return Video(frames, footage.fps, footage.presentation.pixel_aspect)
+
+
+def check_estimate_outputs(output: Path | None, std: Path | None, inputs: list[Path]) -> None:
+    """Refuse, before any work, an estimate or a standard deviation that could not be written."""
+    for path in paths_among(output, std):
+        check_video_output(path, inputs)
+    if output is not None and std is not None:
+        check_apart("`std`", std, output)
+
+
+def _name_of(mask: object) -> str:
+    return str(mask) if isinstance(mask, Path) else "the mask"
+
+
+def _missing(
+    source: Path | Video, footage: Footage, mask: Any, reading: Reading, grow: int, needed: bool
+) -> np.ndarray:
+    """True for each value that is to be filled."""
+    missing = np.isnan(footage.frames)
+    if mask is not None:
+        missing |= mask_of(mask, reading, footage)
+    elif needed and not missing.any():
+        raise InputError(
+            f"nothing in {name_of(source)} is NaN, so nothing is missing; mark the gaps with `mask`"
+        )
+    if grow:
+        missing = maximum_filter(missing, 2 * min(grow, max(missing.shape[1:3])) + 1, axes=(1, 2))
+    if missing.all():
+        raise InputError("every pixel is marked as missing; in a mask, zero is known and non-zero is missing")
+    if mask is not None and (share := missing.mean()) > MOSTLY:
+        notify(
+            f"{_name_of(mask)} marks {share:.0%} of the clip as missing; "
+            "if it is the wrong way round, invert it",
+            3,
+        )
+    return missing
+
+
+def _fill_from_other_times(frames: np.ndarray, hidden: np.ndarray, fps: float, follow_camera: bool) -> None:
+    """In place. If the camera shakes, the result shakes with it."""
+    from dtprob.camera.locking import find_lock
+    from dtprob.models.stitched.filling import fill_holes
+
+    frames[hidden] = 0
+    lock = find_lock(frames, fps) if follow_camera else None
+    path = None if lock is None else lock.homographies
+    fill_holes(
+        frames, hidden, [len(frames)], None if path is None else path @ np.linalg.inv(path[len(path) // 2])
+    )
+
+
+def _posterior(
+    model: str, frames: np.ndarray, missing: np.ndarray, state_dim: int | None, size: tuple[int, int] | None
+) -> Any:
+    """Fit the model to what is known, and condition it on that. `size` surrounds the frames with a gap."""
+    from dtprob.models.multiscale.fitting import choose_tile
+    from dtprob.models.multiscale.windows import neighbourhood, surround
+
+    fitted: Any
+    with progress("fitting"):
+        if model == "lds":
+            fitted = dtprob.DynamicTexture.fit(frames, observed=~missing, state_dim=state_dim)
+        else:
+            near, tile = (
+                neighbourhood(missing, SURROUNDINGS),
+                min(REPAIR_TILE, choose_tile(None, *frames.shape[1:3])),
+            )
+            fitted = dtprob.MultiscaleTexture.fit(
+                frames[near], observed=~missing[near], state_dim=state_dim, tile=tile
+            )
+        if size is not None:
+            frames = surround(np.where(missing, np.nan, to_unit(frames)), size)
+            missing = np.isnan(frames)
+        return fitted.condition(frames, observed=~missing)

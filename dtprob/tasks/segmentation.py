@@ -1,0 +1,134 @@
+"""`segment`: the layers of a scene, by how they move."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from jaxtyping import ArrayLike
+
+from dtprob.checks import check_choice, check_count, check_memory, known_keywords
+from dtprob.errors import InputError
+from dtprob.families import FAMILIES
+from dtprob.files import PathLike, check_output
+from dtprob.media.labels import LABEL_SUFFIXES, overlay, read_labels, write_labels
+from dtprob.media.writing import check_video_output
+from dtprob.tasks.arguments import Clip, as_path, as_source, path_or_array, paths_among
+from dtprob.tasks.budget import check_budget
+from dtprob.tasks.frontend import Callback, progress, remark, reporting_to
+from dtprob.tasks.outputs import write_over
+from dtprob.tasks.reading import Footage, Reading
+
+
+@known_keywords
+def segment(
+    clip: Clip,
+    *,
+    layers: int | None = None,
+    moving: bool = False,
+    model: str = "layered",
+    method: str | None = None,
+    state_dim: int | None = None,
+    init: PathLike | ArrayLike | None = None,
+    independent: bool = False,
+    paper: bool = False,
+    output: PathLike | None = None,
+    stabilize: bool = False,
+    resize: tuple[int, int] | None = None,
+    crop: tuple[int, int, int, int] | None = None,
+    start: int = 0,
+    max_frames: int | None = None,
+    grey: bool = False,
+    channel: int | None = None,
+    drop_duplicates: bool = False,
+    callback: Callback | None = None,
+) -> np.ndarray:
+    """Split a scene into layers by how it moves. Returns (H, W) labels from 0, or with `moving` (T, H, W).
+
+    From `resize` on, the arguments are those of `read_video`.
+
+    Args:
+        clip: a path, a `Video`, or an array of frames, from a still camera.
+        layers: how many. By default it is chosen.
+        moving: let the borders move. None of the model's settings below applies then.
+        model: "layered" or "approx-layered".
+        method: "variational", the default, or "gibbs".
+        state_dim: the number of states in each layer.
+        init: first labels or scribbles, as a file or as (H, W) integers with -1 for open.
+        independent: leave out the Potts prior.
+        paper: the layers as published, with one variance each and no extra priors.
+        output: a file to write too: `.npy` or `.png` for the labels, or a video for an overlay.
+        stabilize: lock a hand-held clip to one view first.
+        callback: called with a stage's name, the steps of it that are done, and their total or None.
+    """
+    check_choice("`model`", model, ("layered", "approx-layered"))
+    layers = None if layers is None else check_count("`layers`", layers)
+    source, first, path = as_source(clip), path_or_array(init), as_path("output", output)
+    if moving and (model != "layered" or method or state_dim or first is not None or independent or paper):
+        raise InputError("`moving` takes `layers` and the options for reading alone; leave the others out")
+    as_labels = path is not None and path.suffix.lower() in ((".npy",) if moving else LABEL_SUFFIXES)
+    if path is not None:
+        (check_output if as_labels else check_video_output)(path, paths_among(source, first))
+    reading = Reading(resize, crop, start, max_frames, grey, channel, drop_duplicates, stabilize)
+    check_budget("moving" if moving else "segment", source, reading, layers=layers)
+    with reporting_to(callback):
+        footage = reading.read(source)
+        if moving:
+            labels, count = _moving_layers(footage.frames, layers)
+        else:
+            given = {"layers": layers, "method": method, "state_dim": state_dim}
+            settings = layer_settings(model, first, independent, paper)
+            labels, count = _still_layers(
+                footage, model, settings | {k: v for k, v in given.items() if v is not None}
+            )
+        if path is not None and as_labels:
+            _write_labels(path, labels, count)
+        elif path is not None:
+            pairs = zip(footage.frames, np.broadcast_to(labels, footage.frames.shape[:3]), strict=True)
+            write_over(path, (overlay(frame[None], own) for frame, own in pairs), source, footage)
+    return labels
+
+
+def layer_settings(
+    model: str, init: Path | ArrayLike | None, independent: bool, paper: bool
+) -> dict[str, Any]:
+    """The keywords of a layered model's `fit` that these options stand for."""
+    settings: dict[str, Any] = {"potentials": None} if independent else {}
+    if paper:
+        settings |= {"noise": "shared", "borders": False} | ({"prior": False} if model == "layered" else {})
+    if init is not None:
+        settings["init"] = read_labels(init) if isinstance(init, Path) else init
+    return settings
+
+
+def _still_layers(footage: Footage, model: str, settings: dict[str, Any]) -> tuple[np.ndarray, int]:
+    from dtprob.models.layered.fitting import default_order
+
+    # A linear model of a given order skips the refit for synthesis.
+    defaults = {"state_dim": default_order(len(footage.frames))} | (
+        {"linear": True} if model == "layered" else {}
+    )
+    with progress("fitting") as advance:
+        fitted = FAMILIES[model].cls.fit(
+            footage.frames, callback=lambda *_: advance(1), **defaults | settings
+        )
+    return np.array(fitted.labels, np.int32), fitted.layers
+
+
+def _moving_layers(frames: np.ndarray, layers: int | None) -> tuple[np.ndarray, int]:
+    from dtprob.models.mixture.layers import moving_layers
+    from dtprob.models.shared.observations import complete_clips
+
+    check_memory(
+        f"the labels of {len(frames)} frames", frames.nbytes + 4 * frames[..., 0].size, "use `resize`"
+    )
+    with progress("finding the layers"):
+        found = moving_layers(complete_clips(frames, "a segmentation")[0], layers)
+    labels = np.fromiter(found.labels(frames.shape[2:0:-1]), (np.int32, frames.shape[1:3]), len(frames))
+    return labels, found.probabilities.shape[1]
+
+
+def _write_labels(path: Path, labels: np.ndarray, count: int) -> None:
+    write_labels(path, labels)
+    remark(
+        f"wrote {path}: {count} layer{'s' * (count > 1)}" + f" in {len(labels)} frames" * (labels.ndim == 3)
+    )

@@ -1,0 +1,169 @@
+"""From a clip's frames to the detector's pictures of one view, and from its findings back to the frames."""
+
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+import cv2
+import numpy as np
+
+from dtprob.camera.following import View, find_view
+from dtprob.camera.tracks import Homography, rescaling, thumbnail
+from dtprob.errors import InputError
+from dtprob.frames import describe, size_for
+from dtprob.media.geometry import grey_frame
+from dtprob.media.passes import LongClip
+from dtprob.models.foreground.detector import Detector, Finding, learn_normal
+from dtprob.models.foreground.motion import FEWEST_FRAMES, LEAST_SIDE
+from dtprob.models.foreground.outlines import enlarged_outline
+from dtprob.models.foreground.pictures import Picture, shrunk, to_picture
+from dtprob.transforms.thumbnails import to_grey
+
+# Larger frames are judged at this many pixels, and their outlines are then refined at their own size.
+MOST_PIXELS = 410_000
+# The scene is learnt from this many frames, from all through the normal clips.
+SCENE_FRAMES = 40
+# A crowd's motion is learnt from about this many. From longer clips they are taken in runs of this many.
+MOTION_FRAMES = 240
+RUN = 20
+# If there are normal clips, the camera is also judged by this many frames of the clip itself.
+CAMERA_FRAMES = 20
+
+
+class Judged(NamedTuple):
+    """One frame, and what was found in it, at its own size."""
+
+    frame: np.ndarray
+    scores: np.ndarray
+    mask: np.ndarray
+
+
+class Framing(NamedTuple):
+    """How a frame becomes one of the detector's pictures."""
+
+    view: View | None
+    """None for a still camera."""
+    size: tuple[int, int]
+    """The pictures' width and height."""
+    grey: bool
+    ignored: np.ndarray | None
+    """(H, W), True where a frame is to be left out."""
+
+    def pictures(self, frames: Iterable[np.ndarray]) -> Iterator[tuple[Picture, Homography | None]]:
+        """Each frame in the view, and the map from the view to the frame, both at the pictures' size."""
+        frames, tracked = itertools.tee(frames)
+        motions = (
+            None
+            if self.view is None
+            else self.view.homographies(to_grey(thumbnail(each)) for each in tracked)
+        )
+        del tracked  # a branch that nobody reads would hold every frame
+        ignored = None if self.ignored is None else shrunk(self.ignored.astype(np.float32), self.size) > 0
+        for frame in frames:
+            small = frame if frame.shape[1::-1] == self.size else np.atleast_3d(shrunk(frame, self.size))
+            picture = to_picture(grey_frame(small) if self.grey else small)
+            if ignored is not None:
+                picture[:, ignored] = np.nan
+            if self.view is None or motions is None:
+                yield picture, None
+                continue
+            tracked_size = self.view.reference.shape[1::-1]
+            homography = (
+                rescaling(tracked_size, self.size) @ next(motions) @ rescaling(self.size, tracked_size)
+            )
+            flags, outside = cv2.INTER_CUBIC | cv2.WARP_INVERSE_MAP, (np.nan,) * 4
+            warped = [
+                cv2.warpPerspective(plane, homography, self.size, None, flags, cv2.BORDER_CONSTANT, outside)
+                for plane in picture
+            ]
+            yield np.array(warped), homography
+
+    def in_frame(
+        self, finding: Finding, homography: Homography | None, frame: np.ndarray, tight: bool
+    ) -> Judged:
+        """A finding at the frame's own size and place."""
+        scores, region = finding.scores, finding.outline if tight else finding.trace - np.float32(0.5)
+        if homography is not None:
+            scores, region = (
+                cv2.warpPerspective(each, homography, self.size, borderMode=cv2.BORDER_REPLICATE)
+                for each in (scores, region)
+            )
+        size = frame.shape[1::-1]
+        mask = (
+            enlarged_outline(region, frame) if tight and size != self.size else cv2.resize(region, size) > 0
+        )
+        scores = cv2.resize(scores, size)
+        if self.ignored is not None:
+            scores[self.ignored], mask[self.ignored] = 0, False
+        return Judged(frame, scores, mask)
+
+
+def judge(
+    clip: LongClip, detector: Detector, framing: Framing, threshold: float, tight: bool
+) -> Iterator[Judged]:
+    frames, for_pictures = itertools.tee(clip.frames())
+    framed, for_detector = itertools.tee(framing.pictures(for_pictures))
+    findings = detector.findings((picture for picture, _ in for_detector), clip.fps, threshold)
+    for finding, (_, homography), frame in zip(findings, framed, frames, strict=True):
+        yield framing.in_frame(finding, homography, frame, tight)
+
+
+def learn_view(
+    clip: LongClip, normal: Sequence[LongClip], ignored: np.ndarray | None, follow_camera: bool
+) -> tuple[Detector, Framing]:
+    """Learn from the normal clips, or without any from the clip itself."""
+    teachers = normal or [clip]
+    _check_views(clip, normal)
+    size, total = size_for(clip.shape, MOST_PIXELS, LEAST_SIDE), sum(len(each.shown) for each in teachers)
+
+    def spread_over(each: LongClip, count: float) -> list[np.ndarray]:
+        steps = np.unique(np.linspace(0, len(each.shown) - 1, max(1, round(count))).astype(int)).tolist()
+        return [np.atleast_3d(shrunk(frame, size)) for frame in each.frames(steps)]
+
+    sample = [
+        frame for each in teachers for frame in spread_over(each, SCENE_FRAMES * len(each.shown) / total)
+    ]
+    view = None
+    if follow_camera:
+        own = clip.frames(range(0, min(len(clip.shown), 2 * CAMERA_FRAMES), 2)) if normal else ()
+        seen = [*sample, *(np.atleast_3d(shrunk(frame, size)) for frame in own)]
+        view = find_view([to_grey(thumbnail(frame)) for frame in seen])
+    framing = Framing(view, size, min(each.shape[2] for each in (clip, *normal)) == 1, ignored)
+
+    def read_runs() -> list[Iterator[Picture]]:
+        runs = (run for each in teachers for run in _runs(each, clip.fps, MOTION_FRAMES / total))
+        return [(picture for picture, _ in framing.pictures(run)) for run in runs]
+
+    return learn_normal(np.array([picture for picture, _ in framing.pictures(sample)]), read_runs), framing
+
+
+def _check_views(clip: LongClip, normal: Sequence[LongClip]) -> None:
+    for other in normal:
+        if other.shape[:2] != clip.shape[:2]:
+            raise InputError(
+                f"{other.name} is {describe(other.shape)} but {clip.name} is {describe(clip.shape)}; give "
+                "clips of one view, or bring them to one size with `resize`"
+            )
+    longest = max(len(each.shown) for each in normal or [clip])
+    if min(longest, len(clip.shown)) < FEWEST_FRAMES or min(clip.shape[:2]) < LEAST_SIDE:
+        raise InputError(
+            f"finding what does not belong needs {FEWEST_FRAMES} frames of {LEAST_SIDE}x{LEAST_SIDE} or "
+            "more, in the clip and in a normal one; give a larger clip"
+        )
+
+
+def _runs(clip: LongClip, fps: float, share: float) -> Iterator[Iterator[np.ndarray]]:
+    """About this share of the frames, in runs from all through the clip. Each must be read before the next.
+
+    They are taken at the rate `fps`, so that things move as far in a frame as in the clip that is judged.
+    """
+    if len(clip.shown) < FEWEST_FRAMES:
+        return iter(())
+    stride = min(clip.fps / fps, (len(clip.shown) - 1) // (FEWEST_FRAMES - 1))
+    total = int((len(clip.shown) - 1) / stride) + 1
+    count, length = max(1, round(share * len(clip.shown) / RUN)), RUN
+    if count * RUN >= total:
+        count, length = 1, total
+    times = np.linspace(0, total - length, count).astype(int)[:, None] + np.arange(length)
+    frames = clip.frames(np.round(stride * times).astype(int).ravel().tolist())
+    return (itertools.islice(frames, length) for _ in range(count))

@@ -1,0 +1,1 @@
+"""The model behind `detect`: each pixel of a frame shows the scene, a shadow on it, or a thing."""
