@@ -179,7 +179,7 @@ def _deliver(
                     add_scores(_in_input(result.scores, clip)[None])
                 yield result
 
-        maps: tuple[np.ndarray | None, ...] = (None, None)
+        maps: tuple[np.ndarray | None, np.ndarray | None] = None, None
         if output is None:
             maps = _gathered(noted(), clip)
         elif output.suffix.lower() == ".npy":
@@ -192,7 +192,7 @@ def _deliver(
             write_frames(
                 output, frames, count, clip.fps, presentation=Presentation(clip.pixel_aspect), track=track
             )
-    return Detection(*maps, events=find_events(shares, clip.shown_at, clip.selection["start"], clip.fps))  # type: ignore[misc]
+    return Detection(*maps, events=find_events(shares, clip.shown_at, clip.selection["start"], clip.fps))
 
 
 def _gathered(results: Iterator[Judged], clip: LongClip) -> tuple[np.ndarray, np.ndarray]:

@@ -104,7 +104,7 @@ def inpaint(
             notify(f"{_name_of(marks)} marks nothing as missing, so the clip is left as it is")
         elif model == "stitched":
             with progress("filling"):
-                _fill_from_other_times(frames, missing.any(-1), footage.fps, follow_camera=not stabilize)
+                _fill_from_other_times(frames, missing.max(-1), footage.fps, follow_camera=not stabilize)
         else:
             posterior, options = (
                 _posterior(model, frames, missing, state_dim, size),

@@ -37,6 +37,11 @@ DARK_THING = 2.0
 NO_THING = -10.0
 
 
+def _numbered(mask: Mask) -> tuple[int, Int[np.ndarray, "H W"]]:
+    """How many numbers there are, and that of each pixel's connected region. The rest is 0."""
+    return cv2.connectedComponents(mask.view(np.uint8))
+
+
 class Sighting(NamedTuple):
     """What one frame shows."""
 
@@ -56,7 +61,7 @@ class Sighting(NamedTuple):
         if not things.any():
             return things
         margin = max(2, round(MARGIN * np.hypot(*things.shape)))
-        count, groups = cv2.connectedComponents(cv2.dilate((things | self.shadow).view(np.uint8), disc(1)))
+        count, groups = _numbered(cv2.dilate((things | self.shadow).view(np.uint8), disc(1)) > 0)
         own, shaded = (np.bincount(groups[part], minlength=count) for part in (things, self.shadow))
         trace = (things | (self.shadow & (shaded <= LARGEST_SHADOW * own)[groups])).view(np.uint8)
         # A square closes gaps as well as a disc does, and is many times faster.
@@ -68,7 +73,7 @@ class Sighting(NamedTuple):
 
 def _dark_things(things: Mask, shadow: Mask, measured: Measurements) -> Mask:
     """Plain dark things look like shadows from within. But their edges are sharp, and nothing casts them."""
-    count, groups = cv2.connectedComponents((things | shadow).view(np.uint8))
+    count, groups = _numbered(things | shadow)
     marked = groups > 0
     rim = marked & (cv2.erode(marked.view(np.uint8), disc(1)) == 0)
 
@@ -116,7 +121,7 @@ class Watch:
         shadow.flat[restless.places] = False  # a shadow on water cannot be told from a trough
         if shadow.any():
             thing[_dark_things(thing > 0, shadow, measured) & (thing < 0)] = DARK_THING
-        count, regions = cv2.connectedComponents((thing > 0).view(np.uint8))
+        count, regions = _numbered(thing > 0)
         found = Sighting(thing, regions, shadow)
         if count > 1:
             found = found.without(self._belong(regions, picture, expected, light)[regions])
