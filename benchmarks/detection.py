@@ -169,7 +169,7 @@ def detection_rules() -> None:
     def figure(name: str) -> str:
         learnt, judged, truth = _sampled(name)
         fitted = scene.fit_scene(learnt)
-        mask = np.array([watching.Watch(fitted, 25)(picture.copy())[0].regions > 0 for picture in judged])
+        mask = np.array([watching.Watch(fitted, 25).look(picture.copy()).regions > 0 for picture in judged])
         return f"{mask.mean():.1%}" if truth is None else f"{_f_measure(mask, truth):.2f}"
 
     def row(rule: str | None) -> list[str]:

@@ -8,7 +8,7 @@ colours move on by one from each frame to the next.
 """
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import reduce
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,7 @@ Coupling = ArrayLike
 
 # The (y, x) steps that reach each edge of a frame once: right, down and left, down, and down and right.
 EDGES = ((0, 1), (1, -1), (1, 0), (1, 1))
+FEW_LABELS = 8
 
 
 def edges(axes: int) -> list[tuple[int, ...]]:
@@ -92,10 +93,17 @@ def _sweep(field: Field, scores: Field, coupling: Coupling, update: Callable[[Fi
     return jax.lax.fori_loop(0, 4, step, field)
 
 
+def _softmax(logits: Field) -> Field:
+    """Over the labels. For a few, it is written label by label: XLA's CPU reduction takes twice as long."""
+    if len(logits) > FEW_LABELS:
+        return jax.nn.softmax(logits, axis=0)
+    weights = jnp.exp(logits - jax.lax.stop_gradient(reduce(jnp.maximum, logits)))
+    return weights / sum(weights)
+
+
 def mean_field(field: Field, scores: Field, coupling: Coupling, sweeps: int) -> Field:
     """Coordinate ascent on `label_bound`. O(K H W) for each sweep."""
-    update = partial(jax.nn.softmax, axis=0)
-    return jax.lax.fori_loop(0, sweeps, lambda _, field: _sweep(field, scores, coupling, update), field)
+    return jax.lax.fori_loop(0, sweeps, lambda _, field: _sweep(field, scores, coupling, _softmax), field)
 
 
 def gibbs(key: PRNGKeyArray, field: Field, scores: Field, coupling: Coupling, sweeps: int) -> Field:

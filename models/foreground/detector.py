@@ -43,14 +43,13 @@ class Detector(NamedTuple):
     def findings(self, pictures: Iterable[Picture], fps: float, threshold: float) -> Iterator[Finding]:
         """One for each picture, in constant memory."""
         if self.crowd is None:
-            for found, trace in map(
-                Watch(self.scene, fps, NATS_PER_DOUBLING * math.log2(threshold)), pictures
-            ):
+            watch = Watch(self.scene, fps, NATS_PER_DOUBLING * math.log2(threshold))
+            for found, trace in watch.follow(pictures):
                 scores = np.log1p(np.exp(found.odds)) * np.float32(threshold / math.log(2))
                 yield Finding(scores, found.odds, trace)
             return
         pictures, for_motion = itertools.tee(pictures)
-        pairs = zip(self.crowd.scores(for_motion), map(Watch(self.scene, fps), pictures), strict=True)
+        pairs = zip(self.crowd.scores(for_motion), Watch(self.scene, fps).follow(pictures), strict=True)
         for small, (everything, _) in pairs:
             scores = cv2.resize(small, everything.odds.shape[::-1])
             found = _odd_things(everything, scores / threshold)
@@ -68,7 +67,7 @@ def count_things(scene: Scene, pictures: Float[np.ndarray, "T 3 H W"]) -> float:
     """How many small things the median frame shows."""
     counted = pictures[:: -(len(pictures) // -COUNTED_FRAMES)]
     return float(
-        np.median([_outline_count(Watch(scene, 1)(picture.copy())[0].regions > 0) for picture in counted])
+        np.median([_outline_count(Watch(scene, 1).look(picture.copy()).regions > 0) for picture in counted])
     )
 
 

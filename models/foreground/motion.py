@@ -121,6 +121,6 @@ def _speeds_and_things(scene: Scene, run: Iterable[Picture]) -> tuple[Maps, list
     for time, picture in enumerate(run):
         greys.append(_small_grey(picture))
         if time % MEASURED_EVERY == 0:
-            regions = Watch(scene, 1)(picture)[0].regions
+            regions = Watch(scene, 1).look(picture).regions
             things.append(cv2.resize(regions, greys[0].shape[::-1], interpolation=cv2.INTER_NEAREST))
     return _speeds(np.array(greys)), things

@@ -1,5 +1,8 @@
 """Going through a clip frame by frame: label each one, judge its regions, and follow the light."""
 
+import itertools
+from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import cv2
@@ -35,6 +38,8 @@ LEAST_DEPTH = 20.0
 DARK_THING = 2.0
 # The log odds of a pixel that is certainly no thing.
 NO_THING = -10.0
+# The scene adapts after each batch of this many frames, so that this many threads can share them.
+BATCH, THREADS = 4, 2
 
 
 def _numbered(mask: Mask) -> tuple[int, Int[np.ndarray, "H W"]]:
@@ -50,10 +55,12 @@ class Sighting(NamedTuple):
     regions: Int[np.ndarray, "H W"]
     """Each thing has a number of its own, and the rest is 0."""
     shadow: Mask
+    change: Picture
+    """The frame, less the scene as it was learnt, in the frame's light."""
 
     def without(self, dropped: Mask) -> "Sighting":
         odds = np.where(dropped & (self.regions > 0), np.float32(NO_THING), self.odds)
-        return Sighting(odds, self.regions * ~dropped, self.shadow & ~dropped)
+        return Sighting(odds, self.regions * ~dropped, self.shadow & ~dropped, self.change)
 
     def trace(self) -> Mask:
         """All that has to go if the things are to leave no trace: they, their shadows, and a margin."""
@@ -87,7 +94,7 @@ def _dark_things(things: Mask, shadow: Mask, measured: Measurements) -> Mask:
 
 
 class Watch:
-    """It remembers how the light has changed since the scene was learnt. So give it the frames in order."""
+    """It remembers how the light has changed since the scene was learnt."""
 
     def __init__(self, scene: Scene, fps: float, bias: float = 0) -> None:
         """`bias` is taken from each pixel's log odds of being a thing."""
@@ -96,8 +103,21 @@ class Watch:
         self._drift = np.zeros_like(scene.picture)
         self._covered_frames = 0
 
-    def __call__(self, picture: Picture) -> tuple[Sighting, Mask]:
-        """What the frame shows, and the `trace` of that."""
+    def follow(self, pictures: Iterable[Picture]) -> Iterator[tuple[Sighting, Mask]]:
+        """What each of a clip's frames shows, and the `trace` of that."""
+
+        def traced(picture: Picture) -> tuple[Sighting, Mask]:
+            return (found := self.look(picture)), found.trace()
+
+        pictures = iter(pictures)
+        with ThreadPoolExecutor(THREADS) as pool:
+            while batch := list(pool.map(traced, itertools.islice(pictures, BATCH))):
+                for found, trace in batch:
+                    self._adapt(found, trace)
+                    yield found, trace
+
+    def look(self, picture: Picture) -> Sighting:
+        """What one frame shows. Nothing is learnt from it."""
         light = fit_light(self._scene.picture, picture)
         learnt = lit(self._scene.picture, light)
         unknown = np.isnan(learnt[0] + picture[0])
@@ -122,12 +142,8 @@ class Watch:
         if shadow.any():
             thing[_dark_things(thing > 0, shadow, measured) & (thing < 0)] = DARK_THING
         count, regions = _numbered(thing > 0)
-        found = Sighting(thing, regions, shadow)
-        if count > 1:
-            found = found.without(self._belong(regions, picture, expected, light)[regions])
-        trace = found.trace()
-        self._adapt(picture - learnt, found, trace)
-        return found, trace
+        found = Sighting(thing, regions, shadow, picture - learnt)
+        return found.without(self._belong(regions, picture, expected, light)[regions]) if count > 1 else found
 
     def _restless_odds(self, picture: Picture, light: Light, places: Places) -> Float[np.ndarray, "n"]:
         seen, learnt = (each.reshape(3, -1).take(places, 1) for each in (picture, self._scene.picture))
@@ -152,8 +168,9 @@ class Watch:
         belong[0] = False  # the rest of the frame, with its shadows
         return belong
 
-    def _adapt(self, change: Picture, found: Sighting, trace: Mask) -> None:
-        """`change` is the frame less the scene as it was learnt. Nothing is learnt where a thing hides it."""
+    def _adapt(self, found: Sighting, trace: Mask) -> None:
+        """Nothing is learnt where a thing hides the scene."""
+        change = found.change
         self._covered_frames = self._covered_frames + 1 if np.mean(found.regions > 0) > MOST_COVERED else 0
         if self._covered_frames * self._rate >= 1:
             self._drift = change
