@@ -55,7 +55,7 @@ def path_of(system, drive):
 @settings(max_examples=8)
 @given(st.integers(0, 1000), st.sets(st.sampled_from(FIELDS)), st.booleans(), st.just(False))
 @example(0, set(FIELDS), False, True)
-@example(1, {"noise_variance"}, True, False)
+@example(1, {"noise_variance", "process_factor"}, True, False)
 @example(2, {"loadings", "transition"}, True, True)
 def test_inference_equals_a_dense_gaussian_whichever_fields_vary(seed, varying, wide, parallel):
     system, drive, values = random_problem(

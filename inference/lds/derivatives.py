@@ -20,7 +20,7 @@ from dtprob.inference.lds import kalman, kalman_parallel
 from dtprob.inference.lds.dynamics import companion, predicted_mean
 from dtprob.inference.lds.evidence import Evidence
 from dtprob.inference.lds.kalman import Belief, Smoothed
-from dtprob.inference.lds.per_step import PerStep, of_next_step, per_step_or_none, scan_steps
+from dtprob.inference.lds.per_step import PerStep, of_next_step, per_step_or_none, scan_steps, varies
 from dtprob.inference.lds.process import StateProcess, initial_moments, start_of
 from dtprob.inference.linalg import covariance_factor, precise, symmetrise
 
@@ -64,14 +64,18 @@ def log_likelihood(process: StateProcess, evidence: Evidence, parallel: bool) ->
     )
 
 
-def _in_square_root_form(parallel: bool, problem: Problem) -> Float[Array, ""]:
+def _square_root_arguments(problem: Problem) -> tuple[Any, ...]:
     process, evidence = problem
     mean, covariance = initial_moments(process)
-    start = Belief(mean, covariance_factor(covariance))
-    return kalman_form(parallel).log_likelihood(process.dynamics, evidence, start, process.drive)
+    return process.dynamics, evidence, Belief(mean, covariance_factor(covariance)), process.drive
 
 
-_log_likelihood = jax.custom_jvp(_in_square_root_form, nondiff_argnums=(0,))
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _log_likelihood(parallel: bool, problem: Problem) -> Float[Array, ""]:
+    process, evidence = problem
+    if not parallel and varies(process.dynamics) and evidence.factor.shape[1] <= process.state_dim:
+        return kalman.log_likelihood_by_arrays(*_square_root_arguments(problem))
+    return kalman_form(parallel).log_likelihood(*_square_root_arguments(problem))
 
 
 @partial(_log_likelihood.defjvp, symbolic_zeros=True)
@@ -88,7 +92,7 @@ def _log_likelihood_jvp(parallel: bool, primals: tuple[Problem], tangents: tuple
         problem = jax.tree.unflatten(
             structure, [changing.get(place, leaf) for place, leaf in enumerate(leaves)]
         )
-        return _in_square_root_form(parallel, problem)
+        return kalman_form(parallel).log_likelihood(*_square_root_arguments(problem))
 
     value, slope = jax.jvp(of_changing, ({place: leaves[place] for place in changes},), (changes,))
     # `value` and `slope` are now constants of the problem. Adding zeros gives them their derivatives back.

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from dtprob.inference.lds.dynamics import Dynamics, companion, predicted_mean, stationary_factor
@@ -199,6 +200,34 @@ def log_likelihood(
     dynamics: Dynamics, evidence: Evidence, start: Belief | None = None, drive: Drive = None
 ) -> Float[Array, ""]:
     return filter_states(dynamics, evidence, start, drive).log_likelihoods.sum()
+
+
+@precise
+def log_likelihood_by_arrays(
+    dynamics: Dynamics, evidence: Evidence, start: Belief, drive: Drive
+) -> Float[Array, ""]:
+    """`log_likelihood` by Kailath's array algorithm, which needs one factorisation a step, and not its Q.
+
+    Where nothing settles, that is twice as fast. It costs O(m^3) for m rows of evidence, and its derivative
+    does not exist at a singular covariance.
+    """
+    rows, n = evidence.factor.shape[1:]
+    noise = jnp.eye(rows + len(start.mean), rows, dtype=start.mean.dtype)
+
+    def step(predicted: tuple[Array, Array], parameters: Any) -> tuple[tuple[Array, Array], Array]:
+        (mean, wide), (factor, target, (following, push)) = predicted, parameters
+        # A triangular factor of the joint covariance of the evidence and the history.
+        lower = jnp.linalg.qr(jnp.hstack([noise, jnp.vstack([factor @ wide[:n], wide])]).T, "r").T
+        white = solve_triangular(lower[:rows, :rows], target - factor @ mean[:n], lower=True)
+        mean = predicted_mean(following, mean + lower[rows:, :rows] @ white, push)
+        surprise = jnp.sum(white**2 / 2 + jnp.log(jnp.abs(jnp.diagonal(lower)[:rows])))
+        return (mean, predicted_factor(following, lower[rows:, rows:])), surprise
+
+    first = jnp.pad(start.factor, ((0, 0), (0, array_of(dynamics.process_factor).shape[-1])))
+    later = of_next_step((dynamics, per_step_or_none(drive)))
+    parameters = evidence.factor_of_each_step(), PerStep(evidence.target), later
+    surprises = scan_steps(step, (start.mean, first), parameters, len(evidence.target))[1]
+    return jnp.sum(evidence.log_constant - surprises)
 
 
 @jax.jit
