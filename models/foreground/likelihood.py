@@ -3,10 +3,10 @@
 A pixel of luma Y and chroma C is compared with the scene's Y0 and C0 through the ratio a = Y / Y0. That gives
 three measurements, which are taken to be independent given the label:
 
-    measurement             scene       shadow                      thing
-    luma    Y - Y0          t(v_luma)   a from `SHADOW_RATIOS`      any level
-    chroma  C - a C0        t(v_chroma) a little wider, if dark     far wider
-    texture Y0 grad(a)      t(v_texture) a little wider, if dark    far wider
+    measurement              scene          shadow                     thing
+    luma     Y - Y0          t(v_luma)      a from `SHADOW_RATIOS`     any level
+    chroma   C - a C0        t(v_chroma)    a little wider, if dark    far wider
+    texture  Y0 grad(a)      t(v_texture)   a little wider, if dark    far wider
 
 Here t(v) is Student's t with the place's own squared scale v. A shadow scales the light, so it keeps the
 chroma's direction and the surface's texture. A thing replaces both.
@@ -26,7 +26,7 @@ THING_TEXTURE = 7.5
 # This share of things is vivid, and has this scale of chroma.
 VIVID_SHARE = 0.1
 VIVID_CHROMA = 50.0
-# The same for a shadow, as shares of the light that it takes away. The sky tints it, and it has a penumbra.
+# Those of a shadow, as shares of the light that it takes away. The sky tints it, and it has a penumbra.
 SHADOW_CHROMA = 0.03
 SHADOW_TEXTURE = 0.025
 # The density of a shadow's ratio rises from the first ratio to the second, and is then level up to 1.

@@ -73,9 +73,8 @@ class Sighting(NamedTuple):
         trace = (things | (self.shadow & (shaded <= LARGEST_SHADOW * own)[groups])).view(np.uint8)
         # A square closes gaps as well as a disc does, and is many times faster.
         gap = np.ones((2 * GAP_MARGINS * margin + 1,) * 2, np.uint8)
-        return (
-            cv2.dilate(cv2.morphologyEx(trace, cv2.MORPH_CLOSE, gap, borderValue=0) | trace, disc(margin)) > 0
-        )
+        closed = cv2.morphologyEx(trace, cv2.MORPH_CLOSE, gap, borderValue=0) | trace
+        return cv2.dilate(closed, disc(margin)) > 0
 
 
 def _dark_things(things: Mask, shadow: Mask, measured: Measurements) -> Mask:
@@ -134,9 +133,8 @@ class Watch:
         for own in (odds.scene.reshape(-1), odds.by_colour.reshape(-1)):
             own[restless.places] = np.log((1 - restless.shares) * np.exp(own[restless.places]) + as_restless)
         odds = Odds(*(each + self._bias for each in odds))
-        odds.scene[unknown] = odds.by_colour[unknown] = (
-            1  # a pixel that is out of view follows its neighbours
-        )
+        # A pixel that is out of view says little, and so follows its neighbours.
+        odds.scene[unknown] = odds.by_colour[unknown] = 1
         thing, shadow = label(odds, picture)
         shadow.flat[restless.places] = False  # a shadow on water cannot be told from a trough
         if shadow.any():
@@ -175,6 +173,7 @@ class Watch:
         if self._covered_frames * self._rate >= 1:
             self._drift = change
             return
-        # If a part of a thing was missed and got into the drift, the frame is nearer to what was learnt.
-        hidden = trace & (np.abs(change[0]) >= np.abs(change[0] - self._drift[0]))
-        self._drift += (self._rate * ~hidden) * (change - self._drift)
+        # Under a thing the drift is held. But it fades where the frame is nearer to the scene without it,
+        # since a part of a thing that was missed may have got into it.
+        held = trace & (np.abs(change[0]) >= np.abs(change[0] - self._drift[0]))
+        self._drift += (self._rate * ~held) * (change * ~trace - self._drift)
