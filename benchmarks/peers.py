@@ -144,7 +144,7 @@ def _changing() -> Iterator[Race]:
         inference.PerStep(transitions), factor, loadings, 4.0, initial_covariance=eye
     )
     series = LinearDynamicalSystem(**system._asdict(), num_steps=count, drive=drive)
-    values = (singles := np.asarray(series.sample(KEY))).astype(float)  # each side gets its own type
+    values = np.asarray(series.sample(KEY), float)
 
     collapsed = KalmanFilter(width, n)
     collapsed.bind(values)
@@ -157,7 +157,7 @@ def _changing() -> Iterator[Race]:
     collapsed.filter_collapsed = True
     work = "likelihood, the same sizes, with a transition for each step and a drive"
     yield Race(
-        work, "statsmodels, collapsed", partial(series.log_prob, singles), collapsed.loglike, 1 / 10, 20
+        work, "statsmodels, collapsed", partial(series.log_prob, values), collapsed.loglike, 1 / 10, 20
     )
 
     parameters = dynamax.ParamsLGSSM(
