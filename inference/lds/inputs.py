@@ -34,6 +34,13 @@ class Past(NamedTuple):
     """The last p inputs, oldest first."""
 
 
+def split_gains(joined: Float[Array, "n pn+(p+1)m"], num_inputs: int) -> tuple[Float[Array, "n pn"], Gains]:
+    """The transition and the gains, from an estimate that has them side by side."""
+    n, columns = joined.shape
+    lags = columns // (n + num_inputs)
+    return joined[:, : lags * n], joined[:, lags * n :]
+
+
 def delayed(inputs: Inputs, earlier: Float[Array, "p m"]) -> Float[Array, "T (p+1)m"]:
     """The rows (u_t, ..., u_{t-p}), given the p inputs that came before these."""
     whole, lags = jnp.concatenate([earlier, inputs]), len(earlier)

@@ -22,7 +22,7 @@ from dtprob.inference.lds.dynamics import Dynamics
 from dtprob.inference.lds.dynamics_em import Transitions, expected_transitions, log_prior, update_dynamics
 from dtprob.inference.lds.emission_em import Emission, Regression, fit_emission, free_coefficients, row_sum
 from dtprob.inference.lds.evidence import Evidence, from_information
-from dtprob.inference.lds.inputs import delayed, driven_process, likely_inputs_before
+from dtprob.inference.lds.inputs import delayed, driven_process, likely_inputs_before, split_gains
 from dtprob.inference.lds.process import start_of
 from dtprob.inference.linalg import column_sum, log_det_triangular, precise
 
@@ -185,9 +185,9 @@ def _smooth(
     """The posterior of one sequence, and its delayed inputs if there are any."""
     if data.inputs is None or data.persistence is None:
         return kalman.smooth_states(dynamics, evidence), None
-    inputs, (n, columns) = data.inputs[span], dynamics.transition.shape
-    lags = columns // (n + inputs.shape[1])  # there are p n + (p + 1) m columns
-    transition, gains = jnp.split(dynamics.transition, [lags * n], 1)
+    inputs = data.inputs[span]
+    transition, gains = split_gains(dynamics.transition, inputs.shape[1])
+    lags = transition.shape[1] // len(transition)
     process = driven_process(dynamics._replace(transition=transition), gains, data.persistence, inputs)
     posterior = kalman.smooth_states(process.dynamics, evidence, start_of(process), process.drive)
     return posterior, delayed(inputs, likely_inputs_before(inputs[0], data.persistence, lags))

@@ -44,24 +44,20 @@ class TrainingInputs(NamedTuple):
 
     def fields(self, transition: Any) -> dict[str, Any]:
         """A model's `transition` and `response`, from an estimate that has the gains as further columns."""
-        n, m = len(transition), len(self.response.mean)
-        size = transition.shape[1] // (n + m) * n  # there are p n + (p + 1) m columns
-        return {
-            "transition": transition[:, :size],
-            "response": self.response._replace(gains=transition[:, size:]),
-        }
+        transition, gains = driven.split_gains(transition, len(self.response.mean))
+        return {"transition": transition, "response": self.response._replace(gains=gains)}
 
 
-def _as_rows(inputs: Any, name: str = "inputs") -> Any:
+def _as_rows(inputs: Any) -> Any:
     """(T, m) floats, from those or from (T,). What is on the host keeps its precision."""
     try:
         rows = np.asarray(unmasked(inputs), np.float64) if is_concrete(inputs) else jnp.asarray(inputs, float)
     except (TypeError, ValueError):
-        raise InputError(f"{name} must be an array of numbers, with a row for each frame") from None
+        raise InputError("inputs must be an array of numbers, with a row for each frame") from None
     if not rows.ndim or not rows.size:
-        raise InputError(f"{name} has shape {rows.shape}, but needs (T, m), with a row for each frame")
+        raise InputError(f"inputs has shape {rows.shape}, but needs (T, m), with a row for each frame")
     if is_concrete(rows) and not np.isfinite(rows).all():
-        raise InputError(f"{name} must be finite; fill any gaps first, for example by interpolation")
+        raise InputError("inputs must be finite; fill any gaps first, for example by interpolation")
     return rows[:, None] if rows.ndim == 1 else rows
 
 
