@@ -92,7 +92,11 @@ def detection() -> None:
     warnings.simplefilter("ignore", dtprob.DtprobWarning)
     rows = ([name, *(f"{figure:.3f}" for figure in _figures(method))] for name, method in METHODS.items())
     table(["", *SCENES, "shaken highway", "Ped2 AUC"], rows)
-    table(EMPTY_SCENES, [[f"{dtprob.detect(data_path(name)).mask.mean():.2%}" for name in EMPTY_SCENES]])
+
+    def marked(tight: bool) -> list[str]:
+        return [f"{dtprob.detect(data_path(name), tight=tight).mask.mean():.2%}" for name in EMPTY_SCENES]
+
+    table(["mask", *EMPTY_SCENES], [["--tight", *marked(True)], ["default", *marked(False)]])
 
 
 def detection_speed() -> None:

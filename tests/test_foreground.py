@@ -4,7 +4,7 @@ import av
 import numpy as np
 import pytest
 import scipy.stats
-from footage import evolving, landscape
+from footage import evolving, landscape, river
 from numpy.testing import assert_allclose
 from scipy import ndimage
 from test_detection import f_measure
@@ -142,6 +142,34 @@ def test_someone_who_stops_for_a_minute_stays_marked_while_the_light_fades():
     mask = found_in(frames * np.linspace(1, 0.6, 320)[:, None, None, None], tight=True).mask
     assert f_measure(mask[304], box(25)) > 0.95
     assert not mask[305:].any()
+
+
+def test_a_sudden_change_of_exposure_hides_nothing():
+    frames = still(8)
+    frames[:, box(25)] = RED
+    assert f_measure(found_in(1.3 * frames, tight=True).mask[0], box(25)) > 0.95
+
+
+def test_waves_are_not_taken_for_a_change_of_light():
+    assert dtprob.detect(evolving(100, (3, 2, 12), contrast=0.12, shape=SHAPE)).mask.mean() < 0.01
+
+
+def test_a_place_that_is_noisy_in_most_frames_is_not_marked():
+    rng = np.random.default_rng(0)
+    noise = 15 * (rng.random((60, 1, 1, 1)) < 0.6) * rng.normal(0, 1, (60, *SHAPE, 3))
+    assert dtprob.detect(filmed(still(60) + noise * box(10, 5, 30, 30)[..., None])).mask.mean() < 0.002
+
+
+def test_a_speck_is_no_thing():
+    frames = still(8)
+    frames[:, box(30, 20, 3, 3)] = 250
+    assert not found_in(frames).events
+
+
+def test_a_vivid_thing_is_found_on_water():
+    frames = 255 * (0.5 * river(60, SHAPE) + [0, 0.2, 0.35]).clip(0, 1)
+    frames[40:50, box(25)] = RED
+    assert dtprob.detect(filmed(frames), tight=True, stabilize=False).mask[40:50, box(25)].mean() > 0.8
 
 
 def test_a_patch_of_light_that_grows_slowly_is_followed():

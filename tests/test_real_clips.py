@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+from test_detection import f_measure
 from test_em import blocks_missing, fill_scores
 
 import dtprob
@@ -68,3 +69,14 @@ def test_merged_images_and_sounds(videos, name):
     assert 0.7 < scores["kurtosis"] < 1.4
     assert scores["spectrum_db"] < 2
     assert scores["copy"] < 0.7
+
+
+@pytest.mark.parametrize(("name", "least"), [("office", 0.92), ("hall", 0.89)])
+def test_outlines_in_labelled_scenes(videos, name, least):
+    """Office needs the texture. Hall needs the mean field's blurred start, and the witnesses of a ghost."""
+    labels = np.load(videos.parent / "labelled" / f"{name}.npz")
+    frames, first = dtprob.read_video(videos.parent / "labelled" / f"{name}.mp4").frames, int(labels["first"])
+    judged = np.linspace(first, len(frames) - 1, 16).astype(int)
+    mask = dtprob.detect(frames[judged], normal=frames[: first or None : 6], tight=True).mask
+    truth = labels["truth"][judged]
+    assert f_measure(mask & (truth >= 0), truth > 0) > least

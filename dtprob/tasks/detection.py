@@ -174,7 +174,7 @@ def _deliver(
 
         def noted() -> Iterator[Judged]:
             for result in results:
-                shares.append(np.count_nonzero(result.mask) / result.mask.size)
+                shares.append(int(np.count_nonzero(result.mask)) / result.mask.size)
                 if add_scores:
                     add_scores(_in_input(result.scores, clip)[None])
                 yield result

@@ -130,10 +130,10 @@ class Compositor:
         if not shift.any():
             return frame
         result, places = frame.copy(), self._enlarged(np.dstack(list(shift)))
+        places += self._places
         for pixels, cells in self._tiles:
             if shown[cells].any() and shift[:, *cells].any():
-                taken = places[pixels] + self._places[pixels]
-                tile = cv2.remap(frame, taken, None, self._weights, None, cv2.BORDER_REPLICATE)  # type: ignore
+                tile = cv2.remap(frame, places[pixels], None, self._weights, None, cv2.BORDER_REPLICATE)  # type: ignore
                 result[pixels] = np.atleast_3d(tile.clip(0, 1) if frame.dtype.kind == "f" else tile)
         return result
 

@@ -26,7 +26,7 @@ MOST_SHARE = 0.5
 # The bins of the luma and of each chroma, and the radii by which a histogram is smoothed along them. The
 # chroma's bins widen with its square root, up to this many levels, so things fall into all about equally.
 BINS = (12, 11, 11)
-BIN_RADII = (1.0, 0.5, 0.5)
+BIN_RADII = (1.2, 0.5, 0.5)
 MOST_CHROMA = 100
 # The frame has this many cells along its longer side, and a neighbourhood has a radius of this many cells.
 CELLS = 16

@@ -20,7 +20,7 @@ QUICK_FRAMES = 38
 STEERED_TRIALS = 4
 OTHER_TRIALS = 2
 # A kind is taken at once if its trials stay below this surprise, which leaves room for a sample's worst join.
-ACCEPTED = 0.92
+ACCEPTED = 0.95
 # A region whose period has this strength is joined in phase. Traffic reaches 0.5 by chance.
 PERIODIC = 0.6
 
