@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo gallery docs test lint bench clean
+.PHONY: demo gallery docs test test-lowest lint bench clean
 
 demo: $(VENV)/has-plot
 	$(BIN)/dtprob demo
@@ -16,6 +16,18 @@ docs: $(VENV)/has-docs
 
 test: $(VENV)/has-dev
 	$(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder
+
+# The media and command tests, in an environment that has the lowest version of every dependency.
+LOWEST_TESTS := reading writing outputs carrying pipes other_formats field_images field_sounds field_video \
+	sounds_and_stills landmark_files cli cli_repair extend extend_task
+test-lowest: .venv-lowest/has-dev
+	.venv-lowest/bin/python -m pytest -n 2 --dist loadfile $(LOWEST_TESTS:%=tests/test_%.py)
+
+.venv-lowest/has-dev: pyproject.toml
+	$(PYTHON) -m venv .venv-lowest
+	sed -n 's/^    "\([A-Za-z0-9-]*\)[^>]*>=\(.*\)",$$/\1==\2/p' pyproject.toml > .venv-lowest/floors.txt
+	.venv-lowest/bin/python -m pip install --quiet --constraint .venv-lowest/floors.txt --editable ".[dev]"
+	touch $@
 
 lint: $(VENV)/has-dev
 	$(BIN)/ruff check .

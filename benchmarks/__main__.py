@@ -24,6 +24,7 @@ from benchmarks import (
     rules,
     scaling,
     stitching,
+    streaming,
     synthesis,
 )
 from benchmarks.harness import NoDataError
@@ -33,6 +34,7 @@ MODULES = (
     commands,
     scaling,
     stitching,
+    streaming,
     rules,
     synthesis,
     inference,
@@ -56,6 +58,7 @@ TIMED = (
     "extend_hd",
     "extend_wait",
     "extend_4k",
+    "live_stream",
     "appearance",
     "mixture_speed",
     "detection_speed",

@@ -14,7 +14,7 @@ import numpy as np
 import dtprob
 from benchmarks.following import Track, follow_things
 from benchmarks.harness import clip, command, data_path, resident, table
-from dtprob.media.encoding import H264
+from dtprob.media.formats import Output
 from dtprob.models.stitched.layers import Segment
 from dtprob.models.stitched.texture import draw_segments, layers_of
 
@@ -109,7 +109,9 @@ def steadying() -> None:
 def _encode_alone(frames: np.ndarray | list[np.ndarray], count: int, path: Path) -> float:
     start = time.perf_counter()
     with av.open(str(path), "w") as box:
-        stream = box.add_stream("libx264", 25, dict(H264), width=frames[0].shape[1], height=len(frames[0]))
+        stream = box.add_stream(
+            "libx264", 25, Output(path).codec_options(), width=frames[0].shape[1], height=len(frames[0])
+        )
         for frame in itertools.islice(itertools.cycle(frames), count):
             box.mux(stream.encode(av.VideoFrame.from_ndarray(frame, "rgb24")))
         box.mux(stream.encode(None))

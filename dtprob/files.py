@@ -1,6 +1,7 @@
 """Checks on paths, and writes that either finish or leave everything as it was."""
 
 import glob
+import itertools
 import os
 import re
 import shutil
@@ -9,7 +10,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from dtprob.errors import FileError
+from dtprob.errors import FileError, notify
 
 PathLike = str | os.PathLike[str]
 
@@ -19,8 +20,16 @@ SOUND_SUFFIXES = {
 }
 STACK_SUFFIXES = {".tif", ".tiff", ".btf", ".tf8", ".lsm", ".stk"}
 COMMON_IMAGES = {".apng", ".bmp", ".gif", ".jpeg", ".jpg", ".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp"}
+# The formats that imageio reads for us, and its plugin for each.
+OTHER_IMAGE_PLUGINS = (
+    dict.fromkeys((".dcm", ".dicom"), "pydicom")
+    | dict.fromkeys((".fit", ".fits", ".fts"), "FITS")
+    | dict.fromkeys((".dcx", ".dds", ".flc", ".fli", ".ico", ".j2k", ".pcx", ".qoi", ".ras"), "pillow")
+    | {".spe": "SPE", ".bsdf": "BSDF"}
+)
 IMAGE_SUFFIXES = (
     COMMON_IMAGES
+    | OTHER_IMAGE_PLUGINS.keys()
     | STACK_SUFFIXES
     | {".avif", ".dpx", ".exr", ".jfif", ".jp2", ".jpe", ".pbm", ".pnm", ".sgi", ".tga"}
 )
@@ -28,6 +37,15 @@ IMAGE_SUFFIXES = (
 FRAME_NUMBER = re.compile(r"%(?:0?\d{1,2})?d|#+")
 # The folders of the writes that are under way.
 DRAFTS: set[str] = set()
+# For each output that could not be replaced in its last write, the name that the result got instead.
+DIVERTED: dict[Path, Path] = {}
+# As an output it is standard output, and as a command's input it is standard input.
+STANDARD_STREAM = Path("-")
+
+
+def to_path(name: PathLike) -> Path:
+    """`Path` would drop the "./" from "./-", which is how one names a file that is called "-"."""
+    return Path(name).absolute() if Path(name) == STANDARD_STREAM and os.fspath(name) != "-" else Path(name)
 
 
 def is_image(path: Path) -> bool:
@@ -140,6 +158,7 @@ def utf8_name(path: Path) -> Iterator[str]:
 def replacing(path: Path) -> Iterator[Path]:
     """Yield a scratch path for a file or folder, which takes the place of `path` if all goes well."""
     target = path.resolve()
+    DIVERTED.pop(path, None)
     try:
         with tempfile.TemporaryDirectory(prefix=".dtprob-", dir=target.parent) as scratch:
             draft, earlier = Path(scratch, "draft" + path.suffix.lower()), Path(scratch, "earlier")
@@ -157,8 +176,19 @@ def replacing(path: Path) -> Iterator[Path]:
                 if draft.is_dir() and target.exists():
                     target.rename(earlier)
                 draft.replace(target)
+            except PermissionError:
+                if not target.exists():
+                    raise
+                _divert(draft, path)
             finally:
                 if earlier.exists() and not target.exists():
                     earlier.rename(target)
     except OSError as error:
         raise FileError(f"cannot write {path}: {reason(error)}") from None
+
+
+def _divert(draft: Path, path: Path) -> None:
+    """Keep a finished result under a free name. Windows cannot replace a file that a player has open."""
+    names = (path.with_name(f"{path.stem} ({number}){path.suffix}") for number in itertools.count(2))
+    DIVERTED[path] = draft.rename(next(name for name in names if not os.path.lexists(name)))
+    notify(f"{path} cannot be replaced, and may be open in another program; the result is {DIVERTED[path]}")

@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import math
+import re
 import typing
 import zlib
 from collections import defaultdict
@@ -16,13 +17,13 @@ import safetensors
 import safetensors.numpy
 
 from dtprob.buffers import aligned_empty
-from dtprob.checks import check_memory, check_positive
+from dtprob.checks import check_choice, check_memory, check_positive
 from dtprob.errors import FileError, InputError
 from dtprob.families import FAMILIES, Family, family_name
 from dtprob.files import PathLike, check_input, check_output, check_space, reason, replacing, utf8_name
 from dtprob.models.shared.pytree import STATIC
 from dtprob.models.shared.sharding import to_host
-from dtprob.presentation import PLAIN, Presentation
+from dtprob.presentation import PLAIN, SAMPLE_FORMATS, Presentation
 
 FORMAT_VERSION = 4
 # The version that brought each later field. A model that leaves such fields at their defaults is saved in
@@ -36,6 +37,10 @@ DTYPES = {"F32": np.float32, "F64": np.float64, "U8": np.uint8, "U16": np.uint16
 # Large arrays are copied from the file in pieces of this many bytes.
 PIECE = 2**26
 DEEPEST = 4
+# Frames run from 0 to 1, so a parameter beyond this is a mistake, and would overflow in a draw. Log
+# probabilities, and the response to inputs in the user's own units, may be of any size.
+LARGEST = 1e15
+OF_ANY_SIZE = re.compile("logits|^response")
 
 
 def save(path: PathLike, model: Any) -> None:
@@ -57,8 +62,8 @@ def save_with(path: Path, model: Any, presentation: Presentation) -> None:
         for keys, leaf in jax.tree.leaves_with_path(model)
     }
     for name, array in arrays.items():
-        if array.dtype not in DTYPES.values() or not _is_finite(array):
-            raise InputError(f"cannot save a model whose {name} is not finite float32 or float64")
+        if array.dtype not in DTYPES.values() or not _is_in_range(name, array):
+            raise InputError(f"cannot save a model whose {name} is not finite float32 or float64, or is huge")
     settings = {f.name: getattr(model, f.name) for f in dataclasses.fields(model) if f.metadata == STATIC}
     # A number equals its default. An array only is or is not None.
     unused = [
@@ -69,6 +74,7 @@ def save_with(path: Path, model: Any, presentation: Presentation) -> None:
     ]
     version = max(LATER_FIELDS.get(f.name, 1) for f in dataclasses.fields(model) if f.name not in unused)
     settings = {name: value for name, value in settings.items() if name not in unused}
+    shown = {name: value for name, value in presentation._asdict().items() if value != getattr(PLAIN, name)}
     metadata = {
         "format": "dtprob",
         "format_version": str(version),
@@ -76,7 +82,7 @@ def save_with(path: Path, model: Any, presentation: Presentation) -> None:
         "fps": json.dumps(settings.pop("fps")),
         "settings": json.dumps(settings),
         "crc32": json.dumps({name: zlib.crc32(array.data) for name, array in arrays.items()}),
-    } | ({} if presentation == PLAIN else {"presentation": json.dumps(presentation._asdict())})
+    } | ({} if presentation == PLAIN else {"presentation": json.dumps(shown)})
     check_space(path, sum(array.nbytes for array in arrays.values()))
     with replacing(path) as draft:
         draft.touch()
@@ -112,7 +118,9 @@ def load_with(path: Path) -> tuple[Any, Presentation]:
         )
         if getattr(getattr(model, "estimate", model), "batch_shape", ()):
             raise ValueError("its arrays have too many axes")
-        return model, Presentation(check_positive("pixel_aspect", shown.pixel_aspect, 100), bool(shown.deep))
+        check_choice("sample format", shown.sample_format, SAMPLE_FORMATS)
+        aspect = check_positive("pixel_aspect", shown.pixel_aspect, 100)
+        return model, Presentation(aspect, bool(shown.deep), shown.sample_format)
     except (
         safetensors.SafetensorError,
         OSError,
@@ -167,7 +175,7 @@ def _read_array(path: str, file: Any, name: str, checksum: int) -> jax.Array:
             # Pages of a mapped file count as memory until it is closed.
             with safetensors.safe_open(path, "numpy") as mapped:
                 array[rows] = mapped.get_slice(name)[rows]
-    if zlib.crc32(array.data) != checksum or not _is_finite(array):
+    if zlib.crc32(array.data) != checksum or not _is_in_range(name, array):
         raise ValueError(f"the values of {name} are corrupt")
     return jax.device_put(array)
 
@@ -177,8 +185,9 @@ def _pieces(array: np.ndarray) -> Iterator[slice]:
     return (slice(start, min(start + step, len(array))) for start in range(0, len(array), step))
 
 
-def _is_finite(array: np.ndarray) -> bool:
-    return bool(np.isfinite([array.min(initial=0), array.max(initial=0)]).all())
+def _is_in_range(name: str, array: np.ndarray) -> bool:
+    extremes = np.abs([array.min(initial=0), array.max(initial=0)], dtype=float)
+    return bool((extremes < (np.inf if OF_ANY_SIZE.search(name) else LARGEST)).all())
 
 
 def _build(cls: Any, arrays: dict[str, jax.Array], settings: dict[str, Any]) -> Any:

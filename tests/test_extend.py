@@ -108,11 +108,11 @@ def test_sound_can_be_left_out_or_absent(cli, flame):
     cli("extend", "in.mkv", "-o", "a.mp4", "--frames", 9, "--no-sound")
     cli("extend", "a.mp4", "-o", "b.mp4", "--frames", 9)
     assert sound_of("a.mp4") is sound_of("b.mp4") is None
-    assert "sound" not in cli("extend", "in.mkv", "-o", "a.gif", "--frames", 9).err
+    assert "with sound" not in cli("extend", "in.mkv", "-o", "a.gif", "--frames", 9).err
 
     def track(begins, seconds):
         with open_container(Path("in.mkv"), with_sound=True) as source:
-            return read_track(source.sound, begins, seconds)
+            return read_track(source.sounds[0], begins, seconds)
 
     assert track(5, 1) is None
     with pytest.warns(dtprob.DtprobWarning, match="covers only 0.4 of the 2.0 seconds"):

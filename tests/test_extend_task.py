@@ -46,7 +46,7 @@ def test_a_path_a_video_and_an_array_give_what_the_command_gives(cli, flame, cap
         made = dtprob.extend(KEY, clip, seconds=2, loop=True, start=4, crop=(0, 0, 48, 36))
         assert (made.frames.dtype, made.fps) == (np.uint8, 25)
         assert_array_equal(to_unit(made.frames), np.load("a.npy"))
-    written = dtprob.extend(KEY, "in.mkv", output="b.npy", seconds=2, loop=True, start=4)
+    written = dtprob.extend(KEY, "in.mkv", output="b.npy", sound=False, seconds=2, loop=True, start=4)
     assert (written.frames, written.joins) == (None, made.joins)
     assert_array_equal(np.load("b.npy"), np.load("a.npy"))
     assert_array_equal(flame, before)
@@ -128,7 +128,7 @@ def test_a_file_of_sound_alone_goes_on_whatever_its_suffix():
         ({"seconds": 1, "frames": 9}, "give one of them"),
         ({"seconds": -1}, "above 0"),
         ({"frames": 2.5}, "whole number"),
-        ({"seconds": 1e8}, "`output`"),
+        ({"seconds": 1e6}, "`output`"),
         ({"size": (9, 9)}, "`resize`"),
         ({"crop": (0, 0, 99, 9)}, "outside"),
         ({"animate": np.ones((9, 9), bool)}, r"\(9, 9\)"),

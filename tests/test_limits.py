@@ -130,19 +130,20 @@ def test_an_output_larger_than_the_disk_is_refused_before_the_fit(cli, flame, mo
 @on_linux
 def test_a_signal_ends_a_call_that_does_not_return(tmp_path):
     code = """
-import hashlib, pathlib
+import pathlib, signal, time
 from dtprob.cli.termination import end_on_signals
 from dtprob.files import replacing
 end_on_signals()
 with replacing(pathlib.Path("a.npy")) as draft:
     draft.touch()
+    signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGTERM])  # so that the sleep is not interrupted
     print(flush=True)
-    hashlib.pbkdf2_hmac("sha256", b"", b"", 2**31 - 1)
+    time.sleep(50)
 """
     with subprocess.Popen([sys.executable, "-c", code], cwd=tmp_path, stdout=subprocess.PIPE) as process:
         process.stdout.readline()
         process.terminate()
-        assert process.wait(60) == 128 + signal.SIGTERM
+        assert process.wait(30) == 128 + signal.SIGTERM
     assert not list(tmp_path.iterdir())
 
 
@@ -170,6 +171,21 @@ def test_a_wrong_shape_in_any_array_is_refused(path, tmp_path):
                 dtprob.load(rewritten(path, tmp_path / "m.dtprob", {name: np.ascontiguousarray(changed)}))
                 accepted.append((name, how))
     assert accepted == []
+
+
+@pytest.mark.parametrize(
+    ("family", "name", "factor"),
+    [
+        ("mixture", "systems.transition", 1e20),
+        ("mixture", "systems.transition", 1e9),
+        ("lds", "process_factor", 1e20),
+    ],
+)
+def test_a_model_that_would_draw_nan_is_refused_on_loading(tmp_path, family, name, factor):
+    path = Path(__file__).parent / f"released/1/{family}.dtprob"
+    huge = {name: np.float32(factor) * safetensors.numpy.load_file(path)[name]}
+    with pytest.raises(dtprob.DtprobError, match=name.rpartition(".")[2]):
+        dtprob.load(rewritten(path, tmp_path / "m.dtprob", huge))
 
 
 @pytest.mark.parametrize(

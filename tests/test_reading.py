@@ -159,7 +159,7 @@ def test_a_burst_of_slow_motion_does_not_set_the_rate(tmp_path):
     path, delays = tmp_path / "a.png", [40] * 20 + [5] * 40
     animate(path, drifting(60), duration=delays)
     with pytest.warns(DtprobWarning, match="resampled to 25 frames"):
-        assert len(read_video(path).frames) == 26
+        assert len(read_video(path).frames) == 25  # it lasts one second
 
 
 def test_duplicates_get_a_notice_and_can_be_dropped(tmp_path):

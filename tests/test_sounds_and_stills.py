@@ -43,15 +43,16 @@ def test_round_trip_and_truncation(tmp_path, suffix):
 
 
 def test_wav_opens_in_the_standard_library_and_never_wraps_round(tmp_path):
-    dtprob.write_sound(tmp_path / "a.wav", np.array([1.5, -1.5, 0.5]), 8000)
+    with pytest.warns(dtprob.DtprobWarning, match="clipped"):
+        dtprob.write_sound(tmp_path / "a.wav", np.array([1.5, -1.5, 0.5]), 8000)
     with wave.open(str(tmp_path / "a.wav")) as file:
         assert_allclose(np.frombuffer(file.readframes(9), "<i2") / 2**15, [1, -1, 0.5], atol=1e-4)
 
 
-def test_a_rate_that_a_format_lacks_is_refused(tmp_path):
-    with pytest.raises(dtprob.DtprobError, match=r"20000 samples a second; use \.wav"):
-        dtprob.write_sound(tmp_path / "a.mp3", TONES, 20_000)
-    assert not list(tmp_path.iterdir())
+def test_a_rate_beyond_a_format_is_lowered_with_a_notice(tmp_path):
+    with pytest.warns(dtprob.DtprobWarning, match="resampled to 48000"):
+        dtprob.write_sound(tmp_path / "a.mp3", TONES, 96_000)
+    assert dtprob.read_sound(tmp_path / "a.mp3").rate == 48_000
 
 
 def test_sounds_are_brought_to_the_first_ones_rate(tmp_path):

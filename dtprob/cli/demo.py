@@ -11,7 +11,6 @@ from dtprob.cli.options import Seed
 from dtprob.cli.terminal import printable, progress, say
 from dtprob.errors import FileError
 from dtprob.files import reason
-from dtprob.tasks.outputs import write_frames
 
 SYNTHESIS_SECONDS = 18
 GUTTER = 4
@@ -35,7 +34,7 @@ def demo(
         output.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise FileError(f"cannot make the folder {output}: {reason(error)}") from None
-    write_frames(output / f"{scene}.mp4", [source.frames], len(source.frames), source.fps)
+    _write(output / f"{scene}.mp4", [source.frames], len(source.frames), source.fps)
 
     result = output / f"{scene}_extended_side_by_side.mp4"
     _extended(result, source, seed)
@@ -46,9 +45,7 @@ def demo(
     say(f"wrote {output / f'{scene}.dtprob'}: {model}")
 
     paired = side_by_side(source.frames, model.stream(jax.random.key(seed)))
-    write_frames(
-        output / f"{scene}_side_by_side.mp4", paired, round(SYNTHESIS_SECONDS * source.fps), source.fps
-    )
+    _write(output / f"{scene}_side_by_side.mp4", paired, round(SYNTHESIS_SECONDS * source.fps), source.fps)
     _wind(output, seed)
     _layers(output, seed)
     _larger(output, seed)
@@ -56,6 +53,13 @@ def demo(
     _merged(output, seed)
     _removed(output)
     print(printable(f"Open {result}: the source repeats on the left, and the synthesis runs on the right."))
+
+
+def _write(path: Path, chunks: Iterable[Any], count: int, fps: float) -> None:
+    from dtprob.media.formats import Output
+    from dtprob.tasks.outputs import write_frames
+
+    write_frames(Output(path), chunks, count, fps)
 
 
 def _extended(result: Path, source: Any, seed: int) -> None:
@@ -67,7 +71,7 @@ def _extended(result: Path, source: Any, seed: int) -> None:
         chunks = dtprob.StitchedTexture.fit(source.frames, fps=source.fps).stream(
             jax.random.key(seed), period=count
         )
-    write_frames(result, side_by_side(source.frames, chunks), count, source.fps)
+    _write(result, side_by_side(source.frames, chunks), count, source.fps)
 
 
 def _wind(folder: Path, seed: int) -> None:
@@ -79,7 +83,7 @@ def _wind(folder: Path, seed: int) -> None:
         model = dtprob.DynamicTexture.fit(seen.frames, inputs=dtprob.scene_wind(2 * FRAMES))
         unseen = dtprob.render_scene("windy_flame", FRAMES, size=SIZE, seed=1)
     chunks = model.stream(jax.random.key(seed), inputs=dtprob.scene_wind(FRAMES, seed=1))
-    write_frames(folder / "wind_side_by_side.mp4", side_by_side(unseen.frames, chunks), FRAMES, seen.fps)
+    _write(folder / "wind_side_by_side.mp4", side_by_side(unseen.frames, chunks), FRAMES, seen.fps)
 
 
 def _layers(folder: Path, seed: int) -> None:
@@ -93,7 +97,7 @@ def _layers(folder: Path, seed: int) -> None:
         model = dtprob.LayeredTexture.fit(source.frames, layers=3)
     chunks = model.stream(jax.random.key(seed), speed=(0.25, 1, 1))
     paired = side_by_side(overlay(source.frames, model.labels), chunks)
-    write_frames(folder / "layers_side_by_side.mp4", paired, 2 * len(source.frames), source.fps)
+    _write(folder / "layers_side_by_side.mp4", paired, 2 * len(source.frames), source.fps)
 
 
 def _larger(folder: Path, seed: int) -> None:
@@ -108,7 +112,7 @@ def _larger(folder: Path, seed: int) -> None:
         model = dtprob.MultiscaleTexture.fit(patch, tile=min(16, 2 ** (side.bit_length() - 2)))
     framed = np.pad(patch, ((0, 0), (side // 2, side // 2), (0, 0), (0, 0)), constant_values=255)
     paired = side_by_side(framed, model.stream(jax.random.key(seed), size=(3 * side, 2 * side)))
-    write_frames(folder / "larger_side_by_side.mp4", paired, 2 * len(patch), source.fps)
+    _write(folder / "larger_side_by_side.mp4", paired, 2 * len(patch), source.fps)
 
 
 def _figures(folder: Path, seed: int) -> None:
@@ -126,7 +130,7 @@ def _figures(folder: Path, seed: int) -> None:
             source = dtprob.render_scene(name, FRAMES, size=SIZE)
             model = fit(source.frames)  # type: ignore[operator]
         paired = side_by_side(source.frames, model.stream(jax.random.key(seed)))
-        write_frames(folder / f"{name}_side_by_side.mp4", paired, 2 * len(source.frames), source.fps)
+        _write(folder / f"{name}_side_by_side.mp4", paired, 2 * len(source.frames), source.fps)
 
 
 def _merged(folder: Path, seed: int) -> None:
@@ -146,9 +150,10 @@ def _merged(folder: Path, seed: int) -> None:
         dtprob.write_image(folder / f"{name}.png", image)
     say(f"wrote {folder / 'wall_and_moss.png'}, and its two sources")
     for name, sound in (("crackle", crackle), ("crackle_longer", longer)):
-        write_frames(folder / f"{name}.wav", [sound], len(sound), rate, "sound")
+        dtprob.write_sound(folder / f"{name}.wav", sound, rate)
+        say(f"wrote {folder / name}.wav")
     paired = side_by_side(smoke.frames, dtprob.TreeTexture.fit(smoke.frames).stream(key))
-    write_frames(folder / "merged_side_by_side.mp4", paired, 2 * len(smoke.frames), smoke.fps)
+    _write(folder / "merged_side_by_side.mp4", paired, 2 * len(smoke.frames), smoke.fps)
 
 
 def _removed(folder: Path) -> None:
@@ -159,12 +164,12 @@ def _removed(folder: Path) -> None:
 
     with progress("rendering a boat"):
         source = dtprob.render_scene("boat", FRAMES, size=SIZE)
-    write_frames(folder / "boat.mp4", [source.frames], len(source.frames), source.fps)
+    _write(folder / "boat.mp4", [source.frames], len(source.frames), source.fps)
     mask = dtprob.detect(source).mask
     assert mask is not None
     found = np.array([marked(*pair) for pair in zip(source.frames, mask, strict=True)])
     empty = dtprob.inpaint(source, mask, model="stitched").frames
-    write_frames(folder / "removed_side_by_side.mp4", side_by_side(found, [empty]), len(mask), source.fps)
+    _write(folder / "removed_side_by_side.mp4", side_by_side(found, [empty]), len(mask), source.fps)
 
 
 def side_by_side(source: Any, chunks: Iterable[Any]) -> Iterator[Any]:

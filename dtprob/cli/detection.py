@@ -1,12 +1,14 @@
 """The command `detect`."""
 
+import sys
 from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
 
 import dtprob
-from dtprob.cli.options import Reading, with_groups
+from dtprob.cli.options import Encoding, Reading, with_groups
+from dtprob.files import STANDARD_STREAM
 
 
 @with_groups
@@ -15,6 +17,7 @@ def detect(
     output: Annotated[
         Path, Option("--output", "-o", metavar="OUT", help=".npy for a mask, or a video for the marked clip.")
     ],
+    encoding: Encoding,
     reading: Reading,
     normal: Annotated[
         list[Path] | None,
@@ -51,9 +54,11 @@ def detect(
         output=output,
         scores=scores,
         events=events,
+        **encoding.keywords(),
         **reading.keywords(),
     )
+    printed = sys.stderr if output == STANDARD_STREAM else sys.stdout
     for start, stop, first, last, _ in found.events:
-        print(f"found in frames {first} to {last} ({start:.2f} to {stop:.2f} seconds)")
+        print(f"found in frames {first} to {last} ({start:.2f} to {stop:.2f} seconds)", file=printed)
     if not found.events:
-        print("found nothing")
+        print("found nothing", file=printed)

@@ -6,10 +6,10 @@ from typing import Annotated
 from typer import Argument, Option
 
 import dtprob
-from dtprob.cli.options import Reading, Seed, parse_numbers, with_groups
-from dtprob.cli.sampling import FrameCount, KeepEnds, Loop, Variety
-from dtprob.cli.synthesis import Output
-from dtprob.tasks.outputs import DEFAULT_SECONDS
+from dtprob.cli.options import Encoding, Reading, Seed, parse_numbers, with_groups
+from dtprob.cli.sampling import Forever, FrameCount, KeepEnds, Loop, Variety
+from dtprob.cli.synthesis import DrawOutput
+from dtprob.tasks.lengths import DEFAULT_SECONDS
 
 
 @with_groups
@@ -17,7 +17,8 @@ def extend(
     source: Annotated[
         Path, Argument(metavar="CLIP", help="A video, a folder of frames, an image or a sound.")
     ],
-    output: Output,
+    output: DrawOutput,
+    encoding: Encoding,
     reading: Reading,
     seconds: Annotated[
         float | None,
@@ -27,6 +28,7 @@ def extend(
     ] = None,
     frames: FrameCount = None,
     loop: Loop = False,
+    forever: Forever = False,
     keep_ends: KeepEnds = False,
     seed: Seed = 0,
     variety: Variety = None,
@@ -56,6 +58,7 @@ def extend(
         seconds=seconds,
         frames=frames,
         loop=loop,
+        forever=forever,
         keep_ends=keep_ends,
         variety=1 if variety is None else variety,
         animate=animate,
@@ -63,5 +66,6 @@ def extend(
         preview=preview,
         size=parse_numbers("--size", size),
         stabilize=not no_stabilize,
+        **encoding.keywords(),
         **reading.keywords(),
     )

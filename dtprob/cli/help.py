@@ -10,7 +10,7 @@ from dtprob.cli.options import Reading
 
 OWN, READING = "Options", "Reading the input"
 PURPOSES = {
-    "The result": "output frames seconds size seed loop speed reverse fps "
+    "The result": "output codec quality frames seconds size seed loop forever speed reverse fps "
     "draw std scores plot preview as_json",
     "The model": "model method state_dim energy lags linear",
     READING: " ".join(field.name for field in dataclasses.fields(Reading)) + " no_stabilize no_sound",

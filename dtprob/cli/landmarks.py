@@ -7,9 +7,10 @@ from typer import Argument, Option
 
 import dtprob
 from dtprob.cli.options import Reading, with_groups
-from dtprob.cli.terminal import progress, say
+from dtprob.cli.terminal import progress
 from dtprob.errors import InputError, notify
 from dtprob.tasks.budget import check_budget
+from dtprob.tasks.frontend import report_written
 from dtprob.tasks.reading import Footage
 
 # Trackers such as MediaPipe give positions from 0 to 1, and overshoot a little.
@@ -39,7 +40,7 @@ def landmarks(
     absent = np.isnan(every[span])
     every[span] = np.where(absent, ((proposed - shift) / scale).round(2), every[span])
     dtprob.write_landmarks(output, every)
-    say(f"wrote {output}: {absent[:, 0, 0].sum()} of its frames are model-labelled; correct any, then fit")
+    report_written(output, f"{absent[:, 0, 0].sum()} of its frames are model-labelled; correct any, then fit")
 
 
 def landmarks_of(path: Path, source: Path, reading: Reading, footage: Footage) -> Any:

@@ -5,6 +5,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 from contextvars import copy_context
+from pathlib import Path
 from typing import Annotated, Any, NoReturn
 
 import typer
@@ -15,9 +16,11 @@ from dtprob.cli.allocator import reuse_large_blocks, share_one_heap
 from dtprob.cli.cache import enable_cache, mend_cache
 from dtprob.cli.families import in_flags
 from dtprob.cli.help import GroupedCommand
+from dtprob.cli.pipes import with_standard_input
 from dtprob.cli.terminal import progress, say
 from dtprob.cli.termination import end_on_signals
 from dtprob.errors import DtprobError, DtprobWarning
+from dtprob.files import STANDARD_STREAM, to_path
 from dtprob.tasks.frontend import FRONTEND, Frontend
 
 MISTAKE = 2
@@ -44,7 +47,7 @@ for command in (
     reports.compare,
     reports.info,
 ):
-    app.command(cls=GroupedCommand)(command)
+    app.command(cls=GroupedCommand)(with_standard_input(command))
 
 
 @app.callback(invoke_without_command=True)
@@ -73,6 +76,8 @@ def run(arguments: Sequence[str]) -> int:
     commands: Any = typer.main.get_command(app)
     chosen = commands.commands.get(arguments[0]) if arguments else None
     flags = [flag for option in getattr(chosen, "params", ()) for flag in option.opts]
+    # Typer would turn "./-", which names a file, into the "-" that stands for a pipe.
+    arguments = [str(to_path(word)) if Path(word) == STANDARD_STREAM else word for word in arguments]
     said, surroundings = set(), copy_context()
     surroundings.run(FRONTEND.set, Frontend(progress, say, _begin_stream))
 

@@ -7,12 +7,15 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
 from dtprob.errors import InputError
 from dtprob.tasks import reading
+
+if TYPE_CHECKING:
+    from dtprob.media.formats import Output
 
 # JAX keeps 32 bits of a seed, so larger ones would silently repeat.
 SEEDS = 2**32
@@ -24,7 +27,7 @@ VideoOutput = Annotated[
         "--output",
         "-o",
         metavar="OUT",
-        help="By its suffix: mp4, mov, mkv, avi, webm, gif, apng, webp, npy; none for a folder.",
+        help="By its suffix: mp4, mov, mkv, webm, gif, npy and others; none for a folder; - for a pipe.",
     ),
 ]
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
@@ -78,6 +81,29 @@ class Reading(reading.Reading):
     def check_stabilize(self, no_stabilize: bool) -> None:
         if self.stabilize and no_stabilize:
             raise InputError("--stabilize and --no-stabilize contradict each other; give one of them")
+
+
+@dataclass(frozen=True)
+class Encoding:
+    """The flags for how a video is written."""
+
+    codec: Annotated[
+        str | None,
+        Option(
+            metavar="NAME", help="h264, hevc, prores, vp9, av1 or ffv1. By default h264, and vp9 for WebM."
+        ),
+    ] = None
+    quality: Annotated[
+        float | None, Option(metavar="Q", help="From 0 to 100, for a lossy codec.  [default: 80]")
+    ] = None
+
+    def keywords(self) -> dict[str, Any]:
+        return dataclasses.asdict(self)
+
+    def output(self, path: Path) -> "Output":
+        from dtprob.media.formats import Output
+
+        return Output(path, self.codec, self.quality)
 
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:

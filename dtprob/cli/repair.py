@@ -8,9 +8,8 @@ from typer import Argument, Option
 
 import dtprob
 from dtprob.cli.budget import check_forecast
-from dtprob.cli.options import Reading, Seed, VideoOutput, parse_numbers, with_groups
+from dtprob.cli.options import Encoding, Reading, Seed, VideoOutput, parse_numbers, with_groups
 from dtprob.cli.terminal import progress
-from dtprob.tasks.outputs import check_room, write_frames
 
 Input = Annotated[Path, Argument(metavar="INPUT", help="A clip. NaN in a .npy counts as missing.")]
 
@@ -38,6 +37,7 @@ def inpaint(
     source: Input,
     output: VideoOutput,
     estimating: Estimating,
+    encoding: Encoding,
     reading: Reading,
     mask: Annotated[
         Path | None,
@@ -74,6 +74,7 @@ def inpaint(
         output=output,
         std=estimating.std,
         stabilize=reading.stabilize,
+        **encoding.keywords(),
         **reading.keywords(),
     )
 
@@ -84,18 +85,25 @@ def forecast(
     output: VideoOutput,
     frames: Annotated[int, Option(metavar="N", min=1, help="How many frames to forecast.")],
     estimating: Estimating,
+    encoding: Encoding,
     reading: Reading,
 ) -> None:
     """Predict the frames that follow a clip. The mean fades to the mean picture; a draw keeps moving."""
     import jax
     import numpy as np
 
+    from dtprob.media.extras import Extras
+    from dtprob.media.motion_photos import clip_within
+    from dtprob.tasks.arguments import as_output
     from dtprob.tasks.inpainting import check_estimate_outputs
+    from dtprob.tasks.outputs import check_room, extras_for, write_frames
 
-    check_estimate_outputs(output, estimating.std, [source])
+    source, film, spread = clip_within(source), encoding.output(output), as_output(estimating.std, None, None)
+    check_estimate_outputs(film, spread, [source])
     check_forecast(source, reading, estimating.state_dim, frames)
     video = reading.read(source)
-    check_room(output, frames, video.frames[0].size)
+    check_room(film, frames, video.frames[0].size)
+    extras = extras_for(film, source, video)
     gaps = np.isnan(video.frames.min())
     settings: dict[str, Any] = {"lags": FORECAST["lags"]} if gaps else dict(FORECAST)
     if estimating.state_dim is not None:
@@ -106,12 +114,6 @@ def forecast(
         posterior = model.condition(video.frames if gaps else video.frames[-RECENT_FRAMES:])
         key = jax.random.key(estimating.seed)
         result = posterior.forecast(key, frames) if estimating.draw else posterior.forecast_mean(frames)
-    write_frames(output, [result], frames, video.fps, presentation=video.presentation)
-    if estimating.std is not None:
-        write_frames(
-            estimating.std,
-            [posterior.forecast_std(frames)],
-            frames,
-            video.fps,
-            presentation=video.presentation,
-        )
+    write_frames(film, [result], frames, video.fps, extras)
+    if spread is not None:
+        write_frames(spread, [posterior.forecast_std(frames)], frames, video.fps, Extras(video.presentation))

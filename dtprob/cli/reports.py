@@ -10,7 +10,8 @@ import dtprob
 from dtprob.cli.budget import check_comparison, check_loading
 from dtprob.cli.families import name_of
 from dtprob.cli.options import Json, ModelFile, Reading, with_groups
-from dtprob.cli.terminal import printable, progress, say
+from dtprob.cli.terminal import printable, progress
+from dtprob.tasks.frontend import report_written
 from dtprob.tasks.inputs import at_rate_of, is_heard, read_inputs
 
 MEANINGS = {
@@ -87,7 +88,7 @@ def compare(
         if plot is not None:
             save_figure(plot, plot_comparison(*clips))
     if plot is not None:
-        say(f"wrote {plot}")
+        report_written(plot)
     if as_json:
         print(json.dumps(scores))
         return
@@ -111,7 +112,7 @@ def info(
     model = dtprob.load(model_file)
     if plot is not None:
         save_figure(plot, dtprob.plot(model))
-        say(f"wrote {plot}")
+        report_written(plot)
     facts = _facts(model)
     if as_json:
         print(json.dumps(facts))

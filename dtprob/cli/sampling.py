@@ -2,20 +2,25 @@
 
 import math
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Option
 
-from dtprob.checks import MAX_SPEED, check_positive, check_size, check_stray, check_variety
+from dtprob.checks import MAX_SPEED, check_size, check_stray, check_variety
 from dtprob.cli.families import check_flags, takes
-from dtprob.cli.options import SEEDS, Seed, parse_numbers
+from dtprob.cli.options import Seed, parse_numbers
 from dtprob.errors import InputError
-from dtprob.tasks.outputs import DEFAULT_SECONDS
+from dtprob.tasks.lengths import DEFAULT_SECONDS, check_forever, check_seconds
 
-NOT_FOR = {"video": (), "sound": ("size", "fps"), "image": ("frames", "seconds", "loop", "fps")}
+NOT_FOR = {"video": (), "sound": ("size", "fps"), "image": ("frames", "seconds", "loop", "forever", "fps")}
 
 
 Loop = Annotated[bool, Option("--loop", help="Make the last frame lead into the first.")]
+Forever = Annotated[
+    bool,
+    Option("--forever", help="With -o -, stream until the player is closed. With --loop, repeat the loop."),
+]
 KeepEnds = Annotated[
     bool, Option("--keep-ends", help="Begin on a stitched clip's own first frame, and end on its last.")
 ]
@@ -39,6 +44,7 @@ class Sampling:
     size: Annotated[str | None, Option(metavar="WxH", help="The size of a multiscale or a tree draw.")] = None
     seed: Seed = 0
     loop: Loop = False
+    forever: Forever = False
     speed: Annotated[
         str, Option(metavar="X", help="0.5 is slow motion. For layers also one each, as 1,0,2.")
     ] = "1"
@@ -59,7 +65,7 @@ class Sampling:
         if self.frames is not None and self.seconds is not None:
             raise InputError("--frames and --seconds both set the length; give one of them")
         if self.seconds is not None:
-            check_positive("--seconds", self.seconds, SEEDS)
+            check_seconds(self.seconds)
         self.speeds()
         check_stray(self.stray or 0)
         check_variety(self.variety or 0)
@@ -71,6 +77,10 @@ class Sampling:
             check_fps(self.fps)
         if self.size is not None:
             check_size(parse_numbers("--size", self.size))
+
+    def check_output(self, output: Path) -> None:
+        if self.forever:
+            check_forever(output, bool(self.seconds or self.frames), self.loop, self.keep_ends)
 
     def speeds(self) -> list[float]:
         try:

@@ -7,7 +7,7 @@ from typer import Argument, Option
 
 import dtprob
 from dtprob.cli.fitting import Independent, Init, LayerCount, Paper, StateDim
-from dtprob.cli.options import Reading, with_groups
+from dtprob.cli.options import Encoding, Reading, with_groups
 
 
 @with_groups
@@ -19,6 +19,7 @@ def segment(
             "--output", "-o", metavar="LABELS", help=".npy or .png for labels, or a video for an overlay."
         ),
     ],
+    encoding: Encoding,
     reading: Reading,
     layers: LayerCount = None,
     model: Annotated[str, Option(metavar="NAME", help="layered or approx-layered.")] = "layered",
@@ -42,5 +43,6 @@ def segment(
         paper=paper,
         output=output,
         stabilize=reading.stabilize,
+        **encoding.keywords(),
         **reading.keywords(),
     )

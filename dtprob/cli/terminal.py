@@ -4,10 +4,12 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+from dtprob.cli.pipes import without_copies
+
 
 def printable(text: object) -> str:
     """One line of plain text: a file's name may hold newlines or escape codes."""
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(text))
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in without_copies(str(text)))
 
 
 def say(message: str) -> None:

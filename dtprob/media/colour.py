@@ -1,6 +1,7 @@
 """From a file's own colours to those of an ordinary screen: wide gamuts, HDR, and linear light."""
 
 from functools import cache
+from typing import NamedTuple
 
 import cv2
 import numpy as np
@@ -28,23 +29,44 @@ HLG_SYSTEM_GAMMA = 1.2
 KNEE = 0.7
 
 
-def to_standard(pixels: np.ndarray, transfer: int, primaries: int) -> np.ndarray:
+class Colours(NamedTuple):
+    """What the levels of HDR or wide-gamut frames mean."""
+
+    primaries: int
+    transfer: int
+    mastering_display: tuple[float, ...] = ()
+    """The x and y of its red, green, blue and white, and its least and greatest luminance in nits."""
+    light_levels: tuple[int, ...] = ()
+    """The brightest pixel and the brightest frame, in nits."""
+
+    @property
+    def is_hdr(self) -> bool:
+        return self.transfer in (PQ, HLG)
+
+
+def colours_of(transfer: int, primaries: int) -> Colours | None:
+    """None for the colours of an ordinary screen."""
+    high_range = transfer in (PQ, HLG)
+    if primaries not in PRIMARIES:
+        primaries = BT2020 if high_range else BT709
+    return Colours(primaries, transfer) if high_range or primaries != BT709 else None
+
+
+def to_standard(pixels: np.ndarray, colours: Colours | None) -> np.ndarray:
     """Unsigned R'G'B' or grey levels, as BT.709 in the same type.
 
     Hues survive the squeeze of the highlights.
     """
-    high_range = transfer in (PQ, HLG)
-    if primaries not in PRIMARIES:
-        primaries = BT2020 if high_range else BT709
-    if primaries == BT709 and not high_range:
+    if colours is None:
         return pixels
+    primaries, transfer = colours[:2]
     light = _light_of_levels(transfer, pixels.dtype)[pixels]
     if transfer == HLG:
         luminance = light if light.shape[2] == 1 else light @ _to_xyz(primaries)[1:2].T.astype(np.float32)
         light *= HLG_PEAK / PAPER_WHITE * luminance ** (HLG_SYSTEM_GAMMA - 1)
     if light.shape[2] == 3:
         light = cv2.transform(light, np.linalg.solve(_to_xyz(BT709), _to_xyz(primaries))).clip(0)
-    if high_range:
+    if colours.is_hdr:
         brightest = np.maximum(np.moveaxis(light, -1, 0).max(0), KNEE)[..., None]
         light *= (1 - (1 - KNEE) ** 2 / (brightest + 1 - 2 * KNEE)) / brightest
     return to_levels(light ** (1 / GAMMA), pixels.dtype)

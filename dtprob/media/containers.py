@@ -1,6 +1,7 @@
 """Decoding of video files, and telling a whole one from one that was cut short."""
 
-import itertools
+import io
+from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -11,7 +12,9 @@ import av
 
 from dtprob.errors import FileError, NoVideoError, notify
 from dtprob.files import reason
+from dtprob.media.contents import Contents, describe
 from dtprob.media.display import shown
+from dtprob.media.motion_photos import EmbeddedClip
 from dtprob.media.source import Soundtrack, Source
 
 # Formats that hold their own data. Playlists and scripts, which can name other files and hosts,
@@ -43,15 +46,27 @@ FRAMES_AFTER_DAMAGE = 4
 def open_local(path: Path) -> Iterator[av.container.InputContainer]:
     # Given a file object, FFmpeg never reads the name as a protocol.
     with (
-        path.open("rb") as file,
+        io.BytesIO(path.read_clip()) if isinstance(path, EmbeddedClip) else path.open("rb") as file,
         av.open(file, "r", container_options={"format_whitelist": DEMUXERS}, **LENIENT_TAGS) as box,
     ):
         yield box
 
 
+def describe_file(path: Path) -> Contents:
+    """A file that FFmpeg cannot open has nothing to describe."""
+    try:
+        with open_local(path) as box:
+            return describe(box, None)
+    except (av.FFmpegError, OSError):
+        return Contents()
+
+
 @contextmanager
-def open_container(path: Path, with_sound: bool = False) -> Iterator[Source]:
-    """`with_sound`, the packets of the sound are held as the frames are read, so that one pass gives both."""
+def open_container(path: Path, with_sound: bool = False, hdr: bool = False) -> Iterator[Source]:
+    """`with_sound`, the packets of the sound are held as the frames are read, so that one pass gives both.
+
+    With `hdr`, the frames stay in the file's own colours.
+    """
     try:
         with open_local(path) as box:
             pictures = av.stream.Disposition.attached_pic
@@ -66,34 +81,41 @@ def open_container(path: Path, with_sound: bool = False) -> Iterator[Source]:
                 raise FileError(f"{path} has a video codec that FFmpeg cannot decode; export it as H.264")
             duration = _promised_duration(box, stream)
             count = round(duration * float(stream.average_rate or rate or 0))
-            packets, sound = box.demux(), None
-            if with_sound and box.streams.audio:
-                packets, sound = _sound_apart(packets, box.streams.best("audio"), path)  # type: ignore[arg-type]
-            frames = shown(_decode(packets, box, stream, path, duration, fps), stream, path)
+            packets, contents = box.demux(), describe(box, stream)
+            packets, sounds = _sounds_apart(packets, box, contents, path) if with_sound else (packets, ())
+            frames = shown(_decode(packets, box, stream, path, duration, fps), stream, path, hdr)
             # Cameras for science record their counts as grey video, of 12 bits in 16.
             raw = (stream.codec_context.pix_fmt or "").startswith("gray16")
-            tick, origin = float(stream.time_base or 0), (box.start_time or 0) / av.time_base
-            yield Source(frames, count, partial(_form, stream), fps, tick, raw, sound, origin)
+            tick = float(stream.time_base or 0)
+            yield Source(frames, count, partial(_form, stream), fps, tick, raw, sounds, contents)
     except (av.FFmpegError, OSError) as failure:
         raise FileError(
             f"{path} is not a video, or is damaged or truncated ({reason(failure)}); check that it plays"
         ) from None
 
 
-def _sound_apart(
-    packets: Iterator[av.Packet], stream: av.AudioStream, path: Path
-) -> tuple[Iterator[av.Packet], Soundtrack]:
-    """All the packets, and the sound: its packets that have passed by when it is read, and then the rest."""
-    passed: list[av.Packet] = []
+def _sounds_apart(
+    packets: Iterator[av.Packet], box: av.container.InputContainer, contents: Contents, path: Path
+) -> tuple[Iterator[av.Packet], tuple[Soundtrack, ...]]:
+    """All the packets, and the sound tracks. A track's packets are held as they pass, until it is read."""
+    held: dict[int, deque[av.Packet]] = {sound.number: deque() for sound in contents.sounds}
 
-    def noting() -> Iterator[av.Packet]:
+    def holding() -> Iterator[av.Packet]:
         for packet in packets:
-            if packet.stream is stream:
-                passed.append(packet)
+            if packet.stream.index in held:
+                held[packet.stream.index].append(packet)
             yield packet
 
-    rest = (packet for packet in packets if packet.stream is stream)
-    return noting(), Soundtrack(path, stream, itertools.chain(passed, rest))
+    def of_track(number: int) -> Iterator[av.Packet]:
+        while held[number] or next(passing, None) is not None:
+            if held[number]:
+                yield held[number].popleft()
+
+    passing = holding()
+    return passing, tuple(
+        Soundtrack(path, stream, of_track(stream.index), description)
+        for stream, description in zip(box.streams.audio, contents.sounds, strict=True)
+    )
 
 
 def _form(stream: av.VideoStream) -> tuple[int, ...]:

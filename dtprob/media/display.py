@@ -31,11 +31,20 @@ DOLBY_MATRICES = (14, 15)
 FIRST_FIELDS = {2: "tff", 3: "bff", 4: "tff", 5: "bff"}
 # Pixels whose sides differ by less than this share are square, but for an encoder's rounding.
 SQUARE = 0.005
+# Data that come with frames and matter to a viewer, by FFmpeg's name and by ours.
+SIDE_DATA = {
+    "A53_CC": "closed captions",
+    "DOVI_METADATA": "Dolby Vision's metadata",
+    "DYNAMIC_HDR_PLUS": "HDR10+ metadata",
+    "SPHERICAL": "the tags of 360-degree video",
+    "STEREO3D": "the tags of stereo video",
+}
 # PyAV gives a container's own crop in its description alone.
 CROP = re.compile(r"^ +Frame [Cc]ropping: (\d+)/(\d+)/(\d+)/(\d+)$", re.MULTILINE)
 
 
-def shown(decoded: Iterable[av.VideoFrame], stream: av.VideoStream, path: Path) -> Frames:
+def shown(decoded: Iterable[av.VideoFrame], stream: av.VideoStream, path: Path, hdr: bool) -> Frames:
+    """With `hdr`, the frames stay in the file's own colours."""
     aspect = float(stream.sample_aspect_ratio or 1)
     aspect = 1 if abs(aspect - 1) < SQUARE else aspect
     (left, right, top, bottom), first = _crop_of(stream), None
@@ -54,13 +63,17 @@ def shown(decoded: Iterable[av.VideoFrame], stream: av.VideoStream, path: Path) 
         pixels = converting.result()
         if whole is not tagged:
             tell("is interlaced; it was deinterlaced")
-        if tagged.color_trc in (colour.PQ, colour.HLG):
+        colours = _colours_of(tagged)
+        if colours is not None and colours.is_hdr and not hdr:
             tell("is HDR; it was tone-mapped to the standard range")
         if top + bottom < whole.height and left + right < whole.width:
             pixels = pixels[top : whole.height - bottom, left : whole.width - right]
         frame = frame_of(pixels, f"frame {number} of {path}")
+        if colours is not None and not hdr:
+            frame = frame._replace(pixels=colour.to_standard(frame.pixels, colours), straight=None)
         frame = frame._replace(
-            pixels=colour.to_standard(frame.pixels, tagged.color_trc, tagged.color_primaries),
+            colours=colours,
+            side_data=tuple(name for kind, name in SIDE_DATA.items() if tagged.side_data.get(kind)),
             time=tagged.time,
             pixel_aspect=aspect,
             lossy=codec.lossy,
@@ -69,8 +82,22 @@ def shown(decoded: Iterable[av.VideoFrame], stream: av.VideoStream, path: Path) 
         first = first or frame
         if (size := first.pixels.shape[1::-1]) != frame.pixels.shape[1::-1]:
             tell("changes its size on the way; all frames were scaled to the first one's {}x{}".format(*size))
-            frame = frame._replace(pixels=resize_frame(frame.pixels, size), alpha=None)
+            alpha = None if frame.alpha is None else resize_frame(frame.alpha, size)
+            frame = frame._replace(pixels=resize_frame(frame.pixels, size), alpha=alpha, straight=None)
         yield frame
+
+
+def _colours_of(frame: av.VideoFrame) -> colour.Colours | None:
+    """PyAV gives the mastering display and the light levels only as the bytes of FFmpeg's structures."""
+    if (colours := colour.colours_of(frame.color_trc, frame.color_primaries)) is None:
+        return None
+    if (display := frame.side_data.get("MASTERING_DISPLAY_METADATA")) is not None:
+        numerators, denominators = np.frombuffer(bytes(display), np.int32, 20).reshape(10, 2).T
+        if denominators.all() and numerators[-1]:
+            colours = colours._replace(mastering_display=tuple((numerators / denominators).tolist()))
+    if (levels := frame.side_data.get("CONTENT_LIGHT_LEVEL")) is not None:
+        colours = colours._replace(light_levels=tuple(np.frombuffer(bytes(levels), np.uint32, 2).tolist()))
+    return colours
 
 
 def _converted(
@@ -193,4 +220,8 @@ def decode_image(data: bytes, codec: str, origin: str, page: int = 0) -> Frame:
     ]
     # The planes are green, blue and red, and already multiplied by any alpha.
     light = np.dstack([planes[2], *planes[:2]] if len(planes) > 2 else planes[:1])
-    return Frame(colour.from_linear(light), None, origin)
+    picture = Frame(colour.from_linear(light), None, origin)
+    if len(planes) % 2 or planes[-1].min() >= 1:
+        return picture
+    alpha = np.nan_to_num(planes[-1][..., None].astype(np.float32)).clip(0, 1)
+    return picture._replace(alpha=alpha, straight=colour.from_linear(light / np.maximum(alpha, 1e-6)))

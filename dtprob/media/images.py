@@ -84,8 +84,9 @@ def pillow_pages(path: Path, first: int = 0) -> Frames:
                 check_picture(path, *image.size)
                 frame = _page(image, path, f"frame {index} of {path}")
                 delay = image.info.get("duration")  # WebP gives it only once decoded
-                yield frame._replace(time=None if delay is None else time)
-                time += (delay or DEFAULT_DELAY) / 1000
+                duration = (delay or DEFAULT_DELAY) / 1000
+                yield frame if delay is None else frame._replace(time=time, duration=duration)
+                time += duration
     except (DtprobError, MemoryError):
         raise
     except Image.DecompressionBombError:

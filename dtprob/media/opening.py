@@ -10,6 +10,7 @@ from dtprob.files import IMAGE_SUFFIXES, STACK_SUFFIXES, check_input, frames_amo
 from dtprob.media.arrays import array_source
 from dtprob.media.containers import open_container
 from dtprob.media.images import is_deep_animation, open_image
+from dtprob.media.other_formats import open_other, plugin_for
 from dtprob.media.source import Frames, Source
 from dtprob.media.stacks import open_stack
 
@@ -18,7 +19,10 @@ UNREADABLE = {".heic", ".heif", ".hif", ".arw", ".cr2", ".cr3", ".dng", ".nef", 
 
 
 @contextmanager
-def open_source(path: Path, channel: int | None = None, with_sound: bool = False) -> Iterator[Source]:
+def open_source(
+    path: Path, channel: int | None = None, with_sound: bool = False, hdr: bool = False
+) -> Iterator[Source]:
+    """`with_sound` and `hdr` are as for `open_container`."""
     opened: AbstractContextManager[Source]
     if (matches := matching_files(path)) is not None:
         if not (images := ordered_images(matches)):
@@ -28,12 +32,14 @@ def open_source(path: Path, channel: int | None = None, with_sound: bool = False
         with _open_file(images[0], channel) as first:
             opened = nullcontext(Source(_sequence(images, channel), len(images), first.form, raw=first.raw))
     else:
-        opened = _open_file(path, channel, with_sound)
+        opened = _open_file(path, channel, with_sound, hdr)
     with opened as source, closing(source.frames):
         yield source
 
 
-def _open_file(path: Path, channel: int | None, with_sound: bool = False) -> AbstractContextManager[Source]:
+def _open_file(
+    path: Path, channel: int | None, with_sound: bool = False, hdr: bool = False
+) -> AbstractContextManager[Source]:
     check_input(path)
     suffix = path.suffix.lower()
     if suffix in STACK_SUFFIXES and _is_tiff(path):
@@ -46,10 +52,12 @@ def _open_file(path: Path, channel: int | None, with_sound: bool = False) -> Abs
         )
     if suffix == ".npy":
         return nullcontext(array_source(path))
+    if plugin := plugin_for(path):
+        return nullcontext(open_other(path, plugin))
     return (
         nullcontext(open_image(path))
         if suffix in IMAGE_SUFFIXES and not is_deep_animation(path)
-        else open_container(path, with_sound)
+        else open_container(path, with_sound, hdr)
     )
 
 
@@ -70,4 +78,4 @@ def ordered_images(paths: Sequence[Path]) -> list[Path]:
 def _sequence(paths: Sequence[Path], channel: int | None) -> Frames:
     for path in paths:
         with _open_file(path, channel) as source, closing(source.frames):
-            yield next(source.frames)._replace(time=None, origin=str(path))
+            yield next(source.frames)._replace(time=None, duration=None, origin=str(path))

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dtprob.media import timing
+from dtprob.media.contents import Contents
 from dtprob.media.geometry import resize_frame
 from dtprob.media.reading import Video, even_steps, name_of, open_part
 
@@ -33,6 +34,7 @@ class LongClip(NamedTuple):
     """Of a frame as it is read."""
     stored_shape: tuple[int, ...]
     """Of a frame before it is cropped, resized or made grey."""
+    contents: Contents
 
     @property
     def name(self) -> str:
@@ -54,16 +56,27 @@ def survey(path: Path | Video, selection: dict[str, Any], drop_duplicates: bool)
     """One pass, for the clip's length and timing."""
     with open_part(path, **selection) as source:
         first = next(source.frames)
-        times = [first.time, *(frame.time for frame in source.frames)]
-    fps, shown = even_steps(name_of(path), source, times, selection["max_frames"], INDEX_BYTES)
+        times, last = [first.time], first
+        for last in source.frames:
+            times.append(last.time)
+    fps, shown = even_steps(name_of(path), source, times, last.duration, selection["max_frames"], INDEX_BYTES)
     resize, shown_at = (
         selection["resize"],
-        selection["start"] / fps if first.time is None else first.time - source.origin,
+        selection["start"] / fps if first.time is None else first.time - source.contents.origin,
     )
     shape = (*(resize[::-1] if resize else first.pixels.shape[:2]), first.pixels.shape[2])
     aspect = 1.0 if resize else first.pixel_aspect
     clip = LongClip(
-        path, selection, shown, fps, first.time or 0.0, max(shown_at, 0), aspect, shape, first.stored_shape
+        path,
+        selection,
+        shown,
+        fps,
+        first.time or 0.0,
+        max(shown_at, 0),
+        aspect,
+        shape,
+        first.stored_shape,
+        source.contents,
     )
     if not drop_duplicates:
         return clip

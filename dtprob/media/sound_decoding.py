@@ -58,6 +58,19 @@ def speakers_in(path: Path) -> list[str]:
     return []
 
 
+def sample_format_of(decoder: av.AudioCodecContext) -> str:
+    """The least of `SAMPLE_FORMATS` that holds the samples. For a lossy codec that is taken to be 16 bits."""
+    by_codec = {"pcm_s32": "PCM_32", "pcm_f32": "FLOAT", "pcm_f64": "DOUBLE"}.get(decoder.name[:7])
+    return by_codec or ("PCM_24" if decoder.format and decoder.format.name.startswith("s32") else "PCM_16")
+
+
+def sample_format_in(path: Path) -> str:
+    with suppress(av.FFmpegError, OSError, ValueError), open_local(path) as box:
+        for stream in _sound_streams(box):
+            return sample_format_of(stream.codec_context)
+    return "PCM_16"
+
+
 def sound_shape(path: Path) -> tuple[int, int]:
     """The samples and the channels, from the header or else from the packets. Nothing is decoded."""
     if (file := _open_exactly(path)) is not None:

@@ -11,11 +11,14 @@ import av
 import numpy as np
 from jaxtyping import Float
 
-from dtprob.errors import FileError, notify
+from dtprob.errors import notify
 from dtprob.files import reason
-from dtprob.media.containers import open_container
+from dtprob.media.containers import open_local
+from dtprob.media.contents import Stream, Tags
+from dtprob.media.sound_decoding import sample_format_of
 from dtprob.media.source import Soundtrack
 from dtprob.media.speakers import LAYOUTS, in_standard_layout, speakers_of
+from dtprob.presentation import SAMPLE_FORMATS
 
 Samples = Float[np.ndarray, "N channels"]
 
@@ -28,6 +31,13 @@ AAC_BLOCK = 1024
 BITS_PER_CHANNEL = 96_000
 # For a rate that the codec lacks.
 USUAL_RATE = 48_000
+# A track is encoded this many samples at a time, so that it stays close to the picture in the file.
+PIECE = 4096
+# What takes the place of a lossless codec for a track of more than 16 bits: the codec and its sample format.
+DEEPER_CODECS = {
+    ("flac", "PCM_24"): ("flac", "s32"),
+    ("pcm_s16le", "PCM_24"): ("pcm_s24le", "s32"),
+} | {(codec, kind): ("pcm_f32le", "flt") for codec in ("flac", "pcm_s16le") for kind in SAMPLE_FORMATS[2:]}
 
 
 class Track(NamedTuple):
@@ -38,6 +48,9 @@ class Track(NamedTuple):
     """The samples in all the chunks."""
     lead_in: Samples | None = None
     """Of a loop: how it ends, for a codec that has to be running before the first sample."""
+    sample_format: str = "PCM_16"
+    tags: Tags = {}  # noqa: RUF012 (it is never changed)
+    disposition: int = 0
 
 
 def read_track(sound: Soundtrack, begins: float, seconds: float) -> Track | None:
@@ -45,10 +58,10 @@ def read_track(sound: Soundtrack, begins: float, seconds: float) -> Track | None
     with closing(_placed(sound, begins)) as parts:
         if (head := next(parts, None)) is None:
             return None
-        rate, layout = head.rate, LAYOUTS[head.samples.shape[1] - 1]
+        rate = head.rate
         samples = np.zeros((round(seconds * rate) + 1, head.samples.shape[1]), np.float32)
         first, last = len(samples), 0
-        for place, part, _ in itertools.chain([head], parts):
+        for place, part, *_ in itertools.chain([head], parts):
             if place >= len(samples):
                 break
             first, last = min(first, place), max(last, min(place + len(part), len(samples)))
@@ -66,19 +79,19 @@ def read_track(sound: Soundtrack, begins: float, seconds: float) -> Track | None
     samples[first - missing[0] : last + missing[1]] = np.pad(
         samples[first:last], (missing, (0, 0)), "reflect"
     )
-    return Track(iter([np.nan_to_num(samples, copy=False)]), rate, layout, len(samples))
+    return _like(sound.description, head, iter([np.nan_to_num(samples, copy=False)]), len(samples))
 
 
-def kept_track(path: Path, begins: float, seconds: float) -> Track | None:
+def kept_track(path: Path, stream: Stream, begins: float, seconds: float) -> Track | None:
     """The same stretch as it is, with silence in its gaps, and decoded only as it is needed."""
-    if (head := next(parts := _placed_from_file(path, begins), None)) is None:
+    if (head := next(parts := _placed_from_file(path, stream, begins), None)) is None:
         return None
     rate, channels, length = head.rate, head.samples.shape[1], round(seconds * head.rate)
 
     def chunks() -> Iterator[Samples]:
         done = 0
         with closing(parts):
-            for place, part, _ in itertools.chain([head], parts, [head._replace(place=length)]):
+            for place, part, *_ in itertools.chain([head], parts, [head._replace(place=length)]):
                 for start in range(done, until := min(place, length), rate):
                     yield np.zeros((min(rate, until - start), channels), np.float32)
                 done = max(done, until)
@@ -87,38 +100,51 @@ def kept_track(path: Path, begins: float, seconds: float) -> Track | None:
                 yield (part := np.nan_to_num(part[done - place : length - place]))
                 done += len(part)
 
-    return Track(chunks(), rate, LAYOUTS[channels - 1], length)
+    return _like(stream, head, chunks(), length)
 
 
 class _Part(NamedTuple):
     place: int
     samples: Samples
     rate: int
+    sample_format: str
 
 
-def _placed_from_file(path: Path, begins: float) -> Generator[_Part, None, None]:
-    with suppress(FileError), open_container(path, with_sound=True) as source:
-        if source.sound is not None:
-            yield from _placed(source.sound, begins)
+def _like(stream: Stream, part: _Part, chunks: Iterator[Samples], length: int) -> Track:
+    """A track with the tags of this stream, and the form of this part of it."""
+    layout = LAYOUTS[part.samples.shape[1] - 1]
+    return Track(chunks, part.rate, layout, length, None, part.sample_format, stream.tags, stream.disposition)
+
+
+def _placed_from_file(path: Path, description: Stream, begins: float) -> Generator[_Part, None, None]:
+    with suppress(av.FFmpegError, OSError), open_local(path) as box:
+        stream = box.streams[description.number]
+        assert isinstance(stream, av.AudioStream)
+        yield from _placed(Soundtrack(path, stream, box.demux(stream), description), begins)
 
 
 def _placed(sound: Soundtrack, begins: float) -> Generator[_Part, None, None]:
-    """The pieces of a clip's sound from the time `begins` on, each at its sample."""
+    """The pieces of a clip's sound from the time `begins` on, each at its sample.
+
+    A broadcast may change its rate or its channels on the way. All pieces get those that it starts with.
+    """
     decoder = sound.stream.codec_context
     try:
         if decoder is None or not 0 < decoder.channels <= len(LAYOUTS):
             raise ValueError("its codec or its channels are not known")
-        rate, speakers = decoder.rate, speakers_of(decoder.layout)
-        resampler, place = av.AudioResampler("flt", decoder.layout, rate), round(-begins * rate)
+        rate, layout, sample_format = decoder.rate, decoder.layout, sample_format_of(decoder)
+        speakers, place, form = speakers_of(layout), round(-begins * rate), None
         for number, decoded in enumerate(itertools.chain.from_iterable(map(decoder.decode, sound.packets))):
             if decoded.time is not None and (
                 not number or abs(decoded.time - begins - place / rate) > JITTER
             ):
                 place = round((decoded.time - begins) * rate)
+            if form != (form := (decoded.rate, decoded.layout.name, decoded.format.name)):
+                resampler = av.AudioResampler("flt", layout, rate)
             for frame in resampler.resample(decoded):
                 if place + frame.samples > 0:
                     samples = in_standard_layout(frame.to_ndarray().reshape(frame.samples, -1), speakers)
-                    yield _Part(max(place, 0), samples[max(-place, 0) :], rate)
+                    yield _Part(max(place, 0), samples[max(-place, 0) :], rate, sample_format)
                 place += frame.samples
     except (av.FFmpegError, OSError, ValueError) as error:
         notify(
@@ -130,10 +156,19 @@ class TrackWriter:
     """Encodes a track's chunks as the frames catch up with them, so that neither waits in memory."""
 
     def __init__(self, box: av.container.OutputContainer, codec: str, track: Track) -> None:
+        codec, sample_format = DEEPER_CODECS.get((codec, track.sample_format), (codec, None))
         rates = av.Codec(codec, "w").audio_rates
         stream = box.add_stream(codec, track.rate if not rates or track.rate in rates else USUAL_RATE)
         assert isinstance(stream, av.AudioStream)
         stream.codec_context.layout = track.layout
+        if sample_format is not None:
+            stream.codec_context.format = sample_format
+        stream.metadata.update(track.tags)
+        stream.disposition = av.stream.Disposition(track.disposition)
+        self._loudest = np.inf if codec == "pcm_f32le" else 1
+        self._pieces = (
+            chunk[at : at + PIECE] for chunk in track.chunks for at in range(0, len(chunk), PIECE)
+        )
         stream.codec_context.bit_rate = BITS_PER_CHANNEL * stream.codec_context.layout.nb_channels
         self._box, self._stream, self._track, self._time = box, stream, track, 0
         self._blocks = codec == "aac" and stream.codec_context.rate == track.rate
@@ -141,7 +176,7 @@ class TrackWriter:
 
     def write_until(self, seconds: float) -> None:
         track = self._track
-        while self._time <= seconds * track.rate and (chunk := next(track.chunks, None)) is not None:
+        while self._time <= seconds * track.rate and (chunk := next(self._pieces, None)) is not None:
             if self._blocks and not len(self._head):
                 # The file hides what comes before time 0. This much of it ends the track on a whole block.
                 count = AAC_BLOCK + -track.length % AAC_BLOCK
@@ -159,7 +194,7 @@ class TrackWriter:
 
     def _encode(self, chunk: Samples) -> None:
         if len(chunk):
-            planes = np.ascontiguousarray(chunk.clip(-1, 1).T, np.float32)
+            planes = np.ascontiguousarray(chunk.clip(-self._loudest, self._loudest).T, np.float32)
             frame = av.AudioFrame.from_ndarray(planes, "fltp", self._track.layout)
             frame.rate, frame.time_base, frame.pts = (
                 self._track.rate,

@@ -7,7 +7,10 @@ from typing import NamedTuple
 import av
 import numpy as np
 
-from dtprob.frames import to_unit
+from dtprob.frames import to_levels, to_unit
+from dtprob.media.alpha import with_alpha
+from dtprob.media.colour import Colours
+from dtprob.media.contents import Contents, Stream
 
 ORIENTATIONS: dict[int | None, tuple[int, bool]] = {
     2: (0, True),
@@ -36,6 +39,22 @@ class Frame(NamedTuple):
     """Whether a scientific image is shown with its least value as white."""
     stored_shape: tuple[int, ...] = ()
     """The shape of `pixels` before `open_part` cropped them or made them grey."""
+    deep: bool = False
+    """Whether the file gives it more than 8 bits. `open_part` sets this too."""
+    straight: np.ndarray | None = None
+    """If there is alpha, the pixels before they were laid over black, where the file has those."""
+    duration: float | None = None
+    """How long it is shown, for an animation that says so."""
+    colours: Colours | None = None
+    """The file's own, if they are HDR or of a wide gamut. `pixels` are in them only if that was asked for."""
+    side_data: tuple[str, ...] = ()
+    """The names of any further data that come with the frame, which no output takes over."""
+
+    def premultiplied(self) -> np.ndarray:
+        """The pixels and their alpha as (H, W, 4), in 16 bits so that 8-bit colours come back exactly."""
+        assert self.alpha is not None
+        colours = self.pixels if self.straight is None else to_unit(self.straight) * self.alpha
+        return with_alpha(to_levels(colours, np.uint16), to_levels(self.alpha, np.uint16))
 
     def turned(self, turns: int, mirrored: bool = False) -> "Frame":
         """Mirrored left to right if so asked, and then turned by quarter turns anticlockwise."""
@@ -46,6 +65,7 @@ class Frame(NamedTuple):
         return self._replace(
             pixels=turn(self.pixels),
             alpha=None if self.alpha is None else turn(self.alpha),
+            straight=None if self.straight is None else turn(self.straight),
             pixel_aspect=1 / self.pixel_aspect if turns % 2 else self.pixel_aspect,
         )
 
@@ -54,11 +74,12 @@ Frames = Generator[Frame, None, None]
 
 
 class Soundtrack(NamedTuple):
-    """The sound of a video file that is open."""
+    """A sound track of a video file that is open."""
 
     path: Path
     stream: av.AudioStream
     packets: Iterator[av.Packet]
+    description: Stream
 
 
 class Source(NamedTuple):
@@ -73,10 +94,9 @@ class Source(NamedTuple):
     """The resolution of the frames' times."""
     raw: bool = False
     """Whether its values may be a sensor's counts, for which no format says what white is."""
-    sound: Soundtrack | None = None
-    """If the sound was asked for, and the file has one."""
-    origin: float = 0.0
-    """The time on the file's clock that a player shows as zero."""
+    sounds: tuple[Soundtrack, ...] = ()
+    """If they were asked for."""
+    contents: Contents = Contents()
 
 
 def frame_of(pixels: np.ndarray, origin: str, premultiplied: bool = False) -> Frame:
@@ -87,11 +107,10 @@ def frame_of(pixels: np.ndarray, origin: str, premultiplied: bool = False) -> Fr
     colour, alpha = pixels[..., :-1], to_unit(pixels[..., -1:])
     if alpha.min() >= 1:
         return Frame(colour, None, origin)
-    if not premultiplied:
-        colour = (colour * alpha if colour.dtype.kind == "f" else np.rint(colour * alpha)).astype(
-            colour.dtype
-        )
-    return Frame(colour, None, origin, alpha)
+    if premultiplied:
+        return Frame(colour, None, origin, alpha)
+    over_black = colour * alpha if colour.dtype.kind == "f" else np.rint(colour * alpha)
+    return Frame(over_black.astype(colour.dtype), None, origin, alpha, straight=colour)
 
 
 def oriented(frame: Frame, orientation: int | None) -> Frame:

@@ -16,6 +16,9 @@ from dtprob.files import check_input, reason
 DELIMITERS = "\t;,| "
 NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?", re.ASCII)
 EMPTY = {"", "nan", "na", "n/a", "#n/a"}
+# A spreadsheet's errors begin like comments: #DIV/0!, #NAME?, #N/A, or #### for a cell that is too narrow.
+CELL_ERROR = r"#(?:[^\s;,|#]*[!?]|N/[AD]|N[./]?V|##+)(?=[\t;,|] *[-+.\d#]| +[-+.]?\d[\d. ]*$)"
+COMMENT = re.compile(rf"\s*(?!{CELL_ERROR})#")
 BINARY_TABLES = (b"PK\3\4", b"\xd0\xcf\x11\xe0", b"\x89HDF")
 # Each cell becomes a Python string.
 BYTES_PER_BYTE = 30
@@ -43,7 +46,7 @@ def read_table(path: Path) -> Table:
     lines = {
         number: line.strip(" ")
         for number, line in enumerate(re.split("\r\n|\r|\n", text), 1)
-        if line.strip(DELIMITERS + '"\x1a\xa0') and not line.lstrip().startswith("#")
+        if line.strip(DELIMITERS + '"\x1a\xa0') and not COMMENT.match(line)
     }
     longest = max(lines.values(), key=lambda line: sum(map(str.isdigit, line)), default="").strip()
     longest = re.sub('"[^"]*"', "0", longest)
@@ -60,7 +63,9 @@ def read_table(path: Path) -> Table:
         below_header = (
             bool(table.headers) and len(cells) == len(table.headers[-1]) and len(words) < len(filled)
         )
-        if not (table.rows or below_header) and words and 2 * len(words) >= len(filled):
+        has_error = bool(re.match(CELL_ERROR, line))
+        words = list(dict.fromkeys([cells[0], *words])) if has_error else words
+        if not (table.rows or below_header or has_error) and words and 2 * len(words) >= len(filled):
             table.headers.extend([cells] if len(words) > 1 else [])
             continue
         for word in words:

@@ -36,6 +36,22 @@ def frame_rate(times: np.ndarray, claimed: float | None, tick: float) -> tuple[f
     return 1 / step, even
 
 
+def animation_rate(durations: np.ndarray, tick: float) -> tuple[float, bool]:
+    """The same for an animation, which says how long each frame is shown, the last one included.
+
+    Its encoder may have merged equal frames into one with a long delay. So the step is the shortest of the
+    common delays, adjusted so that a whole number of steps lasts as long as the animation.
+    """
+    fps, even = frame_rate(np.r_[0, np.cumsum(durations)], None, tick)
+    if even:
+        return fps, True
+    step = _usual_step(durations)
+    if step == np.median(durations):  # there is no burst of slow motion
+        step = float(np.quantile(durations, 1 / 3, method="lower"))
+    usual = durations[np.abs(durations - step) <= max(JITTER * step, 1.01 * tick)]
+    return round(durations.sum() / (usual.mean() if len(usual) else step)) / float(durations.sum()), False
+
+
 def _usual_step(steps: np.ndarray) -> float:
     """The median, unless most frames belong to a short burst of slow motion, as phones record it."""
     usual = float(np.median(steps))

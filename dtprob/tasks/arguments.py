@@ -6,8 +6,10 @@ from pathlib import Path
 from jaxtyping import ArrayLike
 
 from dtprob.errors import InputError
-from dtprob.files import PathLike
+from dtprob.files import PathLike, to_path
 from dtprob.frames import as_clip
+from dtprob.media.formats import Output
+from dtprob.media.motion_photos import clip_within
 from dtprob.media.reading import Video
 from dtprob.media.writing import check_fps
 
@@ -18,7 +20,15 @@ Clip = PathLike | Video | ArrayLike
 def as_path(name: str, value: object) -> Path | None:
     if value is not None and not isinstance(value, str | os.PathLike):
         raise InputError(f"`{name}` must be the path of a file to write, not {value!r}")
-    return None if value is None else Path(value)
+    return None if value is None else to_path(value)
+
+
+def as_output(path: PathLike | None, codec: str | None, quality: float | None) -> Output | None:
+    if (target := as_path("output", path)) is not None:
+        return Output(target, codec, quality)
+    if codec is not None or quality is not None:
+        raise InputError("`codec` and `quality` apply to a file; give an `output`, or leave them out")
+    return None
 
 
 def path_or_array(value: PathLike | ArrayLike | None) -> Path | ArrayLike | None:
@@ -29,6 +39,12 @@ def paths_among(*values: object) -> list[Path]:
     return [value for value in values if isinstance(value, Path)]
 
 
+def as_video_source(clip: Clip) -> Path | Video:
+    """For a job that takes video alone, so that a motion photo stands for its clip."""
+    source = as_source(clip)
+    return clip_within(source) if isinstance(source, Path) else source
+
+
 def as_source(clip: Clip, for_an_image: str = "give (T, H, W) or (T, H, W, C) frames") -> Path | Video:
     """`for_an_image` is the advice to give if the array looks like a single image."""
     if isinstance(clip, str | os.PathLike):
@@ -37,4 +53,4 @@ def as_source(clip: Clip, for_an_image: str = "give (T, H, W) or (T, H, W, C) fr
     frames = as_clip(video.frames, allow_missing=True)
     if frames.shape[2:] == (3, 1):
         raise InputError(f"the clip looks like one colour image; {for_an_image}")
-    return Video(frames, check_fps(video.fps), video.pixel_aspect)
+    return Video(frames, check_fps(video.fps), video.pixel_aspect, video.colours)

@@ -15,16 +15,18 @@ from dtprob.errors import FileError, InputError
 from dtprob.files import PathLike, check_apart, check_input, check_output, check_space, replacing
 from dtprob.frames import is_several
 from dtprob.media.arrays import row_writer, write_rows
+from dtprob.media.extras import Extras
+from dtprob.media.formats import Output
 from dtprob.media.labels import marked
 from dtprob.media.passes import LongClip, survey
 from dtprob.media.writing import check_video_output
 from dtprob.presentation import Presentation
-from dtprob.tasks.arguments import Clip, as_path, as_source, path_or_array, paths_among
+from dtprob.tasks.arguments import Clip, as_output, as_path, as_video_source, path_or_array, paths_among
 from dtprob.tasks.budget import check_detection
 from dtprob.tasks.events import Event, find_events, write_events
-from dtprob.tasks.frontend import FRONTEND, Callback, progress, remark, reporting_to
+from dtprob.tasks.frontend import FRONTEND, Callback, progress, remark, report_written, reporting_to
 from dtprob.tasks.masks import mask_of
-from dtprob.tasks.outputs import kept_sound, write_frames
+from dtprob.tasks.outputs import extras_of_overlay, write_frames
 from dtprob.tasks.reading import Footage, Reading
 from dtprob.tasks.surveillance import Judged, judge, learn_view
 
@@ -55,6 +57,8 @@ def detect(
     threshold: float = 1.0,
     stabilize: bool = True,
     output: PathLike | None = None,
+    codec: str | None = None,
+    quality: float | None = None,
     scores: PathLike | None = None,
     events: PathLike | None = None,
     resize: tuple[int, int] | None = None,
@@ -78,21 +82,23 @@ def detect(
         threshold: above 1 less is marked, and below 1 more.
         stabilize: follow the camera if it shakes.
         output: a file to write in constant memory: `.npy` for the mask, or a video for the marked clip.
+        codec, quality: of such a video, as for `write_video`.
         scores: a `.npy` file for the scores.
         events: a `.csv` file for the events.
         callback: called with a stage's name, the steps of it that are done, and their total or None.
     """
     threshold, source, left_out = (
         check_positive("`threshold`", threshold),
-        as_source(clip),
+        as_video_source(clip),
         path_or_array(ignore),
     )
-    teachers = [as_source(each) for each in _as_list(normal)]
+    teachers = [as_video_source(each) for each in _as_list(normal)]
     files = {
         name: as_path(name, path)
         for name, path in {"output": output, "scores": scores, "events": events}.items()
     }
-    _check_outputs(files, paths_among(source, left_out, *teachers))
+    target = as_output(output, codec, quality)
+    _check_outputs(target, files, paths_among(source, left_out, *teachers))
     if isinstance(left_out, Path):
         check_input(left_out)
     reading = Reading(resize, crop, start, max_frames, grey, channel, drop_duplicates)
@@ -101,6 +107,8 @@ def detect(
         with progress("learning what is normal"):
             judged = survey(source, reading.selection(), drop_duplicates)
             _check_room(judged, files)
+            is_video = target is not None and target.suffix != ".npy"
+            extras = extras_of_overlay(target, source, _as_footage(judged)) if target and is_video else None
             whole = reading.selection() | {"start": 0, "max_frames": None}
             surveyed = [survey(each, whole, drop_duplicates) for each in teachers]
             detector, framing = learn_view(judged, surveyed, _ignored(left_out, reading, judged), stabilize)
@@ -110,11 +118,11 @@ def detect(
             remark("this is a crowd, so only unusual motion is marked")
         FRONTEND.get().begin_stream()
         found = _deliver(
-            judge(judged, detector, framing, threshold, bool(tight)), judged, files["output"], files["scores"]
+            judge(judged, detector, framing, threshold, bool(tight)), judged, target, extras, files["scores"]
         )
         if files["events"] is not None:
             write_events(files["events"], found.events)
-            remark(f"wrote {files['events']}")
+            report_written(files["events"])
     return found
 
 
@@ -129,12 +137,12 @@ def _as_list(normal: Sequence[Clip] | Clip | None) -> Sequence[Clip]:
     return [normal]  # type: ignore[list-item]
 
 
-def _check_outputs(files: dict[str, Path | None], inputs: list[Path]) -> None:
+def _check_outputs(output: Output | None, files: dict[str, Path | None], inputs: list[Path]) -> None:
     """Refuse, before any work, what could not be written."""
     given = {name: path for name, path in files.items() if path is not None}
     for name, path in given.items():
-        if name == "output":
-            check_video_output(path, inputs)
+        if output is not None and name == "output":
+            check_video_output(output, inputs)
             continue
         if path.suffix.lower() != (suffix := ".npy" if name == "scores" else ".csv"):
             raise FileError(f"{name} are written as {suffix}, unlike {path}; change its suffix")
@@ -153,19 +161,28 @@ def _check_room(clip: LongClip, files: dict[str, Path | None]) -> None:
         check_space(files["scores"], 4 * pixels)
 
 
+def _as_footage(clip: LongClip) -> Footage:
+    """Its description, without any frames."""
+    shapes = (len(clip.shown), *clip.shape), clip.stored_shape
+    return Footage(None, clip.fps, clip.begins, *shapes, Presentation(clip.pixel_aspect), clip.contents)
+
+
 def _ignored(given: Path | ArrayLike | None, reading: Reading, clip: LongClip) -> np.ndarray | None:
     """(H, W), for the frames as they are read."""
     if given is None:
         return None
-    footage = Footage(None, clip.fps, clip.begins, (len(clip.shown), *clip.shape), clip.stored_shape)
-    mask = mask_of(given, reading, footage, fixed=True)[0].any(-1)
+    mask = mask_of(given, reading, _as_footage(clip), fixed=True)[0].any(-1)
     if mask.all():
         raise InputError("`ignore` marks every pixel; in it, non-zero is left out and zero is watched")
     return mask
 
 
 def _deliver(
-    results: Iterator[Judged], clip: LongClip, output: Path | None, scores: Path | None
+    results: Iterator[Judged],
+    clip: LongClip,
+    output: Output | None,
+    extras: Extras | None,
+    scores: Path | None,
 ) -> Detection:
     """Write the results as they come, or without an `output` keep them."""
     count, shares = len(clip.shown), []
@@ -182,16 +199,13 @@ def _deliver(
         maps: tuple[np.ndarray | None, np.ndarray | None] = None, None
         if output is None:
             maps = _gathered(noted(), clip)
-        elif output.suffix.lower() == ".npy":
-            with replacing(output) as draft, progress(f"writing {output}", count) as advance:
+        elif output.suffix == ".npy":
+            with replacing(output.path) as draft, progress(f"writing {output}", count) as advance:
                 write_rows(draft, (advance(1) or _in_input(each.mask, clip)[None] for each in noted()), "|b1")  # type: ignore[func-returns-value]
-            remark(f"wrote {output}: a mask of {count} frames")
+            report_written(output.path, f"a mask of {count} frames")
         else:
-            track = kept_sound(clip.source, output, clip.begins, count / clip.fps)
             frames = (marked(each.frame, each.mask)[None] for each in noted())
-            write_frames(
-                output, frames, count, clip.fps, presentation=Presentation(clip.pixel_aspect), track=track
-            )
+            write_frames(output, frames, count, clip.fps, extras)
     return Detection(*maps, events=find_events(shares, clip.shown_at, clip.selection["start"], clip.fps))
 
 

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -9,31 +10,44 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray
 
-from dtprob.checks import check_count, check_memory, check_positive, check_size, check_variety, known_keywords
+from dtprob.checks import check_count, check_memory, check_size, check_variety, known_keywords
 from dtprob.errors import FileError, InputError, NoVideoError
 from dtprob.files import PathLike, check_apart, check_input, check_output
+from dtprob.media.alpha import on_contrasting_ground
 from dtprob.media.extents import extent_of
+from dtprob.media.formats import Output
+from dtprob.media.motion_photos import clip_within
 from dtprob.media.reading import Video
 from dtprob.media.stills import FORMATS, write_image
-from dtprob.media.writing import holds_sound
 from dtprob.models.shared.observations import complete_clips
+from dtprob.models.stitched.cinemagraph import hold_still
+from dtprob.models.stitched.critic import Critic
+from dtprob.models.stitched.layers import Segment
 from dtprob.models.stitched.rendering import canvas_of, render_on_host
-from dtprob.models.stitched.texture import layers_of, stitch
-from dtprob.tasks.arguments import Clip, as_path, as_source, path_or_array, paths_among
+from dtprob.models.stitched.texture import StitchedTexture, layers_of, stitch
+from dtprob.tasks.arguments import Clip, as_output, as_path, as_source, path_or_array, paths_among
 from dtprob.tasks.budget import check_merging
-from dtprob.tasks.frontend import FRONTEND, Callback, progress, remark, reporting_to
+from dtprob.tasks.frontend import FRONTEND, Callback, progress, report_written, reporting_to
 from dtprob.tasks.inputs import is_heard, may_be_clip, read_inputs
 from dtprob.tasks.joins import Join, JoinLog
+from dtprob.tasks.lengths import DEFAULT_SECONDS, ENDLESS, check_forever, check_seconds
 from dtprob.tasks.masks import mask_of
-from dtprob.tasks.outputs import DEFAULT_SECONDS, check_draw_output, check_room, write_frames, write_still
-from dtprob.tasks.reading import Reading
+from dtprob.tasks.outputs import (
+    check_draw_output,
+    check_room,
+    extras_for,
+    keeping_for,
+    notify_of_still,
+    write_samples,
+    write_still,
+)
+from dtprob.tasks.reading import Footage, Reading
 from dtprob.tasks.steadying import read_steady
 from dtprob.tasks.stitching import stitched_segments, write_stitched
 from dtprob.tracing import check_key
 
 # Without a length or a size, the result is this many times as long, or as wide and high.
 GROWTH = 2
-MOST_SECONDS = 2**32
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -60,13 +74,14 @@ class Request(NamedTuple):
     """What is to be drawn, and where it goes."""
 
     key: PRNGKeyArray
-    output: Path | None
+    output: Output | None
     seconds: float | None
     frames: int | None
     loop: bool
     keep_ends: bool
     variety: float
     size: tuple[int, int] | None
+    forever: bool
 
     def length(self, source_count: int, fps: float) -> int:
         seconds = self.seconds or max(DEFAULT_SECONDS, GROWTH * source_count / fps)
@@ -79,9 +94,12 @@ def extend(
     clip: Clip,
     *,
     output: PathLike | None = None,
+    codec: str | None = None,
+    quality: float | None = None,
     seconds: float | None = None,
     frames: int | None = None,
     loop: bool = False,
+    forever: bool = False,
     keep_ends: bool = False,
     variety: float = 1,
     animate: PathLike | ArrayLike | None = None,
@@ -105,10 +123,13 @@ def extend(
 
     Args:
         clip: a path, a `Video`, or an array of frames, which is taken to run at 25 a second.
-        output: a file to write, in constant memory and with the clip's sound. The suffix picks the format.
+        output: a file to write in constant memory, or "-" for standard output. The suffix picks the format.
+            It gets the clip's sound, tags, depth, HDR and alpha, and a notice names what it cannot hold.
+        codec, quality: as for `write_video`.
         seconds: the length. By default it is twice the input's, and at least 10.
         frames: the length in frames, or in samples of a sound, in place of `seconds`.
         loop: make the last frame lead into the first.
+        forever: write to standard output until its reader leaves. With `loop`, the loop is repeated.
         keep_ends: begin on the clip's own first frame, and end on its last.
         variety: 0 makes the fewest and safest joins. From about 2, most frames of a texture mix two moments.
         animate: an image file, or (H, W) booleans of the input's size. Only what is marked in it moves.
@@ -125,19 +146,24 @@ def extend(
         raise InputError("a loop cannot keep the clip's ends, which do not meet; give `loop` or `keep_ends`")
     request = Request(
         key,
-        as_path("output", output),
-        None if seconds is None else check_positive("`seconds`", seconds, MOST_SECONDS),
+        as_output(output, codec, quality),
+        None if seconds is None else check_seconds(seconds),
         None if frames is None else check_count("`frames`", frames),
         loop,
         keep_ends,
         check_variety(variety),
         None if size is None else check_size(size),
+        bool(forever),
     )
+    if forever:
+        check_forever(as_path("output", output), bool(seconds or frames), loop, keep_ends)
     source, mask = as_source(clip, "to extend an image, give the path of its file"), path_or_array(animate)
     picture = as_path("preview", preview)
     _check_files(paths_among(source, mask), request.output, picture)
     reading = Reading(resize, crop, start, max_frames, grey, channel, drop_duplicates, stabilize)
-    heard = request.output is not None and is_heard(request.output)
+    heard = request.output is not None and is_heard(request.output.path)
+    if isinstance(source, Path) and request.output is not None and request.output.is_for_video_alone:
+        source = clip_within(source)
     with reporting_to(callback):
         if isinstance(source, Video):
             return _extend_clip(source, reading, request, mask, picture, False)
@@ -155,7 +181,7 @@ def extend(
         return _extend_signal(source, reading, request, heard)
 
 
-def _check_files(inputs: list[Path], output: Path | None, preview: Path | None) -> None:
+def _check_files(inputs: list[Path], output: Output | None, preview: Path | None) -> None:
     """Refuse, before any work, what could not be written."""
     if output is not None:
         check_draw_output(output, inputs)
@@ -164,7 +190,7 @@ def _check_files(inputs: list[Path], output: Path | None, preview: Path | None) 
             raise FileError(f"cannot write `preview` as {preview.name}; it is a picture, so use .png or .jpg")
         check_output(preview, inputs)
     if output is not None and preview is not None:
-        check_apart("`preview`", preview, output)
+        check_apart("`preview`", preview, output.path)
 
 
 def _extend_clip(
@@ -173,7 +199,8 @@ def _extend_clip(
     key, output = request.key, request.output
     if isinstance(animate, Path):
         check_input(animate)
-    footage, track = read_steady(clip, reading, sound and output is not None and holds_sound(output))
+    with_sound = sound and output is not None and output.sound_codec is not None
+    footage, tracks = read_steady(clip, reading, keeping_for(output, clip), with_sound)
     if request.size is not None:
         raise InputError("`size` applies to images; a clip keeps its size, unless you give `resize`")
     count, values = request.length(len(footage.frames), footage.fps), math.prod(footage.frames.shape[1:])
@@ -183,27 +210,48 @@ def _extend_clip(
     else:
         check_draw_output(output, (), "video")
         check_room(output, count, values)
+        wanted = footage.contents if sound else footage.contents._replace(sounds=())
+        extras = extras_for(output, clip, footage._replace(contents=wanted), tracks)
     mask = None if animate is None else mask_of(animate, reading, footage, fixed=True)
     with progress("trying joins"):
-        model, critic = stitch(complete_clips(footage.frames, "extend"), None, mask, footage.fps, copy=False)
+        model, critic, planes = _fit(footage, mask)
 
     log, frames = JoinLog(model, critic, count, footage.fps), None
     planned = stitched_segments(model, key, count, request.loop, request.keep_ends, request.variety)
-    layers = [log.judging(segments, number) for number, segments in enumerate(planned)]
+    judging = log.judging_at_first if request.forever else log.judging
+    layers = [judging(segments, number) for number, segments in enumerate(planned)]
     if output is None:
-        frames = np.empty((count, *model.frame_shape), model.footage.dtype)
-        drawn = render_on_host(np.asarray(model.footage), canvas_of(layers_of(model)), layers)
-        with progress("drawing", count) as advance:
-            for time, frame in enumerate(itertools.islice(drawn, count)):
-                frames[time] = frame
-                advance(1)
+        frames = _draw_in_memory(model, layers, count)
     else:
-        write_stitched(output, model, layers, count, footage.fps, footage.presentation, track, request.loop)
+        total = ENDLESS if request.forever else count
+        write_stitched(output, model, layers, total, footage.fps, extras, request.loop, planes)
     if preview is not None:
         write_image(preview, log.preview())
-        remark(f"wrote {preview}")
-    log.notify_if_visible()
+        report_written(preview)
+    if not request.forever:
+        log.notify_if_visible()
     return Extension(frames, footage.fps, log.joins, footage.presentation.pixel_aspect)
+
+
+def _fit(footage: Footage, animate: np.ndarray | None) -> tuple[StitchedTexture, Critic, list[np.ndarray]]:
+    """The model and its critic. If the footage has alpha, also the planes to render: its colours and that."""
+    clips, planes = complete_clips(footage.frames, "extend"), []
+    if footage.alpha is not None:
+        planes = [footage.frames, footage.alpha]
+        if animate is not None:
+            hold_still(footage.frames, animate, footage.alpha)
+        clips, animate = [on_contrasting_ground(footage.frames, footage.alpha)], None
+    return *stitch(clips, None, animate, footage.fps, copy=False), planes
+
+
+def _draw_in_memory(model: StitchedTexture, layers: list[Iterator[Segment]], count: int) -> np.ndarray:
+    frames = np.empty((count, *model.frame_shape), model.footage.dtype)
+    drawn = render_on_host(np.asarray(model.footage), canvas_of(layers_of(model)), layers)
+    with progress("drawing", count) as advance:
+        for time, frame in enumerate(itertools.islice(drawn, count)):
+            frames[time] = frame
+            advance(1)
+    return frames
 
 
 def _extend_signal(path: Path, reading: Reading, request: Request, heard: bool) -> Extension:
@@ -212,9 +260,11 @@ def _extend_signal(path: Path, reading: Reading, request: Request, heard: bool) 
 
     key, output = request.key, request.output
     check_merging([path], reading, request.size, heard, GROWTH)
-    kind, (signal,), rate, _, presentation = read_inputs([path], reading, heard)
+    kind, (signal,), rate, footage, presentation = read_inputs([path], reading, heard)
     if output is not None:
-        check_draw_output(output, (), kind, rate)
+        check_draw_output(output, (), kind)
+        if footage:
+            notify_of_still(output, path, footage[0].contents)
     for name in ("frames", "seconds", "loop") if kind == "image" else ("size",):
         if getattr(request, name):
             raise InputError(f"`{name}` does not apply to {kind}s; leave it out")
@@ -234,5 +284,5 @@ def _extend_signal(path: Path, reading: Reading, request: Request, heard: bool) 
     check_room(output, count, signal.shape[-1], kind)
     FRONTEND.get().begin_stream()
     chunks = model.stream(key, period=count if request.loop else None, stray=request.variety)
-    write_frames(output, chunks, count, rate, kind, presentation)
+    write_samples(output, chunks, ENDLESS if request.forever else count, rate, presentation, path)
     return Extension(None, rate)

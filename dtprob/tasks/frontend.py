@@ -4,9 +4,11 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from functools import partial
+from pathlib import Path
 from typing import NamedTuple
 
 from dtprob.errors import InputError
+from dtprob.files import DIVERTED
 
 Advance = Callable[[int], None]
 Callback = Callable[[str, int, int | None], object]
@@ -50,6 +52,11 @@ def progress(stage: str, total: int | None = None) -> AbstractContextManager[Adv
 
 def remark(message: str) -> None:
     FRONTEND.get().remark(message)
+
+
+def report_written(path: Path, details: str = "") -> None:
+    """Say that a file is finished, under the name that it really got."""
+    remark(f"wrote {DIVERTED.get(path, path)}" + f": {details}" * bool(details))
 
 
 @contextmanager

@@ -11,15 +11,18 @@ import dtprob
 from dtprob.checks import check_choice, check_count, check_size, known_keywords
 from dtprob.errors import InputError, notify
 from dtprob.files import PathLike, check_apart
-from dtprob.frames import to_unit
+from dtprob.frames import to_levels, to_unit
+from dtprob.media.alpha import with_alpha
+from dtprob.media.extras import Extras
+from dtprob.media.formats import Output
 from dtprob.media.reading import Video, name_of
 from dtprob.media.writing import check_video_output
-from dtprob.tasks.arguments import Clip, as_path, as_source, path_or_array, paths_among
+from dtprob.tasks.arguments import Clip, as_output, as_video_source, path_or_array, paths_among
 from dtprob.tasks.budget import check_budget
 from dtprob.tasks.frontend import Callback, progress, reporting_to
 from dtprob.tasks.masks import mask_of
-from dtprob.tasks.outputs import write_frames, write_over
-from dtprob.tasks.reading import Footage, Reading
+from dtprob.tasks.outputs import extras_in_step, keeping_for, write_frames
+from dtprob.tasks.reading import PICTURE_ALONE, Footage, Reading
 from dtprob.tracing import check_key
 
 # A multiscale fill learns from this many pixels around the gaps, since a scene varies from place to place.
@@ -43,6 +46,8 @@ def inpaint(
     key: PRNGKeyArray | None = None,
     state_dim: int | None = None,
     output: PathLike | None = None,
+    codec: str | None = None,
+    quality: float | None = None,
     std: PathLike | None = None,
     stabilize: bool = False,
     resize: tuple[int, int] | None = None,
@@ -69,7 +74,9 @@ def inpaint(
         extend: grow the clip outward to this (width, height), by a multiscale draw.
         key: the random key, which `draw` and `extend` need.
         state_dim: the number of states.
-        output: a file to write too, with the clip's sound.
+        output: a file to write too, with the clip's sound, subtitles and tags. With "stitched" it also gets
+            the clip's HDR and alpha. A notice names what it cannot hold.
+        codec, quality: of that file, as for `write_video`.
         std: a file for each value's standard deviation, as a clip.
         stabilize: lock a hand-held clip to one view first.
         callback: called with a stage's name, the steps of it that are done, and their total or None.
@@ -88,18 +95,23 @@ def inpaint(
             raise InputError("the result is a draw, so it needs a `key`, such as jax.random.key(0)")
         check_key(key)
     source, marks, film, spread = (
-        as_source(clip),
+        as_video_source(clip),
         path_or_array(mask),
-        as_path("output", output),
-        as_path("std", std),
+        as_output(output, codec, quality),
+        as_output(std, None, None),
     )
     check_estimate_outputs(film, spread, paths_among(source, marks))
     reading = Reading(resize, crop, start, max_frames, grey, channel, drop_duplicates, stabilize)
     check_budget(f"inpaint {model}", source, reading, size=size)
     with reporting_to(callback):
-        footage = reading.read(source)
+        footage = reading.read(source, keeping_for(film, source) if model == "stitched" else PICTURE_ALONE)
         frames, deviations = footage.frames, np.zeros(footage.frames.shape, np.uint8)
         missing = _missing(source, footage, marks, reading, grow, needed=size is None)
+        if film is not None and size is not None:
+            film.check_frames(*size, footage.fps, footage.presentation.pixel_aspect)
+        extras = film and extras_in_step(film, source, footage)
+        if footage.alpha is not None:
+            frames = with_alpha(frames, footage.alpha)
         if not missing.any() and size is None:
             notify(f"{_name_of(marks)} marks nothing as missing, so the clip is left as it is")
         elif model == "stitched":
@@ -116,18 +128,20 @@ def inpaint(
                 )
                 deviations = deviations if spread is None else posterior.std(**options)
         if film is not None:
-            write_over(film, [frames], source, footage)
+            write_frames(film, [frames], len(frames), footage.fps, extras)
         if spread is not None:
-            write_frames(spread, [deviations], len(frames), footage.fps, presentation=footage.presentation)
-    return Video(frames, footage.fps, footage.presentation.pixel_aspect)
+            write_frames(spread, [deviations], len(frames), footage.fps, Extras(footage.presentation))
+    if footage.alpha is not None:  # the result is on black and in the clip's own type, as without an `output`
+        frames = to_levels(frames[..., :3], np.uint16 if footage.presentation.deep else np.uint8)
+    return Video(frames, footage.fps, footage.presentation.pixel_aspect, footage.colours)
 
 
-def check_estimate_outputs(output: Path | None, std: Path | None, inputs: list[Path]) -> None:
+def check_estimate_outputs(output: Output | None, std: Output | None, inputs: list[Path]) -> None:
     """Refuse, before any work, an estimate or a standard deviation that could not be written."""
-    for path in paths_among(output, std):
-        check_video_output(path, inputs)
+    for each in filter(None, (output, std)):
+        check_video_output(each, inputs)
     if output is not None and std is not None:
-        check_apart("`std`", std, output)
+        check_apart("`std`", std.path, output.path)
 
 
 def _name_of(mask: object) -> str:
@@ -164,7 +178,7 @@ def _fill_from_other_times(frames: np.ndarray, hidden: np.ndarray, fps: float, f
     from dtprob.models.stitched.filling import fill_holes
 
     frames[hidden] = 0
-    lock = find_lock(frames, fps) if follow_camera else None
+    lock = find_lock(frames[..., :3], fps) if follow_camera else None
     path = None if lock is None else lock.homographies
     fill_holes(
         frames, hidden, [len(frames)], None if path is None else path @ np.linalg.inv(path[len(path) // 2])

@@ -20,7 +20,7 @@ class Inputs(NamedTuple):
     fps: float | None
     """Or a sound's sample rate."""
     footage: tuple[Footage, ...] = ()
-    """How each clip was read."""
+    """How each clip or image file was read."""
     presentation: Presentation = PLAIN
 
 
@@ -36,7 +36,7 @@ def read_inputs(paths: list[Path], reading: Reading, heard: bool = False) -> Inp
             notify(f"{path} runs at {other.fps:.4g} frames a second; the model takes it as {first.fps:.4g}")
     signals = [at_rate_of(first, one) for one in every]
     footage = tuple(clip for one in every for clip in one.footage)
-    if reading.stabilize and len({clip.read_shape[1:3] for clip in footage}) == 1:
+    if first.kind == "video" and reading.stabilize and len({clip.read_shape[1:3] for clip in footage}) == 1:
         # Each lock has cropped its clip by another amount.
         height, width = (min(clip.shape[axis] for clip in signals) for axis in (1, 2))
         signals = [clip[:, :height, :width] for clip in signals]
@@ -63,14 +63,15 @@ def _read(path: Path, reading: Reading, heard: bool) -> Inputs:
             raise InputError(f"{path} is a sound; to choose a part of it, use only `start` and `max_frames`")
         with progress(f"reading {path}"):
             sound = dtprob.read_sound(path, start=reading.start, max_frames=reading.max_frames)
-        return Inputs(kind, [in_standard_layout(sound.samples, speakers_in(path))], sound.rate)
+        samples = in_standard_layout(sound.samples, speakers_in(path))
+        return Inputs(kind, [samples], sound.rate, (), Presentation(sample_format=sound.sample_format))
     if kind == "image":
         image = reading.reframe(dtprob.read_image(path))
         return Inputs(kind, [image], None, (), Presentation(deep=image.dtype == "u2"))
     video = reading.read(path)
     still = len(video.frames) == 1 and path.suffix.lower() in IMAGE_SUFFIXES
     if still:
-        return Inputs("image", [video.frames[0]], None, (), video.presentation)
+        return Inputs("image", [video.frames[0]], None, (video,), video.presentation)
     return Inputs("video", [video.frames], video.fps, (video,), video.presentation)
 
 

@@ -1,6 +1,7 @@
 """The joins of an extended clip: which of them will show, the notice that says so, and their preview."""
 
 from collections.abc import Iterable, Iterator
+from threading import Lock
 from typing import NamedTuple
 
 import cv2
@@ -67,6 +68,9 @@ class JoinLog:
         self._canvas = canvas_of(self._layers)
         self._joins: list[Join] = []
         self._worst: list[JudgedJoin] = []
+        # Each layer of a stream is planned in a thread of its own, and they share the critic.
+        self._lock = Lock()
+        self._unfinished = set(range(len(self._layers)))
 
     @property
     def joins(self) -> tuple[Join, ...]:
@@ -78,15 +82,29 @@ class JoinLog:
         for segment in segments:
             ends = begins + segment.length
             if segment.join is not None and ends - segment.overlap < self._count - 1:
-                verdict = self._critic.judge(segment, self._layers[layer].region, self._canvas.restored)
-                span = (ends - segment.overlap) / self._fps, min(ends, self._count) / self._fps
-                self._joins.append(Join(*span, verdict.visible))
-                seconds = min(begins + verdict.time, self._count - 1) / self._fps
-                worst = [*self._worst, JudgedJoin(verdict, seconds, segment, layer)]
-                self._worst = sorted(worst, key=_badness, reverse=True)[:PREVIEWED_JOINS]
+                with self._lock:
+                    self._judge(segment, layer, begins)
             yield segment
             if (begins := ends) >= self._count:
                 return
+
+    def _judge(self, segment: Segment, layer: int, begins: int) -> None:
+        verdict = self._critic.judge(segment, self._layers[layer].region, self._canvas.restored)
+        ends = begins + segment.length
+        span = (ends - segment.overlap) / self._fps, min(ends, self._count) / self._fps
+        self._joins.append(Join(*span, verdict.visible))
+        seconds = min(begins + verdict.time, self._count - 1) / self._fps
+        worst = [*self._worst, JudgedJoin(verdict, seconds, segment, layer)]
+        self._worst = sorted(worst, key=_badness, reverse=True)[:PREVIEWED_JOINS]
+
+    def judging_at_first(self, segments: Iterator[Segment], layer: int) -> Iterator[Segment]:
+        """The segments of an endless stream. The notice comes once its first frames are judged."""
+        yield from self.judging(segments, layer)
+        with self._lock:
+            self._unfinished.remove(layer)
+            if not self._unfinished:
+                self.notify_if_visible()
+        yield from segments
 
     def notify_if_visible(self) -> None:
         if visible := sum(join.visible for join in self._joins):

@@ -9,13 +9,25 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from dtprob.checks import check_memory, check_size
 from dtprob.errors import InputError
-from dtprob.presentation import PLAIN, Presentation
+from dtprob.presentation import Presentation
 from dtprob.tasks.frontend import progress
 
 if TYPE_CHECKING:
     from dtprob.camera.locking import Lock
+    from dtprob.media.colour import Colours
+    from dtprob.media.contents import Contents
     from dtprob.media.reading import Video
     from dtprob.media.source import Source
+
+
+class Keeping(NamedTuple):
+    """What is read beyond the picture that a player shows on an ordinary screen."""
+
+    alpha: bool = False
+    hdr: bool = False
+
+
+PICTURE_ALONE = Keeping()
 
 
 class Footage(NamedTuple):
@@ -29,11 +41,18 @@ class Footage(NamedTuple):
     """Its shape before it was stabilized."""
     whole_frame: tuple[int, ...]
     """The shape of a frame before it was cropped, resized or made grey."""
-    presentation: Presentation = PLAIN
+    presentation: Presentation
+    contents: "Contents"
+    """All that its file holds."""
+    alpha: Any = None
+    """(T, H, W, 1), if it was kept. It and the frames are then in 16 bits, and those are premultiplied."""
+    colours: "Colours | None" = None
+    """Those that the frames are in, if HDR or a wide gamut was kept."""
     lock: "Lock | None" = None
 
     def locked(self, lock: "Lock") -> "Footage":
-        return self._replace(frames=lock.apply(self.frames, overwrite=True), lock=lock)
+        alpha = None if self.alpha is None else lock._replace(gains=None).apply(self.alpha, overwrite=True)
+        return self._replace(frames=lock.apply(self.frames, overwrite=True), alpha=alpha, lock=lock)
 
 
 @dataclass(frozen=True)
@@ -54,11 +73,11 @@ class Reading:
         names = "resize", "crop", "start", "max_frames", "grey", "channel"
         return {name: getattr(self, name) for name in names}
 
-    def read(self, path: "Path | Video") -> Footage:
+    def read(self, path: "Path | Video", keeping: Keeping = PICTURE_ALONE) -> Footage:
         from dtprob.media.reading import name_of, open_part
 
-        with open_part(path, **self.selection()) as source:
-            footage = self.read_open(path, source)
+        with open_part(path, **self.selection(), **keeping._asdict()) as source:
+            footage = self.read_open(path, source, keeping)
         if not self.stabilize:
             return footage
         from dtprob.camera.locking import lock_whole
@@ -69,20 +88,19 @@ class Reading:
             except InputError as error:
                 raise InputError(f"in {name_of(path)} {error} (`start`, `max_frames`)") from None
 
-    def read_open(self, clip: "Path | Video", source: "Source") -> Footage:
+    def read_open(self, clip: "Path | Video", source: "Source", keeping: Keeping) -> Footage:
         """The frames of a clip that `open_part` has opened. They are not stabilized."""
+        from dtprob.media.alpha import split_alpha
         from dtprob.media.reading import name_of, read_frames
 
         with progress(f"reading {name_of(clip)}"):
-            video, first = read_frames(
+            video, first, contents = read_frames(
                 name_of(clip), source, self.resize, self.max_frames, self.drop_duplicates
             )
-        is_array = not isinstance(clip, Path) or clip.suffix.lower() == ".npy"
-        deep = video.frames.dtype == "u2" or (video.frames.dtype.kind == "f" and not is_array)
-        shapes = video.frames.shape, first.stored_shape
-        return Footage(
-            video.frames, video.fps, first.time or 0.0, *shapes, Presentation(video.pixel_aspect, deep)
-        )
+        frames, alpha = split_alpha(video.frames)
+        presentation = Presentation(video.pixel_aspect, contents.deep)
+        shapes, colours = (frames.shape, first.stored_shape), contents.colours if keeping.hdr else None
+        return Footage(frames, video.fps, first.time or 0.0, *shapes, presentation, contents, alpha, colours)
 
     def reframe(self, image: Any) -> Any:
         """One image, as `read` would give it."""

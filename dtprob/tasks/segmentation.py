@@ -12,10 +12,10 @@ from dtprob.families import FAMILIES
 from dtprob.files import PathLike, check_output
 from dtprob.media.labels import LABEL_SUFFIXES, overlay, read_labels, write_labels
 from dtprob.media.writing import check_video_output
-from dtprob.tasks.arguments import Clip, as_path, as_source, path_or_array, paths_among
+from dtprob.tasks.arguments import Clip, as_output, as_video_source, path_or_array, paths_among
 from dtprob.tasks.budget import check_budget
-from dtprob.tasks.frontend import Callback, progress, remark, reporting_to
-from dtprob.tasks.outputs import write_over
+from dtprob.tasks.frontend import Callback, progress, report_written, reporting_to
+from dtprob.tasks.outputs import extras_of_overlay, write_frames
 from dtprob.tasks.reading import Footage, Reading
 
 
@@ -32,6 +32,8 @@ def segment(
     independent: bool = False,
     paper: bool = False,
     output: PathLike | None = None,
+    codec: str | None = None,
+    quality: float | None = None,
     stabilize: bool = False,
     resize: tuple[int, int] | None = None,
     crop: tuple[int, int, int, int] | None = None,
@@ -57,21 +59,26 @@ def segment(
         independent: leave out the Potts prior.
         paper: the layers as published, with one variance each and no extra priors.
         output: a file to write too: `.npy` or `.png` for the labels, or a video for an overlay.
+        codec, quality: of such a video, as for `write_video`.
         stabilize: lock a hand-held clip to one view first.
         callback: called with a stage's name, the steps of it that are done, and their total or None.
     """
     check_choice("`model`", model, ("layered", "approx-layered"))
     layers = None if layers is None else check_count("`layers`", layers)
-    source, first, path = as_source(clip), path_or_array(init), as_path("output", output)
+    source, first, target = as_video_source(clip), path_or_array(init), as_output(output, codec, quality)
     if moving and (model != "layered" or method or state_dim or first is not None or independent or paper):
         raise InputError("`moving` takes `layers` and the options for reading alone; leave the others out")
-    as_labels = path is not None and path.suffix.lower() in ((".npy",) if moving else LABEL_SUFFIXES)
-    if path is not None:
-        (check_output if as_labels else check_video_output)(path, paths_among(source, first))
+    as_labels = target is not None and target.suffix in ((".npy",) if moving else LABEL_SUFFIXES)
+    if target is not None and as_labels:
+        target.check_encoding()
+        check_output(target.path, paths_among(source, first))
+    elif target is not None:
+        check_video_output(target, paths_among(source, first))
     reading = Reading(resize, crop, start, max_frames, grey, channel, drop_duplicates, stabilize)
     check_budget("moving" if moving else "segment", source, reading, layers=layers)
     with reporting_to(callback):
         footage = reading.read(source)
+        extras = None if target is None or as_labels else extras_of_overlay(target, source, footage)
         if moving:
             labels, count = _moving_layers(footage.frames, layers)
         else:
@@ -80,11 +87,12 @@ def segment(
             labels, count = _still_layers(
                 footage, model, settings | {k: v for k, v in given.items() if v is not None}
             )
-        if path is not None and as_labels:
-            _write_labels(path, labels, count)
-        elif path is not None:
+        if target is not None and as_labels:
+            _write_labels(target.path, labels, count)
+        elif target is not None:
             pairs = zip(footage.frames, np.broadcast_to(labels, footage.frames.shape[:3]), strict=True)
-            write_over(path, (overlay(frame[None], own) for frame, own in pairs), source, footage)
+            overlays = (overlay(frame[None], own) for frame, own in pairs)
+            write_frames(target, overlays, len(footage.frames), footage.fps, extras)
     return labels
 
 
@@ -129,6 +137,6 @@ def _moving_layers(frames: np.ndarray, layers: int | None) -> tuple[np.ndarray, 
 
 def _write_labels(path: Path, labels: np.ndarray, count: int) -> None:
     write_labels(path, labels)
-    remark(
-        f"wrote {path}: {count} layer{'s' * (count > 1)}" + f" in {len(labels)} frames" * (labels.ndim == 3)
+    report_written(
+        path, f"{count} layer{'s' * (count > 1)}" + f" in {len(labels)} frames" * (labels.ndim == 3)
     )

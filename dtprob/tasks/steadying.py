@@ -14,6 +14,7 @@ from dtprob.camera.stretches import steady_stretch
 from dtprob.checks import check_memory, memory_limit
 from dtprob.errors import notify
 from dtprob.frames import DEFAULT_FPS
+from dtprob.media.alpha import has_alpha
 from dtprob.media.reading import Video, name_of, open_part
 from dtprob.media.soundtracks import Track, read_track
 from dtprob.media.source import Source
@@ -21,18 +22,21 @@ from dtprob.models.stitched.fitting import FEWEST_FRAMES
 from dtprob.models.stitched.itinerary import MOST_FRAMES
 from dtprob.tasks.budget import extend_bytes
 from dtprob.tasks.frontend import progress, remark
-from dtprob.tasks.reading import Footage, Reading
+from dtprob.tasks.reading import Footage, Keeping, Reading
 
 
-def read_steady(clip: Path | Video, reading: Reading, with_sound: bool) -> tuple[Footage, Track | None]:
-    """The footage and its sound. The clip is opened once, unless it is too long to be held whole."""
-    with open_part(clip, **reading.selection(), with_sound=with_sound) as source:
+def read_steady(
+    clip: Path | Video, reading: Reading, keeping: Keeping, with_sound: bool
+) -> tuple[Footage, list[Track]]:
+    """The footage and its sound tracks. The clip is opened once, unless it is too long to be held whole."""
+    with open_part(clip, **reading.selection(), **keeping._asdict(), with_sound=with_sound) as source:
         first = next(source.frames)
         shape = (*(reading.resize or first.pixels.shape[1::-1])[::-1], first.pixels.shape[2])
-        most = _most_frames(name_of(clip), shape, first.pixels.itemsize)
+        # Frames with alpha are held twice while it is split off.
+        most = _most_frames(name_of(clip), shape, first.pixels.itemsize * (1 + has_alpha(first.pixels)))
         if source.length <= most:
             frames = itertools.islice(itertools.chain([first], source.frames), most)
-            footage = reading.read_open(clip, source._replace(frames=frames))  # type: ignore[arg-type]
+            footage = reading.read_open(clip, source._replace(frames=frames), keeping)  # type: ignore[arg-type]
             # A header may understate the length, or give none.
             if len(footage.frames) <= most and next(source.frames, None) is None:
                 return _steadied(clip, footage, source, reading, None)
@@ -42,8 +46,8 @@ def read_steady(clip: Path | Video, reading: Reading, with_sound: bool) -> tuple
     )
     cause = f"{name_of(clip)} is too long to stitch whole"
     cause += " in this much memory, without `resize`" * (most < MOST_FRAMES)
-    with open_part(clip, **reading.selection(), with_sound=with_sound) as source:
-        return _steadied(clip, reading.read_open(clip, source), source, reading, cause)
+    with open_part(clip, **reading.selection(), **keeping._asdict(), with_sound=with_sound) as source:
+        return _steadied(clip, reading.read_open(clip, source, keeping), source, reading, cause)
 
 
 def _most_frames(name: str, shape: tuple[int, ...], depth: int) -> int:
@@ -70,7 +74,7 @@ def _best_start(clip: Path | Video, reading: Reading, most: int) -> int:
 
 def _steadied(
     clip: Path | Video, footage: Footage, source: Source, reading: Reading, cause: str | None
-) -> tuple[Footage, Track | None]:
+) -> tuple[Footage, list[Track]]:
     """`cause` says why the footage is only a part of what was asked for, if it is."""
     first = reading.start
     if reading.stabilize and len(footage.frames) >= FEWEST_FRAMES:
@@ -91,9 +95,8 @@ def _steadied(
             f"{cause}; using its steadiest stretch, frames {first} to {first + count - 1} "
             f"({first / fps:.1f} to {(first + count) / fps:.1f} seconds)"
         )
-    if source.sound is None:
-        return footage, None
-    return footage, read_track(source.sound, footage.begins, count / fps)
+    tracks = (read_track(sound, footage.begins, count / fps) for sound in source.sounds)
+    return footage, [track for track in tracks if track is not None]
 
 
 def _cut_to(footage: Footage, start: int, stop: int) -> Footage:
@@ -103,5 +106,8 @@ def _cut_to(footage: Footage, start: int, stop: int) -> Footage:
         for into, frame in zip(frames, footage.frames[start:], strict=False):
             into[...] = frame
     return footage._replace(
-        frames=frames, begins=footage.begins + start / footage.fps, read_shape=frames.shape
+        frames=frames,
+        alpha=None if footage.alpha is None else footage.alpha[start:stop],
+        begins=footage.begins + start / footage.fps,
+        read_shape=frames.shape,
     )

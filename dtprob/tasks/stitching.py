@@ -2,11 +2,10 @@
 
 import itertools
 from collections import deque
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
+from contextlib import ExitStack, closing
 from functools import partial
-from pathlib import Path
 from threading import Lock
 from typing import Any
 
@@ -14,18 +13,22 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from dtprob.errors import notify
-from dtprob.media.encoding import takes_yuv, to_yuv, yuv_planes
+from dtprob.media.encoding import takes_yuv
+from dtprob.media.extras import Extras
+from dtprob.media.formats import Output
 from dtprob.media.soundtracks import Track
+from dtprob.media.yuv import to_yuv, yuv_planes
 from dtprob.models.stitched.layers import Segment
 from dtprob.models.stitched.rendering import Canvas, HostRenderer, Recipe, canvas_of, recipes
 from dtprob.models.stitched.texture import StitchedTexture, draw_segments, ends_of, layers_of
-from dtprob.presentation import Presentation
 from dtprob.tasks.budget import is_copied
 from dtprob.tasks.frontend import FRONTEND
 from dtprob.tasks.outputs import write_frames
 
 # This many frames are rendered ahead, which keeps the encoder busy while the next join is planned.
 AHEAD = 12
+# A live stream plans this many segments ahead.
+SEGMENTS_AHEAD = 2
 # OpenCV and NumPy release the GIL, so this many frames are rendered at once.
 RENDERING_THREADS = 2
 # The share of a cycle that a join can skip unseen.
@@ -43,25 +46,42 @@ def stitched_segments(
 
 
 def write_stitched(
-    output: Path,
+    output: Output,
     model: StitchedTexture,
     layers: list[Iterator[Segment]],
     count: int,
     fps: float,
-    presentation: Presentation,
-    track: Track | None = None,
+    extras: Extras,
     loop: bool = False,
+    planes: Sequence[np.ndarray] = (),
 ) -> None:
-    """Write the first `count` frames of these segments. `track` holds the footage's sound in one chunk."""
-    if track is not None:
-        main, heard = _shared(layers[0])
-        layers, track = [main, *layers[1:]], _track_along(track, heard, count, fps, loop)
+    """Write the first `count` frames of these segments.
+
+    Args:
+        extras: each of its tracks holds the footage's sound in one chunk.
+        planes: to render in place of the model's footage: premultiplied colours, and their alpha.
+    """
     footage, canvas = np.asarray(model.footage), canvas_of(layers_of(model))
-    packed = is_copied(footage.nbytes) and takes_yuv(output, model.frame_shape, presentation.pixel_aspect)
-    render = _yuv_renderer(footage, canvas) if packed else HostRenderer(footage, canvas)
+    packed = not planes and is_copied(footage.nbytes) and takes_yuv(output, model.frame_shape, extras)
+    render = _yuv_renderer(footage, canvas) if packed else _renderer(planes or [footage], canvas)
     FRONTEND.get().begin_stream()
-    with closing(_rendered_ahead(render, itertools.islice(recipes(canvas, layers), count))) as chunks:
-        write_frames(output, chunks, count, fps, presentation=presentation, track=track, packed=packed)
+    with ExitStack() as threads:
+        if output.is_stream:
+            layers = [threads.enter_context(closing(_planned_ahead(segments))) for segments in layers]
+        main, *heard = _shared(layers[0], 1 + len(extras.tracks))
+        pairs = zip(extras.tracks, heard, strict=True)
+        extras = extras._replace(tracks=tuple(_track_along(*pair, count, fps, loop) for pair in pairs))
+        planned = itertools.islice(recipes(canvas, [main, *layers[1:]]), count)
+        chunks = threads.enter_context(closing(_rendered_ahead(render, planned)))
+        write_frames(output, chunks, count, fps, extras, packed)
+
+
+def _renderer(planes: Sequence[np.ndarray], canvas: Canvas) -> Callable[[Recipe], np.ndarray]:
+    """Renders frames whose channels are those of all the planes."""
+    renderers = [HostRenderer(plane, canvas) for plane in planes]
+    if len(renderers) == 1:
+        return renderers[0]
+    return lambda recipe: np.concatenate([render(recipe) for render in renderers], -1)
 
 
 def _yuv_renderer(footage: np.ndarray, canvas: Canvas) -> Callable[[Recipe], np.ndarray]:
@@ -93,6 +113,15 @@ def _notice_cycles(period: float, count: int, joins: int) -> None:
         )
 
 
+def _planned_ahead(segments: Iterator[Segment]) -> Generator[Segment, None, None]:
+    """The same segments, which another thread plans ahead, so that a live stream does not pause."""
+    with ThreadPoolExecutor(1) as planner:
+        waiting = deque(planner.submit(next, segments, None) for _ in range(SEGMENTS_AHEAD))
+        while (segment := waiting.popleft().result()) is not None:
+            waiting.append(planner.submit(next, segments, None))
+            yield segment
+
+
 def _rendered_ahead(
     render: Callable[[Recipe], np.ndarray], planned: Iterator[Recipe]
 ) -> Generator[np.ndarray, None, None]:
@@ -105,12 +134,12 @@ def _rendered_ahead(
             yield frame.result()[None]
 
 
-def _shared(items: Iterator[Any]) -> list[Iterator[Any]]:
-    """Two iterators over the same items, which two threads may use."""
+def _shared(items: Iterator[Any], count: int) -> list[Iterator[Any]]:
+    """Several iterators over the same items, which different threads may use."""
     lock = Lock()
 
     def take(branch: Iterator[Any]) -> Any:
         with lock:
             return next(branch, None)
 
-    return [iter(partial(take, branch), None) for branch in itertools.tee(items)]
+    return [iter(partial(take, branch), None) for branch in itertools.tee(items, count)]

@@ -10,6 +10,8 @@ Grey = UInt8[np.ndarray, "h w"]
 
 # The side of a patch, in pixels.
 WINDOW = 15
+# A thumbnail of a thin strip keeps this many pixels across, so that it still has gradients.
+SHORTEST_SIDE = 4
 # OpenCV's dense flow needs a picture of this many pixels a side.
 LEAST_FLOW_SIDE = 32
 
@@ -18,11 +20,11 @@ def shrink(frame: np.ndarray, longest: int) -> UInt8[np.ndarray, "h w C"]:
     """The frame with at most `longest` pixels on a side, by area. NaN becomes black."""
     picture = to_levels(np.nan_to_num(frame) if frame.dtype.kind == "f" else frame)
     scale = min(1, longest / max(frame.shape[:2]))
-    size = max(1, round(scale * frame.shape[1])), max(1, round(scale * frame.shape[0]))
+    width, height = (max(min(side, SHORTEST_SIDE), round(scale * side)) for side in frame.shape[1::-1])
     # OpenCV halves several times faster than it shrinks by other factors.
     while max(picture.shape[:2]) >= 2 * longest and not (picture.shape[0] % 2 or picture.shape[1] % 2):
         picture = cv2.resize(picture, None, fx=0.5, fy=0.5, interpolation=cv2.INTER_AREA)
-    return np.atleast_3d(cv2.resize(picture, size, interpolation=cv2.INTER_AREA))
+    return np.atleast_3d(cv2.resize(picture, (width, height), interpolation=cv2.INTER_AREA))
 
 
 def to_grey(picture: UInt8[np.ndarray, "h w C"]) -> Grey:

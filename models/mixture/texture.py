@@ -37,6 +37,9 @@ from dtprob.tracing import check_key, is_concrete, least
 SEGMENT_VALUES = 10.0
 SEGMENT_COUPLING = 0.5
 
+# The square of a state that has grown by more than this is near the end of float32.
+MOST_GROWTH = 1e15
+
 
 @pytree
 class MixtureTexture:
@@ -300,3 +303,12 @@ def _settle_parameters(model: MixtureTexture) -> None:
             raise InputError("each component has one noise variance for all its values")
         if not (least(model.scale) > 0 and weights.min() >= 0 and np.allclose(weights.sum(-1), 1, atol=1e-3)):
             raise InputError("scale must be above 0, and the weights at each place must be probabilities")
+        # A component need not be stable, since it runs for the length of one patch alone.
+        with np.errstate(all="ignore"):
+            growth = np.abs(
+                np.linalg.matrix_power(np.asarray(model.systems.transition, float), patch[0] - 1)
+            ).max()
+        if not growth < MOST_GROWTH:
+            raise InputError(
+                f"transition multiplies a state by {growth:.3g} within one patch, which overflows"
+            )

@@ -14,8 +14,11 @@ FEATHER = 0.015
 JUDGED_PIXELS = 20_000
 
 
-def hold_still(footage: np.ndarray, animate: Any) -> None:
-    """Overwrite all that `animate` does not mark with one of the footage's own frames."""
+def hold_still(footage: np.ndarray, animate: Any, *alongside: np.ndarray) -> None:
+    """Overwrite all that `animate` does not mark with one of the footage's own frames.
+
+    Further clips of the same size, such as the footage's alpha, are held still at the same frame.
+    """
     size, shape = footage.shape[1:3], np.shape(animate)
     if shape not in (size, (1, *size, 1), (1, *size, 3)):
         raise InputError(f"animate has shape {shape}; give {size}, to mark the same region in every frame")
@@ -28,11 +31,13 @@ def hold_still(footage: np.ndarray, animate: Any) -> None:
     share = (depth / min(max(1, FEATHER * max(mask.shape)), depth.max())).clip(max=1)
     rim = mask & (share < 1)
     weights = (share[rim] ** 2 * (3 - 2 * share[rim]))[:, None]
-    still = footage[_most_typical(footage, ~mask | rim)].copy()
-    for frame in footage:
-        mixed = still[rim] + weights * np.subtract(frame[rim], still[rim], dtype=np.float32)
-        np.copyto(frame, still, where=~mask[..., None])
-        frame[rim] = np.rint(mixed) if footage.dtype.kind == "u" else mixed
+    time = _most_typical(footage, ~mask | rim)
+    for clip in (footage, *alongside):
+        still = clip[time].copy()
+        for frame in clip:
+            mixed = still[rim] + weights * np.subtract(frame[rim], still[rim], dtype=np.float32)
+            np.copyto(frame, still, where=~mask[..., None])
+            frame[rim] = np.rint(mixed) if clip.dtype.kind == "u" else mixed
 
 
 def _most_typical(footage: np.ndarray, region: np.ndarray) -> int:

@@ -133,6 +133,11 @@ class TreeTexture:
         form = f"channels={self.frame_shape[0]}" if self.kind == "sound" else describe(self.frame_shape)
         return f"TreeTexture({self.kind}, {form}, sources={len(self.sources)}, levels={self.thresholds.size})"
 
+    def _clipper(self) -> Callable[[Array], Array]:
+        """What keeps a draw within its range. A sound may go beyond [-1, 1] as far as its sources do."""
+        peaks = [abs(source).max() for source in self.sources] if self.kind == "sound" else []
+        return partial(_clip, loudest=jnp.max(jnp.array([1.0, *peaks])))
+
     def _shape(self, length: int | None, size: Size | None) -> Shape:
         return draw_shape(self.sources[0].shape[:-1], length, size)
 
@@ -177,7 +182,7 @@ class TreeTexture:
 
                 return _block(chooser, model, material, plan, stray, block, history)
 
-            return _clip(first_frames(self._blocks(make, shape, stray)[0], shape[0]))
+            return self._clipper()(first_frames(self._blocks(make, shape, stray)[0], shape[0]))
 
         signal, rank = with_sites(merge), len(shape) + 1
         if self.kind == "video":
@@ -199,7 +204,7 @@ class TreeTexture:
         loop: bool = False,
         stray: float = 1,
     ) -> Array:
-        """A new sound in [-1, 1], or an image or frames in [0, 1]. By default it has the source's shape.
+        """A new sound, or an image or frames in [0, 1]. By default it has the source's shape.
 
         Args:
             num_frames: the length of a movie, or of a sound in samples.
@@ -218,12 +223,12 @@ class TreeTexture:
             raise InputError("an image has no time, so it cannot loop")
         pieces, plan = self._blocks(partial(_drawn_block, key), shape, stray)
         if not loop:
-            return first_frames(map(_clip, pieces), length)
+            return first_frames(map(self._clipper(), pieces), length)
         # Nothing has made the two ends alike, so a movie's take longer to meet than its blocks do.
         fade = min(plan.overlap * (2 if isinstance(plan, movies.Plan) else 1), length)
         drawn = first_frames(pieces, length + fade)
         start = engine_of(self.sources, self.method).join(drawn[length:], drawn[:fade], plan)
-        return _clip(drawn[:length].at[:fade].set(start))
+        return self._clipper()(drawn[:length].at[:fade].set(start))
 
     def stream(
         self,
@@ -245,7 +250,9 @@ class TreeTexture:
         if period is not None:
             loop = self.sample(key, check_count("period", period), size=size, loop=True, stray=stray)
             return map(jnp.asarray, round_and_round(loop, chunk))
-        return in_chunks(map(_clip, self._blocks(partial(_drawn_block, key), shape, stray)[0]), chunk)
+        return in_chunks(
+            map(self._clipper(), self._blocks(partial(_drawn_block, key), shape, stray)[0]), chunk
+        )
 
 
 def engine_of(sources: Any, method: str) -> Any:
@@ -290,8 +297,8 @@ def _joined(
 
 
 @jax.jit
-def _clip(signal: Array) -> Array:
-    return signal.clip(-1 if signal.ndim == 2 else 0, 1)
+def _clip(signal: Array, loudest: ArrayLike) -> Array:
+    return signal.clip(-loudest, loudest) if signal.ndim == 2 else signal.clip(0, 1)  # type: ignore[operator]
 
 
 def _check_size(sources: Any, method: str, plan: Any) -> None:
