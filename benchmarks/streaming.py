@@ -20,7 +20,7 @@ from dtprob.media.soundtracks import Track
 from dtprob.media.writing import write_film
 
 SECONDS = float(os.environ.get("DTPROB_STREAM_SECONDS", 600))
-CLIP = os.environ.get("DTPROB_STREAM_CLIP", "palm_beach")
+CLIP = os.environ.get("DTPROB_STREAM_CLIP", "fire_pot")
 RATE = 48_000
 
 
@@ -42,7 +42,7 @@ def _longest_wait(arrivals: np.ndarray, times: np.ndarray) -> float:
 
 
 def live_stream() -> None:
-    """Ten minutes of a 720p stream with sound, read as fast as it comes. A player's buffer holds one second."""
+    """Ten minutes of a 720p stream with sound, read as fast as it comes. A wait should be under a second."""
     arrivals, times, leads, memory, heard, last_sound = [], [], [], [], 0.0, 0.0
     with tempfile.TemporaryDirectory() as folder:
         _with_sound(data_path(CLIP), source := Path(folder, "in.mp4"))

@@ -177,6 +177,8 @@ class Output(NamedTuple):
             options[name] = str(round(np.interp(quality, (0, DEFAULT_QUALITY, 100), values)))
         if self.suffix == ".avi" and self.encoding is CODECS["h264"]:
             options["bf"] = "0"  # AVI cannot reorder frames
+        if self.is_stream and self.encoding in (CODECS["h264"], CODECS["hevc"]):
+            options["preset"] = "ultrafast"  # a pipe's bytes are cheap, and its reader is waiting
         return options
 
     def check_encoding(self) -> None:

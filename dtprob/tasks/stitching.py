@@ -23,6 +23,7 @@ from dtprob.models.stitched.rendering import Canvas, HostRenderer, Recipe, canva
 from dtprob.models.stitched.texture import StitchedTexture, draw_segments, ends_of, layers_of
 from dtprob.tasks.budget import is_copied
 from dtprob.tasks.frontend import FRONTEND
+from dtprob.tasks.lengths import ENDLESS
 from dtprob.tasks.outputs import write_frames
 
 # This many frames are rendered ahead, which keeps the encoder busy while the next join is planned.
@@ -63,7 +64,11 @@ def write_stitched(
     """
     footage, canvas = np.asarray(model.footage), canvas_of(layers_of(model))
     packed = not planes and is_copied(footage.nbytes) and takes_yuv(output, model.frame_shape, extras)
-    render = _yuv_renderer(footage, canvas) if packed else _renderer(planes or [footage], canvas)
+    render = (
+        _yuv_renderer(footage, canvas, live=count == ENDLESS)
+        if packed
+        else _renderer(planes or [footage], canvas)
+    )
     FRONTEND.get().begin_stream()
     with ExitStack() as threads:
         if output.is_stream:
@@ -84,10 +89,15 @@ def _renderer(planes: Sequence[np.ndarray], canvas: Canvas) -> Callable[[Recipe]
     return lambda recipe: np.concatenate([render(recipe) for render in renderers], -1)
 
 
-def _yuv_renderer(footage: np.ndarray, canvas: Canvas) -> Callable[[Recipe], np.ndarray]:
-    """Renders frames as the encoder stores them, which is half as many values as in RGB."""
+def _yuv_renderer(footage: np.ndarray, canvas: Canvas, live: bool) -> Callable[[Recipe], np.ndarray]:
+    """Renders frames as the encoder stores them, which is half as many values as in RGB.
+
+    Only the luma is worth the time of cubic warps, and in a `live` stream not even that.
+    """
     yuv = to_yuv(footage)
-    planes = [HostRenderer(plane, canvas, luma=not number) for number, plane in enumerate(yuv_planes(yuv))]
+    luma, *colours = yuv_planes(yuv)
+    planes = [HostRenderer(luma, canvas, cubic=not live)]
+    planes += [HostRenderer(plane, canvas, luma=False, cubic=False) for plane in colours]
     return lambda recipe: np.concatenate([plane(recipe) for plane in planes], None).reshape(yuv.shape[1:])
 
 

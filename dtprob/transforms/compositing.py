@@ -79,15 +79,17 @@ class Compositor:
     encoder.
     """
 
-    def __init__(self, size: tuple[int, ...], grid: tuple[int, ...], restored: np.ndarray | None) -> None:
-        """Without `restored`, as for a plane of colour differences, blends are left as they are, and warps
-        are linear, which is three times as fast."""
-        self._weights = cv2.INTER_LINEAR if restored is None else cv2.INTER_CUBIC
+    def __init__(
+        self, size: tuple[int, ...], grid: tuple[int, ...], restored: np.ndarray | None, cubic: bool = True
+    ) -> None:
+        """Without `restored`, as for a plane of colour differences, blends are left as they are. Unless
+        `cubic`, warps are linear, which is three times as fast and a little softer."""
+        self._weights = cv2.INTER_CUBIC if cubic else cv2.INTER_LINEAR
         pairs = itertools.product(*map(_spans, size, grid, TILE))
         self._tiles = [tuple(zip(rows, columns, strict=True)) for rows, columns in pairs]
         self._size = size[1], size[0]
         self._places = np.dstack(list(np.indices(size[:2], np.float32)[::-1]))
-        self._restored = None if restored is None else self._enlarged(restored)
+        self._restored = None if restored is None else self.enlarged(restored)
 
     def __call__(self, first: np.ndarray, second: np.ndarray, join: Join) -> np.ndarray:
         return self.blend(*self.aligned(first, second, join), np.asarray(join.share))
@@ -102,17 +104,21 @@ class Compositor:
         if self._restored is None or (share * (1 - share)).max() < NO_SHARE:
             return self.paste(early, late, share)
         difference = _difference(late, early)
-        blend = difference * self._enlarged(share)[..., None]
+        blend = difference * self.enlarged(share)[..., None]
         blend += early
         shortfall = _luma(difference)
-        shortfall *= self._enlarged(_mixing(share))
+        shortfall *= self.enlarged(_mixing(share))
         detail = lost_detail(_luma(blend), shortfall, full_scale(early.dtype))
         detail *= self._restored
         blend += detail[..., None]
         return _rounded(blend, early.dtype)
 
-    def paste(self, under: np.ndarray, over: np.ndarray, share: np.ndarray) -> np.ndarray:
-        result, enlarged = np.empty_like(under), self._enlarged(share)
+    def paste(
+        self, under: np.ndarray, over: np.ndarray, share: np.ndarray, enlarged: np.ndarray | None = None
+    ) -> np.ndarray:
+        """A caller that pastes under the same share in every frame can give it `enlarged` too."""
+        result = np.empty_like(under)
+        enlarged = self.enlarged(share) if enlarged is None else enlarged
         for pixels, cells in self._tiles:
             if share[cells].max() < NO_SHARE:
                 result[pixels] = under[pixels]
@@ -129,7 +135,7 @@ class Compositor:
         """The frame, warped in those tiles that have a cell in which it is shown."""
         if not shift.any():
             return frame
-        result, places = frame.copy(), self._enlarged(np.dstack(list(shift)))
+        result, places = frame.copy(), self.enlarged(np.dstack(list(shift)))
         places += self._places
         for pixels, cells in self._tiles:
             if shown[cells].any() and shift[:, *cells].any():
@@ -137,7 +143,7 @@ class Compositor:
                 result[pixels] = np.atleast_3d(tile.clip(0, 1) if frame.dtype.kind == "f" else tile)
         return result
 
-    def _enlarged(self, coarse: np.ndarray) -> np.ndarray:
+    def enlarged(self, coarse: np.ndarray) -> np.ndarray:
         return cv2.resize(np.asarray(coarse, np.float32), self._size)
 
 

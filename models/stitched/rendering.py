@@ -76,13 +76,15 @@ class HostRenderer:
     """Turns recipes into frames of the footage's own type. Several threads may call it at once.
 
     Any copy of a model's footage will do, at any size and in any linear colours. A frame that nothing has
-    changed is the footage's own memory. `luma` is False for a plane of colour differences.
+    changed is the footage's own memory. `luma` is False for a plane of colour differences. `cubic` is as for
+    a `Compositor`.
     """
 
-    def __init__(self, footage: np.ndarray, canvas: Canvas, luma: bool = True) -> None:
+    def __init__(self, footage: np.ndarray, canvas: Canvas, luma: bool = True, cubic: bool = True) -> None:
         restored = np.asarray(canvas.restored)
-        self._footage, self._masks = footage, [np.asarray(mask) for mask in canvas.masks]
-        self._compositor = Compositor(footage.shape[1:], restored.shape, restored if luma else None)
+        self._footage = footage
+        self._compositor = Compositor(footage.shape[1:], restored.shape, restored if luma else None, cubic)
+        self._masks = [(mask, self._compositor.enlarged(mask)) for mask in map(np.asarray, canvas.masks)]
 
     def __call__(self, recipe: Recipe) -> np.ndarray:
         if recipe.join is None:
@@ -92,7 +94,10 @@ class HostRenderer:
     def _picture(self, times: Sequence[int]) -> np.ndarray:
         if len(set(times)) == 1:
             return self._footage[times[0]]
-        return _pasted([self._footage[time] for time in times], self._masks, self._compositor.paste)
+        frames = [self._footage[time] for time in times]
+        return _pasted(
+            frames, self._masks, lambda under, over, mask: self._compositor.paste(under, over, *mask)
+        )
 
 
 def render_on_host(
