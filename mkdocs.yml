@@ -37,7 +37,7 @@ markdown_extensions:
 nav:
   - Home: index.md
   - Tutorials: [tutorial-editor.md, tutorial-researcher.md, tutorial-programmer.md]
-  - Using it: [extend.md, detect.md, choosing.md, command-line.md, media.md]
+  - Using it: [extend.md, detect.md, choosing.md, command-line.md, media.md, outputs.md]
   - Models: [stitched.md, dynamic-texture.md, layered-textures.md, mixture.md, multiscale.md, periodic.md, appearance.md, tree-merging.md]
   - Building models: [inference.md, numpyro.md, parts.md]
   - Reference: [api.md, reference.md, model-files.md, scaling.md, benchmarks.md, architecture.md]

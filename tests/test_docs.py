@@ -65,7 +65,7 @@ def test_the_commands_parse_and_the_links_lead_somewhere():
     commands, count = typer.main.get_command(app).commands, 0
     for page in PAGES:
         for line in re.findall(r"^dtprob (.*)", blocks(page, "sh"), re.M):
-            name, *words = shlex.split(line, comments=True)
+            name, *words = shlex.split(line.partition("|")[0], comments=True)
             commands[name].make_context(name, words)
             count += 1
         for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
@@ -121,6 +121,7 @@ def test_the_commands_of_the_editors_tutorial_run(media, cli):
     page = ROOT / "docs/tutorial-editor.md"
     exec(blocks(page, "python"), {})
     for line in blocks(page, "sh").splitlines():
-        cli(*shlex.split(line)[1:])
+        if "|" not in line:  # tests/test_pipes.py has the streams
+            cli(*shlex.split(line)[1:])
     moving = dtprob.read_video("cinemagraph.gif").frames.std(0)
     assert moving[:, :24].mean() > 3 * moving[:, 26:].mean()
