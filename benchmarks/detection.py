@@ -19,7 +19,7 @@ from sklearn.metrics import roc_auc_score
 
 import dtprob
 from benchmarks.harness import command, data_path, table
-from dtprob.frames import size_for
+from dtprob.core.frames import size_for
 from dtprob.models.foreground import ghosts, labelling, likelihood, restless, scene, watching
 from dtprob.models.foreground.pictures import shrunk, to_picture
 

@@ -15,7 +15,7 @@ import jax
 import numpy as np
 
 import dtprob
-from dtprob.frames import to_unit
+from dtprob.core.frames import to_unit
 
 # BLAS threads spin for about 0.1 s after their last call, and would slow whatever is timed next.
 SETTLE_SECONDS = 0.3

@@ -16,7 +16,7 @@ from sklearn.metrics import adjusted_rand_score, rand_score
 
 import dtprob
 from benchmarks.harness import NoDataError, table
-from dtprob.frames import to_unit
+from dtprob.core.frames import to_unit
 
 EXACT = partial(dtprob.LayeredTexture.fit, state_dim=10, linear=True)
 APPROXIMATE = dtprob.ApproximateLayeredTexture.fit

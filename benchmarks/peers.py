@@ -12,8 +12,8 @@ import numpy as np
 import dtprob
 from benchmarks.harness import measure, table
 from dtprob import inference
+from dtprob.core.frames import to_unit
 from dtprob.distributions import LinearDynamicalSystem
-from dtprob.frames import to_unit
 from dtprob.inference.lds.dynamics import stationary_covariance
 from dtprob.inference.lds.lds_em import PARAMETERS, em_step
 from dtprob.inference.multiscale.process import Tree, source_shapes

@@ -14,7 +14,7 @@ import dtprob
 from benchmarks.harness import data_path, table
 from dtprob.camera.steadying import plan_steadying
 from dtprob.inference.stitching import join, jumps
-from dtprob.media.extents import extent_of
+from dtprob.media.clips.extents import extent_of
 from dtprob.models.stitched import critic, itinerary, regions, texture, trials
 from dtprob.models.stitched.layers import Segment
 from dtprob.models.stitched.rendering import canvas_of, render_on_host

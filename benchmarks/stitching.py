@@ -14,7 +14,7 @@ import numpy as np
 import dtprob
 from benchmarks.following import Track, follow_things
 from benchmarks.harness import clip, command, data_path, resident, table
-from dtprob.media.formats import Output
+from dtprob.media.encoding.formats import Output
 from dtprob.models.stitched.layers import Segment
 from dtprob.models.stitched.texture import draw_segments, layers_of
 

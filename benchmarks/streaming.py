@@ -14,10 +14,10 @@ import psutil
 
 import dtprob
 from benchmarks.harness import data_path, table
-from dtprob.media.extras import Extras
-from dtprob.media.formats import Output
-from dtprob.media.soundtracks import Track
-from dtprob.media.writing import write_film
+from dtprob.media.encoding.extras import Extras
+from dtprob.media.encoding.formats import Output
+from dtprob.media.encoding.writing import write_film
+from dtprob.media.sound.tracks import Track
 
 SECONDS = float(os.environ.get("DTPROB_STREAM_SECONDS", 600))
 CLIP = os.environ.get("DTPROB_STREAM_CLIP", "fire_pot")

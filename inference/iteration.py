@@ -6,8 +6,8 @@ from typing import NamedTuple, TypeVar
 
 from jaxtyping import ArrayLike
 
-from dtprob.checks import check_count, check_positive
-from dtprob.errors import InputError
+from dtprob.core.checks import check_count, check_positive
+from dtprob.core.errors import InputError
 
 State = TypeVar("State")
 Callback = Callable[[int, float], object]

@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from test_outputs import EXTEND, INPAINT, hole  # noqa: F401 (a fixture)
 
-from dtprob.media.timecodes import advanced
+from dtprob.media.encoding.timecodes import advanced
 
 pytestmark = pytest.mark.optimised
 

@@ -14,9 +14,9 @@ from test_stabilize import pan
 from test_writing import snapshot
 
 import dtprob
-from dtprob.frames import to_unit
-from dtprob.media.containers import open_container
-from dtprob.media.soundtracks import read_track
+from dtprob.core.frames import to_unit
+from dtprob.media.decoding.containers import open_container
+from dtprob.media.sound.tracks import read_track
 from dtprob.scenes import stills
 from dtprob.tasks.budget import extend_bytes
 

@@ -12,7 +12,7 @@ from numpy.testing import assert_array_equal
 from test_extend import RATE, tone
 
 import dtprob
-from dtprob.frames import to_unit
+from dtprob.core.frames import to_unit
 from dtprob.scenes import stills
 
 pytestmark = pytest.mark.optimised

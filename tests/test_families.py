@@ -21,8 +21,8 @@ from numpyro.infer.util import log_density
 
 import dtprob
 from dtprob.cli import families
-from dtprob.families import FAMILIES as STORED
-from dtprob.frames import to_unit
+from dtprob.core.frames import to_unit
+from dtprob.families.table import FAMILIES as STORED
 from dtprob.inference.lds import subspace
 from dtprob.inference.stitching import join
 from dtprob.models.layered import start

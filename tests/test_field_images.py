@@ -13,7 +13,7 @@ from test_reading import animate, drifting, mux
 
 import dtprob
 from dtprob import DtprobError, DtprobWarning, read_video
-from dtprob.media.masks import read_mask
+from dtprob.media.annotations.masks import read_mask
 
 GREY = drifting()[..., 0]
 TWO = np.stack([GREY, 255 - GREY], 1)

@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import dtprob
-from dtprob.media import sounds
-from dtprob.media.speakers import LAYOUTS
+from dtprob.media.sound import files as sounds
+from dtprob.media.sound.speakers import LAYOUTS
 
 RATE = 48_000
 CODECS = {

@@ -11,7 +11,7 @@ from test_detection import f_measure
 
 import dtprob
 from dtprob import DtprobError, DtprobWarning, Video
-from dtprob.media.passes import survey
+from dtprob.media.clips.passes import survey
 from dtprob.models.foreground import likelihood
 from dtprob.tasks import surveillance
 from dtprob.tasks.reading import Reading

@@ -14,7 +14,7 @@ from test_stitched_texture import source_times, steps
 
 import dtprob
 from dtprob import StitchedTexture
-from dtprob.frames import to_levels, to_unit
+from dtprob.core.frames import to_levels, to_unit
 from dtprob.inference.stitching.join import MOMENTS, Join
 from dtprob.models.stitched.critic import Critic, Verdict
 from dtprob.models.stitched.layers import Segment

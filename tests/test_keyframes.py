@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from numpyro import handlers
 
 from dtprob import DtprobError
-from dtprob.frames import to_unit
+from dtprob.core.frames import to_unit
 from dtprob.inference.discrete import bridges, chains
 from dtprob.inference.stitching.jumps import Layout, frame_similarity, weigh_jumps
 from dtprob.models.stitched.itinerary import draw_times, source_chain

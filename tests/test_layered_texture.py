@@ -19,7 +19,7 @@ from test_modelfile import assert_same
 
 import dtprob
 from dtprob import ApproximateLayeredTexture, DtprobError, DtprobWarning, DynamicTexture, LayeredTexture
-from dtprob.media.labels import read_labels
+from dtprob.media.annotations.labels import read_labels
 
 KEY = jax.random.key(0)
 ROWS, COLUMNS = np.mgrid[:40, :40] - 19.5

@@ -19,8 +19,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.ndimage import gaussian_filter
 
 import dtprob
-from dtprob import memory
 from dtprob.cli.options import Reading
+from dtprob.core import memory
 from dtprob.models.shared import components
 
 RELEASED = sorted(Path(__file__).parent.glob("released/*/*.dtprob"))
@@ -106,7 +106,7 @@ def test_control_groups_cap_the_memory(tmp_path, monkeypatch, own, files):
 
 @on_linux
 def test_ulimit_caps_the_memory():
-    code = "from dtprob.checks import memory_limit; print(memory_limit())"
+    code = "from dtprob.core.checks import memory_limit; print(memory_limit())"
     printed = subprocess.check_output(["sh", "-c", f"ulimit -v 3000000; exec {sys.executable} -c '{code}'"])
     assert 1e9 < float(printed) < 3e9
 
@@ -132,7 +132,7 @@ def test_a_signal_ends_a_call_that_does_not_return(tmp_path):
     code = """
 import pathlib, signal, time
 from dtprob.cli.termination import end_on_signals
-from dtprob.files import replacing
+from dtprob.media.files.paths import replacing
 end_on_signals()
 with replacing(pathlib.Path("a.npy")) as draft:
     draft.touch()

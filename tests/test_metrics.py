@@ -7,7 +7,8 @@ import scipy.ndimage
 from footage import filmed, shake
 from pytest import approx
 
-from dtprob import DtprobError, compare, metrics, render_scene
+from dtprob import DtprobError, compare, render_scene
+from dtprob.metrics import comparison as metrics
 from dtprob.scenes import shading
 
 

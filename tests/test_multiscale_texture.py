@@ -11,7 +11,7 @@ from scipy.ndimage import gaussian_filter
 import dtprob
 from benchmarks import dense
 from dtprob import MultiscaleTexture
-from dtprob.errors import InputError
+from dtprob.core.errors import InputError
 
 KEY = jax.random.key(0)
 SIZE = (45, 33)

@@ -15,9 +15,9 @@ from PIL import Image
 
 import dtprob
 from dtprob import DtprobError, DtprobWarning
-from dtprob.media.alpha import straightened
-from dtprob.media.formats import CODECS, CONTAINERS
-from dtprob.media.source import frame_of
+from dtprob.media.decoding.source import frame_of
+from dtprob.media.encoding.formats import CODECS, CONTAINERS
+from dtprob.media.pixels.alpha import straightened
 
 pytestmark = pytest.mark.optimised
 

@@ -16,11 +16,11 @@ from typing import Any
 import pytest
 
 import dtprob
-from dtprob.families import FAMILIES
+from dtprob.families.table import FAMILIES
 
 ROOT = Path(__file__).parents[1]
-BASE = ("dtprob.checks", "dtprob.errors", "dtprob.tracing")
-SHARED = (*BASE, "dtprob.buffers", "dtprob.frames", "dtprob.signals")
+BASE = ("dtprob.core.checks", "dtprob.core.errors", "dtprob.core.tracing")
+SHARED = (*BASE, "dtprob.core.buffers", "dtprob.core.frames", "dtprob.core.signals")
 BELOW_MODELS = (
     "dtprob.distributions",
     "dtprob.inference",
@@ -34,10 +34,13 @@ BUILT_ON = {
     "appearance": ("dtprob.models.dynamic.texture",),
     "layered": ("dtprob.models.dynamic.texture", "dtprob.models.dynamic.posterior"),
 }
+# Each folder of `media` may import itself and those before it.
+MEDIA = ("files", "pixels", "decoding", "sound", "encoding", "clips", "annotations")
 MAY_IMPORT = {
+    "dtprob/core": ("dtprob.core",),
     "inference": ("dtprob.inference", *BASE),
     "dtprob/distributions": ("dtprob.distributions", "dtprob.inference", *BASE),
-    "dtprob/transforms": ("dtprob.inference", "dtprob.transforms", "dtprob.frames"),
+    "dtprob/transforms": ("dtprob.inference", "dtprob.transforms", "dtprob.core.frames"),
     "dtprob/camera": ("dtprob.camera", "dtprob.transforms.thumbnails", *SHARED),
 } | {
     f"models/{name}": (f"dtprob.models.{name}", *BUILT_ON.get(name, ()), *BELOW_MODELS)
@@ -63,8 +66,31 @@ def test_imports_run_one_way(folder, allowed):
                     for a in node.names
                 ]:
                     assert not name.startswith("dtprob") or name.startswith(allowed), (file, name)
-                    assert name.split(".")[0] not in INPUT_AND_OUTPUT, (file, name)
+                    # `core` reads the environment and the system's files, for the memory limit.
+                    assert name.split(".")[0] not in INPUT_AND_OUTPUT or folder == "dtprob/core", (file, name)
             assert not (isinstance(node, ast.Name) and node.id in ("open", "print")), file
+
+
+def imported_by(folder):
+    """The modules that the files of a folder import names from."""
+    trees = [ast.parse(file.read_text()) for file in (ROOT / folder).rglob("*.py")]
+    assert trees
+    nodes = [node for tree in trees for node in ast.walk(tree)]
+    modules = {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
+    return modules | {alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names}
+
+
+@pytest.mark.parametrize("folder", MEDIA)
+def test_the_folders_of_media_import_one_way(folder):
+    allowed = ("dtprob.core", *(f"dtprob.media.{name}" for name in MEDIA[: MEDIA.index(folder) + 1]))
+    own = {name for name in imported_by(f"dtprob/media/{folder}") if name.startswith("dtprob")}
+    assert [name for name in own if not name.startswith(allowed)] == []
+
+
+def test_every_module_has_a_home_by_subject():
+    loose = [file.name for folder in ("dtprob", "dtprob/media") for file in (ROOT / folder).glob("*.py")]
+    assert set(loose) == {"__init__.py", "__main__.py"}
+    assert {file.parent.name for file in ROOT.glob("dtprob/media/*/__init__.py")} == set(MEDIA)
 
 
 def test_only_the_command_line_imports_it_and_tasks_print_nothing():

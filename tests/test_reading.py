@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image, ImageOps
 
 from dtprob import DtprobError, DtprobWarning, read_video
-from dtprob.media.geometry import resize_frame
+from dtprob.media.pixels.geometry import resize_frame
 
 
 def drifting(count=12, height=32, width=48):

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import dtprob
 from dtprob.camera.locking import camera_travel, find_lock
 from dtprob.camera.stretches import steady_stretch
-from dtprob.frames import to_levels, to_unit
+from dtprob.core.frames import to_levels, to_unit
 
 STILL = np.zeros((50, 2))
 

@@ -8,7 +8,7 @@ from scipy import ndimage
 from test_stabilize import STILL, pan
 
 from dtprob.camera.steadying import plan_steadying
-from dtprob.frames import to_levels, to_unit
+from dtprob.core.frames import to_levels, to_unit
 
 
 def flag(count=60):

@@ -16,7 +16,7 @@ from scipy import ndimage
 
 import dtprob
 from dtprob import StitchedTexture
-from dtprob.frames import to_unit
+from dtprob.core.frames import to_unit
 from dtprob.inference.stitching.jumps import Layout, frame_similarity, weigh_jumps
 from dtprob.models.stitched.itinerary import SourceTimes, draw_times, plan_itinerary, source_chain
 from dtprob.models.stitched.texture import layers_of
@@ -216,7 +216,7 @@ def test_one_second_of_deep_grey_footage_is_enough(flame):
 
 
 def test_the_model_does_not_follow_later_changes_to_its_source(flame):
-    clip = dtprob.buffers.aligned_empty(flame.shape, flame.dtype)
+    clip = dtprob.core.buffers.aligned_empty(flame.shape, flame.dtype)
     clip[...] = flame
     model, clip[...] = StitchedTexture.fit(clip), 0
     assert_array_equal(model.footage, flame)

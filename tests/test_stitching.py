@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import ndimage, optimize, sparse
 
-from dtprob.frames import to_levels, to_unit
+from dtprob.core.frames import to_levels, to_unit
 from dtprob.inference.stitching.alignment import align
 from dtprob.inference.stitching.cut import minimum_cut
 from dtprob.inference.stitching.join import Join

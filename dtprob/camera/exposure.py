@@ -5,7 +5,7 @@ import numpy as np
 from jaxtyping import Float, UInt8
 from scipy.ndimage import median_filter
 
-from dtprob.frames import full_scale, to_levels, to_unit
+from dtprob.core.frames import full_scale, to_levels, to_unit
 
 # Brightness is measured in this many cells on a side.
 CELLS = 24

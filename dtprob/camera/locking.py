@@ -6,7 +6,6 @@ import cv2
 import numpy as np
 from jaxtyping import Bool, Float
 
-from dtprob.buffers import aligned_empty
 from dtprob.camera.exposure import cell_levels, drift_gains, expose
 from dtprob.camera.stretches import (
     Stretch,
@@ -18,9 +17,10 @@ from dtprob.camera.stretches import (
 )
 from dtprob.camera.tracks import camera_motion, follow, project, rescaling, thumbnail
 from dtprob.camera.wobble import STILL, wobble
-from dtprob.checks import check_memory, check_positive
-from dtprob.errors import InputError
-from dtprob.frames import DEFAULT_FPS, as_clip
+from dtprob.core.buffers import aligned_empty
+from dtprob.core.checks import check_memory, check_positive
+from dtprob.core.errors import InputError
+from dtprob.core.frames import DEFAULT_FPS, as_clip
 from dtprob.transforms.thumbnails import Grey, to_grey
 
 # Tracks may follow something in the scene, so a lock must cut the wobble to this share of what it was.

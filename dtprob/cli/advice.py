@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from dtprob.camera.locking import camera_travel
-from dtprob.errors import notify
-from dtprob.frames import to_unit
+from dtprob.core.errors import notify
+from dtprob.core.frames import to_unit
 from dtprob.inference.cycles.phase import find_period
 from dtprob.models.periodic.fitting import FEWEST_CYCLES, LEAST_STRENGTH
 from dtprob.tasks.reading import Footage

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from dtprob.checks import SET_ASIDE, check_memory
 from dtprob.cli.options import parse_numbers
-from dtprob.files import check_input
+from dtprob.core.checks import SET_ASIDE, check_memory
+from dtprob.media.files.paths import check_input
 from dtprob.models.shared.limits import MOST_HISTORY
 from dtprob.tasks.budget import (
     COSTS,
@@ -28,7 +28,7 @@ from dtprob.tasks.budget import (
 from dtprob.tasks.reading import Reading
 
 if TYPE_CHECKING:
-    from dtprob.media.extents import Extent
+    from dtprob.media.clips.extents import Extent
 
 # Bytes for each value of a whole forecast, and for each entry of the filter's covariance.
 FORECASTING, FILTERING = 14, 300
@@ -83,7 +83,7 @@ def check_forecast(path: Path, reading: Reading, states: int | None, count: int)
 
 
 def check_comparison(source: Path, synthesis: Path, reading: Reading, heard: bool) -> None:
-    from dtprob.join_metrics import JUDGED_FRAMES, SIDE
+    from dtprob.metrics.joins import JUDGED_FRAMES, SIDE
 
     extents = extents_of([source], reading, heard) + extents_of([synthesis], Reading())
     if len(extents) == 2 and {each.kind for each in extents} == {"video"}:

@@ -9,8 +9,8 @@ from typer import Option
 import dtprob
 from dtprob.cli.options import Seed
 from dtprob.cli.terminal import printable, progress, say
-from dtprob.errors import FileError
-from dtprob.files import reason
+from dtprob.core.errors import FileError
+from dtprob.media.files.paths import reason
 
 SYNTHESIS_SECONDS = 18
 GUTTER = 4
@@ -56,7 +56,7 @@ def demo(
 
 
 def _write(path: Path, chunks: Iterable[Any], count: int, fps: float) -> None:
-    from dtprob.media.formats import Output
+    from dtprob.media.encoding.formats import Output
     from dtprob.tasks.outputs import write_frames
 
     write_frames(Output(path), chunks, count, fps)
@@ -90,7 +90,7 @@ def _layers(folder: Path, seed: int) -> None:
     """A collage with its layers marked, beside new video in which the largest layer is slowed down."""
     import jax
 
-    from dtprob.media.labels import overlay
+    from dtprob.media.annotations.labels import overlay
 
     with progress("finding the layers of a collage"):
         source = dtprob.render_scene("collage", 100, size=SIZE)
@@ -160,7 +160,7 @@ def _removed(folder: Path) -> None:
     """A boat as `detect` marks it, beside the sea after `inpaint --model stitched`."""
     import numpy as np
 
-    from dtprob.media.labels import marked
+    from dtprob.media.annotations.labels import marked
 
     with progress("rendering a boat"):
         source = dtprob.render_scene("boat", FRAMES, size=SIZE)
@@ -176,7 +176,7 @@ def side_by_side(source: Any, chunks: Iterable[Any]) -> Iterator[Any]:
     """Each chunk, to the right of the source, which starts again when it runs out."""
     import numpy as np
 
-    from dtprob.frames import to_levels
+    from dtprob.core.frames import to_levels
 
     done = 0
     for chunk in chunks:

@@ -8,7 +8,7 @@ from typer import Argument, Option
 
 import dtprob
 from dtprob.cli.options import Encoding, Reading, with_groups
-from dtprob.files import STANDARD_STREAM
+from dtprob.media.files.paths import STANDARD_STREAM
 
 
 @with_groups

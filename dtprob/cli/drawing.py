@@ -11,12 +11,12 @@ from dtprob.cli.families import name_of
 from dtprob.cli.options import parse_numbers
 from dtprob.cli.sampling import Sampling
 from dtprob.cli.terminal import progress
-from dtprob.frames import DEFAULT_FPS, DEFAULT_RATE
-from dtprob.media.carrying import carry
-from dtprob.media.contents import Contents
-from dtprob.media.extras import Extras
-from dtprob.media.formats import Output
-from dtprob.presentation import Presentation
+from dtprob.core.frames import DEFAULT_FPS, DEFAULT_RATE
+from dtprob.media.decoding.contents import Contents
+from dtprob.media.decoding.presentation import Presentation
+from dtprob.media.encoding.carrying import carry
+from dtprob.media.encoding.extras import Extras
+from dtprob.media.encoding.formats import Output
 from dtprob.tasks.lengths import ENDLESS
 from dtprob.tasks.outputs import check_room, notify_of_still, write_frames, write_samples, write_still
 

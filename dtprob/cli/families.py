@@ -4,8 +4,8 @@ import re
 from collections.abc import Collection, Iterable
 from typing import Any
 
-from dtprob.errors import InputError
-from dtprob.families import FAMILIES, family_name
+from dtprob.core.errors import InputError
+from dtprob.families.table import FAMILIES, family_name
 
 # The choices of --model. "ar" is "lds" with two lags.
 MODELS = {"lds": FAMILIES["lds"], "ar": FAMILIES["lds"]} | {

@@ -8,12 +8,12 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from dtprob.checks import check_choice, check_positive
 from dtprob.cli.families import MODELS, check_flags
 from dtprob.cli.landmarks import landmarks_of
 from dtprob.cli.options import Reading
 from dtprob.cli.terminal import progress
-from dtprob.errors import InputError, notify
+from dtprob.core.checks import check_choice, check_positive
+from dtprob.core.errors import InputError, notify
 from dtprob.tasks.inputs import Inputs
 from dtprob.tasks.reading import Footage
 

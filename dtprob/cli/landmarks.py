@@ -8,7 +8,7 @@ from typer import Argument, Option
 import dtprob
 from dtprob.cli.options import Reading, with_groups
 from dtprob.cli.terminal import progress
-from dtprob.errors import InputError, notify
+from dtprob.core.errors import InputError, notify
 from dtprob.tasks.budget import check_budget
 from dtprob.tasks.frontend import report_written
 from dtprob.tasks.reading import Footage
@@ -27,7 +27,7 @@ def landmarks(
     """Propose landmarks for the frames that have none."""
     import numpy as np
 
-    from dtprob.media.landmarks import check_landmark_output
+    from dtprob.media.annotations.landmarks import check_landmark_output
 
     check_landmark_output(output, source, given)
     check_budget("landmarks", source, reading)
@@ -54,7 +54,7 @@ def _read(path: Path, source: Path, reading: Reading, footage: Footage) -> tuple
     """All the file's landmarks, the frames that the clip kept, and the scale and shift to its pixels."""
     import numpy as np
 
-    from dtprob.media.passes import survey
+    from dtprob.media.clips.passes import survey
 
     if reading.drop_duplicates:
         raise InputError("landmarks cannot follow --drop-duplicates; leave that flag out")

@@ -19,8 +19,8 @@ from dtprob.cli.help import GroupedCommand
 from dtprob.cli.pipes import with_standard_input
 from dtprob.cli.terminal import progress, say
 from dtprob.cli.termination import end_on_signals
-from dtprob.errors import DtprobError, DtprobWarning
-from dtprob.files import STANDARD_STREAM, to_path
+from dtprob.core.errors import DtprobError, DtprobWarning
+from dtprob.media.files.paths import STANDARD_STREAM, to_path
 from dtprob.tasks.frontend import FRONTEND, Frontend
 
 MISTAKE = 2

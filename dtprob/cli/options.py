@@ -11,11 +11,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from dtprob.errors import InputError
+from dtprob.core.errors import InputError
 from dtprob.tasks import reading
 
 if TYPE_CHECKING:
-    from dtprob.media.formats import Output
+    from dtprob.media.encoding.formats import Output
 
 # JAX keeps 32 bits of a seed, so larger ones would silently repeat.
 SEEDS = 2**32
@@ -101,7 +101,7 @@ class Encoding:
         return dataclasses.asdict(self)
 
     def output(self, path: Path) -> "Output":
-        from dtprob.media.formats import Output
+        from dtprob.media.encoding.formats import Output
 
         return Output(path, self.codec, self.quality)
 

@@ -4,8 +4,8 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-from dtprob.errors import InputError
-from dtprob.files import STANDARD_STREAM
+from dtprob.core.errors import InputError
+from dtprob.media.files.paths import STANDARD_STREAM
 
 # The parameters that name what a command writes. Every other path is an input.
 OUTPUTS = ("output", "std", "scores", "events", "preview", "plot")
@@ -24,7 +24,7 @@ def with_standard_input(command: Callable[..., None]) -> Callable[..., None]:
             return command(**values)
         if len(piped) > 1:
             raise InputError("standard input can be read only once; give the other files by name")
-        from dtprob.media.pipes import standard_input_as_file
+        from dtprob.media.files.pipes import standard_input_as_file
 
         with standard_input_as_file() as copy:
             _COPIES.add(str(copy))

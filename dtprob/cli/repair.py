@@ -92,8 +92,8 @@ def forecast(
     import jax
     import numpy as np
 
-    from dtprob.media.extras import Extras
-    from dtprob.media.motion_photos import clip_within
+    from dtprob.media.decoding.motion_photos import clip_within
+    from dtprob.media.encoding.extras import Extras
     from dtprob.tasks.arguments import as_output
     from dtprob.tasks.inpainting import check_estimate_outputs
     from dtprob.tasks.outputs import check_room, extras_for, write_frames

@@ -7,10 +7,10 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from dtprob.checks import MAX_SPEED, check_size, check_stray, check_variety
 from dtprob.cli.families import check_flags, takes
 from dtprob.cli.options import Seed, parse_numbers
-from dtprob.errors import InputError
+from dtprob.core.checks import MAX_SPEED, check_size, check_stray, check_variety
+from dtprob.core.errors import InputError
 from dtprob.tasks.lengths import DEFAULT_SECONDS, check_forever, check_seconds
 
 NOT_FOR = {"video": (), "sound": ("size", "fps"), "image": ("frames", "seconds", "loop", "forever", "fps")}
@@ -60,7 +60,7 @@ class Sampling:
     keep_ends: KeepEnds = False
 
     def __post_init__(self) -> None:
-        from dtprob.media.writing import check_fps
+        from dtprob.media.encoding.writing import check_fps
 
         if self.frames is not None and self.seconds is not None:
             raise InputError("--frames and --seconds both set the length; give one of them")

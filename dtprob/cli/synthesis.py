@@ -12,8 +12,8 @@ from dtprob.cli.fitting import Fitting
 from dtprob.cli.options import Encoding, ModelFile, Reading, with_groups
 from dtprob.cli.sampling import Sampling
 from dtprob.cli.terminal import say
-from dtprob.errors import FileError
-from dtprob.files import check_output
+from dtprob.core.errors import FileError
+from dtprob.media.files.paths import check_output
 from dtprob.tasks.frontend import report_written
 from dtprob.tasks.inputs import is_heard, read_inputs
 
@@ -45,7 +45,7 @@ def synth(
 ) -> None:
     """Fit a model to clips, images or sounds, and draw from it."""
     from dtprob.cli.drawing import prepare_draw, write_draw
-    from dtprob.media.motion_photos import clip_within
+    from dtprob.media.decoding.motion_photos import clip_within
     from dtprob.tasks.outputs import check_draw_output
 
     sampling.check_output(output)
@@ -85,7 +85,7 @@ def fit(
     ] = None,
 ) -> None:
     """Fit a model to clips, images or sounds, and save it."""
-    from dtprob.modelfile import save_with
+    from dtprob.families.files import save_with
     from dtprob.plots.canvas import check_plot_output, save_figure
 
     if output.suffix.lower() != MODEL_SUFFIX:
@@ -110,7 +110,7 @@ def fit(
 def sample(model_file: ModelFile, output: DrawOutput, sampling: Sampling, encoding: Encoding) -> None:
     """Draw from a saved model."""
     from dtprob.cli.drawing import prepare_draw, write_draw
-    from dtprob.modelfile import load_with
+    from dtprob.families.files import load_with
     from dtprob.tasks.outputs import check_draw_output
 
     sampling.check_output(output)

@@ -9,7 +9,7 @@ import threading
 import time
 from typing import Any, NoReturn
 
-from dtprob.files import DRAFTS
+from dtprob.media.files.paths import DRAFTS
 
 # Python runs a handler only between its own steps. A call into LAPACK or XLA gets this many seconds to
 # return.

@@ -10,8 +10,8 @@ import numpyro.distributions as dist
 from jaxtyping import Array, Float, PRNGKeyArray
 from numpyro.distributions import constraints
 
-from dtprob.errors import InputError
-from dtprob.tracing import batch_shape_of, broadcast_map, split_keys
+from dtprob.core.errors import InputError
+from dtprob.core.tracing import batch_shape_of, broadcast_map, split_keys
 
 
 class BatchedDistribution(dist.Distribution):

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from numpyro.distributions import constraints
 
-from dtprob.checks import check_count
+from dtprob.core.checks import check_count
 from dtprob.distributions.batched import BatchedDistribution
 from dtprob.distributions.time_axis import notify_if_batch_is_time
 from dtprob.inference.lds.derivatives import log_likelihood

@@ -5,9 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from dtprob.checks import check_count
+from dtprob.core.checks import check_count
+from dtprob.core.errors import InputError
 from dtprob.distributions.batched import LabelDistribution
-from dtprob.errors import InputError
 from dtprob.inference.discrete import chains
 from dtprob.inference.discrete.hidden_markov import check_chain
 

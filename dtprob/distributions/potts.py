@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from dtprob.checks import check_count
+from dtprob.core.checks import check_count
+from dtprob.core.errors import InputError
+from dtprob.core.tracing import as_log_weights, as_parameter, is_concrete, least, with_rank
 from dtprob.distributions.batched import LabelDistribution
-from dtprob.errors import InputError
 from dtprob.inference.discrete import potts
 from dtprob.inference.discrete.label_fields import check_edges
-from dtprob.tracing import as_log_weights, as_parameter, is_concrete, least, with_rank
 
 # Gibbs sweeps from independent labels, for a draw.
 DRAW_SWEEPS = 100

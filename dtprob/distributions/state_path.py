@@ -9,10 +9,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 from numpyro.distributions import constraints
 
-from dtprob.checks import check_count
+from dtprob.core.checks import check_count
+from dtprob.core.errors import InputError
+from dtprob.core.tracing import float_type, is_concrete
 from dtprob.distributions.batched import BatchedDistribution
 from dtprob.distributions.time_axis import notify_if_batch_is_time
-from dtprob.errors import InputError
 from dtprob.inference.lds.missing import as_values
 from dtprob.inference.lds.per_step import PerStep, array_of, is_per_step
 from dtprob.inference.lds.process import (
@@ -23,7 +24,6 @@ from dtprob.inference.lds.process import (
     with_start,
 )
 from dtprob.inference.lds.validation import check_drive, check_parameters, check_steps, ranks_of
-from dtprob.tracing import float_type, is_concrete
 
 
 class StatePath(BatchedDistribution):

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from dtprob.errors import notify
+from dtprob.core.errors import notify
 from dtprob.inference.lds.per_step import is_per_step
 from dtprob.inference.lds.validation import OWN_AXES
 

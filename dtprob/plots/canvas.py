@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from dtprob.errors import DtprobError, FileError
-from dtprob.files import check_output, replacing
-from dtprob.frames import to_levels
+from dtprob.core.errors import DtprobError, FileError
+from dtprob.core.frames import to_levels
+from dtprob.media.files.paths import check_output, replacing
 
 PLOT_SUFFIXES = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
 DPI = 100

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from dtprob import metrics
+from dtprob.metrics import comparison as metrics
+from dtprob.metrics.signals import centred, octave_spectra
 from dtprob.plots.canvas import new_figure, show_picture, show_signal
-from dtprob.signal_metrics import centred, octave_spectra
 
 SHOWN_FRAMES = 4
 PANEL_INCHES = 2.4

@@ -9,9 +9,9 @@ import jax
 import numpy as np
 from numpyro import handlers
 
-from dtprob.errors import InputError
+from dtprob.core.errors import InputError
 from dtprob.inference.cycles.spline import evaluate
-from dtprob.media.labels import COLOURS
+from dtprob.media.annotations.labels import COLOURS
 from dtprob.plots.canvas import new_figure, show_picture, show_signal
 
 PANEL_INCHES = 3.6

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from dtprob.checks import check_choice, check_count, check_memory, check_size
-from dtprob.frames import DEFAULT_FPS
-from dtprob.media.reading import Video
+from dtprob.core.checks import check_choice, check_count, check_memory, check_size
+from dtprob.core.frames import DEFAULT_FPS
+from dtprob.media.clips.reading import Video
 from dtprob.scenes import figures, nature
 from dtprob.scenes.shading import noise_volume
 

@@ -5,13 +5,13 @@ from pathlib import Path
 
 from jaxtyping import ArrayLike
 
-from dtprob.errors import InputError
-from dtprob.files import PathLike, to_path
-from dtprob.frames import as_clip
-from dtprob.media.formats import Output
-from dtprob.media.motion_photos import clip_within
-from dtprob.media.reading import Video
-from dtprob.media.writing import check_fps
+from dtprob.core.errors import InputError
+from dtprob.core.frames import as_clip
+from dtprob.media.clips.reading import Video
+from dtprob.media.decoding.motion_photos import clip_within
+from dtprob.media.encoding.formats import Output
+from dtprob.media.encoding.writing import check_fps
+from dtprob.media.files.paths import PathLike, to_path
 
 Clip = PathLike | Video | ArrayLike
 """A path, a `Video`, or an array of frames, which is taken to run at 25 a second."""

@@ -10,13 +10,13 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from dtprob.checks import check_memory, memory_limit
+from dtprob.core.checks import check_memory, memory_limit
 from dtprob.models.shared.limits import BLOCK_PIXELS, BLOCK_VOLUME, LEADING, LONG_CLIP
 from dtprob.tasks.reading import Reading
 
 if TYPE_CHECKING:
-    from dtprob.media.extents import Extent
-    from dtprob.media.reading import Video
+    from dtprob.media.clips.extents import Extent
+    from dtprob.media.clips.reading import Video
 
 MB = 1e6
 # Bytes for each value of a frame as it is stored, while it is decoded; and of one that is written, for the
@@ -142,7 +142,7 @@ def extents_of(
     paths: Sequence[Path], reading: Reading, heard: bool = False, videos: bool = False
 ) -> list["Extent"]:
     """There are none if a file has a fault, or is not of the others' kind. Reading it will say so."""
-    from dtprob.media.extents import extent_of
+    from dtprob.media.clips.extents import extent_of
 
     found = [
         extent for path in paths if (extent := extent_of(path, reading.selection(), heard)) and extent.values
@@ -186,9 +186,9 @@ def tree_bytes(sources: Sequence[Any], method: str, size: tuple[int, int] | None
     """Of arrays or their extents."""
     import jax
 
+    from dtprob.core.signals import KINDS, SMALLEST, draw_shape
     from dtprob.models.tree import movies
     from dtprob.models.tree.texture import METHODS, engine_of, plan_of
-    from dtprob.signals import KINDS, SMALLEST, draw_shape
 
     forms = [jax.ShapeDtypeStruct(s.shape, getattr(s, "dtype", None) or f"u{s.depth}") for s in sources]
     least = SMALLEST[KINDS[forms[0].ndim - 1]]

@@ -10,17 +10,17 @@ import cv2
 import numpy as np
 from jaxtyping import ArrayLike
 
-from dtprob.checks import check_memory, check_positive, known_keywords
-from dtprob.errors import FileError, InputError
-from dtprob.files import PathLike, check_apart, check_input, check_output, check_space, replacing
-from dtprob.frames import is_several
-from dtprob.media.arrays import row_writer, write_rows
-from dtprob.media.extras import Extras
-from dtprob.media.formats import Output
-from dtprob.media.labels import marked
-from dtprob.media.passes import LongClip, survey
-from dtprob.media.writing import check_video_output
-from dtprob.presentation import Presentation
+from dtprob.core.checks import check_memory, check_positive, known_keywords
+from dtprob.core.errors import FileError, InputError
+from dtprob.core.frames import is_several
+from dtprob.media.annotations.labels import marked
+from dtprob.media.clips.passes import LongClip, survey
+from dtprob.media.decoding.arrays import row_writer, write_rows
+from dtprob.media.decoding.presentation import Presentation
+from dtprob.media.encoding.extras import Extras
+from dtprob.media.encoding.formats import Output
+from dtprob.media.encoding.writing import check_video_output
+from dtprob.media.files.paths import PathLike, check_apart, check_input, check_output, check_space, replacing
 from dtprob.tasks.arguments import Clip, as_output, as_path, as_video_source, path_or_array, paths_among
 from dtprob.tasks.budget import check_detection
 from dtprob.tasks.events import Event, find_events, write_events

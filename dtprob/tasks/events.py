@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dtprob.files import replacing
+from dtprob.media.files.paths import replacing
 
 # Findings that lie this many seconds apart, or less, belong to one event.
 PAUSE = 0.5

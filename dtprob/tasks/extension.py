@@ -10,15 +10,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray
 
-from dtprob.checks import check_count, check_memory, check_size, check_variety, known_keywords
-from dtprob.errors import FileError, InputError, NoVideoError
-from dtprob.files import PathLike, check_apart, check_input, check_output
-from dtprob.media.alpha import on_contrasting_ground
-from dtprob.media.extents import extent_of
-from dtprob.media.formats import Output
-from dtprob.media.motion_photos import clip_within
-from dtprob.media.reading import Video
-from dtprob.media.stills import FORMATS, write_image
+from dtprob.core.checks import check_count, check_memory, check_size, check_variety, known_keywords
+from dtprob.core.errors import FileError, InputError, NoVideoError
+from dtprob.core.tracing import check_key
+from dtprob.media.clips.extents import extent_of
+from dtprob.media.clips.reading import Video
+from dtprob.media.clips.stills import FORMATS, write_image
+from dtprob.media.decoding.motion_photos import clip_within
+from dtprob.media.encoding.formats import Output
+from dtprob.media.files.paths import PathLike, check_apart, check_input, check_output
+from dtprob.media.pixels.alpha import on_contrasting_ground
 from dtprob.models.shared.observations import complete_clips
 from dtprob.models.stitched.cinemagraph import hold_still
 from dtprob.models.stitched.critic import Critic
@@ -44,7 +45,6 @@ from dtprob.tasks.outputs import (
 from dtprob.tasks.reading import Footage, Reading
 from dtprob.tasks.steadying import read_steady
 from dtprob.tasks.stitching import stitched_segments, write_stitched
-from dtprob.tracing import check_key
 
 # Without a length or a size, the result is this many times as long, or as wide and high.
 GROWTH = 2

@@ -7,8 +7,8 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-from dtprob.errors import InputError
-from dtprob.files import DIVERTED
+from dtprob.core.errors import InputError
+from dtprob.media.files.paths import DIVERTED
 
 Advance = Callable[[int], None]
 Callback = Callable[[str, int, int | None], object]

@@ -8,22 +8,22 @@ from jaxtyping import ArrayLike, PRNGKeyArray
 from scipy.ndimage import maximum_filter
 
 import dtprob
-from dtprob.checks import check_choice, check_count, check_size, known_keywords
-from dtprob.errors import InputError, notify
-from dtprob.files import PathLike, check_apart
-from dtprob.frames import to_levels, to_unit
-from dtprob.media.alpha import with_alpha
-from dtprob.media.extras import Extras
-from dtprob.media.formats import Output
-from dtprob.media.reading import Video, name_of
-from dtprob.media.writing import check_video_output
+from dtprob.core.checks import check_choice, check_count, check_size, known_keywords
+from dtprob.core.errors import InputError, notify
+from dtprob.core.frames import to_levels, to_unit
+from dtprob.core.tracing import check_key
+from dtprob.media.clips.reading import Video, name_of
+from dtprob.media.encoding.extras import Extras
+from dtprob.media.encoding.formats import Output
+from dtprob.media.encoding.writing import check_video_output
+from dtprob.media.files.paths import PathLike, check_apart
+from dtprob.media.pixels.alpha import with_alpha
 from dtprob.tasks.arguments import Clip, as_output, as_video_source, path_or_array, paths_among
 from dtprob.tasks.budget import check_budget
 from dtprob.tasks.frontend import Callback, progress, reporting_to
 from dtprob.tasks.masks import mask_of
 from dtprob.tasks.outputs import extras_in_step, keeping_for, write_frames
 from dtprob.tasks.reading import PICTURE_ALONE, Footage, Reading
-from dtprob.tracing import check_key
 
 # A multiscale fill learns from this many pixels around the gaps, since a scene varies from place to place.
 SURROUNDINGS = 48

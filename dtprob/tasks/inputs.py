@@ -4,9 +4,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import dtprob
-from dtprob.errors import InputError, notify
-from dtprob.files import IMAGE_SUFFIXES, SOUND_SUFFIXES
-from dtprob.presentation import PLAIN, Presentation
+from dtprob.core.errors import InputError, notify
+from dtprob.media.decoding.presentation import PLAIN, Presentation
+from dtprob.media.files.paths import IMAGE_SUFFIXES, SOUND_SUFFIXES
 from dtprob.tasks.frontend import progress
 from dtprob.tasks.reading import Footage, Reading
 
@@ -53,9 +53,9 @@ def at_rate_of(first: Inputs, other: Inputs) -> Any:
 
 
 def _read(path: Path, reading: Reading, heard: bool) -> Inputs:
-    from dtprob.media.extents import stated_kind
-    from dtprob.media.sound_decoding import speakers_in
-    from dtprob.media.speakers import in_standard_layout
+    from dtprob.media.clips.extents import stated_kind
+    from dtprob.media.sound.decoding import speakers_in
+    from dtprob.media.sound.speakers import in_standard_layout
 
     kind = stated_kind(path, heard)
     if kind == "sound":
@@ -80,7 +80,7 @@ def may_be_clip(path: Path, reading: Reading, heard: bool) -> bool:
 
     If a container turns out to hold a sound alone, reading it as a clip raises `NoVideoError`.
     """
-    from dtprob.media.extents import extent_of, stated_kind
+    from dtprob.media.clips.extents import extent_of, stated_kind
 
     suffix = path.suffix.lower()
     if suffix in IMAGE_SUFFIXES:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from dtprob.errors import notify
+from dtprob.core.errors import notify
 from dtprob.models.stitched.critic import Critic, Verdict
 from dtprob.models.stitched.layers import Segment
 from dtprob.models.stitched.rendering import canvas_of, render_on_host

@@ -2,9 +2,9 @@
 
 from pathlib import Path
 
-from dtprob.checks import check_positive
-from dtprob.errors import InputError
-from dtprob.files import STANDARD_STREAM
+from dtprob.core.checks import check_positive
+from dtprob.core.errors import InputError
+from dtprob.media.files.paths import STANDARD_STREAM
 
 # The length of a draw, if none is given.
 DEFAULT_SECONDS = 10

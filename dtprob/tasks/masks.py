@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from dtprob.errors import InputError
+from dtprob.core.errors import InputError
 from dtprob.tasks.reading import Footage, Reading
 
 
@@ -15,9 +15,9 @@ def mask_of(given: Any, reading: Reading, footage: Footage, *, fixed: bool = Fal
     """
     import numpy as np
 
-    from dtprob.frames import as_mask
-    from dtprob.media.geometry import crop_frame, resize_frame
-    from dtprob.media.masks import read_mask
+    from dtprob.core.frames import as_mask
+    from dtprob.media.annotations.masks import read_mask
+    from dtprob.media.pixels.geometry import crop_frame, resize_frame
 
     shape = footage.read_shape
     path, mask = (given, read_mask(given)) if isinstance(given, Path) else ("the mask", np.asarray(given))

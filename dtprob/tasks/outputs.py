@@ -7,21 +7,27 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import ArrayLike
 
-from dtprob.errors import InputError
-from dtprob.files import DIVERTED, SOUND_SUFFIXES
-from dtprob.frames import to_levels
-from dtprob.media.alpha import has_alpha, straightened
-from dtprob.media.carrying import Stretch, carry, notify_of_losses, tag_losses, without_place
-from dtprob.media.containers import describe_file
-from dtprob.media.contents import Contents
-from dtprob.media.extras import Extras
-from dtprob.media.formats import Output
-from dtprob.media.reading import Video, name_of
-from dtprob.media.sounds import check_sound_output, check_sound_size, write_chunks
-from dtprob.media.soundtracks import Track, kept_track
-from dtprob.media.stills import FORMATS, check_image_output, write_image
-from dtprob.media.writing import DEEP_IMAGES, check_video_output, check_video_size, each_frame, write_film
-from dtprob.presentation import PLAIN, Presentation
+from dtprob.core.errors import InputError
+from dtprob.core.frames import to_levels
+from dtprob.media.clips.reading import Video, name_of
+from dtprob.media.clips.stills import FORMATS, check_image_output, write_image
+from dtprob.media.decoding.containers import describe_file
+from dtprob.media.decoding.contents import Contents
+from dtprob.media.decoding.presentation import PLAIN, Presentation
+from dtprob.media.encoding.carrying import Stretch, carry, notify_of_losses, tag_losses, without_place
+from dtprob.media.encoding.extras import Extras
+from dtprob.media.encoding.formats import Output
+from dtprob.media.encoding.writing import (
+    DEEP_IMAGES,
+    check_video_output,
+    check_video_size,
+    each_frame,
+    write_film,
+)
+from dtprob.media.files.paths import DIVERTED, SOUND_SUFFIXES
+from dtprob.media.pixels.alpha import has_alpha, straightened
+from dtprob.media.sound.files import check_sound_output, check_sound_size, write_chunks
+from dtprob.media.sound.tracks import Track, kept_track
 from dtprob.tasks.frontend import progress, report_written
 from dtprob.tasks.lengths import ENDLESS, MOST_FRAMES
 from dtprob.tasks.reading import Footage, Keeping

@@ -7,17 +7,17 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from dtprob.checks import check_memory, check_size
-from dtprob.errors import InputError
-from dtprob.presentation import Presentation
+from dtprob.core.checks import check_memory, check_size
+from dtprob.core.errors import InputError
+from dtprob.media.decoding.presentation import Presentation
 from dtprob.tasks.frontend import progress
 
 if TYPE_CHECKING:
     from dtprob.camera.locking import Lock
-    from dtprob.media.colour import Colours
-    from dtprob.media.contents import Contents
-    from dtprob.media.reading import Video
-    from dtprob.media.source import Source
+    from dtprob.media.clips.reading import Video
+    from dtprob.media.decoding.contents import Contents
+    from dtprob.media.decoding.source import Source
+    from dtprob.media.pixels.colour import Colours
 
 
 class Keeping(NamedTuple):
@@ -74,7 +74,7 @@ class Reading:
         return {name: getattr(self, name) for name in names}
 
     def read(self, path: "Path | Video", keeping: Keeping = PICTURE_ALONE) -> Footage:
-        from dtprob.media.reading import name_of, open_part
+        from dtprob.media.clips.reading import name_of, open_part
 
         with open_part(path, **self.selection(), **keeping._asdict()) as source:
             footage = self.read_open(path, source, keeping)
@@ -90,8 +90,8 @@ class Reading:
 
     def read_open(self, clip: "Path | Video", source: "Source", keeping: Keeping) -> Footage:
         """The frames of a clip that `open_part` has opened. They are not stabilized."""
-        from dtprob.media.alpha import split_alpha
-        from dtprob.media.reading import name_of, read_frames
+        from dtprob.media.clips.reading import name_of, read_frames
+        from dtprob.media.pixels.alpha import split_alpha
 
         with progress(f"reading {name_of(clip)}"):
             video, first, contents = read_frames(
@@ -104,7 +104,7 @@ class Reading:
 
     def reframe(self, image: Any) -> Any:
         """One image, as `read` would give it."""
-        from dtprob.media.geometry import crop_frame, grey_frame, resize_frame
+        from dtprob.media.pixels.geometry import crop_frame, grey_frame, resize_frame
 
         image = crop_frame(image, self.crop) if self.crop else image
         image = grey_frame(image) if self.grey else image

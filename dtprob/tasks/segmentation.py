@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike
 
-from dtprob.checks import check_choice, check_count, check_memory, known_keywords
-from dtprob.errors import InputError
-from dtprob.families import FAMILIES
-from dtprob.files import PathLike, check_output
-from dtprob.media.labels import LABEL_SUFFIXES, overlay, read_labels, write_labels
-from dtprob.media.writing import check_video_output
+from dtprob.core.checks import check_choice, check_count, check_memory, known_keywords
+from dtprob.core.errors import InputError
+from dtprob.families.table import FAMILIES
+from dtprob.media.annotations.labels import LABEL_SUFFIXES, overlay, read_labels, write_labels
+from dtprob.media.encoding.writing import check_video_output
+from dtprob.media.files.paths import PathLike, check_output
 from dtprob.tasks.arguments import Clip, as_output, as_video_source, path_or_array, paths_among
 from dtprob.tasks.budget import check_budget
 from dtprob.tasks.frontend import Callback, progress, report_written, reporting_to

@@ -11,13 +11,13 @@ import numpy as np
 
 from dtprob.camera.steadying import plan_steadying
 from dtprob.camera.stretches import steady_stretch
-from dtprob.checks import check_memory, memory_limit
-from dtprob.errors import notify
-from dtprob.frames import DEFAULT_FPS
-from dtprob.media.alpha import has_alpha
-from dtprob.media.reading import Video, name_of, open_part
-from dtprob.media.soundtracks import Track, read_track
-from dtprob.media.source import Source
+from dtprob.core.checks import check_memory, memory_limit
+from dtprob.core.errors import notify
+from dtprob.core.frames import DEFAULT_FPS
+from dtprob.media.clips.reading import Video, name_of, open_part
+from dtprob.media.decoding.source import Source
+from dtprob.media.pixels.alpha import has_alpha
+from dtprob.media.sound.tracks import Track, read_track
 from dtprob.models.stitched.fitting import FEWEST_FRAMES
 from dtprob.models.stitched.itinerary import MOST_FRAMES
 from dtprob.tasks.budget import extend_bytes

@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from dtprob.errors import notify
-from dtprob.media.encoding import takes_yuv
-from dtprob.media.extras import Extras
-from dtprob.media.formats import Output
-from dtprob.media.soundtracks import Track
-from dtprob.media.yuv import to_yuv, yuv_planes
+from dtprob.core.errors import notify
+from dtprob.media.encoding.encoder import takes_yuv
+from dtprob.media.encoding.extras import Extras
+from dtprob.media.encoding.formats import Output
+from dtprob.media.encoding.yuv import to_yuv, yuv_planes
+from dtprob.media.sound.tracks import Track
 from dtprob.models.stitched.layers import Segment
 from dtprob.models.stitched.rendering import Canvas, HostRenderer, Recipe, canvas_of, recipes
 from dtprob.models.stitched.texture import StitchedTexture, draw_segments, ends_of, layers_of

@@ -9,10 +9,10 @@ import numpy as np
 
 from dtprob.camera.following import View, find_view
 from dtprob.camera.tracks import Homography, rescaling, thumbnail
-from dtprob.errors import InputError
-from dtprob.frames import describe, size_for
-from dtprob.media.geometry import grey_frame
-from dtprob.media.passes import LongClip
+from dtprob.core.errors import InputError
+from dtprob.core.frames import describe, size_for
+from dtprob.media.clips.passes import LongClip
+from dtprob.media.pixels.geometry import grey_frame
 from dtprob.models.foreground.detector import Detector, Finding, learn_normal
 from dtprob.models.foreground.motion import FEWEST_FRAMES, LEAST_SIDE
 from dtprob.models.foreground.outlines import enlarged_outline

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from dtprob.frames import full_scale
+from dtprob.core.frames import full_scale
 from dtprob.inference.stitching.join import Join
 from dtprob.inference.stitching.volumes import resample, tent
 from dtprob.transforms.contrast import lost_detail

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from dtprob.frames import full_scale
+from dtprob.core.frames import full_scale
 from dtprob.inference.merging.mosaic import Shape, pool
 from dtprob.inference.stitching.cut import minimum_cut
 from dtprob.inference.stitching.join import FLOOR, GLARING

@@ -4,7 +4,7 @@ import cv2
 import numpy as np
 from jaxtyping import Float, UInt8
 
-from dtprob.frames import to_levels
+from dtprob.core.frames import to_levels
 
 Grey = UInt8[np.ndarray, "h w"]
 

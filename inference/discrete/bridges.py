@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from dtprob.core.tracing import array_module, scan
 from dtprob.inference.discrete.chains import Chain, Kinds, Weights
 from dtprob.inference.linalg import precise
-from dtprob.tracing import array_module, scan
 
 BALANCING_STEPS = 150
 

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from dtprob.errors import InputError
+from dtprob.core.errors import InputError
+from dtprob.core.tracing import as_log_weights, as_parameter, batch_shape_of, is_concrete
 from dtprob.inference.discrete import chains
-from dtprob.tracing import as_log_weights, as_parameter, batch_shape_of, is_concrete
 
 # How far from 1 probabilities may add up to.
 SUM_SLACK = 1e-3

@@ -14,10 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from dtprob.checks import check_count
-from dtprob.errors import InputError
+from dtprob.core.checks import check_count
+from dtprob.core.errors import InputError
+from dtprob.core.tracing import as_log_weights, as_parameter, check_key, is_concrete
 from dtprob.inference.discrete import potts
-from dtprob.tracing import as_log_weights, as_parameter, check_key, is_concrete
 
 Sites = Mapping[str, Array]
 

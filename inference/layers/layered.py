@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from dtprob.core.tracing import map_in_turn
 from dtprob.inference.discrete import potts
 from dtprob.inference.discrete.potts import Field
 from dtprob.inference.lds import kalman, lds_em
@@ -19,7 +20,6 @@ from dtprob.inference.lds.dynamics import Dynamics
 from dtprob.inference.lds.lds_em import Data, EMOptions, Expectations, Parameters
 from dtprob.inference.lds.process import StateProcess, log_path_density
 from dtprob.inference.linalg import precise
-from dtprob.tracing import map_in_turn
 
 # Label sweeps for each update of the states. They are cheap, and a border moves about a pixel in each.
 SWEEPS = 3

@@ -16,6 +16,7 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Array, Float
 
+from dtprob.core.tracing import map_in_turn
 from dtprob.inference.discrete import potts
 from dtprob.inference.layers.layered import (
     DRAWS,
@@ -32,7 +33,6 @@ from dtprob.inference.lds.dynamics_em import Transitions, expected_transitions, 
 from dtprob.inference.lds.emission_em import NO_WEIGHT
 from dtprob.inference.lds.evidence import Evidence
 from dtprob.inference.linalg import column_sum, precise, psd_sqrt
-from dtprob.tracing import map_in_turn
 
 # Columns with their own smoothers go through in batches of this many.
 BATCH = 256

@@ -17,8 +17,8 @@ import numpy as np
 from jaxtyping import Float
 from scipy.linalg import block_diag
 
+from dtprob.core.tracing import array_module
 from dtprob.inference.lds.dynamics import spectral_radius
-from dtprob.tracing import array_module
 
 # Added to the lag-zero covariance, as if the states held this share of white noise. It makes the
 # regression well posed with more unknowns than frames, and keeps the Yule-Walker poles further

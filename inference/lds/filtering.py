@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 import jax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from dtprob.errors import InputError
+from dtprob.core.errors import InputError
+from dtprob.core.tracing import as_parameter, check_key
 from dtprob.inference.lds import kalman
 from dtprob.inference.lds.derivatives import kalman_form, smooth
 from dtprob.inference.lds.dynamics import predicted_mean
@@ -22,7 +23,6 @@ from dtprob.inference.lds.process import start_of
 from dtprob.inference.lds.system import LinearSystem, check_system, evidence_of, process_of, sizes_of
 from dtprob.inference.lds.validation import check_drive, check_steps
 from dtprob.inference.linalg import compress, precise
-from dtprob.tracing import as_parameter, check_key
 
 
 class FilteredStates(NamedTuple):

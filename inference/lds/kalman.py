@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from dtprob.core.tracing import any_in_batch
 from dtprob.inference.lds.dynamics import Dynamics, companion, predicted_mean, stationary_factor
 from dtprob.inference.lds.evidence import Evidence
 from dtprob.inference.lds.per_step import (
@@ -27,7 +28,6 @@ from dtprob.inference.lds.per_step import (
     varies,
 )
 from dtprob.inference.linalg import compress, log_det_triangular, positive_qr, precise, symmetrise
-from dtprob.tracing import any_in_batch
 
 # A covariance recursion has settled once a step changes it by less than this many roundings.
 # If all steps share their dynamics and their precision, it is not computed again after that.

@@ -13,8 +13,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from dtprob.checks import check_choice
-from dtprob.errors import InputError
+from dtprob.core.checks import check_choice
+from dtprob.core.errors import InputError
+from dtprob.core.tracing import as_parameter, with_rank
 from dtprob.inference.lds import kalman
 from dtprob.inference.lds.dynamics_em import (
     expected_errors,
@@ -31,7 +32,6 @@ from dtprob.inference.lds.sequences import Sequences, on_sequences
 from dtprob.inference.lds.system import LinearSystem, check_system, evidence_of, process_of, sizes_of
 from dtprob.inference.lds.validation import check_drive, check_steps
 from dtprob.inference.linalg import ROUNDINGS, precise, symmetrise
-from dtprob.tracing import as_parameter, with_rank
 
 
 def em_step(

@@ -12,8 +12,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dtprob.errors import InputError, notify
-from dtprob.tracing import any_in_batch, float_type, is_concrete, is_sharded, namespace, unmasked, with_rank
+from dtprob.core.errors import InputError, notify
+from dtprob.core.tracing import (
+    any_in_batch,
+    float_type,
+    is_concrete,
+    is_sharded,
+    namespace,
+    unmasked,
+    with_rank,
+)
 
 
 def as_values(values: Any, name: str = "values") -> Any:

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from dtprob.errors import InputError
+from dtprob.core.errors import InputError
+from dtprob.core.tracing import as_parameter, is_concrete, least
 from dtprob.inference.lds.missing import as_observed, as_values, compact, with_known
-from dtprob.tracing import as_parameter, is_concrete, least
 
 
 class Sequences(NamedTuple):

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from dtprob.checks import check_choice, check_count
-from dtprob.errors import InputError
+from dtprob.core.checks import check_choice, check_count
+from dtprob.core.errors import InputError
 from dtprob.inference.lds.autoregression import RIDGE, least_squares, yule_walker
 from dtprob.inference.lds.sequences import Sequences, on_sequences
 from dtprob.inference.lds.subspace import RESOLUTION, spectrum, with_fixed_signs

@@ -14,8 +14,8 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Array, Float
 
+from dtprob.core.tracing import array_module
 from dtprob.inference.linalg import column_sum, precise
-from dtprob.tracing import array_module
 
 # A float32 Gram matrix cannot resolve components below this share of the total variance.
 RESOLUTION = 1e-6

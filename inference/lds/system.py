@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from dtprob.errors import InputError
+from dtprob.core.errors import InputError
+from dtprob.core.tracing import batch_shape_of
 from dtprob.inference.lds.evidence import Evidence, collapse, whiten
 from dtprob.inference.lds.per_step import PerStep, array_of, map_steps, varies
 from dtprob.inference.lds.process import StateProcess
 from dtprob.inference.lds.validation import check_parameters, ranks_of
-from dtprob.tracing import batch_shape_of
 
 # Series of up to this many values a step enter the filter as they are. That costs little, and is exact
 # in float32 even if the values leave some states undetermined. Wider ones are collapsed first.

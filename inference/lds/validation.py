@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from dtprob.errors import InputError
+from dtprob.core.errors import InputError
+from dtprob.core.tracing import as_parameter, is_concrete, is_sharded, least, unmasked
 from dtprob.inference.lds.dynamics import spectral_radius
 from dtprob.inference.lds.per_step import PerStep, array_of, is_per_step, varies
 from dtprob.inference.lds.process import STATIONARY_RADIUS
-from dtprob.tracing import as_parameter, is_concrete, is_sharded, least, unmasked
 
 # How many of a parameter's last axes are its own.
 OWN_AXES = {

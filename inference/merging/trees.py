@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from dtprob.checks import check_choice, check_count
-from dtprob.errors import InputError
+from dtprob.core.checks import check_choice, check_count
+from dtprob.core.errors import InputError
+from dtprob.core.tracing import as_parameter, check_key, is_concrete, least
 from dtprob.inference.merging import paths
-from dtprob.tracing import as_parameter, check_key, is_concrete, least
 
 RULES = ("figure-4", "unlocked", "de-bonet")
 

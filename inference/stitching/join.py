@@ -11,10 +11,10 @@ import numpy as np
 from jax.scipy.stats import norm
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from dtprob.core.tracing import array_module
 from dtprob.inference.stitching.alignment import Flow, Stream, align, meet
 from dtprob.inference.stitching.cut import minimum_cut
 from dtprob.inference.stitching.volumes import blur, resample
-from dtprob.tracing import array_module
 
 Volume = Float[Array, "L h w"]
 Map = Float[Array, "h w"]

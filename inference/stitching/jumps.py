@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from dtprob.core.tracing import array_module
 from dtprob.inference.discrete.bridges import balance, log_sum_exp
 from dtprob.inference.linalg import precise
-from dtprob.tracing import array_module
 
 # A jump's cost is about 1 between unrelated frames. It is measured in units of a good jump's cost, which is
 # this quantile of all.

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array
 
+from dtprob.core.tracing import array_module
 from dtprob.inference.linalg import precise
-from dtprob.tracing import array_module
 
 
 def tent(old: int, new: int, radius: float = 1) -> np.ndarray:

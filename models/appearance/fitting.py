@@ -9,8 +9,9 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array
 
-from dtprob.checks import check_memory
-from dtprob.frames import full_scale
+from dtprob.core.checks import check_memory
+from dtprob.core.frames import full_scale
+from dtprob.core.tracing import float_type
 from dtprob.inference.lds import subspace
 from dtprob.inference.lds.autoregression import correlation_time, yule_walker
 from dtprob.models.appearance.landmarks import Landmarks
@@ -20,7 +21,6 @@ from dtprob.models.shared.limits import LONG_CLIP, SMALLER
 from dtprob.models.shared.observations import by_clip
 from dtprob.models.shared.pixels import map_pixels
 from dtprob.models.shared.pytree import on_device
-from dtprob.tracing import float_type
 from dtprob.transforms.leveller import fit_leveller
 from dtprob.transforms.thin_plate import warp
 

@@ -10,13 +10,13 @@ import optax
 from jaxtyping import Array, Float, PRNGKeyArray
 from scipy.spatial.distance import pdist, squareform
 
-from dtprob.errors import InputError
-from dtprob.frames import is_several, to_unit
+from dtprob.core.errors import InputError
+from dtprob.core.frames import is_several, to_unit
+from dtprob.core.tracing import float_type
 from dtprob.inference.linalg import precise
 from dtprob.models.shared.components import principal_components
 from dtprob.models.shared.observations import by_clip, complete_clips
 from dtprob.models.shared.pytree import key_or_default
-from dtprob.tracing import float_type
 from dtprob.transforms.warps import grid_shape, rescale
 
 Landmarks = Float[np.ndarray, "T L 2"]

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from dtprob.checks import check_count
-from dtprob.errors import InputError
-from dtprob.frames import Clips, Frames, describe, is_several
+from dtprob.core.checks import check_count
+from dtprob.core.errors import InputError
+from dtprob.core.frames import Clips, Frames, describe, is_several
+from dtprob.core.tracing import broadcast_map
 from dtprob.inference.lds.dynamics import Dynamics
 from dtprob.inference.lds.process import StateProcess
 from dtprob.inference.linalg import precise
@@ -23,7 +24,6 @@ from dtprob.models.shared.conditioning import derived_site
 from dtprob.models.shared.observations import complete_clips
 from dtprob.models.shared.pytree import STATIC, check_shape, key_or_default, pytree, settle_fields
 from dtprob.models.shared.sites import PATH_SITES, state_sites, video_site
-from dtprob.tracing import broadcast_map
 from dtprob.transforms.leveller import apply_leveller
 from dtprob.transforms.thin_plate import warp
 

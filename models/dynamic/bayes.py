@@ -21,8 +21,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from numpyro.infer import MCMC, NUTS, SVI, Trace_ELBO, init_to_value
 from numpyro.infer.autoguide import AutoMultivariateNormal
 
-from dtprob.checks import check_count
-from dtprob.errors import InputError, notify
+from dtprob.core.checks import check_count
+from dtprob.core.errors import InputError, notify
+from dtprob.core.tracing import broadcast_map
 from dtprob.inference.iteration import Callback, check_stopping, maximise
 from dtprob.inference.lds import kalman
 from dtprob.inference.lds.dynamics import Dynamics
@@ -34,7 +35,6 @@ from dtprob.models.dynamic.posterior import evidence_of
 from dtprob.models.shared.observations import as_floats
 from dtprob.models.shared.pytree import key_or_default, on_device
 from dtprob.models.shared.sharding import to_host
-from dtprob.tracing import broadcast_map
 
 # Heavy tails leave room for slow motion: a pole at 0.99 needs an entry of 7.
 PRIOR_DEGREES = 3

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from dtprob.checks import check_memory
+from dtprob.core.checks import check_memory
+from dtprob.core.tracing import float_type
 from dtprob.inference.lds import subspace
 from dtprob.inference.lds.autoregression import (
     Shrinkage,
@@ -32,7 +33,6 @@ from dtprob.models.shared.limits import SMALLER, WORKSPACE
 from dtprob.models.shared.observations import by_clip, joined
 from dtprob.models.shared.pixels import map_pixels
 from dtprob.models.shared.sharding import to_host
-from dtprob.tracing import float_type
 from dtprob.transforms.leveller import fit_leveller
 from dtprob.transforms.palette import LEVELS
 

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from dtprob.checks import check_memory
-from dtprob.errors import InputError, notify
+from dtprob.core.checks import check_memory
+from dtprob.core.errors import InputError, notify
+from dtprob.core.tracing import float_type, is_sharded, namespace
 from dtprob.inference.iteration import Stopping, maximise
 from dtprob.inference.lds import lds_em
 from dtprob.inference.lds.autoregression import RIDGE, Shrinkage
@@ -21,7 +22,6 @@ from dtprob.models.shared.components import palette_of
 from dtprob.models.shared.limits import NOISE_FLOOR, SMALLER
 from dtprob.models.shared.observations import as_floats, check_something_observed, has_missing
 from dtprob.models.shared.sharding import shard_like
-from dtprob.tracing import float_type, is_sharded, namespace
 from dtprob.transforms.harmonic import fill_harmonic
 from dtprob.transforms.leveller import Leveller, gain_leveller
 from dtprob.transforms.palette import Palette

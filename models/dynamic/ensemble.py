@@ -13,14 +13,14 @@ import numpyro.diagnostics
 import numpyro.distributions as dist
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from dtprob.checks import check_positive
-from dtprob.errors import InputError
-from dtprob.frames import Frames
+from dtprob.core.checks import check_positive
+from dtprob.core.errors import InputError
+from dtprob.core.frames import Frames
+from dtprob.core.tracing import check_key
 from dtprob.inference.lds.dynamics import Dynamics, eigenvalues
 from dtprob.inference.lds.playback import reverse_each
 from dtprob.models.dynamic.model import StateSpaceTexture
 from dtprob.models.shared.pytree import STATIC, check_shape, pytree
-from dtprob.tracing import check_key
 
 Model = TypeVar("Model", bound=StateSpaceTexture)
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from dtprob.checks import check_choice
-from dtprob.errors import InputError
+from dtprob.core.checks import check_choice
+from dtprob.core.errors import InputError
 from dtprob.inference.iteration import Callback, check_stopping
 from dtprob.inference.lds.lds_em import PARAMETERS
 from dtprob.models.dynamic import em

@@ -4,9 +4,9 @@ from typing import Any
 
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from dtprob.core.frames import as_mask
 from dtprob.distributions.batched import BatchedDistribution
 from dtprob.distributions.linear import LinearDynamicalSystem
-from dtprob.frames import as_mask
 from dtprob.inference.lds.derivatives import log_likelihood
 from dtprob.inference.lds.missing import compact
 from dtprob.inference.lds.playback import draw_path

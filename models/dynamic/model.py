@@ -14,9 +14,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from dtprob.checks import check_count
-from dtprob.errors import InputError
-from dtprob.frames import Clips, Frames, describe, is_several
+from dtprob.core.checks import check_count
+from dtprob.core.errors import InputError
+from dtprob.core.frames import Clips, Frames, describe, is_several
+from dtprob.core.tracing import (
+    as_parameter,
+    batch_shape_of,
+    broadcast_map,
+    check_key,
+    is_concrete,
+    least,
+    namespace,
+)
 from dtprob.inference.lds.dynamics import Dynamics, eigenvalues
 from dtprob.inference.lds.lds_em import PARAMETERS
 from dtprob.inference.lds.playback import reverse_each
@@ -53,15 +62,6 @@ from dtprob.models.shared.pytree import (
 )
 from dtprob.models.shared.sites import state_sites, video_site
 from dtprob.models.shared.streaming import check_speed, chunk_length, round_and_round
-from dtprob.tracing import (
-    as_parameter,
-    batch_shape_of,
-    broadcast_map,
-    check_key,
-    is_concrete,
-    least,
-    namespace,
-)
 from dtprob.transforms.leveller import Leveller, apply_leveller
 from dtprob.transforms.palette import Palette, apply_palette
 

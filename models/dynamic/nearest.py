@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Shaped
 
-from dtprob.frames import full_scale
+from dtprob.core.frames import full_scale
 
 
 class SourceFrames(NamedTuple):

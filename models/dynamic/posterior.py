@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from dtprob.checks import check_count, check_memory
+from dtprob.core.checks import check_count, check_memory
+from dtprob.core.tracing import check_key, is_concrete
 from dtprob.inference.lds import system
 from dtprob.inference.lds.derivatives import kalman_form, smooth
 from dtprob.inference.lds.dynamics import propagate
@@ -25,7 +26,6 @@ from dtprob.models.dynamic.response import caused_states, check_inputs, process_
 from dtprob.models.dynamic.spread import spread_error, spread_variance
 from dtprob.models.shared.pytree import STATIC, pytree
 from dtprob.models.shared.streaming import bound, finish
-from dtprob.tracing import check_key, is_concrete
 from dtprob.transforms.palette import apply_palette
 from dtprob.transforms.seams import blend_seams, blended_share
 

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from dtprob.errors import InputError, notify
+from dtprob.core.errors import InputError, notify
+from dtprob.core.tracing import array_module, float_type, is_concrete, unmasked
 from dtprob.inference.lds import inputs as driven
 from dtprob.inference.lds.dynamics import Dynamics
 from dtprob.inference.lds.inputs import Past
 from dtprob.inference.lds.process import StateProcess
-from dtprob.tracing import array_module, float_type, is_concrete, unmasked
 
 # Rounding may move an input by at most this share of its standard deviation.
 RESOLUTION = 0.02

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray
 
-from dtprob.checks import check_choice, check_count, check_memory, known_keywords
-from dtprob.errors import InputError
-from dtprob.frames import Clips, Frames, is_several
+from dtprob.core.checks import check_choice, check_count, check_memory, known_keywords
+from dtprob.core.errors import InputError
+from dtprob.core.frames import Clips, Frames, is_several
 from dtprob.inference.iteration import Callback
 from dtprob.inference.lds.martin import martin_distance
 from dtprob.models.dynamic import bayes, fitting

@@ -8,7 +8,7 @@ import cv2
 import numpy as np
 from jaxtyping import Bool, Float
 
-from dtprob.frames import size_for
+from dtprob.core.frames import size_for
 from dtprob.models.foreground.pictures import Map, Picture, blur, shrunk, squared_slope
 
 # Ghosts are sought at about this many pixels.

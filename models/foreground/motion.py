@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.ndimage import gaussian_filter
 
-from dtprob.frames import size_for
+from dtprob.core.frames import size_for
 from dtprob.inference import LinearSystem
 from dtprob.models.foreground.pictures import WHITE, Map, Picture, blur, shrunk
 from dtprob.models.foreground.scene import Scene

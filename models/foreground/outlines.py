@@ -4,7 +4,7 @@ import cv2
 import numpy as np
 from jaxtyping import Bool
 
-from dtprob.frames import to_unit
+from dtprob.core.frames import to_unit
 from dtprob.models.foreground.pictures import Map, blur, disc, shrunk
 
 # The colours on each side of the outline are averaged over this many of the copy's pixels.

@@ -4,7 +4,7 @@ import cv2
 import numpy as np
 from jaxtyping import Float
 
-from dtprob.frames import full_scale
+from dtprob.core.frames import full_scale
 
 Picture = Float[np.ndarray, "3 H W"]
 """The luma, and the blue and the red difference. NaN is out of view."""

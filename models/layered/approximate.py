@@ -11,8 +11,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 from numpyro.infer.mcmc import MCMCKernel
 
-from dtprob.checks import check_choice, check_count, check_memory
-from dtprob.frames import Clips, Frames, as_clips
+from dtprob.core.checks import check_choice, check_count, check_memory
+from dtprob.core.frames import Clips, Frames, as_clips
+from dtprob.core.tracing import check_key, is_concrete
 from dtprob.inference.iteration import Callback
 from dtprob.inference.layers import pixel_processes
 from dtprob.inference.layers.layered import Fit, column_weights
@@ -27,7 +28,6 @@ from dtprob.models.shared.limits import NOISE_FLOOR, SMALLER
 from dtprob.models.shared.observations import as_observation, check_something_observed, complete_clips
 from dtprob.models.shared.pytree import STATIC, pytree
 from dtprob.models.shared.streaming import chunk_length, finish
-from dtprob.tracing import check_key, is_concrete
 
 
 @pytree

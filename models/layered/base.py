@@ -9,17 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from dtprob.checks import check_count, check_positive
+from dtprob.core.checks import check_count, check_positive
+from dtprob.core.errors import InputError
+from dtprob.core.frames import Frames, describe
+from dtprob.core.tracing import broadcast_map, is_concrete
 from dtprob.distributions.potts import Potts
-from dtprob.errors import InputError
-from dtprob.frames import Frames, describe
 from dtprob.inference.lds.dynamics import Dynamics, eigenvalues
 from dtprob.inference.lds.lds_em import PARAMETERS
 from dtprob.models.shared.distributions import LayerPaths
 from dtprob.models.shared.pytree import STATIC, check_shape, check_stable, pytree, settle_fields
 from dtprob.models.shared.sites import checked_site, video_site
 from dtprob.models.shared.streaming import check_speed
-from dtprob.tracing import broadcast_map, is_concrete
 
 PAPER_POTENTIALS = (0.99, 0.01)
 Potentials = tuple[float, float] | None

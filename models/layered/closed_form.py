@@ -10,7 +10,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
-from dtprob.checks import check_memory
+from dtprob.core.checks import check_memory
 from dtprob.inference.layers.layered import column_weights
 from dtprob.inference.lds import subspace
 from dtprob.inference.lds.autoregression import correlation_time, yule_walker

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from dtprob.core.tracing import check_key, is_concrete, map_in_turn
 from dtprob.inference.layers.pixel_processes import BATCH, Layer, Output
 from dtprob.inference.lds import kalman
 from dtprob.inference.lds.dynamics import Dynamics
@@ -21,7 +22,6 @@ from dtprob.inference.lds.evidence import Evidence, whiten
 from dtprob.inference.linalg import precise
 from dtprob.models.layered.base import Layers, select_layer
 from dtprob.models.shared.streaming import bound, finish
-from dtprob.tracing import check_key, is_concrete, map_in_turn
 
 # Columns that share their covariances go through in batches of this many.
 SHARED_BATCH = 8192

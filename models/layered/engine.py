@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from dtprob.core.tracing import map_in_turn
 from dtprob.inference.layers import layered
 from dtprob.inference.lds import lds_em
 from dtprob.inference.lds.emission_em import Emission
@@ -18,7 +19,6 @@ from dtprob.models.layered.closed_form import layer_components, layer_dynamics
 from dtprob.models.layered.fitting import Engine, FitProblem, fit_from
 from dtprob.models.layered.start import Centred, Start
 from dtprob.models.shared.limits import NOISE_FLOOR
-from dtprob.tracing import map_in_turn
 
 # The first loadings and the precision of their prior depend on each other; this many rounds settle both.
 PRIOR_ROUNDS = 3

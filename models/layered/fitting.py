@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
-from dtprob.checks import check_choice, check_count, check_memory
-from dtprob.errors import InputError, notify
+from dtprob.core.checks import check_choice, check_count, check_memory
+from dtprob.core.errors import InputError, notify
+from dtprob.core.tracing import float_type, is_sharded
 from dtprob.inference.discrete import potts
 from dtprob.inference.iteration import Callback, Stopping, check_stopping, maximise, settle
 from dtprob.inference.layers.layered import Chain, Fit, LabelPrior
@@ -18,7 +19,6 @@ from dtprob.models.layered.start import COPIES, Centred, Start, centre, first_la
 from dtprob.models.shared.limits import SMALLER, WORKSPACE
 from dtprob.models.shared.pytree import key_or_default
 from dtprob.models.shared.sharding import shard_like, to_host
-from dtprob.tracing import float_type, is_sharded
 
 METHODS = ("variational", "gibbs")
 # The order of Chan and Vasconcelos.

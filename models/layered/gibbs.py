@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 from numpyro.infer.mcmc import MCMCKernel
 
-from dtprob.checks import check_count
-from dtprob.errors import InputError
+from dtprob.core.checks import check_count
+from dtprob.core.errors import InputError
+from dtprob.core.tracing import check_key, map_in_turn
 from dtprob.inference import LinearSystem, potts_sweep, sample_states
 from dtprob.inference.layers.layered import SWEEPS
 from dtprob.inference.lds.dynamics import Dynamics
@@ -18,7 +19,6 @@ from dtprob.models.layered import columns
 from dtprob.models.layered.base import Layers
 from dtprob.models.shared.observations import check_something_observed
 from dtprob.models.shared.sites import observed_video
-from dtprob.tracing import check_key, map_in_turn
 
 Labels = Int[Array, "H W"]
 Clip = Float[Array, "T H W C"]

@@ -8,13 +8,13 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.optimize import linear_sum_assignment
 
-from dtprob.checks import check_count, check_memory
-from dtprob.errors import InputError
+from dtprob.core.checks import check_count, check_memory
+from dtprob.core.errors import InputError
+from dtprob.core.tracing import is_sharded, namespace
 from dtprob.inference.layers.regions import UNKNOWN, Hierarchy, build_hierarchy, pixel_statistics, signatures
 from dtprob.models.shared.limits import SMALLER
 from dtprob.models.shared.observations import as_floats
 from dtprob.models.shared.sharding import to_host
-from dtprob.tracing import is_sharded, namespace
 
 # The start's correlations reach four frames, and need about as many again to mean anything.
 FEWEST_FRAMES = 8

@@ -12,8 +12,9 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 from numpyro.infer.mcmc import MCMCKernel
 
-from dtprob.checks import check_choice, check_count, check_memory
-from dtprob.frames import Clips, Frames, as_clips
+from dtprob.core.checks import check_choice, check_count, check_memory
+from dtprob.core.frames import Clips, Frames, as_clips
+from dtprob.core.tracing import check_key
 from dtprob.inference.iteration import Callback
 from dtprob.inference.lds.playback import reverse_each
 from dtprob.inference.linalg import precise
@@ -28,7 +29,6 @@ from dtprob.models.shared.components import DEFAULT_ENERGY, check_order, palette
 from dtprob.models.shared.observations import complete_clips
 from dtprob.models.shared.pytree import check_core, check_leveller, check_palette, on_device, pytree
 from dtprob.models.shared.streaming import chunk_length, draw_states, finish, show_stream, state_chunks
-from dtprob.tracing import check_key
 from dtprob.transforms.leveller import Leveller, apply_leveller
 from dtprob.transforms.palette import Palette, apply_palette
 

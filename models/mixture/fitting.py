@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 from scipy.ndimage import gaussian_filter
 
-from dtprob.checks import check_count, check_memory
-from dtprob.errors import InputError
-from dtprob.frames import to_unit
+from dtprob.core.checks import check_count, check_memory
+from dtprob.core.errors import InputError
+from dtprob.core.frames import to_unit
 from dtprob.inference import LinearSystem
 from dtprob.models.mixture.em import Series, fit_mixture
 from dtprob.models.mixture.patches import CANDIDATES, Patch, grid_of, sample_patches

@@ -17,9 +17,9 @@ from scipy.ndimage import gaussian_filter, maximum_filter
 from scipy.special import softmax
 
 from dtprob import inference
-from dtprob.checks import check_count, check_memory
-from dtprob.errors import InputError
-from dtprob.frames import size_for, to_unit
+from dtprob.core.checks import check_count, check_memory
+from dtprob.core.errors import InputError
+from dtprob.core.frames import size_for, to_unit
 from dtprob.models.mixture import fitting
 from dtprob.models.mixture.windows import Windows
 

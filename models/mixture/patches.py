@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from dtprob.frames import to_unit
+from dtprob.core.frames import to_unit
 
 Patch = tuple[int, int, int]
 # A sample is chosen from this many times as many candidates.

@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from dtprob.core.tracing import map_in_turn
 from dtprob.distributions import LinearDynamicalSystem
 from dtprob.inference import LinearSystem
 from dtprob.models.mixture.patches import Patch, sliding_squares
-from dtprob.tracing import map_in_turn
 
 # Tiles that share a mask are scored this many at a time.
 BATCH = 256

@@ -15,10 +15,11 @@ import numpyro.distributions as dist
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from dtprob import inference
-from dtprob.checks import check_count, check_memory, check_positive
+from dtprob.core.checks import check_count, check_memory, check_positive
+from dtprob.core.errors import InputError
+from dtprob.core.frames import Clips, Frames, as_clip, describe, is_several
+from dtprob.core.tracing import check_key, is_concrete, least
 from dtprob.distributions import LinearDynamicalSystem
-from dtprob.errors import InputError
-from dtprob.frames import Clips, Frames, as_clip, describe, is_several
 from dtprob.inference import LinearSystem
 from dtprob.models.mixture import fitting
 from dtprob.models.mixture.patches import Patch, from_tiles, grid_of, to_tiles
@@ -30,7 +31,6 @@ from dtprob.models.shared.observations import as_observation, complete_clips, wi
 from dtprob.models.shared.pytree import STATIC, check_shape, key_or_default, pytree, settle_fields
 from dtprob.models.shared.sites import checked_site, observed_video
 from dtprob.models.shared.streaming import chunk_length, first_frames, in_chunks
-from dtprob.tracing import check_key, is_concrete, least
 
 # `segment` counts a patch's evidence as that of this many values, since its neighbours hold the same ones. A
 # pair of neighbouring windows that agree gains this many nats.

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from dtprob.frames import to_unit
+from dtprob.core.frames import to_unit
 from dtprob.inference import LinearSystem
 from dtprob.models.mixture.patches import Patch, interpolation, window_starts
 from dtprob.models.mixture.scoring import sliding_log_densities, tables

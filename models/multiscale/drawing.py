@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 from scipy.fft import next_fast_len
 
-from dtprob.checks import check_memory, check_size
+from dtprob.core.checks import check_memory, check_size
 from dtprob.inference.lds.playback import numbered_noise
 from dtprob.inference.multiscale import flow as flows
 from dtprob.inference.multiscale.process import Grid, advance, close_sources, descend, paint, source_shapes

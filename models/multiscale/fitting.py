@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
-from dtprob.checks import check_count, check_memory
-from dtprob.errors import InputError
-from dtprob.frames import to_unit
+from dtprob.core.checks import check_count, check_memory
+from dtprob.core.errors import InputError
+from dtprob.core.frames import to_unit
+from dtprob.core.tracing import float_type
 from dtprob.inference.iteration import Stopping, maximise
 from dtprob.inference.lds.dynamics import Dynamics, stationary_factor
 from dtprob.inference.multiscale.closed_form import learn_tree
@@ -21,7 +22,6 @@ from dtprob.inference.multiscale.sweeps import lone_tile
 from dtprob.inference.multiscale.tree_em import Estimate, em_step
 from dtprob.models.multiscale.windows import cut_tiles, fill_smoothly, still_picture
 from dtprob.models.shared.limits import NOISE_FLOOR
-from dtprob.tracing import float_type
 from dtprob.transforms.tone import LEAST_SPREAD, fit_tone, invert_tone
 
 ENERGY = {"flow": 0.999, "paper": 0.99, "em": 0.99}

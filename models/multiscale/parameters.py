@@ -5,8 +5,8 @@ from dataclasses import field
 
 from jaxtyping import Array, Float
 
-from dtprob.checks import check_size
-from dtprob.errors import InputError
+from dtprob.core.checks import check_size
+from dtprob.core.errors import InputError
 from dtprob.inference.multiscale.flow import Flow
 from dtprob.inference.multiscale.process import Tree
 from dtprob.inference.multiscale.quadtree import CASES, LEAF, QUADRANTS

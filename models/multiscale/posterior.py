@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from scipy.fft import next_fast_len
 from scipy.ndimage import distance_transform_edt
 
+from dtprob.core.tracing import check_key
 from dtprob.inference.multiscale import flow as flows
 from dtprob.inference.multiscale.mean_field import gather_tiles, in_time, infer, show, variances, without_time
 from dtprob.inference.multiscale.sweeps import lone_tile
@@ -18,7 +19,6 @@ from dtprob.models.multiscale.drawing import MARGIN, draw_field, shade
 from dtprob.models.multiscale.parameters import MultiscaleParameters
 from dtprob.models.multiscale.windows import Windows, around_gaps, blend, cut_tiles, pad_to, still_picture
 from dtprob.models.shared.streaming import bound
-from dtprob.tracing import check_key
 from dtprob.transforms.tone import invert_tone, tone_slope
 
 # The rounds of mean field between frames, and the steps of conjugate gradients under the flow.

@@ -11,9 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from dtprob.checks import check_choice, check_count, check_memory, check_positive
-from dtprob.errors import InputError
-from dtprob.frames import Clips, Frames, as_clip, check_layout, describe, is_several, to_unit
+from dtprob.core.checks import check_choice, check_count, check_memory, check_positive
+from dtprob.core.errors import InputError
+from dtprob.core.frames import Clips, Frames, as_clip, check_layout, describe, is_several, to_unit
+from dtprob.core.tracing import broadcast_map, check_key, is_concrete
 from dtprob.inference.iteration import Callback, Stopping
 from dtprob.inference.multiscale.process import source_shapes
 from dtprob.models.multiscale import drawing, fitting
@@ -31,7 +32,6 @@ from dtprob.models.shared.observations import (
 from dtprob.models.shared.pytree import pytree
 from dtprob.models.shared.sites import video_site, white_noise_site
 from dtprob.models.shared.streaming import chunk_length, finish, first_frames, show_stream
-from dtprob.tracing import broadcast_map, check_key, is_concrete
 
 
 @pytree

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from dtprob.checks import check_memory, check_size
-from dtprob.errors import InputError
+from dtprob.core.checks import check_memory, check_size
+from dtprob.core.errors import InputError
 from dtprob.inference.multiscale.mean_field import Tiles, gather_tiles
 from dtprob.inference.multiscale.moments import window_starts
 from dtprob.transforms.harmonic import fill_harmonic

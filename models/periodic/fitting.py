@@ -8,8 +8,8 @@ import numpy as np
 from jax.scipy.linalg import block_diag
 from jax.tree_util import Partial
 
-from dtprob.checks import check_memory, check_positive
-from dtprob.errors import InputError, notify
+from dtprob.core.checks import check_memory, check_positive
+from dtprob.core.errors import InputError, notify
 from dtprob.inference.cycles.offsets import frame_at, normal_frame, slow_frame
 from dtprob.inference.cycles.phase import SHORTEST_PERIOD, find_period, one_cycle, places, track
 from dtprob.inference.cycles.spline import Spline, evaluate, fit_spline

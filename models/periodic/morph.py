@@ -14,12 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, Shaped
 
-from dtprob.frames import full_scale
+from dtprob.core.frames import full_scale
+from dtprob.core.tracing import float_type
 from dtprob.inference.cycles.phase import wrap
 from dtprob.inference.linalg import precise
 from dtprob.models.shared.observations import joined
 from dtprob.models.shared.pytree import on_device
-from dtprob.tracing import float_type
 from dtprob.transforms.optical_flow import optical_flow
 from dtprob.transforms.warps import grid_shape, push, rescale
 

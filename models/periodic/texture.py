@@ -13,9 +13,10 @@ import numpyro
 import numpyro.distributions as dist
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from dtprob.checks import check_choice, check_count, check_memory
-from dtprob.errors import InputError, notify
-from dtprob.frames import Clips, Frames, check_layout, describe
+from dtprob.core.checks import check_choice, check_count, check_memory
+from dtprob.core.errors import InputError, notify
+from dtprob.core.frames import Clips, Frames, check_layout, describe
+from dtprob.core.tracing import broadcast_map, check_key, is_concrete
 from dtprob.inference.cycles.offsets import frame_at
 from dtprob.inference.cycles.phase import SHORTEST_PERIOD
 from dtprob.inference.cycles.spline import Spline, evaluate
@@ -31,7 +32,6 @@ from dtprob.models.shared.observations import complete_clips
 from dtprob.models.shared.pytree import STATIC, check_shape, check_stable, pytree, settle_fields
 from dtprob.models.shared.sites import PATH_SITES, path_sites, video_site
 from dtprob.models.shared.streaming import check_speed, chunk_length, finish, round_and_round, show_stream
-from dtprob.tracing import broadcast_map, check_key, is_concrete
 
 # A loop holds whole cycles. A notice is given if that changes the tempo by more than this share.
 TEMPO_TOLERANCE = 0.15

@@ -9,7 +9,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from dtprob.checks import check_count, check_memory
+from dtprob.core.checks import check_count, check_memory
+from dtprob.core.tracing import check_key
 from dtprob.models.shared.streaming import (
     check_speed,
     chunk_length,
@@ -18,7 +19,6 @@ from dtprob.models.shared.streaming import (
     show_stream,
     state_chunks,
 )
-from dtprob.tracing import check_key
 
 
 class AutoregressiveTexture:

@@ -10,9 +10,9 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
-from dtprob.checks import check_count, check_memory, check_positive
-from dtprob.errors import InputError, LimitError
-from dtprob.frames import to_unit
+from dtprob.core.checks import check_count, check_memory, check_positive
+from dtprob.core.errors import InputError, LimitError
+from dtprob.core.frames import to_unit
 from dtprob.inference.lds import subspace
 from dtprob.models.shared.limits import LEADING, LONG_CLIP, MOST_HISTORY, NOISE_FLOOR, SMALLER, WORKSPACE
 from dtprob.models.shared.pixels import map_pixels

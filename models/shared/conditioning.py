@@ -18,8 +18,8 @@ import numpyro.distributions as dist
 from jaxtyping import Array
 from numpyro.primitives import apply_stack
 
-from dtprob.errors import InputError
-from dtprob.tracing import is_concrete
+from dtprob.core.errors import InputError
+from dtprob.core.tracing import is_concrete
 
 # Conditioned values agree with computed ones if they are this close, relative to the largest.
 AGREEMENT = 1e-3

@@ -9,13 +9,13 @@ from jax.scipy.stats import norm
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 from numpyro.distributions import constraints
 
+from dtprob.core.frames import check_layout, unmasked_frames
+from dtprob.core.tracing import with_rank
 from dtprob.distributions.batched import BatchedDistribution
 from dtprob.distributions.state_path import StatePath, check_has_density, singularity
-from dtprob.frames import check_layout, unmasked_frames
 from dtprob.inference.lds.dynamics import Dynamics
 from dtprob.inference.lds.playback import draw_path
 from dtprob.models.shared.observations import as_floats
-from dtprob.tracing import with_rank
 
 
 def as_videos(value: Any, shape: tuple[int, ...]) -> Any:

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from dtprob.errors import InputError
-from dtprob.frames import as_clip, as_clips, as_mask, check_layout, full_scale, is_several, to_unit
+from dtprob.core.errors import InputError
+from dtprob.core.frames import as_clip, as_clips, as_mask, check_layout, full_scale, is_several, to_unit
+from dtprob.core.tracing import float_type, is_concrete, is_sharded, namespace
 from dtprob.models.shared.sharding import by_rows, to_host
-from dtprob.tracing import float_type, is_concrete, is_sharded, namespace
 
 
 def as_observation(

@@ -12,11 +12,11 @@ from jax.sharding import Mesh, PartitionSpec
 from jax.tree_util import Partial
 from jaxtyping import Array
 
-from dtprob.buffers import aligned_empty
-from dtprob.frames import full_scale
+from dtprob.core.buffers import aligned_empty
+from dtprob.core.frames import full_scale
+from dtprob.core.tracing import float_type, is_sharded
 from dtprob.models.shared.limits import BLOCK_PIXELS, BLOCK_VOLUME
 from dtprob.models.shared.sharding import spec_along
-from dtprob.tracing import float_type, is_sharded
 
 # While one block is computed, others are converted and copied.
 WORKERS = 3

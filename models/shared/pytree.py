@@ -7,10 +7,10 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from dtprob.checks import check_memory, check_positive
-from dtprob.errors import InputError
+from dtprob.core.checks import check_memory, check_positive
+from dtprob.core.errors import InputError
+from dtprob.core.tracing import as_parameter, check_key, is_concrete, least
 from dtprob.inference.lds.dynamics import spectral_radius
-from dtprob.tracing import as_parameter, check_key, is_concrete, least
 
 T = TypeVar("T")
 

@@ -12,9 +12,9 @@ import numpy as np
 from jax.experimental.multihost_utils import process_allgather
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
-from dtprob.errors import InputError
-from dtprob.frames import check_layout, check_range
-from dtprob.tracing import is_sharded
+from dtprob.core.errors import InputError
+from dtprob.core.frames import check_layout, check_range
+from dtprob.core.tracing import is_sharded
 
 
 def spec_along(mesh: Any, axis: int) -> PartitionSpec:

@@ -8,16 +8,16 @@ import numpyro
 import numpyro.distributions as dist
 from jaxtyping import Array, Float
 
+from dtprob.core.errors import InputError
+from dtprob.core.frames import unmasked_frames
+from dtprob.core.tracing import broadcast_map, is_concrete, unmasked
 from dtprob.distributions.state_path import StatePath
-from dtprob.errors import InputError
-from dtprob.frames import unmasked_frames
 from dtprob.inference.lds.dynamics import Dynamics, simulate, stationary_factor
 from dtprob.inference.lds.process import StateProcess
 from dtprob.inference.linalg import precise
 from dtprob.models.shared.conditioning import derived_site, given_value
 from dtprob.models.shared.distributions import NoisyFrames, as_videos
 from dtprob.models.shared.observations import as_observation
-from dtprob.tracing import broadcast_map, is_concrete, unmasked
 
 PATH_SITES = ("start", "innovations")
 

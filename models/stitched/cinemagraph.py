@@ -5,8 +5,8 @@ from typing import Any
 import cv2
 import numpy as np
 
-from dtprob.errors import InputError
-from dtprob.frames import as_mask
+from dtprob.core.errors import InputError
+from dtprob.core.frames import as_mask
 
 # The motion fades in over this share of the frame's longer side, inside the mark.
 FEATHER = 0.015

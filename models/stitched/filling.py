@@ -13,9 +13,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import ndimage
 
-from dtprob.checks import check_memory
-from dtprob.errors import InputError, notify
-from dtprob.frames import as_mask, full_scale, to_levels, to_unit
+from dtprob.core.checks import check_memory
+from dtprob.core.errors import InputError, notify
+from dtprob.core.frames import as_mask, full_scale, to_levels, to_unit
 from dtprob.transforms.harmonic import fill_harmonic
 
 Mask = Bool[np.ndarray, "T H W"]

@@ -7,10 +7,10 @@ import cv2
 import numpy as np
 from jaxtyping import Float, UInt8
 
-from dtprob.buffers import ALIGNMENT, aligned_empty
-from dtprob.checks import check_memory
-from dtprob.errors import InputError
-from dtprob.frames import to_unit
+from dtprob.core.buffers import ALIGNMENT, aligned_empty
+from dtprob.core.checks import check_memory
+from dtprob.core.errors import InputError
+from dtprob.core.frames import to_unit
 from dtprob.models.shared.observations import joined
 from dtprob.models.stitched.critic import SIDE
 from dtprob.models.stitched.itinerary import MOST_FRAMES

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
+from dtprob.core.errors import InputError
+from dtprob.core.tracing import array_module, is_concrete
 from dtprob.distributions.batched import LabelDistribution
 from dtprob.distributions.markov_chain import MarkovChain
-from dtprob.errors import InputError
 from dtprob.inference.discrete import bridges, chains
 from dtprob.inference.stitching.jumps import Jumps
-from dtprob.tracing import array_module, is_concrete
 
 Ends = Literal["open", "loop", "kept", "pinned"]
 """With "kept", a sample begins on the clip's own first frame and ends on its last. With "pinned", it passes

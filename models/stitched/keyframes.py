@@ -11,7 +11,7 @@ from collections import Counter
 
 import numpy as np
 
-from dtprob.errors import InputError
+from dtprob.core.errors import InputError
 from dtprob.models.stitched.itinerary import Ends, Itinerary, plan_itinerary
 
 # Key frames that are closer than this leave no time for a join. The footage can only play on between them.

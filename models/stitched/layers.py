@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
+from dtprob.core.tracing import array_module
 from dtprob.inference.stitching.join import FIELD_SIDE, JOIN_KINDS, MOMENTS, Join, Overlap, plan_join
 from dtprob.inference.stitching.jumps import Jumps, Layout, Similarity, frame_similarity, weigh_jumps
 from dtprob.models.shared.pytree import STATIC, pytree
@@ -21,7 +22,6 @@ from dtprob.models.stitched.itinerary import (
     source_chain,
 )
 from dtprob.models.stitched.keyframes import Keyframes, plan_through
-from dtprob.tracing import array_module
 
 FIELD_SHAPE = (FIELD_SIDE, FIELD_SIDE)
 # Only a steered cut is safe to make often and anywhere. For the other kinds, variety counts this much.

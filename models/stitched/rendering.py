@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from dtprob.frames import full_scale
+from dtprob.core.frames import full_scale
 from dtprob.inference.stitching.join import Join
 from dtprob.inference.stitching.volumes import blur
 from dtprob.models.stitched.itinerary import Itinerary

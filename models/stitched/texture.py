@@ -12,10 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, Shaped
 
-from dtprob.buffers import aligned_empty
-from dtprob.checks import check_choice, check_count, check_memory, check_positive, check_variety
-from dtprob.errors import InputError
-from dtprob.frames import DEFAULT_FPS, Clips, Frames, check_layout, describe, full_scale, is_several
+from dtprob.core.buffers import aligned_empty
+from dtprob.core.checks import check_choice, check_count, check_memory, check_positive, check_variety
+from dtprob.core.errors import InputError
+from dtprob.core.frames import DEFAULT_FPS, Clips, Frames, check_layout, describe, full_scale, is_several
+from dtprob.core.tracing import array_module, broadcast_map, check_key, float_type, is_concrete
 from dtprob.inference.stitching.join import JOIN_KINDS
 from dtprob.models.shared.conditioning import given_value
 from dtprob.models.shared.limits import NOISE_FLOOR
@@ -34,7 +35,6 @@ from dtprob.models.stitched.mobility import mobility
 from dtprob.models.stitched.regions import find_regions
 from dtprob.models.stitched.rendering import canvas_of, render_on_host, render_traced
 from dtprob.models.stitched.trials import choose_style
-from dtprob.tracing import array_module, broadcast_map, check_key, float_type, is_concrete
 
 
 @pytree

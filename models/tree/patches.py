@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from dtprob.errors import notify
-from dtprob.frames import full_scale
+from dtprob.core.errors import notify
+from dtprob.core.frames import full_scale
 from dtprob.inference.merging import surroundings
 from dtprob.inference.merging.choices import Chooser
 from dtprob.inference.merging.mixing import mix

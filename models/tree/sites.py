@@ -7,9 +7,9 @@ from typing import Any
 from jaxtyping import Array, PRNGKeyArray
 from numpyro.distributions import Distribution, constraints
 
+from dtprob.core.tracing import batch_shape_of, broadcast_map, split_keys
 from dtprob.inference.merging.choices import Law
 from dtprob.models.shared.sites import checked_site
-from dtprob.tracing import batch_shape_of, broadcast_map, split_keys
 
 Site = Callable[[str, Law], Array]
 Made = dict[str, Array]

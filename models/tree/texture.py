@@ -14,9 +14,11 @@ import numpyro
 import numpyro.distributions as dist
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, Shaped
 
-from dtprob.checks import check_choice, check_count, check_memory, check_positive, check_stray
-from dtprob.errors import InputError
-from dtprob.frames import Clips, Frames, describe
+from dtprob.core.checks import check_choice, check_count, check_memory, check_positive, check_stray
+from dtprob.core.errors import InputError
+from dtprob.core.frames import Clips, Frames, describe
+from dtprob.core.signals import KINDS, as_signal, as_signals, draw_shape
+from dtprob.core.tracing import check_key, is_concrete
 from dtprob.inference.merging.choices import Choose, Chooser, by_key
 from dtprob.inference.merging.mosaic import Shape
 from dtprob.models.shared.limits import NOISE_FLOOR
@@ -26,8 +28,6 @@ from dtprob.models.shared.sites import video_site
 from dtprob.models.shared.streaming import chunk_length, first_frames, in_chunks, round_and_round
 from dtprob.models.tree import movies, patches, wavelets
 from dtprob.models.tree.sites import Site, with_sites
-from dtprob.signals import KINDS, as_signal, as_signals, draw_shape
-from dtprob.tracing import check_key, is_concrete
 
 METHODS = ("neighbours", "paper", "de-bonet")
 # The variance of rounding a sound to 16 bits.

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from dtprob.frames import full_scale
+from dtprob.core.frames import full_scale
 from dtprob.inference.merging import paths
 from dtprob.inference.merging.choices import Chooser
 from dtprob.inference.merging.mosaic import Shape

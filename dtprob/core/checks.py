@@ -1,0 +1,96 @@
+"""Checks on settings and sizes, shared by every public entry point."""
+
+import difflib
+import functools
+import inspect
+import math
+import os
+from collections.abc import Callable, Collection
+from contextvars import ContextVar
+from numbers import Integral, Real
+from typing import Any, TypeVar, cast
+
+from dtprob.core.errors import InputError, LimitError
+from dtprob.core.memory import available_memory
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+MEMORY_VARIABLE = "DTPROB_MEMORY_GB"
+# Bytes that the caller will hold beside a fit and its clips.
+SET_ASIDE: ContextVar[float] = ContextVar("set_aside", default=0)
+# Every step is simulated, shown or not. Far below this speed, frames are already independent.
+MAX_SPEED = 100
+# Well before this, the random field alone places the joins, and more changes nothing.
+MAX_VARIETY = 100
+
+
+def check_count(name: str, value: object, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
+    return int(value)
+
+
+def check_positive(name: str, value: object, most: float = math.inf) -> float:
+    too_long = isinstance(value, int) and value.bit_length() > 1000  # for a float
+    if not isinstance(value, Real) or too_long or not math.isfinite(value) or not 0 < float(value) <= most:
+        bound = f" and at most {most:g}" if most < math.inf else ""
+        raise InputError(f"{name} must be a number above 0{bound}, not {value!r}")
+    return float(value)
+
+
+def check_stray(stray: object) -> float:
+    if not isinstance(stray, Real) or not 0 <= float(stray) < math.inf:
+        raise InputError(f"stray must be a number of at least 0, such as 0.5 or 4, not {stray!r}")
+    return float(stray)
+
+
+def check_variety(variety: object) -> float:
+    if not isinstance(variety, Real) or not 0 <= float(variety) <= MAX_VARIETY:
+        raise InputError(f"variety must be a number from 0 to {MAX_VARIETY}, such as 0.5, not {variety!r}")
+    return float(variety)
+
+
+def check_size(size: Any) -> tuple[int, int]:
+    """A (width, height) in pixels."""
+    if not isinstance(size, tuple | list) or len(size) != 2:
+        raise InputError(f"size must be (width, height), not {size!r}")
+    return check_count("the width", size[0]), check_count("the height", size[1])
+
+
+def check_choice(name: str, value: object, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"unknown {name} {value!r}; choose from {', '.join(choices)}")
+
+
+def known_keywords(function: Function) -> Function:
+    """Make a misspelt keyword a mistake of the user's, with the nearest name, in place of a `TypeError`."""
+    names = list(inspect.signature(function).parameters)
+
+    @functools.wraps(function)
+    def checked(*args: Any, **kwargs: Any) -> Any:
+        for name in kwargs.keys() - set(names):
+            nearest = "".join(f": {match!r}?" for match in difflib.get_close_matches(name, names, 1))
+            raise InputError(f"{function.__qualname__} has no option {name!r}; check its spelling{nearest}")
+        return function(*args, **kwargs)
+
+    return cast(Function, checked)
+
+
+def memory_limit() -> float:
+    """The bytes that one step may plan to use: all that the process can have, or what the user has set."""
+    if setting := os.environ.get(MEMORY_VARIABLE):
+        try:
+            return 1e9 * check_positive(MEMORY_VARIABLE, float(setting))
+        except ValueError:
+            raise InputError(f"{MEMORY_VARIABLE} must be a number of gigabytes, not {setting!r}") from None
+    return available_memory()
+
+
+def check_memory(what: str, needed: float, remedy: str, *, whole: bool = False) -> None:
+    """Refuse work of `needed` bytes before any of it is allocated. A fit's `whole` need adds `SET_ASIDE`."""
+    limit, needed = memory_limit(), needed + whole * SET_ASIDE.get()
+    if needed > limit:
+        raise LimitError(
+            f"{what} needs about {needed / 1e9:.3g} GB of memory and the limit is {limit / 1e9:.3g} GB; "
+            f"{remedy}, or raise {MEMORY_VARIABLE}"
+        )

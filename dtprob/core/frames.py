@@ -1,0 +1,158 @@
+"""The one convention for frames: (T, H, W, C), as uint8, uint16 or floats in [0, 1]."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dtprob.core.errors import InputError
+
+CONVENTION = "frames are (T, H, W) or (T, H, W, C) with 1 or 3 channels last"
+# Floats may overshoot [0, 1] by this much, as noisy or resampled frames do.
+OVERSHOOT = 1.0
+# For arrays and folders of images, which state no rate.
+DEFAULT_FPS = 25.0
+DEFAULT_RATE = 44100
+
+
+Frames = ArrayLike
+"""One clip."""
+Clips = ArrayLike | Sequence[ArrayLike]
+"""One clip, or a list of clips."""
+
+
+def full_scale(dtype: Any) -> int:
+    """The value of white."""
+    return np.iinfo(dtype).max if np.dtype(dtype).kind == "u" else 1
+
+
+def to_unit(frames: np.ndarray) -> np.ndarray:
+    """Frames as float32, with white at 1."""
+    return np.divide(frames, full_scale(frames.dtype), dtype=np.float32)
+
+
+def to_levels(frames: np.ndarray, dtype: Any = np.uint8) -> np.ndarray:
+    """Frames rounded to an unsigned integer type."""
+    if frames.dtype == dtype:
+        return frames
+    levels = to_unit(frames).clip(0, 1)
+    levels *= full_scale(dtype)
+    return np.rint(levels, out=levels).astype(dtype)
+
+
+def check_layout(shape: tuple[int, ...], dtype: Any, name: str) -> tuple[int, ...]:
+    """The (T, H, W, C) reading of a clip's shape."""
+    dtype = np.dtype(dtype)
+    if dtype.kind != "f" and not (dtype.kind == "u" and dtype.itemsize <= 2):
+        raise InputError(f"{name} has type {dtype}; give uint8, uint16, or floats in [0, 1]")
+    if len(shape) == 4 and shape[3] not in (1, 3) and shape[1] in (1, 3):
+        raise InputError(f"{name} has shape {shape}, which looks channels-first; {CONVENTION}")
+    if len(shape) not in (3, 4) or shape[3:] not in ((), (1,), (3,)):
+        raise InputError(f"{name} has shape {shape}; {CONVENTION}")
+    if 0 in shape:
+        raise InputError(f"{name} is empty, with shape {shape}; give at least one frame and one pixel")
+    return (*shape, 1)[:4]
+
+
+def unmasked_frames(frames: Any) -> Any:
+    """A NumPy masked array, or a list of them, as floats with NaN for what is masked. Others are kept."""
+    if isinstance(frames, list | tuple) and any(isinstance(frame, np.ma.MaskedArray) for frame in frames):
+        frames = np.ma.stack(frames)
+    if not np.ma.is_masked(frames) or frames.dtype.kind not in "uf":
+        return frames.data if isinstance(frames, np.ma.MaskedArray) else frames
+    return np.where(frames.mask, np.nan, frames.data if frames.dtype.kind == "f" else to_unit(frames.data))
+
+
+def as_clip(
+    frames: Any, name: str = "the clip", *, allow_missing: bool = False, bounded: bool = True
+) -> np.ndarray:
+    """Check one clip and give it a channel axis. The values keep their type, and are not copied.
+
+    Unless `bounded`, floats may lie anywhere, as a Gaussian model's do.
+    """
+    try:
+        clip = np.asarray(unmasked_frames(frames))
+    except ValueError:
+        raise InputError(f"{name} has frames of unequal size; resize them to one size") from None
+    if clip.ndim == 0:
+        raise InputError(f"{name} is a {type(frames).__name__}, not an array; use read_video(path).frames")
+    clip = clip.reshape(check_layout(clip.shape, clip.dtype, name))
+    if clip.dtype.kind == "f":
+        low, high = clip.min(), clip.max()
+        if np.isnan(low):
+            if not allow_missing:
+                raise InputError(f"{name} contains NaN or masked values; fill those pixels first")
+            low, high = np.fmin.reduce(clip, None), np.fmax.reduce(clip, None)
+        if bounded or np.isinf([low, high]).any():
+            check_range(low, high, name)
+    return clip
+
+
+def check_range(low: float, high: float, name: str) -> None:
+    if low < -OVERSHOOT or high > 1 + OVERSHOOT:
+        raise InputError(
+            f"{name} has floats from {low:.4g} to {high:.4g}, but floats run from 0 to 1; "
+            "rescale them (divide 0..255 by 255)"
+        )
+
+
+def is_several(frames: Any) -> bool:
+    """Whether `frames` is a list of clips. A list of single frames is one clip."""
+    if not isinstance(frames, list | tuple) or not frames:
+        return False
+    shape: tuple[int, ...] = getattr(frames[0], "shape", ())
+    return len(shape) > 3 or (len(shape) == 3 and shape[2] not in (1, 3))
+
+
+def as_clips(frames: Any, check: Callable[[Any, str], np.ndarray] = as_clip) -> list[np.ndarray]:
+    """Check a clip, or a list of clips of one frame size."""
+    if not is_several(frames):
+        return [check(frames, "the clip")]
+    clips = [check(clip, f"clip {i}") for i, clip in enumerate(frames, 1)]
+    for number, clip in enumerate(clips, 1):
+        if clip.shape[1:] != clips[0].shape[1:]:
+            raise InputError(
+                f"clip {number} is {describe(clip.shape[1:])} but clip 1 is {describe(clips[0].shape[1:])}; "
+                "bring them to one size and colour mode (`resize`, `grey`)"
+            )
+    return clips
+
+
+def size_for(shape: Sequence[int], pixels: int, least: int = 1) -> tuple[int, int]:
+    """For a frame of this shape, the (width, height) with about this many pixels and no side below `least`.
+
+    It is never larger than the frame.
+    """
+    scale = min(1, (pixels / (shape[0] * shape[1])) ** 0.5)
+    height, width = (min(side, max(round(scale * side), least)) for side in shape[:2])
+    return width, height
+
+
+def describe(frame_shape: tuple[int, ...]) -> str:
+    """A frame's shape as users say it: '352x288 colour'."""
+    height, width, channels = frame_shape
+    return f"{width}x{height} {'grey' if channels == 1 else 'colour'}"
+
+
+def as_mask(mask: Any, shape: tuple[int, ...], name: str = "observed") -> Any:
+    """A boolean array that broadcasts against a clip of this (T, H, W, C) shape. It may be traced."""
+    mask = np.ma.filled(mask, False) if isinstance(mask, np.ndarray) or not hasattr(mask, "dtype") else mask
+    if mask.dtype != bool:
+        if isinstance(mask, np.ndarray) and not np.isin(mask, (0, 1)).all():
+            raise InputError(f"{name} must be boolean, not {mask.dtype}; compare it with a threshold")
+        mask = mask != 0
+    count, height, width, _ = shape
+    given = (
+        (*mask.shape, 1, 1, 1)[:4]
+        if mask.ndim in (1, 3)
+        else (1, *mask.shape, 1)
+        if mask.ndim == 2
+        else mask.shape
+    )
+    if len(given) != 4 or any(have not in (1, want) for have, want in zip(given, shape, strict=True)):
+        raise InputError(
+            f"{name} has shape {mask.shape} but the clip has {shape}; "
+            f"give {(count, height, width)}, or {(height, width)} for the same pixels in every frame"
+        )
+    return mask.reshape(given)

@@ -1,0 +1,1 @@
+"""Files that mark places in a clip: masks, labels and landmarks."""

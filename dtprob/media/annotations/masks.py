@@ -1,0 +1,75 @@
+"""Masks from files. Non-zero marks what is missing, or else what an editor painted or erased."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from dtprob.core.checks import check_memory
+from dtprob.core.errors import FileError, notify
+from dtprob.core.frames import full_scale, to_levels
+from dtprob.media.decoding.arrays import map_array
+from dtprob.media.decoding.opening import open_source
+from dtprob.media.decoding.source import Frame
+from dtprob.media.files.paths import check_input
+
+# A layer with more colours than this is a picture, and not paint.
+PAINTS = 2
+# Paint that is no brighter than this share of white is black.
+DARK = 0.1
+
+
+def read_mask(path: Path) -> np.ndarray:
+    """Booleans: a `.npy` in its own shape, an image as (H, W), and a clip as (T, H, W)."""
+    if path.suffix.lower() == ".npy":
+        check_input(path)
+        array = map_array(path)
+        if array.dtype.kind not in "biuf":
+            raise FileError(f"{path} holds {array.dtype}; a mask holds booleans or numbers")
+        check_memory(f"reading {path}", array.size, "give a smaller mask")
+        return np.asarray(array != 0)
+    pictures: list[np.ndarray] = []
+    marks, lossy = None, False
+    with open_source(path) as source:
+        for frame in source.frames:
+            marks = marks or (None if frame.alpha is None else _meaning_of_alpha(frame, path))
+            pictures.append((marks or _brightness)(frame))
+            lossy = lossy or frame.lossy
+            if pictures[-1].shape != pictures[0].shape:
+                raise FileError(f"{frame.origin} differs in size from the mask's first frame; use one size")
+            check_memory(f"reading {path}", 2 * len(pictures) * pictures[0].nbytes, "give a shorter mask")
+    if not pictures:
+        raise FileError(f"{path} has no frames; give an image, a clip or a .npy")
+    # A codec's noise is not zero, but stays far below half of the paint's level.
+    least = max(picture.max() for picture in pictures) / 2 if lossy else 0
+    masks = [pictures.pop() > least for _ in range(len(pictures))][::-1]
+    return masks[0] if len(masks) == 1 else np.stack(masks)
+
+
+def _brightness(frame: Frame) -> np.ndarray:
+    return np.abs(frame.pixels).max(-1)
+
+
+def _opacity(frame: Frame) -> np.ndarray:
+    return to_levels(
+        np.ones(frame.pixels.shape[:2], np.float32) if frame.alpha is None else frame.alpha[..., 0]
+    )
+
+
+def _meaning_of_alpha(frame: Frame, path: Path) -> Callable[[Frame], np.ndarray]:
+    """Editors mark a place by painting on a clear layer, or by erasing it from the picture."""
+    opacity = _opacity(frame)
+    mostly_clear = np.mean(opacity < 128) > 0.5
+    if not mostly_clear and len(np.unique(to_levels(frame.pixels[opacity == 255]) // 4, axis=0)) > PAINTS:
+        notify(f"{path} is a picture with a part erased, so what is transparent is taken as marked")
+        return lambda each: 255 - _opacity(each)
+    if mostly_clear and (
+        not opacity.any() or _brightness(frame).max() <= DARK * full_scale(frame.pixels.dtype)
+    ):
+        return _opacity
+    if not _brightness(frame).any():
+        raise FileError(
+            f"{path} is black with a transparent part, so it is ambiguous which of the two is marked; "
+            "paint the mark white on black"
+        )
+    return _brightness

@@ -1,0 +1,1 @@
+"""From decoded frames to the clips and still images that users get."""

@@ -1,0 +1,76 @@
+"""What a file is and how large it will be once read, found without decoding it."""
+
+import math
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import av
+
+from dtprob.core.errors import DtprobError
+from dtprob.core.signals import AXES, kind_of
+from dtprob.media.decoding.arrays import map_array
+from dtprob.media.decoding.containers import has_video, open_local
+from dtprob.media.decoding.opening import open_source
+from dtprob.media.files.paths import IMAGE_SUFFIXES, SOUND_SUFFIXES, check_input, matching_files
+from dtprob.media.sound.decoding import sound_shape, speakers_in
+
+
+class Extent(NamedTuple):
+    kind: str
+    shape: tuple[int, ...]
+    """With the channels last."""
+    depth: int
+    """The bytes of a value."""
+    stored: int
+    """The values of one frame in the file, before any crop or resizing."""
+
+    @property
+    def values(self) -> int:
+        return math.prod(self.shape)
+
+
+def stated_kind(path: Path, heard: bool = False) -> str | None:
+    """What a file is known to be. A clip that is to be `heard` is a sound, if it has one."""
+    suffix = path.suffix.lower()
+    if suffix == ".npy":
+        check_input(path)
+        return kind_of(map_array(path))
+    if suffix in SOUND_SUFFIXES:
+        return None if suffix == ".ogg" and not heard and has_video(path) else "sound"
+    if suffix in IMAGE_SUFFIXES or matching_files(path) is not None:
+        return None
+    return "sound" if speakers_in(path) and (heard or not has_video(path)) else None
+
+
+def extent_of(path: Path, selection: dict[str, Any], heard: bool = False) -> Extent | None:
+    """Under the arguments of `open_part`. None for a file with a fault, which reading it will name."""
+    try:
+        kind = stated_kind(path, heard)
+        (count, *frame), depth = _stored(path, kind, selection["channel"])
+    except (DtprobError, av.FFmpegError, OSError, LookupError, ValueError):
+        return None
+    stored = math.prod(frame)
+    if kind != "image":
+        count = min(max(count - selection["start"], 0), selection["max_frames"] or count)
+    if kind != "sound":
+        width, height = selection["resize"] or (selection["crop"] or (0, 0, frame[1], frame[0]))[2:]
+        frame = [height, width, 1 if selection["grey"] else frame[2]]
+        kind = kind or ("image" if count == 1 and path.suffix.lower() in IMAGE_SUFFIXES else "video")
+    return Extent(kind, tuple(frame) if kind == "image" else (count, *frame), depth, stored)
+
+
+def _stored(path: Path, kind: str | None, channel: int | None) -> tuple[tuple[int, ...], int]:
+    """The shape, with an axis of time, and the depth."""
+    if kind is not None and path.suffix.lower() == ".npy":
+        array = map_array(path)
+        return (1,) * (kind == "image") + (*array.shape, 1)[: AXES[kind] + 1], 4 if kind == "sound" else min(
+            array.itemsize, 4
+        )
+    if kind == "sound":
+        return sound_shape(path), 4
+    with open_source(path, channel) as source:
+        count, (*frame, depth) = source.length, source.form()
+    if not count:
+        with open_local(path) as box:
+            count = sum(packet.size > 0 for packet in box.demux(video=0))
+    return (count, *frame), depth

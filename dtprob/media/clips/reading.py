@@ -1,0 +1,298 @@
+"""`read_video`: any supported input to one array of evenly spaced frames."""
+
+import itertools
+import math
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dtprob.core.buffers import aligned_empty
+from dtprob.core.checks import check_count, check_memory
+from dtprob.core.errors import FileError, InputError, notify
+from dtprob.core.frames import DEFAULT_FPS, as_clip, full_scale, to_levels, to_unit
+from dtprob.media.clips import timing
+from dtprob.media.decoding.contents import Contents
+from dtprob.media.decoding.opening import open_source
+from dtprob.media.decoding.source import Frame, Frames, Source
+from dtprob.media.encoding.writing import write_video
+from dtprob.media.files.notebook import embed
+from dtprob.media.files.paths import PathLike
+from dtprob.media.pixels.alpha import has_alpha, over_black, straightened, with_alpha
+from dtprob.media.pixels.colour import Colours, to_standard
+from dtprob.media.pixels.geometry import crop_frame, grey_frame, resize_frame
+from dtprob.media.pixels.levels import Levels, levels_of
+
+SMALLER = "use `resize`, `crop` or `max_frames`"
+# Frames are gathered in pages of this size, which any allocator hands back to the system when they are freed.
+PAGE_BYTES = 2**26
+SHOWN_FRAMES = 750
+SHOWN_SIDE = 640
+
+
+@dataclass(frozen=True, eq=False)
+class Video:
+    frames: np.ndarray
+    """(T, H, W, C) with 1 or 3 channels, in the file's own depth: uint8, uint16 or float32. If alpha was
+    asked for, there may be 4."""
+    fps: float = DEFAULT_FPS
+    pixel_aspect: float = 1.0
+    """The width over the height at which a pixel is shown. `write_video` takes it."""
+    colours: Colours | None = None
+    """The tags of frames that were left in HDR or in a wide gamut. `write_video` takes them."""
+
+    def __repr__(self) -> str:
+        return f"Video(frames={self.frames.dtype}{list(self.frames.shape)}, fps={self.fps:.4g})"
+
+    def _repr_html_(self) -> str:
+        """A notebook plays the first frames, made small and even-sided, which every browser can decode."""
+        frames = self.frames[:SHOWN_FRAMES]
+        frames = as_clip(over_black(frames) if np.shape(frames)[3:] == (4,) else frames, allow_missing=True)
+        scale = min(1, SHOWN_SIDE / max(frames.shape[1:3]))
+        height, width = (max(2, int(scale * side) // 2 * 2) for side in frames.shape[1:3])
+        small = (np.nan_to_num(resize_frame(frame, (width, height)))[None] for frame in frames)
+        return embed(
+            "video",
+            ".mp4",
+            lambda path: write_video(path, small, self.fps, pixel_aspect=self.pixel_aspect),
+            "autoplay loop muted",
+        )
+
+
+def read_video(
+    path: PathLike,
+    *,
+    resize: tuple[int, int] | None = None,
+    crop: tuple[int, int, int, int] | None = None,
+    start: int = 0,
+    max_frames: int | None = None,
+    grey: bool = False,
+    drop_duplicates: bool = False,
+    channel: int | None = None,
+    alpha: bool = False,
+    hdr: bool = False,
+) -> Video:
+    """Read a video, an animated image, a `.npy`, or a folder, a glob or a `%04d` pattern of images.
+
+    Args:
+        path: always a local path, whatever it looks like.
+        resize: (width, height), applied after `crop`. The new pixels are square.
+        crop: (x, y, width, height), from the top left of the upright frame.
+        start: how many frames to skip.
+        max_frames: how many to read at most.
+        grey: keep the luma alone.
+        drop_duplicates: leave out frames that repeat the one before, and lower the rate to match.
+        channel: which channel of a TIFF stack that has several, from 0.
+        alpha: if anything is transparent, give straight RGBA. By default the picture is laid over black.
+        hdr: leave HDR and wide gamuts in the file's own levels, and give their tags as `colours`.
+    """
+    selection = resize, crop, start, max_frames, grey, channel
+    with open_part(Path(path), *selection, alpha=alpha, hdr=hdr) as source:
+        video, _, contents = read_frames(str(Path(path)), source, resize, max_frames, drop_duplicates)
+    frames = video.frames
+    if has_alpha(frames):
+        dtype = np.uint16 if contents.deep else np.uint8
+        frames = np.fromiter((straightened(each, dtype) for each in frames), (dtype, frames.shape[1:]))
+    return Video(frames, video.fps, video.pixel_aspect, contents.colours if hdr else None)
+
+
+def read_frames(
+    path: str, source: Source, resize: Any, max_frames: int | None, drop_duplicates: bool
+) -> tuple[Video, Frame, Contents]:
+    """All the frames that `open_part` gives as one clip, the first of them, and what the file holds.
+
+    `path` is for messages.
+    """
+    deep = transparent = False
+    frames: list[np.ndarray] = []
+    times = []
+    pages: dict[Any, Iterator[np.ndarray]] = {}
+    first = next(source.frames)
+    for frame in itertools.chain([first], source.frames):
+        pixels = frame.pixels
+        shape = (*(resize[::-1] if resize else pixels.shape[:2]), pixels.shape[2])
+        size = math.prod(shape) * pixels.itemsize
+        if not frames or len(frames) >= source.length:
+            check_memory(
+                f"reading {path}", _reading_bytes(max(source.length, len(frames) + 1), size), SMALLER
+            )
+        if (form := (shape, pixels.dtype)) not in pages:
+            pages[form] = _empty_frames(*form)
+        slot = next(pages[form])
+        slot[...] = resize_frame(pixels, resize) if resize else pixels
+        frames.append(slot)
+        times.append(frame.time)
+        deep, transparent = deep or frame.deep, transparent or frame.alpha is not None
+
+    fps, shown = even_steps(path, source, times, frame.duration, max_frames, size)
+    frames = [frames[i] for i in shown]
+    repeated = timing.repeated_frames(frames)
+    if drop_duplicates:
+        frames = list(itertools.compress(frames, ~repeated))
+        fps *= len(frames) / len(repeated)
+    elif repeated.mean() >= timing.FEWEST_REPEATS:
+        notify(
+            f"{repeated.sum()} of the {len(frames)} frames of {path} repeat the one before, which a model "
+            "learns as stutter; `drop_duplicates` leaves them out",
+            2,
+        )
+    contents = source.contents._replace(
+        deep=deep, alpha=transparent, colours=first.colours, others=source.contents.others + first.side_data
+    )
+    return Video(_stack(frames), fps, 1.0 if resize else frame.pixel_aspect), first, contents
+
+
+def even_steps(
+    path: PathLike,
+    source: Source,
+    times: list[float | None],
+    last_duration: float | None,
+    max_frames: int | None,
+    frame_bytes: int,
+) -> tuple[float, Sequence[int]]:
+    """The frame rate, and which of the decoded frames is shown at each of its steps.
+
+    `last_duration` is how long the last frame is shown, if the clip is an animation.
+    """
+    clock = np.array(times, float)
+    if len(times) < 2 or not (np.diff(clock) > 0).all():
+        return source.fps or DEFAULT_FPS, range(len(times))
+    if last_duration is None:
+        fps, even = timing.frame_rate(clock, source.fps, source.tick)
+    else:
+        fps, even = timing.animation_rate(np.r_[np.diff(clock), last_duration], source.tick)
+    if even:
+        return fps, range(len(times))
+    count = min(round((clock[-1] - clock[0] + (last_duration or 1 / fps)) * fps), max_frames or np.inf)
+    check_memory(f"spacing the frames of {path} evenly", _reading_bytes(count, frame_bytes), SMALLER)
+    notify(f"{path} has a variable frame rate; it was resampled to {fps:.4g} frames a second", 3)
+    return fps, timing.even_indices(clock, fps, int(count)).tolist()
+
+
+def _empty_frames(shape: tuple[int, ...], dtype: np.dtype) -> Iterator[np.ndarray]:
+    while True:
+        yield from np.empty((1 + PAGE_BYTES // (math.prod(shape) * dtype.itemsize), *shape), dtype)
+
+
+def _reading_bytes(count: float, frame_bytes: int) -> float:
+    """The clip, and the part of it that exists twice while it is being stacked."""
+    return count * frame_bytes + min(count * frame_bytes, 2 * (PAGE_BYTES + frame_bytes))
+
+
+@contextmanager
+def open_part(
+    clip: Path | Video,
+    resize: Any,
+    crop: Any,
+    start: int,
+    max_frames: int | None,
+    grey: bool,
+    channel: int | None = None,
+    with_sound: bool = False,
+    alpha: bool = False,
+    hdr: bool = False,
+) -> Iterator[Source]:
+    """The frames that were asked for, cropped and made grey but not yet resized. There is at least one.
+
+    With `alpha`, the pixels of a frame that is partly transparent are `Frame.premultiplied`. With `hdr`,
+    they stay in the file's own colours.
+    """
+    path = clip if isinstance(clip, Path) else Path("the clip")
+    _check_numbers("resize", resize, width=1, height=1)
+    _check_numbers("crop", crop, x=0, y=0, width=1, height=1)
+    channel = None if channel is None else check_count("channel", channel, 0)
+    start = check_count("start", start, 0)
+    stop = (
+        sys.maxsize if max_frames is None else min(start + check_count("max_frames", max_frames), sys.maxsize)
+    )
+
+    def frames(source: Source) -> Frames:
+        first, levels = None, None
+        for frame in itertools.islice(source.frames, min(start, sys.maxsize), stop):
+            if source.raw and frame.pixels.dtype != np.uint8:
+                levels = levels or _levels(path, channel)
+                shown = levels(frame.pixels)
+                frame = frame._replace(pixels=full_scale(shown.dtype) - shown if frame.negative else shown)
+            first = first or frame
+            if frame.pixels.shape[:2] != first.pixels.shape[:2] and not resize:
+                raise FileError(
+                    f"{frame.origin} is {_size(frame.pixels)} but {first.origin} is {_size(first.pixels)}; "
+                    "all frames must have one size, or be brought to one with `resize`"
+                )
+            pixels = frame.premultiplied() if alpha and frame.alpha is not None else frame.pixels
+            pixels = crop_frame(pixels, crop) if crop else pixels
+            if grey:
+                luma = grey_frame(pixels[..., :3])
+                pixels = with_alpha(luma, pixels[..., 3:]) if has_alpha(pixels) else luma
+            # The floats of an array are a model's values, and not a sign of a precise camera.
+            deep = frame.pixels.itemsize == 2 or (frame.pixels.dtype.kind == "f" and source.raw)
+            yield frame._replace(pixels=pixels, stored_shape=frame.pixels.shape, deep=deep)
+        if first is None:
+            raise FileError(
+                f"{path} has no frames" + (f" from frame {start} on; lower `start`" if start else "")
+            )
+
+    opened = (
+        open_source(path, channel, with_sound, hdr)
+        if isinstance(clip, Path)
+        else _source_of(clip, channel, hdr)
+    )
+    with opened as source:
+        yield source._replace(frames=frames(source), length=max(0, min(source.length, stop) - start))
+
+
+def name_of(clip: Path | Video) -> str:
+    """What a message calls it."""
+    return str(clip) if isinstance(clip, Path) else "the clip"
+
+
+def _source_of(video: Video, channel: int | None, hdr: bool) -> AbstractContextManager[Source]:
+    if channel:
+        raise InputError("`channel` chooses among those of a TIFF stack, and the clip is none; leave it out")
+    frames = (
+        Frame(
+            pixels if hdr or not video.colours else to_standard(to_levels(pixels, np.uint16), video.colours),
+            None,
+            f"frame {number} of the clip",
+            pixel_aspect=video.pixel_aspect,
+            colours=video.colours,
+        )
+        for number, pixels in enumerate(video.frames)
+    )
+    form = (*video.frames.shape[1:], video.frames.itemsize)
+    return nullcontext(Source(frames, len(video.frames), lambda: form, video.fps))
+
+
+def _levels(path: Path, channel: int | None) -> Levels:
+    """From the whole clip, so that each part of it reads the same."""
+    with open_source(path, channel) as source:
+        return levels_of((frame.pixels for frame in source.frames), path)
+
+
+def _stack(frames: list[np.ndarray]) -> np.ndarray:
+    """One array, with the channels and the depth of the richest frame. It empties the list as it goes."""
+    dtype = np.result_type(*{frame.dtype for frame in frames})
+    clip = aligned_empty((len(frames), *max(frame.shape for frame in frames)), dtype)
+    for into in clip[::-1]:
+        frame = to_levels(frames.pop(), dtype) if dtype.kind == "u" else to_unit(frames.pop())
+        if has_alpha(clip) and not has_alpha(frame):
+            frame = with_alpha(frame, np.full((*frame.shape[:2], 1), full_scale(dtype), dtype))
+        into[...] = frame
+    return clip
+
+
+def _size(pixels: np.ndarray) -> str:
+    return f"{pixels.shape[1]}x{pixels.shape[0]}"
+
+
+def _check_numbers(name: str, values: Any, **least: int) -> None:
+    if values is None:
+        return
+    if not isinstance(values, tuple | list) or len(values) != len(least):
+        raise InputError(f"{name} must be ({', '.join(least)}), not {values!r}")
+    for value, (part, lowest) in zip(values, least.items(), strict=True):
+        check_count(f"the {part} of {name}", value, lowest)

@@ -1,0 +1,52 @@
+"""Still images: (H, W, C), in the types of frames."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dtprob.core.checks import check_memory
+from dtprob.core.errors import FileError
+from dtprob.core.frames import to_unit
+from dtprob.core.signals import as_signal
+from dtprob.media.clips.reading import read_video
+from dtprob.media.decoding.arrays import map_array, write_rows
+from dtprob.media.encoding.writing import DEEP_IMAGES, LOSSY_IMAGES, encode_image
+from dtprob.media.files.paths import PathLike, check_input, check_output, reason, replacing
+
+FORMATS = (*DEEP_IMAGES, *LOSSY_IMAGES, ".bmp")
+
+
+def read_image(path: PathLike) -> np.ndarray:
+    """An image, upright and in its file's own depth, or the first frame of a clip."""
+    path = Path(path)
+    if path.suffix.lower() != ".npy":
+        return read_video(path, max_frames=1).frames[0]
+    check_input(path)
+    array = map_array(path)
+    check_memory(f"reading {path}", 2 * array.nbytes, "give a smaller image")
+    return np.array(as_signal(array, "image", str(path)))
+
+
+def check_image_output(path: Path, inputs: Iterable[Path] = ()) -> None:
+    if path.suffix.lower() not in (*FORMATS, ".npy"):
+        raise FileError(
+            f"cannot write an image as {path.name}; use {', '.join(FORMATS)} or .npy, "
+            "or to read images as one clip, give their folder or a quoted glob"
+        )
+    check_output(path, inputs)
+
+
+def write_image(path: PathLike, image: Any) -> None:
+    """The suffix picks the format. PNG and TIFF keep the 16 bits of uint16, and `.npy` is lossless."""
+    path, image = Path(path), as_signal(image, "image", "the image")
+    check_image_output(path)
+    with replacing(path) as draft:
+        if draft.suffix == ".npy":
+            write_rows(draft, [to_unit(image)])
+            return
+        try:
+            draft.write_bytes(encode_image(image, draft.suffix))
+        except ValueError as error:
+            raise FileError(f"cannot write {path}: {reason(error)}; use .png") from None

@@ -1,0 +1,79 @@
+"""Clips as `.npy` files, read and written a frame at a time."""
+
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+
+from dtprob.core.errors import FileError, InputError
+from dtprob.core.frames import as_clip, check_layout
+from dtprob.media.decoding.source import Frame, Source
+from dtprob.media.files.paths import reason
+
+# Pages of a mapped file count as memory until it is closed, so it is mapped anew after this many bytes.
+MAPPED_BYTES = 2**25
+
+
+def map_array(path: Path) -> np.ndarray:
+    """The array in a file, not yet read. Nothing is unpickled."""
+    try:
+        return np.lib.format.open_memmap(path, mode="r")
+    except Exception as error:  # the header is parsed as a Python literal, which fails in many ways
+        raise FileError(
+            f"{path} is not an array of numbers, or is truncated ({reason(error)}); save it with numpy.save"
+        ) from None
+
+
+def array_source(path: Path) -> Source:
+    array = map_array(path)
+    array = array.reshape(check_layout(array.shape, array.dtype, str(path)))
+
+    def frame(index: int) -> Frame:
+        nonlocal array
+        origin = f"frame {index} of {path}"
+        if index and not index % (1 + MAPPED_BYTES // array[0].nbytes):
+            array = map_array(path).reshape(array.shape)
+        pixels = as_clip(array[index : index + 1], origin, allow_missing=True)[0]
+        kept = np.float32 if pixels.dtype.kind == "f" else pixels.dtype.newbyteorder("=")
+        return Frame(pixels.astype(kept, copy=False), None, origin)
+
+    return Source(
+        (frame(index) for index in range(len(array))),
+        len(array),
+        lambda: (*array.shape[1:], min(array.itemsize, 4)),
+    )
+
+
+@contextmanager
+def row_writer(path: Path, dtype: str = "<f4") -> Iterator[Callable[[np.ndarray], None]]:
+    """Yields a function that adds rows. NumPy pads the header, so that the length can grow in place."""
+    with path.open("wb") as file:
+        count, row = 0, None
+
+        def write_header() -> None:
+            file.seek(0)
+            np.lib.format.write_array_header_1_0(
+                file, {"descr": dtype, "fortran_order": False, "shape": (count, *(row or ()))}
+            )
+
+        def add(chunk: np.ndarray) -> None:
+            nonlocal count, row
+            if row is None:
+                row = chunk.shape[1:]
+                write_header()
+            if chunk.shape[1:] != row:
+                raise InputError(f"the chunks change from shape {row} to {chunk.shape[1:]}")
+            file.write(np.ascontiguousarray(chunk, dtype).data)
+            count += len(chunk)
+
+        yield add
+        if row is None:
+            raise InputError("there is nothing to write")
+        write_header()
+
+
+def write_rows(path: Path, chunks: Iterable[np.ndarray], dtype: str = "<f4") -> None:
+    with row_writer(path, dtype) as add:
+        for chunk in chunks:
+            add(chunk)

@@ -1,0 +1,81 @@
+"""From a path to the decoder for it: a video, an image, a stack, an array, or a sequence of images."""
+
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
+from pathlib import Path
+
+from dtprob.core.errors import FileError, InputError
+from dtprob.media.decoding.arrays import array_source
+from dtprob.media.decoding.containers import open_container
+from dtprob.media.decoding.images import is_deep_animation, open_image
+from dtprob.media.decoding.other_formats import open_other, plugin_for
+from dtprob.media.decoding.source import Frames, Source
+from dtprob.media.decoding.stacks import open_stack
+from dtprob.media.files.paths import IMAGE_SUFFIXES, STACK_SUFFIXES, check_input, frames_among, matching_files
+
+# FFmpeg would give one tile of the first kind, and the small preview of the others.
+UNREADABLE = {".heic", ".heif", ".hif", ".arw", ".cr2", ".cr3", ".dng", ".nef", ".orf", ".raf", ".rw2"}
+
+
+@contextmanager
+def open_source(
+    path: Path, channel: int | None = None, with_sound: bool = False, hdr: bool = False
+) -> Iterator[Source]:
+    """`with_sound` and `hdr` are as for `open_container`."""
+    opened: AbstractContextManager[Source]
+    if (matches := matching_files(path)) is not None:
+        if not (images := ordered_images(matches)):
+            raise FileError(
+                f"there are no images at {path}; frames may be PNG, JPEG, TIFF, BMP, WebP, TGA, EXR or DPX"
+            )
+        with _open_file(images[0], channel) as first:
+            opened = nullcontext(Source(_sequence(images, channel), len(images), first.form, raw=first.raw))
+    else:
+        opened = _open_file(path, channel, with_sound, hdr)
+    with opened as source, closing(source.frames):
+        yield source
+
+
+def _open_file(
+    path: Path, channel: int | None, with_sound: bool = False, hdr: bool = False
+) -> AbstractContextManager[Source]:
+    check_input(path)
+    suffix = path.suffix.lower()
+    if suffix in STACK_SUFFIXES and _is_tiff(path):
+        return open_stack(path, channel)
+    if channel:
+        raise InputError(f"`channel` chooses among those of a TIFF stack, and {path} is none; leave it out")
+    if suffix in UNREADABLE:
+        raise FileError(
+            f"{path} is a HEIF or a camera's raw file, which is not decoded; export it as PNG, TIFF or JPEG"
+        )
+    if suffix == ".npy":
+        return nullcontext(array_source(path))
+    if plugin := plugin_for(path):
+        return nullcontext(open_other(path, plugin))
+    return (
+        nullcontext(open_image(path))
+        if suffix in IMAGE_SUFFIXES and not is_deep_animation(path)
+        else open_container(path, with_sound, hdr)
+    )
+
+
+def _is_tiff(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(2) in (b"II", b"MM")
+
+
+def ordered_images(paths: Sequence[Path]) -> list[Path]:
+    """The frames among `paths`, with 2 before 10."""
+
+    def by_number(path: Path) -> list[str | int]:
+        return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d+)", str(path).lower()))]
+
+    return sorted(frames_among(paths), key=by_number)
+
+
+def _sequence(paths: Sequence[Path], channel: int | None) -> Frames:
+    for path in paths:
+        with _open_file(path, channel) as source, closing(source.frames):
+            yield next(source.frames)._replace(time=None, duration=None, origin=str(path))

@@ -1,0 +1,113 @@
+"""Images and stacks that our own readers do not know, such as DICOM loops, through imageio.
+
+imageio downloads a name that looks like an address, so it is only ever given a file that is already open. Its
+plugin is chosen here, since some of them would run other programs or follow a playlist.
+"""
+
+import importlib.util
+import itertools
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from PIL import Image
+
+from dtprob.core.checks import check_memory
+from dtprob.core.errors import DtprobError, FileError
+from dtprob.media.decoding.source import Frames, Source, frame_of
+from dtprob.media.files.paths import OTHER_IMAGE_PLUGINS, reason
+
+# A DICOM file often has no suffix. It has these bytes after a preamble.
+DICOM_MARK, DICOM_PREAMBLE = b"DICM", 128
+# Pillow knows a file by its contents, and would hand these formats to Ghostscript or to Windows.
+RUN_OTHER_PROGRAMS = ("EPS", "WMF")
+
+
+def plugin_for(path: Path) -> str | None:
+    """imageio's name for the reader of this file, or None if it is not for imageio to read."""
+    with path.open("rb") as file:
+        is_dicom = file.read(DICOM_PREAMBLE + len(DICOM_MARK))[DICOM_PREAMBLE:] == DICOM_MARK
+    return "pydicom" if is_dicom else OTHER_IMAGE_PLUGINS.get(path.suffix.lower())
+
+
+def open_other(path: Path, plugin: str) -> Source:
+    """The whole stack is decoded at once, since most of these plugins can do nothing else."""
+    check_memory(f"reading {path}", 3 * path.stat().st_size, "save a part of it")
+    with _opened(path, plugin) as file:
+        header = file.metadata() if plugin == "pydicom" else {}
+        pixels = np.prod(
+            [int(header.get(name) or 1) for name in ("NumberOfFrames", "Rows", "Columns")], dtype=float
+        )
+        check_memory(f"decoding {path}", 8 * pixels, "save a part of it")
+        # `read` may give the first image alone. `iter` gives them all, though each may be a stack itself.
+        pictures = list(
+            itertools.chain.from_iterable(_pictures(np.asarray(each), path) for each in file.iter())
+        )
+    if not pictures:
+        raise FileError(f"{path} holds no image; check that it opens")
+    if plugin == "FITS":  # its first row is the bottom one
+        pictures = [picture[::-1] for picture in pictures]
+    negative = header.get("PhotometricInterpretation") == "MONOCHROME1"
+
+    def frames() -> Frames:
+        for number, picture in enumerate(pictures):
+            if negative and picture.dtype == np.uint8:
+                picture = 255 - picture
+            yield frame_of(picture, f"frame {number} of {path}")._replace(negative=negative)
+
+    first = np.atleast_3d(pictures[0])
+    form = (*first.shape[:2], 3 if first.shape[2] > 2 else 1, min(first.itemsize, 4))
+    return Source(frames(), len(pictures), lambda: form, _dicom_rate(header), raw=True)
+
+
+@contextmanager
+def _opened(path: Path, plugin: str) -> Iterator[Any]:
+    import imageio.v3
+
+    try:
+        with warnings.catch_warnings(action="ignore"), path.open("rb") as file:
+            if plugin == "pillow":
+                Image.init()
+                Image.open(file, formats=[name for name in Image.OPEN if name not in RUN_OTHER_PROGRAMS])
+                file.seek(0)
+            if plugin == "FITS":
+                _check_astropy(path)
+            with imageio.v3.imopen(
+                file, "r", plugin=plugin, extension=path.suffix.lower() or ".dcm"
+            ) as opened:
+                yield opened
+    except (DtprobError, MemoryError):
+        raise
+    except Exception as error:  # the plugins raise many types on damaged data
+        raise FileError(
+            f"{path} cannot be decoded, or is damaged or truncated ({reason(error)[:200]}); export it as TIFF"
+        ) from None
+
+
+def _check_astropy(path: Path) -> None:
+    if importlib.util.find_spec("astropy") is None:
+        raise FileError(f"{path} is FITS, which needs one more package; run `pip install astropy`")
+
+
+def _pictures(array: np.ndarray, path: Path) -> list[np.ndarray]:
+    """An image, or the images of a stack. A last axis of 3 or 4 holds colours."""
+    if array.dtype.kind not in "biuf" or array.ndim < 2:
+        return []
+    array = (
+        255 * array.astype(np.uint8) if array.dtype == bool else array.astype(array.dtype.newbyteorder("="))
+    )
+    image_axes = 3 if array.ndim > 2 and array.shape[-1] in (1, 3, 4) else 2
+    if sum(side > 1 for side in array.shape[:-image_axes]) > 1:
+        raise FileError(f"{path} is a stack of shape {array.shape}; save one series of images from it")
+    return list(array.reshape(-1, *array.shape[-image_axes:]))
+
+
+def _dicom_rate(header: dict[str, Any]) -> float | None:
+    """Frame times are in milliseconds. A list of them begins with a zero."""
+    times = np.ravel(header.get("FrameTime") or header.get("FrameTimeVector") or []).astype(float)
+    if (times > 0).any():
+        return 1000 / float(times[times > 0].mean())
+    return float(header.get("CineRate") or header.get("RecommendedDisplayFrameRate") or 0) or None

@@ -1,0 +1,118 @@
+"""What every decoder hands to `read_video`."""
+
+from collections.abc import Callable, Generator, Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import av
+import numpy as np
+
+from dtprob.core.frames import to_levels, to_unit
+from dtprob.media.decoding.contents import Contents, Stream
+from dtprob.media.pixels.alpha import with_alpha
+from dtprob.media.pixels.colour import Colours
+
+ORIENTATIONS: dict[int | None, tuple[int, bool]] = {
+    2: (0, True),
+    3: (2, False),
+    4: (2, True),
+    5: (1, True),
+    6: (3, False),
+    7: (3, True),
+    8: (1, False),
+}
+
+
+class Frame(NamedTuple):
+    pixels: np.ndarray
+    """(H, W, C), upright, with 1 or 3 channels. A scientific image may be of any type and range."""
+    time: float | None
+    """When it is shown, in seconds, if the format says."""
+    origin: str
+    """Its name in a message."""
+    alpha: np.ndarray | None = None
+    """(H, W, 1) from 0 to 1, if any of the picture is transparent. `pixels` is already laid over black."""
+    pixel_aspect: float = 1.0
+    """The width over the height at which a pixel is shown."""
+    lossy: bool = False
+    negative: bool = False
+    """Whether a scientific image is shown with its least value as white."""
+    stored_shape: tuple[int, ...] = ()
+    """The shape of `pixels` before `open_part` cropped them or made them grey."""
+    deep: bool = False
+    """Whether the file gives it more than 8 bits. `open_part` sets this too."""
+    straight: np.ndarray | None = None
+    """If there is alpha, the pixels before they were laid over black, where the file has those."""
+    duration: float | None = None
+    """How long it is shown, for an animation that says so."""
+    colours: Colours | None = None
+    """The file's own, if they are HDR or of a wide gamut. `pixels` are in them only if that was asked for."""
+    side_data: tuple[str, ...] = ()
+    """The names of any further data that come with the frame, which no output takes over."""
+
+    def premultiplied(self) -> np.ndarray:
+        """The pixels and their alpha as (H, W, 4), in 16 bits so that 8-bit colours come back exactly."""
+        assert self.alpha is not None
+        colours = self.pixels if self.straight is None else to_unit(self.straight) * self.alpha
+        return with_alpha(to_levels(colours, np.uint16), to_levels(self.alpha, np.uint16))
+
+    def turned(self, turns: int, mirrored: bool = False) -> "Frame":
+        """Mirrored left to right if so asked, and then turned by quarter turns anticlockwise."""
+
+        def turn(picture: np.ndarray) -> np.ndarray:
+            return np.rot90(picture[:, ::-1] if mirrored else picture, turns)
+
+        return self._replace(
+            pixels=turn(self.pixels),
+            alpha=None if self.alpha is None else turn(self.alpha),
+            straight=None if self.straight is None else turn(self.straight),
+            pixel_aspect=1 / self.pixel_aspect if turns % 2 else self.pixel_aspect,
+        )
+
+
+Frames = Generator[Frame, None, None]
+
+
+class Soundtrack(NamedTuple):
+    """A sound track of a video file that is open."""
+
+    path: Path
+    stream: av.AudioStream
+    packets: Iterator[av.Packet]
+    description: Stream
+
+
+class Source(NamedTuple):
+    frames: Frames
+    """Decoded on demand."""
+    length: int
+    """How many frames the header promises, or 0 if it does not say."""
+    form: Callable[[], tuple[int, ...]]
+    """By the header: a frame's rows, columns and channels, and the bytes of a value."""
+    fps: float | None = None
+    tick: float = 0.0
+    """The resolution of the frames' times."""
+    raw: bool = False
+    """Whether its values may be a sensor's counts, for which no format says what white is."""
+    sounds: tuple[Soundtrack, ...] = ()
+    """If they were asked for."""
+    contents: Contents = Contents()
+
+
+def frame_of(pixels: np.ndarray, origin: str, premultiplied: bool = False) -> Frame:
+    """Of grey or colour pixels, with or without a last channel of alpha."""
+    pixels = np.atleast_3d(pixels)
+    if pixels.shape[2] % 2:
+        return Frame(pixels, None, origin)
+    colour, alpha = pixels[..., :-1], to_unit(pixels[..., -1:])
+    if alpha.min() >= 1:
+        return Frame(colour, None, origin)
+    if premultiplied:
+        return Frame(colour, None, origin, alpha)
+    over_black = colour * alpha if colour.dtype.kind == "f" else np.rint(colour * alpha)
+    return Frame(over_black.astype(colour.dtype), None, origin, alpha, straight=colour)
+
+
+def oriented(frame: Frame, orientation: int | None) -> Frame:
+    """Upright, by the tag that EXIF and TIFF share."""
+    return frame.turned(*ORIENTATIONS.get(orientation, (0, False)))

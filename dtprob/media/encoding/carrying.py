@@ -1,0 +1,193 @@
+"""Carrying an input's contents over to an output, and naming in one notice what stays behind.
+
+We keep no list of which format holds which tags. A tiny trial file is written with all of them and read back,
+and whatever is missing from it is what the output will lack.
+"""
+
+import re
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from dtprob.core.errors import notify
+from dtprob.media.decoding.containers import describe_file
+from dtprob.media.decoding.contents import Chapter, Contents, Stream, Tags
+from dtprob.media.encoding.encoder import HDR_METADATA_ENCODERS, encode
+from dtprob.media.encoding.extras import Extras, can_copy
+from dtprob.media.encoding.formats import Output
+from dtprob.media.encoding.timecodes import advanced
+from dtprob.media.sound.tracks import Track
+
+# A tag that tells where a clip was filmed, by its name or by its value. It is never carried over, since a
+# clip that goes onto a web page would give away someone's address.
+PLACE_NAME = re.compile(r"(?<![a-z])(location|gps|geo|xyz|coordinates)|latitude|longitude", re.IGNORECASE)
+PLACE_VALUE = re.compile(r"^[+-]\d+\.\d+[+-]\d+\.\d+|GPSL(atitude|ongitude)")
+TAG_TITLES = {"creation_time": "the date", "timecode": "the time code"}
+# A notice names at most this many tags.
+MOST_NAMED_TAGS = 6
+TRIAL_FRAME = np.zeros((64, 64, 3), np.uint8)
+
+
+class Stretch(NamedTuple):
+    """The part of an input that an output shows, frame for frame."""
+
+    path: Path
+    begins: float
+    """On the file's clock, in seconds."""
+    seconds: float
+
+
+def carry(
+    name: str,
+    contents: Contents,
+    output: Output,
+    fps: float,
+    extras: Extras,
+    *,
+    with_alpha: bool = False,
+    stretch: Stretch | None = None,
+) -> Extras:
+    """Add to `extras` all of the input's contents that the output can hold, and give a notice of the rest.
+
+    Args:
+        name: what the notice calls the input.
+        extras: what the caller has kept: the sound tracks, and the colours that the frames are in.
+        with_alpha: whether the frames will come with alpha.
+        stretch: if the output keeps the input's timing. Subtitles and chapters fit no other output.
+    """
+    losses = _picture_losses(contents, output, extras, with_alpha) + _sound_losses(contents, output, extras)
+    extras = extras._replace(
+        tags=without_place(contents.tags),
+        picture_tags=without_place(contents.picture_tags),
+        tracks=tuple(track._replace(tags=without_place(track.tags)) for track in extras.tracks),
+    )
+    if stretch is not None:
+        extras = _with_timed_contents(extras, contents, output, stretch)
+    extras, held = _tried(output, fps, extras)
+    if len(extras.subtitles) < len(contents.subtitles):
+        losses.append("subtitles")
+    if contents.chapters and (stretch is None or len(held.chapters) < len(extras.chapters)):
+        losses.append("chapters")
+    if len(extras.attachments) < len(contents.attachments):
+        losses.append("attached files")
+    # The tags of a track that is lost go without saying.
+    kept_tags = [extras.tags, extras.picture_tags, *(track.tags for track in extras.tracks)]
+    losses += tag_losses([tag for tags in kept_tags for tag in tags.items()], held, contents)
+    notify_of_losses(output, name, [*losses, *contents.others])
+    return extras
+
+
+def notify_of_losses(output: Output, name: str, losses: Sequence[str]) -> None:
+    if losses:
+        notify(f"{output} lacks some of what {name} has: {'; '.join(losses)}", 2)
+
+
+def _is_place(name: str, value: str) -> bool:
+    return bool(PLACE_NAME.search(name) or PLACE_VALUE.search(value))
+
+
+def without_place(tags: Tags) -> Tags:
+    return {name: value for name, value in tags.items() if not _is_place(name, value)}
+
+
+def tag_losses(given: Sequence[tuple[str, str]], held: Contents, source: Contents) -> list[str]:
+    """The `given` tags that are not `held`, and the source's place. A format may rename a tag."""
+    names = {name.lower() for name, _ in held.all_tags()}
+    values = {value for _, value in held.all_tags()}
+    lost = dict.fromkeys(
+        name.lower() for name, value in given if name.lower() not in names and value not in values
+    )
+    losses = [title for name, title in TAG_TITLES.items() if name in lost]
+    if others := [name for name in lost if name not in TAG_TITLES]:
+        more = f" and {len(others) - MOST_NAMED_TAGS} more" * (len(others) > MOST_NAMED_TAGS)
+        losses.append(f"the tag{'s' * (len(others) > 1)} {', '.join(others[:MOST_NAMED_TAGS])}{more}")
+    if any(_is_place(*tag) for tag in source.all_tags()):
+        losses.append("the place where it was filmed (a location is always left out, for privacy)")
+    return losses
+
+
+def _picture_losses(contents: Contents, output: Output, extras: Extras, with_alpha: bool) -> list[str]:
+    losses, not_modelled = [], "which this model does not keep"
+    if contents.deep and not output.holds_depth:
+        losses.append('more than 8 bits (`codec="prores"` in .mov has 10 bits, and so has `codec="hevc"`)')
+    if contents.colours is not None and extras.colours is None:
+        what = "HDR" if contents.colours.is_hdr else "its wide gamut"
+        losses.append(f"{what}, {not_modelled}" if output.holds_colours else f'{what} (use `codec="hevc"`)')
+    if extras.colours is not None and (extras.colours.mastering_display or extras.colours.light_levels):
+        assert output.encoding is not None
+        if output.encoding.encoder not in HDR_METADATA_ENCODERS:
+            losses.append('the tags of its mastering display (use `codec="hevc"`)')
+    if contents.alpha and not with_alpha:
+        remedy = '(use .webm, .apng, .webp, or `codec="prores"` in .mov)'
+        losses.append(
+            f"alpha, {not_modelled}" if output.holds_alpha else f"alpha, so it is on black {remedy}"
+        )
+    return losses
+
+
+def _sound_losses(contents: Contents, output: Output, extras: Extras) -> list[str]:
+    lost, total = len(contents.sounds) - len(extras.tracks), len(contents.sounds)
+    if lost <= 0:
+        return []
+    what = "the sound" if lost == total else f"{lost} of its {total} sound tracks"
+    return [what if output.sound_codec else f"{what} (use .mp4 or .webm)"]
+
+
+def _with_timed_contents(extras: Extras, contents: Contents, output: Output, stretch: Stretch) -> Extras:
+    """Add what belongs to certain times of the input, moved so that the stretch begins at zero."""
+    path, begins, seconds = stretch
+    skipped = round((begins - contents.origin) * (contents.fps or 0))
+    tags = {
+        name: advanced(value, max(skipped, 0), contents.fps or 0) if name.lower() == "timecode" else value
+        for name, value in extras.tags.items()
+    }
+    chapters = tuple(
+        Chapter(max(start - begins, 0), min(stop - begins, seconds), own)
+        for start, stop, own in contents.chapters
+        if stop > begins and start < begins + seconds
+    )
+
+    def copied(streams: tuple[Stream, ...]) -> tuple[Stream, ...]:
+        return tuple(stream for stream in streams if can_copy(stream, output))
+
+    return extras._replace(
+        tags=tags,
+        chapters=chapters,
+        subtitles=copied(contents.subtitles),
+        attachments=copied(contents.attachments),
+        copied_from=(path, begins, seconds),
+    )
+
+
+def _tried(output: Output, fps: float, extras: Extras) -> tuple[Extras, Contents]:
+    """The extras, with the way of storing tags that keeps the most, and what a trial file holds of them."""
+    has_tags = extras.tags or extras.picture_tags or any(track.tags for track in extras.tracks)
+    if output.sound_codec is None or not (has_tags or extras.chapters):  # animations hold no tags either
+        return extras, Contents()
+    held = _trial(output, fps, extras)
+    if output.suffix in (".mp4", ".mov") and tag_losses(list(extras.tags.items()), held, Contents()):
+        extras = extras._replace(free_form_tags=True)
+        held = _trial(output, fps, extras)
+    return extras, held
+
+
+def _trial(output: Output, fps: float, extras: Extras) -> Contents:
+    """Write one black frame with these tags and chapters, and describe the file."""
+    silences = tuple(
+        Track(iter([np.zeros((1024, 1), np.float32)]), 48_000, "mono", 1024, tags=track.tags)
+        for track in extras.tracks
+    )
+    labels = Extras(
+        tracks=silences,
+        tags=extras.tags,
+        picture_tags=extras.picture_tags,
+        free_form_tags=extras.free_form_tags,
+        chapters=extras.chapters,
+    )
+    with tempfile.TemporaryDirectory(prefix="dtprob-") as folder:
+        path = Path(folder, "trial" + output.suffix)
+        encode(path, Output(path), iter([TRIAL_FRAME]), fps, labels)
+        return describe_file(path)

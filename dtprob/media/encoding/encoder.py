@@ -1,0 +1,188 @@
+"""Encoding of video files and animations with PyAV, a frame at a time."""
+
+import itertools
+import os
+from collections.abc import Iterator
+from fractions import Fraction
+from pathlib import Path
+
+import av
+import numpy as np
+from av.video.reformatter import ColorRange, VideoReformatter
+
+from dtprob.core.errors import notify
+from dtprob.core.frames import to_levels
+from dtprob.media.decoding.display import EXACT
+from dtprob.media.encoding import gifs
+from dtprob.media.encoding.extras import Extras, ExtrasWriter
+from dtprob.media.encoding.formats import Codec, Output, square_pixel_width
+from dtprob.media.encoding.yuv import PACKED_FORMAT, yuv_planes
+from dtprob.media.files.pipes import StandardOutput, open_destination
+from dtprob.media.pixels.alpha import has_alpha
+from dtprob.media.pixels.colour import BT709, BT2020, Colours
+from dtprob.media.pixels.geometry import resize_frame
+
+# These encoders store the colour at half the size only if both sides are even.
+NEED_EVEN_SIDES = ("libx264", "libx265")
+# On some narrower frames than this, x265's look-ahead (cutree) writes past its memory.
+X265_NARROW = 64
+PRORES_WITH_ALPHA = "4444"
+# Encoders that can be told of HDR's mastering display. For each: its option for further settings, its names
+# for the display and the light levels, and the units in which it takes a chromaticity and a luminance.
+HDR_METADATA_ENCODERS = {
+    "libx265": ("x265-params", "master-display", "max-cll", 1 / 50_000, 1 / 10_000),
+    "libsvtav1": ("svtav1-params", "mastering-display", "content-light", 1, 1),
+}
+
+
+def encode(
+    destination: Path | StandardOutput,
+    output: Output,
+    frames: Iterator[np.ndarray],
+    fps: float,
+    extras: Extras,
+    packed: bool = False,
+) -> None:
+    """Write frames, which have straight alpha if they have four channels, in the format of `output`.
+
+    The file gets more than 8 bits if `extras` says that the frames have them and the codec does too.
+    `packed` frames come from `to_yuv`, for an output that `takes_yuv`.
+    """
+    container, codec, aspect = output.container, output.encoding, extras.presentation.pixel_aspect
+    assert container is not None and codec is not None
+    if codec.encoder == "gif":
+        frames, fps = gifs.at_playable_rate(frames, fps)
+    if aspect != 1 and not output.holds_pixel_aspect:
+        frames, aspect = _stretched(frames, aspect), 1
+    first = next(frames)
+    height, width = (yuv_planes(first)[0] if packed else first).shape[:2]
+    output.check_frames(width, height, fps)
+    pixel_format = PACKED_FORMAT if packed else _pixel_format(codec, first, extras.presentation.deep)
+    frames = itertools.chain([first], frames)
+    pictures: Iterator[av.VideoFrame]
+    if packed:
+        pictures = (av.VideoFrame.from_numpy_buffer(frame[..., 0], pixel_format) for frame in frames)
+    elif codec.encoder == "gif":
+        assert isinstance(destination, Path)
+        pictures = gifs.in_one_palette(_converted(frames, "bgra", None), destination.parent)
+    else:
+        pictures = _converted(frames, pixel_format, extras.colours)
+
+    options, rate = dict(container.options), Fraction(fps).limit_denominator(1001)
+    if extras.free_form_tags:
+        options["movflags"] += "+use_metadata_tags"
+    os.environ.setdefault("SVT_LOG", "1")  # the AV1 encoder has no other way to be told to print errors alone
+    with open_destination(destination, container.muxer, options) as box:
+        stream = box.add_stream(
+            codec.encoder, rate, _codec_options(output, pixel_format, extras.colours, width)
+        )
+        assert isinstance(stream, av.VideoStream)
+        context = stream.codec_context
+        context.width, context.height, context.pix_fmt = width, height, pixel_format
+        if aspect != 1:
+            context.sample_aspect_ratio = Fraction(aspect).limit_denominator(255)
+        if codec.encoder == "libx265" and container.muxer in ("mp4", "mov"):
+            context.codec_tag = "hvc1"  # Apple's players take no other
+        _tag_colours(context, pixel_format, extras.colours)
+        beside = ExtrasWriter(box, output, extras)
+        for index, picture in enumerate(pictures):
+            beside.write_until(index / fps)
+            _tag_colours(picture, pixel_format, extras.colours)
+            picture.pts, picture.time_base, picture.duration = index, 1 / rate, 1
+            picture.pict_type = av.video.frame.PictureType.NONE
+            box.mux(stream.encode(picture))
+            if isinstance(destination, StandardOutput) and destination.reader_has_left:
+                return
+        box.mux(stream.encode(None))
+        beside.finish()
+
+
+def takes_yuv(output: Output, frame_shape: tuple[int, ...], extras: Extras) -> bool:
+    """Whether frames without alpha can be given to `encode` as `to_yuv` packs them."""
+    codec, (height, width) = output.encoding, frame_shape[:2]
+    if codec is None or codec.pixel_formats.plain != PACKED_FORMAT or height % 2 or width % 2:
+        return False
+    is_stretched = extras.presentation.pixel_aspect != 1 and not output.holds_pixel_aspect
+    is_deep = extras.presentation.deep and output.holds_depth
+    return not is_stretched and not is_deep and extras.colours is None
+
+
+def _stretched(frames: Iterator[np.ndarray], pixel_aspect: float) -> Iterator[np.ndarray]:
+    return (
+        resize_frame(each, (square_pixel_width(each.shape[1], pixel_aspect), len(each))) for each in frames
+    )
+
+
+def _pixel_format(codec: Codec, frame: np.ndarray, deep: bool) -> str:
+    formats, (height, width) = codec.pixel_formats, frame.shape[:2]
+    shallow, deeper = (
+        (formats.alpha, formats.deep_alpha) if has_alpha(frame) else (formats.plain, formats.deep)
+    )
+    chosen = deeper if deep and deeper else shallow
+    assert chosen is not None
+    if codec.encoder in NEED_EVEN_SIDES and (height % 2 or width % 2):
+        notify(
+            f"{codec.title} of the odd size {width}x{height} needs 4:4:4 colour, which some players and "
+            "browsers lack"
+        )
+        return chosen.replace("420", "444")
+    return chosen
+
+
+def _codec_options(output: Output, pixel_format: str, colours: Colours | None, width: int) -> dict[str, str]:
+    assert output.encoding is not None
+    options, encoder = output.codec_options(), output.encoding.encoder
+    if encoder == "prores_ks" and pixel_format.startswith("yuva"):
+        options["profile"] = PRORES_WITH_ALPHA
+    if encoder == "libx265" and width < X265_NARROW:
+        options["x265-params"] += ":cutree=0"
+    if colours is not None and encoder in HDR_METADATA_ENCODERS:
+        option, display_name, levels_name, chromaticity_unit, luminance_unit = HDR_METADATA_ENCODERS[encoder]
+        settings = [options[option]] if option in options else []
+        if colours.mastering_display:
+            *chromaticities, dimmest, brightest = colours.mastering_display
+            xy = [value / chromaticity_unit for value in chromaticities]
+            numbers = [*xy[2:6], *xy[:2], *xy[6:], brightest / luminance_unit, dimmest / luminance_unit]
+            written = (f"{number:.4f}" if chromaticity_unit == 1 else round(number) for number in numbers)
+            settings.append(display_name + "=G({},{})B({},{})R({},{})WP({},{})L({},{})".format(*written))
+        if colours.light_levels:
+            settings.append(levels_name + "={},{}".format(*colours.light_levels))
+        if settings:
+            options[option] = ":".join(settings)
+    return options
+
+
+def _matrix_of(colours: Colours | None) -> int:
+    """The matrix to Y'CbCr. For these two standards it has the same number as their primaries."""
+    return BT2020 if colours is not None and colours.primaries == BT2020 else BT709
+
+
+def _tag_colours(
+    tagged: av.VideoCodecContext | av.VideoFrame, pixel_format: str, colours: Colours | None
+) -> None:
+    if pixel_format.startswith("yuv"):
+        tagged.colorspace, tagged.color_range = _matrix_of(colours), ColorRange.MPEG
+    if pixel_format.startswith("yuv") or colours is not None:
+        tagged.color_primaries, tagged.color_trc = (colours or Colours(BT709, BT709))[:2]
+
+
+def _converted(
+    frames: Iterator[np.ndarray], pixel_format: str, colours: Colours | None
+) -> Iterator[av.VideoFrame]:
+    takes_depth, reformatter = av.VideoFormat(pixel_format).components[0].bits > 8, VideoReformatter()
+    to_yuv = {
+        "dst_colorspace": _matrix_of(colours),
+        "dst_color_range": ColorRange.MPEG,
+        "interpolation": EXACT,
+    }
+    for frame in frames:
+        deep = takes_depth and frame.dtype != np.uint8
+        levels = to_levels(frame, np.uint16 if deep else np.uint8)
+        if has_alpha(levels):
+            layout = "rgba64le" if deep else "rgba"
+        else:
+            levels, layout = np.broadcast_to(levels, (*levels.shape[:2], 3)), "rgb48le" if deep else "rgb24"
+        picture = av.VideoFrame.from_ndarray(np.ascontiguousarray(levels), layout)
+        yield reformatter.reformat(
+            picture, format=pixel_format, **(to_yuv if pixel_format.startswith("yuv") else {})
+        )

@@ -1,0 +1,222 @@
+"""The formats that video is written in: their codecs, what each can hold, and the limits of each."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from dtprob.core.checks import check_choice
+from dtprob.core.errors import FileError, InputError
+from dtprob.media.files.paths import STANDARD_STREAM
+
+# `quality` runs from 0 to 100. This value gives each codec's default.
+DEFAULT_QUALITY = 80
+# Containers that count time in milliseconds hold at most this many frames a second.
+MILLISECOND_RATE = 1000
+SLOWEST_RATE, FASTEST_RATE = 0.01, 1_000_000
+
+
+class PixelFormats(NamedTuple):
+    """FFmpeg's names for the ways in which a codec stores frames. None where it has no such way."""
+
+    plain: str
+    deep: str | None = None
+    """With more than 8 bits."""
+    alpha: str | None = None
+    deep_alpha: str | None = None
+
+
+class Codec(NamedTuple):
+    title: str
+    encoder: str
+    """FFmpeg's name for it."""
+    pixel_formats: PixelFormats
+    options: dict[str, str]
+    quality: tuple[str, int, int, int] | None = None
+    """The option that sets the quality, and its value at 0, at the default and at 100. None if lossless."""
+    sides: tuple[int, int] = (1, 16_384)
+    """The least and the greatest width or height."""
+
+
+CODECS = {
+    "h264": Codec("H.264", "libx264", PixelFormats("yuv420p"), {"preset": "veryfast"}, ("crf", 45, 18, 8)),
+    "hevc": Codec(
+        "HEVC",
+        "libx265",
+        PixelFormats("yuv420p", "yuv420p10le"),
+        {"preset": "veryfast", "x265-params": "log-level=none"},
+        ("crf", 45, 18, 8),
+        (16, 16_384),
+    ),
+    # Its profiles 0 to 3 are Proxy, LT, 422 and 422 HQ.
+    "prores": Codec(
+        "ProRes",
+        "prores_ks",
+        PixelFormats("yuv422p10le", "yuv422p10le", "yuva444p10le", "yuva444p10le"),
+        {"vendor": "apl0"},
+        ("profile", 0, 3, 3),
+    ),
+    "vp9": Codec(
+        "VP9",
+        "libvpx-vp9",
+        PixelFormats("yuv420p", alpha="yuva420p"),
+        {"b": "0", "deadline": "realtime", "cpu-used": "5", "row-mt": "1"},
+        ("crf", 63, 24, 8),
+    ),
+    "av1": Codec(
+        "AV1",
+        "libsvtav1",
+        PixelFormats("yuv420p", "yuv420p10le"),
+        {"preset": "10"},
+        ("crf", 63, 24, 8),
+        (16, 8704),  # on smaller frames this encoder corrupts its memory
+    ),
+    "ffv1": Codec("FFV1", "ffv1", PixelFormats("bgr0", "gbrp16le", "bgra", "gbrap16le"), {}),
+}
+ANIMATION_CODECS = {
+    "gif": Codec("GIF", "gif", PixelFormats("pal8", alpha="pal8"), {}, sides=(1, 65_535)),
+    "apng": Codec("APNG", "apng", PixelFormats("rgb24", "rgb48be", "rgba", "rgba64be"), {}, sides=(1, 2**20)),
+    "webp": Codec(
+        "WebP", "libwebp_anim", PixelFormats("bgra", alpha="bgra"), {}, ("quality", 0, 90, 100), (1, 16_383)
+    ),
+}
+
+
+class Container(NamedTuple):
+    muxer: str
+    """FFmpeg's name for it."""
+    codecs: tuple[str, ...]
+    """Those that it holds, with the default first."""
+    options: dict[str, str]
+    sound_codec: str | None = None
+    fastest_rate: int = FASTEST_RATE
+
+
+# With the index first, a browser can play the file before all of it has arrived.
+INDEX_FIRST = {"movflags": "+faststart"}
+CONTAINERS = {
+    ".mp4": Container("mp4", ("h264", "hevc", "vp9", "av1"), INDEX_FIRST, "aac"),
+    ".mov": Container("mov", ("h264", "hevc", "prores"), INDEX_FIRST, "aac"),
+    ".mkv": Container("matroska", tuple(CODECS), {}, "flac", MILLISECOND_RATE),
+    ".avi": Container("avi", ("h264", "ffv1"), {}, "pcm_s16le", MILLISECOND_RATE),
+    ".webm": Container("webm", ("vp9", "av1"), {}, "libopus", MILLISECOND_RATE),
+    ".gif": Container("gif", ("gif",), {"loop": "0"}),
+    ".apng": Container("apng", ("apng",), {"plays": "0"}, None, MILLISECOND_RATE),
+    ".webp": Container("webp", ("webp",), {"loop": "0"}, None, MILLISECOND_RATE),
+}
+
+
+class Output(NamedTuple):
+    """Where a result goes, and how it is to be encoded if it is a video."""
+
+    path: Path
+    codec: str | None = None
+    """A key of `CODECS`, or None for the default of the path's format."""
+    quality: float | None = None
+
+    def __str__(self) -> str:
+        return "standard output" if self.is_stream else str(self.path)
+
+    @property
+    def is_stream(self) -> bool:
+        return self.path == STANDARD_STREAM
+
+    @property
+    def suffix(self) -> str:
+        """It is empty for a folder of PNG frames."""
+        return ".mkv" if self.is_stream else self.path.suffix.lower()
+
+    @property
+    def container(self) -> Container | None:
+        return CONTAINERS.get(self.suffix)
+
+    @property
+    def encoding(self) -> Codec | None:
+        """None for what FFmpeg does not write: an array, a folder of frames, an image or a sound."""
+        return self.container and (CODECS | ANIMATION_CODECS)[self.codec or self.container.codecs[0]]
+
+    @property
+    def sound_codec(self) -> str | None:
+        if self.codec == "prores" and self.suffix == ".mov":
+            return "pcm_s16le"  # a file for editing should not compress its sound
+        return self.container and self.container.sound_codec
+
+    @property
+    def is_for_video_alone(self) -> bool:
+        """WebP and `.npy` may hold an image too."""
+        return not self.suffix or (self.container is not None and self.suffix != ".webp")
+
+    @property
+    def holds_depth(self) -> bool:
+        return self.encoding is None or self.encoding.pixel_formats.deep is not None
+
+    @property
+    def holds_alpha(self) -> bool:
+        if self.encoding is None:
+            return not self.suffix
+        # VP9's alpha is a second stream, for which MP4 has no place.
+        return self.encoding.pixel_formats.alpha is not None and self.suffix != ".mp4"
+
+    @property
+    def holds_colours(self) -> bool:
+        """Whether it can say that its frames are HDR, or of a wide gamut."""
+        return self.codec is not None and self.holds_depth and self.suffix != ".avi"
+
+    @property
+    def holds_pixel_aspect(self) -> bool:
+        """If not, frames are stretched to square pixels."""
+        in_the_codec = self.encoding in (CODECS["h264"], CODECS["hevc"])
+        return in_the_codec or self.suffix in (".mp4", ".mov")
+
+    def codec_options(self) -> dict[str, str]:
+        assert self.encoding is not None
+        options = dict(self.encoding.options)
+        if self.encoding.quality is not None:
+            name, *values = self.encoding.quality
+            quality = DEFAULT_QUALITY if self.quality is None else self.quality
+            options[name] = str(round(np.interp(quality, (0, DEFAULT_QUALITY, 100), values)))
+        if self.suffix == ".avi" and self.encoding is CODECS["h264"]:
+            options["bf"] = "0"  # AVI cannot reorder frames
+        if self.is_stream and self.encoding in (CODECS["h264"], CODECS["hevc"]):
+            options["preset"] = "ultrafast"  # a pipe's bytes are cheap, and its reader is waiting
+        return options
+
+    def check_encoding(self) -> None:
+        """Refuse a codec or a quality that does not suit the format."""
+        if self.codec is not None:
+            check_choice("`codec`", self.codec, CODECS)
+            if self.container is None or self.codec not in self.container.codecs:
+                suffixes = [suffix for suffix, each in CONTAINERS.items() if self.codec in each.codecs]
+                raise FileError(
+                    f"{self} cannot hold {CODECS[self.codec].title}; write {' or '.join(suffixes)}, "
+                    "or leave `codec` out"
+                )
+        if self.quality is not None:
+            is_number = isinstance(self.quality, int | float | np.number) and self.quality is not True
+            if not is_number or not 0 <= self.quality <= 100:
+                raise InputError(f"`quality` runs from 0 to 100, and cannot be {self.quality!r}")
+            if self.encoding is None or self.encoding.quality is None:
+                raise InputError(f"`quality` applies to lossy video, which {self} is not; leave it out")
+
+    def check_frames(self, width: int, height: int, fps: float, pixel_aspect: float = 1) -> None:
+        """Refuse a size or a rate that the format cannot hold."""
+        if self.container is None or self.encoding is None:
+            return
+        if not self.holds_pixel_aspect:
+            width = square_pixel_width(width, pixel_aspect)
+        least, greatest = self.encoding.sides
+        if min(width, height) < least or max(width, height) > greatest:
+            raise FileError(
+                f"{self.encoding.title} holds frames of {least} to {greatest} pixels a side, and these are "
+                f"{width}x{height}; use `resize`, or write a folder of frames"
+            )
+        if fps > self.container.fastest_rate:
+            raise FileError(
+                f"{self.suffix} holds at most {self.container.fastest_rate} frames a second, and the video "
+                f"has {fps:.6g}; write .mp4 or .mov"
+            )
+
+
+def square_pixel_width(width: int, pixel_aspect: float) -> int:
+    """How wide a frame is shown. If that is not its own width, it is made even, as most codecs need."""
+    return width if pixel_aspect == 1 else 2 * max(1, round(pixel_aspect * width / 2))

@@ -1,0 +1,1 @@
+"""Places to read from and write to: paths, pipes and notebooks."""

@@ -1,0 +1,1 @@
+"""Operations on the pixels of one frame: alpha, colours, size and range."""

@@ -1,0 +1,1 @@
+"""Reading and writing sound files, and the sound tracks of a video."""

@@ -1,0 +1,203 @@
+"""Measures of how much a synthesis looks like its source. docs/command-line.md explains each."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.fft
+import scipy.ndimage
+import scipy.signal
+import scipy.stats
+
+from dtprob.camera.locking import camera_travel
+from dtprob.core.errors import InputError
+from dtprob.core.frames import as_clip, describe, to_levels, to_unit
+from dtprob.core.signals import as_signal, kind_of
+from dtprob.metrics.joins import ghosting, soft_seam, stutter
+from dtprob.metrics.signals import compare_signals
+
+FEWEST_FRAMES = 8
+SMALLEST_SIDE = 8
+# Per-pixel statistics use about this many pixels, and spectra this many frames, spread evenly.
+PROBE_PIXELS = 20_000
+PROBE_FRAMES = 32
+WELCH_FRAMES = 64
+# Power below that of 8-bit rounding is invisible, so it is added to both spectra.
+POWER_FLOOR = 1 / 255**2 / 12
+# Colours are counted in cells of this many 8-bit levels on a side.
+COLOUR_CELL = 8
+SEAM_LINES = 5
+CAMERA_FRAMES = 300
+
+
+class Spectrum(NamedTuple):
+    frequency: np.ndarray
+    """The middle of each half-octave band, in cycles per frame or per pixel."""
+    decibels: np.ndarray
+
+
+class _Summary(NamedTuple):
+    contrast: float
+    detail: float
+    seam: float
+    steps: np.ndarray
+    colours: np.ndarray
+    levels: np.ndarray
+
+
+def compare(source: Any, synthesis: Any) -> dict[str, float | None]:
+    """Score the end of `synthesis`, as many frames as `source` has, against `source`.
+
+    `contrast`, `motion`, `detail`, `seam`, `soft_seam`, `ghosting` and `jump` are ratios to the source, so 1
+    is ideal. `spectrum_db`, `histogram`, `stray_colours` and `stutter` are distances, so 0 is. `novelty` is 0
+    for a replay, and `loop` is near 1 if the last frame leads into the first. `camera` and `source_camera`
+    are how far each view strays, in pixels. A figure that does not exist, such as a ratio to a source that
+    never moves, is None.
+
+    Images and sounds get `contrast`, `spectrum_db`, `kurtosis` and `copy`.
+    """
+    if (pair := still_or_sound(source, synthesis)) is not None:
+        return compare_signals(*pair)
+    source, whole = comparable(source, synthesis)
+    tail = whole[-len(source) :]
+    real, made = _summarise(source), _summarise(tail)
+    all_steps = _steps(whole)
+    length = min(len(tail), WELCH_FRAMES)
+    gaps = [temporal_spectrum(tail, length).decibels - temporal_spectrum(source, length).decibels]
+    side = min(*source.shape[1:3], *tail.shape[1:3])
+    gaps.append(spatial_spectrum(tail, side).decibels - spatial_spectrum(source, side).decibels)
+    known = scipy.ndimage.maximum_filter(real.colours > 0, 3)
+    levels = np.arange(256)
+    distances = [
+        scipy.stats.wasserstein_distance(levels, levels, *pair)
+        for pair in zip(real.levels, made.levels, strict=True)
+    ]
+    return {
+        "contrast": _ratio(made.contrast, real.contrast),
+        "motion": _ratio(_rms(made.steps), _rms(real.steps)),
+        "detail": _ratio(made.detail, real.detail),
+        "spectrum_db": _rms(np.concatenate(gaps)),
+        "histogram": float(np.mean(distances)),
+        "stray_colours": float(made.colours[~known].sum() / made.colours.sum()),
+        "novelty": _novelty(source, tail) if source.shape[1:] == tail.shape[1:] else None,
+        "seam": _ratio(made.seam, real.seam),
+        "jump": _ratio(all_steps.max(), real.steps.max()),
+        "loop": _ratio(_steps(whole[[-1, 0]])[0], float(np.median(all_steps))),
+        "stutter": stutter(source, whole),
+        "soft_seam": soft_seam(source, tail),
+        "ghosting": ghosting(source, whole),
+        "camera": camera_travel(tail[-CAMERA_FRAMES:]),
+        "source_camera": camera_travel(source[-CAMERA_FRAMES:]),
+    }
+
+
+def still_or_sound(source: Any, synthesis: Any) -> list[np.ndarray] | None:
+    """Both, checked, unless they are clips."""
+    pair = {"source": source, "synthesis": synthesis}
+    kinds = [kind_of(signal) if hasattr(signal, "shape") else "video" for signal in pair.values()]
+    if kinds[0] != kinds[1]:
+        raise InputError(f"cannot compare {kinds[0]} with {kinds[1]}; give two of one kind")
+    if kinds[0] == "video":
+        return None
+    signals = [as_signal(signal, kinds[0], f"the {name}") for name, signal in pair.items()]
+    if min(min(signal.shape[:-1]) for signal in signals) < SMALLEST_SIDE:
+        raise InputError(f"a comparison needs at least {SMALLEST_SIDE} samples or pixels along each side")
+    return signals
+
+
+def comparable(source: Any, synthesis: Any) -> tuple[np.ndarray, np.ndarray]:
+    clips = as_clip(source, "the source"), as_clip(synthesis, "the synthesis")
+    for name, clip in zip(("source", "synthesis"), clips, strict=True):
+        if len(clip) < FEWEST_FRAMES or min(clip.shape[1:3]) < SMALLEST_SIDE:
+            raise InputError(
+                f"the {name} has {len(clip)} frames of {describe(clip.shape[1:])}; a comparison needs "
+                f"{FEWEST_FRAMES} frames of {SMALLEST_SIDE}x{SMALLEST_SIDE} or more"
+            )
+    # Video files store grey as three equal channels.
+    channels = max(clip.shape[-1] for clip in clips)
+    first, second = (np.broadcast_to(clip, (*clip.shape[:3], channels)) for clip in clips)
+    return first, second
+
+
+def temporal_spectrum(clip: np.ndarray, length: int) -> Spectrum:
+    """The mean power spectrum of a pixel's brightness, by Welch's method on `length` frames."""
+    frequency, power = scipy.signal.welch(_probe(clip).mean(-1), nperseg=length, axis=0)
+    return _half_octaves(frequency, power.mean(1) / 2, length)
+
+
+def spatial_spectrum(clip: np.ndarray, side: int) -> Spectrum:
+    """The radial power spectrum of the moving part, down to one cycle in `side` pixels."""
+    height, width = clip.shape[1:3]
+    window = np.outer(scipy.signal.get_window("hann", height), scipy.signal.get_window("hann", width))
+    mean = _mean_frame(clip)
+    frames = clip[:: max(1, len(clip) // PROBE_FRAMES)]
+    power = sum(np.abs(scipy.fft.rfft2(window * (to_unit(frame) - mean).mean(-1))) ** 2 for frame in frames)
+    radius = np.hypot(scipy.fft.fftfreq(height)[:, None], scipy.fft.rfftfreq(width))
+    return _half_octaves(radius, power / (len(frames) * np.sum(window**2)), side)
+
+
+def _half_octaves(frequency: np.ndarray, power: np.ndarray, length: int) -> Spectrum:
+    # The lowest band starts where a half octave is wider than the spacing of the frequencies.
+    edges = 0.5001 * 2 ** (-np.arange(max(1, int(2 * np.log2(length / 5))), -1, -1) / 2)
+    means = scipy.stats.binned_statistic(frequency.ravel(), power.ravel(), bins=edges).statistic
+    return Spectrum(np.sqrt(edges[1:] * edges[:-1]), 10 * np.log10(means + POWER_FLOOR))
+
+
+def _summarise(clip: np.ndarray) -> _Summary:
+    mean = _mean_frame(clip)
+    power = gradient = 0.0
+    edges = [np.zeros(side - 1) for side in clip.shape[1:3]]
+    for frame in clip:
+        moving = to_unit(frame) - mean
+        for axis, line in enumerate(edges):
+            line += np.mean(np.diff(to_unit(frame), axis=axis) ** 2, (1 - axis, 2)) / len(clip)
+        power += _rms(moving) ** 2
+        gradient += _rms(np.diff(moving, axis=0)) ** 2 + _rms(np.diff(moving, axis=1)) ** 2
+    values = to_levels(_probe(clip)).reshape(-1, clip.shape[-1])
+    cells = (256 // COLOUR_CELL,) * clip.shape[-1]
+    colours = np.bincount(
+        np.ravel_multi_index(tuple(values.T // COLOUR_CELL), cells), minlength=np.prod(cells)
+    )
+    levels = np.stack([np.bincount(channel, minlength=256) for channel in values.T])
+    contrast, detail = np.sqrt(np.array([power, gradient]) / len(clip))
+    return _Summary(
+        contrast, detail, max(map(_sharpest, edges)), _steps(clip), colours.reshape(cells), levels
+    )
+
+
+def _sharpest(edges: np.ndarray) -> float:
+    """By how much one line between rows or columns stands out from those near it."""
+    power = edges + POWER_FLOOR
+    return float(np.sqrt(power / scipy.ndimage.median_filter(power, SEAM_LINES, mode="mirror")).max())
+
+
+def _novelty(source: np.ndarray, synthesis: np.ndarray) -> float | None:
+    """The usual distance to the nearest source frame, in units of the source's usual step."""
+    real, made = (_probe(clip).reshape(len(clip), -1).astype(np.float64) for clip in (source, synthesis))
+    squared = (made**2).sum(1)[:, None] - 2 * made @ real.T + (real**2).sum(1)
+    nearest = np.sqrt(squared.min(1).clip(0))
+    return _ratio(np.median(nearest), float(np.median(np.linalg.norm(np.diff(real, axis=0), axis=1))))
+
+
+def _probe(clip: np.ndarray) -> np.ndarray:
+    """(T, pixels, C), on a coarser grid."""
+    stride = int(np.ceil(np.sqrt(clip.shape[1] * clip.shape[2] / PROBE_PIXELS)))
+    return to_unit(clip[:, ::stride, ::stride]).reshape(len(clip), -1, clip.shape[-1])
+
+
+def _mean_frame(clip: np.ndarray) -> np.ndarray:
+    total = np.zeros(clip.shape[1:])
+    for frame in clip:
+        total += to_unit(frame)
+    return (total / len(clip)).astype(np.float32)
+
+
+def _steps(clip: np.ndarray) -> np.ndarray:
+    return np.array([_rms(to_unit(clip[t]) - to_unit(clip[t - 1])) for t in range(1, len(clip))])
+
+
+def _rms(values: np.ndarray) -> float:
+    return float(np.sqrt(np.mean(np.square(values))))
+
+
+def _ratio(value: float, reference: float) -> float | None:
+    return float(value / reference) if reference > 0 else None
