@@ -5,7 +5,7 @@ import numpy as np
 
 import dtprob
 from benchmarks.harness import clip, table
-from dtprob.cli.repair import FORECAST, RECENT_FRAMES
+from dtprob.tasks.forecasting import FORECAST, RECENT_FRAMES
 
 CLIPS = ("sea_waves", "boiling_water", "fountain", "fire_pot", "fire_wall", "waterfall_spray", "ocean_calm")
 HORIZONS = np.array([1, 5, 20])

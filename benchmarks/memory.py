@@ -13,7 +13,7 @@ import numpy as np
 import dtprob
 from benchmarks.harness import command, table
 from dtprob.scenes.render import face_landmarks
-from dtprob.tasks.budget import extend_bytes
+from dtprob.tasks.stitching import extend_bytes
 
 # Frames, width and height.
 SIZES = ((100, 128, 96), (240, 224, 168))

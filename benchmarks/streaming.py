@@ -32,13 +32,14 @@ def _with_sound(source: Path, path: Path) -> None:
     write_film(Output(path), iter(video.frames), video.fps, Extras(tracks=(track,)))
 
 
-def _longest_wait(arrivals: np.ndarray, times: np.ndarray) -> float:
-    """The most that the stream ever falls behind real time, from any earlier moment.
+def _longest_wait(arrivals: np.ndarray, times: np.ndarray) -> tuple[float, float]:
+    """The most that the stream ever falls behind real time, from any earlier moment, and where in it.
 
     A player whose buffer is full at that moment runs dry only if this exceeds the buffer.
     """
     lateness = arrivals - times
-    return float((lateness - np.minimum.accumulate(lateness)).max())
+    waits = lateness - np.minimum.accumulate(lateness)
+    return float(waits.max()), float(times[waits.argmax()])
 
 
 def live_stream() -> None:
@@ -65,9 +66,11 @@ def live_stream() -> None:
                         break
             process.stdout.close()
             status = process.wait()
+    wait, wait_ends = _longest_wait(np.array(arrivals), np.array(times))
     figures = {
         "times real time": times[-1] / (arrivals[-1] - arrivals[0]),
-        "longest wait, s": _longest_wait(np.array(arrivals), np.array(times)),
+        "longest wait, s": wait,
+        "at, s": round(wait_ends),
         "sound's drift, ms": 1000 * abs(last_sound),
         "sound's lead in the pipe, s": max(leads[100:]),
         "MB after a tenth": round(memory[len(memory) // 10]),

@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.interpolate import RBFInterpolator
 
 import dtprob
-from dtprob.cli.landmarks import landmarks_of
 from dtprob.cli.options import Reading
+from dtprob.tasks.landmarks import landmarks_of
 from dtprob.transforms import thin_plate as plates
 
 thin_plate, warp = jax.jit(plates.thin_plate), jax.jit(plates.warp)

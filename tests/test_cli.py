@@ -178,8 +178,8 @@ def test_the_default_model_names_a_better_one(cli, pendulum, flame):
 
 
 def test_the_demo_shows_every_family(cli, monkeypatch, small_mixtures):
-    from dtprob.cli import demo
     from dtprob.scenes import stills
+    from dtprob.tasks import demo
 
     monkeypatch.setattr(stills, "SIDE", 64)
     monkeypatch.setattr(demo, "SIZE", (48, 36))

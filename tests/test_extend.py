@@ -18,7 +18,7 @@ from dtprob.core.frames import to_unit
 from dtprob.media.decoding.containers import open_container
 from dtprob.media.sound.tracks import read_track
 from dtprob.scenes import stills
-from dtprob.tasks.budget import extend_bytes
+from dtprob.tasks.stitching import extend_bytes
 
 pytestmark = pytest.mark.optimised
 RATE = 16_000
@@ -213,8 +213,8 @@ def test_synth_speaks_of_a_moving_camera_and_of_extend(cli):
 
 
 def test_masks_and_landmarks_follow_the_lock():
-    from dtprob.cli.landmarks import landmarks_of
     from dtprob.cli.options import Reading
+    from dtprob.tasks.landmarks import landmarks_of
     from dtprob.tasks.masks import mask_of
 
     clip, mask = filmed(shake(20)), np.zeros((20, 96, 128), bool)

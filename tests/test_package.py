@@ -87,6 +87,19 @@ def test_the_folders_of_media_import_one_way(folder):
     assert [name for name in own if not name.startswith(allowed)] == []
 
 
+def test_the_command_line_holds_no_algorithm():
+    below_tasks = (
+        "cv2",
+        "av",
+        "scipy",
+        "dtprob.camera",
+        "dtprob.inference",
+        "dtprob.models",
+        "dtprob.transforms",
+    )
+    assert [name for name in imported_by("dtprob/cli") if name.startswith(below_tasks)] == []
+
+
 def test_every_module_has_a_home_by_subject():
     loose = [file.name for folder in ("dtprob", "dtprob/media") for file in (ROOT / folder).glob("*.py")]
     assert set(loose) == {"__init__.py", "__main__.py"}

@@ -9,9 +9,7 @@ from typing import Annotated, Any
 from typer import Option
 
 from dtprob.cli.families import MODELS, check_flags
-from dtprob.cli.landmarks import landmarks_of
 from dtprob.cli.options import Reading
-from dtprob.cli.terminal import progress
 from dtprob.core.checks import check_choice, check_positive
 from dtprob.core.errors import InputError, notify
 from dtprob.tasks.inputs import Inputs
@@ -99,6 +97,7 @@ class Fitting:
                 raise InputError("--state-dim and --energy both set the order; give one of them")
 
     def _settings(self) -> dict[str, Any]:
+        """The flags that were given, as keywords of a model's `fit`."""
         settings = {
             name: value
             for name, value in vars(self).items()
@@ -116,7 +115,10 @@ class Fitting:
         return settings
 
     def settled(self, kind: str) -> "Fitting":
-        """With the default model for this kind of input, and for flags that only one model takes."""
+        """These flags, with the model filled in if none was named.
+
+        The default depends on the kind of input, and on flags that only one model takes.
+        """
         if kind != "video" and self.model not in ("", "tree"):
             raise InputError(
                 f"{self.model} learns from video, not from {kind}s; use --model tree, or a folder of frames"
@@ -128,28 +130,27 @@ class Fitting:
         """Everything that a fit reads."""
         return [*inputs, *filter(None, [self.init]), *(self.landmarks or ())]
 
-    def read_landmarks(
-        self, inputs: list[Path], reading: Reading, clips: Sequence[Footage]
-    ) -> dict[str, Any]:
-        if not self.landmarks:
-            return {}
-        import numpy as np
+    @property
+    def family(self) -> str:
+        return "lds" if self.model == "ar" else self.model
 
-        if len(self.landmarks) != len(inputs):
-            raise InputError(f"there are {len(inputs)} clips; give --landmarks once for each")
-        files = zip(self.landmarks, inputs, clips, strict=True)
-        points = [landmarks_of(path, source, reading, footage) for path, source, footage in files]
-        if absent := sum(np.isnan(part).all((1, 2)).sum() for part in points):
-            notify(
-                f"{absent} frames have no landmarks, so they are proposed; `dtprob landmarks` writes them out"
-            )
-        return {"landmarks": points}
+    def check_memory(self, paths: list[Path], reading: Reading, as_audio: bool = False, **draw: Any) -> None:
+        """Refuse a fit that would not fit in memory. `draw` holds further keywords of `check_fit`."""
+        from dtprob.tasks.budget import extents_of
+        from dtprob.tasks.fitting import check_fit
 
-    def fit(self, inputs: Inputs, **extra: Any) -> tuple[Any, list[float]]:
+        if extents := extents_of(paths, reading, as_audio):
+            check_fit(self.settled(extents[0].kind).family, self._settings(), paths, extents, **draw)
+
+    def fit(self, inputs: Inputs, paths: list[Path], reading: Reading) -> tuple[Any, list[float]]:
         """The model, and its objective at each iteration."""
-        settings, objectives = self._settings() | extra, []
+        from dtprob.tasks.fitting import fit_family
+
+        settings = self._settings()
         if settings.pop("model") == "ar":
             settings.setdefault("lags", 2)
+        if self.landmarks:
+            settings["landmarks"] = self._read_landmarks(paths, reading, inputs.footage)
         if self.init or self.independent or self.paper:
             from dtprob.tasks.segmentation import layer_settings
 
@@ -157,15 +158,18 @@ class Fitting:
             settings |= layer_settings(self.model, *options)
         if self.paper and self.energy is None:
             settings.setdefault("state_dim", PAPER_STATES)
-        with progress("fitting") as advance:
+        return fit_family(self.family, inputs, settings)
 
-            def record(iteration: int, objective: float) -> None:
-                objectives.append(objective)
-                advance(0, f"fitting: iteration {iteration}, objective {objective:.6g}")
+    def _read_landmarks(self, paths: list[Path], reading: Reading, clips: Sequence[Footage]) -> list[Any]:
+        from dtprob.tasks.landmarks import count_unlabelled, landmarks_of
 
-            if self.method in MODELS[self.model].iterative:
-                settings["callback"] = record
-            if self.model == "tree":
-                settings["kind"] = inputs.kind
-            family = MODELS[self.model].cls
-            return family.fit(inputs.signals, fps=inputs.fps, **settings), objectives
+        assert self.landmarks is not None
+        if len(self.landmarks) != len(paths):
+            raise InputError(f"there are {len(paths)} clips; give --landmarks once for each")
+        files = zip(self.landmarks, paths, clips, strict=True)
+        points = [landmarks_of(table, source, reading, footage) for table, source, footage in files]
+        if absent := sum(map(count_unlabelled, points)):
+            notify(
+                f"{absent} frames have no landmarks, so they are proposed; `dtprob landmarks` writes them out"
+            )
+        return points

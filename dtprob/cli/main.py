@@ -12,7 +12,6 @@ import typer
 
 from dtprob import __version__
 from dtprob.cli import demo, detection, extension, landmarks, repair, reports, segmentation, synthesis
-from dtprob.cli.allocator import reuse_large_blocks, share_one_heap
 from dtprob.cli.cache import enable_cache, mend_cache
 from dtprob.cli.families import in_flags
 from dtprob.cli.help import GroupedCommand
@@ -22,6 +21,7 @@ from dtprob.cli.termination import end_on_signals
 from dtprob.core.errors import DtprobError, DtprobWarning
 from dtprob.media.files.paths import STANDARD_STREAM, to_path
 from dtprob.tasks.frontend import FRONTEND, Frontend
+from dtprob.tasks.tuning import share_one_heap, tune_for_streaming
 
 MISTAKE = 2
 # JAX, OpenCV and Python's threads raise general errors when memory runs out, with these words.
@@ -64,13 +64,6 @@ def _top(
         raise typer.Exit
 
 
-def _begin_stream() -> None:
-    import cv2
-
-    reuse_large_blocks()
-    cv2.setNumThreads(1)  # tiles are too small to share out, and the encoder has use for the other cores
-
-
 def run(arguments: Sequence[str]) -> int:
     """Run one command line, and return its exit status."""
     commands: Any = typer.main.get_command(app)
@@ -79,7 +72,7 @@ def run(arguments: Sequence[str]) -> int:
     # Typer would turn "./-", which names a file, into the "-" that stands for a pipe.
     arguments = [str(to_path(word)) if Path(word) == STANDARD_STREAM else word for word in arguments]
     said, surroundings = set(), copy_context()
-    surroundings.run(FRONTEND.set, Frontend(progress, say, _begin_stream))
+    surroundings.run(FRONTEND.set, Frontend(progress, say, tune_for_streaming))
 
     def show(message: Warning | str, *_: Any) -> None:
         # A file may be opened several times, and its notices are needed once.

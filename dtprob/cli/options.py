@@ -75,7 +75,9 @@ class Reading(reading.Reading):
                 object.__setattr__(self, name, parse_numbers(f"--{name}", text))
 
     def keywords(self) -> dict[str, Any]:
-        """Those of a task, but for `stabilize`, whose default differs among the tasks."""
+        """These flags as a task's keywords. `stabilize` is left out, since its default differs among the
+        tasks.
+        """
         return self.selection() | {"drop_duplicates": self.drop_duplicates}
 
     def check_stabilize(self, no_stabilize: bool) -> None:

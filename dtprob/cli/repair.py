@@ -2,22 +2,14 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Argument, Option
 
 import dtprob
-from dtprob.cli.budget import check_forecast
 from dtprob.cli.options import Encoding, Reading, Seed, VideoOutput, parse_numbers, with_groups
-from dtprob.cli.terminal import progress
 
 Input = Annotated[Path, Argument(metavar="INPUT", help="A clip. NaN in a .npy counts as missing.")]
-
-# A forecast starts from the last frames, so the states must hold nearly all of them. A second lag
-# gives it their velocity.
-FORECAST = {"method": "ridge", "energy": 0.999, "lags": 2}
-# Whole frames fix the states, so conditioning on more than the last few changes nothing.
-RECENT_FRAMES = 16
 
 
 @dataclass(frozen=True)
@@ -90,30 +82,16 @@ def forecast(
 ) -> None:
     """Predict the frames that follow a clip. The mean fades to the mean picture; a draw keeps moving."""
     import jax
-    import numpy as np
 
-    from dtprob.media.decoding.motion_photos import clip_within
-    from dtprob.media.encoding.extras import Extras
+    from dtprob.tasks import forecasting
     from dtprob.tasks.arguments import as_output
-    from dtprob.tasks.inpainting import check_estimate_outputs
-    from dtprob.tasks.outputs import check_room, extras_for, write_frames
 
-    source, film, spread = clip_within(source), encoding.output(output), as_output(estimating.std, None, None)
-    check_estimate_outputs(film, spread, [source])
-    check_forecast(source, reading, estimating.state_dim, frames)
-    video = reading.read(source)
-    check_room(film, frames, video.frames[0].size)
-    extras = extras_for(film, source, video)
-    gaps = np.isnan(video.frames.min())
-    settings: dict[str, Any] = {"lags": FORECAST["lags"]} if gaps else dict(FORECAST)
-    if estimating.state_dim is not None:
-        settings |= {"state_dim": estimating.state_dim, "energy": None}
-    with progress("fitting"):
-        model = dtprob.DynamicTexture.fit(video.frames, **settings)
-    with progress("forecasting"):
-        posterior = model.condition(video.frames if gaps else video.frames[-RECENT_FRAMES:])
-        key = jax.random.key(estimating.seed)
-        result = posterior.forecast(key, frames) if estimating.draw else posterior.forecast_mean(frames)
-    write_frames(film, [result], frames, video.fps, extras)
-    if spread is not None:
-        write_frames(spread, [posterior.forecast_std(frames)], frames, video.fps, Extras(video.presentation))
+    forecasting.forecast(
+        source,
+        reading,
+        frames,
+        encoding.output(output),
+        std=as_output(estimating.std, None, None),
+        key=jax.random.key(estimating.seed) if estimating.draw else None,
+        state_dim=estimating.state_dim,
+    )

@@ -2,17 +2,13 @@
 
 import json
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Argument, Option
 
-import dtprob
-from dtprob.cli.budget import check_comparison, check_loading
 from dtprob.cli.families import name_of
 from dtprob.cli.options import Json, ModelFile, Reading, with_groups
-from dtprob.cli.terminal import printable, progress
-from dtprob.tasks.frontend import report_written
-from dtprob.tasks.inputs import at_rate_of, is_heard, read_inputs
+from dtprob.cli.terminal import printable
 
 MEANINGS = {
     "contrast": "variation, in a clip over time; 1 is the source's",
@@ -33,30 +29,6 @@ MEANINGS = {
     "kurtosis": "how far edges or crackles stand out; 1 is the source's",
     "copy": "the best correlation with the source at any shift; a copy is 1",
 }
-RENDERINGS = {
-    "source": "nearest",
-    "palette": "palette",
-    "curve": "tone curve",
-    "morph": "morph",
-    "clips": "stitched",
-}
-# How the families that offer no choice are fitted, where it is not by Yule and Walker's equations.
-METHODS = {"stitched": "cuts", "mixture": "em"}
-# What `info` reports of the models that have it.
-PROPERTIES = (
-    "state_dim",
-    "lags",
-    "layers",
-    "tile",
-    "orders",
-    "period",
-    "kind",
-    "join",
-    "overlap",
-    "objects",
-    "components",
-    "patch",
-)
 
 
 @with_groups
@@ -72,23 +44,9 @@ def compare(
     ] = None,
 ) -> None:
     """Score a synthesis against its source."""
-    from dtprob.plots.canvas import check_plot_output, save_figure
-    from dtprob.plots.comparison import plot_comparison
+    from dtprob.tasks.comparison import compare_files
 
-    if plot is not None:
-        check_plot_output(plot, [source, synthesis])
-    check_comparison(source, synthesis, reading, is_heard(synthesis))
-    real, made = read_inputs([source], reading, is_heard(synthesis)), read_inputs([synthesis], Reading())
-    clips = [
-        real.signals[0],
-        at_rate_of(real, made) if synthesis.suffix.lower() != ".npy" else made.signals[0],
-    ]
-    with progress("comparing"):
-        scores = dtprob.compare(*clips)
-        if plot is not None:
-            save_figure(plot, plot_comparison(*clips))
-    if plot is not None:
-        report_written(plot)
+    scores = compare_files(source, synthesis, reading, plot)
     if as_json:
         print(json.dumps(scores))
         return
@@ -104,58 +62,12 @@ def info(
     ] = None,
 ) -> None:
     """Describe a saved model."""
-    from dtprob.plots.canvas import check_plot_output, save_figure
+    from dtprob.tasks.description import describe_file
 
-    if plot is not None:
-        check_plot_output(plot, [model_file])
-    check_loading(model_file)
-    model = dtprob.load(model_file)
-    if plot is not None:
-        save_figure(plot, dtprob.plot(model))
-        report_written(plot)
-    facts = _facts(model)
+    model, facts = describe_file(model_file, plot)
+    facts = {"model": name_of(model)} | facts
     if as_json:
         print(json.dumps(facts))
         return
     for name, value in facts.items():
         print(printable(f"{name:17}{f'{value:.6g}' if isinstance(value, float) else value}"))
-
-
-def _rounded(values: Any) -> list[float]:
-    return [float(f"{value:.6g}") for value in values.tolist()]
-
-
-def _facts(saved: Any) -> dict[str, Any]:
-    import jax
-
-    model = getattr(saved, "estimate", saved)
-    painted = getattr(model, "texture", model)
-    rendering = [name for part, name in RENDERINGS.items() if getattr(painted, part, None)]
-    facts = {
-        "model": name_of(model),
-        "method": getattr(saved, "method", METHODS.get(name_of(model), "yule-walker")),
-        "parameters": sum(leaf.size for leaf in jax.tree.leaves(saved)),
-        **dict(zip(("channels", "width", "height"), model.frame_shape[::-1], strict=False)),
-        "fps": saved.fps,
-        "rendering": (*rendering, "linear")[0],
-    } | {name: getattr(model, name) for name in PROPERTIES if hasattr(model, name)}
-    if hasattr(model, "thresholds"):
-        facts |= {
-            "rendering": "merged",
-            "weights": _rounded(model.weights),
-            "thresholds": _rounded(model.thresholds),
-        }
-    if getattr(model, "response", None):
-        facts["inputs"] = len(model.response.mean)
-    if hasattr(saved, "eigenvalues"):
-        radii = abs(saved.eigenvalues()[..., 0])
-        facts.setdefault("lags", 1)
-        facts["spectral_radius"] = float(radii.max() if "layers" in facts else radii.mean())
-    if saved is not model:
-        facts["draws"] = saved.noise_scale.size
-    if saved is not model and saved.method == "nuts":
-        sites = saved.summary().values()
-        facts["divergences"] = saved.divergences
-        facts["worst_r_hat"] = max(float(site["r_hat"].max()) for site in sites)
-        facts["least_n_eff"] = min(float(site["n_eff"].min()) for site in sites)
-    return facts

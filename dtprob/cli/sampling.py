@@ -1,9 +1,8 @@
 """The flags that say what to draw."""
 
-import math
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
@@ -13,6 +12,10 @@ from dtprob.core.checks import MAX_SPEED, check_size, check_stray, check_variety
 from dtprob.core.errors import InputError
 from dtprob.tasks.lengths import DEFAULT_SECONDS, check_forever, check_seconds
 
+if TYPE_CHECKING:
+    from dtprob.tasks.drawing import Draw
+
+# The flags that make no sense for each kind of signal.
 NOT_FOR = {"video": (), "sound": ("size", "fps"), "image": ("frames", "seconds", "loop", "forever", "fps")}
 
 
@@ -117,16 +120,26 @@ class Sampling:
                 f"fit with --resize {self.size}, or with --model multiscale or tree"
             )
 
-    def draw_options(self, name: str, count: int) -> dict[str, Any]:
-        speeds, options = self.speeds(), dict[str, Any](period=count) if self.loop else {}
-        if takes(name, "size"):
-            options["size"] = parse_numbers("--size", self.size)
+    def draw(self, name: str) -> "Draw":
+        """These flags, for a model of this --model."""
+        from dtprob.tasks.drawing import Draw
+
+        size, speeds = parse_numbers("--size", self.size), self.speeds()
+        options: dict[str, Any] = {"size": size} if takes(name, "size") else {}
         if self.stray is not None:
             options["stray"] = self.stray
-        return options | ({} if speeds == [1] else {"speed": speeds if len(speeds) > 1 else speeds[0]})
-
-    def frame_values(self, source_frame: tuple[int, ...]) -> int:
-        return math.prod(parse_numbers("--size", self.size) or source_frame[:-1]) * source_frame[-1]
-
-    def length(self, fps: float) -> int:
-        return self.frames or max(1, round((self.seconds or DEFAULT_SECONDS) * fps))
+        if speeds != [1]:
+            options["speed"] = speeds if len(speeds) > 1 else speeds[0]
+        return Draw(
+            seed=self.seed,
+            frames=self.frames,
+            seconds=self.seconds,
+            fps=self.fps,
+            size=size,
+            loop=self.loop,
+            forever=self.forever,
+            reverse=self.reverse,
+            keep_ends=self.keep_ends,
+            variety=1 if self.variety is None else self.variety,
+            options=options,
+        )

@@ -6,16 +6,15 @@ from typing import Annotated
 from typer import Argument, Option
 
 import dtprob
-from dtprob.cli.budget import check_draw, check_fit, check_loading
 from dtprob.cli.families import name_of
 from dtprob.cli.fitting import Fitting
-from dtprob.cli.options import Encoding, ModelFile, Reading, with_groups
+from dtprob.cli.options import Encoding, ModelFile, Reading, parse_numbers, with_groups
 from dtprob.cli.sampling import Sampling
 from dtprob.cli.terminal import say
 from dtprob.core.errors import FileError
 from dtprob.media.files.paths import check_output
 from dtprob.tasks.frontend import report_written
-from dtprob.tasks.inputs import is_heard, read_inputs
+from dtprob.tasks.inputs import is_audio_format, read_inputs
 
 MODEL_SUFFIX = ".dtprob"
 
@@ -44,30 +43,33 @@ def synth(
     reading: Reading,
 ) -> None:
     """Fit a model to clips, images or sounds, and draw from it."""
-    from dtprob.cli.drawing import prepare_draw, write_draw
     from dtprob.media.decoding.motion_photos import clip_within
+    from dtprob.tasks.drawing import prepare_draw, write_draw
     from dtprob.tasks.outputs import check_draw_output
 
     sampling.check_output(output)
     check_draw_output(target := encoding.output(output), fitting.files(paths))
     paths = [clip_within(path) if target.is_for_video_alone else path for path in paths]
-    check_fit(paths, reading, fitting, sampling, is_heard(output))
-    inputs, chosen = read_inputs(paths, reading, is_heard(output)), fitting.model
+    fitting.check_memory(
+        paths, reading, is_audio_format(output), draws=True, size=parse_numbers("--size", sampling.size)
+    )
+    inputs, chosen = read_inputs(paths, reading, is_audio_format(output)), fitting.model
     fitting = fitting.settled(inputs.kind)
     check_draw_output(target, (), inputs.kind)
     sampling.check(fitting.model, inputs.kind, inputs.signals[0].shape[1:])
+    draw = sampling.draw(fitting.model)
     first = inputs.footage[0].contents if inputs.footage else None
     form = inputs.kind, inputs.signals[0].shape[1:], inputs.fps
-    extras = prepare_draw(target, sampling, *form, inputs.presentation, paths[0], first)
+    extras = prepare_draw(target, draw, *form, inputs.presentation, paths[0], first)
     from dtprob.cli.advice import advice, notice_camera
 
     # A head that fills the frame is no camera.
     if inputs.kind == "video" and not reading.stabilize and fitting.model != "appearance":
         notice_camera(paths, inputs.footage)
-    model = fitting.fit(inputs, **fitting.read_landmarks(paths, reading, inputs.footage))[0]
+    model = fitting.fit(inputs, paths, reading)[0]
     tip = advice(inputs.signals[0]) if fitting.model == "lds" and not chosen else None
     del inputs  # the draw has use for their memory
-    write_draw(model, target, sampling, extras, paths[0])
+    write_draw(model, target, draw, extras, paths[0])
     if tip:
         say(f"tip: {tip}")
 
@@ -95,10 +97,10 @@ def fit(
     check_output(output, fitting.files(paths))
     if plot is not None:
         check_plot_output(plot, fitting.files(paths))
-    check_fit(paths, reading, fitting)
+    fitting.check_memory(paths, reading)
     inputs = read_inputs(paths, reading)
     fitting = fitting.settled(inputs.kind)
-    model, objectives = fitting.fit(inputs, **fitting.read_landmarks(paths, reading, inputs.footage))
+    model, objectives = fitting.fit(inputs, paths, reading)
     save_with(output, model, inputs.presentation)
     report_written(output, str(model))
     if plot is not None:
@@ -109,8 +111,8 @@ def fit(
 @with_groups
 def sample(model_file: ModelFile, output: DrawOutput, sampling: Sampling, encoding: Encoding) -> None:
     """Draw from a saved model."""
-    from dtprob.cli.drawing import prepare_draw, write_draw
     from dtprob.families.files import load_with
+    from dtprob.tasks.drawing import check_draw, check_loading, prepare_draw, write_draw
     from dtprob.tasks.outputs import check_draw_output
 
     sampling.check_output(output)
@@ -120,6 +122,7 @@ def sample(model_file: ModelFile, output: DrawOutput, sampling: Sampling, encodi
     kind = getattr(model, "kind", "video")
     check_draw_output(target, (), kind)
     sampling.check(name_of(model), kind, model.frame_shape)
-    check_draw(name_of(model), model, model_file, sampling)
-    extras = prepare_draw(target, sampling, kind, model.frame_shape, model.fps, presentation, model_file)
-    write_draw(model, target, sampling, extras)
+    draw = sampling.draw(name_of(model))
+    check_draw(model, model_file, draw)
+    extras = prepare_draw(target, draw, kind, model.frame_shape, model.fps, presentation, model_file)
+    write_draw(model, target, draw, extras)

@@ -40,13 +40,16 @@ def paths_among(*values: object) -> list[Path]:
 
 
 def as_video_source(clip: Clip) -> Path | Video:
-    """For a job that takes video alone, so that a motion photo stands for its clip."""
+    """`as_source` for a job that takes video alone. A motion photo then stands for its clip."""
     source = as_source(clip)
     return clip_within(source) if isinstance(source, Path) else source
 
 
 def as_source(clip: Clip, for_an_image: str = "give (T, H, W) or (T, H, W, C) frames") -> Path | Video:
-    """`for_an_image` is the advice to give if the array looks like a single image."""
+    """A user's clip as a path, or as a `Video` that has been checked.
+
+    `for_an_image` is the advice to give if the array looks like a single image.
+    """
     if isinstance(clip, str | os.PathLike):
         return Path(clip)
     video = clip if isinstance(clip, Video) else Video(clip)  # type: ignore[arg-type]

@@ -22,13 +22,12 @@ from dtprob.media.encoding.formats import Output
 from dtprob.media.encoding.writing import check_video_output
 from dtprob.media.files.paths import PathLike, check_apart, check_input, check_output, check_space, replacing
 from dtprob.tasks.arguments import Clip, as_output, as_path, as_video_source, path_or_array, paths_among
-from dtprob.tasks.budget import check_detection
 from dtprob.tasks.events import Event, find_events, write_events
 from dtprob.tasks.frontend import FRONTEND, Callback, progress, remark, report_written, reporting_to
 from dtprob.tasks.masks import mask_of
 from dtprob.tasks.outputs import extras_of_overlay, write_frames
 from dtprob.tasks.reading import Footage, Reading
-from dtprob.tasks.surveillance import Judged, judge, learn_view
+from dtprob.tasks.surveillance import Judged, check_detection, judge, learn_view
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -168,7 +167,7 @@ def _as_footage(clip: LongClip) -> Footage:
 
 
 def _ignored(given: Path | ArrayLike | None, reading: Reading, clip: LongClip) -> np.ndarray | None:
-    """(H, W), for the frames as they are read."""
+    """The (H, W) mask of what is to be left out, cropped and resized as the frames are."""
     if given is None:
         return None
     mask = mask_of(given, reading, _as_footage(clip), fixed=True)[0].any(-1)

@@ -27,7 +27,11 @@ class Event(NamedTuple):
 
 
 def find_events(shares: Sequence[float], begins: float, first_frame: int, fps: float) -> tuple[Event, ...]:
-    """From the marked share of each frame. The first has this time on a player's clock, and this number."""
+    """Group the frames that have a finding into events.
+
+    `shares` holds the marked share of each frame. The first frame is shown at `begins` seconds, and is
+    number `first_frame` of the input.
+    """
     marked = np.flatnonzero(shares)
     runs = np.split(marked, np.flatnonzero(np.diff(marked) > 1 + PAUSE * fps) + 1) if len(marked) else []
     return tuple(

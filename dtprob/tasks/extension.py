@@ -27,12 +27,12 @@ from dtprob.models.stitched.layers import Segment
 from dtprob.models.stitched.rendering import canvas_of, render_on_host
 from dtprob.models.stitched.texture import StitchedTexture, layers_of, stitch
 from dtprob.tasks.arguments import Clip, as_output, as_path, as_source, path_or_array, paths_among
-from dtprob.tasks.budget import check_merging
 from dtprob.tasks.frontend import FRONTEND, Callback, progress, report_written, reporting_to
-from dtprob.tasks.inputs import is_heard, may_be_clip, read_inputs
+from dtprob.tasks.inputs import is_audio_format, may_be_clip, read_inputs
 from dtprob.tasks.joins import Join, JoinLog
 from dtprob.tasks.lengths import DEFAULT_SECONDS, ENDLESS, check_forever, check_seconds
 from dtprob.tasks.masks import mask_of
+from dtprob.tasks.merging import check_merging
 from dtprob.tasks.outputs import (
     check_draw_output,
     check_room,
@@ -161,13 +161,13 @@ def extend(
     picture = as_path("preview", preview)
     _check_files(paths_among(source, mask), request.output, picture)
     reading = Reading(resize, crop, start, max_frames, grey, channel, drop_duplicates, stabilize)
-    heard = request.output is not None and is_heard(request.output.path)
+    as_audio = request.output is not None and is_audio_format(request.output.path)
     if isinstance(source, Path) and request.output is not None and request.output.is_for_video_alone:
         source = clip_within(source)
     with reporting_to(callback):
         if isinstance(source, Video):
             return _extend_clip(source, reading, request, mask, picture, False)
-        if may_be_clip(source, reading, heard):
+        if may_be_clip(source, reading, as_audio):
             try:
                 return _extend_clip(source, reading, request, mask, picture, sound)
             except NoVideoError:
@@ -175,10 +175,10 @@ def extend(
         reading = Reading(resize, crop, start, max_frames, grey, channel, drop_duplicates)
         for name, given in {"animate": mask is not None, "preview": picture, "keep_ends": keep_ends}.items():
             if given:
-                if extent_of(source, reading.selection(), heard) is None:
-                    read_inputs([source], reading, heard)  # this names the file's own fault
+                if extent_of(source, reading.selection(), as_audio) is None:
+                    read_inputs([source], reading, as_audio)  # this names the file's own fault
                 raise InputError(f"`{name}` applies to video alone; leave it out")
-        return _extend_signal(source, reading, request, heard)
+        return _extend_signal(source, reading, request, as_audio)
 
 
 def _check_files(inputs: list[Path], output: Output | None, preview: Path | None) -> None:
@@ -196,6 +196,7 @@ def _check_files(inputs: list[Path], output: Output | None, preview: Path | None
 def _extend_clip(
     clip: Path | Video, reading: Reading, request: Request, animate: Any, preview: Path | None, sound: bool
 ) -> Extension:
+    """Read and steady a clip, fit a stitched texture to it, and draw from that while judging each join."""
     key, output = request.key, request.output
     if isinstance(animate, Path):
         check_input(animate)
@@ -254,13 +255,13 @@ def _draw_in_memory(model: StitchedTexture, layers: list[Iterator[Segment]], cou
     return frames
 
 
-def _extend_signal(path: Path, reading: Reading, request: Request, heard: bool) -> Extension:
+def _extend_signal(path: Path, reading: Reading, request: Request, as_audio: bool) -> Extension:
     """An image or a sound, by tree merging."""
     from dtprob.models.tree.texture import TreeTexture
 
     key, output = request.key, request.output
-    check_merging([path], reading, request.size, heard, GROWTH)
-    kind, (signal,), rate, footage, presentation = read_inputs([path], reading, heard)
+    check_merging([path], reading, request.size, as_audio, GROWTH)
+    kind, (signal,), rate, footage, presentation = read_inputs([path], reading, as_audio)
     if output is not None:
         check_draw_output(output, (), kind)
         if footage:

@@ -10,7 +10,8 @@ from typing import NamedTuple
 from dtprob.core.errors import InputError
 from dtprob.media.files.paths import DIVERTED
 
-Advance = Callable[[int], None]
+Advance = Callable[..., None]
+"""It takes the number of further steps that are done, and may take a new label for the progress bar."""
 Callback = Callable[[str, int, int | None], object]
 """It gets the name of a stage of the work, how many of its steps are done, and their total if known."""
 
@@ -19,7 +20,7 @@ Callback = Callable[[str, int, int | None], object]
 def _reported(callback: Callback, stage: str, total: int | None = None) -> Iterator[Advance]:
     done = 0
 
-    def advance(steps: int) -> None:
+    def advance(steps: int, label: str = "") -> None:
         nonlocal done
         done += steps
         callback(stage, done, total)

@@ -19,7 +19,7 @@ from dtprob.media.encoding.writing import check_video_output
 from dtprob.media.files.paths import PathLike, check_apart
 from dtprob.media.pixels.alpha import with_alpha
 from dtprob.tasks.arguments import Clip, as_output, as_video_source, path_or_array, paths_among
-from dtprob.tasks.budget import check_budget
+from dtprob.tasks.budget import MB, Cost, check_clip_job
 from dtprob.tasks.frontend import Callback, progress, reporting_to
 from dtprob.tasks.masks import mask_of
 from dtprob.tasks.outputs import extras_in_step, keeping_for, write_frames
@@ -31,6 +31,12 @@ SURROUNDINGS = 48
 REPAIR_TILE = 16
 # A mask that marks over this share may be inverted, as a TIFF whose zero is white is.
 MOSTLY = 0.75
+# The memory that each model's fill needs.
+COSTS = {
+    "lds": Cost(820 * MB, value=66, frame=200, components=True),
+    "stitched": Cost(370 * MB, value=4, pairs=24, thumbnail=(6000, 40)),
+    "multiscale": Cost(950 * MB, value=60, thumbnail=(10_000, 170)),
+}
 
 
 @known_keywords
@@ -102,7 +108,7 @@ def inpaint(
     )
     check_estimate_outputs(film, spread, paths_among(source, marks))
     reading = Reading(resize, crop, start, max_frames, grey, channel, drop_duplicates, stabilize)
-    check_budget(f"inpaint {model}", source, reading, size=size)
+    check_clip_job(COSTS[model], source, reading, size)
     with reporting_to(callback):
         footage = reading.read(source, keeping_for(film, source) if model == "stitched" else PICTURE_ALONE)
         frames, deviations = footage.frames, np.zeros(footage.frames.shape, np.uint8)
@@ -173,7 +179,10 @@ def _missing(
 
 
 def _fill_from_other_times(frames: np.ndarray, hidden: np.ndarray, fps: float, follow_camera: bool) -> None:
-    """In place. If the camera shakes, the result shakes with it."""
+    """Overwrite the hidden pixels with what their places show at other times.
+
+    With `follow_camera`, a shaking camera is followed, and the result shakes with it.
+    """
     from dtprob.camera.locking import find_lock
     from dtprob.models.stitched.filling import fill_holes
 

@@ -24,9 +24,9 @@ class Inputs(NamedTuple):
     presentation: Presentation = PLAIN
 
 
-def read_inputs(paths: list[Path], reading: Reading, heard: bool = False) -> Inputs:
-    """If they are to be `heard`, a clip stands for its sound track."""
-    first, *others = every = [_read(path, reading, heard) for path in paths]
+def read_inputs(paths: list[Path], reading: Reading, as_audio: bool = False) -> Inputs:
+    """Read files of one kind. With `as_audio`, a video file stands for its sound track."""
+    first, *others = every = [_read(path, reading, as_audio) for path in paths]
     for path, other in zip(paths[1:], others, strict=True):
         if other.kind != first.kind:
             raise InputError(
@@ -52,12 +52,12 @@ def at_rate_of(first: Inputs, other: Inputs) -> Any:
     return other.signals[0]
 
 
-def _read(path: Path, reading: Reading, heard: bool) -> Inputs:
+def _read(path: Path, reading: Reading, as_audio: bool) -> Inputs:
     from dtprob.media.clips.extents import stated_kind
     from dtprob.media.sound.decoding import speakers_in
     from dtprob.media.sound.speakers import in_standard_layout
 
-    kind = stated_kind(path, heard)
+    kind = stated_kind(path, as_audio)
     if kind == "sound":
         if vars(reading) != vars(Reading(start=reading.start, max_frames=reading.max_frames)):
             raise InputError(f"{path} is a sound; to choose a part of it, use only `start` and `max_frames`")
@@ -75,7 +75,7 @@ def _read(path: Path, reading: Reading, heard: bool) -> Inputs:
     return Inputs("video", [video.frames], video.fps, (video,), video.presentation)
 
 
-def may_be_clip(path: Path, reading: Reading, heard: bool) -> bool:
+def may_be_clip(path: Path, reading: Reading, as_audio: bool) -> bool:
     """Whether `read_inputs` would take the file for video, as far as that is known without opening a video.
 
     If a container turns out to hold a sound alone, reading it as a clip raises `NoVideoError`.
@@ -85,10 +85,10 @@ def may_be_clip(path: Path, reading: Reading, heard: bool) -> bool:
     suffix = path.suffix.lower()
     if suffix in IMAGE_SUFFIXES:
         return getattr(extent_of(path, reading.selection()), "kind", "image") == "video"
-    if heard or suffix in (".npy", *SOUND_SUFFIXES):
-        return stated_kind(path, heard) in (None, "video")
+    if as_audio or suffix in (".npy", *SOUND_SUFFIXES):
+        return stated_kind(path, as_audio) in (None, "video")
     return True
 
 
-def is_heard(path: Path) -> bool:
+def is_audio_format(path: Path) -> bool:
     return path.suffix.lower() in SOUND_SUFFIXES

@@ -75,12 +75,18 @@ def keeping_for(output: Output | None, source: Path | Video) -> Keeping:
 def extras_for(
     output: Output, source: Path | Video, footage: Footage, tracks: Sequence[Track] = ()
 ) -> Extras:
-    """For new frames that were learnt from the footage. Call it before the work: it checks the output too."""
+    """What an output of new frames takes over from the footage that they were learnt from.
+
+    Call it before the work, since it also refuses frames that the output cannot hold.
+    """
     return _carried(output, source, footage, tracks, None)
 
 
 def extras_in_step(output: Output, source: Path | Video, footage: Footage) -> Extras:
-    """The same for a changed version of the footage, which can keep its sound, subtitles and chapters."""
+    """Like `extras_for`, for an output that shows the footage frame for frame.
+
+    Such an output can also keep the footage's sound, subtitles and chapters.
+    """
     if not isinstance(source, Path):
         return extras_for(output, source, footage)
     stretch = Stretch(source, footage.begins, footage.read_shape[0] / footage.fps)
@@ -90,7 +96,10 @@ def extras_in_step(output: Output, source: Path | Video, footage: Footage) -> Ex
 
 
 def extras_of_overlay(output: Output, source: Path | Video, footage: Footage) -> Extras:
-    """The same for marks that are drawn over the footage. They are for looking at, and have 8 plain bits."""
+    """Like `extras_in_step`, for marks that are drawn over the footage.
+
+    Such a clip is only for looking at, so it has 8 bits, no HDR and no alpha.
+    """
     contents = footage.contents._replace(deep=False, alpha=False, colours=None)
     presentation = footage.presentation._replace(deep=False)
     return extras_in_step(output, source, footage._replace(contents=contents, presentation=presentation))
@@ -172,7 +181,7 @@ def _limited(
 
 
 def write_still(output: Output, image: ArrayLike, presentation: Presentation) -> None:
-    """In 16 bits if its source had more than 8, and the format holds them."""
+    """Write an image, in 16 bits if its source had more than 8 and the format holds them."""
     deep = presentation.deep and output.suffix in DEEP_IMAGES
     write_image(output.path, to_levels(np.asarray(image), np.uint16) if deep else image)
     _report(output)

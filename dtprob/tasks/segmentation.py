@@ -13,10 +13,16 @@ from dtprob.media.annotations.labels import LABEL_SUFFIXES, overlay, read_labels
 from dtprob.media.encoding.writing import check_video_output
 from dtprob.media.files.paths import PathLike, check_output
 from dtprob.tasks.arguments import Clip, as_output, as_video_source, path_or_array, paths_among
-from dtprob.tasks.budget import check_budget
+from dtprob.tasks.budget import MB, USUAL_LAYERS, Cost, check_clip_job
 from dtprob.tasks.frontend import Callback, progress, report_written, reporting_to
 from dtprob.tasks.outputs import extras_of_overlay, write_frames
 from dtprob.tasks.reading import Footage, Reading
+
+# The memory that layers with still borders need, and that layers with moving ones need.
+STILL_COST = Cost(790 * MB, value=13, pairs=50)
+MOVING_COST = Cost(680 * MB, value=1.4, thumbnail=(32_000, 115))
+# Each still layer adds this many bytes for each value of a frame.
+LAYER_BYTES = 600
 
 
 @known_keywords
@@ -75,7 +81,8 @@ def segment(
     elif target is not None:
         check_video_output(target, paths_among(source, first))
     reading = Reading(resize, crop, start, max_frames, grey, channel, drop_duplicates, stabilize)
-    check_budget("moving" if moving else "segment", source, reading, layers=layers)
+    still_cost = STILL_COST._replace(frame=LAYER_BYTES * (layers or USUAL_LAYERS))
+    check_clip_job(MOVING_COST if moving else still_cost, source, reading)
     with reporting_to(callback):
         footage = reading.read(source)
         extras = None if target is None or as_labels else extras_of_overlay(target, source, footage)

@@ -20,9 +20,9 @@ from dtprob.media.pixels.alpha import has_alpha
 from dtprob.media.sound.tracks import Track, read_track
 from dtprob.models.stitched.fitting import FEWEST_FRAMES
 from dtprob.models.stitched.itinerary import MOST_FRAMES
-from dtprob.tasks.budget import extend_bytes
 from dtprob.tasks.frontend import progress, remark
 from dtprob.tasks.reading import Footage, Keeping, Reading
+from dtprob.tasks.stitching import extend_bytes
 
 
 def read_steady(
@@ -75,7 +75,10 @@ def _best_start(clip: Path | Video, reading: Reading, most: int) -> int:
 def _steadied(
     clip: Path | Video, footage: Footage, source: Source, reading: Reading, cause: str | None
 ) -> tuple[Footage, list[Track]]:
-    """`cause` says why the footage is only a part of what was asked for, if it is."""
+    """Cut the footage to its steady stretch, lock its camera, and read the sound of that stretch.
+
+    If the footage is already only a part of what was asked for, `cause` says why.
+    """
     first = reading.start
     if reading.stabilize and len(footage.frames) >= FEWEST_FRAMES:
         with progress("following the camera"):

@@ -1,6 +1,7 @@
 """Writing a stitched draw: frames in the footage's own type, and the sound that goes with them."""
 
 import itertools
+import math
 from collections import deque
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -12,16 +13,19 @@ from typing import Any
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from dtprob.camera.tracks import TRACKED_SIDE
+from dtprob.core.checks import memory_limit
 from dtprob.core.errors import notify
 from dtprob.media.encoding.encoder import takes_yuv
 from dtprob.media.encoding.extras import Extras
 from dtprob.media.encoding.formats import Output
 from dtprob.media.encoding.yuv import to_yuv, yuv_planes
 from dtprob.media.sound.tracks import Track
+from dtprob.models.stitched.fitting import working_bytes
 from dtprob.models.stitched.layers import Segment
 from dtprob.models.stitched.rendering import Canvas, HostRenderer, Recipe, canvas_of, recipes
 from dtprob.models.stitched.texture import StitchedTexture, draw_segments, ends_of, layers_of
-from dtprob.tasks.budget import is_copied
+from dtprob.tasks.budget import ENCODING_BYTES, MB
 from dtprob.tasks.frontend import FRONTEND
 from dtprob.tasks.lengths import ENDLESS
 from dtprob.tasks.outputs import write_frames
@@ -34,6 +38,26 @@ SEGMENTS_AHEAD = 2
 RENDERING_THREADS = 2
 # The share of a cycle that a join can skip unseen.
 VISIBLE_SLIP = 0.04
+# Footage of up to this many bytes, and this share of the memory, gets a second copy in the encoder's colours.
+# Joins are then half the work, and no frame of the draw has to be converted.
+COPIED_BYTES = 2e9
+COPIED_SHARE = 0.3
+# Python, JAX, the codecs and the compiled kernels take this many bytes.
+FIXED_BYTES = 780 * MB
+
+
+def is_copied(footage_bytes: int) -> bool:
+    """Whether there is room for a second copy of the footage, in the encoder's colours."""
+    return footage_bytes <= min(COPIED_BYTES, COPIED_SHARE * memory_limit())
+
+
+def extend_bytes(count: int, shape: tuple[int, ...], depth: int) -> float:
+    """The peak of memory of a stitched draw from `count` frames, whose values have `depth` bytes."""
+    clip = count * math.prod(shape) * depth
+    # Tracking holds two thumbnails of each frame, in colour and in grey.
+    tracking = 2 * count * (shape[2] + 1) * min(TRACKED_SIDE**2, shape[0] * shape[1])
+    drawing = working_bytes(count, shape) + is_copied(clip) * clip / 2 + 2 * ENCODING_BYTES * math.prod(shape)
+    return FIXED_BYTES + clip + max(tracking, drawing)
 
 
 def stitched_segments(

@@ -1,7 +1,9 @@
 """From a clip's frames to the detector's pictures of one view, and from its findings back to the frames."""
 
 import itertools
+import math
 from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 import cv2
@@ -12,11 +14,14 @@ from dtprob.camera.tracks import Homography, rescaling, thumbnail
 from dtprob.core.errors import InputError
 from dtprob.core.frames import describe, size_for
 from dtprob.media.clips.passes import LongClip
+from dtprob.media.clips.reading import Video
 from dtprob.media.pixels.geometry import grey_frame
 from dtprob.models.foreground.detector import Detector, Finding, learn_normal
 from dtprob.models.foreground.motion import FEWEST_FRAMES, LEAST_SIDE
 from dtprob.models.foreground.outlines import enlarged_outline
 from dtprob.models.foreground.pictures import Picture, shrunk, to_picture
+from dtprob.tasks.budget import DECODING_BYTES, ENCODING_BYTES, MB, check_peak, extents_of
+from dtprob.tasks.reading import Reading
 from dtprob.transforms.thumbnails import to_grey
 
 # Larger frames are judged at this many pixels, and their outlines are then refined at their own size.
@@ -28,6 +33,11 @@ MOTION_FRAMES = 240
 RUN = 20
 # If there are normal clips, the camera is also judged by this many frames of the clip itself.
 CAMERA_FRAMES = 20
+# The bytes of Python and the libraries; for each pixel of each frame that the scene is learnt from; and for
+# each pixel in the work on one frame.
+FIXED_BYTES = 650 * MB
+LEARNING_BYTES = 40
+JUDGING_BYTES = 600
 
 
 class Judged(NamedTuple):
@@ -96,6 +106,17 @@ class Framing(NamedTuple):
         if self.ignored is not None:
             scores[self.ignored], mask[self.ignored] = 0, False
         return Judged(frame, scores, mask)
+
+
+def check_detection(source: Path | Video, reading: Reading) -> None:
+    """Refuse frames that are too large for the memory. Beyond those that are learnt from, length is free."""
+    if not isinstance(source, Path):
+        return
+    for clip in extents_of([source], reading, videos=True):
+        each_pixel = LEARNING_BYTES * min(clip.shape[0], SCENE_FRAMES) + JUDGING_BYTES
+        working = each_pixel * min(math.prod(clip.shape[1:3]), MOST_PIXELS)
+        codecs = ENCODING_BYTES * math.prod(clip.shape[1:]) + DECODING_BYTES * clip.stored
+        check_peak(FIXED_BYTES + working + codecs, [source])
 
 
 def judge(

@@ -29,23 +29,29 @@ class Extent(NamedTuple):
         return math.prod(self.shape)
 
 
-def stated_kind(path: Path, heard: bool = False) -> str | None:
-    """What a file is known to be. A clip that is to be `heard` is a sound, if it has one."""
+def stated_kind(path: Path, as_audio: bool = False) -> str | None:
+    """Whether a file is a "sound", an "image" or a "video", or None if only decoding will tell.
+
+    With `as_audio`, a video file that has a sound track counts as a sound.
+    """
     suffix = path.suffix.lower()
     if suffix == ".npy":
         check_input(path)
         return kind_of(map_array(path))
     if suffix in SOUND_SUFFIXES:
-        return None if suffix == ".ogg" and not heard and has_video(path) else "sound"
+        return None if suffix == ".ogg" and not as_audio and has_video(path) else "sound"
     if suffix in IMAGE_SUFFIXES or matching_files(path) is not None:
         return None
-    return "sound" if speakers_in(path) and (heard or not has_video(path)) else None
+    return "sound" if speakers_in(path) and (as_audio or not has_video(path)) else None
 
 
-def extent_of(path: Path, selection: dict[str, Any], heard: bool = False) -> Extent | None:
-    """Under the arguments of `open_part`. None for a file with a fault, which reading it will name."""
+def extent_of(path: Path, selection: dict[str, Any], as_audio: bool = False) -> Extent | None:
+    """The size that a file will have when it is read with this `selection` of `open_part`.
+
+    The result is None for a file with a fault, which reading it will name.
+    """
     try:
-        kind = stated_kind(path, heard)
+        kind = stated_kind(path, as_audio)
         (count, *frame), depth = _stored(path, kind, selection["channel"])
     except (DtprobError, av.FFmpegError, OSError, LookupError, ValueError):
         return None

@@ -41,7 +41,7 @@ class LongClip(NamedTuple):
         return name_of(self.source)
 
     def frames(self, steps: Sequence[int] | None = None) -> Iterator[np.ndarray]:
-        """At these rising steps, or at all."""
+        """Decode the clip anew, and give its frames at these rising steps, or all of them."""
         wanted = self.shown if steps is None else [self.shown[step] for step in steps]
         resize, last = self.selection["resize"], -1
         with open_part(self.source, **self.selection) as source:
@@ -53,7 +53,7 @@ class LongClip(NamedTuple):
 
 
 def survey(path: Path | Video, selection: dict[str, Any], drop_duplicates: bool) -> LongClip:
-    """One pass, for the clip's length and timing."""
+    """Go through a clip once, to find its length and its timing."""
     with open_part(path, **selection) as source:
         first = next(source.frames)
         times, last = [first.time], first

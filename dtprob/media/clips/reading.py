@@ -268,7 +268,7 @@ def _source_of(video: Video, channel: int | None, hdr: bool) -> AbstractContextM
 
 
 def _levels(path: Path, channel: int | None) -> Levels:
-    """From the whole clip, so that each part of it reads the same."""
+    """How to scale a scientific file's counts. It is chosen from all frames, so that any part reads alike."""
     with open_source(path, channel) as source:
         return levels_of((frame.pixels for frame in source.frames), path)
 

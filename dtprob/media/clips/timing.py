@@ -37,7 +37,7 @@ def frame_rate(times: np.ndarray, claimed: float | None, tick: float) -> tuple[f
 
 
 def animation_rate(durations: np.ndarray, tick: float) -> tuple[float, bool]:
-    """The same for an animation, which says how long each frame is shown, the last one included.
+    """Like `frame_rate`, for an animation, which says how long each frame is shown.
 
     Its encoder may have merged equal frames into one with a long delay. So the step is the shortest of the
     common delays, adjusted so that a whole number of steps lasts as long as the animation.

@@ -26,6 +26,7 @@ def map_array(path: Path) -> np.ndarray:
 
 
 def array_source(path: Path) -> Source:
+    """Open a `.npy` clip, whose frames are checked and read one at a time."""
     array = map_array(path)
     array = array.reshape(check_layout(array.shape, array.dtype, str(path)))
 

@@ -53,7 +53,7 @@ def open_local(path: Path) -> Iterator[av.container.InputContainer]:
 
 
 def describe_file(path: Path) -> Contents:
-    """A file that FFmpeg cannot open has nothing to describe."""
+    """What a file holds beside its frames. It is empty if FFmpeg cannot open the file."""
     try:
         with open_local(path) as box:
             return describe(box, None)
@@ -63,7 +63,10 @@ def describe_file(path: Path) -> Contents:
 
 @contextmanager
 def open_container(path: Path, with_sound: bool = False, hdr: bool = False) -> Iterator[Source]:
-    """`with_sound`, the packets of the sound are held as the frames are read, so that one pass gives both.
+    """Open a video file with FFmpeg.
+
+    If `with_sound` is set, the packets of the sound are held as the frames are read, so that one pass
+    gives both.
 
     With `hdr`, the frames stay in the file's own colours.
     """
@@ -194,6 +197,7 @@ def _decode(
     duration: float,
     fps: float | None,
 ) -> Iterator[av.VideoFrame]:
+    """Decode the frames of one stream, and at their end raise an error if the file was cut short."""
     step, decoder = 1 / fps if fps else 0, stream.codec_context
     if decoder.name in WITH_ALPHA and "1" in (
         stream.metadata.get("alpha_mode"),

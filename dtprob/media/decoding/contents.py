@@ -64,7 +64,11 @@ class Contents(NamedTuple):
 
 
 def describe(box: av.container.InputContainer, picture: av.VideoStream | None) -> Contents:
-    """`picture` is the stream whose frames are read, if any. What its frames are like is left open."""
+    """Describe the tags and the streams of an open file.
+
+    `picture` is the stream whose frames are read, if any. Its depth, alpha and colours are filled in
+    later, by whoever reads those frames.
+    """
     kinds: dict[str, list[Stream]] = {"audio": [], "subtitle": [], "attachment": []}
     tags, others, chapters = _own_tags(box.metadata), [], _chapters(box)
     for stream in box.streams:

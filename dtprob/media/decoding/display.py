@@ -44,7 +44,7 @@ CROP = re.compile(r"^ +Frame [Cc]ropping: (\d+)/(\d+)/(\d+)/(\d+)$", re.MULTILIN
 
 
 def shown(decoded: Iterable[av.VideoFrame], stream: av.VideoStream, path: Path, hdr: bool) -> Frames:
-    """With `hdr`, the frames stay in the file's own colours."""
+    """Decoded frames as a player shows them. With `hdr`, they stay in the file's own colours."""
     aspect = float(stream.sample_aspect_ratio or 1)
     aspect = 1 if abs(aspect - 1) < SQUARE else aspect
     (left, right, top, bottom), first = _crop_of(stream), None
@@ -123,7 +123,10 @@ def _converted(
 
 
 def _crop_of(stream: av.VideoStream) -> tuple[int, ...]:
-    """Left, right, top and bottom: an MP4's clean aperture, or Matroska's pixel crop."""
+    """The pixels that the container asks to be cut from the left, the right, the top and the bottom.
+
+    That is an MP4's clean aperture, or Matroska's pixel crop.
+    """
     level = av.logging.get_level()
     av.logging.set_level(av.logging.INFO)  # the description is made of log messages
     try:
@@ -188,7 +191,7 @@ def _deinterlacer(frame: av.VideoFrame, parity: str) -> Graph:
 
 
 def to_pixels(frame: av.VideoFrame, tagged: av.VideoFrame, reformatter: VideoReformatter) -> np.ndarray:
-    """Grey, R'G'B' or R'G'B'A, keeping more than 8 bits where it has them."""
+    """Convert a frame to an array of grey, R'G'B' or R'G'B'A, in 16 bits if it has more than 8."""
     components = frame.format.components
     deep = max(component.bits for component in components) > 8
     alpha = frame.format.has_palette or any(component.is_alpha for component in components)
@@ -206,7 +209,7 @@ def to_pixels(frame: av.VideoFrame, tagged: av.VideoFrame, reformatter: VideoRef
 
 
 def decode_image(data: bytes, codec: str, origin: str, page: int = 0) -> Frame:
-    """A still that Pillow lacks, or would cut to 8 bits."""
+    """Decode with FFmpeg a still image that Pillow cannot read, or would cut to 8 bits."""
     decoder = av.CodecContext.create(codec, "r")
     assert isinstance(decoder, av.VideoCodecContext)
     decoder.options = {"page": str(page + 1)} if codec == "tiff" else {}

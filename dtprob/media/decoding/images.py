@@ -71,6 +71,7 @@ def _shown_pages(image: Image.Image) -> range:
 
 
 def pillow_pages(path: Path, first: int = 0) -> Frames:
+    """The frames of an image or an animation. Of a TIFF it gives the page `first` alone."""
     try:
         if codec := FFMPEG_CODECS.get(path.suffix.lower()):
             yield decode_image(path.read_bytes(), codec, str(path))
@@ -115,7 +116,7 @@ def _page(image: Image.Image, path: Path, origin: str) -> Frame:
 
 
 def _in_srgb(image: Image.Image) -> Image.Image:
-    """In 8 bits, as grey or colour, and with any alpha."""
+    """The image converted to sRGB in 8 bits, as grey or colour, and with any alpha."""
     grey = image.mode in ("1", "L", "LA")
     mode = ("L" if grey else "RGB") + "A" * image.has_transparency_data
     if image.mode in ("RGB", "RGBA", "CMYK") and (data := image.info.get("icc_profile")):

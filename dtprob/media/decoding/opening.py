@@ -22,7 +22,7 @@ UNREADABLE = {".heic", ".heif", ".hif", ".arw", ".cr2", ".cr3", ".dng", ".nef", 
 def open_source(
     path: Path, channel: int | None = None, with_sound: bool = False, hdr: bool = False
 ) -> Iterator[Source]:
-    """`with_sound` and `hdr` are as for `open_container`."""
+    """Open a file or a sequence of images. `with_sound` and `hdr` are as for `open_container`."""
     opened: AbstractContextManager[Source]
     if (matches := matching_files(path)) is not None:
         if not (images := ordered_images(matches)):
@@ -40,6 +40,7 @@ def open_source(
 def _open_file(
     path: Path, channel: int | None, with_sound: bool = False, hdr: bool = False
 ) -> AbstractContextManager[Source]:
+    """Choose the decoder for one file, by its suffix and its first bytes."""
     check_input(path)
     suffix = path.suffix.lower()
     if suffix in STACK_SUFFIXES and _is_tiff(path):

@@ -65,6 +65,7 @@ def open_other(path: Path, plugin: str) -> Source:
 
 @contextmanager
 def _opened(path: Path, plugin: str) -> Iterator[Any]:
+    """Open the file with this plugin of imageio, and turn any failure into one clear error."""
     import imageio.v3
 
     try:

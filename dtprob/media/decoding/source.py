@@ -100,7 +100,7 @@ class Source(NamedTuple):
 
 
 def frame_of(pixels: np.ndarray, origin: str, premultiplied: bool = False) -> Frame:
-    """Of grey or colour pixels, with or without a last channel of alpha."""
+    """Make a `Frame` of grey or colour pixels, which may have a last channel of alpha."""
     pixels = np.atleast_3d(pixels)
     if pixels.shape[2] % 2:
         return Frame(pixels, None, origin)

@@ -110,6 +110,7 @@ def tag_losses(given: Sequence[tuple[str, str]], held: Contents, source: Content
 
 
 def _picture_losses(contents: Contents, output: Output, extras: Extras, with_alpha: bool) -> list[str]:
+    """Name the depth, HDR and alpha that the output will lack, each with its remedy."""
     losses, not_modelled = [], "which this model does not keep"
     if contents.deep and not output.holds_depth:
         losses.append('more than 8 bits (`codec="prores"` in .mov has 10 bits, and so has `codec="hevc"`)')

@@ -130,6 +130,7 @@ def _pixel_format(codec: Codec, frame: np.ndarray, deep: bool) -> str:
 
 
 def _codec_options(output: Output, pixel_format: str, colours: Colours | None, width: int) -> dict[str, str]:
+    """The output's own options, and those that depend on the frames: their width, alpha and HDR."""
     assert output.encoding is not None
     options, encoder = output.codec_options(), output.encoding.encoder
     if encoder == "prores_ks" and pixel_format.startswith("yuva"):
@@ -169,6 +170,7 @@ def _tag_colours(
 def _converted(
     frames: Iterator[np.ndarray], pixel_format: str, colours: Colours | None
 ) -> Iterator[av.VideoFrame]:
+    """Convert arrays to FFmpeg's frames, in the encoder's pixel format."""
     takes_depth, reformatter = av.VideoFormat(pixel_format).components[0].bits > 8, VideoReformatter()
     to_yuv = {
         "dst_colorspace": _matrix_of(colours),

@@ -123,7 +123,7 @@ class Output(NamedTuple):
 
     @property
     def suffix(self) -> str:
-        """It is empty for a folder of PNG frames."""
+        """The suffix that picks the format. It is empty for a folder of PNG frames."""
         return ".mkv" if self.is_stream else self.path.suffix.lower()
 
     @property
@@ -132,7 +132,7 @@ class Output(NamedTuple):
 
     @property
     def encoding(self) -> Codec | None:
-        """None for what FFmpeg does not write: an array, a folder of frames, an image or a sound."""
+        """The video codec. It is None for an array, a folder of frames, an image or a sound."""
         return self.container and (CODECS | ANIMATION_CODECS)[self.codec or self.container.codecs[0]]
 
     @property
@@ -164,7 +164,7 @@ class Output(NamedTuple):
 
     @property
     def holds_pixel_aspect(self) -> bool:
-        """If not, frames are stretched to square pixels."""
+        """Whether it can say that pixels are not square. If not, frames are stretched instead."""
         in_the_codec = self.encoding in (CODECS["h264"], CODECS["hevc"])
         return in_the_codec or self.suffix in (".mp4", ".mov")
 

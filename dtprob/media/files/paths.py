@@ -44,7 +44,10 @@ STANDARD_STREAM = Path("-")
 
 
 def to_path(name: PathLike) -> Path:
-    """`Path` would drop the "./" from "./-", which is how one names a file that is called "-"."""
+    """A user's name for a file as a `Path`.
+
+    `Path` alone would turn "./-", which names a file, into the "-" that stands for a pipe.
+    """
     return Path(name).absolute() if Path(name) == STANDARD_STREAM and os.fspath(name) != "-" else Path(name)
 
 
@@ -54,7 +57,11 @@ def is_image(path: Path) -> bool:
 
 
 def frames_among(paths: Iterable[Path]) -> list[Path]:
-    """Beside images of a common kind, those of the others are a renderer's passes, and are left out."""
+    """The paths that are frames of a sequence.
+
+    If there are images of a common format, those of other formats are taken for a renderer's extra passes,
+    and are left out.
+    """
     images = list(filter(is_image, paths))
     return [path for path in images if path.suffix.lower() in COMMON_IMAGES] or images
 
@@ -122,7 +129,7 @@ def check_output(path: Path, inputs: Iterable[Path] = (), *, folder: bool = Fals
 
 
 def check_apart(flag: str, path: Path, output: Path) -> None:
-    """For a command's second output."""
+    """Refuse a command's second output if it is the same file as the first."""
     if path.resolve() == output.resolve():
         raise FileError(f"{flag} and the output are both {output}; give two names")
 

@@ -45,7 +45,7 @@ class Colours(NamedTuple):
 
 
 def colours_of(transfer: int, primaries: int) -> Colours | None:
-    """None for the colours of an ordinary screen."""
+    """The `Colours` that these tags stand for, or None if they are those of an ordinary screen."""
     high_range = transfer in (PQ, HLG)
     if primaries not in PRIMARIES:
         primaries = BT2020 if high_range else BT709
@@ -73,7 +73,7 @@ def to_standard(pixels: np.ndarray, colours: Colours | None) -> np.ndarray:
 
 
 def from_linear(light: Float[np.ndarray, "H W C"]) -> np.ndarray:
-    """As viewers show an EXR: clipped at 1, and on the curve of sRGB."""
+    """Linear light as 16-bit levels, as viewers show an EXR: clipped at 1, and on the curve of sRGB."""
     light = np.nan_to_num(light.astype(np.float32)).clip(0, 1)
     return to_levels(
         np.where(light < 0.0031308, 12.92 * light, 1.055 * light ** (1 / 2.4) - 0.055), np.uint16
@@ -82,7 +82,10 @@ def from_linear(light: Float[np.ndarray, "H W C"]) -> np.ndarray:
 
 @cache
 def _light_of_levels(transfer: int, dtype: np.dtype) -> np.ndarray:
-    """By BT.2100: the scene's light for HLG, and otherwise the screen's, with paper white at 1."""
+    """A table of the linear light that each level stands for, by BT.2100.
+
+    For HLG that is the scene's light. Otherwise it is the screen's, with paper white at 1.
+    """
     signal = to_unit(np.arange(np.iinfo(dtype).max + 1, dtype=dtype)).astype(float)
     if transfer == HLG:
         light = np.where(

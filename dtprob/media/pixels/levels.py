@@ -15,7 +15,7 @@ Levels = Callable[[np.ndarray], np.ndarray]
 
 
 def levels_of(pictures: Iterable[np.ndarray], path: Path) -> Levels:
-    """One map for all the pictures, to a type of frames.
+    """Choose one function that brings the values of all these pictures between black and white.
 
     Ordinary ones are left alone, and few are looked at.
     """

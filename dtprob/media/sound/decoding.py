@@ -32,12 +32,12 @@ SLACK = 0.25
 
 
 def native_name(path: Path) -> str | bytes:
-    """For libsndfile. An absolute name is never "-", which it takes for standard input."""
+    """The path as libsndfile needs it. It is absolute, and so never the "-" of standard input."""
     return str(path.resolve()) if sys.platform == "win32" else os.fsencode(path.resolve())
 
 
 def decode_sound(path: Path, start: int, stop: float) -> tuple[np.ndarray, int]:
-    """(N, channels) float32, and the rate."""
+    """The samples from `start` up to `stop`, as (N, channels) float32, and their rate."""
     try:
         if (file := _open_exactly(path)) is None:
             return _by_ffmpeg(path, start, stop)
@@ -51,7 +51,7 @@ def decode_sound(path: Path, start: int, stop: float) -> tuple[np.ndarray, int]:
 
 
 def speakers_in(path: Path) -> list[str]:
-    """Those that the header names for the channels, or none."""
+    """The speakers that a file's header names for its channels. The list is empty if it names none."""
     with suppress(av.FFmpegError, OSError, ValueError), open_local(path) as box:
         for stream in _sound_streams(box):
             return speakers_of(stream.codec_context.layout)
@@ -85,7 +85,7 @@ def sound_shape(path: Path) -> tuple[int, int]:
 
 
 def _sound_streams(box: av.container.InputContainer) -> list[av.AudioStream]:
-    """Those that can be decoded, with the one that a player would choose first."""
+    """The sound streams that can be decoded, starting with the one that a player would choose."""
     known = [stream for stream in box.streams.audio if stream.codec_context is not None]
     return sorted(known, key=lambda stream: not stream.disposition & av.stream.Disposition.default)
 
@@ -95,7 +95,11 @@ def _cut(path: Path) -> FileError:
 
 
 def _open_exactly(path: Path) -> soundfile.SoundFile | None:
-    """None where libsndfile lacks the format, guesses the length, or would stop after a first stream."""
+    """Open the file with libsndfile, if that will read all of it and knows its length.
+
+    The result is None if libsndfile lacks the format, guesses the length, or would stop after a first
+    stream.
+    """
     with path.open("rb") as raw:
         head = raw.read(18)
         raw.seek(max(0, path.stat().st_size - LONGEST_OGG_PAGE))
@@ -176,7 +180,7 @@ def _by_ffmpeg(path: Path, start: int, stop: float) -> tuple[np.ndarray, int]:
 
 
 def _chunks(box: av.container.InputContainer, stream: av.AudioStream, path: Path) -> Iterator[np.ndarray]:
-    """All in the rate and the layout that the stream starts with."""
+    """Decode a stream, converted throughout to the rate and the layout that it starts with."""
     is_mp3, form, packets = box.format.name == "mp3", None, 0
     resampler, target = av.AudioResampler(), ("fltp", stream.codec_context.layout, stream.codec_context.rate)
     for packet in box.demux(stream):

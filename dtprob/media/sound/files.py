@@ -138,7 +138,7 @@ def write_chunks(
     sample_format: str = "PCM_16",
     tags: Tags | None = None,
 ) -> None:
-    """`length` is how many samples will come, if that is known."""
+    """Write a sound a chunk at a time. `length` is how many samples will come, if that is known."""
     check_sound_output(path)
     if (first := next(chunks := map(as_sound, chunks), None)) is None:
         raise InputError("the sound has no samples")
@@ -170,7 +170,7 @@ def write_chunks(
 
 
 def _stream(track: Track) -> None:
-    """As Matroska on standard output, until the sound ends or the reader leaves."""
+    """Write Matroska to standard output, until the sound ends or the reader leaves."""
     pipe = StandardOutput()
     chunks = itertools.takewhile(lambda _: not pipe.reader_has_left, track.chunks)
     with open_destination(pipe, "matroska", {}) as box:
@@ -178,6 +178,7 @@ def _stream(track: Track) -> None:
 
 
 def _encode(path: Path, track: Track, channels: int) -> None:
+    """Write a sound file, with the rate and the sample format nearest to the track's that it can hold."""
     container, codec = FORMATS[path.suffix]
     if container == "MP3" and channels > 2:
         raise FileError(f".mp3 cannot hold {channels} channels; use .wav")

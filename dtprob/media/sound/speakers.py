@@ -50,7 +50,7 @@ def standard_places(speakers: Sequence[str]) -> tuple[int, list[int]]:
 
 
 def in_standard_layout(samples: np.ndarray, speakers: Sequence[str]) -> np.ndarray:
-    """Any further speakers are silent."""
+    """Move each channel to its speaker's place in a standard layout. Further speakers are silent."""
     count, places = standard_places(speakers)
     if places == list(range(count)) or len(speakers) != samples.shape[1]:
         return samples

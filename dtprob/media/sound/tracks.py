@@ -83,7 +83,10 @@ def read_track(sound: Soundtrack, begins: float, seconds: float) -> Track | None
 
 
 def kept_track(path: Path, stream: Stream, begins: float, seconds: float) -> Track | None:
-    """The same stretch as it is, with silence in its gaps, and decoded only as it is needed."""
+    """A stretch of a file's sound track as it is, with silence in any gaps.
+
+    Unlike `read_track`, it decodes the sound only as it is needed, and so takes constant memory.
+    """
     if (head := next(parts := _placed_from_file(path, stream, begins), None)) is None:
         return None
     rate, channels, length = head.rate, head.samples.shape[1], round(seconds * head.rate)

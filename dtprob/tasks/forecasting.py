@@ -1,0 +1,75 @@
+"""`forecast`: the frames that follow a clip, by a dynamic texture that is conditioned on its end."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+import dtprob
+from dtprob.media.decoding.motion_photos import clip_within
+from dtprob.media.encoding.extras import Extras
+from dtprob.media.encoding.formats import Output
+from dtprob.models.shared.limits import MOST_HISTORY
+from dtprob.tasks.budget import ENCODING_BYTES, MB, Cost, extents_of, job_bytes
+from dtprob.tasks.fitting import check_closed_form
+from dtprob.tasks.frontend import progress
+from dtprob.tasks.inpainting import check_estimate_outputs
+from dtprob.tasks.outputs import check_room, extras_for, write_frames
+from dtprob.tasks.reading import Reading
+
+# A forecast starts from the last frames, so the states must hold nearly all of them. A second lag
+# gives it their velocity.
+FORECAST = {"method": "ridge", "energy": 0.999, "lags": 2}
+# Whole frames fix the states, so conditioning on more than the last few changes nothing.
+RECENT_FRAMES = 16
+COST = Cost(560 * MB, components=True)
+# The bytes for each value of the whole forecast.
+FORECASTING_BYTES = 14
+# The filter holds many copies of the state's covariance. They take this many bytes for each of its entries.
+FILTERING_BYTES = 300
+
+
+def forecast(
+    source: Path,
+    reading: Reading,
+    count: int,
+    output: Output,
+    *,
+    std: Output | None,
+    key: PRNGKeyArray | None,
+    state_dim: int | None,
+) -> None:
+    """Write the next `count` frames: a draw if there is a `key`, and otherwise their mean."""
+    source = clip_within(source)
+    check_estimate_outputs(output, std, [source])
+    _check_memory(source, reading, state_dim, count)
+    video = reading.read(source)
+    check_room(output, count, video.frames[0].size)
+    extras = extras_for(output, source, video)
+
+    # A clip with gaps is fitted by EM, and so takes only the lags from these settings.
+    has_gaps = np.isnan(video.frames.min())
+    settings: dict[str, Any] = {"lags": FORECAST["lags"]} if has_gaps else dict(FORECAST)
+    if state_dim is not None:
+        settings |= {"state_dim": state_dim, "energy": None}
+    with progress("fitting"):
+        model = dtprob.DynamicTexture.fit(video.frames, **settings)
+    with progress("forecasting"):
+        posterior = model.condition(video.frames if has_gaps else video.frames[-RECENT_FRAMES:])
+        result = posterior.forecast_mean(count) if key is None else posterior.forecast(key, count)
+    write_frames(output, [result], count, video.fps, extras)
+    if std is not None:
+        write_frames(std, [posterior.forecast_std(count)], count, video.fps, Extras(video.presentation))
+
+
+def _check_memory(path: Path, reading: Reading, states: int | None, count: int) -> None:
+    for clip in extents_of([path], reading, videos=True):
+        frame = math.prod(clip.shape[1:])
+        # The filter's state holds two lags, and by default each has nearly as many states as it can.
+        history = 2 * (states or min(clip.shape[0], frame, MOST_HISTORY // 2))
+        writing = (FORECASTING_BYTES * count + ENCODING_BYTES) * frame
+        check_closed_form(
+            job_bytes(COST, [clip]) + writing + FILTERING_BYTES * history**2, [clip], states, [path]
+        )
