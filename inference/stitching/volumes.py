@@ -1,7 +1,9 @@
-"""Smoothing and resizing of space-time volumes, (..., T, h, w), as products with small matrices."""
+"""Smoothing and resizing of space-time volumes, (..., T, h, w), as products with small matrices.
+
+Each axis is filtered in turn by a triangular kernel, a tent. The same code runs in NumPy and in JAX.
+"""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from jaxtyping import Array
@@ -11,23 +13,29 @@ from dtprob.inference.linalg import precise
 
 
 def tent(old: int, new: int, radius: float = 1) -> np.ndarray:
-    """(new, old) weights of linear interpolation between cell centres, `radius` times as wide."""
+    """Build the (new, old) matrix that resizes one axis by linear interpolation between cell centres.
+
+    The kernel is widened by the factor `radius`, and also by old / new when it shrinks. Each row sums to 1.
+    """
     gaps = (np.arange(new)[:, None] + 0.5) * old / new - 0.5 - np.arange(old)
     weights = np.maximum(1 - np.abs(gaps) / (radius * max(1, old / new)), 0)
     return (weights / weights.sum(1, keepdims=True)).astype(np.float32)
 
 
 @precise
-def resample(volume: Any, shape: Sequence[int], radii: Sequence[float] = (1, 1, 1)) -> Array:
-    """Resize the last axes to `shape`, under tents of these radii. A known volume is resized on the host."""
+def resample(volume: Array | np.ndarray, shape: Sequence[int], radii: Sequence[float] = (1, 1, 1)) -> Array:
+    """Resize the last axes to `shape`, with tents of these radii. Unless traced, it runs in NumPy."""
     xp = array_module(volume)
     for axis, new, radius in zip(range(-len(shape), 0), shape, radii, strict=False):
         if (old := volume.shape[axis]) != new or radius > 1:
             matrix = tent(old, new, max(1, radius))
             volume = xp.moveaxis(xp.tensordot(volume, matrix, (axis, 1)), -1, axis)
-    return volume
+    return volume  # type: ignore[return-value]
 
 
 def blur(volume: Array | np.ndarray, *radii: float) -> Array:
-    """Smooth the last axes. A value has no effect from its radius on, and a radius of 1 changes nothing."""
+    """Smooth the last axes, with one radius in cells for each.
+
+    A value has no effect at its radius or beyond, so a radius of 1 changes nothing.
+    """
     return resample(volume, volume.shape[-len(radii) :], radii)
