@@ -1,9 +1,13 @@
-"""What each rule of the stitched texture is worth: the same loops with the rule, and with it turned off."""
+"""An ablation of the stitched texture: the same loops are drawn with each rule, and with it turned off.
+
+A rule is turned off by patching constants or functions by name, so `RULES` has to follow their renames.
+"""
 
 import itertools
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cache
+from types import ModuleType
 from typing import Any, NamedTuple
 from unittest.mock import patch
 
@@ -21,21 +25,31 @@ from dtprob.models.stitched.rendering import canvas_of, render_on_host
 from dtprob.tasks.reading import Reading
 from dtprob.transforms import contrast
 
-SIDE, SECONDS = 256, 20
+# Clips are shrunk to at most this many pixels on the longer side.
+SIDE = 256
+# The length of each loop.
+SECONDS = 20
 KEY = np.zeros(2, np.uint32)
+# The original function, which its patched versions call.
 PROPOSALS = trials.proposals
 
 
 class Rule(NamedTuple):
+    """How to turn one rule off, and where to measure the effect."""
+
     clip: str
-    """One on which it should matter."""
-    module: Any
+    """A clip on which the rule should matter."""
+    module: ModuleType | dict[str, join.JoinKind]
+    """The module or the table to patch."""
     off: dict[str, Any]
-    """The module's attributes that turn it off."""
+    """The attributes or entries that turn the rule off."""
 
 
 def _without_kind(kind: str, last: bool | None = None) -> dict[str, Any]:
-    """Of the two blends, `last` picks the longer or the shorter."""
+    """Make a patch of `trials` that never proposes this kind of join.
+
+    There are two blends. With `last`, True drops only the longer one, and False only the shorter.
+    """
 
     def proposals(*arguments: Any) -> list[tuple[str, int]]:
         every = PROPOSALS(*arguments)
@@ -45,6 +59,7 @@ def _without_kind(kind: str, last: bool | None = None) -> dict[str, Any]:
 
 
 def _kinds_with(**changes: Any) -> dict[str, Any]:
+    """Copy the table of join kinds, with these fields changed in every kind."""
     return {name: kind._replace(**changes) for name, kind in join.JOIN_KINDS.items()}
 
 
@@ -80,23 +95,22 @@ RULES = {
 
 @contextmanager
 def turned_off(rule: Rule | None) -> Iterator[None]:
+    """Turn a rule off within the context. None changes nothing."""
     with ExitStack() as stack:
         if rule is not None:
-            stack.enter_context(
-                (patch.dict if isinstance(rule.module, dict) else _patched)(rule.module, rule.off)
-            )
+            if isinstance(rule.module, dict):
+                stack.enter_context(patch.dict(rule.module, rule.off))
+            else:
+                stack.enter_context(patch.multiple(rule.module, **rule.off))
         if rule is not None and rule.module is join:  # its constants are part of compiled code
             stack.callback(jax.clear_caches)
             jax.clear_caches()
         yield
 
 
-def _patched(module: Any, attributes: dict[str, Any]) -> Any:
-    return patch.multiple(module, **attributes)
-
-
 @cache
-def _steady(name: str) -> tuple[np.ndarray, float]:
+def _steadied_clip(name: str) -> tuple[np.ndarray, float]:
+    """Read a clip at the benchmark's size, and lock its camera. Return the frames and the frame rate."""
     shape = extent_of(data_path(name), Reading().selection()).shape[2:0:-1]
     video = dtprob.read_video(
         data_path(name), resize=tuple(round(n * min(1, SIDE / max(shape))) for n in shape)
@@ -106,7 +120,7 @@ def _steady(name: str) -> tuple[np.ndarray, float]:
 
 
 def _return_time(segments: list[Segment], length: int) -> float:
-    """The median wait until the leading stream shows a source frame again, as a share of the clip."""
+    """Measure the median wait until the leading stream repeats a source frame, as a share of the clip."""
     frames = (segment.frame(time) for segment in segments for time in range(segment.length))
     shown = np.array([both[int(plan is not None and plan.share.mean() > 0.5)] for *both, plan in frames])
     waits = [np.argmax(np.roll(shown, -time - 1) == frame) + 1 for time, frame in enumerate(shown)]
@@ -115,16 +129,19 @@ def _return_time(segments: list[Segment], length: int) -> float:
 
 @cache
 def _outcome(name: str, rule: str | None) -> list[Any]:
-    frames, fps = _steady(name)
+    """Fit a clip and draw a loop with `rule` turned off, and return the measured cells of its row."""
+    frames, fps = _steadied_clip(name)
     count = round(SECONDS * fps)
     with turned_off(RULES.get(rule)):
         model, judge = texture.stitch([frames], None, None, fps, copy=True)
-        layers, canvas = texture.layers_of(model), canvas_of(texture.layers_of(model))
+        layers = texture.layers_of(model)
+        canvas = canvas_of(layers)
         planned = zip(layers, texture.draw_segments(model, KEY, count, "loop", 1.0), strict=True)
         routes = [
             list(itertools.islice(each, len(layer.itinerary(count, "loop").order))) for layer, each in planned
         ]
         drawn = np.array(list(render_on_host(frames, canvas, routes)))
+    # The critic judges with its usual limits. It renders the joins itself, so a change of contrast stays on.
     with turned_off(RULES[rule] if rule and RULES[rule].module is contrast else None):
         verdicts = [
             judge.judge(segment, layer.region, canvas.restored)[:3]

@@ -1,25 +1,28 @@
-"""Footage in which only a marked region moves."""
+"""Cinemagraphs: footage in which only a marked region moves.
 
-from typing import Any
+The rest of every frame is replaced by one typical frame, with a soft edge just inside the mark.
+"""
 
 import cv2
 import numpy as np
+from jaxtyping import ArrayLike
 
 from dtprob.core.errors import InputError
 from dtprob.core.frames import as_mask
 
 # The motion fades in over this share of the frame's longer side, inside the mark.
-FEATHER = 0.015
+FEATHER_SHARE = 0.015
 # The still is chosen on about this many pixels.
 JUDGED_PIXELS = 20_000
 
 
-def hold_still(footage: np.ndarray, animate: Any, *alongside: np.ndarray) -> None:
+def hold_still(footage: np.ndarray, animate: ArrayLike, *alongside: np.ndarray) -> None:
     """Overwrite all that `animate` does not mark with one of the footage's own frames.
 
     Further clips of the same size, such as the footage's alpha, are held still at the same frame.
     """
-    size, shape = footage.shape[1:3], np.shape(animate)
+    size = footage.shape[1:3]
+    shape = np.shape(animate)
     if shape not in (size, (1, *size, 1), (1, *size, 3)):
         raise InputError(f"animate has shape {shape}; give {size}, to mark the same region in every frame")
     mask = np.asarray(as_mask(animate, footage.shape, "animate"))[0].any(-1)
@@ -28,10 +31,10 @@ def hold_still(footage: np.ndarray, animate: Any, *alongside: np.ndarray) -> Non
     if mask.all():
         return
     depth = cv2.distanceTransform(mask.astype(np.uint8), cv2.DIST_L2, cv2.DIST_MASK_PRECISE)
-    share = (depth / min(max(1, FEATHER * max(mask.shape)), depth.max())).clip(max=1)
+    share = (depth / min(max(1, FEATHER_SHARE * max(mask.shape)), depth.max())).clip(max=1)
     rim = mask & (share < 1)
     weights = (share[rim] ** 2 * (3 - 2 * share[rim]))[:, None]
-    time = _most_typical(footage, ~mask | rim)
+    time = _most_typical_frame(footage, ~mask | rim)
     for clip in (footage, *alongside):
         still = clip[time].copy()
         for frame in clip:
@@ -40,8 +43,8 @@ def hold_still(footage: np.ndarray, animate: Any, *alongside: np.ndarray) -> Non
             frame[rim] = np.rint(mixed) if clip.dtype.kind == "u" else mixed
 
 
-def _most_typical(footage: np.ndarray, region: np.ndarray) -> int:
-    """The frame that is nearest the median in a region, and so has the fewest passers-by in it."""
+def _most_typical_frame(footage: np.ndarray, region: np.ndarray) -> int:
+    """Find the frame that is nearest the median in a region, and so has the fewest passers-by in it."""
     rows, columns = (axis[:: 1 + len(axis) // JUDGED_PIXELS] for axis in np.nonzero(region))
     values = footage[:, rows, columns].mean(-1, dtype=np.float32)
     return int(np.abs(values - np.median(values, 0)).mean(1).argmin())

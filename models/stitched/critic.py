@@ -26,8 +26,9 @@ from dtprob.transforms.thumbnails import DenseFlow, Grey, pulled_back
 
 Tiles = Float[np.ndarray, "... rows columns"]
 
-# Joins are judged at this many pixels on the longer side, in this many tiles along it.
+# Joins are judged at this many pixels on the longer side.
 SIDE = 256
+# The number of tiles along that side.
 TILES = 11
 # A glance is a pair of frames that lie this far apart. A change within it is seen as one event.
 GLANCE_SECONDS = 0.16
@@ -37,26 +38,33 @@ DISSOLVE_GLANCES = 8
 WORST_TILES = 5
 # The clip's large changes are this quantile of all.
 LARGE_QUANTILE = 0.95
-# Its largest counts as at most this many times that, so that one jolt does not excuse every join.
+# The clip's largest change counts as at most this many times that, so one jolt does not excuse every join.
 MOST_ALLOWANCE = 1.25
-# Nobody sees a change of this many 8-bit levels, or of this many pixels, in a glance.
+# Nobody sees a change of this many 8-bit levels within a glance.
 FAINT_CHANGE = 0.7
+# Nobody sees a motion of this many pixels within a glance.
 FAINT_SPEED = 0.15
 # The 4-norm of a texture's gradient over its 2-norm. It is 1.19 for Gaussian noise, and more for outlines.
 TEXTURE_PEAKINESS = 1.25
-# A tile starts to count as solid when motion explains this share of its steps, and does so fully from this.
-# That is measured on this many steps.
-SOLID_FROM, SOLID_FULLY = 0.8, 0.95
+# A tile starts to count as solid when motion explains this share of its squared steps from frame to frame.
+SOLID_FROM = 0.8
+# From this share on, it counts as fully solid.
+SOLID_FULLY = 0.95
+# Solidity is measured on at most this many steps.
 SOLIDITY_STEPS = 40
 # A solid thing that vanishes catches the eye as a ghost of this many times its contrast would.
 VANISHING_WEIGHT = 3.0
-# From these on, each fault is noticed. Doubling is in 8-bit levels a pixel, and the others are ratios.
+# Abruptness is noticed from this many times the clip's large changes.
 VISIBLE_ABRUPTNESS = 1.25
+# Doubling is noticed from outlines of this many 8-bit levels a pixel.
 VISIBLE_DOUBLING = 5.0
+# Drag is noticed from this many times the usual variation in speed.
 VISIBLE_DRAG = 2.0
 
 
 class Verdict(NamedTuple):
+    """The critic's scores for one join. Each of the three faults is expected to be noticed from 1 on."""
+
     abruptness: float
     doubling: float
     drag: float
@@ -88,14 +96,19 @@ class Rendered(NamedTuple):
     """Where the two streams differ by outlines. Its mean over a tile is their strength there."""
     share: Float[np.ndarray, "H W"]
     join: Join
-    """Its fields, with the flow in pixels."""
+    """The join's fields in this frame, with the flow in pixels."""
 
 
 class Critic:
-    """What a clip's own motion is like, and the verdict on any join of it."""
+    """A judge of joins, which compares them with the statistics of the clip's own motion."""
 
     def __init__(self, pictures: UInt8[np.ndarray, "N H W"], clips: tuple[int, ...], fps: float) -> None:
-        self._pictures, self._flow, shape = pictures, DenseFlow(), pictures.shape[1:]
+        """Measure each tile's usual change, variation in speed and solidity. `clips` holds the clips'
+        lengths.
+        """
+        self._pictures = pictures
+        self._flow = DenseFlow()
+        shape = pictures.shape[1:]
         self._glance = glance = max(1, min(round(GLANCE_SECONDS * fps), min(clips) // 4))
         self._tiles = tuple(max(1, round(TILES * side / max(shape))) for side in shape[::-1])
         spans = zip(np.cumsum(clips) - clips, np.cumsum(clips) - glance, strict=True)
@@ -107,26 +120,41 @@ class Critic:
         self._usual_change = usual + usual.mean() / 2 + FAINT_CHANGE
         # A steady current may change its speed by a quarter.
         self._usual_speed = np.sqrt((flows.var(0) + (flows.mean(0) / 4) ** 2).sum(-1)) + FAINT_SPEED
-        steps = [pictures[[start, start + 1]] for start in starts[:: math.ceil(len(starts) / SOLIDITY_STEPS)]]
-        left = sum(self._motion(before, after, 1)[0] ** 2 for before, after in steps)
-        whole = sum(self._change(before, after, 1) ** 2 for before, after in steps)
-        self._solidity = np.interp(1 - (left + 1) / (whole + 1), (SOLID_FROM, SOLID_FULLY), (0, 1))
+        self._solidity = self._measure_solidity(starts)
+
+    def _measure_solidity(self, starts: Int[np.ndarray, "glances"]) -> Tiles:
+        """Rate each tile from 0 to 1, by how well motion explains the steps that follow these frames."""
+        stride = math.ceil(len(starts) / SOLIDITY_STEPS)
+        steps = [self._pictures[[start, start + 1]] for start in starts[::stride]]
+        unexplained = sum(self._motion(before, after, 1)[0] ** 2 for before, after in steps)
+        total = sum(self._change(before, after, 1) ** 2 for before, after in steps)
+        return np.interp(1 - (unexplained + 1) / (total + 1), (SOLID_FROM, SOLID_FULLY), (0, 1))
 
     def judge(
         self, segment: Segment, region: Float[ArrayLike, "h w"], restored: Float[ArrayLike, "h w"]
     ) -> Verdict:
-        """The verdict on a segment's join, within a region. `restored` is as for a `Compositor`."""
+        """Judge a segment's join within a region. `restored` is as for a `Compositor`.
+
+        The join is rendered at both ends of each glance, and each fault is scored in every glance and tile.
+        The verdict has each fault's score in its worst glance.
+        """
         region, restored = np.asarray(region, np.float32), np.asarray(restored)
         inside = cv2.resize(region, self._pictures.shape[:0:-1])
-        compositor, times = Compositor((*inside.shape, 1), region.shape, restored), self._glances(segment)
+        compositor = Compositor((*inside.shape, 1), region.shape, restored)
+        times = self._glances(segment)
         frames = {time: self._render(segment, time, compositor, inside) for time in np.unique(times)}
         glances = [(frames[start], frames[stop]) for start, stop in times]
-        real = _worst((self._pooled(inside) > 0) * self._changes / self._usual_change, WORST_TILES)
-        large = max(float(np.quantile(real, LARGE_QUANTILE)), 1 / 2)
+        clip_changes = _worst(
+            (self._tile_means(inside) > 0) * self._changes / self._usual_change, WORST_TILES
+        )
+        large_change = max(float(np.quantile(clip_changes, LARGE_QUANTILE)), 1 / 2)
 
-        changes = np.array([self._abruptness(*glance, inside, large) for glance in glances])
+        changes = np.array([self._abruptness(*glance, inside, large_change) for glance in glances])
         doublings = np.array([self._doubling(*glance) for glance in glances])
-        drags = np.array([self._pooled(region * _drag(*glance)) for glance in glances]) / self._usual_speed
+        drags = (
+            np.array([self._tile_means(region * _warp_distance(*glance)) for glance in glances])
+            / self._usual_speed
+        )
         scores = np.array(
             [
                 _worst(changes, WORST_TILES) / VISIBLE_ABRUPTNESS,
@@ -139,12 +167,12 @@ class Critic:
         place = (column + 0.5) / self._tiles[0], (row + 0.5) / self._tiles[1]
         abruptness, doubling, drag = scores.max(1).tolist()
         # A join is chosen to be like the clip's large changes, but shows only if it exceeds its largest.
-        allowance = np.clip(real.max() / large, 1, MOST_ALLOWANCE)
+        allowance = np.clip(clip_changes.max() / large_change, 1, MOST_ALLOWANCE)
         visible = bool(max(abruptness / allowance, doubling, drag) > 1)
         return Verdict(abruptness, doubling, drag, visible, int(times[glance].mean()), place)
 
     def _glances(self, segment: Segment) -> Int[np.ndarray, "glances 2"]:
-        """The times within the segment of pairs of frames, which cover a cut without a gap."""
+        """Choose the pairs of times within the segment to compare. They cover a cut without a gap."""
         assert segment.join is not None
         glance = min(self._glance, segment.overlap - 1)
         count = math.ceil((segment.overlap - 1) / glance)
@@ -154,7 +182,7 @@ class Critic:
         return segment.length - segment.overlap + starts[:, None] + [0, glance]
 
     def _abruptness(self, before: Rendered, after: Rendered, inside: np.ndarray, large: float) -> Tiles:
-        """The change that motion does not explain, in units of the clip's `large` changes.
+        """Measure the change that motion does not explain, in units of the clip's `large` changes.
 
         Where that is high, the two streams are looked at too. Their own flow may explain the change, and a
         jolt that is in the footage is no fault of the join.
@@ -163,19 +191,29 @@ class Critic:
         if _worst(change, WORST_TILES) > large:
             for earlier, later in zip(before.sources, after.sources, strict=True):
                 flow = self._flow(earlier, later)
-                own = self._change(earlier, pulled_back(later, flow), inside) / self._usual_change
-                left = self._change(before.picture, pulled_back(after.picture, flow), inside)
-                change = np.minimum(change, left / self._usual_change)
-                large = max(large, float(_worst(own, WORST_TILES)))
+                source_change = self._change(earlier, pulled_back(later, flow), inside) / self._usual_change
+                unexplained = self._change(before.picture, pulled_back(after.picture, flow), inside)
+                change = np.minimum(change, unexplained / self._usual_change)
+                large = max(large, float(_worst(source_change, WORST_TILES)))
         return change / large
 
     def _doubling(self, before: Rendered, after: Rendered) -> Tiles:
-        """The outlines that are half seen for a whole glance, or that belong to a solid thing and switch."""
-        half_seen = (self._pooled(4 * one.share * (1 - one.share) * one.outlines) for one in (before, after))
-        switched = (self._pooled(abs(after.share - before.share) * one.outlines) for one in (before, after))
+        """Measure the outlines that are half seen for a whole glance, or that switch on a solid object."""
+        half_seen = (
+            self._tile_means(4 * one.share * (1 - one.share) * one.outlines) for one in (before, after)
+        )
+        switched = (
+            self._tile_means(abs(after.share - before.share) * one.outlines) for one in (before, after)
+        )
         return np.maximum(np.minimum(*half_seen), VANISHING_WEIGHT * self._solidity * np.minimum(*switched))
 
     def _render(self, segment: Segment, time: int, compositor: Compositor, inside: np.ndarray) -> Rendered:
+        """Render one frame of a join in grey, and find the outlines by which its two streams differ.
+
+        A tile has outlines to the extent that the 4-norm of the difference's gradient exceeds what a texture
+        with the same 2-norm would have. That excess is shared among its pixels by the gradient's fourth
+        power.
+        """
         *times, join = segment.frame(time)
         assert join is not None
         sources = self._pictures[times]
@@ -183,41 +221,45 @@ class Critic:
         picture = compositor.blend(early, late, np.asarray(join.share))[..., 0]
         edges = _squared_edges(np.subtract(late, early, dtype=np.float32)[..., 0])
         share = cv2.resize(np.asarray(join.share, np.float32), picture.shape[::-1])
-        power, peaks = self._pooled(edges), self._pooled(edges**2)
-        outlines = peaks**0.25 - TEXTURE_PEAKINESS * power**0.5
+        second_moment = self._tile_means(edges)
+        fourth_moment = self._tile_means(edges**2)
+        outlines = fourth_moment**0.25 - TEXTURE_PEAKINESS * second_moment**0.5
         tile_of_row, tile_of_column = (
-            np.arange(side) * tiles // side for side, tiles in zip(picture.shape, peaks.shape, strict=True)
+            np.arange(side) * tiles // side
+            for side, tiles in zip(picture.shape, fourth_moment.shape, strict=True)
         )
-        strength = (outlines / (peaks + 1e-6))[tile_of_row][:, tile_of_column]
+        strength = (outlines / (fourth_moment + 1e-6))[tile_of_row][:, tile_of_column]
         in_pixels = join._replace(flow=join.flow * np.array(picture.shape[::-1])[:, None, None])
         return Rendered(picture, sources, inside * strength * edges**2, share, in_pixels)
 
     def _motion(self, before: Grey, after: Grey, weights: np.ndarray | int) -> tuple[Tiles, Tiles]:
-        """For each tile, the RMS change that the optical flow leaves unexplained, and the mean flow."""
+        """Return each tile's RMS change that the optical flow leaves unexplained, and its mean flow."""
         flow = self._flow(before, after)
-        return self._change(before, pulled_back(after, flow), weights), self._pooled(flow)
+        return self._change(before, pulled_back(after, flow), weights), self._tile_means(flow)
 
     def _change(self, before: Grey, after: np.ndarray, weights: np.ndarray | int) -> Tiles:
+        """Return each tile's weighted RMS of the slightly blurred difference between two pictures."""
         change = cv2.GaussianBlur(np.subtract(after, before, dtype=np.float32), (5, 5), 1)
-        return np.sqrt(self._pooled(weights * change**2))
+        return np.sqrt(self._tile_means(weights * change**2))
 
-    def _pooled(self, values: np.ndarray) -> Tiles:
+    def _tile_means(self, values: np.ndarray) -> Tiles:
         return cv2.resize(np.asarray(values, np.float32), self._tiles, interpolation=cv2.INTER_AREA)
 
 
 def _squared_edges(picture: np.ndarray) -> np.ndarray:
+    """Return the squared length of the gradient of the slightly blurred picture."""
     smooth = cv2.GaussianBlur(picture, (5, 5), 1)
     across, down = (cv2.Sobel(smooth, cv2.CV_32F, *axis, ksize=1, scale=0.5) for axis in ((1, 0), (0, 1)))
     return across * across + down * down
 
 
-def _drag(before: Rendered, after: Rendered) -> Float[np.ndarray, "h w"]:
-    """How far the warp has moved what is shown between two frames."""
+def _warp_distance(before: Rendered, after: Rendered) -> Float[np.ndarray, "h w"]:
+    """Measure how many pixels the warp has moved what is shown, between two frames."""
     share = (before.join.share + after.join.share) / 2
     start, stop = ((join.morph - share) * join.flow for join in (before.join, after.join))
     return np.hypot(*(stop - start))
 
 
 def _worst(tiles: Tiles, count: int) -> Float[np.ndarray, "..."]:
-    """The mean of the worst few tiles."""
+    """Average the `count` highest tiles."""
     return np.sort(tiles.reshape(*tiles.shape[:-2], -1))[..., -count:].mean(-1)

@@ -6,11 +6,10 @@ in, with a short fade at each jump. Whatever they leave open becomes a hole for 
 """
 
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import cv2
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import ArrayLike, Bool, Float, Int
 from scipy import ndimage
 
 from dtprob.core.checks import check_memory
@@ -20,26 +19,30 @@ from dtprob.transforms.harmonic import fill_harmonic
 
 Mask = Bool[np.ndarray, "T H W"]
 Path = Float[np.ndarray, "T 3 3"] | None
-"""From a steady view to each frame. None for a still camera."""
+"""The camera's path: a homography from a steady view to each frame. None stands for a still camera."""
 
-# Paths are chosen on a grid of about this many cells, by a rim of this many cells and frames.
+# Source times are chosen on a grid of about this many cells.
 CELLS = 6000
-RIM = (2, 3, 3)
-# In units of a usual frame's mismatch at the rim: the cost of a jump, and of a source that hides all the
-# hole.
-JUMP = 8.0
+# A hole's rim reaches this many frames, rows and columns of that grid beyond it.
+RIM_RADII = (2, 3, 3)
+# The cost of a jump between source times, in units of a usual frame's mismatch at the rim.
+JUMP_COST = 8.0
+# The cost, in the same units, of a source frame in which all of the hole is hidden too.
 HIDDEN = 200.0
+# The length of the fade at a jump.
 FADE_FRAMES = 7
+# What is still open after this many rounds is filled smoothly.
 ROUNDS = 6
-# A change of exposure is measured this many pixels around the hole. A mismatch counts as one up to this size.
-BORDER = 12
+# A change of exposure is measured this many pixels around the hole.
+BORDER_PIXELS = 12
+# A mismatch counts as a change of exposure up to this size, where white is 1.
 LARGEST_SHIFT = 0.06
 # What is left of the mismatch dies away over about this many pixels, so that the hole has no hard edge.
-FEATHER = 2.0
+FEATHER_PIXELS = 2.0
 
 
-def hidden_pixels(clip: np.ndarray, observed: Any) -> Mask:
-    """Where any channel is NaN or not observed."""
+def hidden_pixels(clip: np.ndarray, observed: ArrayLike | None) -> Mask:
+    """Mark the pixels in which any channel is NaN or not observed."""
     hidden = (
         np.zeros((1, 1, 1), bool) if observed is None else ~np.asarray(as_mask(observed, clip.shape)).all(-1)
     )
@@ -49,7 +52,11 @@ def hidden_pixels(clip: np.ndarray, observed: Any) -> Mask:
 
 
 def fill_holes(footage: np.ndarray, hidden: Mask, clips: Sequence[int], path: Path = None) -> None:
-    """Overwrite the hidden pixels of clips that lie end to end. What they held has no effect."""
+    """Overwrite the hidden pixels of clips that lie end to end. What they held has no effect.
+
+    `clips` holds the clips' lengths. Each round groups the open pixels into connected regions of space and
+    time, and copies into each region the frames on its own cheapest path through the source.
+    """
     if hidden.all():
         raise InputError("every value is missing; `observed` is True where a pixel is known")
     needed = footage.nbytes + 2 * hidden.nbytes + len(footage) * (80 * CELLS + 24 * len(footage))
@@ -60,27 +67,27 @@ def fill_holes(footage: np.ndarray, hidden: Mask, clips: Sequence[int], path: Pa
     grid = max(1, round(scale * width)), max(1, round(scale * height))
     unknown = _on_grid(hidden, grid, path, outside=1)
     pictures = np.where(unknown[..., None], 0, _on_grid(footage, grid, path, outside=0, as_mask=False))
-    clip_of, left = np.repeat(np.arange(len(clips)), clips), hidden.copy()
+    clip_of = np.repeat(np.arange(len(clips)), clips)
+    unfilled = hidden.copy()
     for _ in range(ROUNDS):
-        before = np.count_nonzero(left)
-        holes = _on_grid(left, grid, path, outside=0, extend=True)
-        regions, _ = ndimage.label(ndimage.maximum_filter(holes, 2 * np.array(RIM) + 1))
+        unfilled_before = np.count_nonzero(unfilled)
+        holes = _on_grid(unfilled, grid, path, outside=0, extend=True)
+        regions, _ = ndimage.label(ndimage.maximum_filter(holes, 2 * np.array(RIM_RADII) + 1))
         for number, box in enumerate(ndimage.find_objects(regions), 1):
-            region, view = regions[box] == number, (slice(None), *box[1:])
+            region = regions[box] == number
+            view = (slice(None), *box[1:])
             times = np.arange(len(footage))[box[0]]
-            costs = _costs(pictures[view], unknown[view], holes[box] & region, region, times)
-            for time, sources in zip(
-                times, _faded(_cheapest(costs, clip_of) - times, times, clip_of), strict=True
-            ):
-                if left[time].any():
-                    part = _in_frame(
-                        regions[time] == number, (width, height), None if path is None else path[time]
-                    )
-                    _paste(footage, hidden, left[time], left[time] & part, time, sources, path)
-        if np.count_nonzero(left) in (0, before):
+            costs = _source_costs(pictures[view], unknown[view], holes[box] & region, region, times)
+            offsets = _cheapest_path(costs, clip_of) - times
+            for time, sources in zip(times, _fade_weights(offsets, times, clip_of), strict=True):
+                if unfilled[time].any():
+                    homography = None if path is None else path[time]
+                    part = _in_frame(regions[time] == number, (width, height), homography)
+                    _paste(footage, hidden, unfilled[time], unfilled[time] & part, time, sources, path)
+        if np.count_nonzero(unfilled) in (0, unfilled_before):
             break
-    if left.any():
-        _fill_smoothly(footage, left)
+    if unfilled.any():
+        _fill_smoothly(footage, unfilled)
 
 
 def _on_grid(
@@ -91,8 +98,13 @@ def _on_grid(
     as_mask: bool = True,
     extend: bool = False,
 ) -> np.ndarray:
-    """Frames in the steady view, at the grid's size. A cell of a mask is set if any of its pixels is."""
-    size, small = frames.shape[2:0:-1], []
+    """Shrink frames to the grid's (width, height), and warp them into the steady view.
+
+    With `as_mask`, a cell is set if any of its pixels is. Otherwise the values are scaled so that white is 1.
+    Cells beyond the frame get the value `outside`, or with `extend` that of the frame's edge.
+    """
+    size = frames.shape[2:0:-1]
+    small = []
     for time, frame in enumerate(frames):
         values = cv2.resize(frame.astype(np.float32), grid, interpolation=cv2.INTER_AREA)
         if path is not None:
@@ -115,42 +127,52 @@ def _on_grid(
 def _in_frame(
     cells: np.ndarray, size: tuple[int, int], homography: np.ndarray | None
 ) -> Bool[np.ndarray, "H W"]:
+    """Map a mask on the steady view's grid to the pixels of a frame, whose `size` is (width, height)."""
     pixels = cv2.resize(cells.astype(np.uint8), size, interpolation=cv2.INTER_NEAREST)
     if homography is not None:
         pixels = cv2.warpPerspective(pixels, homography, size, None, cv2.INTER_NEAREST, cv2.BORDER_REPLICATE)
     return pixels > 0
 
 
-def _costs(
+def _source_costs(
     pictures: np.ndarray, unknown: Mask, hole: Mask, region: Mask, times: np.ndarray
 ) -> Float[np.ndarray, "times T"]:
-    """Of showing each frame of the clip in the hole, at each of the hole's times.
+    """Compute the cost of showing each frame of the clip in the hole, at each of the hole's times.
 
-    They are matrix products.
+    It is the mean squared mismatch on the part of the rim that both frames show, relative to its median, plus
+    a penalty for the share of the hole that the source hides too. The squares are expanded, so that all pairs
+    of frames are compared by matrix products, in O(times T cells).
     """
     values = pictures.reshape(len(pictures), -1, pictures.shape[-1])
     seen, rim, inside = (
-        a.reshape(len(a), -1).astype(np.float32) for a in (~unknown, region & ~unknown[times], hole)
+        mask.reshape(len(mask), -1).astype(np.float32) for mask in (~unknown, region & ~unknown[times], hole)
     )
-    power, flat = (values**2).sum(-1), values.reshape(len(values), -1)
-    crossed = (values[times] * rim[..., None]).reshape(len(times), -1) @ flat.T
-    pairs = rim @ seen.T
-    mismatch = ((rim * power[times]) @ seen.T + rim @ power.T - 2 * crossed).clip(0) / pairs.clip(1)
-    usual = np.median(mismatch[pairs > 0]) + 1e-6 if pairs.any() else 1.0
-    costs = np.where(pairs > 0, mismatch / usual, 1) + HIDDEN * (inside @ (1 - seen).T) / inside.sum(
-        1, keepdims=True
-    ).clip(1)
+    power = (values**2).sum(-1)
+    flat = values.reshape(len(values), -1)
+    inner_products = (values[times] * rim[..., None]).reshape(len(times), -1) @ flat.T
+    shared_cells = rim @ seen.T
+    mismatch = ((rim * power[times]) @ seen.T + rim @ power.T - 2 * inner_products).clip(
+        0
+    ) / shared_cells.clip(1)
+    usual = np.median(mismatch[shared_cells > 0]) + 1e-6 if shared_cells.any() else 1.0
+    hidden_cost = HIDDEN * (inside @ (1 - seen).T) / inside.sum(1, keepdims=True).clip(1)
+    costs = np.where(shared_cells > 0, mismatch / usual, 1) + hidden_cost
     costs[np.arange(len(times)), times] += HIDDEN
     return costs
 
 
-def _cheapest(costs: Float[np.ndarray, "times T"], clip_of: np.ndarray) -> Int[np.ndarray, "times"]:
-    """Viterbi's path. A step to the next frame of the same clip is free."""
-    totals, begins = costs.copy(), np.diff(clip_of, prepend=-1) != 0
+def _cheapest_path(costs: Float[np.ndarray, "times T"], clip_of: np.ndarray) -> Int[np.ndarray, "times"]:
+    """Choose a source frame for each time, by Viterbi's algorithm in O(times T).
+
+    A step to the next frame of the same clip is free, and any other costs `JUMP_COST`.
+    """
+    totals = costs.copy()
+    begins_clip = np.diff(clip_of, prepend=-1) != 0
     jumped = np.ones(costs.shape, bool)
     for t in range(1, len(costs)):
-        playing = np.where(begins, np.inf, np.roll(totals[t - 1], 1))
-        jumped[t] = playing > (jump := totals[t - 1].min() + JUMP)
+        playing = np.where(begins_clip, np.inf, np.roll(totals[t - 1], 1))
+        jump = totals[t - 1].min() + JUMP_COST
+        jumped[t] = playing > jump
         totals[t] += np.minimum(playing, jump)
     sources = [int(totals[-1].argmin())]
     for t in range(len(costs) - 1, 0, -1):
@@ -158,8 +180,11 @@ def _cheapest(costs: Float[np.ndarray, "times T"], clip_of: np.ndarray) -> Int[n
     return np.array(sources[::-1])
 
 
-def _faded(offsets: np.ndarray, times: np.ndarray, clip_of: np.ndarray) -> Iterator[dict[int, float]]:
-    """For each time, the weight of each source frame: the path's own, and the others near a jump."""
+def _fade_weights(offsets: np.ndarray, times: np.ndarray, clip_of: np.ndarray) -> Iterator[dict[int, float]]:
+    """Yield the weight of each source frame at each time, so that the path fades across its jumps.
+
+    `offsets` is the path's source time less the hole's time. Each nearby time votes for its own offset.
+    """
     reach = FADE_FRAMES // 2
     for number, time in enumerate(times):
         weights: dict[int, float] = {}
@@ -173,62 +198,81 @@ def _faded(offsets: np.ndarray, times: np.ndarray, clip_of: np.ndarray) -> Itera
 def _paste(
     footage: np.ndarray,
     hidden: Mask,
-    left: np.ndarray,
+    unfilled: np.ndarray,
     hole: np.ndarray,
     time: int,
     sources: dict[int, float],
     path: Path,
 ) -> None:
-    """Copy what the sources show of this hole into its frame, and take it off `left`."""
+    """Fill one frame's hole with the weighted mean of what `sources` show, and take that off `unfilled`.
+
+    The fill is corrected to match the known pixels around it: first broadly, for a change of exposure, and
+    then within a few pixels of the rim.
+    """
     x, y, width, height = cv2.boundingRect(hole.astype(np.uint8))
     if not width:
         return
-    box = np.s_[max(y - BORDER, 0) : y + height + BORDER, max(x - BORDER, 0) : x + width + BORDER]
-    target, hole = to_unit(footage[time][box]), hole[box]
+    box = np.s_[
+        max(y - BORDER_PIXELS, 0) : y + height + BORDER_PIXELS,
+        max(x - BORDER_PIXELS, 0) : x + width + BORDER_PIXELS,
+    ]
+    target = to_unit(footage[time][box])
+    hole = hole[box]
     total, weight = np.zeros_like(target), np.zeros((*hole.shape, 1), np.float32)
     for source, share in sources.items():
         picture, seen = footage[source][box], ~hidden[source][box]
         if path is not None:
             corner = np.array([[1, 0, box[1].start], [0, 1, box[0].start], [0, 0, 1]])
-            onto = path[source] @ np.linalg.inv(path[time]) @ corner, hole.shape[::-1], None
-            picture = cv2.warpPerspective(
-                footage[source], *onto, cv2.WARP_INVERSE_MAP | cv2.INTER_CUBIC, cv2.BORDER_REPLICATE
-            )
-            # Cubic weights reach two pixels.
-            unseen = cv2.dilate(hidden[source].astype(np.uint8), np.ones((5, 5), np.uint8))
-            seen = (
-                cv2.warpPerspective(
-                    unseen, *onto, cv2.WARP_INVERSE_MAP | cv2.INTER_NEAREST, cv2.BORDER_CONSTANT, (1,)
-                )
-                == 0
-            )
+            homography = path[source] @ np.linalg.inv(path[time]) @ corner
+            picture, seen = _warp_source(footage[source], hidden[source], homography, hole.shape[::-1])
         total += share * seen[..., None] * to_unit(np.atleast_3d(picture))
         weight += share * seen[..., None]
-    covered, fill = weight[..., 0] > 0, total / np.maximum(weight, 1)
-    if (rim := covered & ~left[box]).any():
-        fill += _spread((target - fill).clip(-LARGEST_SHIFT, LARGEST_SHIFT), rim)
-        fill += _carried_in(target - fill, rim, FEATHER)
+    covered = weight[..., 0] > 0
+    fill = total / np.maximum(weight, 1)
+    if (rim := covered & ~unfilled[box]).any():
+        fill += _exposure_correction((target - fill).clip(-LARGEST_SHIFT, LARGEST_SHIFT), rim)
+        fill += _extend_from_rim(target - fill, rim, FEATHER_PIXELS)
     chosen = hole & covered
     fill = fill[chosen].clip(0, 1)
     footage[time][box][chosen] = to_levels(fill, footage.dtype) if footage.dtype.kind == "u" else fill
-    left[box] &= ~chosen
+    unfilled[box] &= ~chosen
 
 
-def _spread(steps: Float[np.ndarray, "h w C"], rim: Bool[np.ndarray, "h w"]) -> Float[np.ndarray, "h w C"]:
-    """The steps at the rim, carried smoothly inwards. Far from it they give way to their median."""
+def _warp_source(
+    frame: np.ndarray, hidden: Bool[np.ndarray, "H W"], homography: np.ndarray, size: tuple[int, ...]
+) -> tuple[np.ndarray, Bool[np.ndarray, "h w"]]:
+    """Warp a source frame into a hole's box, and mark the pixels that draw on nothing hidden."""
+    picture = cv2.warpPerspective(
+        frame, homography, size, None, cv2.WARP_INVERSE_MAP | cv2.INTER_CUBIC, cv2.BORDER_REPLICATE
+    )
+    # Cubic weights reach two pixels.
+    unseen = cv2.dilate(hidden.astype(np.uint8), np.ones((5, 5), np.uint8))
+    unseen = cv2.warpPerspective(
+        unseen, homography, size, None, cv2.WARP_INVERSE_MAP | cv2.INTER_NEAREST, cv2.BORDER_CONSTANT, (1,)
+    )
+    return picture, unseen == 0
+
+
+def _exposure_correction(
+    steps: Float[np.ndarray, "h w C"], rim: Bool[np.ndarray, "h w"]
+) -> Float[np.ndarray, "h w C"]:
+    """Carry the steps at the rim smoothly inwards. Far from the rim they give way to their median."""
     usual = np.median(steps[rim], 0)
-    return usual + _carried_in(steps - usual, rim, BORDER / 2)
+    return usual + _extend_from_rim(steps - usual, rim, BORDER_PIXELS / 2)
 
 
-def _carried_in(steps: np.ndarray, rim: Bool[np.ndarray, "h w"], radius: float) -> Float[np.ndarray, "h w C"]:
-    """The mean of the steps on the rim nearby, which falls to 0 beyond about two radii."""
+def _extend_from_rim(
+    steps: np.ndarray, rim: Bool[np.ndarray, "h w"], radius: float
+) -> Float[np.ndarray, "h w C"]:
+    """Average the steps on the nearby rim. The result falls to 0 beyond about two radii."""
     weights = rim[..., None].astype(np.float32)
     blurred = cv2.GaussianBlur(np.concatenate([weights * steps, weights], -1), (0, 0), radius)
     return blurred[..., :-1] / (blurred[..., -1:] + 0.05)
 
 
-def _fill_smoothly(footage: np.ndarray, left: Mask) -> None:
-    for frame, hole in zip(footage, left, strict=True):
+def _fill_smoothly(footage: np.ndarray, unfilled: Mask) -> None:
+    """Fill the pixels that no other frame shows by harmonic interpolation, and tell the user."""
+    for frame, hole in zip(footage, unfilled, strict=True):
         if hole.all():
             raise InputError("a frame is missing whole, and no other shows all of it; mark less as missing")
         if hole.any():
@@ -237,6 +281,6 @@ def _fill_smoothly(footage: np.ndarray, left: Mask) -> None:
             smooth = np.moveaxis(fill_harmonic(np.moveaxis(frame[box], -1, 0), hole[box]), 0, -1)
             frame[box] = np.rint(smooth) if frame.dtype.kind == "u" else smooth
     notify(
-        f"up to {left.sum((1, 2)).max()} pixels of a frame are hidden at every other time too, so they are "
-        "filled smoothly; for a hole that never opens, use `MultiscaleTexture`"
+        f"up to {unfilled.sum((1, 2)).max()} pixels of a frame are hidden at every other time too, so they "
+        "are filled smoothly; for a hole that never opens, use `MultiscaleTexture`"
     )

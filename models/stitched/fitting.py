@@ -16,7 +16,9 @@ from dtprob.models.stitched.critic import SIDE
 from dtprob.models.stitched.itinerary import MOST_FRAMES
 from dtprob.transforms.thumbnails import shrink, to_grey
 
+# The shortest clip that can be stitched.
 FEWEST_FRAMES = 8
+# The least height and width of a frame, in pixels.
 SMALLEST_SIDE = 4
 # Joins are planned on a grid of this many cells, along the frame's shorter and its longer side. It is the
 # same for all but tiny frames, so that a new clip needs no new kernels.
@@ -24,20 +26,24 @@ GRID = (45, 80)
 
 
 def planning_grid(frame_shape: tuple[int, ...]) -> tuple[int, int]:
+    """Return the rows and columns of the grid on which joins are planned, for frames of this shape."""
     height, width = frame_shape[:2]
     rows, columns = GRID if height <= width else GRID[::-1]
     return min(height, rows), min(width, columns)
 
 
 def working_bytes(count: int, frame_shape: tuple[int, ...]) -> float:
-    """What a fit and its draws need beside the footage: thumbnails, previews and the chain's matrices."""
+    """Estimate the bytes that a fit and its draws need for thumbnails, previews and the chain's matrices."""
     thumbnail = math.prod(frame_shape[:2]) * min(1, SIDE / max(frame_shape[:2])) ** 2
     preview = 4 * math.prod(planning_grid(frame_shape)) * frame_shape[2]
     return count * (2 * thumbnail + 4 * preview + 80 * count)
 
 
 def gather(clips: Sequence[np.ndarray], copy: bool) -> np.ndarray:
-    """The clips end to end, checked, in memory that JAX can share. Without `copy`, that may be theirs."""
+    """Check the clips, and lay them end to end in memory that JAX can share.
+
+    Without `copy`, a single clip that is already in such memory is returned as it is.
+    """
     count, shape = sum(map(len, clips)), clips[0].shape[1:]
     if min(map(len, clips)) < FEWEST_FRAMES or min(shape[:2]) < SMALLEST_SIDE:
         raise InputError(
@@ -47,10 +53,12 @@ def gather(clips: Sequence[np.ndarray], copy: bool) -> np.ndarray:
     if count > MOST_FRAMES:
         raise InputError(f"{count} frames are too many to stitch; give the best {MOST_FRAMES} or fewer")
     first = clips[0]
-    shared = first.flags.c_contiguous and first.ctypes.data % ALIGNMENT == 0 and first.dtype != np.float64
-    in_place = not copy and shared and len(clips) == 1
-    held = sum(clip.nbytes for clip in clips) * (1 if in_place else 2 + (len(clips) > 1))
-    check_memory("stitching this clip", held + working_bytes(count, shape), "use `resize` or `max_frames`")
+    shareable = first.flags.c_contiguous and first.ctypes.data % ALIGNMENT == 0 and first.dtype != np.float64
+    in_place = not copy and shareable and len(clips) == 1
+    footage_bytes = sum(clip.nbytes for clip in clips) * (1 if in_place else 2 + (len(clips) > 1))
+    check_memory(
+        "stitching this clip", footage_bytes + working_bytes(count, shape), "use `resize` or `max_frames`"
+    )
     if in_place:
         return first
     whole = first if len(clips) == 1 else joined(clips)
@@ -60,8 +68,9 @@ def gather(clips: Sequence[np.ndarray], copy: bool) -> np.ndarray:
 
 
 def small_copies(footage: np.ndarray) -> tuple[Float[np.ndarray, "N h w C"], UInt8[np.ndarray, "N H W"]]:
-    """The previews on the planning grid, and the grey pictures that the critic sees."""
-    grid, previews, pictures = planning_grid(footage.shape[1:]), [], []
+    """Shrink the footage to previews on the planning grid, and to the grey pictures that the critic sees."""
+    grid = planning_grid(footage.shape[1:])
+    previews, pictures = [], []
     for frame in footage:
         small = shrink(frame, SIDE)
         previews.append(np.atleast_3d(cv2.resize(to_unit(small), grid[::-1], interpolation=cv2.INTER_AREA)))

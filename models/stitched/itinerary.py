@@ -1,4 +1,8 @@
-"""How a sample's length is divided into segments, and the law of the source times at which they begin."""
+"""How a sample's length is divided into segments, and the law of the source times at which they begin.
+
+The lengths are fixed first, in an `Itinerary`. The source times are then a Markov chain with one step for
+each segment, conditioned on whatever the sample's ends or key frames require.
+"""
 
 from collections.abc import Iterator
 from typing import Any, Literal, NamedTuple
@@ -42,36 +46,42 @@ class Itinerary(NamedTuple):
 
 
 def plan_itinerary(count: int, overlap: int, clip_length: int, ends: Ends) -> Itinerary:
-    """Segments for `count` frames: exactly that many, or with open ends at least that many."""
+    """Divide `count` frames into segments. With open ends, the last segment may run past them."""
     if ends == "open" or count < 2:
         return Itinerary((overlap,), (overlap,), (0,) * -(-count // overlap), "open")
 
-    def of_lengths(lengths: tuple[int, int], counts: tuple[int, int]) -> Itinerary:
+    def with_lengths(lengths: tuple[int, int], counts: tuple[int, int]) -> Itinerary:
+        """Make `counts` segments of each of two lengths, with joins that are shortened to fit."""
         lengths = lengths if counts[1] else (lengths[0],) * 2
         room = clip_length - max(lengths)
         overlaps = tuple(min(overlap, length, room) for length in lengths)
         return Itinerary(lengths, overlaps, (0,) * counts[0] + (1,) * counts[1], ends)
 
-    def equal(segments: int) -> Itinerary:
+    def evenly_divided(segments: int) -> Itinerary:
+        """Make this many segments, whose lengths differ by at most one frame."""
         length, longer = divmod(count, segments)
-        return of_lengths((length, length + 1), (segments - longer, longer))
+        return with_lengths((length, length + 1), (segments - longer, longer))
 
     if 4 * overlap <= clip_length:
         # Several segments fit into the clip, so the chain decides how long the footage plays on.
-        return equal(1 if count < 2 * overlap else min(-(-count // overlap), count // 2))
+        return evenly_divided(1 if count < 2 * overlap else min(-(-count // overlap), count // 2))
     # Otherwise each segment is one pass through the clip. What is left over either lengthens them all, which
     # shortens their joins, or makes one short segment.
     cycle = round(LEAST_CYCLE * clip_length)
     passes, rest = divmod(count, cycle)
-    options = [equal(max(1, min(passes, -(-count // (clip_length - overlap)))))]
+    options = [evenly_divided(max(1, min(passes, -(-count // (clip_length - overlap)))))]
     if passes and rest:
-        options.append(of_lengths((cycle, rest), (passes, 1)))
+        options.append(with_lengths((cycle, rest), (passes, 1)))
     return max(options, key=lambda option: min(option.overlaps))
 
 
 def source_chain(jumps: Jumps, itinerary: Itinerary) -> chains.Chain:
-    """The chain of source times. That of a loop has yet to be told its first state; see `given_first`."""
-    kinds, last = itinerary.kinds, len(jumps.future) - 1
+    """Build the chain of source times, conditioned on the itinerary's ends or key frames.
+
+    A loop's chain has yet to be told the first state, to which it returns; see `given_first`.
+    """
+    kinds = itinerary.kinds
+    last = len(jumps.future) - 1
     if itinerary.ends == "kept":
         return bridges.bridge(jumps.weights, kinds, 0, last)
     if itinerary.ends == "pinned":
@@ -83,16 +93,13 @@ def source_chain(jumps: Jumps, itinerary: Itinerary) -> chains.Chain:
         return chain
     futures = array_module(jumps).broadcast_to(jumps.future, (len(kinds), last + 1))
     if itinerary.ends == "loop":
-        return chains.Chain(
-            bridges.cycle_start(jumps.weights, np.bincount(kinds, minlength=len(jumps.weights)).tolist()),
-            jumps.weights,
-            kinds,
-            futures,
-        )
+        kind_counts = np.bincount(kinds, minlength=len(jumps.weights)).tolist()
+        return chains.Chain(bridges.cycle_start(jumps.weights, kind_counts), jumps.weights, kinds, futures)
     return chains.Chain(jumps.stationary, jumps.weights, kinds, futures)
 
 
 def given_first(chain: chains.Chain, first: ArrayLike, loop: bool) -> chains.Chain:
+    """Condition a loop's chain on returning to its `first` state. Any other chain stays as it is."""
     if not loop:
         return chain
     return bridges.bridge(chain.weights, chain.kinds, first, first)._replace(initial=chain.initial)
@@ -100,33 +107,43 @@ def given_first(chain: chains.Chain, first: ArrayLike, loop: bool) -> chains.Cha
 
 @jax.jit
 def _gumbel_noise(key: PRNGKeyArray, number: ArrayLike) -> Float[Array, "most_states"]:
-    """Its shape is the same for every clip, so that it is compiled once."""
+    """Draw the Gumbel noise for one step. Its shape is the same for every clip, so it is compiled once."""
     return jax.random.gumbel(jax.random.fold_in(key, number), (MOST_FRAMES + 1,))
 
 
 def _draw_state(key: PRNGKeyArray, number: ArrayLike, logits: Float[Array, "S"]) -> Int[Array, ""]:
+    """Draw the state of step `number` by the Gumbel-max trick, alike on the host and when traced."""
     noise = _gumbel_noise(key, number)
     return (logits + array_module(noise, logits).asarray(noise)[: len(logits)]).argmax().astype(np.int32)
 
 
 def draw_times(key: PRNGKeyArray, chain: chains.Chain, loop: bool) -> Iterator[int]:
-    """The draw of `SourceTimes` for this key, on the host. Past its last step, it goes on as in that one."""
-    state, number = _draw_state(key, 0, chain.initial), 0
+    """Yield the states that `SourceTimes` draws for this key, one at a time and on the host.
+
+    The iterator is endless: beyond the chain's last step, it keeps using that step's transitions.
+    """
+    state = _draw_state(key, 0, chain.initial)
+    number = 0
     chain = given_first(chain, state, loop)
     while True:
         yield int(state)
-        step, number = min(number, len(chain.kinds) - 1), number + 1
+        step = min(number, len(chain.kinds) - 1)
+        number += 1
         state = _draw_state(key, number, chain.weights[chain.kinds[step], state] + chain.messages[step])
 
 
 class SourceTimes(MarkovChain):
-    """The K + 1 source frames between which K segments run. Its steps differ, as their lengths do."""
+    """The distribution of the K + 1 source frames between which K segments run.
+
+    It is a Markov chain whose transitions depend on each segment's kind.
+    """
 
     pytree_data_fields = ("steps",)
     pytree_aux_fields = ("loop",)
 
     def __init__(self, jumps: Jumps, itinerary: Itinerary) -> None:
-        self.steps, self.loop = source_chain(jumps, itinerary), itinerary.ends == "loop"
+        self.steps = source_chain(jumps, itinerary)
+        self.loop = itinerary.ends == "loop"
         self._num_labels = len(jumps.future)
         LabelDistribution.__init__(self, (len(itinerary.kinds) + 1,))
 
@@ -145,6 +162,7 @@ class SourceTimes(MarkovChain):
 
         def step(state: Array, number: Array) -> tuple[Array, Array]:
             logits = chain.weights[chain.kinds[number], state] + chain.messages[number]
-            return (after := _draw_state(key, number + 1, logits)), after
+            after = _draw_state(key, number + 1, logits)
+            return after, after
 
         return jnp.append(first, jax.lax.scan(step, first, jnp.arange(len(chain.kinds)))[1])

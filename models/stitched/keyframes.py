@@ -18,13 +18,13 @@ from dtprob.models.stitched.itinerary import Ends, Itinerary, plan_itinerary
 SHORTEST_GAP = 4
 
 Keyframes = dict[int, int]
-"""From a frame of the sample to a frame of the footage, in order of time."""
+"""A map from a frame of the sample to a frame of the footage, in order of time."""
 Stretch = list[tuple[int, int]]
 """The length and the overlap of each segment from one key frame to the next."""
 
 
 def check_keyframes(given: object, count: int, clips: tuple[int, ...], ends: Ends) -> Keyframes:
-    """The key frames in order. If there are any, they include those that `keep_ends` stands for."""
+    """Check the user's key frames, and sort them. If there are any, add those that `keep_ends` implies."""
     try:
         keyframes = {operator.index(time): operator.index(frame) for time, frame in given.items()}  # type: ignore[attr-defined]
     except (AttributeError, TypeError):
@@ -53,15 +53,18 @@ def check_keyframes(given: object, count: int, clips: tuple[int, ...], ends: End
 def plan_through(
     keyframes: Keyframes, count: int, overlap: int, clips: tuple[int, ...], loop: bool
 ) -> Itinerary:
-    """Segments for at least `count` frames that pass through the key frames. A loop has one at time 0."""
+    """Plan segments for at least `count` frames, such that one begins at each key frame.
+
+    A loop must have a key frame at time 0.
+    """
     states = _fixed_states(keyframes, count, overlap, clips, loop)
     # Where an end of the sample is free, its state is None. A free last join may run past the end.
     stop = count if count in states else max(count, max(states) + 2 * overlap)
     borders: list[tuple[int, int | None]] = sorted(({0: None, stop: None} | states).items())
     segments: Stretch = []
     pins = {0: states[0]} if 0 in states else {}
-    for (begins, first), (ends, last) in itertools.pairwise(borders):
-        segments += _plan_stretch(ends - begins, first, last, overlap, clips)
+    for (begins, first), (next_begins, last) in itertools.pairwise(borders):
+        segments += _plan_stretch(next_begins - begins, first, last, overlap, clips)
         if last is not None:
             pins[len(segments)] = last
     # The commonest kind of segment comes first, since the chain is balanced for it.
@@ -73,21 +76,22 @@ def plan_through(
 def _fixed_states(
     keyframes: Keyframes, count: int, overlap: int, clips: tuple[int, ...], loop: bool
 ) -> dict[int, int]:
-    """The chain's state at each time at which it is fixed. The state at `count` is the one after the end."""
+    """Map each time at which the chain is fixed to its state. The state at `count` follows the last frame."""
     states = dict(keyframes)
     if loop:
         return states | {count: states[0]}
-    (first_time, first), (last_time, last) = min(states.items()), max(states.items())
-    # So little is left before the first key frame, or after the last, that the footage had better play on.
-    if first_time < overlap and first_time <= _room(first, clips)[0]:
+    first_time, first = min(states.items())
+    last_time, last = max(states.items())
+    # If little time is left before the first key frame, or after the last, the footage just plays on there.
+    if first_time < overlap and first_time <= _frames_around(first, clips)[0]:
         states[0] = first - first_time
-    if count - last_time <= min(overlap, _room(last, clips)[1]):
+    if count - last_time <= min(overlap, _frames_around(last, clips)[1]):
         states[count] = last + count - last_time
     return states
 
 
-def _room(frame: int, clips: tuple[int, ...]) -> tuple[int, int]:
-    """How many frames of its own clip lie before a frame, and from it on."""
+def _frames_around(frame: int, clips: tuple[int, ...]) -> tuple[int, int]:
+    """Count the frames of a frame's own clip that lie before it, and those from it on."""
     stops = np.cumsum(clips)
     own = min(int(np.searchsorted(stops, frame, "right")), len(clips) - 1)
     return frame - int(stops[own]) + clips[own], int(stops[own]) - frame
@@ -96,9 +100,14 @@ def _room(frame: int, clips: tuple[int, ...]) -> tuple[int, int]:
 def _plan_stretch(
     gap: int, first: int | None, last: int | None, overlap: int, clips: tuple[int, ...]
 ) -> Stretch:
-    """Segments of `gap` frames in all, from the state `first` to the state `last`."""
-    after = max(clips) if first is None else _room(first, clips)[1]
-    before = max(clips) if last is None else _room(last - 1, clips)[0] + 1 if last else 0
+    """Plan segments of `gap` frames in all, from state `first` to state `last`. None is a free end."""
+    after = max(clips) if first is None else _frames_around(first, clips)[1]
+    if last is None:
+        before = max(clips)
+    elif last == 0:
+        before = 0
+    else:
+        before = _frames_around(last - 1, clips)[0] + 1
     if first is not None and first + gap == last and gap <= min(after, 2 * overlap):
         return [(gap, 1)]  # the footage plays on
     if gap < SHORTEST_GAP:

@@ -11,21 +11,27 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import ndimage
 
+# Regions are merged until at most this many are left.
 MOST_REGIONS = 3
-# In standard deviations over time, where white is 1: regions grow from the places that are above the first,
-# and a border between two has to be below the second, on average.
+# Regions grow from the places whose standard deviation over time is above this, where white is 1.
 MOVING = 5 / 255
+# Along a border between two regions, the RMS of that standard deviation must not be above this.
 STILL = 3 / 255
 # A region holds at least this share of all that moves. Smaller things are too faint for the critic to judge.
 LEAST_SHARE = 0.08
-# Two regions depend on each other, as a fire and the wall that it lights do, if the correlation of their
-# changes is above this. Changes are measured over this many frames.
+# Two regions depend on each other, as a fire and the wall that it lights do, if the RV coefficient of their
+# changes is above this.
 DEPENDENT = 0.25
+# Those changes are measured over this many frames.
 CHANGE_FRAMES = 4
 
 
 def find_regions(previews: Float[np.ndarray, "N h w C"]) -> Int[np.ndarray, "h w"] | None:
-    """Each cell's region, from the one with the most motion, which is 0. None if there is only one."""
+    """Label each cell with its region, in order of motion from the most. Return None if there is only one.
+
+    Each connected patch of moving cells starts a region, and still cells go to the nearest patch. Regions are
+    then merged in pairs, until all that are left can be kept apart.
+    """
     variation = np.sqrt(ndimage.gaussian_filter(previews.var(0).mean(-1), 0.7))
     moving = variation > MOVING
     parts, count = ndimage.label(moving, np.ones((3, 3)))
@@ -40,7 +46,7 @@ def find_regions(previews: Float[np.ndarray, "N h w C"]) -> Int[np.ndarray, "h w
 
 
 def _by_motion(labels: np.ndarray, motion: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The labels in use and their shares of the motion, from the largest."""
+    """Return the labels that have motion and their shares of it, from the largest."""
     totals = np.bincount(labels.ravel(), motion.ravel())
     order = np.argsort(-totals)[: np.count_nonzero(totals)]
     return order, totals[order] / totals.sum()
@@ -49,12 +55,17 @@ def _by_motion(labels: np.ndarray, motion: np.ndarray) -> tuple[np.ndarray, np.n
 def _pair_to_merge(
     labels: np.ndarray, motion: np.ndarray, variation: np.ndarray, previews: np.ndarray
 ) -> tuple[int, int] | None:
-    """Two regions that cannot be kept apart: one is too small, their border moves, or they move together."""
+    """Find a region and another to merge it into, or None if all can be kept apart.
+
+    The smallest is merged if it is too small, or there are too many. Otherwise two are merged if their border
+    moves, or if they move together.
+    """
     order, shares = _by_motion(labels, motion)
 
     surroundings = functools.cache(lambda label: ndimage.binary_dilation(labels == label))
 
     def border_variation(one: int, other: int) -> float:
+        """Return the RMS variation along the border of two regions, or -1 if they do not touch."""
         border = surroundings(one) & (labels == other)
         return np.sqrt(np.mean(variation[border] ** 2)) if border.any() else -1
 
@@ -62,13 +73,13 @@ def _pair_to_merge(
         return order[-1], max(order[:-1], key=lambda other: border_variation(order[-1], other))
     for one, other in itertools.combinations(order, 2):
         cells = (previews[:, (labels == label) & (motion > 0)] for label in (one, other))
-        if border_variation(one, other) > STILL or _dependence(*cells) > DEPENDENT:
+        if border_variation(one, other) > STILL or _rv_coefficient(*cells) > DEPENDENT:
             return other, one
     return None
 
 
-def _dependence(one: Float[np.ndarray, "N cells C"], other: Float[np.ndarray, "N others C"]) -> float:
-    """The RV coefficient of two regions' changes: whether moments that are alike in one are so in the other.
+def _rv_coefficient(one: Float[np.ndarray, "N cells C"], other: Float[np.ndarray, "N others C"]) -> float:
+    """Measure whether moments whose changes are alike in one region are also alike in the other.
 
     Moments that are close in time are left out, since they are alike in any region.
     """

@@ -6,7 +6,7 @@ the fields of their joins. One join of those two pictures is the frame.
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial, reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +23,9 @@ from dtprob.transforms.compositing import Compositor, composite, paste
 # The radius, in cells, over which one region gives way to the next.
 BORDER_RADIUS = 2.0
 
+Part = TypeVar("Part")
+Mask = TypeVar("Mask")
+
 
 class Canvas(NamedTuple):
     """What the layers are drawn on."""
@@ -34,20 +37,27 @@ class Canvas(NamedTuple):
 
 
 def canvas_of(layers: Sequence[Layer]) -> Canvas:
+    """Compute the layers' soft masks, and where blends may have their contrast restored."""
     previews = layers[0].previews
     constant = (previews.max(0) == previews.min(0)).all(-1).astype(previews.dtype)
     masks = [blur(layer.region, BORDER_RADIUS, BORDER_RADIUS) for layer in layers[1:]]
     return Canvas(masks, (blur(constant, 3, 3) == 0).astype(previews.dtype))
 
 
-def _pasted(parts: Sequence[Any], masks: Sequence[Any], paste: Callable[[Any, Any, Any], Any]) -> Any:
+def _paste_layers(
+    parts: Sequence[Part], masks: Sequence[Mask], paste: Callable[[Part, Part, Mask], Part]
+) -> Part:
+    """Paste each layer's part over those before it, by `paste(under, over, mask)`. The first has no mask."""
     return reduce(lambda under, over: paste(under, *over), zip(parts[1:], masks, strict=True), parts[0])
 
 
-def _pasted_joins(joins: Sequence[Join], masks: Sequence[Any]) -> Join:
-    return Join(
-        *(_pasted(part, masks, lambda a, b, mask: a + mask * (b - a)) for part in zip(*joins, strict=True))
-    )
+def _paste_joins(joins: Sequence[Join], masks: Sequence[Float[Array | np.ndarray, "h w"]]) -> Join:
+    """Combine the layers' joins into one, by blending each of their fields under the masks."""
+
+    def mix(under: Array, over: Array, mask: Array | np.ndarray) -> Array:
+        return under + mask * (over - under)
+
+    return Join(*(_paste_layers(fields, masks, mix) for fields in zip(*joins, strict=True)))
 
 
 class Recipe(NamedTuple):
@@ -62,13 +72,15 @@ class Recipe(NamedTuple):
 
 
 def recipes(canvas: Canvas, layers: Sequence[Iterable[Segment]]) -> Iterator[Recipe]:
-    """The recipe of each frame that these segments of each layer make."""
+    """Yield the recipe of each frame, given each layer's segments."""
     no_join = Join(*(np.zeros((*axes, *canvas.restored.shape), np.float32) for axes in ((), (), (2,))))
     masks = [np.asarray(mask) for mask in canvas.masks]
-    each_frame = [(s.frame(time) for s in segments for time in range(s.length)) for segments in layers]
+    each_frame = [
+        (segment.frame(time) for segment in segments for time in range(segment.length)) for segments in layers
+    ]
     for frame in zip(*each_frame, strict=False):
         first, second, joins = zip(*frame, strict=True)
-        join = _pasted_joins([join or no_join for join in joins], masks) if any(joins) else None
+        join = _paste_joins([join or no_join for join in joins], masks) if any(joins) else None
         yield Recipe(first, second, join)
 
 
@@ -92,10 +104,11 @@ class HostRenderer:
         return self._compositor(self._picture(recipe.first), self._picture(recipe.second), recipe.join)
 
     def _picture(self, times: Sequence[int]) -> np.ndarray:
+        """Compose one picture, in which each layer shows its own source frame."""
         if len(set(times)) == 1:
             return self._footage[times[0]]
         frames = [self._footage[time] for time in times]
-        return _pasted(
+        return _paste_layers(
             frames, self._masks, lambda under, over, mask: self._compositor.paste(under, over, *mask)
         )
 
@@ -103,7 +116,7 @@ class HostRenderer:
 def render_on_host(
     footage: np.ndarray, canvas: Canvas, layers: Sequence[Iterable[Segment]]
 ) -> Iterator[np.ndarray]:
-    """The frames that these segments of each layer make, one after the other."""
+    """Render one frame after the other with OpenCV, given each layer's segments."""
     return map(HostRenderer(footage, canvas), recipes(canvas, layers))
 
 
@@ -116,7 +129,7 @@ def render_traced(
     variety: float,
     count: int,
 ) -> Float[Array, "T H W C"]:
-    """The first `count` frames of these routes, as a function that JAX can trace."""
+    """Render the first `count` frames of the layers' routes in JAX, one frame at a time."""
     canvas = canvas_of(layers)
     streams = [_stream(*each, variety, count) for each in zip(layers, itineraries, routes, strict=True)]
 
@@ -124,11 +137,11 @@ def render_traced(
         frames = [
             footage[time].astype(layers[0].previews.dtype) / full_scale(footage.dtype) for time in times
         ]
-        return _pasted(frames, canvas.masks, paste)
+        return _paste_layers(frames, canvas.masks, paste)
 
     def frame(time: Array) -> Array:
         first, second, joins = zip(*(stream(time) for stream in streams), strict=True)
-        return composite(picture(first), picture(second), _pasted_joins(joins, canvas.masks), canvas.restored)
+        return composite(picture(first), picture(second), _paste_joins(joins, canvas.masks), canvas.restored)
 
     return jax.lax.map(frame, jnp.arange(count))
 
@@ -136,21 +149,22 @@ def render_traced(
 def _stream(
     layer: Layer, itinerary: Itinerary, route: Route, variety: float, count: int
 ) -> Callable[[Array], tuple[Array, Array, Join]]:
-    """Plan a layer's joins. The result is `Segment.frame` for a traced time within the whole sample."""
+    """Plan all of a layer's joins, and return a traceable `Segment.frame` for times in the whole sample."""
     lengths, overlaps = (np.array(each)[itinerary.kinds] for each in (itinerary.lengths, itinerary.overlaps))
     leaving, entering = route.times[:-1] + lengths, route.times[1:]
     joins = jax.lax.map(
-        lambda each: partial(layer.plan, variety=variety)(*each), (leaving, entering, overlaps, route.field)
+        lambda arguments: partial(layer.plan, variety=variety)(*arguments),
+        (leaving, entering, overlaps, route.field),
     )
-    numbers = np.repeat(np.arange(len(lengths)), lengths)[:count]
-    left = np.cumsum(lengths)[numbers] - np.arange(count)
+    segment_of_frame = np.repeat(np.arange(len(lengths)), lengths)[:count]
+    frames_left = np.cumsum(lengths)[segment_of_frame] - np.arange(count)
     # Before its join a segment is as in the join's first frame, where the second stream has no share.
-    progress = (overlaps[numbers] - left).clip(0) / (overlaps[numbers] - 1).clip(1)
-    first, second = (jnp.maximum(stops[numbers] - left, 0) for stops in (leaving, entering))
+    progress = (overlaps[segment_of_frame] - frames_left).clip(0) / (overlaps[segment_of_frame] - 1).clip(1)
+    first, second = (jnp.maximum(stops[segment_of_frame] - frames_left, 0) for stops in (leaving, entering))
     second = jnp.where(progress > 0, second, first)
 
     def at(time: Array) -> tuple[Array, Array, Join]:
-        join = Join(*(part[jnp.asarray(numbers)[time]] for part in joins))
+        join = Join(*(part[jnp.asarray(segment_of_frame)[time]] for part in joins))
         return first[time], second[time], join.at(jnp.asarray(progress)[time])
 
     return at

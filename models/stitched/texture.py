@@ -1,16 +1,19 @@
-"""`StitchedTexture`: its parameters, its NumPyro program, and the methods that users call."""
+"""`StitchedTexture`: its parameters, its NumPyro program, and the methods that users call.
+
+The fit keeps the footage, divides the frame into regions, and chooses a kind of join for each. A draw is
+rendered on the host when the model and the key are known, and in JAX when either is traced.
+"""
 
 import itertools
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import field, replace
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, Shaped
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, Shaped
 
 from dtprob.core.buffers import aligned_empty
 from dtprob.core.checks import check_choice, check_count, check_memory, check_positive, check_variety
@@ -88,6 +91,10 @@ class StitchedTexture:
         check_count("memory", self.memory)
         object.__setattr__(self, "overlap", self._checked(self._main_style()).overlap)
         object.__setattr__(self, "other_styles", tuple(self._checked(Style(*s)) for s in self.other_styles))
+        self._settle_regions(grid)
+
+    def _settle_regions(self, grid: tuple[int, ...]) -> None:
+        """Put `regions` on the device, and check that it has one label for each style."""
         if (self.regions is None) == bool(self.other_styles):
             raise InputError("give `regions` together with `other_styles`, or neither of them")
         if self.regions is not None:
@@ -100,12 +107,14 @@ class StitchedTexture:
                 )
 
     def _checked(self, style: Style) -> Style:
+        """Check a region's style, and return it with its overlap as a plain integer."""
         check_choice("kind of join", style.kind, JOIN_KINDS)
         if style.period is not None:
             check_positive("period", style.period)
         return style._replace(overlap=_checked_overlap(style.overlap, self.clips))
 
     def _main_style(self) -> Style:
+        """Assemble the main region's style. Without `join`, its kind follows from `objects` and `period`."""
         usual = ("switch" if self.period else "careful cut") if self.objects else "aligned cut"
         return Style(usual if self.join is None else self.join, self.overlap, self.period)
 
@@ -161,11 +170,14 @@ class StitchedTexture:
         conditioned and "times_1" is not, the whole frame follows it. With `keyframes`, each chain is
         conditioned on them, and that of a loop begins at the first of them.
         """
-        ends, variety = ends_of(self, num_frames, loop, keep_ends), check_variety(variety)
-        layers, (keys, delay) = layers_of(self), _keyframes_of(self, keyframes, num_frames, ends)
+        ends = ends_of(self, num_frames, loop, keep_ends)
+        variety = check_variety(variety)
+        layers = layers_of(self)
+        pinned_frames, delay = _keyframes_of(self, keyframes, num_frames, ends)
         if len(layers) > 1 and given_value("times") and not given_value("times_1"):
             layers = [replace(layers[0], region=np.ones(self.mobility.shape, self.mobility.dtype))]
-        itineraries, routes = tuple(layer.itinerary(num_frames, ends, keys) for layer in layers), []
+        itineraries = tuple(layer.itinerary(num_frames, ends, pinned_frames) for layer in layers)
+        routes = []
         for number, (layer, itinerary) in enumerate(zip(layers, itineraries, strict=True)):
             suffix = f"_{number}" if number else ""
             times = checked_site(f"times{suffix}", SourceTimes(layer.jumps(itinerary, variety), itinerary))
@@ -173,9 +185,8 @@ class StitchedTexture:
                 raise InputError(
                     f"the site 'times{suffix}' holds source frames from 0 to {sum(self.clips)}, not {times}"
                 )
-            routes.append(
-                Route(times, white_noise_site(f"field{suffix}", (len(itinerary.order), *FIELD_SHAPE)))
-            )
+            noise = white_noise_site(f"field{suffix}", (len(itinerary.order), *FIELD_SHAPE))
+            routes.append(Route(times, noise))
         frames = broadcast_map(
             lambda *routes: render_traced(self.footage, layers, itineraries, routes, variety, num_frames),
             tuple(routes),
@@ -203,18 +214,19 @@ class StitchedTexture:
                 draw the footage's frame 10, and frame 250 its frame 90.
         """
         check_key(key)
-        ends, variety = ends_of(self, num_frames, loop, keep_ends), check_variety(variety)
+        ends = ends_of(self, num_frames, loop, keep_ends)
+        variety = check_variety(variety)
         needed = 4 * num_frames * math.prod(self.frame_shape) + self.footage.nbytes
         check_memory(f"a draw of {num_frames} frames", needed, "use stream()")
-        keys, delay = _keyframes_of(self, keyframes, num_frames, ends)
+        pinned_frames, delay = _keyframes_of(self, keyframes, num_frames, ends)
         # Inside `jit` even the split of a known key is traced.
         if is_concrete(self, jax.random.split(key)):
-            frames = _host_frames(self, key, num_frames, ends, variety, keys)
+            frames = _host_frames(self, key, num_frames, ends, variety, pinned_frames)
             return _delayed(_as_floats(frames, self, num_frames), delay)
         layers = layers_of(self)
-        itineraries = tuple(layer.itinerary(num_frames, ends, keys) for layer in layers)
-        each = zip(layers, _layer_keys(key), itineraries, strict=False)
-        routes = [layer.route(own_key, itinerary, variety) for layer, own_key, itinerary in each]
+        itineraries = tuple(layer.itinerary(num_frames, ends, pinned_frames) for layer in layers)
+        per_layer = zip(layers, _layer_keys(key), itineraries, strict=False)
+        routes = [layer.route(own_key, itinerary, variety) for layer, own_key, itinerary in per_layer]
         return _delayed(render_traced(self.footage, layers, itineraries, routes, variety, num_frames), delay)
 
     def stream(
@@ -240,32 +252,42 @@ class StitchedTexture:
 
 
 def stitch(
-    clips: list[np.ndarray], overlap: Any, animate: Any, fps: Any, *, copy: bool, hidden: Any = None
+    clips: list[np.ndarray],
+    overlap: int | None,
+    animate: ArrayLike | None,
+    fps: float | None,
+    *,
+    copy: bool,
+    hidden: Bool[np.ndarray, "N H W"] | None = None,
 ) -> tuple[StitchedTexture, Critic]:
-    """`StitchedTexture.fit`, and the critic that chose its joins.
+    """Do the work of `StitchedTexture.fit`, and also return the critic that chose the joins.
 
-    Without `copy`, the model may take over the memory of a single clip.
+    `hidden` marks the pixels to fill. Without `copy`, the model may take over the memory of a single clip.
     """
     fps = None if fps is None else check_positive("fps", fps)
-    footage, lengths = fitting.gather(clips, copy), tuple(map(len, clips))
+    footage = fitting.gather(clips, copy)
+    lengths = tuple(map(len, clips))
     overlap = None if overlap is None else _checked_overlap(overlap, lengths)
     if hidden is not None:
         fill_holes(footage, hidden, lengths)
     if animate is not None:
         hold_still(footage, animate)
     previews, pictures = fitting.small_copies(footage)
-    previews, critic = (
-        previews.astype(float_type(), copy=False),
-        Critic(pictures, lengths, fps or DEFAULT_FPS),
-    )
-    free, regions = mobility(pictures, previews.shape[1:3]).astype(previews.dtype), find_regions(previews)
+    previews = previews.astype(float_type(), copy=False)
+    critic = Critic(pictures, lengths, fps or DEFAULT_FPS)
+    cell_mobility = mobility(pictures, previews.shape[1:3]).astype(previews.dtype)
+    regions = find_regions(previews)
     # A moment that returns within two fifths of the clip is seen to repeat.
-    memory, unchosen = 2 * max(lengths) // 5, Style("blend", 2, None)
-    layers = [Layer(previews, free, cells, lengths, memory, unchosen) for cells in _cells_of(regions, free)]
+    memory = 2 * max(lengths) // 5
+    placeholder_style = Style("blend", 2, None)
+    layers = [
+        Layer(previews, cell_mobility, cells, lengths, memory, placeholder_style)
+        for cells in _region_masks(regions, cell_mobility)
+    ]
     restored = canvas_of(layers).restored
     main, *others = (choose_style(layer, critic, restored, fps or DEFAULT_FPS, overlap) for layer in layers)
     model = StitchedTexture(
-        *map(jax.device_put, (footage, previews, free, regions)),
+        *map(jax.device_put, (footage, previews, cell_mobility, regions)),
         clips=lengths,
         overlap=main.overlap,
         memory=memory,
@@ -279,29 +301,35 @@ def stitch(
 
 
 def _checked_overlap(overlap: object, clips: tuple[int, ...]) -> int:
-    if (frames := check_count("overlap", overlap, 2)) > (most := min(clips) // 2):
+    frames = check_count("overlap", overlap, 2)
+    most = min(clips) // 2
+    if frames > most:
         raise InputError(f"overlap can be at most half of the clip, {most} frames, not {frames}")
     return frames
 
 
-def _cells_of(regions: Any, like: Any, count: int | None = None) -> list[Float[Array | np.ndarray, "h w"]]:
-    """For each region, 1 in its own cells."""
+def _region_masks(
+    regions: Int[Array | np.ndarray, "h w"] | None,
+    like: Float[Array | np.ndarray, "h w"],
+    count: int | None = None,
+) -> list[Float[Array | np.ndarray, "h w"]]:
+    """Make a mask for each region that is 1 in its own cells, with the shape and type of `like`."""
     if regions is None:
         return [np.ones(like.shape, like.dtype)]
-    return [(regions == number).astype(like.dtype) for number in range(count or regions.max() + 1)]
+    return [(regions == number).astype(like.dtype) for number in range(count or int(regions.max()) + 1)]
 
 
 def layers_of(model: StitchedTexture) -> list[Layer]:
-    """The main region's layer comes first. Their arrays are NumPy's, unless the model is traced."""
+    """Split a model into layers, the main region's first. Their arrays are NumPy's unless it is traced."""
     arrays = model.previews, model.mobility, model.regions
-    previews, free, regions = jax.tree.map(array_module(arrays).asarray, arrays)
+    previews, cell_mobility, regions = jax.tree.map(array_module(arrays).asarray, arrays)
     styles = model._main_style(), *model.other_styles
-    pairs = zip(_cells_of(regions, free, len(styles)), styles, strict=True)
-    return [Layer(previews, free, cells, model.clips, model.memory, style) for cells, style in pairs]
+    pairs = zip(_region_masks(regions, cell_mobility, len(styles)), styles, strict=True)
+    return [Layer(previews, cell_mobility, cells, model.clips, model.memory, style) for cells, style in pairs]
 
 
 def ends_of(model: StitchedTexture, count: int, loop: bool, keep_ends: bool) -> Ends:
-    """How a sample of `count` frames ends, if it can be drawn."""
+    """Check that a sample of `count` frames can be drawn with these options, and say how it ends."""
     count = check_count("num_frames", count)
     if loop and keep_ends:
         raise InputError("a loop cannot keep the clip's ends, which do not meet; ask for one of the two")
@@ -314,11 +342,16 @@ def ends_of(model: StitchedTexture, count: int, loop: bool, keep_ends: bool) -> 
 
 
 def _keyframes_of(model: StitchedTexture, given: object, count: int, ends: Ends) -> tuple[Keyframes, int]:
-    """The checked key frames, and the delay of a loop, which is planned from its first key frame."""
+    """Check the key frames, and return them with the delay by which they were moved earlier.
+
+    A loop is planned from its first key frame, and `_delayed` rolls it back into place. Otherwise the delay
+    is 0.
+    """
     keyframes = {} if given is None else check_keyframes(given, count, model.clips, ends)
     if keyframes:
         # Each stretch between two key frames may have three kinds of segment, each with a matrix of its own.
-        states, steps = sum(model.clips) + 1, count / min(layer.style.overlap for layer in layers_of(model))
+        states = sum(model.clips) + 1
+        steps = count / min(layer.style.overlap for layer in layers_of(model))
         needed = 16 * states * (3 * (len(keyframes) + 1) * states + steps)
         check_memory(f"a chain through {len(keyframes)} key frames", needed, "give fewer")
     delay = min(keyframes, default=0) if ends == "loop" else 0
@@ -337,7 +370,7 @@ def draw_segments(
     variety: float,
     keyframes: Keyframes | None = None,
 ) -> list[Iterator[Segment]]:
-    """The segments of each layer of a sample, on the host. Each is planned when it is asked for."""
+    """Draw the segments of each layer of a sample, on the host. Each is planned when it is asked for."""
     pairs = zip(layers_of(model), _layer_keys(key), strict=False)
     return [
         layer.segments(own_key, layer.itinerary(count, ends, keyframes), variety) for layer, own_key in pairs
@@ -356,12 +389,13 @@ def _host_frames(
     variety: float,
     keyframes: Keyframes | None = None,
 ) -> Iterator[np.ndarray]:
+    """Draw a sample on the host, one frame at a time, in the footage's own type."""
     segments = draw_segments(model, key, count, ends, variety, keyframes)
     return render_on_host(np.asarray(model.footage), canvas_of(layers_of(model)), segments)
 
 
 def _as_floats(frames: Iterator[np.ndarray], model: StitchedTexture, count: int) -> Float[Array, "T H W C"]:
-    """The next `count` frames."""
+    """Take the next `count` frames, and put them on the device as floats in [0, 1]."""
     floats = aligned_empty((count, *model.frame_shape), float_type())
     for into, frame in zip(floats, frames, strict=False):
         np.divide(frame, full_scale(frame.dtype), out=into, dtype=floats.dtype)

@@ -13,20 +13,22 @@ from dtprob.inference.stitching.join import JOIN_KINDS, MOMENTS
 from dtprob.models.stitched.critic import Critic
 from dtprob.models.stitched.layers import Layer, Style
 
-# A quick join lasts this long, and at least this many frames, if the clip is four times as long.
+# A quick join lasts this long, but never more than a quarter of the clip.
 QUICK_SECONDS = 1.5
+# At low frame rates it is lengthened to this many frames, within the same limit.
 QUICK_FRAMES = 38
-# A steered cut is made often and at random, so more of its joins are tried than of the other kinds.
+# The joins that are tried of a steered cut. It is made often and at random, so it gets more trials.
 STEERED_TRIALS = 4
+# The joins that are tried of any other kind.
 OTHER_TRIALS = 2
-# A kind is taken at once if its trials stay below this surprise, which leaves room for a sample's worst join.
-ACCEPTED = 0.95
+# A kind is taken at once if its trials stay below this, which leaves room for a sample's worst join.
+ACCEPTED_SURPRISE = 0.95
 # A region whose period has this strength is joined in phase. Traffic reaches 0.5 by chance.
 PERIODIC = 0.6
 
 
 def proposals(clip_length: int, fps: float, overlap: int | None, periodic: bool) -> list[tuple[str, int]]:
-    """Kinds of join with their overlaps, in the order in which they are preferred.
+    """List the kinds of join with their overlaps, in the order in which they are preferred.
 
     Steered cuts come first, since they make new frames and keep the footage sharp. Slow blends come last,
     since they use up the clip, and so make it repeat sooner.
@@ -47,29 +49,32 @@ def proposals(clip_length: int, fps: float, overlap: int | None, periodic: bool)
 
 
 def choose_style(layer: Layer, critic: Critic, restored: ArrayLike, fps: float, overlap: int | None) -> Style:
-    """The first proposal whose joins a viewer would not notice, or else the least surprising."""
-    similarity, period = layer.similarity(), _period(layer)
-    best, least = layer.style, math.inf
+    """Choose the first proposal whose joins a viewer would not notice, or else the least surprising."""
+    similarity = layer.similarity()
+    period = _period(layer)
+    best_style, least_surprise = layer.style, math.inf
     for kind, frames in proposals(min(layer.clips), fps, overlap, period is not None):
-        trial, surprise = replace(layer, style=Style(kind, frames, period)), 0.0
+        trial = replace(layer, style=Style(kind, frames, period))
+        surprise = 0.0
         segments = trial.segments(jax.random.key(0), trial.itinerary(1, "open"), 1.0, similarity)
         # A steered cut that shows would show every second or two. Any other kind is then better, being rarer.
-        count, limit = (
-            (STEERED_TRIALS, ACCEPTED) if JOIN_KINDS[kind].cut == "steered" else (OTHER_TRIALS, least)
-        )
+        if JOIN_KINDS[kind].cut == "steered":
+            count, limit = STEERED_TRIALS, ACCEPTED_SURPRISE
+        else:
+            count, limit = OTHER_TRIALS, least_surprise
         for segment in itertools.islice((segment for segment in segments if segment.join), count):
             surprise = max(surprise, critic.judge(segment, layer.region, restored).surprise)
             if surprise >= limit:
                 break
         if surprise < limit:
-            best, least = trial.style, surprise
-        if least <= ACCEPTED:
+            best_style, least_surprise = trial.style, surprise
+        if least_surprise <= ACCEPTED_SURPRISE:
             break
-    return best
+    return best_style
 
 
 def _period(layer: Layer) -> float | None:
-    """Of the longest clip."""
+    """Find the period of the region's motion in the longest clip, in frames, or None if it is too weak."""
     stop = sum(layer.clips[: np.argmax(layer.clips) + 1])
     cells = np.asarray(layer.previews)[stop - max(layer.clips) : stop, ::2, ::2].mean(-1)
     path = (cells * layer.region[::2, ::2]).reshape(len(cells), -1)
