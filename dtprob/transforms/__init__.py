@@ -1,1 +1,1 @@
-"""Transforms of images, as pure JAX functions."""
+"""The parts from which the models render pictures and sounds. Most are in JAX, and some run on the host."""

@@ -6,7 +6,6 @@ are such a pair too, and put one region's frame over another's.
 """
 
 import itertools
-from typing import Any
 
 import cv2
 import jax.numpy as jnp
@@ -19,36 +18,45 @@ from dtprob.inference.stitching.volumes import resample, tent
 from dtprob.transforms.contrast import lost_detail
 from dtprob.transforms.warps import extent, pull
 
+Coarse = Float[Array | np.ndarray, "h w"]
+
 # The height and width of a tile, in pixels. Smaller ones would lose more to Python than they save.
 TILE = (128, 240)
 # A share below this changes no 8-bit level.
-NO_SHARE = 1e-3
-# A cell that would move by under the first number of pixels stays, since resampling would only blur it. From
-# the second it moves in full.
-SMALL_SHIFT = (0.4, 1.0)
+NEGLIGIBLE_SHARE = 1e-3
+# A cell that would move by under this many pixels stays, since resampling would only blur it.
+IGNORED_SHIFT_PIXELS = 0.4
+# From this many pixels on, it moves in full.
+FULL_SHIFT_PIXELS = 1.0
 # Contrast is restored in the luma alone, so that a clip looks the same in RGB and in an encoder's colours.
 LUMA = {1: np.ones(1, np.float32), 3: np.array([0.2126, 0.7152, 0.0722], np.float32)}
 
 
-def _shifts(morph: Any, flow: Any, size: tuple[int, ...]) -> list[Any]:
-    """Each stream's (2, h, w) displacement, in pixels."""
+def _shifts(
+    morph: Coarse, flow: Float[Array | np.ndarray, "2 h w"], size: tuple[int, ...]
+) -> list[Float[Array | np.ndarray, "2 h w"]]:
+    """Return each stream's displacement in pixels, with the smallest ones faded out."""
     pixels = flow * np.array(size[1::-1], np.float32)[:, None, None]
-    least, full = SMALL_SHIFT
     shifts = -morph * pixels, (1 - morph) * pixels
-    return [shift * ((abs(shift) - least) / (full - least)).clip(0, 1) for shift in shifts]
+    ramp_width = FULL_SHIFT_PIXELS - IGNORED_SHIFT_PIXELS
+    return [shift * ((abs(shift) - IGNORED_SHIFT_PIXELS) / ramp_width).clip(0, 1) for shift in shifts]
 
 
 def composite(
     first: Float[Array, "H W C"], second: Float[Array, "H W C"], join: Join, restored: Float[Array, "h w"]
 ) -> Float[Array, "H W C"]:
-    """One frame of a join, warped with cubic weights. The blend keeps its contrast where `restored` is 1."""
-    size, luma = first.shape[:2], LUMA[first.shape[2]]
+    """Render one frame of a join: warp both streams with cubic weights, and blend them.
+
+    Where `restored` is 1, the blend gets back the contrast that it loses; see `contrast.lost_detail`.
+    """
+    size = first.shape[:2]
+    luma = LUMA[first.shape[2]]
     early, late = (
         pull(frame, jnp.moveaxis(resample(shift, size), 0, -1) / extent(size)).clip(0, 1)
         for frame, shift in zip((first, second), _shifts(join.morph, join.flow, size), strict=True)
     )
     blend = paste(early, late, join.share)
-    shortfall = resample(_mixing(join.share), size) * jnp.sum((late - early) * luma, -1)
+    shortfall = resample(_mixing_weight(join.share), size) * jnp.sum((late - early) * luma, -1)
     detail = resample(jnp.asarray(restored), size) * lost_detail(jnp.sum(blend * luma, -1), shortfall)
     return jnp.clip(blend + detail[..., None], 0, 1)
 
@@ -56,17 +64,19 @@ def composite(
 def paste(
     under: Float[Array, "H W C"], over: Float[Array, "H W C"], share: Float[Array | np.ndarray, "h w"]
 ) -> Array:
+    """Blend `over` onto `under`, by a coarse `share` that is enlarged to their size."""
     return under + resample(share, under.shape[:2])[..., None] * (over - under)
 
 
-def _mixing(share: Any) -> Any:
-    """sqrt(s (1 - s)), which is 0 where one stream shows alone."""
+def _mixing_weight(share: Coarse) -> Coarse:
+    """Return sqrt(s (1 - s)) for the share s. It is 0 where one stream shows alone."""
     return abs(share * (1 - share)) ** 0.5
 
 
 def _spans(pixels: int, cells: int, longest: int) -> list[tuple[slice, slice]]:
-    """Runs of rows or of columns that cover the frame, each with the cells that bear on it."""
-    weights, edges = tent(cells, pixels), np.linspace(0, pixels, -(-pixels // longest) + 1).astype(int)
+    """Divide one axis into runs of at most `longest` pixels, each with the coarse cells that bear on it."""
+    weights = tent(cells, pixels)
+    edges = np.linspace(0, pixels, -(-pixels // longest) + 1).astype(int)
     runs = [slice(*pair) for pair in itertools.pairwise(edges)]
     used = (np.flatnonzero(weights[run].any(0)) for run in runs)
     return [(run, slice(near[0], near[-1] + 1)) for run, near in zip(runs, used, strict=True)]
@@ -82,8 +92,11 @@ class Compositor:
     def __init__(
         self, size: tuple[int, ...], grid: tuple[int, ...], restored: np.ndarray | None, cubic: bool = True
     ) -> None:
-        """Without `restored`, as for a plane of colour differences, blends are left as they are. Unless
-        `cubic`, warps are linear, which is three times as fast and a little softer."""
+        """Prepare the tiles for frames of this `size`, and coarse fields on this `grid`.
+
+        Without `restored`, as for a plane of colour differences, blends are left as they are. Unless `cubic`,
+        warps are linear, which is three times as fast and a little softer.
+        """
         self._weights = cv2.INTER_CUBIC if cubic else cv2.INTER_LINEAR
         pairs = itertools.product(*map(_spans, size, grid, TILE))
         self._tiles = [tuple(zip(rows, columns, strict=True)) for rows, columns in pairs]
@@ -95,19 +108,21 @@ class Compositor:
         return self.blend(*self.aligned(first, second, join), np.asarray(join.share))
 
     def aligned(self, first: np.ndarray, second: np.ndarray, join: Join) -> tuple[np.ndarray, np.ndarray]:
-        """The two frames, each warped where it has a share."""
-        shifts, share = _shifts(join.morph, join.flow, first.shape), np.asarray(join.share)
-        early = self._displaced(first, shifts[0], share < 1 - NO_SHARE)
-        return early, self._displaced(second, shifts[1], share > NO_SHARE)
+        """Warp each of the two frames, wherever it has a share."""
+        shifts = _shifts(join.morph, join.flow, first.shape)
+        share = np.asarray(join.share)
+        early = self._displaced(first, shifts[0], share < 1 - NEGLIGIBLE_SHARE)
+        return early, self._displaced(second, shifts[1], share > NEGLIGIBLE_SHARE)
 
     def blend(self, early: np.ndarray, late: np.ndarray, share: np.ndarray) -> np.ndarray:
-        if self._restored is None or (share * (1 - share)).max() < NO_SHARE:
+        """Blend two aligned frames by a coarse `share`, and restore the contrast that this loses."""
+        if self._restored is None or (share * (1 - share)).max() < NEGLIGIBLE_SHARE:
             return self.paste(early, late, share)
         difference = _difference(late, early)
         blend = difference * self.enlarged(share)[..., None]
         blend += early
         shortfall = _luma(difference)
-        shortfall *= self.enlarged(_mixing(share))
+        shortfall *= self.enlarged(_mixing_weight(share))
         detail = lost_detail(_luma(blend), shortfall, full_scale(early.dtype))
         detail *= self._restored
         blend += detail[..., None]
@@ -116,13 +131,16 @@ class Compositor:
     def paste(
         self, under: np.ndarray, over: np.ndarray, share: np.ndarray, enlarged: np.ndarray | None = None
     ) -> np.ndarray:
-        """A caller that pastes under the same share in every frame can give it `enlarged` too."""
+        """Blend `over` onto `under` by a coarse `share`. A tile that shows only one of them is copied.
+
+        A caller that pastes under the same share in every frame can give it `enlarged` too.
+        """
         result = np.empty_like(under)
         enlarged = self.enlarged(share) if enlarged is None else enlarged
         for pixels, cells in self._tiles:
-            if share[cells].max() < NO_SHARE:
+            if share[cells].max() < NEGLIGIBLE_SHARE:
                 result[pixels] = under[pixels]
-            elif share[cells].min() > 1 - NO_SHARE:
+            elif share[cells].min() > 1 - NEGLIGIBLE_SHARE:
                 result[pixels] = over[pixels]
             else:
                 step = _difference(over[pixels], under[pixels])
@@ -131,11 +149,12 @@ class Compositor:
                 result[pixels] = _rounded(step, under.dtype)
         return result
 
-    def _displaced(self, frame: np.ndarray, shift: np.ndarray, shown: np.ndarray) -> np.ndarray:
-        """The frame, warped in those tiles that have a cell in which it is shown."""
+    def _displaced(self, frame: np.ndarray, shift: Array | np.ndarray, shown: np.ndarray) -> np.ndarray:
+        """Warp the frame by a coarse `shift` in pixels, in those tiles where it is `shown`."""
         if not shift.any():
             return frame
-        result, places = frame.copy(), self.enlarged(np.dstack(list(shift)))
+        result = frame.copy()
+        places = self.enlarged(np.dstack(list(shift)))
         places += self._places
         for pixels, cells in self._tiles:
             if shown[cells].any() and shift[:, *cells].any():
@@ -143,7 +162,8 @@ class Compositor:
                 result[pixels] = np.atleast_3d(tile.clip(0, 1) if frame.dtype.kind == "f" else tile)
         return result
 
-    def enlarged(self, coarse: np.ndarray) -> np.ndarray:
+    def enlarged(self, coarse: Array | np.ndarray) -> np.ndarray:
+        """Interpolate a coarse field linearly to the frame's size."""
         return cv2.resize(np.asarray(coarse, np.float32), self._size)
 
 
@@ -156,7 +176,7 @@ def _luma(frame: np.ndarray) -> Float[np.ndarray, "H W"]:
 
 
 def _rounded(levels: np.ndarray, dtype: np.dtype) -> np.ndarray:
-    """Floats as a frame of this type, between black and white. It may overwrite them."""
+    """Convert floats to a frame of this type, between black and white. It may overwrite them."""
     levels.clip(0, full_scale(dtype), out=levels)
     if dtype == np.uint8:
         return cv2.convertScaleAbs(levels).reshape(levels.shape)

@@ -8,8 +8,6 @@ up for that. What the two pictures share loses nothing, and is not scaled.
 The pyramid is OpenCV's for pictures on the host, and the same filters as matrices for traced ones.
 """
 
-from typing import Any
-
 import cv2
 import jax.numpy as jnp
 import numpy as np
@@ -28,56 +26,62 @@ WINDOW_LEVELS = 3
 MOST_GAIN = 2**0.5
 # The power of a band that is all rounding, where white is 1.
 ROUNDING = 1e-7
+# The low-pass filter of OpenCV's pyramid.
 BINOMIAL = np.array([1, 4, 6, 4, 1], np.float32) / 16
 
 
-def lost_detail(blend: Picture, shortfall: Picture, white: float = 1) -> Any:
-    """What to add to a blend, given `shortfall`, which is sqrt(s (1 - s)) (b - a). O(H W)."""
-    xp: Any = np if isinstance(blend, np.ndarray) else jnp
+def lost_detail(blend: Picture, shortfall: Picture, white: float = 1) -> Picture:
+    """Compute what to add to a blend to restore its contrast. It costs O(H W).
+
+    `shortfall` is sqrt(s (1 - s)) (b - a), and `white` is the value of white. Each band's gain is sqrt(1 +
+    lost power / kept power), from local averages. The bands' corrections are summed from the coarsest.
+    """
+    xp = np if isinstance(blend, np.ndarray) else jnp
     corrections = []
     while max(blend.shape) > COARSEST_SIDE and min(blend.shape) > 1:
-        (band, blend), (lost_band, shortfall) = _split(blend), _split(shortfall)
-        kept, lost = band * band, lost_band * lost_band
+        band, blend = _split(blend)
+        lost_band, shortfall = _split(shortfall)
+        kept_power, lost_power = band * band, lost_band * lost_band
         for _ in range(WINDOW_LEVELS):
-            kept, lost = _halved(kept), _halved(lost)
-        gain = xp.minimum(xp.sqrt(1 + lost / (kept + ROUNDING * white**2)), MOST_GAIN)
+            kept_power, lost_power = _pyramid_down(kept_power), _pyramid_down(lost_power)
+        gain = xp.minimum(xp.sqrt(1 + lost_power / (kept_power + ROUNDING * white**2)), MOST_GAIN)
         band *= _resized(gain - 1, band.shape)
         corrections.append(band)
     total = xp.zeros_like(blend)
     for correction in reversed(corrections):
-        correction += _doubled(total, correction.shape)
+        correction += _pyramid_up(total, correction.shape)
         total = correction
     return total
 
 
-def _split(picture: Picture) -> tuple[Any, Any]:
-    """The finest band, and the rest at half the size."""
-    rest = _halved(picture)
-    return picture - _doubled(rest, picture.shape), rest
+def _split(picture: Picture) -> tuple[Picture, Picture]:
+    """Split a picture into its finest Laplacian band, and the rest at half the size."""
+    rest = _pyramid_down(picture)
+    return picture - _pyramid_up(rest, picture.shape), rest
 
 
-def _halved(picture: Picture) -> Any:
+def _pyramid_down(picture: Picture) -> Picture:
     if isinstance(picture, np.ndarray):
         return cv2.pyrDown(picture)
-    return _filtered(picture, *(_smoothing(side)[::2] for side in picture.shape))
+    return _filtered(picture, *(_binomial_matrix(side)[::2] for side in picture.shape))
 
 
-def _doubled(picture: Picture, shape: tuple[int, ...]) -> Any:
+def _pyramid_up(picture: Picture, shape: tuple[int, ...]) -> Picture:
     if isinstance(picture, np.ndarray):
         return cv2.pyrUp(picture, dstsize=shape[::-1])
     pairs = zip(picture.shape, shape, strict=True)
-    return _filtered(picture, *(2 * _smoothing(2 * old)[:new, ::2] for old, new in pairs))
+    return _filtered(picture, *(2 * _binomial_matrix(2 * old)[:new, ::2] for old, new in pairs))
 
 
-def _resized(picture: Picture, shape: tuple[int, ...]) -> Any:
+def _resized(picture: Picture, shape: tuple[int, ...]) -> Picture:
     return cv2.resize(picture, shape[::-1]) if isinstance(picture, np.ndarray) else resample(picture, shape)
 
 
-def _smoothing(side: int) -> np.ndarray:
-    """The matrix of the binomial filter, with the picture mirrored at its edges."""
+def _binomial_matrix(side: int) -> np.ndarray:
+    """Build the matrix of the binomial filter along one axis, with the picture mirrored at its edges."""
     return cv2.sepFilter2D(np.eye(side, dtype=np.float32), -1, np.ones(1, np.float32), BINOMIAL)
 
 
 @precise
-def _filtered(picture: Picture, rows: np.ndarray, columns: np.ndarray) -> Any:
+def _filtered(picture: Picture, rows: np.ndarray, columns: np.ndarray) -> Picture:
     return rows @ picture @ columns.T

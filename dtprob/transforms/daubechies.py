@@ -1,4 +1,8 @@
-"""One level of the orthonormal Daubechies wavelet of length 10, along the first axis, on a circle."""
+"""One level of the orthonormal Daubechies wavelet of length 10, along the first axis, on a circle.
+
+It is computed in polyphase form: a 2 x 2 matrix of short filters maps the even and odd samples to the scaling
+and detail coefficients.
+"""
 
 import jax.numpy as jnp
 import numpy as np
@@ -6,29 +10,35 @@ import pywt
 from jaxtyping import Array, Float
 
 WAVELET = pywt.Wavelet("db5")
-# For each pair of samples that a coefficient spans: (low, high) x (even sample, odd sample).
+# The polyphase filters, indexed by pair of samples, then by (low, high), and then by (even, odd) sample.
 TAPS = np.array([WAVELET.rec_lo, WAVELET.rec_hi]).reshape(2, -1, 2).swapaxes(0, 1).tolist()
+# The filters reach this many pairs of samples to either side.
 REACH = len(TAPS) // 2
 
 
 def split(signal: Float[Array, "N ..."]) -> tuple[Float[Array, "n ..."], Float[Array, "n ..."]]:
-    """Scaling and detail coefficients, as PyWavelets' "periodization" gives them. An odd end repeats."""
+    """Compute the scaling and detail coefficients, as PyWavelets' "periodization" mode does.
+
+    A signal of odd length has its last sample repeated.
+    """
     signal = jnp.concatenate([signal, signal[len(signal) - len(signal) % 2 :]])
     return _filter(signal[::2], signal[1::2], np.array(TAPS))
 
 
 def join(low: Float[Array, "n ..."], high: Float[Array, "n ..."]) -> Float[Array, "2n ..."]:
-    """The inverse of `split`, which is its transpose."""
-    return jnp.stack(_filter(low, high, np.array(TAPS)[::-1].swapaxes(1, 2)), 1).reshape(-1, *low.shape[1:])
+    """Invert `split`. The transform is orthonormal, so this applies its transpose."""
+    even_and_odd = _filter(low, high, np.array(TAPS)[::-1].swapaxes(1, 2))
+    return jnp.stack(even_and_odd, 1).reshape(-1, *low.shape[1:])
 
 
 def _filter(first: Array, second: Array, taps: np.ndarray) -> tuple[Array, Array]:
+    """Apply circular filters to two signals to make two. `taps` is indexed by shift, output and input."""
     margins = [(REACH, REACH)] + [(0, 0)] * (first.ndim - 1)
     inputs = [jnp.pad(part, margins, "wrap") for part in (first, second)]
     one, other = (
         sum(
-            float(weight) * inputs[i][shift : shift + len(first)]
-            for (shift, i), weight in np.ndenumerate(row)
+            float(weight) * inputs[which_input][shift : shift + len(first)]
+            for (shift, which_input), weight in np.ndenumerate(row)
         )
         for row in taps.swapaxes(0, 1)
     )

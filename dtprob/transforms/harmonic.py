@@ -7,6 +7,7 @@ from jaxtyping import Bool, Float
 
 
 def _path_laplacian(length: int) -> scipy.sparse.sparray:
+    """Build the graph Laplacian of a line of pixels, whose ends have only one neighbour."""
     steps = scipy.sparse.eye_array(length - 1, length, k=1) - scipy.sparse.eye_array(length - 1, length)
     return steps.T @ steps
 
@@ -14,12 +15,15 @@ def _path_laplacian(length: int) -> scipy.sparse.sparray:
 def fill_harmonic(
     pictures: Float[np.ndarray, "K H W"], hole: Bool[np.ndarray, "H W"]
 ) -> Float[np.ndarray, "K H W"]:
-    """Solve Laplace's equation in the hole, on the host. Some pixel must lie outside it."""
+    """Fill the same hole in K pictures by solving Laplace's equation, on the host.
+
+    One sparse LU factorisation serves all the pictures. Some pixel must lie outside the hole.
+    """
     height, width = hole.shape
     inside = hole.ravel()
-    rows = scipy.sparse.kronsum(_path_laplacian(width), _path_laplacian(height), "csr")[inside]
+    laplacian_rows = scipy.sparse.kronsum(_path_laplacian(width), _path_laplacian(height), "csr")[inside]
     flat = pictures.reshape(len(pictures), -1).astype(np.float64)
-    flat[:, inside] = (
-        scipy.sparse.linalg.splu(rows[:, inside].tocsc()).solve(-rows[:, ~inside] @ flat[:, ~inside].T).T
-    )
+    factors = scipy.sparse.linalg.splu(laplacian_rows[:, inside].tocsc())
+    boundary_terms = -laplacian_rows[:, ~inside] @ flat[:, ~inside].T
+    flat[:, inside] = factors.solve(boundary_terms).T
     return flat.reshape(pictures.shape)

@@ -17,17 +17,19 @@ from jaxtyping import Array, Float
 
 from dtprob.inference.linalg import column_sum
 
-# Colours on each curve. Fewer lose contrast; more are too noisy to estimate from a short clip.
+# The number of colours on each curve. Fewer lose contrast, and more are too noisy in a short clip.
 LEVELS = 8
-# Bounds, in standard deviations, on each half of the ramp between two colours. A steeper ramp
-# shows as grain, and a gentler one smears a rare event into haze.
-HALF_RAMP = (0.25, 0.6)
+# Each half of the ramp between two colours spans at least this many standard deviations. A steeper ramp shows
+# as grain.
+NARROWEST_HALF_RAMP = 0.25
+# It spans at most this many, since a gentler ramp smears a rare event into haze.
+WIDEST_HALF_RAMP = 0.6
 # Stands in for zero in denominators: far below one 16-bit level.
 TINY = 1e-7
 
 
 class Palette(NamedTuple):
-    """Pixel axes may be a grid or a list. L is the number of levels."""
+    """Each pixel's curve through L colours. The pixel axes may be a grid or a list."""
 
     centre: Float[Array, "*pixels C"]
     """The mean colour."""
@@ -41,7 +43,9 @@ class Palette(NamedTuple):
     freedom: Float[Array, "*pixels 1"]
     """The share of colour variation off `direction` that the curve does not explain, and so keeps."""
     low: Float[Array, "*pixels C"]
+    """The least value that each channel took in the source."""
     high: Float[Array, "*pixels C"]
+    """The greatest value that each channel took."""
 
 
 def _channel_mean(colours: Float[Array, "... C"]) -> Float[Array, "... 1"]:
@@ -51,7 +55,7 @@ def _channel_mean(colours: Float[Array, "... C"]) -> Float[Array, "... 1"]:
 
 
 def _extremes(frames: Float[Array, "T ..."]) -> tuple[Array, Array]:
-    """The least and greatest over time, by folding in half: on the CPU, far faster than a reduction."""
+    """Find the least and greatest over time by folding in half, which on the CPU beats a reduction."""
     low = high = frames
     while len(low) > 1:
         half = (len(low) + 1) // 2
@@ -63,20 +67,23 @@ class _Moments(NamedTuple):
     """Averages over time, of a pixel's deviation d from its mean colour."""
 
     slices: Float[Array, "L*P 1+C"]
-    """Of (1, d), counting only the frames in each slice of the brightness range."""
+    """The average of (1, d), counting only the frames in each slice of the brightness range."""
     covariance: Float[Array, "P C"]
-    """Of d times its brightness."""
+    """The average of d times its brightness."""
     variance: Float[Array, "P C"]
+    """The average of d squared."""
 
 
 def _moments(frames: Float[Array, "T P C"], centre: Float[Array, "P C"]) -> _Moments:
+    """Accumulate each pixel's `_Moments` in one scan over the frames."""
     count, pixels, channels = frames.shape
     brightness = _channel_mean(frames) - _channel_mean(centre)
     darkest, brightest = _extremes(brightness)
     levels_per_unit = LEVELS / (brightest - darkest + TINY)
 
     def add(sums: _Moments, frame: tuple[Array, Array]) -> tuple[_Moments, None]:
-        deviation, light = frame[0] - centre, frame[1]
+        colours, light = frame
+        deviation = colours - centre
         level = jnp.clip(((light - darkest) * levels_per_unit)[:, 0].astype(jnp.int32), 0, LEVELS - 1)
         entries = jnp.concatenate([jnp.ones_like(light), deviation], axis=-1)
         slices = sums.slices.at[level * pixels + jnp.arange(pixels)].add(entries, mode="promise_in_bounds")
@@ -87,34 +94,45 @@ def _moments(frames: Float[Array, "T P C"], centre: Float[Array, "P C"]) -> _Mom
     return jax.tree.map(lambda total: total / count, jax.lax.scan(add, start, (frames, brightness))[0])
 
 
-def _ramps(shares: Float[Array, "L P 1"]) -> tuple[Array, Array]:
-    """Cut the normal distribution into slabs of these shares, and join their centres of mass."""
+def _ramp_bounds(shares: Float[Array, "L P 1"]) -> tuple[Array, Array]:
+    """Find the start and width of the ramp between each two colours, in standard deviations.
+
+    The normal distribution is cut into slabs with the colours' `shares`. A ramp runs from one slab's centre
+    of mass to the next's, within the limits on its halves.
+    """
     cuts = ndtri(jnp.clip(jnp.cumsum(shares, axis=0)[:-1], TINY, 1 - TINY))
     density = jnp.pad(norm.pdf(cuts), ((1, 1), (0, 0), (0, 0)))
     centres = (density[:-1] - density[1:]) / jnp.maximum(shares, TINY)
-    below = jnp.clip(jnp.where(shares[:-1] > 0, cuts - centres[:-1], 0), *HALF_RAMP)
-    above = jnp.clip(jnp.where(shares[1:] > 0, centres[1:] - cuts, 0), *HALF_RAMP)
+    below = jnp.clip(
+        jnp.where(shares[:-1] > 0, cuts - centres[:-1], 0), NARROWEST_HALF_RAMP, WIDEST_HALF_RAMP
+    )
+    above = jnp.clip(jnp.where(shares[1:] > 0, centres[1:] - cuts, 0), NARROWEST_HALF_RAMP, WIDEST_HALF_RAMP)
     return cuts - below, below + above
 
 
 @jax.jit
 def fit_palette(frames: Float[Array, "T P C"]) -> Palette:
-    """Learn each pixel's curve. O(T P): nothing is sorted."""
+    """Learn each pixel's curve from its colours over time. It costs O(T P), since nothing is sorted.
+
+    A pixel's range of brightness is cut into equal slices. The mean colour in each slice is a point on the
+    curve, and the share of the frames in it says how much of the Gaussian is mapped there.
+    """
     centre = column_sum(frames) / len(frames)
     slices, covariance, variance = _moments(frames, centre)
     direction = covariance / jnp.sqrt(jnp.maximum(_channel_mean(covariance), TINY**2))
 
     shares, sums = jnp.split(slices.reshape(LEVELS, len(centre), -1), [1], axis=-1)
     means = sums / jnp.maximum(shares, TINY)
+    # A slice that no frame fell into takes the colour of the one below it.
     colours = [means[0]]
     for share, mean in zip(shares[1:], means[1:], strict=True):
         colours.append(jnp.where(share > 0, mean, colours[-1]))
 
-    off_line = _channel_mean(variance - direction**2)
-    bend = means - direction * _channel_mean(means) / (_channel_mean(direction) + TINY)
-    explained = (shares * _channel_mean(bend**2)).sum(0)
-    freedom = jnp.clip(1 - explained / jnp.maximum(off_line, TINY**2), 0, 1)
-    ramp_start, ramp_width = _ramps(shares)
+    off_line_variance = _channel_mean(variance - direction**2)
+    off_line_means = means - direction * _channel_mean(means) / (_channel_mean(direction) + TINY)
+    explained = (shares * _channel_mean(off_line_means**2)).sum(0)
+    freedom = jnp.clip(1 - explained / jnp.maximum(off_line_variance, TINY**2), 0, 1)
+    ramp_start, ramp_width = _ramp_bounds(shares)
     low, high = _extremes(frames)
     return Palette(centre, direction, centre + jnp.stack(colours), ramp_start, ramp_width, freedom, low, high)
 

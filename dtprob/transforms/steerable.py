@@ -9,63 +9,68 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 ORIENTATIONS = 4
-# This makes the four cos^6 sum to 1.
+# This gain makes the squares of the four cos^3 masks sum to 1.
 ANGULAR_GAIN = math.sqrt(0.8)
 
 
 def _frequencies(shape: tuple[int, ...]) -> tuple[Array, Array]:
-    """Down and across, with 1 at the Nyquist frequency."""
+    """Return the vertical and horizontal frequencies of `rfft2`, with 1 at the Nyquist frequency."""
     return 2 * jnp.fft.fftfreq(shape[-2])[:, None], 2 * jnp.fft.rfftfreq(shape[-1])
 
 
-def _radial(shape: tuple[int, ...], edge: float) -> tuple[Array, Array]:
-    """Low and high masks, which cross over in the octave below `edge`."""
+def _radial_masks(shape: tuple[int, ...], edge: float) -> tuple[Array, Array]:
+    """Build the low-pass and high-pass masks, which cross over in the octave below `edge`."""
     turn = jnp.pi / 2 * jnp.log2(jnp.clip(2 * jnp.hypot(*_frequencies(shape)) / edge, 1, 2))
     return jnp.cos(turn), jnp.sin(turn)
 
 
-def _oriented(shape: tuple[int, ...]) -> Array:
-    angles = (
-        jnp.arctan2(*_frequencies(shape)) - jnp.pi * jnp.arange(ORIENTATIONS)[:, None, None] / ORIENTATIONS
-    )
-    return 1j * ANGULAR_GAIN * jnp.cos(angles) ** 3 * _radial(shape, 0.5)[1]
+def _oriented_masks(shape: tuple[int, ...]) -> Array:
+    """Build the band-pass mask of each orientation. They are odd and imaginary, so the bands are real."""
+    direction = jnp.arctan2(*_frequencies(shape))
+    angles = direction - jnp.pi * jnp.arange(ORIENTATIONS)[:, None, None] / ORIENTATIONS
+    return 1j * ANGULAR_GAIN * jnp.cos(angles) ** 3 * _radial_masks(shape, 0.5)[1]
 
 
-def _resized(spectrum: Array, shape: tuple[int, ...]) -> Array:
-    """The same low frequencies, for a picture of another size."""
-    rows, columns = min(spectrum.shape[-2], shape[-2]), min(spectrum.shape[-1], shape[-1] // 2 + 1)
-    rising, falling = (
-        spectrum[..., : (rows + 1) // 2, :columns],
-        spectrum[..., spectrum.shape[-2] - rows // 2 :, :columns],
-    )
+def _resize_spectrum(spectrum: Array, shape: tuple[int, ...]) -> Array:
+    """Crop or zero-pad a spectrum for a picture of another `shape`, keeping its low frequencies."""
+    rows = min(spectrum.shape[-2], shape[-2])
+    columns = min(spectrum.shape[-1], shape[-1] // 2 + 1)
+    positive_rows = spectrum[..., : (rows + 1) // 2, :columns]
+    negative_rows = spectrum[..., spectrum.shape[-2] - rows // 2 :, :columns]
     gap = jnp.zeros((*spectrum.shape[:-2], shape[-2] - rows, columns), spectrum.dtype)
     margins = [(0, 0)] * (spectrum.ndim - 1) + [(0, shape[-1] // 2 + 1 - columns)]
-    return jnp.pad(jnp.concatenate([rising, gap, falling], -2), margins)
+    return jnp.pad(jnp.concatenate([positive_rows, gap, negative_rows], -2), margins)
 
 
 def peel(picture: Float[Array, "... H W"]) -> tuple[Float[Array, "... H W"], Float[Array, "... H W"]]:
-    """What `split` can take, and the high-pass residual."""
+    """Separate a picture into the low pass that `split` can take, and the high-pass residual."""
     spectrum = jnp.fft.rfft2(picture)
-    low, high = (jnp.fft.irfft2(spectrum * mask, picture.shape[-2:]) for mask in _radial(picture.shape, 1))
+    low, high = (
+        jnp.fft.irfft2(spectrum * mask, picture.shape[-2:]) for mask in _radial_masks(picture.shape, 1)
+    )
     return low, high
 
 
 def unpeel(low: Float[Array, "... H W"], high: Float[Array, "... H W"]) -> Float[Array, "... H W"]:
-    masks = _radial(low.shape, 1)
+    """Invert `peel`."""
+    masks = _radial_masks(low.shape, 1)
     return jnp.fft.irfft2(jnp.fft.rfft2(low) * masks[0] + jnp.fft.rfft2(high) * masks[1], low.shape[-2:])
 
 
 def split(picture: Float[Array, "... H W"]) -> tuple[Float[Array, "... h w"], Float[Array, "... 4 H W"]]:
-    """The low pass at half the size, rounded up, and the oriented bands."""
-    spectrum, shape = jnp.fft.rfft2(picture), picture.shape[-2:]
+    """Compute one level of the pyramid: the low pass at half the size, rounded up, and the oriented bands."""
+    spectrum = jnp.fft.rfft2(picture)
+    shape = picture.shape[-2:]
     half = tuple((side + 1) // 2 for side in shape)
-    low = jnp.fft.irfft2(_resized(spectrum * _radial(shape, 0.5)[0], half), half)
-    return low, jnp.fft.irfft2(spectrum[..., None, :, :] * _oriented(shape), shape)
+    low = jnp.fft.irfft2(_resize_spectrum(spectrum * _radial_masks(shape, 0.5)[0], half), half)
+    return low, jnp.fft.irfft2(spectrum[..., None, :, :] * _oriented_masks(shape), shape)
 
 
 def join(low: Float[Array, "... h w"], bands: Float[Array, "... 4 H W"]) -> Float[Array, "... H W"]:
-    shape, spectra = bands.shape[-2:], jnp.fft.rfft2(bands)
-    spectrum = _resized(jnp.fft.rfft2(low), shape) * _radial(shape, 0.5)[0]
-    for number, mask in enumerate(_oriented(shape)):
+    """Invert `split`."""
+    shape = bands.shape[-2:]
+    spectra = jnp.fft.rfft2(bands)
+    spectrum = _resize_spectrum(jnp.fft.rfft2(low), shape) * _radial_masks(shape, 0.5)[0]
+    for number, mask in enumerate(_oriented_masks(shape)):
         spectrum += spectra[..., number, :, :] * mask.conj()
     return jnp.fft.irfft2(spectrum, shape)

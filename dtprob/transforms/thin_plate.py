@@ -7,20 +7,20 @@ from jaxtyping import Array, ArrayLike, Float
 from dtprob.inference.linalg import precise
 from dtprob.transforms.warps import extent, grid_shape, pull, rescale
 
-# Points along each side of the frame that a warp holds in place.
+# A warp holds this many points along each side of the frame in place.
 ANCHORS = 6
 # A warp is evaluated on a grid of at most this many points on a side, and interpolated.
 GRID = 128
-# With the frame's longer side as 1. Landmarks within about 1/200 of it, as those of closed lips are,
-# then share a displacement instead of tearing the picture.
+# The spline's regularisation, with the frame's longer side as 1. Landmarks within about 1/200 of that side,
+# as those of closed lips are, then share a displacement instead of tearing the picture.
 SMOOTHING = 1e-4
 
 
 def _basis(points: Array, centres: Array) -> Array:
-    """r^2 log r to each centre, then 1, x and y."""
+    """Evaluate the (P, L + 3) basis at the points: r^2 log r for each centre, and then 1, x and y."""
     squared = (points[:, :1] - centres[:, 0]) ** 2 + (points[:, 1:] - centres[:, 1]) ** 2
-    bend = squared * jnp.log(jnp.where(squared > 0, squared, 1)) / 2
-    return jnp.concatenate([bend, jnp.ones_like(points[:, :1]), points], axis=1)
+    radial = squared * jnp.log(jnp.where(squared > 0, squared, 1)) / 2
+    return jnp.concatenate([radial, jnp.ones_like(points[:, :1]), points], axis=1)
 
 
 @precise
@@ -30,29 +30,37 @@ def thin_plate(
     points: Float[Array, "P 2"],
     smoothing: float = 0,
 ) -> Float[Array, "P k"]:
-    """At `points`, the function of least bending that takes `values` at `centres`. O(L^3 + P L)."""
-    count, top = len(centres), _basis(centres, centres)
-    top += smoothing * jnp.eye(count, count + 3)
-    system = jnp.concatenate([top, jnp.pad(top[:, count:].T, ((0, 0), (0, 3)))])
+    """Evaluate at `points` the function of least bending that takes `values` at `centres`.
+
+    With `smoothing`, it takes them only approximately. The last three rows of the linear system keep the
+    radial weights orthogonal to the affine part. It costs O(L^3 + P L).
+    """
+    count = len(centres)
+    fit_rows = _basis(centres, centres)
+    fit_rows += smoothing * jnp.eye(count, count + 3)
+    system = jnp.concatenate([fit_rows, jnp.pad(fit_rows[:, count:].T, ((0, 0), (0, 3)))])
     return _basis(points, centres) @ jnp.linalg.solve(system, jnp.pad(values, ((0, 3), (0, 0))))
 
 
 def _lattice(rows: int, columns: int) -> np.ndarray:
+    """Return the (x, y) of a regular grid on the unit square, with the shape (rows, columns, 2)."""
     return np.dstack(np.meshgrid(np.linspace(0, 1, columns), np.linspace(0, 1, rows))).astype(np.float32)
 
 
 def warp(
     picture: Array, start: Float[ArrayLike, "L 2"], end: Float[ArrayLike, "L 2"]
 ) -> Float[Array, "H W C"]:
-    """Move the picture's landmarks from `start` to `end`, as (x, y) in pixels. Its border stays put."""
-    pixels, shape = extent(picture.shape), grid_shape(picture.shape, GRID)
+    """Move the picture's landmarks from `start` to `end`, as (x, y) in pixels. Its border stays put.
+
+    The spline gives the displacement from each place in the result back to its place in the picture.
+    """
+    pixels = extent(picture.shape)
+    shape = grid_shape(picture.shape, GRID)
     aspect = pixels / pixels.max()
     rim = np.pad(np.zeros((ANCHORS - 2, ANCHORS - 2), bool), 1, constant_values=True)
-    anchors, start, end = (
-        _lattice(ANCHORS, ANCHORS)[rim],
-        jnp.asarray(start) / pixels,
-        jnp.asarray(end) / pixels,
-    )
+    anchors = _lattice(ANCHORS, ANCHORS)[rim]
+    start = jnp.asarray(start) / pixels
+    end = jnp.asarray(end) / pixels
     field = thin_plate(
         (jnp.concatenate([end, anchors]) - 0.5) * aspect,
         jnp.concatenate([start - end, 0 * anchors]),

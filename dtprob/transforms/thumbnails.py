@@ -1,4 +1,7 @@
-"""Small 8-bit copies of frames, the flow between them, and the patches by which a point is known again."""
+"""Small 8-bit copies of frames, the optical flow between them, and patch descriptors for tracking.
+
+Everything here runs on the host, with OpenCV.
+"""
 
 import cv2
 import numpy as np
@@ -17,7 +20,7 @@ LEAST_FLOW_SIDE = 32
 
 
 def shrink(frame: np.ndarray, longest: int) -> UInt8[np.ndarray, "h w C"]:
-    """The frame with at most `longest` pixels on a side, by area. NaN becomes black."""
+    """Shrink a frame to at most `longest` pixels on a side, by area averages. NaN becomes black."""
     picture = to_levels(np.nan_to_num(frame) if frame.dtype.kind == "f" else frame)
     scale = min(1, longest / max(frame.shape[:2]))
     width, height = (max(min(side, SHORTEST_SIDE), round(scale * side)) for side in frame.shape[1::-1])
@@ -32,7 +35,11 @@ def to_grey(picture: UInt8[np.ndarray, "h w C"]) -> Grey:
 
 
 def looks(picture: Grey, places: Float[np.ndarray, "n 2"]) -> Float[np.ndarray, "n pixels"]:
-    """The patch around each place, less its best plane and of length 1: any two ramps would correlate."""
+    """Describe the patch around each (x, y) place, so that inner products are normalised correlations.
+
+    A patch has its best-fitting plane removed, since any two ramps would correlate, and is scaled to length
+    1.
+    """
     if not len(places):
         return np.zeros((0, WINDOW**2), np.float32)
     offsets = (np.indices((WINDOW, WINDOW))[::-1].reshape(2, -1).T - WINDOW // 2).astype(np.float32)
@@ -51,14 +58,14 @@ class DenseFlow:
         self._finder.setFinestScale(1)
 
     def __call__(self, before: Grey, after: Grey) -> Float[np.ndarray, "h w 2"]:
-        """The (x, y) by which each pixel of `before` has moved."""
+        """Find the (x, y), in pixels, by which each pixel of `before` has moved."""
         margins = [(0, max(0, LEAST_FLOW_SIDE - side)) for side in before.shape]
         padded = (np.pad(picture, margins, "edge") for picture in (before, after))
         return self._finder.calc(*padded, None)[: before.shape[0], : before.shape[1]]  # type: ignore
 
 
 def pulled_back(picture: Grey, flow: Float[np.ndarray, "h w 2"]) -> Float[np.ndarray, "h w"]:
-    """At each pixel, the picture's value one displacement away."""
+    """Warp a picture backwards: each pixel takes the value that lies one `flow` vector away."""
     rows, columns = (np.arange(side, dtype=np.float32) for side in picture.shape)
     places = flow[..., 0] + columns, flow[..., 1] + rows[:, None]
     return cv2.remap(picture.astype(np.float32), *places, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)

@@ -16,28 +16,32 @@ from scipy.special import ndtr
 REACH = 4
 KNOTS = np.linspace(-REACH, REACH, 33)
 # The share of the identity that is mixed in, so that ties in the source leave the curve invertible.
-STRAIGHT = 0.02
-# Far below one 16-bit level.
+IDENTITY_SHARE = 0.02
+# The floor on a channel's standard deviation, far below one 16-bit level.
 LEAST_SPREAD = 1e-7
 
 
 class ToneCurve(NamedTuple):
+    """A piecewise linear curve for each channel."""
+
     spread: Float[Array, "C"]
     """The standard deviation of the Gaussian field."""
     values: Float[Array, "knots C"]
+    """The curve's value at each of the `KNOTS`, which are in units of `spread`."""
 
 
 def fit_tone(deviations: Float[np.ndarray, "N C"]) -> ToneCurve:
+    """Fit the curves that map a Gaussian's quantiles to those of the source's `deviations`."""
     spread = np.maximum(deviations.std(0, dtype=float), LEAST_SPREAD)
-    values = (1 - STRAIGHT) * np.quantile(deviations, ndtr(KNOTS), axis=0) + STRAIGHT * KNOTS[
-        :, None
-    ] * spread
+    quantiles = np.quantile(deviations, ndtr(KNOTS), axis=0)
+    values = (1 - IDENTITY_SHARE) * quantiles + IDENTITY_SHARE * KNOTS[:, None] * spread
     return ToneCurve(jnp.asarray(spread), jnp.asarray(values))
 
 
-def _segments(curve: ToneCurve, field: Array) -> tuple[Array, Array, Array]:
-    """The value at the knot below, the rise to the next, and the share of the way there."""
-    steps, channels = len(curve.values) - 1, len(curve.spread)
+def _locate_on_curve(curve: ToneCurve, field: Array) -> tuple[Array, Array, Array]:
+    """Return the curve's value at the knot below, its rise to the next, and the share of the way there."""
+    steps = len(curve.values) - 1
+    channels = len(curve.spread)
     place = (field / curve.spread + REACH) * (steps / (2 * REACH))
     knot = jnp.clip(jnp.floor(place), 0, steps - 1)
     index = knot.astype(jnp.int32) * channels + jnp.arange(channels)
@@ -48,18 +52,22 @@ def _segments(curve: ToneCurve, field: Array) -> tuple[Array, Array, Array]:
 
 
 def apply_tone(curve: ToneCurve, field: Float[Array, "... C"]) -> Float[Array, "... C"]:
-    low, rise, share = _segments(curve, field)
+    """Map a Gaussian field to the source's values."""
+    low, rise, share = _locate_on_curve(curve, field)
     return low + share * rise
 
 
 def tone_slope(curve: ToneCurve, field: Float[Array, "... C"]) -> Float[Array, "... C"]:
-    return _segments(curve, field)[1] * (len(curve.values) - 1) / (2 * REACH * curve.spread)
+    """Return the derivative of `apply_tone` at each value of the field."""
+    return _locate_on_curve(curve, field)[1] * (len(curve.values) - 1) / (2 * REACH * curve.spread)
 
 
 @jax.jit
 def invert_tone(curve: ToneCurve, deviations: Float[Array, "... C"]) -> Float[Array, "... C"]:
+    """Map the source's values back to the Gaussian field. It costs O(knots) for each value."""
     # A sum of ramps fuses into one pass, which a search does not.
-    steps, place = len(curve.values) - 1, jnp.zeros_like(deviations)
+    steps = len(curve.values) - 1
+    place = jnp.zeros_like(deviations)
     for knot in range(steps):
         share = (deviations - curve.values[knot]) / (curve.values[knot + 1] - curve.values[knot])
         place += jnp.clip(share, None if knot == 0 else 0, None if knot == steps - 1 else 1)
