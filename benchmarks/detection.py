@@ -1,4 +1,6 @@
-"""`detect` beside OpenCV's background subtractors, and what each of its rules is worth."""
+"""Benchmarks of `detect`: its accuracy and speed beside OpenCV's subtractors, and an ablation of its
+rules.
+"""
 
 import itertools
 import tempfile
@@ -8,6 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache, partial
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 from unittest.mock import patch
 
@@ -23,12 +26,15 @@ from dtprob.core.frames import size_for
 from dtprob.models.foreground import ghosts, labelling, likelihood, restless, scene, watching
 from dtprob.models.foreground.pictures import shrunk, to_picture
 
+# The UCSD Ped2 clips, in two folds. Each fold is tested after learning from the normal frames of the other.
 FOLDS = ((1, 3, 4, 5), (2, 6, 8, 11))
+# The clips that have a true mask for their frames.
 SCENES = ("pedestrians", "office", "highway", "fall", "corridor", "shadows", "hall")
+# Clips of dynamic background in which nothing should be marked.
 EMPTY_SCENES = ("fire_pot", "sea_waves", "fountain", "palm_beach", "waterfall_forest")
 
 Method = Callable[[np.ndarray, Sequence[np.ndarray]], tuple[np.ndarray, np.ndarray]]
-"""From a clip and its normal clips to the scores and the mask."""
+"""A detector, which takes a clip and its normal clips, and returns the scores and the mask."""
 
 
 def _ours(frames: np.ndarray, normal: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
@@ -39,7 +45,10 @@ def _ours(frames: np.ndarray, normal: Sequence[np.ndarray]) -> tuple[np.ndarray,
 def _subtractor(
     create: Callable[[], Any], frames: np.ndarray, normal: Sequence[np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """It sees the normal frames first. Its shadows count as background, and a median filter follows."""
+    """Run one of OpenCV's background subtractors, which sees the normal frames first.
+
+    Its shadows count as background. The masks are median-filtered, and the scores are the blurred masks.
+    """
     model = create()
     for frame in itertools.chain(*normal):
         model.apply(frame)
@@ -55,35 +64,38 @@ METHODS: dict[str, Method] = {
 
 
 def _labelled(name: str) -> tuple[np.ndarray, np.ndarray, int]:
-    """The frames, the truth, and how many frames come before the judged ones."""
+    """Return a clip's frames, its true masks, and the index of the first frame that is evaluated."""
     path = data_path(name).with_suffix(".mp4")
-    labels, frames = (
-        np.load(path.with_suffix(".npz")),
-        dtprob.read_video(path, grey=name.startswith("ped2")).frames,
-    )
+    labels = np.load(path.with_suffix(".npz"))
+    frames = dtprob.read_video(path, grey=name.startswith("ped2")).frames
     return frames, labels["truth"], int(labels.get("first", len(frames) // 2))
 
 
 def _f_measure(mask: np.ndarray, truth: np.ndarray) -> float:
+    """Return the harmonic mean of precision and recall. Pixels with a negative truth are ignored."""
     return 2 * np.sum(mask & (truth > 0)) / (np.sum(mask & (truth >= 0)) + np.sum(truth > 0))
 
 
 def _shaken(frames: np.ndarray, truth: np.ndarray, first: int) -> tuple[np.ndarray, np.ndarray, int]:
-    """Seen through a window that jumps by up to 4 pixels each way."""
-    corners, (height, width) = np.random.default_rng(0).integers(9, size=(len(frames), 2)), truth.shape[1:]
+    """Simulate camera shake, by cropping to a window that jumps by up to 4 pixels each way."""
+    corners = np.random.default_rng(0).integers(9, size=(len(frames), 2))
+    height, width = truth.shape[1:]
     boxes = [np.s_[t, y : y + height - 8, x : x + width - 8] for t, (y, x) in enumerate(corners)]
     return np.array([frames[box] for box in boxes]), np.array([truth[box] for box in boxes]), first
 
 
 def _figures(method: Method) -> Iterator[float]:
+    """Yield a method's F-measure on each scene and on the shaken highway, and then its AUC on Ped2."""
     for frames, truth, first in itertools.chain(map(_labelled, SCENES), [_shaken(*_labelled("highway"))]):
         yield _f_measure(method(frames[first:], [frames[:first]] if first else [])[1], truth[first:])
     anomalous, peaks = [], []
-    for taught, tested in (FOLDS, FOLDS[::-1]):
-        quiet = [clip[~truth.any((1, 2))] for clip, truth, _ in (_labelled(f"ped2_{n:02}") for n in taught)]
+    for training, tested in (FOLDS, FOLDS[::-1]):
+        normal_runs = [
+            clip[~truth.any((1, 2))] for clip, truth, _ in (_labelled(f"ped2_{n:02}") for n in training)
+        ]
         for clip, truth, _ in (_labelled(f"ped2_{n:02}") for n in tested):
             anomalous += list(truth.any((1, 2)))
-            peaks += list(method(clip, [run for run in quiet if len(run) >= 20])[0].max((1, 2)))
+            peaks += list(method(clip, [run for run in normal_runs if len(run) >= 20])[0].max((1, 2)))
     yield roc_auc_score(anomalous, peaks)
 
 
@@ -104,20 +116,21 @@ def detection_speed() -> None:
     path = data_path("office").with_suffix(".mp4")
     with tempfile.TemporaryDirectory() as folder:
         seconds, memory = command("-m", "dtprob", "detect", path, "-o", Path(folder, "mask.npy"))
-    start, peer = time.perf_counter(), cv2.createBackgroundSubtractorKNN()
-    with av.open(str(path)) as box:
-        for frame in box.decode(video=0):
+    start = time.perf_counter()
+    peer = cv2.createBackgroundSubtractorKNN()
+    with av.open(str(path)) as container:
+        for frame in container.decode(video=0):
             peer.apply(frame.to_ndarray(format="rgb24"))
-    alone = time.perf_counter() - start
+    peer_seconds = time.perf_counter() - start
     table(
         ["seconds", "KNN's", "ratio", "peak GB"],
-        [[round(seconds, 1), round(alone, 1), seconds / alone, memory / 1e9]],
+        [[round(seconds, 1), round(peer_seconds, 1), seconds / peer_seconds, memory / 1e9]],
     )
 
 
-# Each rule, and the constants that turn it off.
-RULES: dict[str, tuple[Any, dict[str, Any]]] = {
-    "shadows": (labelling, {"PRIOR_ODDS": (labelling.PRIOR_ODDS[0], -100)}),
+# For each rule, its module and the values of the constants that turn it off.
+RULES: dict[str, tuple[ModuleType, dict[str, float]]] = {
+    "shadows": (labelling, {"SHADOW_PRIOR_ODDS": -100}),
     "the texture": (likelihood, {"THING_TEXTURE": 0, "SHADOW_TEXTURE": 0}),
     "the chroma": (likelihood, {"THING_CHROMA": 0, "VIVID_CHROMA": 0, "SHADOW_CHROMA": 0}),
     "vivid things": (likelihood, {"VIVID_SHARE": 0}),
@@ -126,19 +139,22 @@ RULES: dict[str, tuple[Any, dict[str, Any]]] = {
     "a blurred start": (labelling, {"START_RADIUS": 0.1}),
     "the light of each frame": (scene, {"LIGHT_ROUNDS": 0}),
     "the light's ridge": (scene, {"LIGHT_RIDGE": 0}),
-    "refitting the scales": (scene, {"OUTLIER": 2.0}),
+    "refitting the scales": (scene, {"OUTLIER_CAP": 2.0}),
     "restless matter": (restless, {"RESTLESS_LEVELS": 1e3}),
-    "a cost for each thing": (watching, {"THING_COST": 0}),
-    "a surface in a new light": (watching, {"SAME_SURFACE": 2}),
+    "a cost for each thing": (watching, {"OBJECT_PENALTY": 0}),
+    "a surface in a new light": (watching, {"RELIT_CORRELATION": 2}),
     "plain dark things": (watching, {"SHARP_EDGE": 9}),
     "ghosts": (ghosts, {"MOST_GHOSTS": 0}),
-    "witnesses of a ghost": (ghosts, {"WITNESSES": 0}),
+    "witnesses of a ghost": (ghosts, {"LEAST_MATCHING_FRAMES": 0}),
 }
 
 
 @contextmanager
 def turned_off(rule: str | None) -> Iterator[None]:
-    """Some constants are part of compiled code, which is therefore made anew."""
+    """Turn off one of `RULES`, or none, within the context.
+
+    Some constants are part of compiled code, so JAX's caches are cleared before and after.
+    """
     module, constants = RULES.get(rule, (labelling, {"SWEEPS": labelling.SWEEPS}))
     jax.clear_caches()
     with patch.multiple(module, **constants):
@@ -148,19 +164,22 @@ def turned_off(rule: str | None) -> Iterator[None]:
 
 @cache
 def _sampled(name: str) -> tuple[np.ndarray, list[np.ndarray], np.ndarray | None]:
-    """Pictures to learn from, 16 to judge, and their truth if there is any. None has over 120,000 pixels."""
+    """Return 40 pictures to learn from, 16 to evaluate, and the true masks of those 16 if there are any.
+
+    They are shrunk to at most 120,000 pixels.
+    """
     frames, truth, first = (
         _labelled(name) if name in SCENES else (dtprob.read_video(data_path(name)).frames, None, 0)
     )
     size = size_for(frames.shape[1:], 120_000)
-    learnt, judged = (
-        np.linspace(*span).astype(int)
-        for span in ((0, (first or len(frames)) - 1, 40), (first, len(frames) - 1, 16))
-    )
-    pictures = [[to_picture(shrunk(frames[time], size)) for time in times] for times in (learnt, judged)]
+    training_times = np.linspace(0, (first or len(frames)) - 1, 40).astype(int)
+    test_times = np.linspace(first, len(frames) - 1, 16).astype(int)
+    pictures = [
+        [to_picture(shrunk(frames[time], size)) for time in times] for times in (training_times, test_times)
+    ]
     if truth is not None:
         truth = np.array(
-            [cv2.resize(truth[time], size, interpolation=cv2.INTER_NEAREST_EXACT) for time in judged]
+            [cv2.resize(truth[time], size, interpolation=cv2.INTER_NEAREST_EXACT) for time in test_times]
         )
     return np.array(pictures[0]), pictures[1], truth
 

@@ -1,8 +1,11 @@
-"""Taking out of a scene whatever lingered in it for most of the clip, and so got into the median.
+"""Removal of ghosts: objects that stayed for most of the clip, and so became part of the median
+background.
 
-Where a frame differs from the scene, the outline of the difference is an edge in one of the two. If it is in
-the scene, then the scene holds a ghost, and the frame shows the place itself.
+Where a frame differs from the background, the outline of the difference is an edge in one of the two. If the
+edge is in the background, then the background holds a ghost, and the frame shows what lies behind it.
 """
+
+from typing import NamedTuple
 
 import cv2
 import numpy as np
@@ -11,79 +14,115 @@ from jaxtyping import Bool, Float
 from dtprob.core.frames import size_for
 from dtprob.models.foreground.pictures import Map, Picture, blur, shrunk, squared_slope
 
-# Ghosts are sought at about this many pixels.
-PIXELS = 40_000
-# A ghost differs from a frame by this many levels, over this share of its area.
-CONTRAST = 20.0
-AREA = 0.001
-# Along its outline, the scene's edges outvote the frame's by this much, on a scale from -1 to 1.
+# Ghosts are sought in copies of the frames that have about this many pixels.
+SEARCH_PIXELS = 40_000
+# A ghost differs from the frame that uncovers it by more than this many 8-bit levels.
+LEAST_DIFFERENCE = 20.0
+# A ghost covers at least this share of the frame's area.
+LEAST_GHOST_AREA = 0.001
+# Each pixel of an outline votes from -1 (the edge is in the frame) to 1 (it is in the background). The mean
+# vote of a ghost must exceed this.
 MARGIN = 0.2
+# At most this many ghosts are removed.
 MOST_GHOSTS = 12
-# What is uncovered must look the same, over this share of its area, in this many frames.
-ALIKE = 0.7
-WITNESSES = 3
-# Edges are found after a blur of this many pixels. Those of under this many levels a pixel hardly vote.
+# Two frames match in a region if their colours agree on more than this share of it.
+MATCHING_SHARE = 0.7
+# The background that a frame uncovers must match in this many frames, including that one.
+LEAST_MATCHING_FRAMES = 3
+# The standard deviation, in pixels, of the blur before edges are measured.
 EDGE_RADIUS = 2.0
+# Edges with a gradient below this many levels per pixel get votes near 0.
 FAINT_EDGE = 3.0
+
+
+class _Candidate(NamedTuple):
+    """A region that may be a ghost."""
+
+    votes: float
+    """The sum of the votes along its outline."""
+    region: Bool[np.ndarray, "H W"]
+    time: int
+    """The index of the frame that shows the background behind it."""
 
 
 def without_ghosts(
     pictures: Float[np.ndarray, "T 3 H W"], scene: Picture
 ) -> tuple[Picture, Bool[np.ndarray, "H W"]]:
-    """The scene without its ghosts, and where it was changed."""
-    size, scene, changed = size_for(scene.shape[1:], PIXELS), scene.copy(), np.zeros(scene.shape[1:], bool)
+    """Return the background without its ghosts, and the mask of the pixels that were replaced."""
+    size = size_for(scene.shape[1:], SEARCH_PIXELS)
+    scene = scene.copy()
+    changed = np.zeros(scene.shape[1:], bool)
 
-    def small(picture: Picture) -> Picture:
+    def shrink(picture: Picture) -> Picture:
         return np.array([shrunk(plane, size) for plane in picture])
 
-    smalls = np.array([small(picture) for picture in pictures])
-    their_edges = [_edges(own) for own in smalls[::2]]
+    small_frames = np.array([shrink(picture) for picture in pictures])
+    frame_edges = {time: _edges(small_frames[time]) for time in range(0, len(pictures), 2)}
     for _ in range(MOST_GHOSTS):
-        edges = _edges(planes := small(scene))
-        # A thing and its ghost may touch, but one is darker than the scene where the other is lighter.
-        candidates = [
-            (
-                *_likeliest_ghost(
-                    sign * (own - planes), (edges - own_edges) / (edges + own_edges + FAINT_EDGE**2) - MARGIN
-                ),
-                number,
-            )
-            for number, (own, own_edges) in enumerate(zip(smalls[::2], their_edges, strict=True))
-            for sign in (1, -1)
-        ]
-        ranked = sorted((each for each in candidates if each[0] > 0), key=lambda each: -each[0])
-        ghost = next((each for each in ranked if _is_seen_again(smalls[:, :, each[1]], 2 * each[2])), None)
+        ghost = _find_ghost(shrink(scene), small_frames, frame_edges)
         if ghost is None:
             break
-        region, picture = ghost[1], pictures[2 * ghost[2]]
-        region = (cv2.resize(region.astype(np.uint8), changed.shape[::-1]) > 0) & ~np.isnan(picture[0])
-        scene[:, region], changed = picture[:, region], changed | region
+        picture = pictures[ghost.time]
+        region = cv2.resize(ghost.region.astype(np.uint8), changed.shape[::-1]) > 0
+        region &= ~np.isnan(picture[0])
+        scene[:, region] = picture[:, region]
+        changed |= region
     return scene, changed
 
 
+def _find_ghost(
+    scene: Picture, frames: Float[np.ndarray, "T 3 H W"], frame_edges: dict[int, Map]
+) -> _Candidate | None:
+    """Return the candidate with the most votes among those that other frames confirm, if there is one.
+
+    Only the frames whose indices are keys of `frame_edges` propose candidates.
+    """
+    scene_edges = _edges(scene)
+    candidates = []
+    for time, edges in frame_edges.items():
+        votes = (scene_edges - edges) / (scene_edges + edges + FAINT_EDGE**2) - MARGIN
+        # An object and its ghost may touch, but one is darker than the background where the other is lighter.
+        for sign in (1, -1):
+            total_votes, region = _likeliest_ghost(sign * (frames[time] - scene), votes)
+            if total_votes > 0:
+                candidates.append(_Candidate(total_votes, region, time))
+    for candidate in sorted(candidates, key=lambda candidate: -candidate.votes):
+        if _is_seen_again(frames[:, :, candidate.region], candidate.time):
+            return candidate
+    return None
+
+
 def _edges(picture: Picture) -> Map:
+    """Return the squared gradient of the blurred picture, summed over its planes."""
     return np.sum([squared_slope(blur(plane, EDGE_RADIUS)) for plane in np.nan_to_num(picture)], 0)
 
 
 def _is_seen_again(colours: Float[np.ndarray, "T 3 n"], time: int) -> bool:
-    """Whether other frames show a region as this one does. A smooth thing that passes has few edges too."""
-    alike = (np.abs(colours - colours[time]).max(1) < CONTRAST / 2).mean(1) > ALIKE
-    return alike.sum() >= WITNESSES
+    """Tell whether enough frames show a region's n pixels as frame `time` does.
+
+    This rejects a smooth passing object, which also has fewer edges than the background.
+    """
+    alike = (np.abs(colours - colours[time]).max(1) < LEAST_DIFFERENCE / 2).mean(1) > MATCHING_SHARE
+    return alike.sum() >= LEAST_MATCHING_FRAMES
 
 
 def _likeliest_ghost(differences: Picture, votes: Map) -> tuple[float, Bool[np.ndarray, "H W"]]:
-    """Among the regions in which the frame is lighter, that with the most `votes` along its outline."""
-    ring, known = np.ones((5, 5), np.uint8), ~np.isnan(differences[0])
-    lighter = (np.abs(differences).max(0) > CONTRAST) & (differences[0] > 0)
-    differs = cv2.morphologyEx(lighter.astype(np.uint8), cv2.MORPH_OPEN, ring[1:-1, 1:-1])
-    # A coat before a dark ledge is still one thing.
-    differs = cv2.morphologyEx(differs, cv2.MORPH_CLOSE, ring, iterations=2)
-    count, regions, facts, _ = cv2.connectedComponentsWithStats(differs)
-    grown = cv2.dilate(regions.astype(np.float32), ring).astype(int)
-    in_view = cv2.erode(known.astype(np.uint8), ring, iterations=2) > 0
-    outline = in_view & (cv2.morphologyEx(differs, cv2.MORPH_GRADIENT, ring[1:-1, 1:-1]) > 0)
-    gains = np.bincount(grown[outline], votes[outline], count) * (
-        facts[:, cv2.CC_STAT_AREA] >= AREA * known.size
-    )
-    gains[0] = 0
-    return float(gains.max()), (grown == gains.argmax()) & known
+    """Find the region with the most `votes` along its outline, and return their sum and its mask.
+
+    The regions are the connected components in which `differences` is large and its luma is positive.
+    """
+    square_3 = np.ones((3, 3), np.uint8)
+    square_5 = np.ones((5, 5), np.uint8)
+    known = ~np.isnan(differences[0])
+    lighter = (np.abs(differences).max(0) > LEAST_DIFFERENCE) & (differences[0] > 0)
+    differs = cv2.morphologyEx(lighter.astype(np.uint8), cv2.MORPH_OPEN, square_3)
+    # Closing joins the parts of an object that matches the background in places.
+    differs = cv2.morphologyEx(differs, cv2.MORPH_CLOSE, square_5, iterations=2)
+    count, regions, stats, _ = cv2.connectedComponentsWithStats(differs)
+    grown = cv2.dilate(regions.astype(np.float32), square_5).astype(int)
+    in_view = cv2.erode(known.astype(np.uint8), square_5, iterations=2) > 0
+    outline = in_view & (cv2.morphologyEx(differs, cv2.MORPH_GRADIENT, square_3) > 0)
+    is_large = stats[:, cv2.CC_STAT_AREA] >= LEAST_GHOST_AREA * known.size
+    total_votes = np.bincount(grown[outline], votes[outline], count) * is_large
+    total_votes[0] = 0
+    return float(total_votes.max()), (grown == total_votes.argmax()) & known

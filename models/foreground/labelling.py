@@ -1,4 +1,4 @@
-"""The labels of one frame, under a Potts prior whose bonds are weak across the frame's own edges.
+"""Inference of one frame's labels, under a Potts prior whose coupling is weak across the frame's edges.
 
 The mean field runs on blocks of 2 x 2 pixels, which is four times as fast, and lets agreement reach twice as
 far. Each pixel then weighs its own evidence against the label of its block, which places the outline.
@@ -16,38 +16,50 @@ from dtprob import inference
 from dtprob.models.foreground.likelihood import Odds
 from dtprob.models.foreground.pictures import Map, Picture, blur, shrunk
 
-# The log prior odds of the scene and of a shadow, each against a thing.
-PRIOR_ODDS = (-0.7, -1.0)
+# The log prior odds of the background against the foreground.
+SCENE_PRIOR_ODDS = -0.7
+# The log prior odds of a shadow against the foreground.
+SHADOW_PRIOR_ODDS = -1.0
 # Neighbouring pixels share their errors, so none counts for more than this many nats either way.
 MOST_EVIDENCE = 6.0
-# The nats that two neighbouring blocks gain by agreeing. That halves across an edge of this many levels.
+# The nats that two neighbouring blocks gain by having the same label.
 COUPLING = 1.5
+# The coupling halves across an edge of this many 8-bit levels.
 EDGE_LEVELS = 30.0
+# The number of mean-field sweeps.
 SWEEPS = 3
-# The mean field finds a local optimum, so its start matters. That is the evidence, blurred over this many
-# blocks and times this weight.
+# The mean field finds a local optimum, so its start matters. It starts from the log odds, blurred with a
+# standard deviation of this many blocks.
 START_RADIUS = 2.0
+# The factor on those blurred log odds.
 START_WEIGHT = 4.0
-# A pixel is held to the label of the blocks within this many pixels, by this many nats. Its own colour counts
-# for fewer, so it decides only near an outline.
+# The standard deviation, in pixels, of the blur on the blocks' foreground probability.
 OUTLINE_RADIUS = 1.0
-HOLD = 5.0
+# The blocks' labels add up to this many nats to a pixel's log odds.
+BLOCK_EVIDENCE = 5.0
+# A pixel's own colour adds up to this many. That is fewer, so the colour decides only near an outline.
 OWN_EVIDENCE = 4.0
 
 
 class Labels(NamedTuple):
+    """The foreground and the shadows of one frame."""
+
     thing: Map
-    """The log odds that each pixel shows a thing."""
+    """The log odds that each pixel is foreground."""
     shadow: Bool[np.ndarray, "H W"]
 
 
 @jax.jit
 def _mean_field(
     odds: Float[Array, "2 h w"], blurred: Float[Array, "2 h w"], colours: Float[Array, "3 h w"]
-) -> Array:
-    """The probabilities of a shadow and of a thing in each block."""
+) -> Float[Array, "2 h w"]:
+    """Return each block's probabilities of being a shadow and of being foreground.
+
+    `odds` holds the log odds of the background and of a shadow, each against the foreground. `blurred` is a
+    blurred copy of it, from which the sweeps start.
+    """
     logits, start = (jnp.dstack([*each, jnp.zeros_like(each[0])]) for each in (odds, START_WEIGHT * blurred))
-    # The edges run to the right, down and left, down, and down and right.
+    # The four neighbours are to the right, below left, below, and below right.
     padded = jnp.pad(colours, ((0, 0), (1, 1), (1, 1)), mode="edge")
     neighbours = jnp.stack([padded[:, 1:-1, 2:], padded[:, 2:, :-2], padded[:, 2:, 1:-1], padded[:, 2:, 2:]])
     bonds = COUPLING / (1 + jnp.square((neighbours - colours) / EDGE_LEVELS).sum(1))
@@ -56,17 +68,23 @@ def _mean_field(
 
 
 def label(likelihoods: Odds, picture: Picture) -> Labels:
-    size = picture.shape[:0:-1]
-    blocks = (-(-size[0] // 2), -(-size[1] // 2))
-    odds = np.array(likelihoods[:2]) + np.array(PRIOR_ODDS, np.float32)[:, None, None]
-    against = np.maximum(*odds)
-    odds = np.maximum(odds - np.maximum(against - MOST_EVIDENCE, 0), -MOST_EVIDENCE)
-    coarse = np.array([shrunk(each, blocks) for each in odds])
-    field = _mean_field(
-        coarse,
-        np.array([blur(each, START_RADIUS) for each in coarse]),
-        np.array([shrunk(plane, blocks) for plane in picture]),
+    """Label each pixel of a frame, given its log likelihood ratios."""
+    height, width = picture.shape[1:]
+    block_grid = ((width + 1) // 2, (height + 1) // 2)
+    prior_odds = np.array([SCENE_PRIOR_ODDS, SHADOW_PRIOR_ODDS], np.float32)
+    odds = np.array([likelihoods.scene, likelihoods.shadow]) + prior_odds[:, None, None]
+    # Both log odds are lowered by the same excess, so that the cap does not make them equal.
+    excess = np.maximum(np.maximum(*odds) - MOST_EVIDENCE, 0)
+    odds = np.maximum(odds - excess, -MOST_EVIDENCE)
+
+    block_odds = np.array([shrunk(plane, block_grid) for plane in odds])
+    probabilities = _mean_field(
+        block_odds,
+        np.array([blur(plane, START_RADIUS) for plane in block_odds]),
+        np.array([shrunk(plane, block_grid) for plane in picture]),
     )
-    shadow, thing = (cv2.resize(each, size) for each in np.asarray(field))
-    own = (likelihoods.by_colour + PRIOR_ODDS[0]).clip(-OWN_EVIDENCE, OWN_EVIDENCE)
-    return Labels(HOLD * (2 * blur(thing, OUTLINE_RADIUS) - 1) - own, shadow > 0.5)
+    shadow, foreground = (cv2.resize(plane, (width, height)) for plane in np.asarray(probabilities))
+
+    for_foreground = BLOCK_EVIDENCE * (2 * blur(foreground, OUTLINE_RADIUS) - 1)
+    against_foreground = (likelihoods.by_colour + SCENE_PRIOR_ODDS).clip(-OWN_EVIDENCE, OWN_EVIDENCE)
+    return Labels(for_foreground - against_foreground, shadow > 0.5)

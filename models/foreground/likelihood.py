@@ -1,4 +1,4 @@
-"""How likely a pixel is as the scene, as a shadow on it, and as a thing.
+"""The likelihood of a pixel as the scene (background), as a shadow on it, and as a thing (foreground).
 
 A pixel of luma Y and chroma C is compared with the scene's Y0 and C0 through the ratio a = Y / Y0. That gives
 three measurements, which are taken to be independent given the label:
@@ -18,18 +18,22 @@ import numpy as np
 
 from dtprob.models.foreground.pictures import WHITE, Map, Picture, squared_slope
 
-# Added to both lumas in their ratio, which would otherwise be all noise in the dark. All are in 8-bit levels.
+# This many 8-bit levels are added to both lumas in their ratio, which would otherwise be noise in the dark.
 DARK = 3.0
-# The scales of a thing's chroma and texture, beyond those of the scene.
+# The scale of a thing's chroma, in levels. Its square is added to the scene's squared scale.
 THING_CHROMA = 5.0
+# The scale of a thing's texture, in levels per pixel, which is added in the same way.
 THING_TEXTURE = 7.5
-# This share of things is vivid, and has this scale of chroma.
+# The share of things that have vivid colours.
 VIVID_SHARE = 0.1
+# The scale of a vivid thing's chroma, in levels.
 VIVID_CHROMA = 50.0
-# Those of a shadow, as shares of the light that it takes away. The sky tints it, and it has a penumbra.
+# The scale of a shadow's chroma, as a share of the luma that it takes away. The sky tints a shadow.
 SHADOW_CHROMA = 0.03
+# The scale of a shadow's texture, as a share of the luma that it takes away. A shadow has a penumbra.
 SHADOW_TEXTURE = 0.025
-# The density of a shadow's ratio rises from the first ratio to the second, and is then level up to 1.
+# The density of a shadow's luma ratio rises from 0 at the first ratio to the second, and is then level up to
+# 1.
 SHADOW_RATIOS = (0.3, 0.85)
 
 
@@ -42,35 +46,44 @@ class Measurements(NamedTuple):
 
 
 def measure(picture: Picture, scene: Picture) -> tuple[Measurements, Map]:
-    """The measurements, and the ratio of the lumas."""
-    base = scene[0] + DARK
-    ratio = (picture[0] + DARK) / base
+    """Compare a frame with the background. Return the squared measurements, and the luma ratio a."""
+    scene_luma = scene[0] + DARK
+    ratio = (picture[0] + DARK) / scene_luma
     chroma = np.square(picture[1] - ratio * scene[1]) + np.square(picture[2] - ratio * scene[2])
-    return Measurements(np.square(picture[0] - scene[0]), chroma, squared_slope(ratio) * base * base), ratio
+    luma = np.square(picture[0] - scene[0])
+    texture = squared_slope(ratio) * scene_luma * scene_luma
+    return Measurements(luma, chroma, texture), ratio
 
 
-def _texture_density(square: Map, scale: Map) -> Map:
-    """Of a t with two degrees of freedom in two dimensions, less its constant."""
-    return scale / np.square(2 * scale + square)
+def _texture_density(square: Map, squared_scale: Map) -> Map:
+    """Return the density of a bivariate t with two degrees of freedom, up to a constant factor."""
+    return squared_scale / np.square(2 * squared_scale + square)
 
 
-def _chroma_density(square: Map, scale: Map) -> Map:
-    """The same with four degrees of freedom. Its lighter tail gives a far colour more weight."""
-    excess = 1 + square / (4 * scale)
-    return 1 / (scale * excess * excess * excess)
+def _chroma_density(square: Map, squared_scale: Map) -> Map:
+    """Return the density of a bivariate t with four degrees of freedom, up to a constant factor.
+
+    Its tail is lighter than the texture's, so a very different colour is stronger evidence.
+    """
+    excess = 1 + square / (4 * squared_scale)
+    return 1 / (squared_scale * excess * excess * excess)
 
 
 class Odds(NamedTuple):
-    """Log likelihoods, each less that of a thing."""
+    """The log likelihood ratios of each pixel, against its being a thing."""
 
     scene: Map
     shadow: Map
     by_colour: Map
-    """Of the likelier of those two, without the texture, which also depends on a pixel's neighbours."""
+    """The larger of those two without the texture term, which depends on a pixel's neighbours too."""
 
 
 def log_odds(found: Measurements, ratio: Map, scene: Picture, scales: Measurements, coloured: bool) -> Odds:
-    """Unless the frame is `coloured`, its chroma says nothing, since a thing in it is grey too."""
+    """Return the log likelihood ratios of the labels, from the result of `measure` and the squared scales.
+
+    The ratios for the luma, the chroma and the texture are multiplied in turn. The chroma is left out unless
+    the frame is `coloured`, because in a grey frame a thing is grey too.
+    """
     # The luma's t has three degrees of freedom, and a thing's luma has the density 1 / WHITE.
     as_scene = (WHITE * 6 * 3**0.5 / np.pi) * scales.luma * np.sqrt(scales.luma)
     as_scene /= np.square(3 * scales.luma + found.luma)
@@ -80,7 +93,8 @@ def log_odds(found: Measurements, ratio: Map, scene: Picture, scales: Measuremen
 
     if coloured:
         drab, vivid = (
-            _chroma_density(found.chroma, scales.chroma + own**2) for own in (THING_CHROMA, VIVID_CHROMA)
+            _chroma_density(found.chroma, scales.chroma + thing_scale**2)
+            for thing_scale in (THING_CHROMA, VIVID_CHROMA)
         )
         as_thing = drab + VIVID_SHARE * (vivid - drab)
         as_scene *= _chroma_density(found.chroma, scales.chroma) / as_thing
@@ -90,4 +104,4 @@ def log_odds(found: Measurements, ratio: Map, scene: Picture, scales: Measuremen
     as_thing = _texture_density(found.texture, scales.texture + THING_TEXTURE**2)
     as_scene *= _texture_density(found.texture, scales.texture) / as_thing
     as_shadow *= _texture_density(found.texture, scales.texture + SHADOW_TEXTURE**2 * found.luma) / as_thing
-    return Odds(*(np.log(each + 1e-12) for each in (as_scene, as_shadow, by_colour)))
+    return Odds(*(np.log(likelihood_ratio + 1e-12) for likelihood_ratio in (as_scene, as_shadow, by_colour)))

@@ -1,8 +1,8 @@
-"""An outline that was found in a smaller copy of a frame, placed to the pixel in the frame itself."""
+"""Upsampling of a foreground mask from a small copy of a frame, guided by the colours of the full frame."""
 
 import cv2
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 
 from dtprob.core.frames import to_unit
 from dtprob.models.foreground.pictures import Map, blur, disc, shrunk
@@ -14,24 +14,30 @@ LEAST_CONTRAST = 0.04
 
 
 def enlarged_outline(odds: Map, frame: np.ndarray) -> Bool[np.ndarray, "H W"]:
-    """Where the odds are positive. A pixel near the outline joins the side that is nearer in colour."""
-    size, inside = frame.shape[1::-1], (odds > 0).view(np.uint8)
+    """Return the mask of positive `odds` at the size of `frame`.
+
+    A pixel in the band around the outline joins the side whose local mean colour is nearer to its own.
+    """
+    size = frame.shape[1::-1]
+    inside = (odds > 0).view(np.uint8)
     mask = cv2.resize(odds, size) > 0
-    core, reach = cv2.erode(inside, disc(1)), cv2.dilate(inside, disc(1))
-    rows, columns = np.nonzero(cv2.resize(reach - core, size, interpolation=cv2.INTER_NEAREST_EXACT))
+    eroded = cv2.erode(inside, disc(1))
+    dilated = cv2.dilate(inside, disc(1))
+    rows, columns = np.nonzero(cv2.resize(dilated - eroded, size, interpolation=cv2.INTER_NEAREST_EXACT))
     if not len(rows):
         return mask
     small = np.nan_to_num(to_unit(np.atleast_3d(shrunk(frame, odds.shape[::-1]))))
     places = rows * odds.shape[0] // size[1], columns * odds.shape[1] // size[0]
-    # A thin thing has no core, so all of its pixels count a little.
-    sides = ((core + 0.01 * inside).astype(np.float32), (1 - reach).astype(np.float32))
-    within, beyond = (
-        np.atleast_3d(blur(small * side[..., None], RADIUS))[places]
-        / (blur(side, RADIUS)[places][:, None] + 1e-12)
-        for side in sides
-    )
+
+    def local_mean_colour(weights: Map) -> Float[np.ndarray, "band C"]:
+        weighted = np.atleast_3d(blur(small * weights[..., None], RADIUS))[places]
+        return weighted / (blur(weights, RADIUS)[places][:, None] + 1e-12)
+
+    # A thin object vanishes in the erosion, so all of its pixels get a small weight.
+    inner_colour = local_mean_colour((eroded + 0.01 * inside).astype(np.float32))
+    outer_colour = local_mean_colour((1 - dilated).astype(np.float32))
     colours = to_unit(frame[rows, columns])
-    nearer = np.square(colours - within).sum(1) < np.square(colours - beyond).sum(1)
-    distinct = np.abs(within - beyond).max(1) > LEAST_CONTRAST
-    mask[rows[distinct], columns[distinct]] = nearer[distinct]
+    is_inner = np.square(colours - inner_colour).sum(1) < np.square(colours - outer_colour).sum(1)
+    distinct = np.abs(inner_colour - outer_colour).max(1) > LEAST_CONTRAST
+    mask[rows[distinct], columns[distinct]] = is_inner[distinct]
     return mask

@@ -1,4 +1,7 @@
-"""Frames as the detector sees them: three planes of luma and chroma, in 8-bit levels."""
+"""The detector's picture format, and its small image operations.
+
+A picture has three planes, one of luma and two of chroma, as floats in 8-bit levels.
+"""
 
 import cv2
 import numpy as np
@@ -10,13 +13,16 @@ Picture = Float[np.ndarray, "3 H W"]
 """The luma, and the blue and the red difference. NaN is out of view."""
 Map = Float[np.ndarray, "H W"]
 
+# The luma of white.
 WHITE = 255
+# A picture is grey if its mean absolute chroma is at most this many levels.
 GREY_LEVELS = 0.3
+# The matrix from RGB to full-range YCbCr (BT.601).
 FROM_RGB = np.array([[0.299, 0.587, 0.114], [-0.169, -0.331, 0.5], [0.5, -0.419, -0.081]], np.float32)
 
 
 def to_picture(frame: np.ndarray) -> Picture:
-    """From an (H, W, C) frame of any type. A grey one has no chroma."""
+    """Convert an (H, W, C) frame of any type to a picture. The chroma of a grey frame is zero."""
     levels = np.multiply(frame, WHITE / full_scale(frame.dtype), dtype=np.float32)
     if frame.shape[2] == 1:
         return np.pad(levels[None, ..., 0], ((0, 2), (0, 0), (0, 0)))
@@ -24,28 +30,31 @@ def to_picture(frame: np.ndarray) -> Picture:
 
 
 def has_colour(picture: Picture) -> bool:
-    """A grey frame of a colour video has a little chroma, from its codec."""
+    """Tell whether a picture is in colour, allowing for the little chroma that a codec adds to grey."""
     return bool(np.nan_to_num(np.abs(picture[1:, ::4, ::4])).mean() > GREY_LEVELS)
 
 
 def shrunk(values: Map, size: tuple[int, int]) -> Map:
+    """Resize to (width, height) by averaging over areas."""
     return cv2.resize(values, size, interpolation=cv2.INTER_AREA)
 
 
 def blur(values: Map, radius: float) -> Map:
+    """Blur with a Gaussian whose standard deviation is `radius` pixels."""
     return cv2.GaussianBlur(values, (0, 0), radius)
 
 
 def disc(radius: int) -> np.ndarray:
-    """A kernel for OpenCV's morphology."""
+    """Return a round kernel for OpenCV's morphology."""
     return cv2.getStructuringElement(cv2.MORPH_ELLIPSE, (2 * radius + 1,) * 2)
 
 
 def slopes(values: Map) -> list[Map]:
-    """The change from one pixel to the next, across and down."""
+    """Return the horizontal and the vertical gradient, per pixel, by Sobel's filter."""
     return [cv2.Sobel(values, cv2.CV_32F, *axis, scale=1 / 8) for axis in ((1, 0), (0, 1))]
 
 
 def squared_slope(values: Map) -> Map:
+    """Return the squared magnitude of the gradient."""
     across, down = slopes(values)
     return across * across + down * down
