@@ -1,4 +1,7 @@
-"""Mixing as in section 5.2: each place shows the one signal whose features are strongest there."""
+"""Mixing signals as in section 5.2 of Bar-Joseph (1999).
+
+Each place shows the one signal whose features are strongest there.
+"""
 
 from functools import partial
 
@@ -13,35 +16,43 @@ SCALES = 4
 
 
 def contest(strengths: Float[Array, "k N"], priors: Float[Array, "k"]) -> Float[Array, "k N"]:
-    """Scores of which the highest is each source's with just its prior's probability.
+    """Score k sources at N places, so that each has the highest score with its prior's probability.
 
-    Strengths are ranked within their own source, or the one with most contrast would always win.
-    For uniform ranks u, the score is log(u) / prior.
+    Strengths are ranked within their own source, or the one with most contrast would always win. A rank u,
+    scaled to (0, 1), scores log(u) / prior. The probabilities are exact for independent uniform ranks.
     """
     ordered = jnp.sort(strengths)
-    below, upto = (
+    num_below, num_at_most = (
         jax.vmap(partial(jnp.searchsorted, side=side))(ordered, strengths) for side in ("left", "right")
     )
-    return jnp.log((below + upto) / (2 * strengths.shape[1])) / priors[:, None]
+    return jnp.log((num_below + num_at_most) / (2 * strengths.shape[1])) / priors[:, None]
 
 
 def _strength(signal: Array, stride: Shape) -> Array:
-    """The sum of the absolute details along each point's path through the scales."""
+    """How strong a signal's features are, every `stride` points: its absolute details, summed over scales."""
     fine = signal.mean(-1, keepdims=True)
-    # A sound's features are in its loudness, which changes more slowly than a picture does.
-    fine, first = (jnp.sqrt(pool(fine**2, stride)), 2) if len(stride) == 1 else (pool(fine, stride), 0)
-    total = fine if len(stride) == 1 else 0 * fine
-    for reach in (2**scale for scale in range(first, first + SCALES)):
+    if len(stride) == 1:
+        # A sound's features are in its loudness, which changes more slowly than a picture does.
+        fine = jnp.sqrt(pool(fine**2, stride))
+        total, first_scale = fine, 2
+    else:
+        fine = pool(fine, stride)
+        total, first_scale = 0 * fine, 0
+    for reach in (2**scale for scale in range(first_scale, first_scale + SCALES)):
         coarse = smooth(fine, reach)
-        total, fine = total + smooth(jnp.abs(fine - coarse), reach), coarse
-    return smooth(total, 2**first)
+        total = total + smooth(jnp.abs(fine - coarse), reach)
+        fine = coarse
+    return smooth(total, 2**first_scale)
 
 
 @partial(jax.jit, static_argnames="stride")
 def mix(
     draws: list[Float[Array, "... C"]], priors: Float[Array, "k"], stride: Shape
 ) -> Float[Array, "... C"]:
-    """Choices are made every `stride` points, and fade into each other over about three."""
+    """Combine draws of one shape into a signal that shows the strongest of them at each place.
+
+    A winner is chosen every `stride` points, and winners fade into each other over about three such steps.
+    """
     if len(draws) == 1:
         return draws[0]
     signals = jnp.stack(draws)

@@ -1,7 +1,7 @@
-"""Signals of any dimension, (..., C), from overlapping patches.
+"""Assembling a signal of any dimension, (..., C), from overlapping patches of a source.
 
-Nodes lie on a grid. A node's patch is its own cell and a quarter of a cell on every side. A node's
-*place* is where its cell starts in the source.
+Nodes lie on a grid of n axes, and each owns one *cell* of it. A node's *patch* is its cell and a *margin*
+of a quarter of a cell on every side. A node's *place* is where its cell starts in the source.
 """
 
 import functools
@@ -16,39 +16,50 @@ from jaxtyping import Array, Float, Int
 Shape = tuple[int, ...]
 Places = Int[Array, "... n"]
 
-# An average of two unrelated patches has lost this much of its contrast, and no more is restored.
+# Averaging two unrelated patches divides their contrast by this factor, so no more than that is restored.
 MOST_GAIN = math.sqrt(2)
 
 
 def margin(cell: Shape) -> np.ndarray:
+    """How far a patch reaches beyond its cell on each side."""
     return np.array(cell, np.int32) // 4
 
 
 def patch_shape(cell: Shape) -> Shape:
+    """The shape of a cell together with its margins."""
     return tuple(side + side // 2 for side in cell)
 
 
 def indices(shape: Shape) -> Int[np.ndarray, "... n"]:
+    """The index of every point of a grid, as an array (*shape, n)."""
     return np.moveaxis(np.indices(shape, np.int32), 0, -1)
 
 
 def _ramp(length: int, width: float) -> np.ndarray:
-    """From 0 to 1, over the middle `width` of its length. It and its reverse sum to 1."""
-    return np.sin(np.pi / 2 * np.clip(((np.arange(length) + 0.5) / length - 0.5) / width + 0.5, 0, 1)) ** 2
+    """A smooth rise from 0 to 1 over the middle share `width` of its length. It and its reverse sum to 1."""
+    along = (np.arange(length) + 0.5) / length
+    return np.sin(np.pi / 2 * np.clip((along - 0.5) / width + 0.5, 0, 1)) ** 2
+
+
+def _fades(side: int, width: float) -> Float[np.ndarray, "4 patch"]:
+    """The windows along one axis for the first node, an inner one, the last, and one that is alone."""
+    rise, flat = _ramp(side // 2, width), np.ones(side // 2)
+    ends = ((flat, rise[::-1]), (rise, rise[::-1]), (rise, flat), (flat, flat))
+    return np.stack([np.r_[start, flat, end] for start, end in ends])
 
 
 @partial(jax.jit, static_argnames=("cell", "width"))
 def paste(source: Array, places: Places, cell: Shape, width: float = 1) -> Float[Array, "... C"]:
-    """The nodes' patches, faded into each other, with the outer margin. O(its size)."""
+    """Assemble a signal from the source's patches at `places`, (*grid, n). It includes the outer margin.
+
+    Neighbouring patches fade into each other over the share `width` of their overlap, and the contrast that
+    this loses is restored. The cost is linear in the size of the result.
+    """
     grid, size, channels = places.shape[:-1], patch_shape(cell), source.shape[-1]
     dtype = jnp.result_type(float)
-    fades = []  # for each axis: the window of the first node, of one within, of the last, and of a sole one
-    for side in cell:
-        up, flat = _ramp(side // 2, width), np.ones(side // 2)
-        ends = ((flat, up[::-1]), (up, up[::-1]), (up, flat), (flat, flat))
-        fades.append(jnp.asarray(np.stack([np.r_[a, flat, b] for a, b in ends]), dtype))
+    fades = [jnp.asarray(_fades(side, width), dtype) for side in cell]
 
-    def add(sums: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
+    def add_patch(sums: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
         index, place = node
         windows = [
             fade[jnp.where(i == count - 1, 2, jnp.minimum(i, 1)) if count > 1 else 3]
@@ -56,44 +67,55 @@ def paste(source: Array, places: Places, cell: Shape, width: float = 1) -> Float
         ]
         window = functools.reduce(jnp.multiply, jnp.meshgrid(*windows, indexing="ij", sparse=True))[..., None]
         patch = jax.lax.dynamic_slice(source, jnp.pad(place - margin(cell), (0, 1)), (*size, channels))
-        patch, corner = patch.astype(dtype), jnp.pad(index * np.array(cell, np.int32), (0, 1))
+        patch = patch.astype(dtype)
+        corner = jnp.pad(index * np.array(cell, np.int32), (0, 1))
         moments = window * jnp.concatenate([patch, _power(patch)], -1)
         moments += jax.lax.dynamic_slice(sums, corner, moments.shape)
         return jax.lax.dynamic_update_slice(sums, moments, corner), None
 
     shape = [count * side + side // 2 for count, side in zip(grid, cell, strict=True)]
     nodes = jnp.asarray(indices(grid)).reshape(-1, len(grid)), places.reshape(-1, len(grid))
-    sums = jax.lax.scan(add, jnp.zeros((*shape, channels + 1), dtype), nodes)[0]
-    return _restore(sums[..., :-1], sums[..., -1:], tuple(side // 2 for side in cell))
+    sums = jax.lax.scan(add_patch, jnp.zeros((*shape, channels + 1), dtype), nodes)[0]
+    return _restore_contrast(sums[..., :-1], sums[..., -1:], tuple(side // 2 for side in cell))
 
 
 @jax.jit
 def crossfade(tail: Float[Array, "F ... C"], head: Float[Array, "F ... C"]) -> Float[Array, "F ... C"]:
-    """From one sound or clip to another, with no dip in contrast if they differ."""
+    """Fade from one sound or clip to another, with no dip in contrast if they differ.
+
+    The blend's deviation from the common mean is divided by the standard deviation that a blend of two unit
+    signals with their correlation would have.
+    """
     share = jnp.asarray(_ramp(len(tail), 1), tail.dtype).reshape(-1, *[1] * (tail.ndim - 1))
     centre = (tail + head).mean(0) / 2
     first, second = tail - centre, head - centre
-    likeness = jnp.clip(2 * jnp.sum(first * second) / (jnp.sum(first**2 + second**2) + 1e-30), 0, 1)
+    correlation = jnp.clip(2 * jnp.sum(first * second) / (jnp.sum(first**2 + second**2) + 1e-30), 0, 1)
     return centre + (first + share * (second - first)) / jnp.sqrt(
-        1 - 2 * share * (1 - share) * (1 - likeness)
+        1 - 2 * share * (1 - share) * (1 - correlation)
     )
 
 
 def _power(values: Array) -> Array:
+    """The sum of squares over the channels, (..., 1)."""
     return sum(values[..., c : c + 1] ** 2 for c in range(values.shape[-1]))  # type: ignore[return-value]
 
 
-def _restore(blend: Array, power: Array, block: Shape) -> Array:
-    """Give back the variance that averaging took, which is the variance among the patches averaged."""
+def _restore_contrast(blend: Array, power: Array, block: Shape) -> Array:
+    """Give back the variance that averaging took, which is the variance among the patches averaged.
+
+    `blend` is the weighted mean of the patches, and `power` that of their squares. In each block,
+    deviations from the local mean are amplified by at most `MOST_GAIN`.
+    """
     coarse = pool(blend, block)
-    local = enlarge(smooth(coarse), block)
-    lost, left = pool(power - _power(blend), block), pool(_power(blend - local), block)
-    gain = jnp.sqrt(1 + lost / (left + 1e-4 * jnp.abs(pool(power, block)) + 1e-30)).clip(1, MOST_GAIN)
-    return blend + (enlarge(jnp.nan_to_num(gain, nan=1), block) - 1) * (blend - local)
+    local_mean = enlarge(smooth(coarse), block)
+    lost = pool(power - _power(blend), block)
+    remaining = pool(_power(blend - local_mean), block)
+    gain = jnp.sqrt(1 + lost / (remaining + 1e-4 * jnp.abs(pool(power, block)) + 1e-30)).clip(1, MOST_GAIN)
+    return blend + (enlarge(jnp.nan_to_num(gain, nan=1), block) - 1) * (blend - local_mean)
 
 
 def pool(values: Array, block: Shape) -> Array:
-    """The mean of each whole block."""
+    """Downsample by taking the mean of each block. A partial block at the end is dropped."""
     for axis, side in enumerate(block):
         count = values.shape[axis] // side
         whole = jax.lax.slice_in_dim(values, 0, count * side, axis=axis)
@@ -102,6 +124,7 @@ def pool(values: Array, block: Shape) -> Array:
 
 
 def _neighbours(values: Array, axis: int, reach: int = 1) -> tuple[Array, Array]:
+    """The values `reach` before and after each point along an axis, with the ends repeated."""
     steps = np.arange(values.shape[axis])
     return values.take((steps - reach).clip(0), axis), values.take(steps + reach, axis, mode="clip")
 
@@ -114,7 +137,7 @@ def smooth(values: Array, reach: int = 1) -> Array:
 
 
 def enlarge(values: Array, block: Shape) -> Array:
-    """Linear interpolation between the blocks' centres."""
+    """Upsample each point to a block, by linear interpolation between the blocks' centres."""
     for axis, side in reversed(list(enumerate(block))):
         along = ((jnp.arange(side) + 0.5) / side - 0.5).reshape(-1, *[1] * (values.ndim - 1 - axis))
         here, before, after = (jnp.expand_dims(a, axis + 1) for a in (values, *_neighbours(values, axis)))

@@ -7,7 +7,7 @@ The source is a volume of features, (..., F).
 """
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -23,49 +23,58 @@ from dtprob.inference.merging.mosaic import Places, Shape, indices, margin, past
 # A patch is described by at most this many points along each axis, for 1, 2 and 3 axes.
 POINTS = {1: 48, 2: 12, 3: 6}
 # A patch that does not go on from its own parent must fit this many times better, since it makes a join.
-LOYALTY = 1.1
+JOIN_MISFIT_FACTOR = 1.1
 
 
 class Library(NamedTuple):
     """The source, as one level sees it."""
 
     blurred: Float[Array, "... F"]
+    """The features, averaged over one step of this level's lattice."""
     places: Int[Array, "K n"]
     """A fixed sample of all shifts."""
     described: Float[Array, "K points F"]
+    """The description of the patch at each of those places."""
 
 
 class Source(NamedTuple):
+    """A source's features, with a margin around them, and what each level can choose from."""
+
     features: Float[Array, "... F"]
     first: Int[Array, "n"]
-    """Where the source starts, and ends. Around that is a margin."""
+    """Where the source starts within `features`."""
     last: Int[Array, "n"]
+    """One past where it ends."""
     libraries: tuple[Library, ...]
+    """One for each level, from the roots down."""
 
 
 def step_of(cell: Shape) -> Shape:
+    """The spacing of the lattice of points by which a patch of this cell is described."""
     return tuple(max(1, side // POINTS[len(cell)]) for side in patch_shape(cell))
 
 
 def lattice_shape(cell: Shape) -> Shape:
+    """The number of points of that lattice along each axis."""
     return tuple(side // step for side, step in zip(patch_shape(cell), step_of(cell), strict=True))
 
 
 def blur(volume: Array, cell: Shape) -> Array:
-    """At each point, the mean of the lattice's step that starts there."""
+    """Replace each point by the mean of the box that starts there and spans one step of the lattice."""
 
     # Each roll makes a copy, so the features take turns.
-    def one(index: Array, volume: Array) -> Array:
+    def blur_feature(index: Array, volume: Array) -> Array:
         feature = volume[..., index]
         for axis, step in enumerate(step_of(cell)):
             for half in 2 ** np.arange(step.bit_length() - 1):
                 feature = (feature + jnp.roll(feature, -half, axis)) / 2
         return jax.lax.dynamic_update_index_in_dim(volume, feature, index, -1)
 
-    return jax.lax.fori_loop(0, volume.shape[-1], one, volume)
+    return jax.lax.fori_loop(0, volume.shape[-1], blur_feature, volume)
 
 
 def describe(blurred: Array, places: Places, cell: Shape) -> Float[Array, "... points F"]:
+    """The description of the patch at each place: the blurred features at the points of its lattice."""
     strides = np.cumprod([1, *blurred.shape[-2:0:-1]], dtype=np.int32)[::-1]
     points = (indices(lattice_shape(cell)) * step_of(cell) - margin(cell)).reshape(-1, len(cell))
     flat = (places * strides).sum(-1)[..., None] + (points @ strides).astype(np.int32)
@@ -74,6 +83,7 @@ def describe(blurred: Array, places: Places, cell: Shape) -> Float[Array, "... p
 
 @partial(jax.jit, static_argnames="cell")
 def make_library(features: Array, places: Int[Array, "K n"], cell: Shape) -> Library:
+    """Blur the features for one level, and describe the patches at `places`."""
     blurred = blur(features, cell)
     return Library(blurred, places, describe(blurred, places, cell))
 
@@ -87,7 +97,10 @@ def inside(source: Source, places: Places, cell: Shape) -> Array:
 def descend(
     choose: Choose, source: Source, roots: Places, cells: Sequence[Shape], tolerances: Array
 ) -> Places:
-    """The places of the leaves. A level costs O(its size x the library's), whatever the source's size."""
+    """Refine the roots level by level, and return the places of the leaves.
+
+    A level costs O(its size x the library's size), whatever the size of the source.
+    """
     places = roots
     for level in range(1, len(cells)):
         options, weights = _options(source, places, tolerances[level], level, cells[level - 1], cells[level])
@@ -101,40 +114,71 @@ def descend(
 def _options(
     source: Source, parents: Places, tolerance: Array, level: int, above: Shape, cell: Shape
 ) -> tuple[Int[Array, "... K n"], Float[Array, "... K"]]:
-    library, n = source.libraries[level], len(cell)
-    branching, cells = np.array(above, np.int32) // np.array(cell, np.int32), np.array(cell, np.int32)
+    """The candidate places of each node of a level, and their weights, which are 0 or 1.
+
+    The parents, whose cell is `above`, are pasted together, and each node seeks a patch that resembles its
+    part of the result. Its candidates are the 2^n places that it inherits, its parent's first, and the best
+    match anywhere. Those within the share `tolerance` of the least cost have weight 1. At a tolerance of 0,
+    only the parent's does.
+    """
+    library = source.libraries[level]
+    branching = np.array(above, np.int32) // np.array(cell, np.int32)
     nodes = indices(tuple(parents.shape[:-1] * branching))
-    wanted = describe(blur(paste(source.features, parents, above), cell), nodes * cells + margin(above), cell)
+    pasted = blur(paste(source.features, parents, above), cell)
+    wanted = describe(pasted, nodes * np.array(cell, np.int32) + margin(above), cell)
+    inherited = _inherited_places(parents, nodes, branching, above, cell)
 
-    # A child lies in one corner of its parent, and touches the parents around that corner.
-    outwards = (2 * (nodes % branching) - 1) * (branching > 1)
-    corners = np.array(list(itertools.product((0, 1), repeat=n)), np.int32)
-    uncles = (nodes[..., None, :] // branching + corners * outwards[..., None, :]).clip(
-        0, np.array(parents.shape[:-1]) - 1
-    )
-    inherited = parents[tuple(np.moveaxis(uncles, -1, 0))]
-    inherited += (nodes[..., None, :] * cells - uncles * above).astype(np.int32)
-
-    def misfit(places: Array) -> Array:
+    def misfit(places: Places) -> Array:
         gaps = describe(library.blurred, places, cell) - wanted[..., None, :, :]
         return jnp.mean(gaps**2, (-2, -1))
 
-    def rival(places: Array) -> Array:
-        return jnp.where(inside(source, places, cell), LOYALTY * misfit(places), jnp.inf)
+    def cost_with_join(places: Places) -> Array:
+        return jnp.where(inside(source, places, cell), JOIN_MISFIT_FACTOR * misfit(places), jnp.inf)
 
-    known = library.described.reshape(len(library.places), -1)
-    known, flat = known - known.mean(), wanted.reshape(-1, known.shape[1]) - known.mean()
-    nearest = jax.lax.map(lambda row: jnp.argmin((known**2).sum(1) - 2 * known @ row), flat, batch_size=512)
-    found = library.places[nearest].reshape(*nodes.shape[:-1], 1, n)
-    moves = np.r_[np.zeros((1, n)), np.eye(n), -np.eye(n)].astype(np.int32)
-
-    def improve(found: Array, reach: Array) -> tuple[Array, None]:
-        near = found + moves * reach
-        return jnp.take_along_axis(near, rival(near).argmin(-1)[..., None, None], -2), None
-
-    reaches = np.maximum(np.array(step_of(cell)) * [[2], [1], [1]] // 2, 1).astype(np.int32)
-    options = jnp.concatenate([inherited, jax.lax.scan(improve, found, reaches)[0]], -2)
-    costs = jnp.concatenate([misfit(options[..., :1, :]), rival(options[..., 1:, :])], -1)
+    nearest = _nearest_in_library(library, wanted)
+    options = jnp.concatenate([inherited, _search_nearby(nearest, cost_with_join, cell)], -2)
+    costs = jnp.concatenate([misfit(options[..., :1, :]), cost_with_join(options[..., 1:, :])], -1)
     similar = costs <= (1 + tolerance) * costs.min(-1, keepdims=True)
     from_parent = jnp.arange(costs.shape[-1]) == 0
     return options, jnp.where(tolerance > 0, similar, from_parent) * 1.0
+
+
+def _inherited_places(
+    parents: Places, nodes: np.ndarray, branching: np.ndarray, above: Shape, cell: Shape
+) -> Int[Array, "... K n"]:
+    """The places at which each node would continue its parent, or one of the parent's neighbours.
+
+    A child lies in one corner of its parent, and touches the K = 2^n parents around that corner.
+    """
+    outwards = (2 * (nodes % branching) - 1) * (branching > 1)
+    corners = np.array(list(itertools.product((0, 1), repeat=len(cell))), np.int32)
+    touched = nodes[..., None, :] // branching + corners * outwards[..., None, :]
+    touched = touched.clip(0, np.array(parents.shape[:-1]) - 1)
+    offsets = nodes[..., None, :] * np.array(cell, np.int32) - touched * above
+    return parents[tuple(np.moveaxis(touched, -1, 0))] + offsets.astype(np.int32)
+
+
+def _nearest_in_library(library: Library, wanted: Float[Array, "... points F"]) -> Int[Array, "... 1 n"]:
+    """The place of the library's patch that is closest to each wanted description, by exhaustive search."""
+    described = library.described.reshape(len(library.places), -1)
+    centred = described - described.mean()
+    queries = wanted.reshape(-1, described.shape[1]) - described.mean()
+    nearest = jax.lax.map(
+        lambda query: jnp.argmin((centred**2).sum(1) - 2 * centred @ query), queries, batch_size=512
+    )
+    return library.places[nearest].reshape(*wanted.shape[:-2], 1, library.places.shape[-1])
+
+
+def _search_nearby(
+    start: Int[Array, "... 1 n"], cost: Callable[[Places], Array], cell: Shape
+) -> Int[Array, "... 1 n"]:
+    """Improve each place by three greedy moves along an axis: one lattice step, then twice half of one."""
+    n = len(cell)
+    moves = np.r_[np.zeros((1, n)), np.eye(n), -np.eye(n)].astype(np.int32)
+
+    def improve(found: Array, distance: Array) -> tuple[Array, None]:
+        near = found + moves * distance
+        return jnp.take_along_axis(near, cost(near).argmin(-1)[..., None, None], -2), None
+
+    distances = np.maximum(np.array(step_of(cell)) * [[2], [1], [1]] // 2, 1).astype(np.int32)
+    return jax.lax.scan(improve, start, distances)[0]

@@ -1,8 +1,8 @@
-"""The public tree merge, for trees of the user's own."""
+"""`merge_trees`, the public tree merge. It checks the user's own trees, and hands them to `paths`."""
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,14 +18,14 @@ RULES = ("figure-4", "unlocked", "de-bonet")
 
 
 class MergedTree(NamedTuple):
-    """Each field has an array for each level."""
+    """A new tree, and where its nodes came from. Each field has an array for each level."""
 
     levels: list[Float[Array, "nodes ..."]]
     """The new tree's values, in the shapes of the given trees."""
     sources: list[Int[Array, "nodes"]]
     """The tree that each node was copied from."""
     nodes: list[Int[Array, "nodes"]]
-    """Its number within that tree's level."""
+    """The number of the copied node within that tree's level."""
 
 
 def merge_trees(
@@ -75,8 +75,8 @@ def merge_trees(
     return _merge(key, forest, weights, thresholds, check_count("max_candidates", max_candidates), rule)
 
 
-def _as_forest(trees: Any) -> list[list[Array]]:
-    """For each level, its array in each tree."""
+def _as_forest(trees: Sequence[Sequence[ArrayLike]]) -> list[list[Array]]:
+    """Check the trees, and regroup them by level: element [l][j] is level l of tree j."""
     sequences = list | tuple
     if (
         not isinstance(trees, sequences)
@@ -100,10 +100,11 @@ def _as_forest(trees: Any) -> list[list[Array]]:
 def _merge(
     key: PRNGKeyArray, forest: list[list[Array]], weights: Array, thresholds: Array, cap: int, rule: str
 ) -> MergedTree:
+    """Merge checked trees with their nodes flattened to vectors, and gather the values that were chosen."""
     levels = [jnp.stack(level) for level in forest]
     vectors = [level.reshape(*level.shape[:2], -1) for level in levels]
-    each = jnp.broadcast_to(thresholds, len(levels) - 1)
-    copies = paths.merge(key, vectors, weights / weights.sum(), each, cap=cap, rule=rule)
-    places = [jnp.divmod(copy, len(copy)) for copy in copies]
-    values = [level[place] for level, place in zip(levels, places, strict=True)]
-    return MergedTree(values, [source for source, _ in places], [node for _, node in places])
+    level_thresholds = jnp.broadcast_to(thresholds, len(levels) - 1)
+    copies = paths.merge(key, vectors, weights / weights.sum(), level_thresholds, cap=cap, rule=rule)
+    origins = [jnp.divmod(copy, len(copy)) for copy in copies]
+    values = [level[origin] for level, origin in zip(levels, origins, strict=True)]
+    return MergedTree(values, [source for source, _ in origins], [node for _, node in origins])
