@@ -23,7 +23,7 @@ from dtprob.inference.multiscale.moments import Autocovariance
 # White noise, as a share of the variance, that keeps each spectrum above its rounding error.
 FLOOR = 1e-5
 # A higher floor when conditioning, so that what the model gets wrong is not extrapolated as signal.
-NUGGET = 3e-3
+CONDITIONING_FLOOR = 3e-3
 # The largest partial correlation: a memory of some hundreds of frames.
 MOST_PERSISTENT = 0.998
 # Conjugate gradients stop once the residual has shrunk by this factor.
@@ -34,6 +34,8 @@ Waves = Complex[Array, "... C H half_W"]
 
 
 class Flow(NamedTuple):
+    """The parameters of the filter in time, in a form that does not depend on the size of the frames."""
+
     colours: Float[Array, "C C"]
     """Orthonormal columns: the principal colours, each of which has dynamics of its own."""
     covariance: Float[Array, "p+1 C rows columns"]
@@ -54,13 +56,19 @@ class Lattice(NamedTuple):
 
 
 def learn_flow(covariance: Autocovariance) -> Flow:
+    """Rotate a field's autocovariance to its principal colours, and keep each colour's own part."""
     colours = np.linalg.eigh(covariance[0, 0, 0])[1]
     kernels = np.einsum("ac,kyxab,bc->kcyx", colours, covariance, colours, optimize=True)
     return Flow(colours, np.fft.fftshift(kernels, axes=(2, 3))[:, :, 1:, 1:])  # type: ignore[arg-type]
 
 
 def lattice(flow: Flow, height: int, width: int, floor: float = FLOOR) -> Lattice:
-    """Schur's recursion on the spectra, at the frequencies of this torus."""
+    """The filter's reflection coefficients at each frequency of a torus of this size.
+
+    The Fourier transform of the autocovariance gives each wave's covariance at lags 0 to p, and Schur's
+    recursion turns those into partial correlations. White noise of the share `floor` of the variance is
+    added. The recursion costs O(p^2) for each wave.
+    """
     rows, columns = (np.arange(size) - size // 2 for size in flow.covariance.shape[2:])
     wrapped = jnp.zeros((*flow.covariance.shape[:2], height, width), flow.covariance.dtype)
     spectra = jnp.fft.rfft2(wrapped.at[:, :, rows[:, None] % height, columns % width].add(flow.covariance))
@@ -70,15 +78,16 @@ def lattice(flow: Flow, height: int, width: int, floor: float = FLOOR) -> Lattic
     reflections = []
     for _ in range(flow.lags):
         forward, backward = forward[1:], backward[:-1]
-        k = forward[0] / backward[0].real
-        k /= jnp.maximum(jnp.abs(k) / MOST_PERSISTENT, 1)
-        forward, backward = forward - k * backward, backward - k.conj() * forward
+        reflection = forward[0] / backward[0].real
+        reflection /= jnp.maximum(jnp.abs(reflection) / MOST_PERSISTENT, 1)
+        forward, backward = forward - reflection * backward, backward - reflection.conj() * forward
         backward = backward.at[0].max(FLOOR)
-        reflections.append(k)
+        reflections.append(reflection)
     return Lattice(jnp.stack(reflections), power)
 
 
 def to_waves(flow: Flow, pictures: Float[Array, "T H W C"]) -> Waves:
+    """Change pictures to the flow's colours, and take their spatial Fourier transform."""
     # As sums of slices, the changes of colour fuse with the transposes. As products they do not.
     return jnp.fft.rfft2(
         sum(pictures[:, None, ..., a] * row[:, None, None] for a, row in enumerate(flow.colours))
@@ -86,61 +95,77 @@ def to_waves(flow: Flow, pictures: Float[Array, "T H W C"]) -> Waves:
 
 
 def from_waves(flow: Flow, waves: Waves, width: int) -> Float[Array, "T H W C"]:
+    """The inverse of `to_waves`, for pictures of this width."""
     planes = jnp.fft.irfft2(waves, (waves.shape[-2], width))
     return jnp.asarray(sum(planes[:, c, ..., None] * column for c, column in enumerate(flow.colours.T)))
 
 
 def _cosines(reflections: Array) -> Array:
+    """The cosine of each stage's rotation, sqrt(1 - |k|^2) for the reflection coefficient k."""
     return jnp.sqrt(1 - reflections.real**2 - reflections.imag**2)
 
 
 def run(reflections: Array, memory: Waves, pictures: Waves) -> tuple[Waves, Waves]:
-    """Turn independent pictures into moving ones. Returns the filter's new memory too."""
+    """Filter independent pictures into moving ones. Return the filter's new memory, and the frames.
+
+    The memory holds p pictures. Each wave passes through the stages from lag p down to lag 1, and each
+    stage rotates it together with one picture of the memory.
+    """
     stages = list(reflections)[::-1], list(_cosines(reflections))[::-1]
 
     def step(memory: list[Array], wave: Array) -> tuple[list[Array], Array]:
-        passed = []
-        for k, c, held in zip(*stages, memory[::-1], strict=True):
-            wave, back = c * wave + k * held, c * held - k.conj() * wave
-            passed.append(back)
-        return [wave, *passed[:0:-1]], wave
+        backward_waves = []
+        for reflection, cosine, delayed in zip(*stages, memory[::-1], strict=True):
+            wave, backward = cosine * wave + reflection * delayed, cosine * delayed - reflection.conj() * wave
+            backward_waves.append(backward)
+        return [wave, *backward_waves[:0:-1]], wave
 
     last, waves = jax.lax.scan(step, list(memory), pictures)
     return jnp.stack(last), waves
 
 
 def close_memory(reflections: Array, drift: Waves, count: int) -> Waves:
-    """The memory to which `count` pictures return, if from zero they lead to `drift`."""
+    """The memory that makes a loop: the one to which the filter returns after the same `count` pictures.
+
+    `drift` is the memory that those pictures lead to from zero. If M is one step of the memory without
+    input, the result solves m = M^count m + drift for each wave.
+    """
     lags = len(drift)
     eye = jnp.eye(lags, dtype=drift.dtype)
     units = jnp.broadcast_to(eye[:, :, None, None, None], (lags, *drift.shape))
     one_step = jax.vmap(lambda unit: run(reflections, unit, jnp.zeros_like(drift[:1]))[0], out_axes=1)(units)
-    around = precise(jnp.linalg.matrix_power)(jnp.moveaxis(one_step, (0, 1), (-2, -1)), count)
-    return jnp.moveaxis(jnp.linalg.solve(eye - around, jnp.moveaxis(drift, 0, -1)[..., None])[..., 0], -1, 0)
+    whole_loop = precise(jnp.linalg.matrix_power)(jnp.moveaxis(one_step, (0, 1), (-2, -1)), count)
+    return jnp.moveaxis(
+        jnp.linalg.solve(eye - whole_loop, jnp.moveaxis(drift, 0, -1)[..., None])[..., 0], -1, 0
+    )
 
 
 def whiten(reflections: Array, frames: Waves) -> Waves:
     """The inverse of `run`: each frame's scaled error of prediction from up to p frames before it."""
     forward = backward = frames
-    for lag, (k, c) in enumerate(zip(reflections[: len(frames) - 1], _cosines(reflections), strict=False)):
+    for lag, (reflection, cosine) in enumerate(
+        zip(reflections[: len(frames) - 1], _cosines(reflections), strict=False)
+    ):
         later, earlier = forward[lag + 1 :], backward[:-1]
-        forward = jnp.concatenate([forward[: lag + 1], (later - k * earlier) / c])
-        backward = (earlier - k.conj() * later) / c
+        forward = jnp.concatenate([forward[: lag + 1], (later - reflection * earlier) / cosine])
+        backward = (earlier - reflection.conj() * later) / cosine
     return forward
 
 
 def log_jacobian(reflections: Array, count: int, width: int) -> Float[Array, ""]:
     """The log determinant of the Jacobian of `whiten`, on `count` real frames."""
     column = np.arange(reflections.shape[-1])
-    mirrored = np.where((column == 0) | (2 * column == width), 1, 2)
-    frames = (count - 1 - np.arange(len(reflections))).clip(0)
-    return -(jnp.log(_cosines(reflections)) * mirrored * frames[:, None, None, None]).sum()
+    # The real FFT stores one of each pair of conjugate columns, so most columns count twice.
+    multiplicity = np.where((column == 0) | (2 * column == width), 1, 2)
+    frames_per_stage = (count - 1 - np.arange(len(reflections))).clip(0)
+    return -(jnp.log(_cosines(reflections)) * multiplicity * frames_per_stage[:, None, None, None]).sum()
 
 
 @jax.jit
 def innovations(flow: Flow, frames: Float[Array, "T H W C"]) -> tuple[Float[Array, "T H W C"], Array]:
     """The independent pictures behind frames on a torus, and the log Jacobian of that map."""
-    (count, height, width), waves = frames.shape[:3], to_waves(flow, frames)
+    count, height, width = frames.shape[:3]
+    waves = to_waves(flow, frames)
     reflections = lattice(flow, height, width).reflections
     return from_waves(flow, whiten(reflections, waves), width), log_jacobian(reflections, count, width)
 
@@ -154,16 +179,17 @@ def smooth(
     The field is taken to have the flow's own spectrum, on the torus of these frames.
     """
     width = frames.shape[2]
-    reflections, power = lattice(flow, frames.shape[1], width, NUGGET)
-    surprise = power * jnp.prod(_cosines(reflections) ** 2, axis=0)
+    reflections, power = lattice(flow, frames.shape[1], width, CONDITIONING_FLOOR)
+    innovation_power = power * jnp.prod(_cosines(reflections) ** 2, axis=0)
 
     def precision(pictures: Array) -> Array:
+        """Multiply by the field's precision matrix, and keep the rows of the missing values."""
         waves = to_waves(flow, pictures)
         errors, transpose = jax.vjp(partial(whiten, reflections), waves)
         return missing * from_waves(flow, transpose((errors / power).conj())[0].conj(), width)
 
     def precondition(pictures: Array) -> Array:
-        """The covariance of what the frames before cannot predict."""
-        return missing * from_waves(flow, to_waves(flow, pictures) * surprise, width)
+        """Multiply by the covariance of what the frames before cannot predict."""
+        return missing * from_waves(flow, to_waves(flow, pictures) * innovation_power, width)
 
     return frames + cg(precision, -precision(frames), M=precondition, tol=TOLERANCE, maxiter=iterations)[0]

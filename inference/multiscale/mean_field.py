@@ -26,7 +26,7 @@ from dtprob.inference.multiscale.sweeps import (
     tile_states,
 )
 
-# A batch factorises its tree once, which costs about as much as this many pictures.
+# The most pictures in a batch. A batch factorises its tree once, which costs about as much as this many.
 BATCH = 512
 
 
@@ -37,18 +37,25 @@ class Tiles(NamedTuple):
     follows: Bool[Array, "N"]
     """Whether a picture is the frame after the one before it."""
     members: Int[Array, "batches B"]
-    """Padded with N."""
+    """The numbers of the pictures in each batch, padded with N."""
     known: Bool[Array, "batches S S C"]
+    """Each batch's mask."""
 
 
 class Beliefs(NamedTuple):
+    """The result of a round of mean field."""
+
     bound: Float[Array, ""]
+    """A lower bound on the log likelihood of all pictures, which is exact without F."""
     sources: list[Float[Array, "N nodes k"]]
     """The mean of each level's v."""
 
 
 def gather_tiles(values: Array, known: np.ndarray, follows: np.ndarray) -> Tiles:
-    """Sort on the host. The first and last frames of a run have priors of their own, and so batches."""
+    """Sort pictures, on the host, into batches that share a mask and a prior.
+
+    The first and last frames of a run have priors of their own, and so are batched apart from the others.
+    """
     keys = np.c_[np.packbits(known.reshape(len(known), -1), axis=1), follows, np.roll(follows, -1)]
     groups: dict[bytes, list[int]] = {}
     for number, key in enumerate(keys):
@@ -60,7 +67,7 @@ def gather_tiles(values: Array, known: np.ndarray, follows: np.ndarray) -> Tiles
 
 
 def _whitener(level: Level) -> tuple[Array, Array]:
-    """F, and W with W'W = Q^-1."""
+    """Return the transition F, and a matrix W that whitens its noise: W'W = Q^-1."""
     assert level.dynamics is not None
     transition, factor = level.dynamics
     root = jnp.linalg.cholesky(factor @ factor.mT)
@@ -69,24 +76,31 @@ def _whitener(level: Level) -> tuple[Array, Array]:
     )
 
 
-def _prior_root(level: Level, follows: Array, followed: Array) -> Float[Array, "cases k k"]:
-    """L, where L L' is the precision of v in one frame given all others."""
+def _prior_precision_factor(level: Level, follows: Array, followed: Array) -> Float[Array, "cases k k"]:
+    """The Cholesky factor of the prior precision of v in one frame, given v in all others.
+
+    `follows` and `followed` say whether there is a frame before it, and one after it.
+    """
     transition, whitener = _whitener(level)
-    ahead = whitener @ transition
-    behind = jnp.where(follows, whitener.mT @ whitener, jnp.eye(whitener.shape[-1]))
-    return jnp.linalg.cholesky(behind + followed * ahead.mT @ ahead)
+    whitened_transition = whitener @ transition
+    precision_from_past = jnp.where(follows, whitener.mT @ whitener, jnp.eye(whitener.shape[-1]))
+    return jnp.linalg.cholesky(precision_from_past + followed * whitened_transition.mT @ whitened_transition)
 
 
 def _pull(level: Level, v: Array, follows: Array) -> Float[Array, "N nodes k"]:
-    """The precision times the mean of that prior."""
+    """The information vector, precision times mean, of each frame's prior given v in the frames beside it.
+
+    It is Q^-1 F v(t - 1) + F' Q^-1 v(t + 1), without the terms of frames that do not exist.
+    """
     transition, whitener = _whitener(level)
-    coupling, linked = whitener.mT @ whitener @ transition, follows[:, None, None]
-    behind = linked * by_quadrant(coupling, jnp.roll(v, 1, 0))
-    return behind + jnp.roll(linked * by_quadrant(coupling.mT, v), -1, 0)
+    coupling = whitener.mT @ whitener @ transition
+    linked = follows[:, None, None]
+    from_past = linked * by_quadrant(coupling, jnp.roll(v, 1, 0))
+    return from_past + jnp.roll(linked * by_quadrant(coupling.mT, v), -1, 0)
 
 
 def _log_prior(level: Level, v: Array, follows: Array) -> Float[Array, ""]:
-    """log p(v), without its powers of 2 pi."""
+    """The log density of one level's v in all pictures, without its powers of 2 pi."""
     transition, whitener = _whitener(level)
     steps = by_quadrant(whitener, v - by_quadrant(transition, jnp.roll(v, 1, 0)))
     log_scale = follows.sum() * v.shape[1] * log_det_triangular(whitener).mean()
@@ -94,53 +108,69 @@ def _log_prior(level: Level, v: Array, follows: Array) -> Float[Array, ""]:
 
 
 def in_time(tree: Tree) -> bool:
+    """Whether the tree has dynamics F, which link its frames."""
     return tree.levels[0].dynamics is not None
 
 
 def without_time(tree: Tree) -> Tree:
+    """The same tree with independent frames."""
     return tree._replace(levels=tuple(level._replace(dynamics=None) for level in tree.levels))
 
 
 def rescaled(tree: Tree, tiles: Tiles, member: Array) -> tuple[Tree, list[Array]]:
-    """The tree of one picture's prior, with v = S z for white z, and each level's S."""
+    """Absorb the prior covariance of picture `member`, given its neighbours, into the tree.
+
+    The sweeps need white sources, so write v = mean + S z for white z. Return the tree that has B S in
+    place of B, and each level's S.
+    """
     follows, followed = tiles.follows[member], jnp.roll(tiles.follows, -1)[member]
-    scales = [jnp.linalg.inv(_prior_root(level, follows, followed)).mT for level in tree.levels]
-    levels = [Level(a, b @ scale) for (a, b, _), scale in zip(tree.levels, scales, strict=True)]
+    scales = [jnp.linalg.inv(_prior_precision_factor(level, follows, followed)).mT for level in tree.levels]
+    levels = [
+        Level(level.descent, level.innovation_factor @ scale)
+        for level, scale in zip(tree.levels, scales, strict=True)
+    ]
     return tree._replace(levels=tuple(levels)), scales
 
 
 @jax.jit
 def show(tree: Tree, sources: list[Array]) -> Float[Array, "N S S C"]:
+    """The pictures that a lone tile shows for these v, without the noise."""
     return paint(tree, (1, 1), tile_states(tree, sources)[-1])
 
 
 def _round(tree: Tree, tiles: Tiles, sources: list[Array] | None) -> Beliefs:
+    """One round of mean field: sweep every picture under the prior that the means `sources` imply.
+
+    If `sources` is None, the pictures are taken to be independent.
+    """
     count = len(tiles.values)
     if sources is not None:
-        pulls = [_pull(level, v, tiles.follows) for level, v in zip(tree.levels, sources, strict=True)]
+        information_vectors = [
+            _pull(level, v, tiles.follows) for level, v in zip(tree.levels, sources, strict=True)
+        ]
 
-    def solve(batch: tuple[Array, Array]) -> tuple[Array, list[Array]]:
+    def solve_batch(batch: tuple[Array, Array]) -> tuple[Array, list[Array]]:
         members, known = batch
         values = tiles.values.at[members].get(mode="clip")
         if sources is None:
             scores, conditionals = sweep_up(tree, values, known)
             return scores, sweep_down(tree, conditionals)
         scaled, scales = rescaled(tree, tiles, members[0])
-        centres = [
-            by_quadrant(s.mT, p.at[members].get(mode="clip")) for s, p in zip(scales, pulls, strict=True)
+        prior_means = [
+            by_quadrant(scale.mT, information.at[members].get(mode="clip"))
+            for scale, information in zip(scales, information_vectors, strict=True)
         ]
-        scores, conditionals = sweep_up(scaled, values - show(scaled, centres), known)
+        scores, conditionals = sweep_up(scaled, values - show(scaled, prior_means), known)
         means = []
-        for scale, centre, z in zip(scales, centres, sweep_down(scaled, conditionals), strict=True):
-            # The tree's stand-in prior leaves the score here, and the true one enters below.
+        for scale, prior_mean, z in zip(scales, prior_means, sweep_down(scaled, conditionals), strict=True):
+            # Take the sweep's white prior on z out of the score. The true prior of v is added below.
             scores += (z**2).sum((1, 2)) / 2 + z.shape[1] * log_det_triangular(scale).mean()
-            means.append(by_quadrant(scale, centre + z))
+            means.append(by_quadrant(scale, prior_mean + z))
         return scores, means
 
-    places = jnp.argsort(tiles.members.ravel())[:count]
-    scores, means = jax.tree.map(
-        lambda a: a.reshape(-1, *a.shape[2:])[places], jax.lax.map(solve, (tiles.members, tiles.known))
-    )
+    picture_slots = jnp.argsort(tiles.members.ravel())[:count]
+    by_batch = jax.lax.map(solve_batch, (tiles.members, tiles.known))
+    scores, means = jax.tree.map(lambda array: array.reshape(-1, *array.shape[2:])[picture_slots], by_batch)
     priors = [] if sources is None else map(partial(_log_prior, follows=tiles.follows), tree.levels, means)
     return Beliefs(scores.sum() + sum(priors), means)
 
@@ -148,7 +178,10 @@ def _round(tree: Tree, tiles: Tiles, sources: list[Array] | None) -> Beliefs:
 @partial(jax.jit, static_argnames="rounds")
 @precise
 def infer(tree: Tree, tiles: Tiles, rounds: int, start: list[Array] | None = None) -> Beliefs:
-    """`tree` is a `lone_tile`. The rounds start from each picture by itself, unless `start` is given."""
+    """Find the posterior means of v, and the bound, by `rounds` of mean field. `tree` is a `lone_tile`.
+
+    The rounds start from the means `start`, or else from those of each picture by itself.
+    """
     if not in_time(tree):
         return _round(tree, tiles, None)
     first = _round(tree, tiles, None) if start is None else Beliefs(jnp.zeros((), tiles.values.dtype), start)
@@ -156,7 +189,7 @@ def infer(tree: Tree, tiles: Tiles, rounds: int, start: list[Array] | None = Non
 
 
 def conditionals_of(tree: Tree, known: Array) -> list[Conditional]:
-    """The gains and factors, which depend on the mask alone."""
+    """The conditionals of a blank picture, for their gains and factors, which depend on the mask alone."""
     return sweep_up(tree, jnp.zeros((1, *known.shape), tree.loadings.dtype), known)[1]
 
 
@@ -164,8 +197,8 @@ def conditionals_of(tree: Tree, known: Array) -> list[Conditional]:
 @precise
 def variances(tree: Tree, tiles: Tiles) -> Float[Array, "N S S C"]:
     """Each value's posterior variance, given its own picture alone."""
-    each = jax.lax.map(
+    by_batch = jax.lax.map(
         lambda known: pixel_variance(tree, sweep_down_spread(tree, conditionals_of(tree, known))[1]),
         tiles.known,
     )
-    return each[jnp.argsort(tiles.members.ravel())[: len(tiles.values)] // tiles.members.shape[1]]
+    return by_batch[jnp.argsort(tiles.members.ravel())[: len(tiles.values)] // tiles.members.shape[1]]

@@ -1,4 +1,9 @@
-"""Second moments of a field that is the same everywhere, on the host."""
+"""Second moments of a spatially homogeneous field, computed on the host.
+
+The closed form needs only the covariances between sets of pixels. `aligned_moments` measures them over the
+quadtree's own squares, as the paper does. `shifted_moments` reads them from the autocovariance, which pools
+all shifts.
+"""
 
 from collections.abc import Callable, Sequence
 from itertools import product
@@ -20,12 +25,13 @@ Moments = Callable[[Pixels, Pixels, int, int], np.ndarray]
 
 
 def taper(length: int) -> Float[np.ndarray, "length"]:
+    """A window that is 1 in the middle, and falls over the share `FADE` of its length at each end."""
     from_end = np.minimum(np.arange(length), np.arange(length)[::-1]) + 1
     return np.sin(np.pi / 2 * np.minimum(from_end / (1 + FADE * length), 1)) ** 2
 
 
 def window_starts(length: int, size: int) -> list[int]:
-    """Evenly spaced windows that cover a length, and overlap by at least half."""
+    """The starts of evenly spaced windows of `size` that cover a length, and overlap by at least half."""
     spare = max(length - size, 0)
     return np.linspace(0, spare, 1 - 2 * spare // -size).round().astype(int).tolist()
 
@@ -33,36 +39,39 @@ def window_starts(length: int, size: int) -> list[int]:
 def autocovariance(
     fields: Sequence[Field], weights: Sequence[np.ndarray], lags: int, window: int
 ) -> Autocovariance:
-    """Welch's estimate, which counts every shift of every pixel set, and is positive semi-definite.
+    """Estimate the autocovariance in space, at time lags 0 to `lags`, by Welch's method.
 
-    `weights`, which broadcast against (T, H, W), fade out what is not to be trusted.
+    Cross-spectra are summed over tapered windows of side `window`, padded so that they do not wrap round.
+    The estimate counts every shift of every pixel set, and is positive semi-definite. `weights`, which
+    broadcast against (T, H, W), fade out the values that are unreliable.
     """
     _, height, width, channels = fields[0].shape
     rows, columns = min(window, height), min(window, width)
-    total, weight = np.zeros((lags + 1, 2 * rows, columns + 1, channels, channels), complex), 0.0
-    for field, trust in zip(fields, weights, strict=True):
+    cross_spectra = np.zeros((lags + 1, 2 * rows, columns + 1, channels, channels), complex)
+    total_weight = 0.0
+    for field, reliability in zip(fields, weights, strict=True):
         fade = taper(len(field))[:, None, None] * taper(rows)[:, None] * taper(columns)
-        trust = np.broadcast_to(trust, field.shape[:3])
+        reliability = np.broadcast_to(reliability, field.shape[:3])
         for top, left in product(window_starts(height, rows), window_starts(width, columns)):
             part = np.s_[:, top : top + rows, left : left + columns]
-            faded = (fade * trust[part]).astype(np.float32)
-            weight += np.sum(faded**2, dtype=float)
-            values = np.moveaxis(field[part] * faded[..., None], 0, -1)
+            window_weights = (fade * reliability[part]).astype(np.float32)
+            total_weight += np.sum(window_weights**2, dtype=float)
+            values = np.moveaxis(field[part] * window_weights[..., None], 0, -1)
             waves = scipy.fft.rfft2(values, (2 * rows, 2 * columns), axes=(0, 1))
             conjugate = waves.conj().swapaxes(-1, -2)
             for lag in range(min(lags + 1, len(field))):
-                total[lag] += waves[..., lag:] @ conjugate[:, :, : len(field) - lag]
-    return scipy.fft.irfft2(total, axes=(1, 2)) / weight
+                cross_spectra[lag] += waves[..., lag:] @ conjugate[:, :, : len(field) - lag]
+    return scipy.fft.irfft2(cross_spectra, axes=(1, 2)) / total_weight
 
 
 def shifted_moments(covariance: Autocovariance) -> Moments:
-    """Moments over nodes placed anywhere."""
+    """Moments averaged over all positions of a node. Pixels beyond the autocovariance's range get zero."""
     size = np.array(covariance.shape[1:3])
 
     def moments(a: Pixels, b: Pixels, lag: int, _: int) -> np.ndarray:
-        gaps = a[:, None] - b
-        blocks = covariance[lag][tuple(np.moveaxis(gaps % size, -1, 0))]
-        blocks = blocks * (np.abs(gaps) < size // 2).all(-1)[..., None, None]
+        displacements = a[:, None] - b
+        blocks = covariance[lag][tuple(np.moveaxis(displacements % size, -1, 0))]
+        blocks = blocks * (np.abs(displacements) < size // 2).all(-1)[..., None, None]
         return blocks.swapaxes(1, 2).reshape(len(a) * covariance.shape[-1], -1)
 
     return moments
@@ -71,16 +80,21 @@ def shifted_moments(covariance: Autocovariance) -> Moments:
 def aligned_moments(fields: Sequence[Field]) -> Moments:
     """Moments over the nodes of one fixed grid: the products of the paper's matrices Y_D."""
 
-    def columns(field: Field, pixels: Pixels, side: int) -> np.ndarray:
+    def data_matrix(field: Field, pixels: Pixels, side: int) -> np.ndarray:
+        """The values at these pixels, with a row for each node in each frame."""
         corners = side * np.argwhere(np.ones(np.array(field.shape[1:3]) // side))
-        rows, across = np.moveaxis(corners[:, None] + pixels, -1, 0)
-        return field[:, rows, across].reshape(len(field) * len(corners), -1).astype(float)
+        rows, columns = np.moveaxis(corners[:, None] + pixels, -1, 0)
+        return field[:, rows, columns].reshape(len(field) * len(corners), -1).astype(float)
 
     def moments(a: Pixels, b: Pixels, lag: int, side: int) -> np.ndarray:
         total, count = 0.0, 0
         for field in fields:
-            later, earlier = columns(field[lag:], a, side), columns(field[: len(field) - lag], b, side)
-            total, count = total + later.T @ earlier, count + len(later)
+            later, earlier = (
+                data_matrix(field[lag:], a, side),
+                data_matrix(field[: len(field) - lag], b, side),
+            )
+            total = total + later.T @ earlier
+            count += len(later)
         return np.asarray(total) / count
 
     return moments

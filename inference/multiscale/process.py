@@ -35,8 +35,10 @@ class Level(NamedTuple):
 
 
 class Tree(NamedTuple):
+    """The parameters of the process, which all tiles share."""
+
     levels: tuple[Level, ...]
-    """From the root down."""
+    """The matrices of each scale, from the root down."""
     sides: Float[Array, "4 m n_root"]
     """Reads x_Omega, the state of a tile's top, bottom, left or right, from its root."""
     loadings: Float[Array, "n_leaf 4 4 C"]
@@ -46,6 +48,7 @@ class Tree(NamedTuple):
 
     @property
     def tile(self) -> int:
+        """The side of a tile, in pixels."""
         return LEAF << (len(self.levels) - 1)
 
 
@@ -63,6 +66,9 @@ def by_quadrant(matrices: Float[Array, "cases m k"], vectors: Float[Array, "T no
 
 
 def _by_case(matrices: Array, vectors: Array, depth: int, grid: Grid) -> Array:
+    """Multiply each node's vector by its own matrix: that of its quadrant, or at depth 0 of its tile's
+    case.
+    """
     if depth:
         return by_quadrant(matrices, vectors)
     ends = np.searchsorted(tiling(*grid).cases, np.arange(1, len(CASES)))
@@ -74,59 +80,77 @@ def _by_case(matrices: Array, vectors: Array, depth: int, grid: Grid) -> Array:
 def advance(
     tree: Tree, grid: Grid, previous: Sequence[Array], noise: Sequence[Array]
 ) -> list[Float[Array, "T nodes k"]]:
-    """Each level's v in the frames that follow `previous`, driven by white noise."""
+    """Run each level's v on from the frame `previous`, driven by white noise of shape (T, nodes, k).
+
+    A level without dynamics returns its noise.
+    """
     sources = []
     for depth, (level, last, white) in enumerate(zip(tree.levels, previous, noise, strict=True)):
         if level.dynamics is not None:
             transition, factor = level.dynamics
 
-            def step(v: Array, push: Array, f: Array = transition, d: int = depth) -> tuple[Array, Array]:
-                v = _by_case(f, v[None], d, grid)[0] + push
+            def step(
+                v: Array, innovation: Array, transition: Array = transition, depth: int = depth
+            ) -> tuple[Array, Array]:
+                v = _by_case(transition, v[None], depth, grid)[0] + innovation
                 return v, v
 
-            white = jax.lax.scan(step, last, _by_case(factor, white, depth, grid))[1]
-        sources.append(white)
+            sources.append(jax.lax.scan(step, last, _by_case(factor, white, depth, grid))[1])
+        else:
+            sources.append(white)
     return sources
 
 
 @precise
 def close_sources(tree: Tree, grid: Grid, drift: Sequence[Array], count: int) -> list[Array]:
-    """The v to which `count` steps return, if from zero they lead to `drift`: v = F^count v + drift."""
+    """The v that makes a loop: the one to which each level returns after the same `count` frames of noise.
+
+    `drift` is the v that this noise leads to from zero, so the result solves v = F^count v + drift.
+    """
     closed = []
     for depth, (level, end) in enumerate(zip(tree.levels, drift, strict=True)):
         if level.dynamics is not None:
-            around = jnp.linalg.matrix_power(level.dynamics.transition, count)
-            end = _by_case(jnp.linalg.inv(jnp.eye(around.shape[-1]) - around), end[None], depth, grid)[0]
+            whole_loop = jnp.linalg.matrix_power(level.dynamics.transition, count)
+            end = _by_case(
+                jnp.linalg.inv(jnp.eye(whole_loop.shape[-1]) - whole_loop), end[None], depth, grid
+            )[0]
         closed.append(end)
     return closed
 
 
 def _roots(tree: Tree, grid: Grid, sources: Float[Array, "T tiles k"]) -> Float[Array, "T tiles n"]:
-    """Equation (12), tile by tile. Only the sides' small states pass through the loop."""
-    level, layout = tree.levels[0], tiling(*grid)
-    pushes = _by_case(level.innovation_factor, sources, 0, grid)
-    carried = jnp.einsum("smn,cnj->csmj", tree.sides, level.descent)
+    """The state of each tile's root, from its v, by equation (12).
+
+    A root depends on the sides of its inward neighbours, so the tiles are visited in turn. Only the sides'
+    small states pass through that loop, and the roots are then computed together.
+    """
+    level = tree.levels[0]
+    layout = tiling(*grid)
+    root_innovations = _by_case(level.innovation_factor, sources, 0, grid)
+    sides_from_parent = jnp.einsum("smn,cnj->csmj", tree.sides, level.descent)
     facing = np.array([facing_sides(case) for case in CASES])[layout.cases]
 
     def grow(sides: Array, tile: tuple[Array, ...]) -> tuple[Array, Array]:
         number, case, neighbours, touched = tile
         parent = jnp.concatenate([sides[neighbours[i], touched[i]] for i in range(2)], axis=-1)
-        return sides.at[number].add(jnp.einsum("smj,tj->stm", carried[case], parent)), parent
+        return sides.at[number].add(jnp.einsum("smj,tj->stm", sides_from_parent[case], parent)), parent
 
-    innovations = jnp.einsum("smn,tpn->pstm", tree.sides, pushes)
-    tiles = tuple(map(jnp.asarray, (np.arange(len(innovations)), layout.cases, layout.neighbours, facing)))
-    _, parents = jax.lax.scan(grow, innovations, tiles)
-    return pushes + _by_case(level.descent, parents.swapaxes(0, 1), 0, grid)
+    side_innovations = jnp.einsum("smn,tpn->pstm", tree.sides, root_innovations)
+    tiles = tuple(
+        map(jnp.asarray, (np.arange(len(side_innovations)), layout.cases, layout.neighbours, facing))
+    )
+    _, parents = jax.lax.scan(grow, side_innovations, tiles)
+    return root_innovations + _by_case(level.descent, parents.swapaxes(0, 1), 0, grid)
 
 
 def inherit(descent: Float[Array, "cases n n_parent"], parents: Float[Array, "T nodes n_parent"]) -> Array:
-    """A x(parent), for all children."""
+    """Predict every child's state from its parent's, as A x(parent)."""
     return jnp.einsum("qmn,tpn->tqpm", descent, parents).reshape(len(parents), -1, descent.shape[1])
 
 
 @precise
 def descend(tree: Tree, grid: Grid, sources: Sequence[Array]) -> list[Float[Array, "T nodes n"]]:
-    """Each level's x, from its v. Linear in the area."""
+    """Compute each level's x from its v, from the roots down. The cost is linear in the area."""
     states = [_roots(tree, grid, sources[0])]
     for level, v in zip(tree.levels[1:], sources[1:], strict=True):
         states.append(inherit(level.descent, states[-1]) + by_quadrant(level.innovation_factor, v))
@@ -134,6 +158,7 @@ def descend(tree: Tree, grid: Grid, sources: Sequence[Array]) -> list[Float[Arra
 
 
 def join_leaves(leaves: Float[Array, "T leaves 4 4 C"], grid: Grid, depth: int) -> Float[Array, "T H W C"]:
+    """Arrange the pixels of the leaves, which are in the order of their numbers, into pictures."""
     numbers = leaf_numbers(*grid, depth)
     return leaves[:, numbers].swapaxes(2, 3).reshape(len(leaves), LEAF * len(numbers), -1, leaves.shape[-1])
 
@@ -149,4 +174,5 @@ def split_leaves(tiles: Float[Array, "T S S C"]) -> Float[Array, "T leaves 4 4 C
 
 @precise
 def paint(tree: Tree, grid: Grid, leaf_states: Float[Array, "T leaves n"]) -> Float[Array, "T H W C"]:
+    """The pictures C x that the leaves' states show, without the noise w."""
     return join_leaves(jnp.tensordot(leaf_states, tree.loadings, 1), grid, len(tree.levels) - 1)

@@ -12,6 +12,7 @@ from jaxtyping import Int
 
 # The side of a leaf: the smallest square that is all boundary.
 LEAF = 4
+# The (row, column) of each child within its parent.
 QUADRANTS = np.array([(0, 0), (0, 1), (1, 0), (1, 1)])
 # The direction in which a tile lies from the first: the first itself, then the eight cases of figure 2c.
 CASES = np.array([(0, 0), (-1, 0), (1, 0), (0, -1), (0, 1), (-1, -1), (-1, 1), (1, -1), (1, 1)])
@@ -20,29 +21,36 @@ Pixels = Int[np.ndarray, "pixels 2"]
 
 
 def boundary_set(side: int) -> Pixels:
-    """Gamma(s): the (row, column) of each pixel on the rim of a quadrant of a square."""
+    """The boundary set Gamma(s): the (row, column) of each pixel on the rim of a quadrant of a square."""
     rim = np.isin(np.arange(side) % (side // 2), (0, side // 2 - 1))
     return np.argwhere(rim[:, None] | rim)
 
 
 def side_pixels(tile: int) -> Int[np.ndarray, "4 tile 2"]:
-    """The top, bottom, left and right of a tile."""
-    along, ends = np.arange(tile), (np.full(tile, 0), np.full(tile, tile - 1))
+    """The pixels along the top, bottom, left and right of a tile, in that order."""
+    along = np.arange(tile)
+    ends = np.full(tile, 0), np.full(tile, tile - 1)
     return np.array([np.c_[end, along] for end in ends] + [np.c_[along, end] for end in ends])
 
 
 def facing_sides(case: np.ndarray) -> tuple[int, int]:
-    """The sides that a tile touches, of its inward neighbours in the same column and in the same row."""
+    """Which side a tile of this case touches of its inward neighbour in the same column, and in the same
+    row.
+
+    Sides are numbered as in `side_pixels`.
+    """
     return int(case[0] > 0), 2 + int(case[1] > 0)
 
 
 class Tiling(NamedTuple):
-    """Tiles are listed case by case, and each comes after its inward neighbours."""
+    """The tiles of a grid. They are listed case by case, and each comes after its inward neighbours."""
 
     places: Int[np.ndarray, "tiles 2"]
+    """Each tile's row and column."""
     cases: Int[np.ndarray, "tiles"]
+    """Each tile's index in `CASES`."""
     neighbours: Int[np.ndarray, "tiles 2"]
-    """The inward ones, in the same column and in the same row. A tile without one names itself."""
+    """The next tile towards the middle in the same column, and in the same row; or itself, if it has none."""
 
 
 @lru_cache
@@ -60,7 +68,7 @@ def tiling(rows: int, columns: int) -> Tiling:
 
 @lru_cache
 def leaf_numbers(rows: int, columns: int, depth: int) -> Int[np.ndarray, "leaf_rows leaf_columns"]:
-    """Which leaf lies at each place, for trees with `depth` levels below their roots."""
+    """The number of the leaf at each position in a grid of tiles, with `depth` levels below their roots."""
     places = tiling(rows, columns).places
     for _ in range(depth):
         places = (2 * places + QUADRANTS[:, None]).reshape(-1, 2)

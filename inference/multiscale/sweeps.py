@@ -31,8 +31,11 @@ class Spread(NamedTuple):
     """Posterior covariances at each node of a level."""
 
     source: Float[Array, "nodes k k"]
+    """The covariance of v."""
     source_parent: Float[Array, "nodes k n_parent"]
+    """The covariance of v with x(parent)."""
     parent: Float[Array, "nodes n_parent n_parent"]
+    """The covariance of x(parent)."""
 
 
 def lone_tile(tree: Tree) -> Tree:
@@ -44,10 +47,12 @@ def lone_tile(tree: Tree) -> Tree:
 
 
 def _each_node(matrices: Float[Array, "cases a b"], nodes: int) -> Float[Array, "nodes a b"]:
+    """Repeat each quadrant's matrix for all the nodes of that quadrant."""
     return jnp.repeat(matrices, nodes // len(matrices), axis=0)
 
 
 def _to_parents(rows: Float[Array, "nodes rows width"], cases: int) -> Array:
+    """Stack the rows of siblings' messages into one message for each parent."""
     nodes, count, width = rows.shape
     return (
         rows.reshape(cases, nodes // cases, count, width)
@@ -60,28 +65,33 @@ def _to_parents(rows: Float[Array, "nodes rows width"], cases: int) -> Array:
 def sweep_up(
     tree: Tree, tiles: Float[Array, "T S S C"], known: Bool[Array, "S S C"]
 ) -> tuple[Float[Array, "T"], list[Conditional]]:
-    """Each picture's log likelihood, and each level's conditional. `tree` is a `lone_tile`."""
+    """Pass messages from the leaves to the root, for T pictures that share the mask `known`.
+
+    Return each picture's log likelihood, and each level's conditional from the root down. `tree` must be a
+    `lone_tile`.
+    """
     weights = known / jnp.sqrt(tree.noise_variance)
     log_scale = -jnp.sum(known * jnp.log(2 * jnp.pi * tree.noise_variance)) / 2
     leaves = split_leaves(jnp.where(known, tiles, 0) * weights)
     data = jnp.moveaxis(leaves.reshape(*leaves.shape[:2], -1), 0, -1)
-    design = (
-        split_leaves(weights[None]).reshape(len(data), -1, 1)
-        * tree.loadings.reshape(len(tree.loadings), -1).T
-    )
+    leaf_weights = split_leaves(weights[None]).reshape(len(data), -1, 1)
+    design = leaf_weights * tree.loadings.reshape(len(tree.loadings), -1).T
 
     conditionals = []
     for descent, factor, _ in reversed(tree.levels):
-        nodes, (cases, _, k) = len(data), factor.shape
+        nodes = len(data)
+        cases, _, k = factor.shape
+        # Stack G = design @ B on v's white prior. Then r'r = I + G'G is the precision of v given x(parent),
+        # and the last k rows of q are the inverse of r.
         eye = jnp.broadcast_to(jnp.eye(k, dtype=data.dtype), (nodes, k, k))
         q, r = positive_qr(jnp.concatenate([design @ _each_node(factor, nodes), eye], axis=1))
-        basis, inverse = q[:, :-k], jnp.triu(q[:, -k:])
+        basis, inverse_r = q[:, :-k], jnp.triu(q[:, -k:])
         rows = jnp.concatenate([design @ _each_node(descent, nodes), data], axis=-1)
-        seen = jnp.einsum("prk,prj->pkj", basis, rows)
-        # With G = design @ B, this multiplies the rows by a square root of (I + G G')^-1.
-        rows -= basis @ solve_triangular(eye + inverse, seen)
-        gain, offset = jnp.split(inverse @ seen, [descent.shape[-1]], axis=-1)
-        conditionals.append(Conditional(jnp.moveaxis(offset, -1, 0), gain, inverse))
+        projected = jnp.einsum("prk,prj->pkj", basis, rows)
+        # This multiplies the rows by a square root of (I + G G')^-1.
+        rows -= basis @ solve_triangular(eye + inverse_r, projected)
+        gain, offset = jnp.split(inverse_r @ projected, [descent.shape[-1]], axis=-1)
+        conditionals.append(Conditional(jnp.moveaxis(offset, -1, 0), gain, inverse_r))
         design, data = jnp.split(_to_parents(rows, cases), [descent.shape[-1]], axis=-1)
         log_scale -= log_det_triangular(r).sum()
     return log_scale - jnp.einsum("rt,rt->t", data[0], data[0]) / 2, conditionals[::-1]
@@ -89,8 +99,9 @@ def sweep_up(
 
 @precise
 def sweep_down(tree: Tree, conditionals: list[Conditional]) -> list[Float[Array, "T nodes k"]]:
-    """The posterior mean of each level's v."""
-    sources, states = [], jnp.zeros((len(conditionals[0].offset), 1, 0), tree.loadings.dtype)
+    """The posterior mean of each level's v, from the conditionals of `sweep_up`."""
+    sources = []
+    states = jnp.zeros((len(conditionals[0].offset), 1, 0), tree.loadings.dtype)
     for level, (offset, gain, _) in zip(tree.levels, conditionals, strict=True):
         parents = jnp.tile(states, (1, len(level.descent), 1))
         sources.append(offset - jnp.einsum("pkn,tpn->tpk", gain, parents))
@@ -103,19 +114,24 @@ def sweep_down_spread(
     tree: Tree, conditionals: list[Conditional]
 ) -> tuple[list[Spread], Float[Array, "leaves n n"]]:
     """The posterior covariances of each level, and those of the leaves' x."""
-    spreads, covariance = [], jnp.zeros((1, 0, 0), tree.loadings.dtype)
+    spreads = []
+    covariance = jnp.zeros((1, 0, 0), tree.loadings.dtype)
     for level, (_, gain, factor) in zip(tree.levels, conditionals, strict=True):
         parent = jnp.tile(covariance, (len(level.descent), 1, 1))
-        push = _each_node(level.innovation_factor, len(gain))
-        carry, fresh = _each_node(level.descent, len(gain)) - push @ gain, push @ factor
+        innovation_factor = _each_node(level.innovation_factor, len(gain))
+        # Under the posterior, x = from_parent @ x(parent) + from_noise @ white noise + a constant.
+        from_parent = _each_node(level.descent, len(gain)) - innovation_factor @ gain
+        from_noise = innovation_factor @ factor
         spreads.append(Spread(gain @ parent @ gain.mT + factor @ factor.mT, -gain @ parent, parent))
-        covariance = carry @ parent @ carry.mT + fresh @ fresh.mT
+        covariance = from_parent @ parent @ from_parent.mT + from_noise @ from_noise.mT
     return spreads, covariance
 
 
 @precise
 def tile_states(tree: Tree, sources: list[Array]) -> list[Float[Array, "T nodes n"]]:
-    """The empty parent of a lone tile's root, and then each level's x."""
+    """Compute a lone tile's x from its v. The list starts with the root's empty parent, then has each
+    level.
+    """
     states = [jnp.zeros((len(sources[0]), 1, 0), tree.loadings.dtype)]
     for level, v in zip(tree.levels, sources, strict=True):
         states.append(inherit(level.descent, states[-1]) + by_quadrant(level.innovation_factor, v))

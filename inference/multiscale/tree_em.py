@@ -26,106 +26,124 @@ JITTER = 1e-5
 
 
 class Estimate(NamedTuple):
+    """What one iteration of EM hands to the next."""
+
     tree: Tree
     sources: list[Array] | None = None
+    """The means of each level's v, from which the next E step starts. Without F there are none."""
 
 
 class _Sums(NamedTuple):
     """Sums of E z z' for z = (v, x(parent)), by quadrant."""
 
     every: Float[Array, "cases z z"]
+    """The sum over all pictures."""
     later: Float[Array, "cases z z"]
-    """Over the pictures that follow another."""
+    """The sum over the pictures that follow another."""
     earlier: Float[Array, "cases z z"]
-    """Over those that another follows."""
+    """The sum over the pictures that another follows."""
 
 
-def _products(a: Float[Array, "N nodes i"], b: Float[Array, "N nodes j"], cases: int) -> Array:
+def _outer_sums(a: Float[Array, "N nodes i"], b: Float[Array, "N nodes j"], cases: int) -> Array:
+    """The sum of a b' over the pictures and over the nodes of each quadrant, (cases, i, j)."""
     a, b = (z.reshape(len(z), cases, -1, z.shape[-1]) for z in (a, b))
     return jnp.einsum("tqpi,tqpj->qij", a, b)
 
 
 def _solve(moments: Array, right: Array) -> Array:
+    """Solve normal equations, with a small ridge on their diagonal."""
     ridge = JITTER * jnp.diagonal(moments, axis1=-2, axis2=-1) + jnp.finfo(moments.dtype).tiny ** 0.5
     return jnp.linalg.solve(moments + ridge[..., None] * jnp.eye(moments.shape[-1]), right)
 
 
 def _cholesky(covariance: Array) -> Array:
+    """The Cholesky factor of a covariance, after it is symmetrised and given a small ridge."""
     return jnp.linalg.cholesky(symmetrise(covariance) + JITTER * jnp.eye(covariance.shape[-1]))
 
 
-def _spread_sums(tree: Tree, tiles: Tiles) -> tuple[list[_Sums], Float[Array, "4 4 C n n"]]:
-    """What the covariances add to each level's sums, and to those of the leaves' x where a value is known."""
+def _covariance_sums(tree: Tree, tiles: Tiles) -> tuple[list[_Sums], Float[Array, "4 4 C n n"]]:
+    """The part of the expected sums of squares that comes from the posterior covariances.
 
-    def joint(level: Level, spread: Spread, scale: Array | None) -> Array:
+    Return that of each level, and for each value of a leaf the sum of the covariances of the leaves' x
+    wherever that value is known. The pictures of a batch share their covariances, so each batch is swept
+    once.
+    """
+
+    def joint_covariance(level: Level, spread: Spread, scale: Array | None) -> Array:
         cases = len(level.descent)
         vv, vx, xx = (m.reshape(cases, len(m) // cases, *m.shape[1:]).sum(1) for m in spread)
         vv, vx = (vv, vx) if scale is None else (scale @ vv @ scale.mT, scale @ vx)
         return jnp.block([[vv, vx], [vx.mT, xx]])
 
-    def one(members: Array, known: Array) -> tuple[list[_Sums], Array]:
+    def batch_sums(members: Array, known: Array) -> tuple[list[_Sums], Array]:
         scaled, scales = (
             rescaled(tree, tiles, members[0]) if in_time(tree) else (tree, [None] * len(tree.levels))
         )
         spreads, leaves = sweep_down_spread(scaled, conditionals_of(scaled, known))
         count = jnp.sum(members < len(tiles.values))
         follows, followed = tiles.follows[members[0]], jnp.roll(tiles.follows, -1)[members[0]]
-        sums = [count * m for m in map(joint, tree.levels, spreads, scales)]
+        sums = [count * m for m in map(joint_covariance, tree.levels, spreads, scales)]
         seen = count * split_leaves(known[None])[0].astype(leaves.dtype)
-        return [_Sums(m, follows * m, followed * m) for m in sums], jnp.einsum(
-            "pyxc,pnm->yxcnm", seen, leaves
-        )
+        level_sums = [_Sums(total, follows * total, followed * total) for total in sums]
+        return level_sums, jnp.einsum("pyxc,pnm->yxcnm", seen, leaves)
 
-    zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(one, tiles.members[0], tiles.known[0]))
+    zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(batch_sums, tiles.members[0], tiles.known[0]))
     return jax.lax.scan(
-        lambda total, batch: (jax.tree.map(jnp.add, total, one(*batch)), None),
+        lambda total, batch: (jax.tree.map(jnp.add, total, batch_sums(*batch)), None),
         zero,
         (tiles.members, tiles.known),
     )[0]
 
 
+def _residual_map(shift: Float[Array, "cases k n_parent"]) -> Float[Array, "cases k z"]:
+    """The matrix that takes z = (v, x(parent)) to v - shift @ x(parent)."""
+    cases, k, _ = shift.shape
+    return jnp.concatenate([jnp.broadcast_to(jnp.eye(k), (cases, k, k)), -shift], axis=-1)
+
+
 def _refit_level(
     level: Level, v: Array, parents: Array, spread: _Sums, follows: Array
 ) -> tuple[Level, Array]:
-    """The new matrices, and the means of v that go with them."""
-    cases, _, k = level.innovation_factor.shape
-    z, linked = jnp.concatenate([v, parents], axis=-1), follows[:, None, None]
-    every = spread.every + _products(z, z, cases)
+    """The M step of one level. Return its new matrices, and the means of v that go with them.
 
-    def left_over(shift: Array) -> Array:
-        """The matrix that takes z to v - shift @ x(parent)."""
-        return jnp.concatenate([jnp.broadcast_to(jnp.eye(k), (cases, k, k)), -shift], axis=-1)
+    `v` and `parents` are the posterior means at each node, and `spread` is what the covariances add to their
+    sums. `shift` is the regression of v on x(parent), which is folded into A.
+    """
+    cases, _, k = level.innovation_factor.shape
+    z = jnp.concatenate([v, parents], axis=-1)
+    linked = follows[:, None, None]
+    every = spread.every + _outer_sums(z, z, cases)
 
     if level.dynamics is None:
         shift = _solve(every[:, k:, k:], every[:, k:, :k]).mT
-        covariance = left_over(shift) @ every @ left_over(shift).mT / (len(v) * v.shape[1] // cases)
-        return Level(
-            level.descent + level.innovation_factor @ shift, level.innovation_factor @ _cholesky(covariance)
-        ), v
+        covariance = _residual_map(shift) @ every @ _residual_map(shift).mT / (len(v) * v.shape[1] // cases)
+        descent = level.descent + level.innovation_factor @ shift
+        return Level(descent, level.innovation_factor @ _cholesky(covariance)), v
 
     before = linked * jnp.roll(z, 1, 0)
-    later, earlier = (
-        spread.later + _products(linked * z, z, cases),
-        spread.earlier + _products(before, before, cases),
-    )
-    across = _products(z, before, cases)
+    later = spread.later + _outer_sums(linked * z, z, cases)
+    earlier = spread.earlier + _outer_sums(before, before, cases)
+    lagged = _outer_sums(z, before, cases)
 
-    def step_squares(error: Array, transition: Array) -> Array:
-        mixed = error @ across @ error.mT @ transition.mT
+    def innovation_squares(to_residual: Array, transition: Array) -> Array:
+        """The expected sum of u u', where u = v(t) - F v(t - 1) for the shifted v."""
+        cross_term = to_residual @ lagged @ to_residual.mT @ transition.mT
         return (
-            error @ later @ error.mT
-            - mixed
-            - mixed.mT
-            + transition @ error @ earlier @ error.mT @ transition.mT
+            to_residual @ later @ to_residual.mT
+            - cross_term
+            - cross_term.mT
+            + transition @ to_residual @ earlier @ to_residual.mT @ transition.mT
         )
 
     transition, factor = level.dynamics
     noise = factor @ factor.mT
 
     def cost(shift: Array) -> Array:
-        error = left_over(shift)
+        """The expected negative log prior of the shifted v, up to a constant."""
+        to_residual = _residual_map(shift)
         squares = (
-            jnp.linalg.solve(noise, step_squares(error, transition)) + error @ (every - later) @ error.mT
+            jnp.linalg.solve(noise, innovation_squares(to_residual, transition))
+            + to_residual @ (every - later) @ to_residual.mT
         )
         return jnp.trace(squares, axis1=-2, axis2=-1).sum() / 2
 
@@ -136,34 +154,37 @@ def _refit_level(
     curvature = jnp.vdot(direction, jax.jvp(jax.grad(cost), (shift,), (direction,))[1])
     shift = direction * jnp.where(curvature > 0, -jnp.vdot(slope, direction) / curvature, 0)
 
-    error = left_over(shift)
-    fitted = _solve(error @ earlier @ error.mT, error @ across.mT @ error.mT).mT
+    to_residual = _residual_map(shift)
+    fitted = _solve(to_residual @ earlier @ to_residual.mT, to_residual @ lagged.mT @ to_residual.mT).mT
     stable = jax.vmap(is_stable, (0, None))(fitted, MOST_PERSISTENT)
     transition = jnp.where(stable[:, None, None], fitted, transition)
-    noise = step_squares(error, transition) / (follows.sum() * v.shape[1] // cases)
+    noise = innovation_squares(to_residual, transition) / (follows.sum() * v.shape[1] // cases)
     descent = level.descent + level.innovation_factor @ shift
-    return Level(descent, level.innovation_factor, Dynamics(transition, _cholesky(noise))), by_quadrant(
-        error, z
-    )
+    dynamics = Dynamics(transition, _cholesky(noise))
+    return Level(descent, level.innovation_factor, dynamics), by_quadrant(to_residual, z)
 
 
 def _refit_leaves(tree: Tree, tiles: Tiles, states: Array, spread: Array, floor: Array) -> Tree:
+    """The M step of C and R: regress each value of a leaf on the leaf's x, wherever that value is known.
+
+    `states` are the means of the leaves' x, and `spread` the sums of their covariances. R is at least
+    `floor`.
+    """
     batch = jnp.argsort(tiles.members.ravel())[: len(states)] // tiles.members.shape[1]
     known = split_leaves(tiles.known[batch]).reshape(-1, tree.loadings[0].size)
     values = jnp.where(known, split_leaves(tiles.values).reshape(known.shape), 0)
-    states, spread = states.reshape(len(known), -1), spread.reshape(-1, *spread.shape[-2:])
+    states = states.reshape(len(known), -1)
+    spread = spread.reshape(-1, *spread.shape[-2:])
     squares = spread + jax.lax.map(
         lambda seen: jnp.einsum("ti,tj->ij", seen[:, None] * states, states), known.T
     )
     # Solving for the change keeps the jitter from shrinking C.
     old = tree.loadings.reshape(len(tree.loadings), -1).T
-    gradient = jnp.einsum("tv,tn->vn", known * (values - states @ old.T), states) - jnp.einsum(
-        "vnm,vm->vn", spread, old
-    )
+    gradient = jnp.einsum("tv,tn->vn", known * (values - states @ old.T), states)
+    gradient -= jnp.einsum("vnm,vm->vn", spread, old)
     loadings = old + _solve(squares, gradient[..., None])[..., 0]
-    errors = jnp.sum(known * (values - states @ loadings.T) ** 2, 0) + jnp.einsum(
-        "vn,vnm,vm->v", loadings, spread, loadings
-    )
+    errors = jnp.sum(known * (values - states @ loadings.T) ** 2, 0)
+    errors += jnp.einsum("vn,vnm,vm->v", loadings, spread, loadings)
     channels = len(tree.noise_variance)
     noise = errors.reshape(-1, channels).sum(0) / known.reshape(-1, channels).sum(0).clip(1)
     return tree._replace(
@@ -174,11 +195,11 @@ def _refit_leaves(tree: Tree, tiles: Tiles, states: Array, spread: Array, floor:
 @jax.jit
 @precise
 def em_step(estimate: Estimate, tiles: Tiles, noise_floor: Array) -> tuple[Float[Array, ""], Estimate]:
-    """The bound at `estimate`, whose tree is a `lone_tile`, and a better estimate."""
+    """One step of EM. Return the bound at `estimate`, whose tree is a `lone_tile`, and a new estimate."""
     tree = estimate.tree
     bound, sources = infer(tree, tiles, ROUNDS, estimate.sources)
     states = tile_states(tree, sources)
-    spreads, leaf_spread = _spread_sums(tree, tiles)
+    spreads, leaf_spread = _covariance_sums(tree, tiles)
     refitted = [
         _refit_level(level, v, jnp.tile(parents, (1, len(level.descent), 1)), spread, tiles.follows)
         for level, v, parents, spread in zip(tree.levels, sources, states, spreads, strict=False)
