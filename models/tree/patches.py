@@ -1,16 +1,18 @@
-"""The default method: choices are made on a small volume of features, and carried out on the source.
+"""The default engine for sounds, images, and movies whose frames are too small for `movies`.
 
-It draws sounds, images, and movies whose frames are too small for `movies`.
+Each source is reduced to a small volume of features. The roots, and then the finer levels, choose their
+places on that volume. The leaves' patches are then cut from the source at full size and faded together.
 """
 
 import math
+from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from dtprob.core.errors import notify
 from dtprob.core.frames import full_scale
@@ -26,9 +28,14 @@ from dtprob.transforms.wavelet_trees import analyse
 # Candidates within this share of the best misfit are similar.
 TOLERANCE = 0.1
 # A movie's root can also take its own place in the picture, at this many times.
-TIMES = 96
-# A sound's features are its loudness in each octave, every 2 to this many samples.
+ALIGNED_TIMES = 96
+# A sound's features are its loudness in at most this many octaves, with a point every 2^octaves samples.
 OCTAVES = 8
+
+SignalForm = Array | np.ndarray | jax.ShapeDtypeStruct
+"""A source of which only the shape and the type are read."""
+BlockNumber = Array | np.int32
+"""A block's position in time, from 0. It is traced, so that all blocks share one compilation."""
 
 
 class Scale(NamedTuple):
@@ -73,20 +80,29 @@ SCALES = {
         reuse_penalty=0.25,
     ),
 }
-# A block in time holds about this many values, within these numbers of roots.
+# A block of a sound or a movie holds about this many values.
 BLOCK_VALUES = 2**24
-ROWS = (2, 8)
+# A block has at least this many rows of roots in time, since its first repeats the last of the block before.
+MIN_BLOCK_ROWS = 2
+# A block has at most this many rows of roots in time.
+MAX_BLOCK_ROWS = 8
 
 
 class Plan(NamedTuple):
+    """The static sizes of a draw."""
+
     stride: Shape
     """Samples or pixels in each point of the features."""
     cells: tuple[Shape, ...]
+    """The cell of each level from the roots down, in points of the features."""
     grid: Shape
-    """The roots of one block."""
+    """The number of roots along each axis of one block."""
     shape: Shape
+    """The shape of the draw, without its channels. A length in time is given as 1."""
     overlap: int
+    """The samples or frames that one block shares with the next. It is 0 for an image."""
     wavelength: float
+    """Half the shortest side of the sources. An image's longer waves are limited to the source's strength."""
 
     @property
     def levels(self) -> int:
@@ -94,16 +110,24 @@ class Plan(NamedTuple):
 
 
 class Material(NamedTuple):
+    """One source, prepared for drawing."""
+
     signal: Array
-    """At full size, with the same margins as its features."""
+    """The source at full size, with the same margins as its features."""
     source: Source
     low_pass: Array | None
     """The standard deviation of an image in wavelengths of over half its side."""
 
 
-def plan(sources: Any, method: str, shape: Shape) -> Plan:
+Prepared = tuple[Sequence[Material], Float[Array, "k"]]
+"""Each source's material, and its weight in a mixture."""
+
+
+def plan(sources: Sequence[SignalForm], method: str, shape: Shape) -> Plan:
+    """Choose the sizes of the features, the cells and the blocks, to suit the smallest source."""
     sides = np.min([source.shape[:-1] for source in sources], 0)
-    n, scale = len(sides), SCALES[len(sides)]
+    n = len(sides)
+    scale = SCALES[n]
     if n == 1:
         stride = [2 ** min(OCTAVES, int(math.log2(sides[0] / 128)))]
     else:
@@ -112,10 +136,12 @@ def plan(sources: Any, method: str, shape: Shape) -> Plan:
     cells = [root]
     while (cells[-1] > scale.leaf).any():
         cells.append(np.where(cells[-1] > scale.leaf, cells[-1] // 2, cells[-1]))
-    grid, overlap = -(-np.array(shape) // (root * stride)), 0
-    if n != 2:
+    grid = -(-np.array(shape) // (root * stride))
+    overlap = 0
+    if n != 2:  # a sound or a movie is made in blocks, which share one row of roots
         overlap = int(root[0] * stride[0])
-        grid[0] = np.clip(BLOCK_VALUES // (overlap * math.prod(shape[1:]) * sources[0].shape[-1]), *ROWS)
+        values_per_row = overlap * math.prod(shape[1:]) * sources[0].shape[-1]
+        grid[0] = np.clip(BLOCK_VALUES // values_per_row, MIN_BLOCK_ROWS, MAX_BLOCK_ROWS)
     return Plan(
         tuple(stride),
         tuple(tuple(c.tolist()) for c in cells),
@@ -126,32 +152,41 @@ def plan(sources: Any, method: str, shape: Shape) -> Plan:
     )
 
 
-def check_mixture(sources: Any) -> None:
-    def root(group: Any) -> np.ndarray:
+def check_mixture(sources: Sequence[SignalForm]) -> None:
+    """Tell the user if a small source makes the roots of another under half their usual size."""
+
+    def root_size(group: Sequence[SignalForm]) -> np.ndarray:
         sizes = plan(group, "neighbours", sources[0].shape[:-1])
         return np.multiply(sizes.cells[0], sizes.stride)
 
-    if (shrunk := max((root([source]) / root(sources)).max() for source in sources)) > 2:
+    shrunk = max((root_size([source]) / root_size(sources)).max() for source in sources)
+    if shrunk > 2:
         notify(
             f"the smallest source makes the pieces of the largest {shrunk:.0f} times smaller; give more of it"
         )
 
 
-def peak_bytes(source: Any, plan: Plan) -> float:
-    """What one source's material and one block of it take, by measurement. Only its shape and type count."""
+def peak_bytes(source: SignalForm, plan: Plan) -> float:
+    """Estimate the memory for one source's material and one block of it. The factors were measured."""
     *sides, channels = source.shape
-    samples, root = math.prod(plan.stride) * channels, np.array(plan.cells[0])
     if len(sides) == 1:
         return 44 * math.prod(source.shape)
-    points = math.prod((np.array(sides) // plan.stride + 9 * root // 4).tolist())
-    features = 4 * (2 * channels + 1 if len(sides) == 3 else channels) * (len(plan.cells) + 2.5)
-    material = points * (features + samples * (source.dtype.itemsize if len(sides) == 3 else 8))
-    return material + math.prod(plan.grid) * math.prod(plan.cells[0]) * (
-        30 * samples + (100 if len(sides) == 3 else 240)
-    )
+    is_movie = len(sides) == 3
+    values_per_point = math.prod(plan.stride) * channels
+    padded_points = math.prod((np.array(sides) // plan.stride + 9 * np.array(plan.cells[0]) // 4).tolist())
+    feature_bytes = 4 * (2 * channels + 1 if is_movie else channels) * (len(plan.cells) + 2.5)
+    signal_bytes = values_per_point * (source.dtype.itemsize if is_movie else 8)
+    block_points = math.prod(plan.grid) * math.prod(plan.cells[0])
+    block_bytes = block_points * (30 * values_per_point + (100 if is_movie else 240))
+    return padded_points * (feature_bytes + signal_bytes) + block_bytes
 
 
 def features_of(signal: Array, stride: Shape) -> Float[Array, "... F"]:
+    """The features by which patches are compared, at one point for every `stride` samples or pixels.
+
+    A sound's are its loudness in each wavelet band, and an image's are its mean colours. A movie's are its
+    mean colours followed by its layout, which is each point's mean and standard deviation over time.
+    """
     scale = full_scale(signal.dtype)
     if signal.ndim == 2:
         bands = analyse(signal.astype(float).mean(-1, keepdims=True), int(math.log2(stride[0]))).levels
@@ -165,7 +200,8 @@ def features_of(signal: Array, stride: Shape) -> Float[Array, "... F"]:
 
 
 def shifts(sides: np.ndarray, cell: Shape, count: int) -> np.ndarray:
-    """Places spread evenly over a source, by Roberts's sequence of low discrepancy."""
+    """Up to `count` places, (K, n), spread evenly over a source by Roberts's low-discrepancy sequence."""
+    # This is the generalised golden ratio, the positive root of x^(n + 1) = x + 1.
     ratio = max(np.roots([1, *[0] * (len(cell) - 1), -1, -1]).real)
     spread = np.arange(count)[:, None] / ratio ** np.arange(1, len(cell) + 1) % 1
     return np.unique(
@@ -173,16 +209,19 @@ def shifts(sides: np.ndarray, cell: Shape, count: int) -> np.ndarray:
     )
 
 
-def prepare(sources: Any, weights: Array, plan: Plan) -> tuple[Any, list[History]]:
+def prepare(sources: Sequence[Array], weights: Array, plan: Plan) -> tuple[Prepared, list[History]]:
+    """Prepare each source for drawing, and give it an empty history."""
     materials, histories = zip(*(_prepare(source, plan) for source in sources), strict=True)
     return (materials, weights), list(histories)
 
 
 @partial(jax.jit, static_argnames="plan")
 def _prepare(signal: Array, plan: Plan) -> tuple[Material, History]:
+    """Pad one source, and compute its features and each level's library of patches."""
     root, stride = plan.cells[0], np.array(plan.stride)
-    sides, first = -(-np.array(signal.shape[:-1]) // stride), margin(root)
-    broad = low_pass(signal.astype(float), plan.wavelength).std() if signal.ndim == 3 else None
+    sides = -(-np.array(signal.shape[:-1]) // stride)
+    first = margin(root)
+    low_pass_std = low_pass(signal.astype(float), plan.wavelength).std() if signal.ndim == 3 else None
     # Mirrored margins let a root at the edge keep its place.
     margins = np.c_[first * stride, (sides + first + 2 * np.array(root)) * stride - signal.shape[:-1]]
     signal = jnp.pad(signal, [*margins.tolist(), (0, 0)], "symmetric")
@@ -192,62 +231,74 @@ def _prepare(signal: Array, plan: Plan) -> tuple[Material, History]:
         for cell, count in zip(plan.cells, SCALES[len(root)].shifts, strict=False)
     )
     source = Source(features, jnp.asarray(first), jnp.asarray(first + sides, jnp.int32), libraries)
-    return Material(signal, source, broad), no_history(source, plan.grid, root)
+    return Material(signal, source, low_pass_std), no_history(source, plan.grid, root)
 
 
 def aligned_places(
-    source: Source, root: Shape, grid: Shape, drawn: Shape, number: Any, fidelity: Array
-) -> Array:
-    """Where each root lies in the source. A larger movie keeps its layout, and the others repeat.
+    source: Source, root: Shape, grid: Shape, drawn: Shape, number: BlockNumber, fidelity: Array
+) -> Int[Array, "... M n"]:
+    """Each root's aligned candidates, (*grid, M, n), of which the first is its own position in the source.
 
-    `drawn` is the size of a new frame, in points of the features.
+    A draw that is larger than the source repeats it, except that a movie's picture is stretched, so that it
+    keeps its layout. A movie's root also has the same part of the picture at `ALIGNED_TIMES` evenly spaced
+    times. `drawn` is the size of a new frame, in points of the features.
     """
-    cell, side = np.array(root, np.int32), source.last - source.first
+    cell, source_sides = np.array(root, np.int32), source.last - source.first
     nodes = jnp.asarray(indices(grid)).at[..., 0].add(number * (grid[0] - 1))
     # A faithful copy runs on into the margin, so that starting again does not disturb its end.
-    places = (nodes % (-(-side // cell) + (fidelity == 1)) * cell)[..., None, :]
+    places = (nodes % (-(-source_sides // cell) + (fidelity == 1)) * cell)[..., None, :]
     if len(cell) == 3:
-        spare = (np.array(drawn, np.int32) - cell[1:]).clip(1)
-        stretched = nodes[..., None, 1:] * cell[1:] * (side[1:] - cell[1:]) // spare
-        places = places.at[..., 1:].set(jnp.minimum(stretched, side[1:] - 1)).repeat(1 + TIMES, -2)
-        room = (side[0] - patch_shape(root)[0]).clip(0)
+        drawn_span = (np.array(drawn, np.int32) - cell[1:]).clip(1)
+        stretched = nodes[..., None, 1:] * cell[1:] * (source_sides[1:] - cell[1:]) // drawn_span
+        places = (
+            places.at[..., 1:].set(jnp.minimum(stretched, source_sides[1:] - 1)).repeat(1 + ALIGNED_TIMES, -2)
+        )
+        latest_start = (source_sides[0] - patch_shape(root)[0]).clip(0)
         places = places.at[..., 1:, 0].set(
-            cell[0] // 4 + jnp.arange(TIMES, dtype=jnp.int32) * room // (TIMES - 1)
+            cell[0] // 4 + jnp.arange(ALIGNED_TIMES, dtype=jnp.int32) * latest_start // (ALIGNED_TIMES - 1)
         )
     return source.first + places
 
 
 def block(
     chooser: Chooser,
-    prepared: Any,
+    prepared: Prepared,
     plan: Plan,
     thresholds: Array,
     fidelity: Array,
-    number: Any,
-    histories: Any,
+    number: BlockNumber,
+    histories: list[History],
 ) -> tuple[Array, list[History]]:
-    """A draw from each source, mixed. In time, it starts with the roots that the block before ended with."""
-    (materials, weights), scale = prepared, SCALES[len(plan.grid)]
-    cell, signals, following = tuple(np.multiply(plan.cells[-1], plan.stride).tolist()), [], []
+    """Draw one block from each source, and mix them. Also return the histories for the next block.
+
+    In time, a block starts with the roots that the block before ended with.
+    """
+    materials, weights = prepared
+    scale = SCALES[len(plan.grid)]
+    leaf_cell = tuple(np.multiply(plan.cells[-1], plan.stride).tolist())  # in samples or pixels
+    signals, next_histories = [], []
     drawn = tuple(-(-side // step) for side, step in zip(plan.shape[1:], plan.stride[1:], strict=True))
-    for index, ((signal, source, broad), history) in enumerate(zip(materials, histories, strict=True)):
-        anchors = (source.features.shape[-1] - signal.shape[-1]) * (signal.ndim == 4)
+    for index, ((signal, source, low_pass_std), history) in enumerate(zip(materials, histories, strict=True)):
+        num_layout_features = (source.features.shape[-1] - signal.shape[-1]) * (signal.ndim == 4)
         options = RootOptions(
             aligned_places(source, plan.cells[0], plan.grid, drawn, number, fidelity),
             jnp.asarray(scale.reuse_penalty),
             thresholds[0],
             fidelity,
         )
-        roots, history = draw_roots(chooser(index), source, options, history, plan.cells[0], anchors)
+        roots, history = draw_roots(
+            chooser(index), source, options, history, plan.cells[0], num_layout_features
+        )
         leaves = surroundings.descend(chooser(index), source, roots, plan.cells, thresholds)
-        pasted = paste(signal, leaves * np.array(plan.stride, np.int32), cell, scale.width)
-        pasted = pasted[tuple(slice(side, -side) for side in margin(cell))]
-        if broad is not None:
-            pasted = limit_low_pass(pasted, plan.wavelength, broad, 1 - fidelity)
+        pasted = paste(signal, leaves * np.array(plan.stride, np.int32), leaf_cell, scale.width)
+        pasted = pasted[tuple(slice(side, -side) for side in margin(leaf_cell))]
+        if low_pass_std is not None:
+            pasted = limit_low_pass(pasted, plan.wavelength, low_pass_std, 1 - fidelity)
         signals.append(pasted / full_scale(signal.dtype))
-        following.append(history)
-    return mix(signals, weights, plan.stride), following
+        next_histories.append(history)
+    return mix(signals, weights, plan.stride), next_histories
 
 
-def join(tail: Array, head: Array, plan: Any) -> Array:
+def join(tail: Array, head: Array, plan: object) -> Array:
+    """Fade from one block to the next. The plan is not needed, so `wavelets` shares this function."""
     return crossfade(tail, head)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 from jaxtyping import Array, PRNGKeyArray
 from numpyro.distributions import Distribution, constraints
@@ -12,17 +11,25 @@ from dtprob.inference.merging.choices import Law
 from dtprob.models.shared.sites import checked_site
 
 Site = Callable[[str, Law], Array]
-Made = dict[str, Array]
+"""Given a site's name and its law, it returns the choices there."""
+ChoicesMade = dict[str, Array]
+"""The choices so far, by the names of their sites."""
 
 
-class _ReachedError(Exception):
+class _SiteReachedError(Exception):
     """Stops a merge at the site whose law is wanted, and carries that law."""
 
 
 class Choices(Distribution):
-    """The choices of one level, given the earlier ones. Those have leading axes inside a plate."""
+    """The distribution of one level's choices, given the earlier ones.
 
-    def __init__(self, law: Law, law_given: Callable[[Made], Law], made: Made, ranks: dict[str, int]) -> None:
+    Inside a plate, the earlier choices `made` have batch axes before their `ranks` event axes. `law_given`
+    then finds the law for each element of the batch.
+    """
+
+    def __init__(
+        self, law: Law, law_given: Callable[[ChoicesMade], Law], made: ChoicesMade, ranks: dict[str, int]
+    ) -> None:
         batch_shape = batch_shape_of(made, ranks)
         # Without a batch, the law that the merge has just reached is the only one.
         self._law_given = law_given if batch_shape else lambda _: law
@@ -30,7 +37,7 @@ class Choices(Distribution):
         super().__init__(batch_shape, law.shape)
 
     @constraints.dependent_property(is_discrete=True)
-    def support(self) -> Any:
+    def support(self) -> constraints.Constraint:
         return constraints.independent(constraints.integer_interval(0, self._options - 1), self.event_dim)
 
     def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Array:
@@ -50,10 +57,10 @@ class Choices(Distribution):
 def with_sites(merge: Callable[[Site], Array]) -> Array:
     """Run `merge(site)`, with a NumPyro site for each of its calls of `site(name, law)`.
 
-    Inside a plate the run follows the first place, only to find the sites. Each later law, and the result,
-    come from replaying the merge for every place.
+    Inside a plate the run follows the first element of the batch, only to find the sites. Each later law,
+    and the result, come from replaying the merge for every element.
     """
-    made: Made = {}
+    made: ChoicesMade = {}
     ranks: dict[str, int] = {}
 
     def site(name: str, law: Law) -> Array:
@@ -67,16 +74,16 @@ def with_sites(merge: Callable[[Site], Array]) -> Array:
     return broadcast_map(lambda choices: merge(lambda name, _: choices[name]), (made,), (ranks,))
 
 
-def _law_at(merge: Callable[[Site], Array], made: Made) -> Law:
-    """The law of the first site that has not been made."""
+def _law_at(merge: Callable[[Site], Array], made: ChoicesMade) -> Law:
+    """Replay the merge with the choices `made`, and return the law of the first site that they lack."""
 
     def replay(name: str, law: Law) -> Array:
         if name not in made:
-            raise _ReachedError(law)
+            raise _SiteReachedError(law)
         return made[name]
 
     try:
         merge(replay)
-    except _ReachedError as reached:
+    except _SiteReachedError as reached:
         return reached.args[0]
     raise AssertionError("the merge has no further site")

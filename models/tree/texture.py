@@ -1,11 +1,15 @@
-"""`TreeTexture`: its parameters, its NumPyro program, and the methods that users call."""
+"""`TreeTexture`: its parameters, its NumPyro program, and the methods that users call.
+
+The merging itself is done by one of three engines, the modules `patches`, `movies` and `wavelets`. An
+engine makes a signal in blocks that overlap in time, and this module joins them.
+"""
 
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import field
 from functools import partial
-from typing import Any, Self
+from typing import Any, Protocol, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -21,19 +25,61 @@ from dtprob.core.signals import KINDS, as_signal, as_signals, draw_shape
 from dtprob.core.tracing import check_key, is_concrete
 from dtprob.inference.merging.choices import Choose, Chooser, by_key
 from dtprob.inference.merging.mosaic import Shape
+from dtprob.inference.merging.roots import History
 from dtprob.models.shared.limits import NOISE_FLOOR
 from dtprob.models.shared.observations import as_floats
 from dtprob.models.shared.pytree import STATIC, check_shape, on_device, pytree, settle_fields
 from dtprob.models.shared.sites import video_site
 from dtprob.models.shared.streaming import chunk_length, first_frames, in_chunks, round_and_round
 from dtprob.models.tree import movies, patches, wavelets
+from dtprob.models.tree.patches import BlockNumber, SignalForm
 from dtprob.models.tree.sites import Site, with_sites
 
 METHODS = ("neighbours", "paper", "de-bonet")
 # The variance of rounding a sound to 16 bits.
 SOUND_NOISE = 2.0**-30 / 12
+# The default number of samples in each chunk of a streamed sound.
 SOUND_CHUNK = 2**16
+
 Size = tuple[int, int]
+"""(width, height)."""
+Plan = patches.Plan | movies.Plan | wavelets.Plan
+"""The static sizes of an engine's trees and blocks."""
+Prepared = patches.Prepared | movies.Prepared | wavelets.Forest
+"""What an engine computes from the sources once, for all blocks."""
+Histories = list[History] | None
+"""What a block hands to the next, for each source. The blocks of `wavelets` are independent."""
+MakeBlock = Callable[["TreeTexture", Prepared, Plan, float, BlockNumber, Histories], tuple[Array, Histories]]
+"""Makes a block from the model, its prepared sources, the plan, `stray`, a number and the histories."""
+
+
+class Engine(Protocol):
+    """The functions that each of the modules `patches`, `movies` and `wavelets` has.
+
+    An engine takes only its own kind of plan, of prepared sources and of histories. `plan_of` gives the plan.
+    """
+
+    def peak_bytes(self, source: SignalForm, plan: Plan) -> float:
+        """Estimate the memory that one source and one block of it need."""
+
+    def prepare(self, sources: Sequence[Array], weights: Array, plan: Plan) -> tuple[Prepared, Histories]:
+        """Analyse the sources, and give the histories with which the first block starts."""
+
+    def block(
+        self,
+        chooser: Chooser,
+        prepared: Prepared,
+        plan: Plan,
+        thresholds: Array,
+        fidelity: Array,
+        number: BlockNumber,
+        histories: Histories,
+        /,
+    ) -> tuple[Array, Histories]:
+        """Make one block of the signal. `fidelity` is the probability that a root copies its own position."""
+
+    def join(self, tail: Array, head: Array, plan: Plan) -> Array:
+        """Merge the end of one block with the start of the next, which has the same shape."""
 
 
 @pytree
@@ -101,17 +147,18 @@ class TreeTexture:
         if thresholds is None and method == "neighbours":
             thresholds = patches.TOLERANCE
         elif thresholds is None:
-            usual = wavelets.PERCENTILES[sources[0].ndim - 1]
-            share = usual if percentile is None else check_positive("percentile", percentile, 100)
+            if percentile is None:
+                percentile = wavelets.PERCENTILES[sources[0].ndim - 1]
+            else:
+                percentile = check_positive("percentile", percentile, 100)
             _check_size(sources, method, plan)
-            thresholds = wavelets.percentile_thresholds(sources, plan, share)
+            thresholds = wavelets.percentile_thresholds(sources, plan, percentile)
         if np.ndim(thresholds) == 0:
             thresholds = np.repeat(np.asarray(thresholds), plan.levels)
-        shares = (
-            [1] * len(sources)
-            if weights is None
-            else [check_positive("a weight", w) for w in np.ravel(weights).tolist()]
-        )
+        if weights is None:
+            shares = [1.0] * len(sources)
+        else:
+            shares = [check_positive("a weight", weight) for weight in np.ravel(weights).tolist()]
         if len(shares) != len(sources):
             raise InputError(f"there are {len(sources)} sources but {len(shares)} weights; give one for each")
         subject = (
@@ -122,6 +169,7 @@ class TreeTexture:
 
     @property
     def kind(self) -> str:
+        """The kind of signal: "sound", "image" or "video"."""
         return KINDS[self.sources[0].ndim - 1]
 
     @property
@@ -134,28 +182,29 @@ class TreeTexture:
         return f"TreeTexture({self.kind}, {form}, sources={len(self.sources)}, levels={self.thresholds.size})"
 
     def _clipper(self) -> Callable[[Array], Array]:
-        """What keeps a draw within its range. A sound may go beyond [-1, 1] as far as its sources do."""
+        """A function that clips a draw to its range. A sound may exceed [-1, 1] as far as its sources do."""
         peaks = [abs(source).max() for source in self.sources] if self.kind == "sound" else []
         return partial(_clip, loudest=jnp.max(jnp.array([1.0, *peaks])))
 
     def _shape(self, length: int | None, size: Size | None) -> Shape:
         return draw_shape(self.sources[0].shape[:-1], length, size)
 
-    def _blocks(self, make: Callable[..., Any], shape: Shape, stray: float) -> tuple[Iterator[Array], Any]:
-        """The signal, piece by piece, and its plan."""
-        engine, stray = engine_of(self.sources, self.method), check_stray(stray)
+    def _blocks(self, make_block: MakeBlock, shape: Shape, stray: float) -> tuple[Iterator[Array], Plan]:
+        """Return an endless iterator over consecutive pieces of a new signal, and the signal's plan."""
+        engine = engine_of(self.sources, self.method)
+        stray = check_stray(stray)
         plan = plan_of(self.sources, self.method, shape, self.subject)
         _check_size(self.sources, self.method, plan)
-        material, history = engine.prepare(self.sources, self.weights, plan)
+        prepared, histories = engine.prepare(self.sources, self.weights, plan)
 
-        def pieces(history: Any) -> Iterator[Array]:
+        def pieces(histories: Histories) -> Iterator[Array]:
             tail = None
             for number in itertools.count():
-                block, history = make(self, material, plan, stray, np.int32(number), history)
+                block, histories = make_block(self, prepared, plan, stray, np.int32(number), histories)
                 piece, tail = _joined(block, tail, engine.join, plan, shape[1:])
                 yield piece
 
-        return pieces(history), plan
+        return pieces(histories), plan
 
     def program(
         self,
@@ -173,18 +222,24 @@ class TreeTexture:
         shape = self._shape(num_frames, size)
 
         def merge(site: Site) -> Array:
-            def make(
-                model: TreeTexture, material: Any, plan: Any, stray: float, block: Any, history: Any
-            ) -> Any:
+            def make_block(
+                model: TreeTexture,
+                prepared: Prepared,
+                plan: Plan,
+                stray: float,
+                number: BlockNumber,
+                histories: Histories,
+            ) -> tuple[Array, Histories]:
                 def chooser(source: int) -> Choose:
-                    scope = f"block{block}/" * bool(block) + f"source{source}/" * bool(source)
+                    scope = (f"block{number}/" if number else "") + (f"source{source}/" if source else "")
                     return lambda level, law: site(f"{scope}choices_{level}", law)
 
-                return _block(chooser, model, material, plan, stray, block, history)
+                return _block(chooser, model, prepared, plan, stray, number, histories)
 
-            return self._clipper()(first_frames(self._blocks(make, shape, stray)[0], shape[0]))
+            return self._clipper()(first_frames(self._blocks(make_block, shape, stray)[0], shape[0]))
 
-        signal, rank = with_sites(merge), len(shape) + 1
+        signal = with_sites(merge)
+        rank = len(shape) + 1
         if self.kind == "video":
             return video_site(signal, jnp.asarray(NOISE_FLOOR), obs)
         given: Any = obs
@@ -213,7 +268,8 @@ class TreeTexture:
             stray: scales all thresholds. At 0 a single source comes back, except by "de-bonet".
         """
         check_key(key)
-        length, *_ = shape = self._shape(num_frames, size)
+        shape = self._shape(num_frames, size)
+        length = shape[0]
         check_memory(
             f"a draw of shape {shape}",
             12 * math.prod(shape) * self.frame_shape[-1],
@@ -255,41 +311,74 @@ class TreeTexture:
         )
 
 
-def engine_of(sources: Any, method: str) -> Any:
+def engine_of(sources: Sequence[SignalForm], method: str) -> Engine:
     """The module that merges these sources, of which only the shapes count."""
     if method != "neighbours":
-        return wavelets
+        return cast(Engine, wavelets)
     large = all(source.ndim == 4 and min(source.shape[1:3]) >= movies.SMALLEST_SIDE for source in sources)
-    return movies if large else patches
+    return cast(Engine, movies if large else patches)
 
 
-def plan_of(sources: Any, method: str, shape: Shape, subject: float = 1.0) -> Any:
-    """The sizes for a draw of `shape`. Its length has no bearing on them, and so compiles nothing."""
-    engine, shape = engine_of(sources, method), shape if len(shape) == 2 else (1, *shape[1:])
-    return movies.plan(sources, shape, subject) if engine is movies else engine.plan(sources, method, shape)
+def plan_of(sources: Sequence[SignalForm], method: str, shape: Shape, subject: float = 1.0) -> Plan:
+    """The engine's plan for a draw of `shape`.
+
+    The length of a sound or a movie is left out of the plan, so that a new length compiles nothing.
+    """
+    engine = engine_of(sources, method)
+    if len(shape) != 2:
+        shape = (1, *shape[1:])
+    if engine is movies:
+        return movies.plan(sources, shape, subject)
+    if engine is patches:
+        return patches.plan(sources, method, shape)
+    return wavelets.plan(sources, method, shape)
 
 
-def _block(chooser: Chooser, model: TreeTexture, material: Any, plan: Any, stray: Any, *progress: Any) -> Any:
+def _block(
+    chooser: Chooser,
+    model: TreeTexture,
+    prepared: Prepared,
+    plan: Plan,
+    stray: float,
+    number: BlockNumber,
+    histories: Histories,
+) -> tuple[Array, Histories]:
+    """Make one block with the choices of `chooser`.
+
+    `stray` scales the thresholds. Below 1, it also leaves a share 1 - stray of the roots in their own
+    positions. If every threshold is 0, all roots stay.
+    """
     thresholds = stray * model.thresholds
     fidelity = jnp.where(thresholds.max() > 0, jnp.clip(1 - stray, 0, 1), 1.0)
     engine = engine_of(model.sources, model.method)
-    return engine.block(chooser, material, plan, thresholds, fidelity, *progress)
+    return engine.block(chooser, prepared, plan, thresholds, fidelity, number, histories)
 
 
 @partial(jax.jit, static_argnums=3)
 def _drawn_block(
-    key: PRNGKeyArray, model: TreeTexture, material: Any, plan: Any, stray: Any, number: Any, history: Any
-) -> Any:
+    key: PRNGKeyArray,
+    model: TreeTexture,
+    prepared: Prepared,
+    plan: Plan,
+    stray: float,
+    number: BlockNumber,
+    histories: Histories,
+) -> tuple[Array, Histories]:
+    """Make one block with random choices. Each block and each source has a key of its own."""
     keys = jax.random.split(jax.random.fold_in(key, number), len(model.sources))
-    return _block(lambda source: by_key(keys[source]), model, material, plan, stray, number, history)
+    return _block(lambda source: by_key(keys[source]), model, prepared, plan, stray, number, histories)
 
 
 @partial(jax.jit, static_argnums=(2, 3, 4))
 def _joined(
-    block: Array, tail: Array | None, join: Callable[..., Array], plan: Any, rest: Shape
+    block: Array, tail: Array | None, join: Callable[[Array, Array, Plan], Array], plan: Plan, crop: Shape
 ) -> tuple[Array, Array]:
-    """What is finished of a block once the last one's tail is joined to it, and its own tail."""
-    block, end = block[(slice(None), *map(slice, rest))], len(block) - plan.overlap
+    """Join the previous block's tail to this block. Return the finished part, and this block's own tail.
+
+    The block is first cut to the shape `crop` along its axes after the first.
+    """
+    block = block[(slice(None), *map(slice, crop))]
+    end = len(block) - plan.overlap
     finished = block[:end]
     if tail is not None:
         finished = finished.at[: plan.overlap].set(join(tail, block[: plan.overlap], plan))
@@ -298,22 +387,28 @@ def _joined(
 
 @jax.jit
 def _clip(signal: Array, loudest: ArrayLike) -> Array:
+    """Clip a sound to [-loudest, loudest], and an image or a movie to [0, 1]."""
     return signal.clip(-loudest, loudest) if signal.ndim == 2 else signal.clip(0, 1)  # type: ignore[operator]
 
 
-def _check_size(sources: Any, method: str, plan: Any) -> None:
+def _check_size(sources: Sequence[SignalForm], method: str, plan: Plan) -> None:
+    """Refuse a merge that would not fit in memory."""
     needed = sum(engine_of(sources, method).peak_bytes(source, plan) for source in sources)
     check_memory("merging these trees", needed, "read less with `resize` or `max_frames`, or lower `size`")
 
 
 def _check_parameters(model: TreeTexture) -> None:
+    """Check that the fields agree with each other, and that their values are in range unless they are
+    traced.
+    """
     check_choice("method", model.method, METHODS)
     check_shape("weights", model.weights, (len(model.sources),))
     if model.method == "de-bonet" and len(model.sources) > 1:
         raise InputError('De Bonet\'s method takes one source; to mix, use the default or `method="paper"`')
     check_positive("subject", model.subject, 1)
     plan = plan_of(model.sources, model.method, model.sources[0].shape[:-1])
-    if model.thresholds.shape != ((count := plan.levels),):
+    count = plan.levels
+    if model.thresholds.shape != (count,):
         raise InputError(f"these trees choose at {count} levels; give one threshold, or {count}")
     if is_concrete(model.weights, model.thresholds):
         weights, thresholds = np.asarray(model.weights), np.asarray(model.thresholds)
