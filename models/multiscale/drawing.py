@@ -1,4 +1,9 @@
-"""From white noise to frames: the pieces that `sample`, `stream` and `program` share."""
+"""From white noise to frames: the steps that `sample`, `stream` and `program` share.
+
+With a flow, the tree turns each frame's noise into an independent picture, and the flow filters those in
+time. Without one, the noise drives each level's v through F, and the tree turns v into frames. Either way,
+a chunk of frames depends only on its own fresh noise and on a memory that the chunk before leaves.
+"""
 
 import itertools
 from collections.abc import Iterator, Sequence
@@ -24,10 +29,12 @@ from dtprob.transforms.tone import apply_tone
 COPIES = 12
 # The flow works on a torus. This many pixels on each side hide its join.
 MARGIN = 16
-# 2^32 over the plastic number and its square: their multiples cover a square most evenly.
-STRIDES = np.array([0xC13FA9A9, 0x91E10DA6], np.uint32)
+# The steps by which a picture's offset from the tiles moves from frame to frame, as fractions of 2^32.
+# They are 1 over the plastic number and over its square, whose multiples cover a square most evenly.
+OFFSET_STEPS = np.array([0xC13FA9A9, 0x91E10DA6], np.uint32)
 
-Numbers = UInt32[Array, "T"]
+Numbers = UInt32[Array, "T"] | UInt32[np.ndarray, "T"]
+"""The numbers of frames, which decide their noise and their offsets."""
 Fresh = Any
 """What is new in each frame: the waves of an independent picture, or each level's white noise."""
 Memory = Any
@@ -35,15 +42,24 @@ Memory = Any
 
 
 class Canvas(NamedTuple):
-    """Rows and columns: of the frames, of the tiles, and of the flow's torus."""
+    """The static sizes of a draw, each as (rows, columns)."""
 
     shape: tuple[int, int]
+    """The frames, in pixels."""
     grid: Grid
+    """The tiles that the tree draws."""
     torus: tuple[int, int]
+    """The torus on which the flow works, in pixels. Without a flow it is the frames' shape."""
 
 
 def plan(model: MultiscaleParameters, shape: tuple[int, int]) -> Canvas:
-    tile, torus, spare = model.tree.tile, shape, 0
+    """The canvas for frames of this (height, width).
+
+    A flow needs a margin, a size that suits the FFT, and spare pixels for cutting each picture at an
+    offset.
+    """
+    tile = model.tree.tile
+    torus, spare = shape, 0
     if model.flow is not None:
         rows, columns = (2 * next_fast_len(MARGIN - length // -2, real=True) for length in shape)
         torus, spare = (rows, columns), tile - 1
@@ -56,31 +72,42 @@ def lead(model: MultiscaleParameters) -> int:
 
 
 def canvas_for(model: MultiscaleParameters, size: Size | None, frames: int) -> Canvas:
-    """`plan` for a user's (width, height), once it is known that this many frames of it fit in memory."""
+    """The canvas for a user's (width, height), after checking that this many frames of it fit in memory."""
     width, height = model.size if size is None else check_size(size)
     needed = 4 * COPIES * (frames + lead(model)) * len(model.mean) * (width + 64) * (height + 64)
     check_memory(f"drawing at {width}x{height}", needed, "ask for a smaller size")
     return plan(model, (height, width))
 
 
-def _numbers(first: int, count: int, period: int | None = None) -> np.ndarray:
+def _frame_numbers(first: int, count: int, period: int | None = None) -> np.ndarray:
+    """The numbers of `count` frames from `first` on. They wrap round at `period`, or else at 2^32."""
     return ((first + np.arange(count)) % (period or 2**32)).astype(np.uint32)
 
 
 @partial(jax.jit, static_argnames="canvas")
 def stages(model: MultiscaleParameters, canvas: Canvas) -> Array | None:
+    """The reflection coefficients of the flow's stages on this canvas, or None if there is no flow."""
     return None if model.flow is None else flows.lattice(model.flow, *canvas.torus).reflections
 
 
 def _pictures(model: MultiscaleParameters, canvas: Canvas, sources: Sequence[Array]) -> Array:
+    """The pictures that the tree makes from each level's v, over the whole grid of tiles."""
     return paint(model.tree, canvas.grid, descend(model.tree, canvas.grid, sources)[-1])
 
 
-def _fresh(model: MultiscaleParameters, canvas: Canvas, noise: Sequence[Array], numbers: Numbers) -> Fresh:
-    """With a flow, each picture is cut at its own offset, so that no place is always a tile's border."""
+def _fresh_from_noise(
+    model: MultiscaleParameters, canvas: Canvas, noise: Sequence[Array], numbers: Numbers
+) -> Fresh:
+    """Turn each level's white noise into the input of the dynamics. Without a flow, that is the noise
+    itself.
+
+    With a flow it is the waves of independent pictures. Each is cut at its own offset, so that no place is
+    always a tile's border.
+    """
     if model.flow is None:
         return list(noise)
-    offsets = (numbers[:, None] * STRIDES) >> (33 - model.tree.tile.bit_length())
+    # The top log2(tile) bits of each product are an offset within a tile.
+    offsets = (numbers[:, None] * OFFSET_STEPS) >> (33 - model.tree.tile.bit_length())
 
     def cut(picture: Array, offset: Array) -> Array:
         return jax.lax.dynamic_slice(picture, jnp.pad(offset, (0, 1)), (*canvas.torus, picture.shape[-1]))
@@ -89,26 +116,29 @@ def _fresh(model: MultiscaleParameters, canvas: Canvas, noise: Sequence[Array], 
 
 
 def _begin(model: MultiscaleParameters, fresh: Fresh) -> Memory:
-    """A draw from the memory's stationary law, out of the first `lead` rows."""
+    """The memory before the first frame. The first `lead` rows of `fresh` are a draw from its stationary
+    law.
+    """
     return [white[0] for white in fresh] if model.flow is None else fresh[: model.flow.lags]
 
 
 @partial(jax.jit, static_argnames="canvas")
-def _unfold(
-    model: MultiscaleParameters, canvas: Canvas, reflections: Any, memory: Memory, fresh: Fresh
+def _next_frames(
+    model: MultiscaleParameters, canvas: Canvas, reflections: Array | None, memory: Memory, fresh: Fresh
 ) -> tuple[Memory, Float[Array, "T H W C"]]:
-    """The Gaussian field of the next frames, and the memory after them."""
+    """Advance by one chunk. Return the memory after it, and its Gaussian field."""
     height, width = canvas.shape
     if model.flow is None:
         sources = advance(model.tree, canvas.grid, memory, fresh)
         return [v[-1] for v in sources], _pictures(model, canvas, sources)[:, :height, :width]
+    assert reflections is not None
     memory, waves = flows.run(reflections, memory, fresh)
     field = flows.from_waves(model.flow, waves, canvas.torus[1])
     return memory, field[:, MARGIN : MARGIN + height, MARGIN : MARGIN + width]
 
 
 def shade(model: MultiscaleParameters, field: Array) -> Array:
-    """The deviations from the mean that a Gaussian field shows as."""
+    """Turn a Gaussian field into deviations from the mean, through the tone curve if there is one."""
     return field if model.curve is None else apply_tone(model.curve, field)
 
 
@@ -116,49 +146,58 @@ def shade(model: MultiscaleParameters, field: Array) -> Array:
 def from_noise(
     model: MultiscaleParameters, canvas: Canvas, noise: Sequence[Array]
 ) -> Float[Array, "T H W C"]:
-    """A whole field, from each level's noise for the lead and then for each frame."""
-    fresh = _fresh(model, canvas, noise, jnp.asarray(_numbers(-lead(model), len(noise[0]))))
+    """Compute a whole field from each level's noise, which has rows for the lead and then for each frame."""
+    fresh = _fresh_from_noise(model, canvas, noise, jnp.asarray(_frame_numbers(-lead(model), len(noise[0]))))
     later = jax.tree.map(lambda rows: rows[lead(model) :], fresh)
-    return _unfold(model, canvas, stages(model, canvas), _begin(model, fresh), later)[1]
+    return _next_frames(model, canvas, stages(model, canvas), _begin(model, fresh), later)[1]
 
 
 @partial(jax.jit, static_argnames="canvas")
-def _draw_fresh(model: MultiscaleParameters, canvas: Canvas, key: PRNGKeyArray, numbers: Any) -> Fresh:
+def _draw_fresh(model: MultiscaleParameters, canvas: Canvas, key: PRNGKeyArray, numbers: Numbers) -> Fresh:
+    """Draw the input of the dynamics for the frames with these numbers."""
     # One generator for all levels compiles in a quarter of the time.
     shapes = source_shapes(model.tree, canvas.grid)
     ends = np.cumsum([nodes * k for nodes, k in shapes])
     parts = jnp.split(numbered_noise(key, numbers, (ends[-1],)), ends[:-1], axis=1)
-    return _fresh(model, canvas, [p.reshape(-1, *s) for p, s in zip(parts, shapes, strict=True)], numbers)
+    return _fresh_from_noise(
+        model, canvas, [p.reshape(-1, *s) for p, s in zip(parts, shapes, strict=True)], numbers
+    )
 
 
 @partial(jax.jit, static_argnames=("canvas", "period"))
-def _close(
-    model: MultiscaleParameters, canvas: Canvas, reflections: Any, drift: Memory, period: int
+def _loop_memory(
+    model: MultiscaleParameters, canvas: Canvas, reflections: Array | None, drift: Memory, period: int
 ) -> Memory:
+    """The memory to which a loop of `period` frames returns, if its noise leads from zero to `drift`."""
     if model.flow is None:
         return close_sources(model.tree, canvas.grid, drift, period)
+    assert reflections is not None
     return flows.close_memory(reflections, drift, period)
 
 
 def fields(
     model: MultiscaleParameters, canvas: Canvas, key: PRNGKeyArray, chunk: int, period: int | None = None
 ) -> Iterator[Float[Array, "chunk H W C"]]:
-    """An endless Gaussian field. A loop is run once beforehand, to find the memory to which it returns."""
-    reflections, draw = stages(model, canvas), partial(_draw_fresh, model, canvas, key)
-    step = partial(_unfold, model, canvas, reflections)
-    memory = _begin(model, draw(_numbers(-lead(model), max(chunk, lead(model)))))
+    """Yield an endless Gaussian field in chunks. With `period`, a loop of that many frames repeats.
+
+    A loop is run once beforehand, to find the memory to which it returns.
+    """
+    reflections = stages(model, canvas)
+    draw = partial(_draw_fresh, model, canvas, key)
+    step = partial(_next_frames, model, canvas, reflections)
+    memory = _begin(model, draw(_frame_numbers(-lead(model), max(chunk, lead(model)))))
     if period is not None:
         memory = jax.tree.map(jnp.zeros_like, memory)
         for first in range(0, period, chunk):
-            fresh = draw(_numbers(first, chunk))
+            fresh = draw(_frame_numbers(first, chunk))
             memory = step(memory, jax.tree.map(itemgetter(slice(period - first)), fresh))[0]
-        memory = _close(model, canvas, reflections, memory, period)
+        memory = _loop_memory(model, canvas, reflections, memory, period)
     for first in itertools.count(0, chunk):
-        memory, field = step(memory, draw(_numbers(first, chunk, period)))
+        memory, field = step(memory, draw(_frame_numbers(first, chunk, period)))
         yield field
 
 
 def draw_field(model: MultiscaleParameters, key: PRNGKeyArray, count: int, height: int, width: int) -> Array:
-    """The start of `fields`, as one array."""
+    """Draw the first `count` frames of `fields`, as one array."""
     chunk = min(count, chunk_length(COPIES * height * width * len(model.mean)))
     return first_frames(fields(model, canvas_for(model, (width, height), chunk), key, chunk), count)

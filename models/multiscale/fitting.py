@@ -1,4 +1,8 @@
-"""From clips to the parameters of a `MultiscaleTexture`."""
+"""From clips to the parameters of a `MultiscaleTexture`.
+
+`fit_parts` reduces the clips to a field of zero mean and unit variance, and learns the tree and the flow
+from its second moments. `refine` improves that tree by EM.
+"""
 
 from typing import Any
 
@@ -24,19 +28,23 @@ from dtprob.models.multiscale.windows import cut_tiles, fill_smoothly, still_pic
 from dtprob.models.shared.limits import NOISE_FLOOR
 from dtprob.transforms.tone import LEAST_SPREAD, fit_tone, invert_tone
 
+# The share of the variance that each x and each v keeps by default, for each method.
 ENERGY = {"flow": 0.999, "paper": 0.99, "em": 0.99}
-# Larger tiles keep longer structures, but cost four times as much for each pixel at every doubling.
+# The largest default side of a tile. Larger tiles keep longer structures, but cost four times as much for
+# each pixel at every doubling.
 TILE = 32
 # Covariances are measured in windows of this side.
 WINDOW = 128
+# The default order of the flow.
 LAGS = 3
 # A tone curve's quantiles are taken from about this many pixels.
 TONE_PIXELS = 10**6
 # Filled values count for nothing, and the weights rise from them over about this many pixels.
-DISTRUST = 2
+GAP_FADE_PIXELS = 2
 
 
 def choose_tile(tile: int | None, height: int, width: int) -> int:
+    """Check the side of a tile, or choose it: the largest power of 2 in half the frame, from LEAF to TILE."""
     side = min(height, width)
     if side < LEAF:
         raise InputError(f"frames of {width}x{height} are too small; a multiscale fit needs {LEAF}x{LEAF}")
@@ -49,9 +57,19 @@ def choose_tile(tile: int | None, height: int, width: int) -> int:
 
 
 def fit_parts(
-    clips: list[np.ndarray], method: str, tile: int, energy: float, most: int | None, lags: int, linear: bool
+    clips: list[np.ndarray],
+    method: str,
+    tile: int,
+    energy: float,
+    max_order: int | None,
+    lags: int,
+    linear: bool,
 ) -> dict[str, Any]:
-    """The closed form. "flow" takes each clip's still picture out first, and the others only the mean."""
+    """Fit in closed form, and return the model's fields "mean", "tree", "flow" and "curve".
+
+    The method "flow" takes each clip's still picture out first, and the others only the mean colour.
+    Missing values are filled smoothly, and then given no weight in the moments.
+    """
     if min(map(len, clips)) < 2:
         raise InputError("a clip of one frame shows no motion; give at least 2, or use `TreeTexture`")
     needed = 24 * sum(clip.size for clip in clips) + 80 * (8 * tile * clips[0].shape[-1]) ** 2
@@ -69,18 +87,21 @@ def fit_parts(
 
     curve = None
     if method == "flow" and not linear:
-        every = max(1, sum(seen.sum() for seen in known) // TONE_PIXELS) | 1
-        curve = fit_tone(np.concatenate([f[seen][::every] for f, seen in zip(fields, known, strict=True)]))
+        pixel_step = max(1, sum(seen.sum() for seen in known) // TONE_PIXELS) | 1
+        curve = fit_tone(
+            np.concatenate([f[seen][::pixel_step] for f, seen in zip(fields, known, strict=True)])
+        )
         fields = [np.asarray(invert_tone(curve, field)) for field in fields]
     scale = max(float(np.sqrt(np.mean([np.mean(field**2, dtype=float) for field in fields]))), LEAST_SPREAD)
     fields = [field / np.float32(scale) for field in fields]
 
-    covariance = autocovariance(fields, [_trust(seen) for seen in known], lags, max(WINDOW, 2 * tile))
+    covariance = autocovariance(
+        fields, [_moment_weights(seen) for seen in known], lags, max(WINDOW, 2 * tile)
+    )
     across = shifted_moments(covariance)
     aligned = method != "flow" and all(seen.all() for seen in known)
-    tree = learn_tree(
-        aligned_moments(fields) if aligned else across, across, tile, energy, most, method != "flow"
-    )
+    within = aligned_moments(fields) if aligned else across
+    tree = learn_tree(within, across, tile, energy, max_order, in_time=method != "flow")
     # The paper's R holds what the leaves leave out. Each level above them leaves out as much again.
     noise = tree.noise_variance + (method == "flow") * (len(tree.levels) - 1) * (1 - energy)
     tree = tree._replace(loadings=scale * tree.loadings, noise_variance=(scale**2 * noise).clip(NOISE_FLOOR))
@@ -89,26 +110,27 @@ def fit_parts(
     return jax.tree.map(lambda array: jnp.asarray(np.asarray(array, float_type())), parts)
 
 
-def _trust(known: np.ndarray) -> np.ndarray:
+def _moment_weights(known: np.ndarray) -> np.ndarray:
+    """Each pixel's weight in the autocovariance: 0 in a gap, and rising to 1 away from it."""
     if known.all():
         return np.ones(())
-    soft = gaussian_filter(known.astype(np.float32), DISTRUST, axes=(1, 2))
+    soft = gaussian_filter(known.astype(np.float32), GAP_FADE_PIXELS, axes=(1, 2))
     return known * np.maximum(2 * soft - 1, 0.1 * soft)
 
 
 def refine(tree: Tree, fields: list[np.ndarray], stopping: Stopping) -> Tree:
-    """EM on the tiles of the fields. The eight border cases keep their closed form."""
+    """Improve a tree by EM on the tiles of the fields. The eight border cases keep their closed form."""
     tiles = cut_tiles(fields, [~np.isnan(field) for field in fields], tree.tile)
     count = sum(int(np.isfinite(field).sum()) for field in fields)
     floor = jnp.asarray(NOISE_FLOOR, float_type())
-    better = maximise(
+    refined = maximise(
         lambda estimate: em_step(estimate, tiles, floor),
         Estimate(lone_tile(tree)),
         stopping._replace(tolerance=stopping.tolerance * count),
     ).tree
-    first, *below = map(_stationary, better.levels)
-    root = jax.tree.map(lambda old, new: old.at[:1, :, : new.shape[-1]].set(new), tree.levels[0], first)
-    return better._replace(levels=(root, *below))
+    lone_root, *below = map(_stationary, refined.levels)
+    root = jax.tree.map(lambda old, new: old.at[:1, :, : new.shape[-1]].set(new), tree.levels[0], lone_root)
+    return refined._replace(levels=(root, *below))
 
 
 def _stationary(level: Level) -> Level:

@@ -116,7 +116,8 @@ class MultiscaleTexture(MultiscaleParameters):
         normal, each (lead + T, nodes, k). The first rows set the state before the first frame.
         """
         num_frames = check_count("num_frames", num_frames)
-        canvas, rows = drawing.canvas_for(self, size, num_frames), drawing.lead(self) + num_frames
+        canvas = drawing.canvas_for(self, size, num_frames)
+        rows = drawing.lead(self) + num_frames
         refuse_states(
             "condition the sites 'innovations_d', which set the states, or call condition() with frames"
         )
@@ -140,7 +141,8 @@ class MultiscaleTexture(MultiscaleParameters):
         num_frames = check_count("num_frames", num_frames)
         values = math.prod(drawing.canvas_for(self, size, 1).shape) * len(self.mean)
         check_memory(f"a draw of {num_frames} frames", 8 * num_frames * values, "use stream()")
-        chunk, period = min(num_frames, chunk_length(COPIES * values)), num_frames if loop else None
+        chunk = min(num_frames, chunk_length(COPIES * values))
+        period = num_frames if loop else None
         chunks = self.stream(key, size=size, chunk_size=chunk, period=period, noise=noise)
         return first_frames(chunks, num_frames)
 
@@ -155,15 +157,15 @@ class MultiscaleTexture(MultiscaleParameters):
     ) -> Iterator[Float[Array, "chunk H W C"]]:
         """Endless new video in constant memory. With `period`, a loop of that many frames repeats."""
         check_key(key)
-        chunk = chunk_length(
-            COPIES * math.prod(drawing.canvas_for(self, size, 1).shape) * len(self.mean), chunk_size
-        )
+        values = math.prod(drawing.canvas_for(self, size, 1).shape) * len(self.mean)
+        chunk = chunk_length(COPIES * values, chunk_size)
         period = None if period is None else check_count("period", period)
         field_key, noise_key = jax.random.split(key)
         fields = drawing.fields(self, drawing.canvas_for(self, size, chunk), field_key, chunk, period)
         return show_stream(partial(_show, self, noise_key, noise), fields, chunk)
 
-    def _observation(self, frames: Any, observed: Any) -> Any:
+    def _observation(self, frames: Any, observed: ArrayLike | None) -> Any:
+        """Check a clip of any size, and return it as floats with NaN where a value is missing."""
         frames = (
             as_clip(frames, allow_missing=True, bounded=not self.is_core) if is_concrete(frames) else frames
         )
@@ -180,11 +182,11 @@ class MultiscaleTexture(MultiscaleParameters):
         Tiles count as independent. With F it is a lower bound, which is exact for a single frame.
         """
         totals = []
-        for clip, mask in with_masks(
-            frames if is_several(frames) else [frames], observed, is_several(frames)
-        ):
+        several = is_several(frames)
+        for clip, mask in with_masks(frames if several else [frames], observed, several):
             if not is_concrete(mask):
                 raise InputError("the sweeps are planned from the mask, so `observed` cannot be traced")
+            # The gaps are found on the host, so zeros stand in for a traced clip.
             visible = self._observation(clip if is_concrete(clip) else np.zeros(clip.shape, np.float32), mask)
             check_something_observed(visible)
             totals.append(log_likelihood(self, self._observation(clip, None), ~np.isnan(visible)))
@@ -207,6 +209,7 @@ class MultiscaleTexture(MultiscaleParameters):
 def _show(
     model: MultiscaleTexture, key: PRNGKeyArray, noise: bool | None, field: Array, first: ArrayLike
 ) -> Array:
+    """Render a chunk of the Gaussian field, whose first frame has the number `first`, as frames of video."""
     return finish(
         model.mean + drawing.shade(model, field), key, first, model.tree.noise_variance, noise, model.is_core
     )

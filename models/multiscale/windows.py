@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import product
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,8 +14,11 @@ from dtprob.inference.multiscale.mean_field import Tiles, gather_tiles
 from dtprob.inference.multiscale.moments import window_starts
 from dtprob.transforms.harmonic import fill_harmonic
 
-# What extending a clip needs, for each value of the result.
+# The bytes of memory that extending a clip needs, for each value of the result.
 SURROUND_BYTES = 96
+
+HostOrDevice = TypeVar("HostOrDevice", np.ndarray, Array)
+"""A NumPy array or a JAX array. A function returns the kind that it is given."""
 
 
 def still_picture(clip: Float[np.ndarray, "T H W C"]) -> Float[np.ndarray, "H W C"]:
@@ -30,10 +33,10 @@ def fill_smoothly(clip: Float[np.ndarray, "T H W C"]) -> Float[np.ndarray, "T H 
     if not np.isnan(clip.min()):
         return clip
     planes = np.moveaxis(clip, -1, 1).reshape(-1, *clip.shape[1:3]).copy()
-    alike: dict[bytes, list[int]] = {}
+    planes_by_mask: dict[bytes, list[int]] = {}
     for number, plane in enumerate(planes):
-        alike.setdefault(np.isnan(plane).tobytes(), []).append(number)
-    for members in alike.values():
+        planes_by_mask.setdefault(np.isnan(plane).tobytes(), []).append(number)
+    for members in planes_by_mask.values():
         hole = np.isnan(planes[members[0]])
         if hole.any():
             planes[members] = 0 if hole.all() else fill_harmonic(planes[members], hole)
@@ -41,7 +44,7 @@ def fill_smoothly(clip: Float[np.ndarray, "T H W C"]) -> Float[np.ndarray, "T H 
 
 
 def surround(clip: np.ndarray, size: tuple[int, int]) -> np.ndarray:
-    """A float clip in the middle of missing values."""
+    """Put a float clip in the middle of frames of this (width, height), whose other values are NaN."""
     width, height = check_size(size)
     spare = height - clip.shape[1], width - clip.shape[2]
     if min(spare) < 0:
@@ -52,54 +55,66 @@ def surround(clip: np.ndarray, size: tuple[int, int]) -> np.ndarray:
 
 
 def neighbourhood(missing: Bool[np.ndarray, "T H W C"], margin: int) -> tuple[slice, ...]:
-    """The box around the gaps, with a margin: or everything, if there are none."""
+    """The slices of the box around the gaps, with a margin. If there are no gaps, they cover the whole
+    clip.
+    """
     places = np.argwhere(missing.any((0, 3)) | ~missing.any())
     return slice(None), *map(slice, (places.min(0) - margin).clip(0), places.max(0) + 1 + margin)
 
 
 class Windows(NamedTuple):
-    """Squares of a clip, each in one frame, listed place by place."""
+    """N squares of a clip, each in one frame. They are listed position by position, and then in time."""
 
     frames: Int[np.ndarray, "N"]
+    """The number of each window's frame."""
     corners: Int[np.ndarray, "N 2"]
+    """The row and column of each window's top left pixel."""
     side: int
 
     def pixels(self) -> tuple[np.ndarray, ...]:
+        """The index that cuts the windows out of a clip, as (N, side, side, C)."""
         rows, columns = (self.corners[:, axis, None] + np.arange(self.side) for axis in range(2))
         return self.frames[:, None, None], rows[:, :, None], columns[:, None]
 
     def follows(self) -> Bool[np.ndarray, "N"]:
+        """Whether each window is in the same position as the one before it, and one frame later."""
         return np.r_[False, (np.diff(self.frames) == 1) & ~np.diff(self.corners, axis=0).any(1)]
 
     def taper(self) -> Float[np.ndarray, "side side 1"]:
+        """The weight of each pixel of a window in a blend, which falls towards the edges."""
         fade = np.sin(np.pi * (np.arange(self.side) + 0.5) / self.side) ** 2
         return np.outer(fade, fade)[..., None]
 
 
-def pad_to(clip: Any, height: int, width: int) -> Any:
-    """Zeros, or False, below and to the right."""
+def pad_to(clip: HostOrDevice, height: int, width: int) -> HostOrDevice:
+    """Pad frames to at least this size with zeros, or False, below and to the right."""
     spare = ((0, 0), (0, max(height - clip.shape[1], 0)), (0, max(width - clip.shape[2], 0)), (0, 0))
-    return (np if isinstance(clip, np.ndarray) else jnp).pad(clip, spare)
+    return np.pad(clip, spare) if isinstance(clip, np.ndarray) else jnp.pad(clip, spare)
 
 
-def cut_tiles(fields: Sequence[Any], known: Sequence[np.ndarray], side: int) -> Tiles:
-    """Every tile of the grid. What lies beyond the frame is missing."""
+def _cut_clip(clip: HostOrDevice, side: int) -> HostOrDevice:
+    """Cut a padded clip into tiles, (N, side, side, C), listed position by position and then in time."""
+    rows, columns = (-(length // -side) for length in clip.shape[1:3])
+    blocks = pad_to(clip, rows * side, columns * side).reshape(len(clip), rows, side, columns, side, -1)
+    return blocks.transpose(1, 3, 0, 2, 4, 5).reshape(-1, side, side, clip.shape[-1])
 
-    def cut(clip: Any) -> Any:
-        rows, columns = (-(length // -side) for length in clip.shape[1:3])
-        blocks = pad_to(clip, rows * side, columns * side).reshape(len(clip), rows, side, columns, side, -1)
-        return blocks.transpose(1, 3, 0, 2, 4, 5).reshape(-1, side, side, clip.shape[-1])
 
-    masks = list(map(cut, known))
+def cut_tiles(fields: Sequence[HostOrDevice], known: Sequence[np.ndarray], side: int) -> Tiles:
+    """Cut clips into a grid of tiles, batched for the sweeps. What lies beyond a frame counts as missing."""
+
+    masks = [_cut_clip(mask, side) for mask in known]
     follows = [np.arange(len(mask)) % len(clip) > 0 for mask, clip in zip(masks, known, strict=True)]
-    values = jnp.nan_to_num(jnp.concatenate(list(map(cut, fields))))
+    values = jnp.nan_to_num(jnp.concatenate([_cut_clip(field, side) for field in fields]))
     return gather_tiles(values, np.concatenate(masks), np.concatenate(follows))
 
 
 def around_gaps(
     known: Bool[np.ndarray, "T H W C"], missing: Bool[np.ndarray, "T H W C"], side: int, whole_runs: bool
 ) -> Windows:
-    """Half-overlapping windows that hold both known and missing values: in their frame, or in any."""
+    """Find the half-overlapping windows that hold both known and missing values.
+
+    With `whole_runs`, a position that has both at any time gets a window in every frame.
+    """
     frames, corners = [], []
     for top, left in product(*(window_starts(length, side) for length in known.shape[1:3])):
         seen, gaps = (m[:, top : top + side, left : left + side].any((1, 2, 3)) for m in (known, missing))
@@ -111,7 +126,8 @@ def around_gaps(
 
 def blend(windows: Windows, values: Float[Array, "N side side C"], shape: tuple[int, ...]) -> Array:
     """The tapered mean of all windows over each pixel, where those that were left out count as zero."""
-    taper, side, weight = windows.taper(), windows.side, np.zeros((*shape[1:3], 1))
+    taper, side = windows.taper(), windows.side
+    weight = np.zeros((*shape[1:3], 1))
     for top, left in product(*(window_starts(length, side) for length in shape[1:3])):
         weight[top : top + side, left : left + side] += taper
     return jnp.zeros(shape, values.dtype).at[windows.pixels()].add(values * taper) / weight
