@@ -1,4 +1,8 @@
-"""`stabilize`: every frame of a hand-held clip, as the camera of its middle frame would have seen it."""
+"""`stabilize`: every frame of a hand-held clip, as the camera of its middle frame would have seen it.
+
+Corners are tracked on thumbnails to give a homography for each frame. A `Lock` holds those, the crop that all
+frames show, and the gains that undo drift in exposure.
+"""
 
 from typing import Any, NamedTuple
 
@@ -25,23 +29,24 @@ from dtprob.transforms.thumbnails import Grey, to_grey
 
 # Tracks may follow something in the scene, so a lock must cut the wobble to this share of what it was.
 IMPROVEMENT = 0.75
-# A lock fails if it keeps less than this share of the frame, or has no track in this share of the frames.
+# A lock fails if it keeps less than this share of the frame.
 LEAST_AREA = 0.5
-MOST_LOST = 0.1
+# It also fails if the track is lost in more than this share of the frames.
+MAX_LOST_SHARE = 0.1
 
 
 class Lock(NamedTuple):
-    """What steadies a clip."""
+    """The warps, the crop and the gains that steady a clip."""
 
     homographies: Float[np.ndarray, "T 3 3"] | None
     """From a pixel of the steady view to its place in each frame. None if the camera is still."""
     size: tuple[int, int]
     """The view's width and height."""
     gains: Float[np.ndarray, "T C"] | None
-    """None if the exposure does not drift."""
+    """The factor for each frame and channel. None if the exposure does not drift."""
 
     def apply(self, clip: np.ndarray, *, overwrite: bool = False) -> np.ndarray:
-        """The steady clip. With `overwrite` it takes the memory of `clip`, which must be contiguous."""
+        """Return the steady clip. With `overwrite` it reuses `clip`, which must then be contiguous."""
         if self.homographies is None and self.gains is None:
             return clip
         shape = (len(clip), *self.size[::-1], clip.shape[-1])
@@ -57,17 +62,24 @@ class Lock(NamedTuple):
         return steady
 
     def mask(self, mask: Bool[np.ndarray, "T H W C"]) -> Bool[np.ndarray, "T h w C"]:
-        """The masks of the first frames, in the view. A pixel is marked if any that went into it is."""
+        """Warp the masks of the first frames into the view. A pixel is marked if any of its sources is."""
         assert self.homographies is not None
         # Cubic weights reach one pixel further than linear ones.
-        grown = (cv2.dilate(frame.astype(np.float32), np.ones((3, 3), np.uint8)) for frame in mask)
-        pairs = zip(grown, self.homographies, strict=False)
-        return np.array([_warp(np.atleast_3d(m), h, self.size, cv2.INTER_LINEAR) > 0 for m, h in pairs])
+        dilated = (cv2.dilate(frame.astype(np.float32), np.ones((3, 3), np.uint8)) for frame in mask)
+        pairs = zip(dilated, self.homographies, strict=False)
+        return np.array(
+            [
+                _warp(np.atleast_3d(marks), homography, self.size, cv2.INTER_LINEAR) > 0
+                for marks, homography in pairs
+            ]
+        )
 
     def to_view(self, points: Float[np.ndarray, "T L 2"]) -> Float[np.ndarray, "T L 2"]:
+        """Map (x, y) points from each original frame into the steady view."""
         return points if self.homographies is None else project(np.linalg.inv(self.homographies), points)
 
     def from_view(self, points: Float[np.ndarray, "T L 2"]) -> Float[np.ndarray, "T L 2"]:
+        """Map (x, y) points from the steady view back into each original frame."""
         return points if self.homographies is None else project(self.homographies, points)
 
 
@@ -86,7 +98,10 @@ def stabilize(frames: Any, *, fps: float | None = None) -> np.ndarray:
 
 
 def lock_whole(clip: np.ndarray, fps: float, first: int = 0) -> Lock:
-    """The lock of a clip that may hold a pan or a cut. That is an error, which counts from `first`."""
+    """Find the lock of a whole clip, or raise an error if it holds a pan or a cut.
+
+    The error names the steadiest stretch, and numbers the clip's frames from `first`.
+    """
     lock = find_lock(clip, fps)
     if lock is not None:
         return lock
@@ -102,64 +117,85 @@ def lock_whole(clip: np.ndarray, fps: float, first: int = 0) -> Lock:
 
 
 def lock_stretch(clip: np.ndarray, fps: float, stretch: Stretch) -> Lock:
-    """The lock of the frames of a steady stretch."""
-    return find_lock(clip, fps, stretch.path if len(stretch.path) == len(clip) else None) or unmoved(clip)
+    """Find the lock of `clip`, which holds the frames of `stretch`. If there is none, leave it unmoved."""
+    rough = stretch.path if len(stretch.path) == len(clip) else None
+    return find_lock(clip, fps, rough) or unmoved(clip)
 
 
 def camera_travel(clip: np.ndarray) -> float:
-    """How far the middle of the view strays from its mean place, in pixels. It is 0 for a still camera."""
+    """Measure how far the view strays from its mean position, in pixels. It is 0 for a still camera."""
     pictures = np.array([thumbnail(frame) for frame in clip])
     lock = find_lock(pictures, DEFAULT_FPS)
     path = camera_path(pictures) if lock is None else lock.homographies
     if path is None:
         return 0.0
     # A turn or a zoom moves the middle least, so points halfway to the corners stand for it.
-    points = project(path, (frame_outline(pictures.shape[1:]) + np.array(pictures.shape[2:0:-1]) / 2) / 2)
+    centre = np.array(pictures.shape[2:0:-1]) / 2
+    points = project(path, (frame_outline(pictures.shape[1:]) + centre) / 2)
     distances = np.sqrt(((points - points.mean(0)) ** 2).sum(-1).mean(-1))
     return float(distances.max() * clip.shape[2] / pictures.shape[2])
 
 
 def unmoved(clip: np.ndarray) -> Lock:
+    """Return the lock that leaves a clip as it is."""
     return Lock(None, (clip.shape[2], clip.shape[1]), None)
 
 
 def find_lock(clip: np.ndarray, fps: float, rough: Float[np.ndarray, "T 3 3"] | None = None) -> Lock | None:
-    """None if nothing that stands still can be followed from the first frame to the last.
+    """Find the warps and gains that steady a clip, or return None if it cannot be held to one view.
 
-    In that case the `rough` path, which was added up step by step on thumbnails, serves if it is given.
+    That happens if the frames share too little of the view, or if nothing that stands still can be tracked
+    from the first frame to the last. In the second case the `rough` path, accumulated step by step on
+    thumbnails, is used if it is given. If warping does not reduce the wobble enough, the lock changes
+    nothing.
     """
-    pictures = [thumbnail(frame) for frame in clip]
-    greys = [to_grey(picture) for picture in pictures]
+    thumbnails = [thumbnail(frame) for frame in clip]
+    greys = [to_grey(picture) for picture in thumbnails]
     lock = unmoved(clip)
-    if len(clip) > 1 and (before := wobble(greys)) >= STILL:
-        if (small := _motion(greys)) is None and rough is not None:
-            small = rough @ np.linalg.inv(rough[len(rough) // 2])
-        if small is None or (view := _shared_view(small, greys[0].shape)) is None:
+    if len(clip) > 1 and (wobble_before := wobble(greys)) >= STILL:
+        path = _motion(greys)
+        if path is None and rough is not None:
+            path = rough @ np.linalg.inv(rough[len(rough) // 2])
+        if path is None or (view := _shared_view(path, greys[0].shape)) is None:
             return None
-        pictures = [_warp(p, h, view[1], cv2.INTER_CUBIC) for p, h in zip(pictures, view[0], strict=True)]
-        if wobble([to_grey(picture) for picture in pictures]) > IMPROVEMENT * before:
+        homographies, size = view
+        thumbnails = [
+            _warp(picture, homography, size, cv2.INTER_CUBIC)
+            for picture, homography in zip(thumbnails, homographies, strict=True)
+        ]
+        if wobble([to_grey(picture) for picture in thumbnails]) > IMPROVEMENT * wobble_before:
             return lock
-        enlarge = rescaling(greys[0].shape[::-1], clip.shape[2:0:-1])
-        if (view := _shared_view(enlarge @ small @ np.linalg.inv(enlarge), clip.shape[1:])) is None:
+        to_full_size = rescaling(greys[0].shape[::-1], clip.shape[2:0:-1])
+        if (view := _shared_view(to_full_size @ path @ np.linalg.inv(to_full_size), clip.shape[1:])) is None:
             return None
         lock = Lock(*view, None)
-    return lock._replace(gains=drift_gains(np.array([cell_levels(picture) for picture in pictures]), fps))
+    return lock._replace(gains=drift_gains(np.array([cell_levels(picture) for picture in thumbnails]), fps))
 
 
 def _motion(greys: list[Grey]) -> Float[np.ndarray, "T 3 3"] | None:
-    """From the middle frame to each."""
+    """Track the homography from the middle frame to each frame. Return None if the track is lost.
+
+    Gaps are interpolated, provided that they are few and include neither the first frame nor the last.
+    """
     middle = len(greys) // 2
     corners, later = follow(greys[middle], greys[middle:])
     earlier = follow(greys[middle], reversed(greys[:middle]))[1][::-1]
     path = camera_motion(corners, np.concatenate([earlier, later]), greys[0].shape)
-    if path is None or (lost := np.isnan(path).any((1, 2))).mean() > MOST_LOST or lost[0] or lost[-1]:
+    if path is None:
+        return None
+    lost = np.isnan(path).any((1, 2))
+    if lost.mean() > MAX_LOST_SHARE or lost[0] or lost[-1]:
         return None
     path[middle] = np.eye(3)
     return bridge_gaps(path)
 
 
 def _shared_view(path: np.ndarray, shape: tuple[int, ...]) -> tuple[np.ndarray, tuple[int, int]] | None:
-    """The homographies and the size of the rectangle that all frames show. Its sides are even, for H.264."""
+    """Crop the view to the rectangle that all frames show, or return None if that is too small.
+
+    The result is the homographies from the rectangle to each frame, and its (width, height). Both sides are
+    even, for H.264.
+    """
     low, high = inner_boxes(project(np.linalg.inv(path), frame_outline(shape)))
     corner = np.ceil(low.max(0))
     width, height = ((np.floor(high.min(0)) - corner + 1) // 2 * 2).clip(0).astype(int).tolist()
@@ -168,8 +204,9 @@ def _shared_view(path: np.ndarray, shape: tuple[int, ...]) -> tuple[np.ndarray, 
     return path @ np.array([[1, 0, corner[0]], [0, 1, corner[1]], [0, 0, 1]]), (width, height)
 
 
-def _warp(frame: np.ndarray, homography: np.ndarray, size: tuple[int, int], weights: int) -> np.ndarray:
+def _warp(frame: np.ndarray, homography: np.ndarray, size: tuple[int, int], interpolation: int) -> np.ndarray:
+    """Resample a frame to `size`. The homography maps each output pixel to its position in the frame."""
     source = frame.astype(np.float32, copy=False) if frame.dtype.kind == "f" else frame
-    flags = weights | cv2.WARP_INVERSE_MAP
+    flags = interpolation | cv2.WARP_INVERSE_MAP
     warped = np.atleast_3d(cv2.warpPerspective(source, homography, size, None, flags, cv2.BORDER_REPLICATE))
     return warped.clip(0, 1) if frame.dtype.kind == "f" else warped

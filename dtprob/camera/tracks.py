@@ -16,40 +16,47 @@ Homography = Float[np.ndarray, "3 3"]
 
 # Frames are tracked at this many pixels on their longer side, at most. Distances below are in those pixels.
 TRACKED_SIDE = 480
+# Corners are spaced for about this many in a frame, and at most twice as many are detected.
 CORNERS = 300
+# Lucas-Kanade tracking uses this many halvings of the frame.
 PYRAMID_LEVELS = 3
-# The correlation with its first look above which a corner is still the same thing.
-SAME_LOOK = 0.8
+# A tracked corner is kept while its patch has more than this correlation with its patch in the reference.
+MIN_PATCH_CORRELATION = 0.8
 # How far a rigid corner may lie from where the camera's motion puts it.
 TOLERANCE = 1.0
-# A rigid corner is within that in this share of the frames. In the others something may pass before it.
+# A rigid corner is within the tolerance in this share of the frames. In the others it may be occluded.
 RIGID_SHARE = 0.7
+# A rigid group has at least this many corners, and with fewer in sight the track counts as lost.
 FEWEST_CORNERS = 8
-# Once too few corners have been found for this many frames, only one in as many frames is searched.
+# Once the track has been lost for this many frames, only one frame in this many is searched.
 PATIENCE = 6
-# Rigid groups are proposed from this many pairs of corners, and judged on this many frames.
+# RANSAC proposes rigid groups from this many pairs of corners.
 PROPOSALS = 200
+# Rigidity is judged on at most this many frames.
 JUDGED_FRAMES = 16
-# A group that travels less than the largest is preferred if it has these shares of its corners and area.
-RIVAL_COUNT, RIVAL_AREA = 0.2, 0.5
+# A group that travels less than the best one is preferred if it has this share of the best one's corners.
+RIVAL_COUNT_SHARE = 0.2
+# It must also span this share of the best one's area.
+RIVAL_AREA_SHARE = 0.5
 # Corners that span less than this share of the frame are an object or a logo, and not the scene.
 LEAST_SPREAD = 0.04
-# With less than this, they fix a shift, a turn and a scale, but no perspective.
+# Corners that span less than this share of the frame determine a similarity, but no perspective.
 PERSPECTIVE_SPREAD = 0.3
 
 
 def thumbnail(frame: np.ndarray) -> UInt8[np.ndarray, "h w C"]:
-    """A frame at the size at which it is tracked."""
+    """Shrink a frame to the size at which it is tracked."""
     return shrink(frame, TRACKED_SIDE)
 
 
 def project(homography: Float[np.ndarray, "... 3 3"], points: Float[np.ndarray, "... n 2"]) -> np.ndarray:
+    """Apply homographies to (x, y) points. The leading axes broadcast."""
     moved = points @ homography[..., :2].swapaxes(-1, -2) + homography[..., None, :, 2]
     return moved[..., :2] / moved[..., 2:]
 
 
 def rescaling(old: Sequence[int], new: Sequence[int]) -> Homography:
-    """From the pixels of a picture of one (width, height) to those of the same picture at another."""
+    """Return the map from the pixels of a picture to those of a resized copy. Sizes are (width, height)."""
     scale = np.divide(new, old)
     return np.vstack([np.column_stack([np.diag(scale), (scale - 1) / 2]), [0, 0, 1]])
 
@@ -62,33 +69,44 @@ class Tracker:
     """
 
     def __init__(self, reference: Grey) -> None:
-        self.reference, self.estimate = reference, np.eye(3)
+        self.reference = reference
+        self.estimate = np.eye(3)
         inner = np.zeros_like(reference)
         inner[WINDOW // 2 : -(WINDOW // 2), WINDOW // 2 : -(WINDOW // 2)] = 1
         # A low quality and a wide spacing, so that bright foam does not take every place from dim rock.
         spacing = max(3, np.sqrt(reference.size / CORNERS) / 1.6)
         found = cv2.goodFeaturesToTrack(reference, 2 * CORNERS, 0.002, spacing, mask=inner, blockSize=5)
         self.corners = np.zeros((0, 2), np.float32) if found is None else found.reshape(-1, 2)
-        self._looks = looks(reference, self.corners)
+        self._patches = looks(reference, self.corners)
         self._last = np.full_like(self.corners, np.nan)
-        self._lost, self._lost_frames = False, 0
+        self._lost = False
+        self._lost_frames = 0
 
     def follow(self, frame: Grey) -> Float[np.ndarray, "n 2"]:
-        """Where each corner is in the next frame. NaN if it is hidden or has changed."""
-        self._lost_frames = (self._lost_frames + 1) * self._lost
+        """Find each corner in the next frame. Its position is NaN if it is hidden or has changed."""
+        self._lost_frames = self._lost_frames + 1 if self._lost else 0
         # On water or flame every corner is soon gone. Something may only have passed by, so they are sought
         # again now and then.
-        if len(self.corners) < FEWEST_CORNERS or (
-            self._lost_frames > PATIENCE and self._lost_frames % PATIENCE
-        ):
+        skip_search = self._lost_frames > PATIENCE and self._lost_frames % PATIENCE
+        if len(self.corners) < FEWEST_CORNERS or skip_search:
             return np.full_like(self.corners, np.nan)
+        self._last = self._match_corners(frame)
+        if (estimate := fit_motion(self.corners, self._last, perspective=False)) is not None:
+            self.estimate = estimate
+        self._lost = int(np.count_nonzero(~np.isnan(self._last[:, 0]))) < FEWEST_CORNERS
+        return self._last
+
+    def _match_corners(self, frame: Grey) -> Float[np.ndarray, "n 2"]:
+        """Align the frame with the reference, run Lucas-Kanade, and set the bad matches to NaN."""
         flags = cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP
-        back = cv2.warpPerspective(frame, self.estimate, frame.shape[::-1], None, flags, cv2.BORDER_REPLICATE)
-        back = _exposed_like(self.reference, back)
+        aligned = cv2.warpPerspective(
+            frame, self.estimate, frame.shape[::-1], None, flags, cv2.BORDER_REPLICATE
+        )
+        aligned = _match_exposure(self.reference, aligned)
         guess = project(np.linalg.inv(self.estimate), self._last).astype(np.float32)
         found, status, _ = cv2.calcOpticalFlowPyrLK(
             self.reference,
-            back,
+            aligned,
             self.corners,
             np.where(np.isnan(guess), self.corners, guess),
             winSize=(WINDOW, WINDOW),
@@ -96,31 +114,31 @@ class Tracker:
             criteria=(cv2.TERM_CRITERIA_COUNT | cv2.TERM_CRITERIA_EPS, 10, 0.02),
             flags=cv2.OPTFLOW_USE_INITIAL_FLOW,
         )
-        places = project(self.estimate, found)
-        inside = ((places >= 0) & (places <= np.array(frame.shape[::-1]) - 1)).all(-1)
-        same = np.einsum("np,np->n", self._looks, looks(back, found)) > SAME_LOOK
-        self._last = np.where((status[:, 0].astype(bool) & inside & same)[:, None], places, np.nan)
-        if (estimate := fit_motion(self.corners, self._last, perspective=False)) is not None:
-            self.estimate = estimate
-        self._lost = int(np.count_nonzero(~np.isnan(self._last[:, 0]))) < FEWEST_CORNERS
-        return self._last
+        positions = project(self.estimate, found)
+        inside = ((positions >= 0) & (positions <= np.array(frame.shape[::-1]) - 1)).all(-1)
+        similar = np.einsum("np,np->n", self._patches, looks(aligned, found)) > MIN_PATCH_CORRELATION
+        return np.where((status[:, 0].astype(bool) & inside & similar)[:, None], positions, np.nan)
 
 
-def _exposed_like(reference: Grey, picture: Grey) -> Grey:
-    """Lucas and Kanade's method takes a change of brightness for motion."""
+def _match_exposure(reference: Grey, picture: Grey) -> Grey:
+    """Scale a picture to the reference's mean, since Lucas-Kanade takes a change of brightness for motion."""
     gain = (cv2.mean(reference)[0] + 1) / (cv2.mean(picture)[0] + 1)
     return cv2.convertScaleAbs(picture, alpha=gain)
 
 
 def follow(reference: Grey, frames: Iterable[Grey]) -> tuple[np.ndarray, Float[np.ndarray, "T n 2"]]:
-    """The reference's corners, and their places in each frame."""
+    """Detect the reference's corners, and return them with their positions in each frame."""
     tracker = Tracker(reference)
     places = [tracker.follow(frame) for frame in frames]
     return tracker.corners, np.reshape(places, (len(places), *tracker.corners.shape))
 
 
 def fit_motion(corners: np.ndarray, places: np.ndarray, perspective: bool) -> Homography | None:
-    """The robust fit that takes the corners to those places that are known, if there are enough."""
+    """Fit the map from the corners to their (n, 2) positions in one frame, by RANSAC.
+
+    Positions that are NaN are left out. The map is a full homography if `perspective` is set and enough
+    corners are seen, and otherwise a similarity. It is None if too few are seen or the fit fails.
+    """
     seen = ~np.isnan(places[:, 0])
     if seen.sum() < FEWEST_CORNERS // 2:
         return None
@@ -133,56 +151,68 @@ def fit_motion(corners: np.ndarray, places: np.ndarray, perspective: bool) -> Ho
 
 
 def spread(corners: np.ndarray, shape: tuple[int, ...]) -> float:
-    """The share of the frame that lies between the corners."""
+    """Return the share of the frame that the corners' convex hull covers."""
     return cv2.contourArea(cv2.convexHull(corners)) / (shape[0] * shape[1]) if len(corners) > 2 else 0.0
 
 
 def camera_motion(
     corners: np.ndarray, places: np.ndarray, shape: tuple[int, ...], perspective: bool = True
 ) -> Float[np.ndarray, "T 3 3"] | None:
-    """The homography from the reference to each frame, by the corners that stay rigid.
+    """Fit the homography from the reference to each frame, using the corners that stay rigid.
 
-    It is NaN where too few of them are in view. None if there are none, as on open water.
+    `corners` is (n, 2), and `places` holds their (T, n, 2) tracks. A frame's homography is NaN where too few
+    rigid corners are in view. The result is None if there is no rigid group, as on open water.
     """
 
-    def fit(rigid: np.ndarray, frames: np.ndarray) -> np.ndarray | None:
+    def fit(rigid: np.ndarray, tracks: np.ndarray) -> np.ndarray | None:
         if rigid.sum() < FEWEST_CORNERS or (span := spread(corners[rigid], shape)) < LEAST_SPREAD:
             return None
-        wide = perspective and span >= PERSPECTIVE_SPREAD
-        fits = [fit_motion(corners[rigid], at[rigid], wide) for at in frames]
-        return np.array([np.full((3, 3), np.nan) if one is None else one for one in fits])
+        use_perspective = perspective and span >= PERSPECTIVE_SPREAD
+        fits = [fit_motion(corners[rigid], positions[rigid], use_perspective) for positions in tracks]
+        return np.array(
+            [np.full((3, 3), np.nan) if homography is None else homography for homography in fits]
+        )
 
-    if (first := fit(_rigid_group(corners, places, shape), _judged(places))) is None:
+    if (first_fit := fit(_rigid_group(corners, places, shape), _sampled_tracks(places))) is None:
         return None
-    # Perspective takes in corners that a similarity could not.
-    errors = np.linalg.norm(project(first, corners) - _judged(places), axis=-1)
+    # Choose the rigid corners again, since a fit with perspective explains some that a similarity could not.
+    errors = np.linalg.norm(project(first_fit, corners) - _sampled_tracks(places), axis=-1)
     return fit((errors < TOLERANCE).mean(0) >= RIGID_SHARE, places)
 
 
-def _judged(places: np.ndarray) -> np.ndarray:
+def _sampled_tracks(places: np.ndarray) -> np.ndarray:
+    """Pick a few evenly spaced frames of the tracks, from the last to the first."""
     return places[np.linspace(len(places) - 1, 0, min(len(places), JUDGED_FRAMES)).round().astype(int)]
 
 
 def _rigid_group(corners: np.ndarray, places: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """RANSAC over whole tracks. Two of them fix a similarity in every frame, as a complex a z + b."""
-    paths = _judged(places) @ [1, 1j]
-    lasting = np.flatnonzero((~np.isnan(paths)).mean(0) >= RIGID_SHARE)
+    """Mark the corners that move together as the scene does, by RANSAC over whole tracks.
+
+    With points as complex numbers, two tracks fix a similarity a z + b in every frame. Each proposed pair
+    gathers the tracks that its similarities predict. The best group has the largest product of its count and
+    its area, unless a comparable one travels less than half as far.
+    """
+    paths = _sampled_tracks(places) @ [1, 1j]
+    persistent = np.flatnonzero((~np.isnan(paths)).mean(0) >= RIGID_SHARE)
     rigid = np.zeros(len(corners), bool)
-    if len(lasting) < FEWEST_CORNERS:
+    if len(persistent) < FEWEST_CORNERS:
         return rigid
-    origins, paths = corners[lasting] @ [1, 1j], paths[:, lasting]
-    random = np.random.default_rng(0)
-    first = random.integers(len(lasting), size=PROPOSALS)
-    second = (first + random.integers(1, len(lasting), size=PROPOSALS)) % len(lasting)
+    origins = corners[persistent] @ [1, 1j]
+    paths = paths[:, persistent]
+    rng = np.random.default_rng(0)
+    first = rng.integers(len(persistent), size=PROPOSALS)
+    second = (first + rng.integers(1, len(persistent), size=PROPOSALS)) % len(persistent)
     scale = (paths[:, second] - paths[:, first]) * (1 / (origins[second] - origins[first]))
     predicted = paths[:, first, None] + scale[..., None] * (origins - origins[first, None])
     groups = (np.abs(predicted - paths[:, None]) < TOLERANCE).mean(0) >= RIGID_SHARE
     counts = groups.sum(1)
-    areas = np.array([spread(corners[lasting[group]], shape) for group in groups])
+    areas = np.array([spread(corners[persistent[group]], shape) for group in groups])
     best = np.argmax(counts * areas)
     # The steps of an escalator are rigid too, and may outnumber its frame. But they travel further.
-    rivals = (counts >= max(FEWEST_CORNERS, RIVAL_COUNT * counts[best])) & (areas >= RIVAL_AREA * areas[best])
+    rivals = (counts >= max(FEWEST_CORNERS, RIVAL_COUNT_SHARE * counts[best])) & (
+        areas >= RIVAL_AREA_SHARE * areas[best]
+    )
     travel = groups @ np.nanmean(np.abs(paths - origins), 0) / np.maximum(counts, 1)
     calmer = rivals & (travel < travel[best] / 2)
-    rigid[lasting] = groups[np.argmax(counts * areas * calmer) if calmer.any() else best]
+    rigid[persistent] = groups[np.argmax(counts * areas * calmer) if calmer.any() else best]
     return rigid

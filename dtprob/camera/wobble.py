@@ -1,4 +1,8 @@
-"""How far the steadiest edges of a clip move. It needs no corners, and nothing that flows can fool it."""
+"""Measuring camera shake by how far the steadiest edges of a clip move.
+
+The measure needs no corners. It looks only at the edges that move least, so flowing water or flame elsewhere
+in the picture does not affect it.
+"""
 
 from collections.abc import Sequence
 
@@ -7,47 +11,57 @@ import numpy as np
 
 from dtprob.transforms.thumbnails import Grey
 
+# A clip is judged by at most this many of its frames.
 JUDGED_FRAMES = 24
-# The blurs, in pixels, whose difference keeps edges and drops the lighting; and the window around an edge.
-BAND = (1, 4)
+# The difference of Gaussian blurs with these two widths, in pixels, keeps edges and drops the lighting.
+FINE_BLUR = 1
+COARSE_BLUR = 4
+# Variances and slopes are averaged over a window of this many pixels on a side.
 WINDOW = 7
-# The frame is cut into this many cells on a side. Steady edges must stand in this share of them, which is
-# more than a logo or a clock in a corner covers.
+# The frame is cut into this many cells on a side.
 CELLS = 8
+# Steady edges must stand in this share of the cells, which is more than a logo or a clock in a corner covers.
 STEADY_SHARE = 0.08
 # The variance of 8-bit rounding after the blur, with a margin. It keeps flat areas from counting as steady.
 ROUNDING = 0.05
-# Footage from a tripod stays below this, in pixels of a tracked frame.
+# The wobble of footage from a tripod stays below this, in pixels of a tracking thumbnail.
 STILL = 0.33
 
 
 def judged_times(count: int) -> np.ndarray:
-    """A few evenly spaced frames of a clip of this length, by which the whole of it is judged."""
+    """Return the indices of the few evenly spaced frames by which a clip of `count` frames is judged."""
     return np.linspace(0, count - 1, min(count, JUDGED_FRAMES)).round().astype(int)
 
 
 def wobble(frames: Sequence[Grey]) -> float:
-    """The standard deviation of the steadiest edges' places, in pixels, along the worst of four directions.
+    """Estimate the standard deviation of the steadiest edges' positions, in pixels.
 
-    An edge that moves by d changes by d times its slope. Where nothing stands still, the figure is large.
+    An edge that moves by d changes a pixel by d times its slope, so a pixel's variance over time, divided by
+    its squared slope, estimates the variance of d. Each cell contributes its steadiest pixel, and a low
+    quantile is taken over the cells. The result is for the worst of four directions, and is large where
+    nothing stands still.
     """
     picked = judged_times(len(frames))
     fine, coarse = (
         np.array([cv2.GaussianBlur(frames[t].astype(np.float32), (0, 0), blur) for t in picked])
-        for blur in BAND
+        for blur in (FINE_BLUR, COARSE_BLUR)
     )
     edges = fine - coarse
-    rows, columns = (side // CELLS for side in edges.shape[1:])
-    if not rows or not columns:
+    cell_height, cell_width = (side // CELLS for side in edges.shape[1:])
+    if not cell_height or not cell_width:
         return np.inf
     # An edge may follow the brightness of the whole frame, as in a fade, or not, as beside a fire.
     brightness = coarse.mean((1, 2), keepdims=True)
-    faded = edges - (brightness / (brightness.mean() + ROUNDING)) * edges.mean(0)
-    change = np.minimum(*(cv2.blur(part.var(0), (WINDOW, WINDOW)) for part in (edges, faded))) + ROUNDING
-    down, across = np.gradient(edges.mean(0))
-    figures = []
+    fade_residual = edges - (brightness / (brightness.mean() + ROUNDING)) * edges.mean(0)
+    variance = (
+        np.minimum(*(cv2.blur(part.var(0), (WINDOW, WINDOW)) for part in (edges, fade_residual))) + ROUNDING
+    )
+    slope_y, slope_x = np.gradient(edges.mean(0))
+    shift_variances = []
     for angle in np.arange(4) * np.pi / 4:
-        slope = cv2.blur((np.cos(angle) * across + np.sin(angle) * down) ** 2, (WINDOW, WINDOW))
-        ratio = (change / (np.abs(slope) + 1e-6))[: rows * CELLS, : columns * CELLS]
-        figures.append(np.quantile(ratio.reshape(CELLS, rows, CELLS, columns).min((1, 3)), STEADY_SHARE))
-    return float(np.sqrt(max(figures)))
+        squared_slope = cv2.blur((np.cos(angle) * slope_x + np.sin(angle) * slope_y) ** 2, (WINDOW, WINDOW))
+        ratio = (variance / (np.abs(squared_slope) + 1e-6))[: cell_height * CELLS, : cell_width * CELLS]
+        shift_variances.append(
+            np.quantile(ratio.reshape(CELLS, cell_height, CELLS, cell_width).min((1, 3)), STEADY_SHARE)
+        )
+    return float(np.sqrt(max(shift_variances)))
