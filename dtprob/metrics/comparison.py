@@ -1,4 +1,8 @@
-"""Measures of how much a synthesis looks like its source. docs/command-line.md explains each."""
+"""`compare`: measures of how much a synthesis looks like its source. docs/command-line.md explains each.
+
+Most take one statistic of both clips and report the ratio or the distance. The "moving part" of a clip is
+what remains after its mean frame is subtracted.
+"""
 
 from typing import Any, NamedTuple
 
@@ -15,33 +19,49 @@ from dtprob.core.signals import as_signal, kind_of
 from dtprob.metrics.joins import ghosting, soft_seam, stutter
 from dtprob.metrics.signals import compare_signals
 
+# A clip needs this many frames to be compared.
 FEWEST_FRAMES = 8
+# A frame, an image or a sound needs this many pixels or samples along each side.
 SMALLEST_SIDE = 8
-# Per-pixel statistics use about this many pixels, and spectra this many frames, spread evenly.
+# Per-pixel statistics use about this many pixels, spread evenly.
 PROBE_PIXELS = 20_000
+# Spatial spectra use about this many frames, spread evenly.
 PROBE_FRAMES = 32
+# Temporal spectra average over segments of at most this many frames.
 WELCH_FRAMES = 64
 # Power below that of 8-bit rounding is invisible, so it is added to both spectra.
 POWER_FLOOR = 1 / 255**2 / 12
 # Colours are counted in cells of this many 8-bit levels on a side.
 COLOUR_CELL = 8
+# A seam is compared with the median of this many lines, centred on it.
 SEAM_LINES = 5
+# The camera's travel is measured over this many frames at the end of a clip.
 CAMERA_FRAMES = 300
 
 
 class Spectrum(NamedTuple):
+    """A power spectrum, averaged in half-octave bands."""
+
     frequency: np.ndarray
     """The middle of each half-octave band, in cycles per frame or per pixel."""
     decibels: np.ndarray
 
 
 class _Summary(NamedTuple):
+    """The statistics of one clip that `compare` sets against those of the other."""
+
     contrast: float
+    """The RMS of the moving part."""
     detail: float
+    """The RMS spatial gradient of the moving part."""
     seam: float
+    """How far the strongest edge between two rows or columns stands out."""
     steps: np.ndarray
+    """The RMS difference between each frame and the next."""
     colours: np.ndarray
+    """The joint histogram of the channels, in coarse cells."""
     levels: np.ndarray
+    """The histogram of each channel, of shape (C, 256)."""
 
 
 def compare(source: Any, synthesis: Any) -> dict[str, float | None]:
@@ -59,28 +79,25 @@ def compare(source: Any, synthesis: Any) -> dict[str, float | None]:
         return compare_signals(*pair)
     source, whole = comparable(source, synthesis)
     tail = whole[-len(source) :]
-    real, made = _summarise(source), _summarise(tail)
+    original, synthetic = _summarise(source), _summarise(tail)
     all_steps = _steps(whole)
-    length = min(len(tail), WELCH_FRAMES)
-    gaps = [temporal_spectrum(tail, length).decibels - temporal_spectrum(source, length).decibels]
-    side = min(*source.shape[1:3], *tail.shape[1:3])
-    gaps.append(spatial_spectrum(tail, side).decibels - spatial_spectrum(source, side).decibels)
-    known = scipy.ndimage.maximum_filter(real.colours > 0, 3)
+    spectrum_db = _spectral_distance(source, tail)
+    near_source_colour = scipy.ndimage.maximum_filter(original.colours > 0, 3)
     levels = np.arange(256)
     distances = [
         scipy.stats.wasserstein_distance(levels, levels, *pair)
-        for pair in zip(real.levels, made.levels, strict=True)
+        for pair in zip(original.levels, synthetic.levels, strict=True)
     ]
     return {
-        "contrast": _ratio(made.contrast, real.contrast),
-        "motion": _ratio(_rms(made.steps), _rms(real.steps)),
-        "detail": _ratio(made.detail, real.detail),
-        "spectrum_db": _rms(np.concatenate(gaps)),
+        "contrast": _ratio(synthetic.contrast, original.contrast),
+        "motion": _ratio(_rms(synthetic.steps), _rms(original.steps)),
+        "detail": _ratio(synthetic.detail, original.detail),
+        "spectrum_db": spectrum_db,
         "histogram": float(np.mean(distances)),
-        "stray_colours": float(made.colours[~known].sum() / made.colours.sum()),
+        "stray_colours": float(synthetic.colours[~near_source_colour].sum() / synthetic.colours.sum()),
         "novelty": _novelty(source, tail) if source.shape[1:] == tail.shape[1:] else None,
-        "seam": _ratio(made.seam, real.seam),
-        "jump": _ratio(all_steps.max(), real.steps.max()),
+        "seam": _ratio(synthetic.seam, original.seam),
+        "jump": _ratio(all_steps.max(), original.steps.max()),
         "loop": _ratio(_steps(whole[[-1, 0]])[0], float(np.median(all_steps))),
         "stutter": stutter(source, whole),
         "soft_seam": soft_seam(source, tail),
@@ -90,8 +107,17 @@ def compare(source: Any, synthesis: Any) -> dict[str, float | None]:
     }
 
 
+def _spectral_distance(source: np.ndarray, tail: np.ndarray) -> float:
+    """Return the RMS gap, in decibels, over the bands of the temporal and the spatial spectra."""
+    length = min(len(tail), WELCH_FRAMES)
+    temporal_gap = temporal_spectrum(tail, length).decibels - temporal_spectrum(source, length).decibels
+    side = min(*source.shape[1:3], *tail.shape[1:3])
+    spatial_gap = spatial_spectrum(tail, side).decibels - spatial_spectrum(source, side).decibels
+    return _rms(np.concatenate([temporal_gap, spatial_gap]))
+
+
 def still_or_sound(source: Any, synthesis: Any) -> list[np.ndarray] | None:
-    """Both, checked, unless they are clips."""
+    """Check and return a pair of images or of sounds. Return None if the two are clips."""
     pair = {"source": source, "synthesis": synthesis}
     kinds = [kind_of(signal) if hasattr(signal, "shape") else "video" for signal in pair.values()]
     if kinds[0] != kinds[1]:
@@ -105,6 +131,7 @@ def still_or_sound(source: Any, synthesis: Any) -> list[np.ndarray] | None:
 
 
 def comparable(source: Any, synthesis: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Check that both clips are large enough to compare, and give them the same number of channels."""
     clips = as_clip(source, "the source"), as_clip(synthesis, "the synthesis")
     for name, clip in zip(("source", "synthesis"), clips, strict=True):
         if len(clip) < FEWEST_FRAMES or min(clip.shape[1:3]) < SMALLEST_SIDE:
@@ -120,7 +147,7 @@ def comparable(source: Any, synthesis: Any) -> tuple[np.ndarray, np.ndarray]:
 
 def temporal_spectrum(clip: np.ndarray, length: int) -> Spectrum:
     """The mean power spectrum of a pixel's brightness, by Welch's method on `length` frames."""
-    frequency, power = scipy.signal.welch(_probe(clip).mean(-1), nperseg=length, axis=0)
+    frequency, power = scipy.signal.welch(_sample_pixels(clip).mean(-1), nperseg=length, axis=0)
     return _half_octaves(frequency, power.mean(1) / 2, length)
 
 
@@ -136,6 +163,7 @@ def spatial_spectrum(clip: np.ndarray, side: int) -> Spectrum:
 
 
 def _half_octaves(frequency: np.ndarray, power: np.ndarray, length: int) -> Spectrum:
+    """Average a spectrum in half-octave bands. `length` is the size of the transform behind it."""
     # The lowest band starts where a half octave is wider than the spacing of the frequencies.
     edges = 0.5001 * 2 ** (-np.arange(max(1, int(2 * np.log2(length / 5))), -1, -1) / 2)
     means = scipy.stats.binned_statistic(frequency.ravel(), power.ravel(), bins=edges).statistic
@@ -143,43 +171,53 @@ def _half_octaves(frequency: np.ndarray, power: np.ndarray, length: int) -> Spec
 
 
 def _summarise(clip: np.ndarray) -> _Summary:
+    """Gather a clip's statistics, converting one frame at a time to floats."""
     mean = _mean_frame(clip)
-    power = gradient = 0.0
-    edges = [np.zeros(side - 1) for side in clip.shape[1:3]]
+    power = gradient_power = 0.0
+    edge_powers = [np.zeros(side - 1) for side in clip.shape[1:3]]
     for frame in clip:
         moving = to_unit(frame) - mean
-        for axis, line in enumerate(edges):
-            line += np.mean(np.diff(to_unit(frame), axis=axis) ** 2, (1 - axis, 2)) / len(clip)
+        for axis, edge_power in enumerate(edge_powers):
+            edge_power += np.mean(np.diff(to_unit(frame), axis=axis) ** 2, (1 - axis, 2)) / len(clip)
         power += _rms(moving) ** 2
-        gradient += _rms(np.diff(moving, axis=0)) ** 2 + _rms(np.diff(moving, axis=1)) ** 2
-    values = to_levels(_probe(clip)).reshape(-1, clip.shape[-1])
+        gradient_power += _rms(np.diff(moving, axis=0)) ** 2 + _rms(np.diff(moving, axis=1)) ** 2
+    colours, levels = _colour_histograms(clip)
+    contrast, detail = np.sqrt(np.array([power, gradient_power]) / len(clip))
+    seam = max(map(_seam_strength, edge_powers))
+    return _Summary(contrast, detail, seam, _steps(clip), colours, levels)
+
+
+def _colour_histograms(clip: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Count a sample of the pixels by coarse colour cell, and by 8-bit level in each channel."""
+    values = to_levels(_sample_pixels(clip)).reshape(-1, clip.shape[-1])
     cells = (256 // COLOUR_CELL,) * clip.shape[-1]
-    colours = np.bincount(
-        np.ravel_multi_index(tuple(values.T // COLOUR_CELL), cells), minlength=np.prod(cells)
-    )
+    cell_indices = np.ravel_multi_index(tuple(values.T // COLOUR_CELL), cells)
+    colours = np.bincount(cell_indices, minlength=np.prod(cells))
     levels = np.stack([np.bincount(channel, minlength=256) for channel in values.T])
-    contrast, detail = np.sqrt(np.array([power, gradient]) / len(clip))
-    return _Summary(
-        contrast, detail, max(map(_sharpest, edges)), _steps(clip), colours.reshape(cells), levels
-    )
+    return colours.reshape(cells), levels
 
 
-def _sharpest(edges: np.ndarray) -> float:
-    """By how much one line between rows or columns stands out from those near it."""
+def _seam_strength(edges: np.ndarray) -> float:
+    """Return the largest ratio of a line's RMS edge to the median of those near it.
+
+    `edges` holds the mean squared difference across each line between two rows, or between two columns.
+    """
     power = edges + POWER_FLOOR
     return float(np.sqrt(power / scipy.ndimage.median_filter(power, SEAM_LINES, mode="mirror")).max())
 
 
 def _novelty(source: np.ndarray, synthesis: np.ndarray) -> float | None:
-    """The usual distance to the nearest source frame, in units of the source's usual step."""
-    real, made = (_probe(clip).reshape(len(clip), -1).astype(np.float64) for clip in (source, synthesis))
-    squared = (made**2).sum(1)[:, None] - 2 * made @ real.T + (real**2).sum(1)
-    nearest = np.sqrt(squared.min(1).clip(0))
-    return _ratio(np.median(nearest), float(np.median(np.linalg.norm(np.diff(real, axis=0), axis=1))))
+    """Return the median distance to the nearest source frame, in units of the source's median step."""
+    original, synthetic = (
+        _sample_pixels(clip).reshape(len(clip), -1).astype(np.float64) for clip in (source, synthesis)
+    )
+    squared_distances = (synthetic**2).sum(1)[:, None] - 2 * synthetic @ original.T + (original**2).sum(1)
+    nearest = np.sqrt(squared_distances.min(1).clip(0))
+    return _ratio(np.median(nearest), float(np.median(np.linalg.norm(np.diff(original, axis=0), axis=1))))
 
 
-def _probe(clip: np.ndarray) -> np.ndarray:
-    """(T, pixels, C), on a coarser grid."""
+def _sample_pixels(clip: np.ndarray) -> np.ndarray:
+    """Sample about `PROBE_PIXELS` pixels on a regular grid, as (T, pixels, C) from 0 to 1."""
     stride = int(np.ceil(np.sqrt(clip.shape[1] * clip.shape[2] / PROBE_PIXELS)))
     return to_unit(clip[:, ::stride, ::stride]).reshape(len(clip), -1, clip.shape[-1])
 
@@ -192,6 +230,7 @@ def _mean_frame(clip: np.ndarray) -> np.ndarray:
 
 
 def _steps(clip: np.ndarray) -> np.ndarray:
+    """Return the RMS difference between each frame and the next."""
     return np.array([_rms(to_unit(clip[t]) - to_unit(clip[t - 1])) for t in range(1, len(clip))])
 
 

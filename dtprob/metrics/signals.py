@@ -8,42 +8,57 @@ from dtprob.core.frames import to_unit
 
 # Bands are octaves, down to this many cycles along the shortest side.
 FEWEST_CYCLES = 4
+# There are at most this many bands.
 MOST_OCTAVES = 9
 # Power below this share of the source's variance goes unnoticed.
 POWER_FLOOR = 1e-4
 
 
 def centred(signal: np.ndarray) -> np.ndarray:
-    """One channel, about its mean."""
+    """Average the channels of an image or a sound, and subtract the mean."""
     mono = to_unit(signal).mean(-1, dtype=np.float64)
     return mono - mono.mean()
 
 
 def octave_spectra(source: np.ndarray, synthesis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each band's top frequency, in cycles for each sample, and the power of both in it, in decibels."""
+    """Compute the radial power spectra of two `centred` signals, in octave bands.
+
+    Returns each band's top frequency, in cycles per sample, and the (2, bands) powers in decibels.
+    """
     octaves = int(np.clip(np.log2(min(*source.shape, *synthesis.shape) / FEWEST_CYCLES), 1, MOST_OCTAVES))
-    tops, powers = 0.5 ** np.arange(octaves, 0, -1), []
+    tops = 0.5 ** np.arange(octaves, 0, -1)
+    powers = []
     for signal in (source, synthesis):
         axes = [*map(scipy.fft.fftfreq, signal.shape[:-1]), scipy.fft.rfftfreq(signal.shape[-1])]
-        band = np.searchsorted(tops[:-1], np.sqrt(sum(axis**2 for axis in np.ix_(*axes)))).ravel()
+        radius = np.sqrt(sum(axis**2 for axis in np.ix_(*axes)))
+        band = np.searchsorted(tops[:-1], radius).ravel()
         power = np.abs(scipy.fft.rfftn(signal)).ravel() ** 2 / signal.size
         powers.append(np.bincount(band, power, octaves) / np.bincount(band, minlength=octaves).clip(1))
     return tops, 10 * np.log10(np.array(powers) + POWER_FLOOR * source.var() + 1e-20)
 
 
 def compare_signals(source: np.ndarray, synthesis: np.ndarray) -> dict[str, float | None]:
-    real, made = centred(source), centred(synthesis)
-    power = [np.mean(signal**2) for signal in (real, made)]
-    steps = [np.concatenate([np.diff(s, axis=axis).ravel() for axis in range(s.ndim)]) for s in (real, made)]
-    overlap = np.prod(np.minimum(real.shape, made.shape))
+    """Score a new image or sound against its source. A figure that is not finite becomes None.
+
+    `contrast` is the ratio of the standard deviations, and `kurtosis` that of the kurtoses of the steps
+    between neighbours. `spectrum_db` is the RMS gap between the spectra, and `copy` is the best correlation
+    over all shifts.
+    """
+    original, synthetic = centred(source), centred(synthesis)
+    variances = [np.mean(signal**2) for signal in (original, synthetic)]
+    steps = [
+        np.concatenate([np.diff(signal, axis=axis).ravel() for axis in range(signal.ndim)])
+        for signal in (original, synthetic)
+    ]
+    overlap = np.prod(np.minimum(original.shape, synthetic.shape))
     with np.errstate(divide="ignore", invalid="ignore"):
-        peaks = [np.mean(step**4) / np.mean(step**2) ** 2 for step in steps]
+        kurtoses = [np.mean(step**4) / np.mean(step**2) ** 2 for step in steps]
+        original_db, synthetic_db = octave_spectra(original, synthetic)[1]
+        peak_product = scipy.signal.correlate(synthetic, original, method="fft").max()
         figures = {
-            "contrast": np.sqrt(power[1] / power[0]),
-            "spectrum_db": np.sqrt(np.mean(np.subtract(*octave_spectra(real, made)[1]) ** 2)),
-            "kurtosis": peaks[1] / peaks[0],
-            "copy": scipy.signal.correlate(made, real, method="fft").max()
-            / overlap
-            / np.sqrt(np.prod(power)),
+            "contrast": np.sqrt(variances[1] / variances[0]),
+            "spectrum_db": np.sqrt(np.mean((original_db - synthetic_db) ** 2)),
+            "kurtosis": kurtoses[1] / kurtoses[0],
+            "copy": peak_product / overlap / np.sqrt(np.prod(variances)),
         }
     return {name: float(value) if np.isfinite(value) else None for name, value in figures.items()}
