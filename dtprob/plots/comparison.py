@@ -1,6 +1,7 @@
-"""A synthesis beside its source."""
+"""A figure that shows a synthesis beside its source, with the spectra that `compare` measures."""
 
-from typing import Any
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -8,12 +9,21 @@ from dtprob.metrics import comparison as metrics
 from dtprob.metrics.signals import centred, octave_spectra
 from dtprob.plots.canvas import new_figure, show_picture, show_signal
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+# This many evenly spaced frames of each clip are shown.
 SHOWN_FRAMES = 4
 PANEL_INCHES = 2.4
 
 
-def plot_comparison(source: Any, synthesis: Any) -> Any:
-    """Frames and two time slices of the source, over those of the synthesis's end, over their spectra."""
+def plot_comparison(source: Any, synthesis: Any) -> "Figure":
+    """Plot a synthesis against its source.
+
+    The first row shows frames and two space-time slices of the source, and the second shows the same for the
+    end of the synthesis. Their temporal and spatial spectra are below.
+    """
     if (pair := metrics.still_or_sound(source, synthesis)) is not None:
         return _plot_signals(*pair)
     source, synthesis = metrics.comparable(source, synthesis)
@@ -23,28 +33,34 @@ def plot_comparison(source: Any, synthesis: Any) -> Any:
     heights = (2 * PANEL_INCHES * aspect + 0.7, 3)
     figure = new_figure(columns * PANEL_INCHES, sum(heights))
     pictures, graphs = figure.subfigures(2, height_ratios=heights, squeeze=False).flat
-    in_time, in_space = graphs.subplots(1, 2)
+    temporal_axes, spatial_axes = graphs.subplots(1, 2)
     length = min(len(clips["synthesis"]), metrics.WELCH_FRAMES)
     side = min(*source.shape[1:3], *synthesis.shape[1:3])
 
     for row, (name, clip) in zip(pictures.subplots(2, columns), clips.items(), strict=True):
-        height, width = clip.shape[1:3]
-        panels = [(f"frame {t}", clip[t]) for t in np.linspace(0, len(clip) - 1, SHOWN_FRAMES, dtype=int)]
-        panels.append(("middle row, time down", clip[:, height // 2]))
-        panels.append(("middle column, time across", clip[:, :, width // 2].swapaxes(0, 1)))
-        for axes, (title, picture) in zip(row, panels, strict=True):
-            show_picture(axes, title, picture, extent=(0, width, height, 0))
+        _show_clip(row, clip)
         row[0].set_ylabel(name)
-        in_time.semilogx(*metrics.temporal_spectrum(clip, length), base=2, marker=".", label=name)
-        in_space.semilogx(*metrics.spatial_spectrum(clip, side), base=2, marker=".", label=name)
+        temporal_axes.semilogx(*metrics.temporal_spectrum(clip, length), base=2, marker=".", label=name)
+        spatial_axes.semilogx(*metrics.spatial_spectrum(clip, side), base=2, marker=".", label=name)
 
-    in_time.set(title="temporal spectrum", xlabel="cycles per frame", ylabel="power (dB)")
-    in_space.set(title="spatial spectrum of the moving part", xlabel="cycles per pixel")
-    in_time.legend()
+    temporal_axes.set(title="temporal spectrum", xlabel="cycles per frame", ylabel="power (dB)")
+    spatial_axes.set(title="spatial spectrum of the moving part", xlabel="cycles per pixel")
+    temporal_axes.legend()
     return figure
 
 
-def _plot_signals(source: np.ndarray, synthesis: np.ndarray) -> Any:
+def _show_clip(row: Iterable["Axes"], clip: np.ndarray) -> None:
+    """Fill a row of axes with frames of the clip, and its middle row and middle column over time."""
+    height, width = clip.shape[1:3]
+    panels = [(f"frame {t}", clip[t]) for t in np.linspace(0, len(clip) - 1, SHOWN_FRAMES, dtype=int)]
+    panels.append(("middle row, time down", clip[:, height // 2]))
+    panels.append(("middle column, time across", clip[:, :, width // 2].swapaxes(0, 1)))
+    for axes, (title, picture) in zip(row, panels, strict=True):
+        show_picture(axes, title, picture, extent=(0, width, height, 0))
+
+
+def _plot_signals(source: np.ndarray, synthesis: np.ndarray) -> "Figure":
+    """Plot two images or two sounds side by side, and then their spectra."""
     figure = new_figure(6 * PANEL_INCHES, 2 * PANEL_INCHES)
     left, right, graph = figure.subplots(1, 3)
     tops, powers = octave_spectra(centred(source), centred(synthesis))

@@ -1,27 +1,37 @@
-"""`plot`: what there is to see in a model, a posterior or the course of a fit."""
+"""`plot`: what there is to see in a model, a posterior or the course of a fit.
 
-from collections.abc import Callable, Iterator
+Each subject yields panels, which are functions that draw on one set of axes. Subjects are recognised by their
+members, so this module imports no model class.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from numbers import Real
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 from numpyro import handlers
 
 from dtprob.core.errors import InputError
-from dtprob.inference.cycles.spline import evaluate
+from dtprob.inference.cycles.spline import Spline, evaluate
 from dtprob.media.annotations.labels import COLOURS
 from dtprob.plots.canvas import new_figure, show_picture, show_signal
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
 PANEL_INCHES = 3.6
+# A row of the figure holds at most this many panels.
 COLUMNS = 3
+# Samples are drawn with this seed, so a model always gives the same figure.
 KEY_SEED = 0
 
-Panel = Callable[[Any], None]
+Panel = Callable[["Axes"], None]
 
 
-def plot(*subjects: Any) -> Any:
+def plot(*subjects: Any) -> "Figure":
     """A matplotlib figure, with panels for each subject.
 
     A model shows a draw, and what it has of these: the eigenvalues of its dynamics, its layers, and
@@ -40,13 +50,14 @@ def plot(*subjects: Any) -> Any:
 
 
 def _panels(subject: Any) -> Iterator[Panel]:
+    """Yield the panels of a model, a posterior or a list of objectives."""
     if hasattr(subject, "program"):
         yield from _model_panels(subject)
     elif hasattr(subject, "sample") and hasattr(subject, "std"):
         mean, std = np.asarray(subject.mean()), np.asarray(subject.std())
-        frame = int(std.sum((1, 2, 3)).argmax())
+        frame = int(std.sum((1, 2, 3)).argmax())  # the most uncertain one
         yield partial(show_picture, title=f"mean of frame {frame}", picture=mean[frame])
-        yield partial(_uncertainty, std[frame].mean(-1))
+        yield partial(_show_uncertainty, std[frame].mean(-1))
     elif not isinstance(subject, list | tuple | np.ndarray) or not all(isinstance(v, Real) for v in subject):
         raise InputError(f"cannot plot a {type(subject).__name__}; give a model, a posterior or objectives")
     elif len(subject):
@@ -54,10 +65,11 @@ def _panels(subject: Any) -> Iterator[Panel]:
 
 
 def _model_panels(model: Any) -> Iterator[Panel]:
+    """Yield a panel with a sample, and one for each of the parts in `plot` that the model has."""
     key = jax.random.key(KEY_SEED)
     yield partial(_draw, model, key)
     if hasattr(model, "eigenvalues"):
-        yield partial(_eigenvalues, model.eigenvalues())
+        yield partial(_show_eigenvalues, model.eigenvalues())
     if hasattr(model, "labels"):
         yield partial(show_picture, title="layers", picture=COLOURS[np.asarray(model.labels)])
     if getattr(model, "signature", None) is not None:
@@ -72,38 +84,41 @@ def _model_panels(model: Any) -> Iterator[Panel]:
             yield partial(_path, f"{name} path", path, source, spline)
 
 
-def _draw(model: Any, key: jax.Array, axes: Any) -> None:
-    video = getattr(model, "kind", "video") == "video"
+def _draw(model: Any, key: jax.Array, axes: "Axes") -> None:
+    """Show one sample of the model: a frame, an image or a sound."""
+    is_video = getattr(model, "kind", "video") == "video"
     # A model that answers to inputs is drawn under their mean.
     inputs = {"inputs": model.response.mean[None]} if getattr(model, "response", None) else {}
-    show_signal(axes, "a draw", model.sample(key, 1, **inputs)[0] if video else model.sample(key))
+    show_signal(axes, "a draw", model.sample(key, 1, **inputs)[0] if is_video else model.sample(key))
 
 
-def _eigenvalues(values: np.ndarray, axes: Any) -> None:
+def _show_eigenvalues(values: np.ndarray, axes: "Axes") -> None:
+    """Plot eigenvalues with the unit circle, in one colour for each layer or chain."""
     circle = np.exp(1j * np.linspace(0, 2 * np.pi, 200))
     axes.plot(circle.real, circle.imag, color="0.7", linewidth=1)
-    for group in values.reshape(len(values) if values.ndim > 1 else 1, -1):  # layers, or chains
+    for group in values.reshape(len(values) if values.ndim > 1 else 1, -1):
         axes.plot(group.real, group.imag, ".", markersize=4)
     axes.set(title="eigenvalues of the dynamics", xlabel="real", ylabel="imaginary", aspect="equal")
 
 
-def _path(title: str, path: np.ndarray, source: np.ndarray, spline: Any, axes: Any) -> None:
-    shown = [0, min(1, path.shape[1] - 1)]
-    axes.update_datalim(source[:, shown])
-    axes.plot(*path[:, shown].T, linewidth=0.8)
+def _path(title: str, path: np.ndarray, source: np.ndarray, spline: Spline | None, axes: "Axes") -> None:
+    """Plot the first two components of a (T, n) path of states, on axes that also span the source's path."""
+    components = [0, min(1, path.shape[1] - 1)]
+    axes.update_datalim(source[:, components])
+    axes.plot(*path[:, components].T, linewidth=0.8)
     if spline is not None:
         spline = jax.device_get(spline)
-        axes.plot(*evaluate(spline, np.linspace(0, 1, 400))[:, shown].T, "k", label="spline")
-        axes.plot(*spline.coefficients[-1][:, shown].T, "k.", label="centres")
+        axes.plot(*evaluate(spline, np.linspace(0, 1, 400))[:, components].T, "k", label="spline")
+        axes.plot(*spline.coefficients[-1][:, components].T, "k.", label="centres")
         axes.legend()
     axes.set(title=title, xlabel="first component", ylabel="second component")
 
 
-def _uncertainty(std: np.ndarray, axes: Any) -> None:
+def _show_uncertainty(std: np.ndarray, axes: "Axes") -> None:
     axes.figure.colorbar(axes.imshow(std, cmap="magma", vmin=0), ax=axes, shrink=0.6)
     axes.set(title="standard deviation", xticks=[], yticks=[])
 
 
-def _progress(objectives: Any, axes: Any) -> None:
+def _progress(objectives: Sequence[float] | np.ndarray, axes: "Axes") -> None:
     axes.plot(objectives, marker=".")
     axes.set(title="progress of the fit", xlabel="iteration", ylabel="objective")
