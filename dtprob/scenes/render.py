@@ -1,4 +1,4 @@
-"""`render_scene`."""
+"""Rendering the built-in scenes, and the wind and the landmarks that go with two of them."""
 
 from functools import partial
 
@@ -34,7 +34,8 @@ def render_scene(
     `scene_wind` gives the wind that bends the windy flame.
     """
     check_choice("scene", name, SHADERS)
-    num_frames, (width, height) = check_count("num_frames", num_frames), check_size(size)
+    num_frames = check_count("num_frames", num_frames)
+    width, height = check_size(size)
     check_memory("the scene", 6 * num_frames * width * height, "render fewer or smaller frames")
     volume = jnp.asarray(noise_volume(check_count("seed", seed, 0)))
     frames = [_shade(name, width, height, volume, t / DEFAULT_FPS) for t in range(num_frames)]
@@ -48,7 +49,7 @@ def scene_wind(num_frames: int = 150, *, seed: int = 0) -> Float[np.ndarray, "T 
 
 
 def face_landmarks(num_frames: int, size: tuple[int, int], seed: int = 0) -> Float[np.ndarray, "T L 2"]:
-    """Those of the scene "face", in pixels."""
+    """Return the (x, y) landmarks of the scene "face" in each frame, in pixels."""
     times = jnp.arange(num_frames) / DEFAULT_FPS
     points = np.asarray(jax.jit(jax.vmap(figures.face_points, (None, 0)))(noise_volume(seed), times))
     width, height = size
@@ -57,6 +58,7 @@ def face_landmarks(num_frames: int, size: tuple[int, int], seed: int = 0) -> Flo
 
 @partial(jax.jit, static_argnums=(0, 1, 2))
 def _shade(name: str, width: int, height: int, volume: Array, time: float) -> Array:
+    """Render one frame as (height, width, 3) uint8, by running the scene's shader at the pixels' centres."""
     x, y = jnp.meshgrid(
         (jnp.arange(width) - (width - 1) / 2) / height, 1 - (jnp.arange(height) + 0.5) / height
     )

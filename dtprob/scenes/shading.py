@@ -1,4 +1,4 @@
-"""What shaders share.
+"""The noise, colour ramps and blending that all shaders use.
 
 A shader maps a volume of noise, a grid and a time in seconds to an RGB picture. The grid has y from
 0 at the bottom to 1 at the top, and x in the same unit, from 0 in the middle.
@@ -15,52 +15,69 @@ from jaxtyping import Array, ArrayLike, Float
 Grid = Float[Array, "H W"]
 Picture = Float[Array, "H W 3"]
 
-# The noise volume's side, and the cells that one unit of noise spans.
+# The noise volume has this many cells on a side.
 VOLUME = 96
+# One unit of the coordinates of `noise` spans this many cells.
 CELLS = 6.0
+# Each octave of fractal noise has this share of the amplitude of the one before.
+OCTAVE_GAIN = 0.55
+# Its frequency is higher by this factor.
+LACUNARITY = 2.03
+# It is read from a place this many cells further along each axis of the volume.
+OCTAVE_SHIFT = 17
 
 
 @functools.lru_cache(2)
 def noise_volume(seed: int) -> Float[np.ndarray, "S S S"]:
-    """Periodic noise. Each axis ends with its first slice again, so that every cell has its corners."""
+    """Make a cube of smooth, periodic Gaussian noise of unit variance.
+
+    Each axis ends with its first slice again, so that every cell has all its corners.
+    """
     white = np.random.default_rng(seed).standard_normal((VOLUME,) * 3)
     smooth = scipy.ndimage.gaussian_filter(white, CELLS / 3, mode="wrap")
     return np.pad(smooth / smooth.std(), (0, 1), "wrap").astype(np.float32)
 
 
 def _trilinear(volume: Array, point: Float[Array, "3 ..."]) -> Float[Array, "..."]:
-    """Twice as fast as `map_coordinates`, which wraps each of the eight corners by itself."""
-    strides, low = [(VOLUME + 1) ** power for power in (2, 1, 0)], jnp.floor(point)
-    cell, shares = low - VOLUME * jnp.floor((low + 0.5) / VOLUME), point - low
-    first = (cell[0] * strides[0] + cell[1] * strides[1] + cell[2]).astype(jnp.int32)
+    """Interpolate the periodic volume at points given in cells.
 
-    def along(axis: int, index: Array) -> Array:
+    This is twice as fast as `map_coordinates`, which wraps each of the eight corners by itself.
+    """
+    strides = [(VOLUME + 1) ** power for power in (2, 1, 0)]
+    low = jnp.floor(point)
+    cell = low - VOLUME * jnp.floor((low + 0.5) / VOLUME)
+    fractions = point - low
+    first_corner = (cell[0] * strides[0] + cell[1] * strides[1] + cell[2]).astype(jnp.int32)
+
+    def interpolate_from(axis: int, index: Array) -> Array:
         if axis == 3:
             return volume.ravel().at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        near, far = along(axis + 1, index), along(axis + 1, index + strides[axis])
-        return near + shares[axis] * (far - near)
+        near, far = interpolate_from(axis + 1, index), interpolate_from(axis + 1, index + strides[axis])
+        return near + fractions[axis] * (far - near)
 
-    return along(0, first)
+    return interpolate_from(0, first_corner)
 
 
 def noise(volume: Array, x: ArrayLike, y: ArrayLike, z: ArrayLike, octaves: int = 1) -> Grid:
-    """Fractal noise of about unit variance, with features one unit across."""
-    point, k = CELLS * jnp.stack(jnp.broadcast_arrays(x, y, z)), np.arange(octaves)
+    """Evaluate fractal noise of about unit variance, whose largest features are one unit across."""
+    point = CELLS * jnp.stack(jnp.broadcast_arrays(x, y, z))
+    k = np.arange(octaves)
 
-    def add(total: Grid, octave: Array) -> tuple[Grid, None]:
+    def add_octave(total: Grid, octave: Array) -> tuple[Grid, None]:
         amplitude, frequency, shift = octave
         return total + amplitude * _trilinear(volume, frequency * point + shift), None
 
-    table = jnp.asarray(np.column_stack([0.55**k, 2.03**k, 17 * k]), point.dtype)
-    return jax.lax.scan(add, jnp.zeros(point.shape[1:], point.dtype), table)[0]
+    table = jnp.asarray(np.column_stack([OCTAVE_GAIN**k, LACUNARITY**k, OCTAVE_SHIFT * k]), point.dtype)
+    return jax.lax.scan(add_octave, jnp.zeros(point.shape[1:], point.dtype), table)[0]
 
 
 def gradient(value: Grid, stops: dict[float, tuple[float, float, float]]) -> Picture:
-    """Colours along a ramp."""
+    """Map values to colours, by interpolating between `stops`, which give the RGB colour at rising values."""
     places, colours = jnp.array(list(stops)), jnp.array(list(stops.values()))
     return jnp.stack([jnp.interp(value, places, channel) for channel in colours.T], axis=-1)
 
 
 def blend(below: ArrayLike, above: ArrayLike, opacity: Grid) -> Picture:
+    """Composite `above` over `below`. The opacity is clipped to the range from 0 to 1."""
     opacity = jnp.clip(opacity, 0, 1)[..., None]
     return (1 - opacity) * jnp.asarray(below) + opacity * jnp.asarray(above)
