@@ -1,4 +1,8 @@
-"""Model files: safetensors with JSON metadata. docs/model-files.md states the format."""
+"""Model files: safetensors with JSON metadata. docs/model-files.md states the format.
+
+A model is a pytree. Each array is stored under its dotted path, with a checksum, and the static fields are
+stored as JSON. Loading rebuilds the nested objects from the type hints of the family's class.
+"""
 
 import dataclasses
 import json
@@ -44,11 +48,12 @@ LATER_FIELDS = (
 DTYPES = {"F32": np.float32, "F64": np.float64, "U8": np.uint8, "U16": np.uint16, "I32": np.int32}
 # Large arrays are copied from the file in pieces of this many bytes.
 PIECE = 2**26
-DEEPEST = 4
-# Frames run from 0 to 1, so a parameter beyond this is a mistake, and would overflow in a draw. Log
-# probabilities, and the response to inputs in the user's own units, may be of any size.
-LARGEST = 1e15
-OF_ANY_SIZE = re.compile("logits|^response")
+# The JSON in a file may be nested this many levels deep.
+MAX_JSON_DEPTH = 4
+# Frames run from 0 to 1, so a parameter beyond this is a mistake, and would overflow in a draw.
+LARGEST_PARAMETER = 1e15
+# These arrays may hold any finite value: log probabilities, and the response to inputs in the user's units.
+UNBOUNDED_ARRAYS = re.compile("logits|^response")
 
 
 def save(path: PathLike, model: Any) -> None:
@@ -57,6 +62,7 @@ def save(path: PathLike, model: Any) -> None:
 
 
 def save_with(path: Path, model: Any, presentation: Presentation) -> None:
+    """Write a model, together with the presentation of its source, such as the pixels' aspect ratio."""
     family = family_name(model)
     # Rebuilding runs the model's checks, so that no file is written that `load` would refuse.
     model = dataclasses.replace(model)
@@ -65,32 +71,8 @@ def save_with(path: Path, model: Any, presentation: Presentation) -> None:
             f"a file holds one model, not a batch of shape {model.batch_shape}; save each by itself"
         )
     check_output(path)
-    arrays = {
-        jax.tree_util.keystr(keys, simple=True, separator="."): np.asarray(to_host(leaf), order="C")
-        for keys, leaf in jax.tree.leaves_with_path(model)
-    }
-    for name, array in arrays.items():
-        if array.dtype not in DTYPES.values() or not _is_in_range(name, array):
-            raise InputError(f"cannot save a model whose {name} is not finite float32 or float64, or is huge")
-    settings = {f.name: getattr(model, f.name) for f in dataclasses.fields(model) if f.metadata == STATIC}
-    # A number equals its default. An array only is or is not None.
-    unused = [
-        f.name
-        for f in dataclasses.fields(model)
-        if f.name in LATER_FIELDS
-        and (settings[f.name] == f.default if f.name in settings else getattr(model, f.name) is f.default)
-    ]
-    version = max(LATER_FIELDS.get(f.name, 1) for f in dataclasses.fields(model) if f.name not in unused)
-    settings = {name: value for name, value in settings.items() if name not in unused}
-    shown = {name: value for name, value in presentation._asdict().items() if value != getattr(PLAIN, name)}
-    metadata = {
-        "format": "dtprob",
-        "format_version": str(version),
-        "family": family,
-        "fps": json.dumps(settings.pop("fps")),
-        "settings": json.dumps(settings),
-        "crc32": json.dumps({name: zlib.crc32(array.data) for name, array in arrays.items()}),
-    } | ({} if presentation == PLAIN else {"presentation": json.dumps(shown)})
+    arrays = _named_arrays(model)
+    metadata = _metadata(model, family, arrays, presentation)
     check_space(path, sum(array.nbytes for array in arrays.values()))
     with replacing(path) as draft:
         draft.touch()
@@ -103,32 +85,76 @@ def save_with(path: Path, model: Any, presentation: Presentation) -> None:
         draft.chmod(mode)  # safetensors makes a private file, whatever the umask
 
 
+def _named_arrays(model: Any) -> dict[str, np.ndarray]:
+    """Fetch the model's arrays to the host, keyed by their dotted paths, and check that they can be saved."""
+    arrays = {
+        jax.tree_util.keystr(keys, simple=True, separator="."): np.asarray(to_host(leaf), order="C")
+        for keys, leaf in jax.tree.leaves_with_path(model)
+    }
+    for name, array in arrays.items():
+        if array.dtype not in DTYPES.values() or not _is_in_range(name, array):
+            raise InputError(f"cannot save a model whose {name} is not finite float32 or float64, or is huge")
+    return arrays
+
+
+def _is_at_default(model: Any, field: dataclasses.Field) -> bool:
+    """Whether a field has its default. A setting is compared by value, and an array by identity with None."""
+    value = getattr(model, field.name)
+    return value == field.default if field.metadata == STATIC else value is field.default
+
+
+def _metadata(
+    model: Any, family: str, arrays: dict[str, np.ndarray], presentation: Presentation
+) -> dict[str, str]:
+    """Make the file's metadata, with the earliest format version that has every field the model uses."""
+    used_fields = [
+        field
+        for field in dataclasses.fields(model)
+        if not (field.name in LATER_FIELDS and _is_at_default(model, field))
+    ]
+    version = max(LATER_FIELDS.get(field.name, 1) for field in used_fields)
+    settings = {field.name: getattr(model, field.name) for field in used_fields if field.metadata == STATIC}
+    metadata = {
+        "format": "dtprob",
+        "format_version": str(version),
+        "family": family,
+        "fps": json.dumps(settings.pop("fps")),
+        "settings": json.dumps(settings),
+        "crc32": json.dumps({name: zlib.crc32(array.data) for name, array in arrays.items()}),
+    }
+    if presentation != PLAIN:
+        changed = {
+            name: value for name, value in presentation._asdict().items() if value != getattr(PLAIN, name)
+        }
+        metadata["presentation"] = json.dumps(changed)
+    return metadata
+
+
 def load(path: PathLike) -> Any:
     """Read a model that `save` wrote. Nothing in the file is run."""
     return load_with(Path(path))[0]
 
 
 def load_with(path: Path) -> tuple[Any, Presentation]:
+    """Read a model and the presentation saved with it. Damage to the file is reported as a `FileError`."""
     check_input(path)
     check_memory(f"loading {path}", path.stat().st_size, "fit a smaller model")
     try:
-        with utf8_name(path) as own, safetensors.safe_open(own, "numpy", backend="pread") as file:
+        with utf8_name(path) as file_name, safetensors.safe_open(file_name, "numpy", backend="pread") as file:
             metadata = file.metadata() or {}
             family = _check_header(path, metadata)
             checksums = json.loads(metadata["crc32"])
             if set(checksums) != set(file.keys()):
                 raise ValueError("arrays are missing or were added")
-            arrays = {name: _read_array(own, file, name, checksums[name]) for name in checksums}
-        settings = _parsed(metadata["settings"]) | {"fps": _parsed(metadata["fps"])}
-        model, shown = (
-            _build(family.cls, arrays, settings),
-            Presentation(**_parsed(metadata.get("presentation", "{}"))),
-        )
+            arrays = {name: _read_array(file_name, file, name, checksums[name]) for name in checksums}
+        settings = _parse_json(metadata["settings"]) | {"fps": _parse_json(metadata["fps"])}
+        model = _build(family.cls, arrays, settings)
+        presentation = Presentation(**_parse_json(metadata.get("presentation", "{}")))
         if getattr(getattr(model, "estimate", model), "batch_shape", ()):
             raise ValueError("its arrays have too many axes")
-        check_choice("sample format", shown.sample_format, SAMPLE_FORMATS)
-        aspect = check_positive("pixel_aspect", shown.pixel_aspect, 100)
-        return model, Presentation(aspect, bool(shown.deep), shown.sample_format)
+        check_choice("sample format", presentation.sample_format, SAMPLE_FORMATS)
+        aspect = check_positive("pixel_aspect", presentation.pixel_aspect, 100)
+        return model, Presentation(aspect, bool(presentation.deep), presentation.sample_format)
     except (
         safetensors.SafetensorError,
         OSError,
@@ -144,20 +170,23 @@ def load_with(path: Path) -> tuple[Any, Presentation]:
         ) from None
 
 
-def _parsed(text: str) -> Any:
-    """JSON as `save` writes it: a few levels deep, and with numbers of an ordinary size."""
+def _parse_json(text: str) -> Any:
+    """Parse JSON, and refuse any that is nested more deeply or has larger numbers than `save` writes."""
 
     def check(value: Any, depth: int) -> None:
-        if depth > DEEPEST or (isinstance(value, int | float) and not abs(value) < 2**31):
+        if depth > MAX_JSON_DEPTH or (isinstance(value, int | float) and not abs(value) < 2**31):
             raise ValueError("its settings are nested too deeply, or hold a number that is too large")
-        for item in value.values() if isinstance(value, dict) else value if isinstance(value, list) else ():
-            check(item, depth + 1)
+        if isinstance(value, dict | list):
+            for item in value.values() if isinstance(value, dict) else value:
+                check(item, depth + 1)
 
-    check(parsed := json.loads(text), 0)
+    parsed = json.loads(text)
+    check(parsed, 0)
     return parsed
 
 
 def _check_header(path: Path, metadata: dict[str, str]) -> Family:
+    """Check that this release can read the file's format and version, and return its family."""
     if metadata.get("format") != "dtprob":
         raise ValueError("it holds other tensors")
     version = int(metadata["format_version"])
@@ -172,8 +201,8 @@ def _check_header(path: Path, metadata: dict[str, str]) -> Family:
     return FAMILIES[metadata["family"]]
 
 
-def _read_array(path: str, file: Any, name: str, checksum: int) -> jax.Array:
-    """Fill a buffer that JAX can share, so that the array is in memory only once."""
+def _read_array(path: str, file: safetensors.safe_open, name: str, checksum: int) -> jax.Array:
+    """Read and verify one array. It goes into a buffer that JAX can share, so it is in memory only once."""
     stored = file.get_slice(name)
     array = aligned_empty(tuple(stored.get_shape()), DTYPES[stored.get_dtype()])
     if array.nbytes <= PIECE:
@@ -189,29 +218,41 @@ def _read_array(path: str, file: Any, name: str, checksum: int) -> jax.Array:
 
 
 def _pieces(array: np.ndarray) -> Iterator[slice]:
+    """Split an array's first axis into slices of about `PIECE` bytes."""
     step = math.ceil(len(array) * PIECE / array.nbytes)
     return (slice(start, min(start + step, len(array))) for start in range(0, len(array), step))
 
 
 def _is_in_range(name: str, array: np.ndarray) -> bool:
+    """Whether every value is finite and, unless the array's name exempts it, below `LARGEST_PARAMETER`."""
     extremes = np.abs([array.min(initial=0), array.max(initial=0)], dtype=float)
-    return bool((extremes < (np.inf if OF_ANY_SIZE.search(name) else LARGEST)).all())
+    return bool((extremes < (np.inf if UNBOUNDED_ARRAYS.search(name) else LARGEST_PARAMETER)).all())
 
 
 def _build(cls: Any, arrays: dict[str, jax.Array], settings: dict[str, Any]) -> Any:
-    """Undo the flattening: the arrays named `a.b` make up the object in the field `a`."""
+    """Rebuild an object of the type `cls` from its flattened arrays and its settings.
+
+    The arrays named `a.b` make up the object in the field `a`, whose class comes from the type hints of
+    `cls`. The fields of a tuple are named by their positions.
+    """
     fields: dict[str, Any] = {name: array for name, array in arrays.items() if "." not in name}
-    numbered = typing.get_origin(cls) is tuple
-    hints = defaultdict(lambda: typing.get_args(cls)[0]) if numbered else typing.get_type_hints(cls)
+    is_tuple = typing.get_origin(cls) is tuple
+    hints = defaultdict(lambda: typing.get_args(cls)[0]) if is_tuple else typing.get_type_hints(cls)
     for part in {name.partition(".")[0] for name in arrays if "." in name}:
         prefix = f"{part}."
-        inner = {name.removeprefix(prefix): a for name, a in arrays.items() if name.startswith(prefix)}
-        if isinstance(hints[part], typing.TypeVar):  # a model of the family that this one is fitted as
-            hints[part] = next(
-                FAMILIES[f.fitted_as].cls for f in FAMILIES.values() if f.fitted_as and f.cls is cls
+        inner = {
+            name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)
+        }
+        part_type = hints[part]
+        if isinstance(part_type, typing.TypeVar):  # a model of the family that this one is fitted as
+            part_type = next(
+                FAMILIES[family.fitted_as].cls
+                for family in FAMILIES.values()
+                if family.fitted_as and family.cls is cls
             )
-        optional = type(None) in typing.get_args(hints[part])
-        fields[part] = _build(typing.get_args(hints[part])[0] if optional else hints[part], inner, {})
-    if numbered:
+        if type(None) in typing.get_args(part_type):  # an optional field, `X | None`
+            part_type = typing.get_args(part_type)[0]
+        fields[part] = _build(part_type, inner, {})
+    if is_tuple:
         return tuple(fields[str(number)] for number in range(len(fields)))
     return cls(**fields, **settings)

@@ -7,10 +7,12 @@ from dtprob.core.errors import InputError
 
 
 class Family(NamedTuple):
+    """What the command line and model files need to know of a family, without importing its class."""
+
     class_name: str
     """The class's name in `dtprob`."""
     options: str = ""
-    """The command line's options for fitting and sampling that this family takes and not every other does."""
+    """The family's own command-line options for fitting and sampling, separated by spaces."""
     iterative: tuple[str | None, ...] = ()
     """The methods that report their progress. None stands for the default one."""
     fitted_as: str | None = None
@@ -18,17 +20,20 @@ class Family(NamedTuple):
 
     @property
     def cls(self) -> Any:
+        """The model class. Asking for it imports its module, and so JAX."""
         return getattr(dtprob, self.class_name)
 
 
-_LINEAR = "method state_dim energy linear loop speed reverse"
-_LAYERS = "layers init independent paper"
+_LINEAR_OPTIONS = "method state_dim energy linear loop speed reverse"
+_LAYER_OPTIONS = "layers init independent paper"
 _LAYER_METHODS = (None, "variational", "gibbs")
 FAMILIES = {
-    "lds": Family("DynamicTexture", f"{_LINEAR} lags nearest", ("em", "svi")),
+    "lds": Family("DynamicTexture", f"{_LINEAR_OPTIONS} lags nearest", ("em", "svi")),
     "bayesian-lds": Family("BayesianTexture", fitted_as="lds"),
-    "layered": Family("LayeredTexture", f"{_LINEAR} {_LAYERS}", _LAYER_METHODS),
-    "approx-layered": Family("ApproximateLayeredTexture", f"method state_dim {_LAYERS}", _LAYER_METHODS),
+    "layered": Family("LayeredTexture", f"{_LINEAR_OPTIONS} {_LAYER_OPTIONS}", _LAYER_METHODS),
+    "approx-layered": Family(
+        "ApproximateLayeredTexture", f"method state_dim {_LAYER_OPTIONS}", _LAYER_METHODS
+    ),
     "multiscale": Family("MultiscaleTexture", "method state_dim energy linear lags tile size loop", ("em",)),
     "periodic": Family("PeriodicTexture", "method state_dim energy period loop speed reverse"),
     "appearance": Family("AppearanceTexture", "state_dim energy linear lags landmarks loop speed reverse"),
@@ -39,7 +44,9 @@ FAMILIES = {
 
 
 def family_name(model: object) -> str:
+    """Return the name of a model's family, or raise an error if it is not a dtprob model."""
     for name, family in FAMILIES.items():
+        # The names are compared first, so that no other family's class is imported.
         if type(model).__name__ == family.class_name and type(model) is family.cls:
             return name
     raise InputError(f"a {type(model).__name__} is not a dtprob model; the call is save(path, model)")
