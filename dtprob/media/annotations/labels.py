@@ -1,10 +1,10 @@
-"""Label maps: as files, and drawn over a clip."""
+"""Label maps, which give each pixel the number of its layer, as files and drawn over a clip."""
 
 import colorsys
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.ndimage import binary_erosion
 
 from dtprob.core.errors import FileError
@@ -15,16 +15,18 @@ from dtprob.media.encoding.writing import encode_image
 from dtprob.media.files.paths import check_input, replacing
 
 LABEL_SUFFIXES = (".npy", ".png")
-# Hues a golden angle apart stay distinct however many are used. None is black, which means "open".
+# Hues a golden angle apart stay distinct however many are used. Black is kept for unlabelled pixels.
 COLOURS = to_levels(
     np.array([colorsys.hsv_to_rgb((0.58 + 0.382 * k) % 1, 0.8, 1 - k // 8 / 6) for k in range(32)])
 )
-TINT = 0.3
-MARK = np.array([255, 40, 40])
+# The opacity of the colour that is laid over a region.
+TINT_OPACITY = 0.3
+# The colour in which a mask is drawn.
+MASK_COLOUR = np.array([255, 40, 40])
 
 
-def write_labels(path: Path, labels: Any) -> None:
-    """(H, W) integers as `.npy`, or a colour for each layer as `.png`."""
+def write_labels(path: Path, labels: ArrayLike) -> None:
+    """Write (H, W) labels as integers in a `.npy`, or with a colour for each layer in a `.png`."""
     labels = np.asarray(labels, np.int32)
     with replacing(path) as draft:
         if draft.suffix == ".npy":
@@ -34,12 +36,16 @@ def write_labels(path: Path, labels: Any) -> None:
 
 
 def read_labels(path: Path) -> np.ndarray:
-    """A `.npy` as it is. In an image each colour is a layer, and black or transparent is -1."""
+    """Read labels from a `.npy`, as they are, or from an image.
+
+    In an image each colour is a layer, and black or transparent pixels get the label -1.
+    """
     if path.suffix.lower() == ".npy":
         check_input(path)
         return np.asarray(map_array(path))
     picture = to_levels(read_video(path, max_frames=1).frames[0])
-    codes, known = (np.broadcast_to(a, (*a.shape[:-1], 3)) @ [2**16, 2**8, 1] for a in (picture, COLOURS))
+    codes = _colour_codes(picture)
+    palette_codes = _colour_codes(COLOURS)
     used = np.setdiff1d(codes, [0])
     if len(used) > len(COLOURS):
         raise FileError(
@@ -47,23 +53,30 @@ def read_labels(path: Path) -> np.ndarray:
         )
     # The colours of `write_labels` keep their order, so that its files can be corrected and read back.
     labels = np.full(codes.shape, -1)
-    for layer, code in enumerate([*known[np.isin(known, used)], *np.setdiff1d(used, known)]):
+    ordered_codes = [*palette_codes[np.isin(palette_codes, used)], *np.setdiff1d(used, palette_codes)]
+    for layer, code in enumerate(ordered_codes):
         labels[codes == code] = layer
     return labels
 
 
-def overlay(frames: np.ndarray, labels: Any) -> np.ndarray:
-    """The frames as uint8 colour, with each layer tinted and outlined."""
+def _colour_codes(colours: np.ndarray) -> np.ndarray:
+    """Pack 8-bit colours, RGB or grey along the last axis, into one integer each."""
+    return np.broadcast_to(colours, (*colours.shape[:-1], 3)) @ [2**16, 2**8, 1]
+
+
+def overlay(frames: np.ndarray, labels: ArrayLike) -> np.ndarray:
+    """Return the frames as uint8 colour, with each layer tinted and outlined."""
     labels = np.asarray(labels)
     padded = np.pad(labels, 1, mode="edge")
     border = (padded[2:, 1:-1] != padded[:-2, 1:-1]) | (padded[1:-1, 2:] != padded[1:-1, :-2])
-    opacity = np.where(border, 1, TINT).astype(np.float32)[..., None]
+    opacity = np.where(border, 1, TINT_OPACITY).astype(np.float32)[..., None]
     return to_levels((1 - opacity) * to_unit(frames) + opacity * to_unit(COLOURS[labels]))
 
 
 def marked(frame: np.ndarray, mask: np.ndarray) -> np.ndarray:
-    """One frame as uint8 colour, with what the mask holds tinted and outlined."""
+    """Return one frame as uint8 colour, with the masked region tinted and outlined."""
     picture = np.array(np.broadcast_to(to_levels(np.nan_to_num(frame)), (*mask.shape, 3)))
-    picture[mask] = np.rint((1 - TINT) * picture[mask] + TINT * MARK)
-    picture[mask & ~binary_erosion(mask, iterations=1 + len(mask) // 400, border_value=1)] = MARK
+    picture[mask] = np.rint((1 - TINT_OPACITY) * picture[mask] + TINT_OPACITY * MASK_COLOUR)
+    interior = binary_erosion(mask, iterations=1 + len(mask) // 400, border_value=1)
+    picture[mask & ~interior] = MASK_COLOUR
     return picture

@@ -1,10 +1,10 @@
 """Landmark files: CSV with a row `frame,x0,y0,x1,y1,...` for each labelled frame."""
 
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from dtprob.core.checks import check_count, check_memory
 from dtprob.core.errors import FileError, InputError
@@ -14,28 +14,28 @@ from dtprob.media.files.paths import PathLike, check_input, check_output, replac
 
 
 def read_landmarks(path: PathLike, num_frames: int | None = None) -> Float[np.ndarray, "T L 2"]:
-    """(x, y) in pixels, from a CSV or a `.npy`. Frames count from 0, and those with no row are NaN.
+    """Read (x, y) in pixels from a CSV or a `.npy`. Frames count from 0, and those with no row are NaN.
 
     Without `num_frames`, the result ends at the last row's frame.
     """
     path = Path(path)
-    numbers, points = (
+    frame_numbers, points = (
         _from_array(path) if path.suffix.lower() == ".npy" else table_landmarks(path, num_frames)
     )
-    count = int(numbers.max()) + 1 if num_frames is None else check_count("num_frames", num_frames)
-    if numbers.max() >= count:
-        remedy = "number them from 0" if numbers.min() > 0 else "give the landmarks of this clip"
+    count = int(frame_numbers.max()) + 1 if num_frames is None else check_count("num_frames", num_frames)
+    if frame_numbers.max() >= count:
+        remedy = "number them from 0" if frame_numbers.min() > 0 else "give the landmarks of this clip"
         raise FileError(
-            f"{path} has a row for frame {numbers.max():.0f}, but the clip's frames are "
+            f"{path} has a row for frame {frame_numbers.max():.0f}, but the clip's frames are "
             f"0 to {count - 1}; {remedy}"
         )
     check_memory(f"reading {path}, which names frame {count - 1},", count * points[0].nbytes, "correct it")
-    every = np.full((count, *points.shape[1:]), np.nan)
-    every[numbers.astype(int)] = points
-    return every
+    landmarks = np.full((count, *points.shape[1:]), np.nan)
+    landmarks[frame_numbers.astype(int)] = points
+    return landmarks
 
 
-def write_landmarks(path: PathLike, landmarks: Any) -> None:
+def write_landmarks(path: PathLike, landmarks: ArrayLike) -> None:
     """Write (T, L, 2) as CSV. Frames that are all NaN get no row."""
     path, points = Path(path), np.asarray(landmarks)
     if points.ndim != 3 or points.shape[2] != 2 or points.dtype.kind not in "fiu" or not points.size:
@@ -48,12 +48,14 @@ def write_landmarks(path: PathLike, landmarks: Any) -> None:
 
 
 def check_landmark_output(path: Path, *inputs: Path) -> None:
+    """Raise an error unless `path` is a `.csv` that can be written and is none of the inputs."""
     if path.suffix.lower() != ".csv":
         raise FileError(f"landmarks are written as .csv, unlike {path}; change its suffix")
     check_output(path, inputs)
 
 
 def _from_array(path: Path) -> tuple[np.ndarray, np.ndarray]:
+    """Return the frame numbers and the (T, L, 2) points of a `.npy`."""
     check_input(path)
     points = map_array(path)
     if points.ndim != 3 or points.shape[2] != 2 or points.dtype.kind not in "fiu" or not points.size:

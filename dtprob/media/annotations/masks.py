@@ -1,4 +1,8 @@
-"""Masks from files. Non-zero marks what is missing, or else what an editor painted or erased."""
+"""Reading masks from arrays, images and clips.
+
+A value that is not zero marks its pixel. In a picture with transparency, the mark is whatever an editor
+painted or erased.
+"""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -14,13 +18,13 @@ from dtprob.media.decoding.source import Frame
 from dtprob.media.files.paths import check_input
 
 # A layer with more colours than this is a picture, and not paint.
-PAINTS = 2
+MAX_PAINT_COLOURS = 2
 # Paint that is no brighter than this share of white is black.
 DARK = 0.1
 
 
 def read_mask(path: Path) -> np.ndarray:
-    """Booleans: a `.npy` in its own shape, an image as (H, W), and a clip as (T, H, W)."""
+    """Read a boolean mask: a `.npy` in its own shape, an image as (H, W), and a clip as (T, H, W)."""
     if path.suffix.lower() == ".npy":
         check_input(path)
         array = map_array(path)
@@ -29,11 +33,13 @@ def read_mask(path: Path) -> np.ndarray:
         check_memory(f"reading {path}", array.size, "give a smaller mask")
         return np.asarray(array != 0)
     pictures: list[np.ndarray] = []
-    marks, lossy = None, False
+    read_marks = None  # chosen at the first frame that has an alpha channel
+    lossy = False
     with open_source(path) as source:
         for frame in source.frames:
-            marks = marks or (None if frame.alpha is None else _meaning_of_alpha(frame, path))
-            pictures.append((marks or _brightness)(frame))
+            if read_marks is None and frame.alpha is not None:
+                read_marks = _meaning_of_alpha(frame, path)
+            pictures.append((read_marks or _brightness)(frame))
             lossy = lossy or frame.lossy
             if pictures[-1].shape != pictures[0].shape:
                 raise FileError(f"{frame.origin} differs in size from the mask's first frame; use one size")
@@ -41,8 +47,9 @@ def read_mask(path: Path) -> np.ndarray:
     if not pictures:
         raise FileError(f"{path} has no frames; give an image, a clip or a .npy")
     # A codec's noise is not zero, but stays far below half of the paint's level.
-    least = max(picture.max() for picture in pictures) / 2 if lossy else 0
-    masks = [pictures.pop() > least for _ in range(len(pictures))][::-1]
+    threshold = max(picture.max() for picture in pictures) / 2 if lossy else 0
+    # Popping frees each picture as its mask is made.
+    masks = [pictures.pop() > threshold for _ in range(len(pictures))][::-1]
     return masks[0] if len(masks) == 1 else np.stack(masks)
 
 
@@ -51,16 +58,24 @@ def _brightness(frame: Frame) -> np.ndarray:
 
 
 def _opacity(frame: Frame) -> np.ndarray:
+    """Return a frame's alpha as (H, W) 8-bit levels. A frame without one is opaque."""
     return to_levels(
         np.ones(frame.pixels.shape[:2], np.float32) if frame.alpha is None else frame.alpha[..., 0]
     )
 
 
 def _meaning_of_alpha(frame: Frame, path: Path) -> Callable[[Frame], np.ndarray]:
-    """Editors mark a place by painting on a clear layer, or by erasing it from the picture."""
+    """Decide how a picture with transparency marks its pixels, and return the function that reads the marks.
+
+    Editors mark a place by erasing it from the picture, or by painting on a clear layer. Erased marks are
+    read from the transparency, black paint from the opacity, and any other paint from the brightness.
+    """
     opacity = _opacity(frame)
     mostly_clear = np.mean(opacity < 128) > 0.5
-    if not mostly_clear and len(np.unique(to_levels(frame.pixels[opacity == 255]) // 4, axis=0)) > PAINTS:
+    if (
+        not mostly_clear
+        and len(np.unique(to_levels(frame.pixels[opacity == 255]) // 4, axis=0)) > MAX_PAINT_COLOURS
+    ):
         notify(f"{path} is a picture with a part erased, so what is transparent is taken as marked")
         return lambda each: 255 - _opacity(each)
     if mostly_clear and (

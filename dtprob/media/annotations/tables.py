@@ -1,8 +1,13 @@
-"""Tables of numbers, as spreadsheets of any locale save them."""
+"""Reading tables of numbers, as spreadsheets of any locale save them.
+
+The encoding, the delimiter and the header rows are all guessed from the text. A word among the numbers is not
+an error here: it is recorded, since only the caller knows which columns it needs.
+"""
 
 import codecs
 import csv
 import re
+from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -19,38 +24,33 @@ EMPTY = {"", "nan", "na", "n/a", "#n/a"}
 # A spreadsheet's errors begin like comments: #DIV/0!, #NAME?, #N/A, or #### for a cell that is too narrow.
 CELL_ERROR = r"#(?:[^\s;,|#]*[!?]|N/[AD]|N[./]?V|##+)(?=[\t;,|] *[-+.\d#]| +[-+.]?\d[\d. ]*$)"
 COMMENT = re.compile(rf"\s*(?!{CELL_ERROR})#")
-BINARY_TABLES = (b"PK\3\4", b"\xd0\xcf\x11\xe0", b"\x89HDF")
-# Each cell becomes a Python string.
-BYTES_PER_BYTE = 30
+# The first bytes of a zipped workbook, an old Excel workbook and an HDF5 file.
+BINARY_SIGNATURES = (b"PK\3\4", b"\xd0\xcf\x11\xe0", b"\x89HDF")
+# Reading takes about this much memory for each byte of the file, since each cell becomes a Python string.
+MEMORY_PER_FILE_BYTE = 30
 
 
 class Table(NamedTuple):
+    """A table's headers and numbers, with what is needed to explain a fault in it."""
+
     headers: list[list[str]]
     """The rows of words above the numbers."""
     rows: list[np.ndarray]
-    """NaN for a cell without a number."""
+    """The numbers in each row. A cell without a number is NaN."""
     lines: list[int]
+    """Each row's line in the file, counted from 1."""
     faults: dict[int, str]
     """For each column that holds words, the error to raise if it is needed."""
     words: list[dict[int, str]]
-    """For each row, by column."""
+    """For each row, the cells that hold words, by column."""
 
 
 def read_table(path: Path) -> Table:
-    """Titles, comments and blank rows are skipped."""
+    """Read a table of text. Titles, comments and blank rows are skipped."""
     check_input(path)
-    check_memory(f"reading {path}", BYTES_PER_BYTE * path.stat().st_size, "give a smaller table")
-    text = _decode(data := path.read_bytes()).replace("\N{MINUS SIGN}", "-")
-    if data.startswith(BINARY_TABLES) or text.lstrip().startswith(("{", "[{", "[[", "<?xml")):
-        raise FileError(f"{path} is a workbook, HDF5, JSON or XML, and not a table of text; export it as CSV")
-    lines = {
-        number: line.strip(" ")
-        for number, line in enumerate(re.split("\r\n|\r|\n", text), 1)
-        if line.strip(DELIMITERS + '"\x1a\xa0') and not COMMENT.match(line)
-    }
-    longest = max(lines.values(), key=lambda line: sum(map(str.isdigit, line)), default="").strip()
-    longest = re.sub('"[^"]*"', "0", longest)
-    delimiter = next((mark for mark in DELIMITERS if mark in longest), ",")
+    check_memory(f"reading {path}", MEMORY_PER_FILE_BYTE * path.stat().st_size, "give a smaller table")
+    lines = _content_lines(path)
+    delimiter = _guess_delimiter(lines.values())
     table = Table([], [], [], {}, [])
     for number, line in lines.items():
         try:
@@ -64,9 +64,12 @@ def read_table(path: Path) -> Table:
             bool(table.headers) and len(cells) == len(table.headers[-1]) and len(words) < len(filled)
         )
         has_error = bool(re.match(CELL_ERROR, line))
-        words = list(dict.fromkeys([cells[0], *words])) if has_error else words
-        if not (table.rows or below_header or has_error) and words and 2 * len(words) >= len(filled):
-            table.headers.extend([cells] if len(words) > 1 else [])
+        if has_error:
+            words = list(dict.fromkeys([cells[0], *words]))
+        mostly_words = bool(words) and 2 * len(words) >= len(filled)
+        if mostly_words and not (table.rows or below_header or has_error):
+            if len(words) > 1:  # a single word is a title
+                table.headers.append(cells)
             continue
         for word in words:
             table.faults.setdefault(
@@ -74,7 +77,7 @@ def read_table(path: Path) -> Table:
                 f"line {number} of {path} has {word[:20]!r} where a number belongs; correct it",
             )
         table.rows.append(
-            np.array([c.replace(",", ".") if NUMBER.fullmatch(c) else "nan" for c in cells], float)
+            np.array([cell.replace(",", ".") if NUMBER.fullmatch(cell) else "nan" for cell in cells], float)
         )
         table.lines.append(number)
         table.words.append({cells.index(word): word for word in words})
@@ -83,7 +86,28 @@ def read_table(path: Path) -> Table:
     return table
 
 
+def _content_lines(path: Path) -> dict[int, str]:
+    """Return the lines that are neither blank nor comments, by their numbers from 1."""
+    data = path.read_bytes()
+    text = _decode(data).replace("\N{MINUS SIGN}", "-")
+    if data.startswith(BINARY_SIGNATURES) or text.lstrip().startswith(("{", "[{", "[[", "<?xml")):
+        raise FileError(f"{path} is a workbook, HDF5, JSON or XML, and not a table of text; export it as CSV")
+    return {
+        number: line.strip(" ")
+        for number, line in enumerate(re.split("\r\n|\r|\n", text), 1)
+        if line.strip(DELIMITERS + '"\x1a\xa0') and not COMMENT.match(line)
+    }
+
+
+def _guess_delimiter(lines: Iterable[str]) -> str:
+    """Return the first of `DELIMITERS` that occurs outside quotes in the line with the most digits."""
+    most_digits = max(lines, key=lambda line: sum(map(str.isdigit, line)), default="").strip()
+    unquoted = re.sub('"[^"]*"', "0", most_digits)
+    return next((mark for mark in DELIMITERS if mark in unquoted), ",")
+
+
 def _decode(data: bytes) -> str:
+    """Decode UTF-16, known by its byte order mark or by a zero in the first two bytes, or else UTF-8."""
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return data.decode("utf-16", "replace")
     if b"\0" in data[:2]:
