@@ -1,15 +1,16 @@
 """Host arrays that JAX can take over without a copy. A model's loadings can be gigabytes."""
 
 import math
-from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-# On the CPU, `jax.device_put` shares the memory of an array that starts on such a boundary.
+# On the CPU, `jax.device_put` shares the memory of an array that starts at a multiple of this many bytes.
 ALIGNMENT = 64
 
 
-def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
+    """Allocate like `np.empty`, but at an address that is a multiple of `ALIGNMENT`."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     memory = np.empty(size + ALIGNMENT, np.uint8)
     offset = -memory.ctypes.data % ALIGNMENT

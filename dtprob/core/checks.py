@@ -16,23 +16,26 @@ from dtprob.core.memory import available_memory
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 MEMORY_VARIABLE = "DTPROB_MEMORY_GB"
-# Bytes that the caller will hold beside a fit and its clips.
+# The bytes that the caller will hold in memory in addition to a fit and its clips.
 SET_ASIDE: ContextVar[float] = ContextVar("set_aside", default=0)
-# Every step is simulated, shown or not. Far below this speed, frames are already independent.
+# The highest playback speed, in steps per frame. Every step is simulated, whether it is shown or not, and
+# consecutive frames are already independent far below this speed.
 MAX_SPEED = 100
-# Well before this, the random field alone places the joins, and more changes nothing.
+# The highest `variety`. Well below it, the random field alone places the joins, and more changes nothing.
 MAX_VARIETY = 100
 
 
 def check_count(name: str, value: object, least: int = 1) -> int:
+    """Return `value` as an int, if it is a whole number of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
     return int(value)
 
 
 def check_positive(name: str, value: object, most: float = math.inf) -> float:
-    too_long = isinstance(value, int) and value.bit_length() > 1000  # for a float
-    if not isinstance(value, Real) or too_long or not math.isfinite(value) or not 0 < float(value) <= most:
+    """Return `value` as a float, if it is finite, above 0 and at most `most`."""
+    too_big = isinstance(value, int) and value.bit_length() > 1000  # it could overflow a float
+    if not isinstance(value, Real) or too_big or not math.isfinite(value) or not 0 < float(value) <= most:
         bound = f" and at most {most:g}" if most < math.inf else ""
         raise InputError(f"{name} must be a number above 0{bound}, not {value!r}")
     return float(value)
@@ -51,7 +54,7 @@ def check_variety(variety: object) -> float:
 
 
 def check_size(size: Any) -> tuple[int, int]:
-    """A (width, height) in pixels."""
+    """Return `size` as a (width, height) in pixels, if it is a pair of positive whole numbers."""
     if not isinstance(size, tuple | list) or len(size) != 2:
         raise InputError(f"size must be (width, height), not {size!r}")
     return check_count("the width", size[0]), check_count("the height", size[1])
@@ -63,7 +66,7 @@ def check_choice(name: str, value: object, choices: Collection[str]) -> None:
 
 
 def known_keywords(function: Function) -> Function:
-    """Make a misspelt keyword a mistake of the user's, with the nearest name, in place of a `TypeError`."""
+    """Decorate `function` so that an unknown keyword raises an `InputError` that suggests the nearest name."""
     names = list(inspect.signature(function).parameters)
 
     @functools.wraps(function)
@@ -87,8 +90,13 @@ def memory_limit() -> float:
 
 
 def check_memory(what: str, needed: float, remedy: str, *, whole: bool = False) -> None:
-    """Refuse work of `needed` bytes before any of it is allocated. A fit's `whole` need adds `SET_ASIDE`."""
-    limit, needed = memory_limit(), needed + whole * SET_ASIDE.get()
+    """Refuse work that needs more bytes than the limit, before any of them is allocated.
+
+    The message names the work by `what`, and suggests `remedy`. Set `whole` if `needed` is all that a fit
+    needs: the bytes in `SET_ASIDE` are then added to it.
+    """
+    limit = memory_limit()
+    needed = needed + whole * SET_ASIDE.get()
     if needed > limit:
         raise LimitError(
             f"{what} needs about {needed / 1e9:.3g} GB of memory and the limit is {limit / 1e9:.3g} GB; "

@@ -1,4 +1,4 @@
-"""What a user's mistake raises. Each message is one line, with the cause and the remedy.
+"""The library's exceptions and warnings. Each message is one line, with the cause and the remedy.
 
 A message names a remedy as Python does, in backticks: `state_dim`, `method="paper"`, `sound=False` or
 `TreeTexture`. The command line shows those as its own flags.
@@ -32,5 +32,8 @@ class DtprobWarning(UserWarning):
 
 
 def notify(message: str, depth: int = 1) -> None:
-    """`depth` is how many of the library's own functions lie between the user and this call."""
+    """Issue a `DtprobWarning` that points at the user's own line of code.
+
+    `depth` is how many of the library's functions lie between that line and this call.
+    """
     warnings.warn(message, DtprobWarning, stacklevel=2 + depth)

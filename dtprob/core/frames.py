@@ -4,15 +4,16 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from dtprob.core.errors import InputError
 
 CONVENTION = "frames are (T, H, W) or (T, H, W, C) with 1 or 3 channels last"
 # Floats may overshoot [0, 1] by this much, as noisy or resampled frames do.
 OVERSHOOT = 1.0
-# For arrays and folders of images, which state no rate.
+# The frames per second of arrays and folders of images, which state no rate.
 DEFAULT_FPS = 25.0
+# The samples per second of a sound that states no rate.
 DEFAULT_RATE = 44100
 
 
@@ -22,9 +23,9 @@ Clips = ArrayLike | Sequence[ArrayLike]
 """One clip, or a list of clips."""
 
 
-def full_scale(dtype: Any) -> int:
-    """The value of white."""
-    return np.iinfo(dtype).max if np.dtype(dtype).kind == "u" else 1
+def full_scale(dtype: DTypeLike) -> int:
+    """Return the value of white: the largest value of an unsigned integer type, and 1 for any other."""
+    return np.iinfo(np.dtype(dtype)).max if np.dtype(dtype).kind == "u" else 1
 
 
 def to_unit(frames: np.ndarray) -> np.ndarray:
@@ -32,7 +33,7 @@ def to_unit(frames: np.ndarray) -> np.ndarray:
     return np.divide(frames, full_scale(frames.dtype), dtype=np.float32)
 
 
-def to_levels(frames: np.ndarray, dtype: Any = np.uint8) -> np.ndarray:
+def to_levels(frames: np.ndarray, dtype: DTypeLike = np.uint8) -> np.ndarray:
     """Frames rounded to an unsigned integer type."""
     if frames.dtype == dtype:
         return frames
@@ -41,8 +42,8 @@ def to_levels(frames: np.ndarray, dtype: Any = np.uint8) -> np.ndarray:
     return np.rint(levels, out=levels).astype(dtype)
 
 
-def check_layout(shape: tuple[int, ...], dtype: Any, name: str) -> tuple[int, ...]:
-    """The (T, H, W, C) reading of a clip's shape."""
+def check_layout(shape: tuple[int, ...], dtype: DTypeLike, name: str) -> tuple[int, ...]:
+    """Check a clip's shape and type, and return the shape as (T, H, W, C), with C = 1 if it had no channels."""
     dtype = np.dtype(dtype)
     if dtype.kind != "f" and not (dtype.kind == "u" and dtype.itemsize <= 2):
         raise InputError(f"{name} has type {dtype}; give uint8, uint16, or floats in [0, 1]")
@@ -56,7 +57,10 @@ def check_layout(shape: tuple[int, ...], dtype: Any, name: str) -> tuple[int, ..
 
 
 def unmasked_frames(frames: Any) -> Any:
-    """A NumPy masked array, or a list of them, as floats with NaN for what is masked. Others are kept."""
+    """Turn a NumPy masked array, or a list of them, into floats with NaN for what is masked.
+
+    If nothing is masked, the values keep their type. Any other argument is returned as it is.
+    """
     if isinstance(frames, list | tuple) and any(isinstance(frame, np.ma.MaskedArray) for frame in frames):
         frames = np.ma.stack(frames)
     if not np.ma.is_masked(frames) or frames.dtype.kind not in "uf":
@@ -90,6 +94,7 @@ def as_clip(
 
 
 def check_range(low: float, high: float, name: str) -> None:
+    """Refuse float frames whose extremes, `low` and `high`, lie more than `OVERSHOOT` outside [0, 1]."""
     if low < -OVERSHOOT or high > 1 + OVERSHOOT:
         raise InputError(
             f"{name} has floats from {low:.4g} to {high:.4g}, but floats run from 0 to 1; "
@@ -120,9 +125,9 @@ def as_clips(frames: Any, check: Callable[[Any, str], np.ndarray] = as_clip) -> 
 
 
 def size_for(shape: Sequence[int], pixels: int, least: int = 1) -> tuple[int, int]:
-    """For a frame of this shape, the (width, height) with about this many pixels and no side below `least`.
+    """Return the (width, height) that scales a frame of shape (H, W, ...) down to about `pixels` pixels.
 
-    It is never larger than the frame.
+    No side is reduced below `least`, and the result is never larger than the frame.
     """
     scale = min(1, (pixels / (shape[0] * shape[1])) ** 0.5)
     height, width = (min(side, max(round(scale * side), least)) for side in shape[:2])
@@ -136,20 +141,22 @@ def describe(frame_shape: tuple[int, ...]) -> str:
 
 
 def as_mask(mask: Any, shape: tuple[int, ...], name: str = "observed") -> Any:
-    """A boolean array that broadcasts against a clip of this (T, H, W, C) shape. It may be traced."""
+    """Check a mask, and return it as booleans that broadcast against a clip of this (T, H, W, C) shape.
+
+    The mask is (T,), (H, W), (T, H, W) or (T, H, W, C), and any axis may have length 1. It may be traced.
+    """
     mask = np.ma.filled(mask, False) if isinstance(mask, np.ndarray) or not hasattr(mask, "dtype") else mask
     if mask.dtype != bool:
         if isinstance(mask, np.ndarray) and not np.isin(mask, (0, 1)).all():
             raise InputError(f"{name} must be boolean, not {mask.dtype}; compare it with a threshold")
         mask = mask != 0
     count, height, width, _ = shape
-    given = (
-        (*mask.shape, 1, 1, 1)[:4]
-        if mask.ndim in (1, 3)
-        else (1, *mask.shape, 1)
-        if mask.ndim == 2
-        else mask.shape
-    )
+    if mask.ndim in (1, 3):
+        given = (*mask.shape, 1, 1, 1)[:4]
+    elif mask.ndim == 2:
+        given = (1, *mask.shape, 1)
+    else:
+        given = mask.shape
     if len(given) != 4 or any(have not in (1, want) for have, want in zip(given, shape, strict=True)):
         raise InputError(
             f"{name} has shape {mask.shape} but the clip has {shape}; "

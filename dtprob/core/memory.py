@@ -6,22 +6,26 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
+# This file lists the Linux control groups (cgroups) that the process belongs to.
 OWN_GROUPS = Path("/proc/self/cgroup")
+# This folder holds the settings of the control groups.
 GROUPS = Path("/sys/fs/cgroup")
 # JAX's threads and libraries take about this much address space that never becomes memory.
-IDLE_ADDRESSES = 1.3e9
+IDLE_ADDRESS_BYTES = 1.3e9
 
 
 def available_memory() -> float:
+    """Return the bytes that this process may use: the least of the physical memory and all caps on it."""
     import psutil
 
-    return min(psutil.virtual_memory().total, *_group_limits(), *_shell_limits(), sys.maxsize)
+    return min(psutil.virtual_memory().total, *_cgroup_limits(), *_ulimits(), sys.maxsize)
 
 
-def _group_limits() -> Iterator[float]:
-    """Of this process's control group and each above it, in version 2 or 1.
+def _cgroup_limits() -> Iterator[float]:
+    """Yield the memory limits, in bytes, of this process's control group and of each group above it.
 
-    A container may see only the top.
+    The files of both version 2 and version 1 are tried. The root group is always included, because a
+    container may see no other.
     """
     groups = ["0::/"]
     with suppress(OSError):
@@ -39,11 +43,14 @@ def _group_limits() -> Iterator[float]:
                     yield int(file.read_text())
 
 
-def _shell_limits() -> Iterator[float]:
-    """`ulimit -v` and `ulimit -d`, which count address space."""
+def _ulimits() -> Iterator[float]:
+    """Yield the bytes that `ulimit -v` and `ulimit -d` leave for data. Both count address space."""
     if sys.platform == "linux":
         import resource
 
-        for kind, idle in ((resource.RLIMIT_AS, IDLE_ADDRESSES), (resource.RLIMIT_DATA, IDLE_ADDRESSES / 2)):
+        for kind, idle in (
+            (resource.RLIMIT_AS, IDLE_ADDRESS_BYTES),
+            (resource.RLIMIT_DATA, IDLE_ADDRESS_BYTES / 2),
+        ):
             if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
                 yield max(limit - idle, 0)

@@ -1,4 +1,7 @@
-"""The three kinds of signal, each with its channels last, and what a draw of each is asked to be."""
+"""The conventions for sounds, images and videos: how to tell them apart, check them, and size a sample.
+
+Each kind of signal is an array with its channels last.
+"""
 
 from typing import Any
 
@@ -8,27 +11,32 @@ from dtprob.core.checks import check_choice, check_count, check_size
 from dtprob.core.errors import InputError
 from dtprob.core.frames import as_clip
 
+# The number of axes of each kind of signal, not counting its channels.
 AXES = {"sound": 1, "image": 2, "video": 3}
 KINDS = {axes: kind for kind, axes in AXES.items()}
 FORMS = (
     "a sound is (N,) or (N, channels), an image (H, W) or (H, W, C), and a video (T, H, W) or (T, H, W, C)"
 )
-# Samples, pixels on a side, and frames and pixels on a side. With fewer there is nothing to rearrange.
+# The smallest shape of each kind of signal, without its channels. With less there is nothing to rearrange.
 SMALLEST = {"sound": (2048,), "image": (16, 16), "video": (8, 16, 16)}
+# The most channels that a sound may have.
 MOST_CHANNELS = 8
 # Floats in a sound may overshoot [-1, 1] up to this, as lossy codecs and mixing make them.
-LOUDEST = 16
+MAX_AMPLITUDE = 16
 
 
 def kind_of(signal: np.ndarray) -> str:
-    """No image is as narrow as a sound has channels, and no video as narrow as an image has colours."""
+    """Tell from its shape whether an array is a "sound", an "image" or a "video".
+
+    A short last axis is taken to hold channels: up to `MOST_CHANNELS` of a sound, or up to 4 of an image.
+    """
     if signal.ndim == 1 or (signal.ndim == 2 and signal.shape[1] <= MOST_CHANNELS):
         return "sound"
     return "image" if signal.ndim == 2 or (signal.ndim == 3 and signal.shape[2] <= 4) else "video"
 
 
 def as_sound(samples: Any, name: str = "the sound") -> np.ndarray:
-    """(N, channels) float32. Signed integers are scaled to [-1, 1]."""
+    """Check a sound, and return it as (N, channels) float32. Signed integers are scaled to [-1, 1]."""
     samples = np.asarray(samples)
     samples = samples[:, None] if samples.ndim == 1 else samples
     if samples.ndim != 2 or not 0 < samples.shape[1] <= MOST_CHANNELS or not len(samples):
@@ -37,12 +45,13 @@ def as_sound(samples: Any, name: str = "the sound") -> np.ndarray:
         )
     if samples.dtype.kind == "i" and samples.dtype.itemsize <= 4:
         return np.divide(samples, -float(np.iinfo(samples.dtype).min), dtype=np.float32)
-    if samples.dtype.kind != "f" or not np.abs(samples).max() <= LOUDEST:
+    if samples.dtype.kind != "f" or not np.abs(samples).max() <= MAX_AMPLITUDE:
         raise InputError(f"{name} must be int16, int32, or finite floats from -1 to 1; rescale it")
     return samples.astype(np.float32, copy=False)
 
 
 def as_signal(signal: Any, kind: str, name: str) -> np.ndarray:
+    """Check one signal of a known kind, and give it a channel axis. Errors call it `name`."""
     if kind == "sound":
         return as_sound(signal, name)
     if kind == "image" and (np.ndim(signal) not in (2, 3) or np.shape(signal)[2:] not in ((), (1,), (3,))):
@@ -53,7 +62,11 @@ def as_signal(signal: Any, kind: str, name: str) -> np.ndarray:
 
 
 def as_signals(signals: Any, kind: str | None) -> list[np.ndarray]:
-    """One source, or a list of them, checked. Grey and mono are widened to match the others."""
+    """Check one signal, or a list of signals of one kind, and return a list with equal numbers of channels.
+
+    If `kind` is None, the shapes decide it. Grey and mono signals are broadcast to the channels of the
+    others.
+    """
     given = [np.asarray(s) for s in (signals if isinstance(signals, list | tuple) else [signals])]
     if not given or not all(signal.ndim for signal in given):
         raise InputError(f"give an array, or a list of arrays to mix; {FORMS}")
@@ -77,10 +90,16 @@ def as_signals(signals: Any, kind: str | None) -> list[np.ndarray]:
 
 
 def draw_shape(source_shape: tuple[int, ...], length: int | None, size: Any) -> tuple[int, ...]:
-    """The shape of a draw without its channels. What is not asked for is as in the source."""
+    """Return the shape of a sample, without its channels.
+
+    `length` sets the time axis, and `size`, a (width, height), sets the spatial axes. Where either is None,
+    the sample is as large as the source.
+    """
     if len(source_shape) == 1 and size is not None:
         raise InputError("a sound has no size; give its length in samples")
     if len(source_shape) == 2 and length is not None:
         raise InputError("an image has no length; give size=(width, height)")
-    time = source_shape[: len(source_shape) % 2] if length is None else (check_count("num_frames", length),)
-    return (*time, *(source_shape[len(time) :] if size is None else check_size(size)[::-1]))
+    time_axes = len(source_shape) % 2  # sounds and videos have one, and images none
+    time = source_shape[:time_axes] if length is None else (check_count("num_frames", length),)
+    space = source_shape[len(time) :] if size is None else check_size(size)[::-1]
+    return (*time, *space)

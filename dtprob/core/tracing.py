@@ -18,6 +18,7 @@ def is_concrete(*trees: Any) -> bool:
 
 
 def is_sharded(array: Any) -> bool:
+    """Whether this is a concrete JAX array that is split over several devices."""
     return (
         isinstance(array, jax.Array)
         and not isinstance(array, jax.core.Tracer)
@@ -26,7 +27,7 @@ def is_sharded(array: Any) -> bool:
 
 
 def namespace(array: Any) -> Any:
-    """The array module that leaves this array where it is."""
+    """Return `jax.numpy` for a sharded or traced array, which cannot move to the host, and otherwise NumPy."""
     return jnp if is_sharded(array) or isinstance(array, jax.core.Tracer) else np
 
 
@@ -56,11 +57,13 @@ def float_type() -> np.dtype:
 
 
 def least(array: Any) -> float:
+    """Return the minimum of a concrete array as a Python float, even while a function is being traced."""
     with jax.ensure_compile_time_eval():
         return float(namespace(array).asarray(array).min())
 
 
 def check_key(key: Any) -> None:
+    """Refuse anything but a single random key, either typed or as a raw pair of uint32."""
     typed = isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.ndim == 0
     raw = getattr(key, "dtype", None) == np.uint32 and key.shape == (2,)
     if not (typed or raw):
@@ -68,7 +71,7 @@ def check_key(key: Any) -> None:
 
 
 def split_keys(key: Any, shape: tuple[int, ...]) -> Array:
-    """An array of this shape of keys, in the typed form. With an empty shape it is the key itself."""
+    """Split `key` into an array of typed keys of this shape. An empty shape gives the key itself."""
     check_key(key)
     key = key if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) else jax.random.wrap_key_data(key)
     return jax.random.split(key, shape) if shape else key
@@ -100,7 +103,10 @@ def as_parameter(name: str, value: Any) -> Array:
 
 
 def as_log_weights(name: str, value: Any) -> Array:
-    """As `as_parameter`, but -inf is allowed, as long as each row along the last axis keeps an option."""
+    """Convert log weights as `as_parameter` does, but allow -inf.
+
+    Each row along the last axis must have at least one finite weight.
+    """
     if not is_concrete(value) or is_sharded(value):
         return jnp.asarray(unmasked(value), float_type())
     try:
@@ -123,10 +129,14 @@ def with_rank(array: Any, rank: int) -> Any:
 
 
 def batch_shape_of(arguments: Any, ranks: Any) -> tuple[int, ...]:
-    """The broadcast shape of the axes before the last `ranks` of each array. `ranks` is a prefix tree."""
-    pairs = zip(
-        jax.tree.leaves(arguments), jax.tree.leaves(jax.tree.broadcast(ranks, arguments)), strict=True
-    )
+    """Return the shape to which the batch axes of all arrays in the pytree `arguments` broadcast.
+
+    An array's rank is the number of axes that it has without a batch, and any axes before those are its batch
+    axes. `ranks` is a prefix tree of `arguments`, so one number can serve a whole subtree.
+    """
+    leaves = jax.tree.leaves(arguments)
+    leaf_ranks = jax.tree.leaves(jax.tree.broadcast(ranks, arguments))
+    pairs = zip(leaves, leaf_ranks, strict=True)
     shapes = [np.shape(leaf)[: max(np.ndim(leaf) - rank, 0)] for leaf, rank in pairs]
     try:
         return np.broadcast_shapes(*shapes)
@@ -144,16 +154,20 @@ def broadcast_map(function: Callable[..., Any], arguments: tuple[Any, ...], rank
     if not batch:
         return function(*arguments)
     leaves, structure = jax.tree.flatten(arguments)
-    each_rank = jax.tree.leaves(jax.tree.broadcast(ranks, arguments))
-    has_axis = [np.ndim(leaf) - rank == len(batch) for leaf, rank in zip(leaves, each_rank, strict=True)]
+    leaf_ranks = jax.tree.leaves(jax.tree.broadcast(ranks, arguments))
+    # Map over the first batch axis here, and over the others by recursion. An array that lacks this axis is
+    # not mapped. Nor is one that broadcasts along it: that array has its axis of length 1 removed.
+    has_axis = [np.ndim(leaf) - rank == len(batch) for leaf, rank in zip(leaves, leaf_ranks, strict=True)]
     axes = [0 if has and len(leaf) == batch[0] else None for leaf, has in zip(leaves, has_axis, strict=True)]
     leaves = [
         leaf[0] if has and axis is None else leaf
         for leaf, has, axis in zip(leaves, has_axis, axes, strict=True)
     ]
-    return jax.vmap(lambda *rest: broadcast_map(function, jax.tree.unflatten(structure, rest), ranks), axes)(
-        *leaves
-    )
+
+    def map_remaining_axes(*slices: Any) -> Any:
+        return broadcast_map(function, jax.tree.unflatten(structure, slices), ranks)
+
+    return jax.vmap(map_remaining_axes, axes)(*leaves)
 
 
 @jax.custom_batching.custom_vmap

@@ -15,7 +15,10 @@ from dtprob.core.tracing import batch_shape_of, broadcast_map, split_keys
 
 
 class BatchedDistribution(dist.Distribution):
-    """A subclass lists its arrays in `pytree_data_fields`, and gives `_ranks`, `_draw` and `_score`."""
+    """A distribution that is written for one member of a batch, and mapped over the batch axes.
+
+    A subclass lists its arrays in `pytree_data_fields`, and implements `_ranks`, `_draw` and `_score`.
+    """
 
     arg_constraints: ClassVar[dict[str, Any]] = {}
 
@@ -26,26 +29,29 @@ class BatchedDistribution(dist.Distribution):
 
     @classmethod
     def gather_pytree_data_fields(cls) -> tuple[str, ...]:
-        """In one order in every process. NumPyro's follows the strings' hashes.
+        """List the array fields in the same order in every process. NumPyro's order follows string hashes.
 
         Processes would then compile different programs, which miss the cache and deadlock in a collective.
         """
         return tuple(sorted(super().gather_pytree_data_fields()))
 
     def _ranks(self) -> dict[str, Any]:
-        """For each array, how many of its last axes belong to one member."""
+        """Say, for each array, how many of its last axes belong to one member."""
         raise NotImplementedError
 
     def _draw(self, key: PRNGKeyArray) -> Array:
+        """Draw one value from an unbatched distribution."""
         raise NotImplementedError
 
     def _score(self, value: Array) -> Float[Array, ""]:
+        """Compute the log density of one value under an unbatched distribution."""
         raise NotImplementedError
 
     def _arrays(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self._ranks()}
 
     def _with(self, **arrays: Any) -> Self:
+        """Return a copy with these attributes replaced, without running the constructor's checks."""
         changed = object.__new__(type(self))
         changed.__dict__.update(vars(self) | arrays)
         return changed
@@ -74,6 +80,7 @@ class BatchedDistribution(dist.Distribution):
         return self._scores(self._checked(value if hasattr(value, "shape") else np.asarray(value)))
 
     def _checked(self, value: Any) -> Any:
+        """Return the value, after checking that its last axes are the event shape."""
         if value.shape[value.ndim - self.event_dim :] != self.event_shape:
             raise InputError(
                 f"the value has shape {value.shape}, but this distribution is over {self.event_shape}"
@@ -119,11 +126,11 @@ class LabelDistribution(BatchedDistribution):
     has_enumerate_support = True
 
     @constraints.dependent_property(is_discrete=True)
-    def support(self) -> Any:
+    def support(self) -> constraints.Constraint:
         return constraints.independent(_Labels(self._num_labels), self.event_dim)
 
     def enumerate_support(self, expand: bool = True) -> Array:
-        """With `expand=False`, the labels that one entry can take. Whole arrays are too many to list."""
+        """List the labels that one entry can take. It needs `expand=False`: whole arrays are too many."""
         if expand:
             raise NotImplementedError(
                 f"{type(self).__name__} has too many values to list; sample it with HMCGibbs"
@@ -131,6 +138,7 @@ class LabelDistribution(BatchedDistribution):
         return jnp.arange(self._num_labels).reshape(-1, *[1] * len(self.batch_shape))
 
     def _checked(self, value: Any) -> Any:
+        """Also refuse the value that NumPyro passes when it tries to sum the site out by enumeration."""
         enumerated = value.shape[:1] == (self._num_labels,) == (value.size,)
         if enumerated and value.shape[-self.event_dim :] != self.event_shape:
             raise InputError(

@@ -1,4 +1,7 @@
-"""`LinearDynamicalSystem`: a series with its states integrated out."""
+"""`LinearDynamicalSystem`: the distribution of a series with its states integrated out.
+
+The density comes from the Kalman filter, and a draw simulates the states and adds the observation noise.
+"""
 
 from functools import partial
 from typing import Any
@@ -28,7 +31,7 @@ from dtprob.inference.linalg import column_sum, precise
 
 
 class LinearDynamicalSystem(BatchedDistribution):
-    """(num_steps, N) values in any units, from n hidden states that are integrated out.
+    """A series of (num_steps, N) values in any units, from n hidden states that are integrated out.
 
         x_t = A_t x_{t-1} + drive_t + B_t v_t        v_t ~ N(0, I)
         y_t = mean_t + C_t' x_t + w_t                w_t ~ N(0, diag(r_t))
@@ -74,17 +77,16 @@ class LinearDynamicalSystem(BatchedDistribution):
         system = LinearSystem(
             transition, process_factor, loadings, noise_variance, mean, initial_mean, initial_covariance
         )
-        self._system = check_system(
-            system, batched=True, values=self._validate_args if validate_args is None else validate_args
-        )
-        count, (n, width) = check_count("num_steps", num_steps), sizes_of(self._system)
-        check_steps(self._system._asdict(), count)
-        self.drive, shape = check_drive(drive, n, count, batched=True), (count, width)
-        self.observed, self._complete, self.parallel = (
-            as_observed(observed, shape),
-            observed is True,
-            bool(parallel),
-        )
+        check_values = self._validate_args if validate_args is None else validate_args
+        self._system = check_system(system, batched=True, values=check_values)
+        num_steps = check_count("num_steps", num_steps)
+        state_dim, width = sizes_of(self._system)
+        check_steps(self._system._asdict(), num_steps)
+        self.drive = check_drive(drive, state_dim, num_steps, batched=True)
+        shape = (num_steps, width)
+        self.observed = as_observed(observed, shape)
+        self._complete = observed is True
+        self.parallel = bool(parallel)
         super().__init__(shape, validate_args)
 
     @property
@@ -93,7 +95,7 @@ class LinearDynamicalSystem(BatchedDistribution):
         return self._system
 
     @constraints.dependent_property(is_discrete=False)
-    def support(self) -> Any:
+    def support(self) -> constraints.Constraint:
         return constraints.independent(constraints.real, self.event_dim)
 
     def _ranks(self) -> dict[str, Any]:
@@ -112,43 +114,48 @@ class LinearDynamicalSystem(BatchedDistribution):
         )
 
     def _known(self) -> Array:
-        """The mask as (T, N), or as (1, N) if it is the same at every step."""
+        """Return the mask of observed values as (T, N), or as (1, N) if it is the same at every step."""
         known = jnp.ones((1,) * self.event_dim, bool) if self.observed is None else self.observed
         return jnp.broadcast_to(known, (len(known), *self.event_shape[1:])).reshape(len(known), -1)
 
     def _score(self, values: Array) -> Array:
-        process, possible = with_start(process_of(self.system, self.drive))
+        process, has_start = with_start(process_of(self.system, self.drive))
         evidence = evidence_of(self.system, values, self._known())
-        return jnp.where(possible, log_likelihood(process, evidence, self.parallel), -jnp.inf)
+        return jnp.where(has_start, log_likelihood(process, evidence, self.parallel), -jnp.inf)
 
     def _draw_states(self, key: PRNGKeyArray) -> Float[Array, "T n"]:
         return draw_states(key, process_of(self.system, self.drive), self.event_shape[0])
 
     def _signal(self, states: Float[Array, "T n"]) -> Float[Array, "T N"]:
-        """mean_t + C_t' x_t."""
+        """Compute the noiseless values, mean_t + C_t' x_t."""
         return array_of(self.system.mean) + jnp.einsum(
             "...n,...nv->...v", states, array_of(self.system.loadings)
         )
 
     @precise
     def _draw(self, key: PRNGKeyArray) -> Array:
-        system, (path_key, noise_key) = self.system, jax.random.split(key)
+        system = self.system
+        path_key, noise_key = jax.random.split(key)
         signal = self._signal(self._draw_states(path_key))
         noise = jnp.sqrt(array_of(system.noise_variance)) * jax.random.normal(noise_key, signal.shape)
         return (signal + noise).reshape(self.event_shape)
 
     @precise
     def _moments(self) -> tuple[Array, Array]:
-        system, count = self.system, self.event_shape[0]
-        means, covariances = state_moments(process_of(system, self.drive), count)
+        """Compute the marginal mean and variance of every value, for an unbatched distribution."""
+        system = self.system
+        num_steps = self.event_shape[0]
+        means, covariances = state_moments(process_of(system, self.drive), num_steps)
 
-        def signal_variance(_: None, parameters: tuple[Any, Any]) -> tuple[None, Array]:
+        def signal_variance(_: None, parameters: tuple[Array, Array]) -> tuple[None, Array]:
             covariance, loadings = parameters
             return None, column_sum(covariance @ loadings * loadings)
 
-        signal = scan_steps(signal_variance, None, (PerStep(covariances), system.loadings), count)[1]
-        moments = self._signal(means), signal + array_of(system.noise_variance)
-        return moments[0].reshape(self.event_shape), moments[1].reshape(self.event_shape)
+        per_step = (PerStep(covariances), system.loadings)
+        _, signal_variances = scan_steps(signal_variance, None, per_step, num_steps)
+        mean = self._signal(means)
+        variance = signal_variances + array_of(system.noise_variance)
+        return mean.reshape(self.event_shape), variance.reshape(self.event_shape)
 
     @property
     def mean(self) -> Array:
@@ -157,19 +164,22 @@ class LinearDynamicalSystem(BatchedDistribution):
 
     @property
     def variance(self) -> Array:
+        """The marginal variance of each value, with its noise, (..., num_steps, N)."""
         return self._moment(1)
 
     @partial(jax.jit, static_argnums=1)
     def _moment(self, which: int) -> Array:
+        """Compute the means (0) or the variances (1) of the whole batch."""
         return self._map(lambda member: member._moments()[which])
 
     @jax.jit
     def entropy(self) -> Array:
         """The entropy of the observed values in nats: minus the mean `log_prob` of the draws."""
 
-        def of_member(member: LinearDynamicalSystem) -> Array:
+        def member_entropy(member: LinearDynamicalSystem) -> Array:
             known = member._known()
             count = known.sum(dtype=float) * (member.event_shape[0] / len(known))
+            # A Gaussian's entropy is half its dimension, minus its log density at the mean.
             return count / 2 - member._score(member._moments()[0])
 
-        return self._map(of_member)
+        return self._map(member_entropy)

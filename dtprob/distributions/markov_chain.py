@@ -1,4 +1,4 @@
-"""`MarkovChain`: a sequence of discrete states."""
+"""`MarkovChain`: a distribution over sequences of discrete states, optionally given evidence at each step."""
 
 from typing import Any
 
@@ -13,7 +13,7 @@ from dtprob.inference.discrete.hidden_markov import check_chain
 
 
 class MarkovChain(LabelDistribution):
-    """(num_steps,) states, each a whole number below S that depends on the one before it.
+    """A sequence of (num_steps,) states, each a whole number below S that depends on the one before it.
 
     `sample` and `log_prob` are exact, and cost O(T S^2). Leading axes broadcast as the batch shape.
 
@@ -35,11 +35,12 @@ class MarkovChain(LabelDistribution):
         log_likelihoods: ArrayLike | None = None,
         validate_args: bool | None = None,
     ) -> None:
-        checked = self._validate_args if validate_args is None else validate_args
+        check_values = self._validate_args if validate_args is None else validate_args
         self.initial, self.transition, self.log_likelihoods = check_chain(
-            initial, transition, log_likelihoods, values=checked
+            initial, transition, log_likelihoods, values=check_values
         )
-        self._num_labels, num_steps = self.initial.shape[-1], check_count("num_steps", num_steps)
+        self._num_labels = self.initial.shape[-1]
+        num_steps = check_count("num_steps", num_steps)
         if log_likelihoods is not None and self.log_likelihoods.shape[-2] != num_steps:
             raise InputError(
                 f"log_likelihoods has {self.log_likelihoods.shape[-2]} steps, but num_steps is {num_steps}"
@@ -50,13 +51,14 @@ class MarkovChain(LabelDistribution):
         return {"initial": 1, "transition": 2, "log_likelihoods": 2}
 
     def _chain(self) -> chains.Chain:
+        """Build the normalised chain, conditioned on `log_likelihoods` if there are any."""
         evidence = self.log_likelihoods
         if evidence is None:
             evidence = jnp.zeros((*self.event_shape, self._num_labels), self.initial.dtype)
         return chains.given_evidence(self.initial, self.transition, evidence)[0]
 
     def _given_first(self, chain: chains.Chain, first: Int[Array, ""]) -> chains.Chain:
-        """The law of the later steps. It depends on the first state only in a chain that returns to it."""
+        """Return the law of the later steps. A subclass whose chain returns to `first` overrides this."""
         return chain
 
     def _draw(self, key: PRNGKeyArray) -> Int[Array, "T"]:

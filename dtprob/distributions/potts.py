@@ -14,7 +14,7 @@ from dtprob.distributions.batched import LabelDistribution
 from dtprob.inference.discrete import potts
 from dtprob.inference.discrete.label_fields import check_edges
 
-# Gibbs sweeps from independent labels, for a draw.
+# A draw starts from independent labels, and takes this many Gibbs sweeps.
 DRAW_SWEEPS = 100
 
 
@@ -51,10 +51,8 @@ class Potts(LabelDistribution):
         bonds: ArrayLike | None = None,
         validate_args: bool | None = None,
     ) -> None:
-        self._num_labels, self.potentials = (
-            check_count("layers", layers),
-            as_parameter("potentials", potentials),
-        )
+        self._num_labels = check_count("layers", layers)
+        self.potentials = as_parameter("potentials", potentials)
         if np.ndim(shape) != 1 or len(shape) not in (2, 3) or self.potentials.shape[-1:] != (2,):
             raise InputError(
                 "Potts takes a shape (H, W) or (T, H, W), and two potentials: to agree and to differ"
@@ -66,9 +64,8 @@ class Potts(LabelDistribution):
         self.bonds = None if bonds is None else as_parameter("bonds", bonds)
         if self.logits is not None:
             given = self.logits.shape
-            if given[-1:] != (layers,) or any(
-                a not in (1, b) for a, b in zip(given[-2::-1], grid[::-1], strict=False)
-            ):
+            side_pairs = zip(given[-2::-1], grid[::-1], strict=False)
+            if given[-1:] != (layers,) or any(side not in (1, wanted) for side, wanted in side_pairs):
                 raise InputError(f"logits has shape {given}, which does not broadcast to {(*grid, layers)}")
         if self.bonds is not None:
             check_edges("bonds", self.bonds.shape[-len(grid) - 1 :], grid)
@@ -88,6 +85,7 @@ class Potts(LabelDistribution):
         return {"potentials": 1, "logits": self.event_dim + 1, "bonds": self.event_dim + 1}
 
     def _log_preferences(self) -> Float[Array, "*grid K"]:
+        """Return each place's normalised log probabilities, before its neighbours are considered."""
         logits = jnp.zeros(self.layers) if self.logits is None else self.logits
         return jnp.broadcast_to(jax.nn.log_softmax(logits), (*self.event_shape, self.layers))
 
@@ -100,16 +98,14 @@ class Potts(LabelDistribution):
             start = jax.random.categorical(start_key, self._log_preferences())
             scores = jnp.moveaxis(self._log_preferences(), -1, 0)
         coupling = potts.from_edges(self.coupling, self.event_shape)
-        return potts.gibbs(
-            sweep_key, potts.indicators(start, self.layers), scores, coupling, DRAW_SWEEPS
-        ).argmax(0)
+        field = potts.indicators(start, self.layers)
+        return potts.gibbs(sweep_key, field, scores, coupling, DRAW_SWEEPS).argmax(0)
 
     def _score(self, labels: Array) -> Float[Array, ""]:
         chosen = labels.astype(jnp.int32)
-        field, pairs = (
-            potts.indicators(chosen, self.layers),
-            potts.agreement(jnp.ones((1, *self.event_shape))),
-        )
+        field = potts.indicators(chosen, self.layers)
+        # Under a single label every pair agrees, so this counts the neighbouring pairs.
+        pairs = potts.agreement(jnp.ones((1, *self.event_shape)))
         agreeing = potts.agreement(field)
         score = agreeing * jnp.log(self.potentials[0]) + (pairs - agreeing) * jnp.log(self.potentials[1])
         score += jnp.take_along_axis(self._log_preferences(), chosen[..., None], -1, mode="clip").sum()

@@ -59,15 +59,18 @@ class StatePath(BatchedDistribution):
         parameters = check_parameters(
             given, values=self._validate_args if validate_args is None else validate_args
         )
-        count, n = check_count("num_steps", num_steps), array_of(parameters["transition"]).shape[-2]
-        check_steps(parameters, count)
-        self._process = StateProcess(**parameters, drive=check_drive(drive, n, count, batched=True))
-        # The arguments are looked at, since those from the host are still known under `jit`.
-        self._singularity = singularity(process_factor, initial_covariance, count)
-        super().__init__((count, n), validate_args)
+        num_steps = check_count("num_steps", num_steps)
+        state_dim = array_of(parameters["transition"]).shape[-2]
+        check_steps(parameters, num_steps)
+        self._process = StateProcess(
+            **parameters, drive=check_drive(drive, state_dim, num_steps, batched=True)
+        )
+        # This reads the raw arguments, since those from the host still have known values under `jit`.
+        self._singularity = singularity(process_factor, initial_covariance, num_steps)
+        super().__init__((num_steps, state_dim), validate_args)
 
     @constraints.dependent_property(is_discrete=False)
-    def support(self) -> Any:
+    def support(self) -> constraints.Constraint:
         return constraints.independent(constraints.real, 2)
 
     def _ranks(self) -> dict[str, Any]:
@@ -84,8 +87,8 @@ class StatePath(BatchedDistribution):
         return self._scores(path)
 
     def _score(self, states: Array) -> Array:
-        process, possible = with_start(self._process)
-        return jnp.where(possible, log_path_density(process, states), -jnp.inf)
+        process, has_start = with_start(self._process)
+        return jnp.where(has_start, log_path_density(process, states), -jnp.inf)
 
     def _draw(self, key: PRNGKeyArray) -> Array:
         return draw_states(key, self._process, self.event_shape[0])
@@ -97,39 +100,48 @@ class StatePath(BatchedDistribution):
 
     @property
     def variance(self) -> Array:
+        """The marginal variance of each state, (..., num_steps, n)."""
         return jnp.diagonal(self._moment(1), 0, -2, -1)
 
     @partial(jax.jit, static_argnums=1)
     def _moment(self, which: int) -> Array:
+        """Compute the means (0) or the covariances (1) of the whole batch."""
         return self._map(lambda member: state_moments(member._process, self.event_shape[0])[which])
 
 
 def singularity(process_factor: Any, initial_covariance: Any, count: int) -> str | None:
-    """Why a path has no density, if that can be seen. The rank of a traced matrix is taken to be full."""
+    """Return the reason why a path of `count` steps has no density, or None if none can be seen.
+
+    The process noise and the initial covariance need full rank. A traced matrix is taken to have the highest
+    rank that its shape allows.
+    """
     factor = array_of(process_factor)
-    n, k = jax.eval_shape(jnp.asarray, factor).shape[-2:]
+    n, noise_dim = jax.eval_shape(jnp.asarray, factor).shape[-2:]
     if count > 1 or initial_covariance is None:
-        rank = min(n, k)
+        rank = min(n, noise_dim)
         if is_concrete(factor):
-            rank = _least_rank(np.asarray(factor)[..., 1:, :, :] if is_per_step(process_factor) else factor)
+            rank = _smallest_rank(
+                np.asarray(factor)[..., 1:, :, :] if is_per_step(process_factor) else factor
+            )
         if rank < n:
             return (
                 f"the process noise has rank {rank} for {n} states, so a path of states has no density; "
                 "give process_factor full rank, or condition the white noise that drives the path"
             )
     known_start = initial_covariance is not None and is_concrete(initial_covariance)
-    if known_start and _least_rank(np.asarray(initial_covariance)[..., :n, :n]) < n:
+    if known_start and _smallest_rank(np.asarray(initial_covariance)[..., :n, :n]) < n:
         return "initial_covariance is singular, so a path of states has no density; give it a small variance"
     return None
 
 
 def check_has_density(reason: str | None) -> None:
+    """Raise the reason that `singularity` found, if there is one."""
     if reason is not None:
         raise InputError(reason)
 
 
-def _least_rank(matrices: Any) -> int:
-    """Rows are scaled to one size first, so that the states' units do not matter."""
+def _smallest_rank(matrices: Any) -> int:
+    """Find the smallest rank in a batch of matrices. Rows are rescaled, so units do not matter."""
     matrices = np.asarray(matrices, float)
     sizes = np.abs(matrices).max(-1, keepdims=True)
     return int(np.linalg.matrix_rank((matrices / np.where(sizes > 0, sizes, 1)).astype(float_type())).min())

@@ -8,7 +8,8 @@ from dtprob.core.errors import notify
 from dtprob.inference.lds.per_step import is_per_step
 from dtprob.inference.lds.validation import OWN_AXES
 
-MAY_VARY = ("transition", "process_factor", "loadings", "noise_variance", "mean")
+# The parameters that may be wrapped in `PerStep`.
+TIME_VARYING_PARAMETERS = ("transition", "process_factor", "loadings", "noise_variance", "mean")
 
 
 def notify_if_batch_is_time(parameters: dict[str, Any], value_shape: tuple[int, ...]) -> None:
@@ -20,7 +21,7 @@ def notify_if_batch_is_time(parameters: dict[str, Any], value_shape: tuple[int, 
     *value_batch, count, _ = value_shape
     if count == 1 or value_batch[-1:] == [count]:
         return
-    for name in MAY_VARY:
+    for name in TIME_VARYING_PARAMETERS:
         parameter = parameters.get(name, 0)
         if not is_per_step(parameter) and np.shape(parameter)[: -OWN_AXES[name]][-1:] == (count,):
             notify(

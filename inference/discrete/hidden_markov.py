@@ -11,11 +11,13 @@ from dtprob.core.errors import InputError
 from dtprob.core.tracing import as_log_weights, as_parameter, batch_shape_of, is_concrete
 from dtprob.inference.discrete import chains
 
-# How far from 1 probabilities may add up to.
-SUM_SLACK = 1e-3
+# The sum of a row of probabilities may differ from 1 by this much.
+SUM_TOLERANCE = 1e-3
 
 
 class ChainPosterior(NamedTuple):
+    """The posterior of a hidden Markov chain, as `forward_backward` returns it."""
+
     marginals: Float[Array, "T S"]
     """The probability of each state at each step, given all the evidence."""
     transition_counts: Float[Array, "S S"]
@@ -24,9 +26,12 @@ class ChainPosterior(NamedTuple):
 
 
 def check_chain(
-    initial: Any, transition: Any, log_likelihoods: Any, *, values: bool = True
-) -> tuple[Any, ...]:
-    """The three as float arrays, with any batch axes. `log_likelihoods` may be None."""
+    initial: ArrayLike, transition: ArrayLike, log_likelihoods: ArrayLike | None, *, values: bool = True
+) -> tuple[Array, Array, Any]:
+    """Check a chain's parameters, and return them as float arrays. They may have batch axes.
+
+    `log_likelihoods` may be None. With `values`, probabilities that are not traced must also add up to 1.
+    """
     initial, transition = as_parameter("initial", initial), as_parameter("transition", transition)
     if not initial.ndim or not initial.size or transition.shape[-2:] != initial.shape[-1:] * 2:
         raise InputError(
@@ -35,7 +40,7 @@ def check_chain(
     for name, array in (("initial", initial), ("each row of transition", transition)):
         if values and is_concrete(array):
             array = np.asarray(array)
-            if not (array.min() >= 0 and np.abs(array.sum(-1) - 1).max() <= SUM_SLACK):
+            if not (array.min() >= 0 and np.abs(array.sum(-1) - 1).max() <= SUM_TOLERANCE):
                 raise InputError(f"{name} must hold probabilities that add up to 1")
     if log_likelihoods is not None:
         log_likelihoods = as_log_weights("log_likelihoods", log_likelihoods)
@@ -46,7 +51,7 @@ def check_chain(
 
 
 def forward_backward(initial: ArrayLike, transition: ArrayLike, log_likelihoods: ArrayLike) -> ChainPosterior:
-    """The posterior of a hidden Markov chain over S states, and the likelihood of its evidence. O(T S^2).
+    """Compute the posterior of a hidden Markov chain over S states, and its likelihood, in O(T S^2).
 
     To draw whole paths from that posterior, give the same arguments to `distributions.MarkovChain`.
 
@@ -63,7 +68,9 @@ def forward_backward(initial: ArrayLike, transition: ArrayLike, log_likelihoods:
 
 @jax.jit
 def _posterior(initial: Array, transition: Array, log_likelihoods: Array) -> ChainPosterior:
-    chain, total = chains.given_evidence(initial, transition, log_likelihoods)
+    chain, log_likelihood = chains.given_evidence(initial, transition, log_likelihoods)
     # Evidence that cannot happen has no posterior.
-    marginals, counts = (jnp.where(total > -jnp.inf, a, jnp.nan) for a in chains.marginals(chain))
-    return ChainPosterior(marginals, counts, total)
+    marginals, counts = (
+        jnp.where(log_likelihood > -jnp.inf, moment, jnp.nan) for moment in chains.marginals(chain)
+    )
+    return ChainPosterior(marginals, counts, log_likelihood)

@@ -23,13 +23,14 @@ Sites = Mapping[str, Array]
 
 
 def check_edges(name: str, shape: tuple[int, ...], grid: tuple[int, ...]) -> None:
-    """The last axes of an array with a number for each edge."""
+    """Check the shape of an array that has a number for each edge of the grid, without batch axes."""
     wanted = (len(potts.edges(len(grid))), *grid)
     if len(shape) != len(wanted) or any(a not in (1, b) for a, b in zip(shape, wanted, strict=True)):
         raise InputError(f"{name} has shape {shape}, but needs {wanted}, in which any axis may have length 1")
 
 
-def _checked(logits: Any, coupling: Any) -> tuple[Array, Array]:
+def _checked_potentials(logits: ArrayLike, coupling: ArrayLike) -> tuple[Array, Array]:
+    """Check the logits and the coupling of one grid, and return them as float arrays."""
     logits, coupling = as_log_weights("logits", logits), as_parameter("coupling", coupling)
     if logits.ndim not in (3, 4) or not logits.size:
         raise InputError(f"logits has shape {logits.shape}, but needs (H, W, K) or (T, H, W, K)")
@@ -41,7 +42,7 @@ def _checked(logits: Any, coupling: Any) -> tuple[Array, Array]:
 def potts_sweep(
     key: PRNGKeyArray, labels: ArrayLike, logits: ArrayLike, coupling: ArrayLike, *, sweeps: int = 1
 ) -> Int[Array, "*grid"]:
-    """The labels after Gibbs sweeps, which leave p(z) as it is.
+    """Update the labels by Gibbs sweeps, which leave p(z) invariant.
 
     Args:
         labels: (H, W) or (T, H, W) whole numbers below K.
@@ -52,7 +53,7 @@ def potts_sweep(
             (5, T, H, W), and the fifth edge leads to the next frame. Any axis may have length 1.
     """
     check_key(key)
-    logits, coupling = _checked(logits, coupling)
+    logits, coupling = _checked_potentials(logits, coupling)
     given: Any = np.asarray(labels) if is_concrete(labels) else labels
     if given.shape != logits.shape[:-1] or given.dtype.kind not in "iu":
         raise InputError(
@@ -66,12 +67,12 @@ def potts_sweep(
 def potts_mean_field(
     logits: ArrayLike, coupling: ArrayLike, *, start: ArrayLike | None = None, sweeps: int = 10
 ) -> Float[Array, "*grid K"]:
-    """Each label's probability under the mean-field approximation, whose bound no sweep lowers.
+    """Approximate each label's probability by mean field. No sweep lowers the variational bound.
 
     `logits` and `coupling` are those of `potts_sweep`. `start` has the shape of `logits`, and is by default
     their softmax.
     """
-    logits, coupling = _checked(logits, coupling)
+    logits, coupling = _checked_potentials(logits, coupling)
     field = None if start is None else as_parameter("start", start)
     if field is not None and field.shape != logits.shape:
         raise InputError(f"start has shape {field.shape}, but needs that of logits, {logits.shape}")
@@ -81,7 +82,7 @@ def potts_mean_field(
 def potts_gibbs_fn(
     site: str, conditional: Callable[[Sites], tuple[ArrayLike, ArrayLike]], *, sweeps: int = 1
 ) -> Callable[..., Sites]:
-    """The `gibbs_fn` for NumPyro's `HMCGibbs`, which updates the Potts site of this name by `potts_sweep`.
+    """Build the `gibbs_fn` for NumPyro's `HMCGibbs`, which updates the Potts site of this name by `potts_sweep`.
 
     `conditional` gets the values of the model's other latent sites by name, and returns the logits and the
     coupling of the labels given those and the data. The site is one grid, outside any plate.
@@ -101,16 +102,17 @@ def potts_gibbs_fn(
 
 @partial(jax.jit, static_argnames="sweeps")
 def _sweep(key: PRNGKeyArray, labels: Array, logits: Array, coupling: Array, sweeps: int) -> Array:
-    field, scores = potts.indicators(labels, logits.shape[-1]), jnp.moveaxis(logits, -1, 0)
+    """Run `potts.gibbs`, converting from and to integer labels, and logits with the label axis last."""
+    field = potts.indicators(labels, logits.shape[-1])
+    scores = jnp.moveaxis(logits, -1, 0)
     field = potts.gibbs(key, field, scores, potts.from_edges(coupling, labels.shape), sweeps)
     return field.argmax(0).astype(labels.dtype)
 
 
 @partial(jax.jit, static_argnames="sweeps")
 def _mean_field(start: Array | None, logits: Array, coupling: Array, sweeps: int) -> Array:
-    field, scores = (
-        jnp.moveaxis(a, -1, 0) for a in (jax.nn.softmax(logits) if start is None else start, logits)
-    )
-    return jnp.moveaxis(
-        potts.mean_field(field, scores, potts.from_edges(coupling, scores.shape[1:]), sweeps), 0, -1
-    )
+    """Run `potts.mean_field`, converting from and to arrays with the label axis last."""
+    field = jnp.moveaxis(jax.nn.softmax(logits) if start is None else start, -1, 0)
+    scores = jnp.moveaxis(logits, -1, 0)
+    field = potts.mean_field(field, scores, potts.from_edges(coupling, scores.shape[1:]), sweeps)
+    return jnp.moveaxis(field, 0, -1)

@@ -16,40 +16,50 @@ from jax.scipy.special import entr
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 Field = Float[Array, "K *grid"]
+"""A number for each of K labels at each pixel: probabilities, one-hot indicators, or log potentials."""
 Coupling = ArrayLike
 """One number, or one for each of a pixel's `neighbours` along a first axis, and the same from both ends."""
 
 # The (y, x) steps that reach each edge of a frame once: right, down and left, down, and down and right.
 EDGES = ((0, 1), (1, -1), (1, 0), (1, 1))
-FEW_LABELS = 8
+# Up to this many labels, `_softmax` is unrolled over them.
+MAX_UNROLLED_LABELS = 8
 
 
 def edges(axes: int) -> list[tuple[int, ...]]:
-    """The steps to the later end of each edge. In a (T, H, W) grid, the last is to the next frame."""
+    """List the offsets from a pixel to the later end of each of its edges, in a grid of 2 or 3 axes.
+
+    In a (T, H, W) grid, the last offset leads to the next frame.
+    """
     return list(EDGES) if axes == 2 else [*((0, *step) for step in EDGES), (1, 0, 0)]
 
 
 def neighbours(axes: int) -> list[tuple[int, ...]]:
-    """The steps back along the edges, and then forwards."""
+    """List the offsets to all neighbours: the opposites of `edges` in reverse order, then `edges`."""
     return [tuple(-move for move in step) for step in edges(axes)[::-1]] + edges(axes)
 
 
 def indicators(labels: Int[ArrayLike, "*grid"], layers: int) -> Field:
+    """Encode labels as a one-hot field, with the label axis first."""
     return jax.nn.one_hot(labels, layers, axis=0)
 
 
 def _shifted(array: Array, steps: Sequence[tuple[int, ...]]) -> list[Array]:
-    """For each step, the value at that offset along the last axes. Beyond the grid it is zero."""
+    """Return, for each step, the array read at that offset along its last axes, and zero off the grid."""
     grid = array.shape[-len(steps[0]) :]
     padded = jnp.pad(array, [(0, 0)] * (array.ndim - len(grid)) + [(1, 1)] * len(grid))
     return [
-        padded[..., *(slice(1 + m, 1 + m + side) for m, side in zip(step, grid, strict=True))]
+        padded[..., *(slice(1 + move, 1 + move + side) for move, side in zip(step, grid, strict=True))]
         for step in steps
     ]
 
 
 def from_edges(coupling: ArrayLike, grid: tuple[int, ...]) -> Coupling:
-    """From one number, or from one for each of `edges` at its earlier end."""
+    """Convert a coupling for each edge into a coupling for each neighbour of each pixel.
+
+    The input has a row for each of `edges`, with each value at its edge's earlier end. The result has a row
+    for each of `neighbours`, so that both ends see that value. A single number is returned unchanged.
+    """
     if not jnp.ndim(coupling):
         return coupling
     forward = jnp.broadcast_to(coupling, (len(edges(len(grid))), *grid))
@@ -60,29 +70,37 @@ def from_edges(coupling: ArrayLike, grid: tuple[int, ...]) -> Coupling:
 
 
 def _pull(field: Field, coupling: Coupling) -> Field:
-    """The sum over the neighbours of coupling times field."""
+    """Sum coupling times field over each pixel's neighbours. This is their term in its label's logits."""
     steps = neighbours(field.ndim - 1)
     weights = jnp.broadcast_to(coupling, (len(steps), *field.shape[1:]))
-    return jnp.asarray(sum(w * near for w, near in zip(weights, _shifted(field, steps), strict=True)))
+    return jnp.asarray(
+        sum(weight * neighbour for weight, neighbour in zip(weights, _shifted(field, steps), strict=True))
+    )
 
 
 def agreement(field: Field, coupling: Coupling = 1.0) -> Float[Array, ""]:
-    """The expected coupling of the neighbouring pairs that agree, for independent labels."""
+    """Compute the expected total coupling of the neighbouring pairs that agree, for independent labels."""
     return jnp.sum(field * _pull(field, coupling)) / 2
 
 
 def label_bound(field: Field, scores: Field, coupling: Coupling) -> Float[Array, ""]:
-    """E[log p(z)] plus the entropy, less the constant. A score of -inf is fine where the field is 0."""
+    """Compute the mean-field bound: E[log p(z)] plus the field's entropy, without the constant.
+
+    For a one-hot field it is the unnormalised log p(z). A score may be -inf where the field is 0.
+    """
     return jnp.sum(jnp.where(field > 0, field * scores, 0) + entr(field)) + agreement(field, coupling)
 
 
 def conditional(field: Field, scores: Field, coupling: Coupling) -> Field:
-    """Each label's probabilities, given the field at its neighbours."""
+    """Compute each pixel's label probabilities, given the field at its neighbours."""
     return jax.nn.softmax(scores + _pull(field, coupling), axis=0)
 
 
 def _sweep(field: Field, scores: Field, coupling: Coupling, update: Callable[[Field], Field]) -> Field:
-    """A mask picks each colour. Unlike a strided update, that needs only a row from the next device."""
+    """Replace each pixel's entry by `update` of its conditional logits, one colour after another.
+
+    A mask picks each colour. Unlike a strided update, that needs only a row from the next device.
+    """
     colours = 2 * (jnp.arange(field.shape[-2]) % 2)[:, None] + jnp.arange(field.shape[-1]) % 2
     if field.ndim == 4:
         colours = (colours + jnp.arange(field.shape[1])[:, None, None]) % 4
@@ -94,20 +112,23 @@ def _sweep(field: Field, scores: Field, coupling: Coupling, update: Callable[[Fi
 
 
 def _softmax(logits: Field) -> Field:
-    """Over the labels. For a few, it is written label by label: XLA's CPU reduction takes twice as long."""
-    if len(logits) > FEW_LABELS:
+    """Take the softmax over the labels. For a few it is unrolled: XLA's CPU reduction takes twice as long."""
+    if len(logits) > MAX_UNROLLED_LABELS:
         return jax.nn.softmax(logits, axis=0)
     weights = jnp.exp(logits - jax.lax.stop_gradient(reduce(jnp.maximum, logits)))
     return weights / sum(weights)
 
 
 def mean_field(field: Field, scores: Field, coupling: Coupling, sweeps: int) -> Field:
-    """Coordinate ascent on `label_bound`. O(K H W) for each sweep."""
+    """Improve the label probabilities by coordinate ascent on `label_bound`. A sweep costs O(K H W)."""
     return jax.lax.fori_loop(0, sweeps, lambda _, field: _sweep(field, scores, coupling, _softmax), field)
 
 
 def gibbs(key: PRNGKeyArray, field: Field, scores: Field, coupling: Coupling, sweeps: int) -> Field:
-    """Gibbs sweeps on the indicators of a labelling. A draw is the largest logit, with Gumbel noise added."""
+    """Run Gibbs sweeps on the one-hot field of a labelling. A sweep costs O(K H W).
+
+    Each label is drawn by the Gumbel-max trick: it is the largest logit after Gumbel noise is added.
+    """
 
     def sweep(field: Field, key: PRNGKeyArray) -> tuple[Field, None]:
         noisy = scores + jax.random.gumbel(key, field.shape, field.dtype)

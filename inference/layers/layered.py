@@ -2,7 +2,7 @@
 
 Given the labels, or their probabilities, each layer is an ordinary system whose columns are weighted,
 so `lds_em` does the work. Data is one tile, whose columns are the channels of the pixels in order.
-Parameters have a leading axis of layers. Every step is O(K T n N).
+Parameters have a leading axis of layers. Every step is O(K T n N), for T frames, n states and N columns.
 """
 
 from functools import partial
@@ -28,14 +28,18 @@ DRAWS = 4
 
 
 class LabelPrior(NamedTuple):
+    """The Potts prior on the labels."""
+
     scores: Field
     """The log potential of each label at each pixel; -inf rules one out."""
     coupling: potts.Coupling
 
 
 class Fit(NamedTuple):
+    """The state of variational EM: every layer's parameters, and each pixel's label probabilities."""
+
     parameters: Any
-    """The dynamics and the output of each layer."""
+    """`lds_em.Parameters` for exact layers, or `pixel_processes.Layer` for approximate ones."""
     probabilities: Field
 
 
@@ -48,39 +52,50 @@ class Chain(NamedTuple):
 
 
 def column_weights(field: Float[Array, "... H W"], columns: int) -> Float[Array, "... columns"]:
+    """Flatten a field over the pixels, and repeat each pixel's weight for each of its channels."""
     flat = field.reshape(*field.shape[:-2], -1)
     return jnp.repeat(flat, columns // flat.shape[-1], axis=-1)
 
 
 def pixel_scores(columns: Float[Array, "K ..."], shape: tuple[int, ...]) -> Field:
+    """Sum the columns' scores over the channels of each pixel, into a field of `shape` (K, H, W)."""
     return columns.reshape(*shape, -1).sum(-1)
 
 
 def weighted(data: Data, field: Float[Array, "H W"]) -> Data:
+    """Weight each column of the data by its pixel's probability of belonging to one layer."""
     return data._replace(used=column_weights(field[None], data.used.size))
 
 
-def _column_scores(data: Data, parameters: Parameters, found: Expectations, settings: EMOptions) -> Array:
-    densities = lds_em.column_log_densities(data, parameters[1], found.means, found.covariances)
-    return densities - lds_em.divergences(parameters[1], settings)
+def _column_scores(
+    data: Data, parameters: Parameters, expectations: Expectations, settings: EMOptions
+) -> Array:
+    """Score each column under one layer: its expected log density, less its loadings' divergence."""
+    _, emission = parameters
+    densities = lds_em.column_log_densities(data, emission, expectations.means, expectations.covariances)
+    return densities - lds_em.divergences(emission, settings)
 
 
 @partial(jax.jit, static_argnames=("settings", "learn"))
 def variational_step(
     data: Data, prior: LabelPrior, fit: Fit, settings: EMOptions, learn: bool = True
 ) -> tuple[Float[Array, ""], Fit]:
-    """The mean-field bound at `fit`, and a better fit. Without `learn` the parameters stay."""
+    """Take one step of variational EM. Return the mean-field bound at `fit`, and the improved fit.
+
+    Each layer smooths its states under the current label probabilities and, with `learn`, updates its
+    parameters. The labels then get mean-field sweeps under the layers' expected log densities.
+    """
 
     def layer(parameters: Parameters, field: Array) -> tuple[Array, Parameters, Array]:
         assigned = weighted(data, field)
-        bound, found = lds_em.expect(assigned, parameters, settings)
+        bound, expectations = lds_em.expect(assigned, parameters, settings)
         if learn:
-            parameters = lds_em.improve(assigned, None, parameters, found, settings)
-        return bound, parameters, _column_scores(data, parameters, found, settings)
+            parameters = lds_em.improve(assigned, None, parameters, expectations, settings)
+        return bound, parameters, _column_scores(data, parameters, expectations, settings)
 
-    bounds, parameters, columns = map_in_turn(layer, *fit)
-    scores = prior.scores + pixel_scores(columns, prior.scores.shape)
-    bound = bounds.sum() + potts.label_bound(fit.probabilities, *prior)
+    bounds, parameters, column_scores = map_in_turn(layer, fit.parameters, fit.probabilities)
+    scores = prior.scores + pixel_scores(column_scores, prior.scores.shape)
+    bound = bounds.sum() + potts.label_bound(fit.probabilities, prior.scores, prior.coupling)
     return bound, Fit(parameters, potts.mean_field(fit.probabilities, scores, prior.coupling, SWEEPS))
 
 
@@ -88,30 +103,36 @@ def variational_step(
 def sample_states(
     key: PRNGKeyArray, data: Data, parameters: Parameters, indicators: Field, settings: EMOptions
 ) -> Float[Array, "K T n"]:
-    """A draw of every layer's states given the labels, by backward sampling."""
+    """Draw every layer's states given the labels, by forward filtering and backward sampling."""
 
     def layer(key: PRNGKeyArray, parameters: Parameters, field: Array) -> Array:
         dynamics, emission = parameters
-        parts = lds_em.sequence_evidence(
+        clip_evidence = lds_em.sequence_evidence(
             weighted(data, field), emission._replace(spread_factor=None), settings
         )
-        keys = jax.random.split(key, len(parts))
+        keys = jax.random.split(key, len(clip_evidence))
         return jnp.concatenate(
-            [kalman.sample_states(k, dynamics, e) for k, e in zip(keys, parts, strict=True)]
+            [
+                kalman.sample_states(clip_key, dynamics, evidence)
+                for clip_key, evidence in zip(keys, clip_evidence, strict=True)
+            ]
         )
 
     return map_in_turn(layer, jax.random.split(key, len(indicators)), parameters, indicators)
 
 
-def _split(states: Float[Array, "T n"], settings: EMOptions) -> list[Array]:
+def _split_clips(states: Float[Array, "T n"], settings: EMOptions) -> list[Array]:
+    """Split the concatenated states into one path for each clip."""
     return jnp.split(states, [sum(settings.lengths[:k]) for k in range(1, len(settings.lengths))])
 
 
 def _as_expectations(states: Float[Array, "T n"], settings: EMOptions) -> Expectations:
+    """Express a drawn path as the result of an E step: a posterior with zero covariance."""
     n = states.shape[1]
     zero = jnp.zeros((len(states), n, n), states.dtype)
     parts = [
-        kalman.Smoothed(x, zero[: len(x)], zero[1 : len(x)], jnp.zeros(())) for x in _split(states, settings)
+        kalman.Smoothed(path, zero[: len(path)], zero[1 : len(path)], jnp.zeros(()))
+        for path in _split_clips(states, settings)
     ]
     return lds_em.join_posteriors(parts, n)
 
@@ -119,7 +140,7 @@ def _as_expectations(states: Float[Array, "T n"], settings: EMOptions) -> Expect
 def label_scores(
     data: Data, prior: LabelPrior, parameters: Parameters, states: Float[Array, "K T n"], settings: EMOptions
 ) -> Field:
-    """The log potential of each label, given the states."""
+    """Compute each label's log potential given the states: its prior plus the pixel's log density."""
 
     def layer(parameters: Parameters, path: Array) -> Array:
         return _column_scores(data, parameters, _as_expectations(path, settings), settings)
@@ -135,7 +156,10 @@ def gibbs_round(
     indicators: Field,
     settings: EMOptions,
 ) -> tuple[Float[Array, "K T n"], Field, Field]:
-    """States given labels, then labels given states. Returns both, and the labels' scores."""
+    """Draw the states given the labels, and then the labels given the states.
+
+    Returns the states, the new one-hot labels, and the `label_scores` that they were drawn under.
+    """
     state_key, label_key = jax.random.split(key)
     states = sample_states(state_key, data, parameters, indicators, settings)
     scores = label_scores(data, prior, parameters, states, settings)
@@ -147,34 +171,39 @@ def gibbs_round(
 def monte_carlo_step(
     data: Data, prior: LabelPrior, chain: Chain, settings: EMOptions, learn: bool = True
 ) -> tuple[Float[Array, ""], Chain]:
-    """The mean log joint density of a few Gibbs draws, and the parameters that their moments give."""
-    parameters, (key, draw_key) = chain.fit.parameters, jax.random.split(chain.key)
+    """Take one step of Monte Carlo EM. Return the draws' mean log log_joint density, and the new chain.
 
-    def log_states(dynamics: Dynamics, states: Array) -> Array:
+    The E step is DRAWS Gibbs rounds. With `learn`, the M step uses the sample moments of the drawn states,
+    and weights per_draw pixel by its conditional label probabilities, averaged over the rounds.
+    """
+    parameters = chain.fit.parameters
+    key, draw_key = jax.random.split(chain.key)
+
+    def log_state_prior(dynamics: Dynamics, states: Array) -> Array:
         return jnp.asarray(
-            sum(log_path_density(StateProcess(*dynamics), part) for part in _split(states, settings))
+            sum(log_path_density(StateProcess(*dynamics), part) for part in _split_clips(states, settings))
         )
 
-    def draw(indicators: Field, key: PRNGKeyArray) -> tuple[Field, Any]:
+    def draw(indicators: Field, key: PRNGKeyArray) -> tuple[Field, tuple[Array, Array, Field]]:
         states, indicators, scores = gibbs_round(key, data, prior, parameters, indicators, settings)
-        joint = (
+        log_joint = (
             potts.label_bound(indicators, scores, prior.coupling)
-            + jax.vmap(log_states)(parameters[0], states).sum()
+            + jax.vmap(log_state_prior)(parameters[0], states).sum()
         )
-        return indicators, (joint, states, potts.conditional(indicators, scores, prior.coupling))
+        return indicators, (log_joint, states, potts.conditional(indicators, scores, prior.coupling))
 
-    indicators, (joints, states, fields) = jax.lax.scan(
+    indicators, (log_joints, states, conditionals) = jax.lax.scan(
         draw, chain.indicators, jax.random.split(draw_key, DRAWS)
     )
-    probabilities = fields.mean(0)
+    probabilities = conditionals.mean(0)
 
-    def layer(parameters: Parameters, draws: Array, field: Array) -> Parameters:
-        each = jax.vmap(partial(_as_expectations, settings=settings))(draws)
-        found = jax.tree.map(lambda moment: moment.mean(0), each)
-        scatter = jnp.einsum("sti,stj->tij", draws - found.means, draws - found.means) / DRAWS
+    def m_step(parameters: Parameters, draws: Array, field: Array) -> Parameters:
+        per_draw = jax.vmap(partial(_as_expectations, settings=settings))(draws)
+        expectations = jax.tree.map(lambda moment: moment.mean(0), per_draw)
+        scatter = jnp.einsum("sti,stj->tij", draws - expectations.means, draws - expectations.means) / DRAWS
         return lds_em.improve(
-            weighted(data, field), None, parameters, found._replace(covariances=scatter), settings
+            weighted(data, field), None, parameters, expectations._replace(covariances=scatter), settings
         )
 
-    improved = map_in_turn(layer, parameters, states.swapaxes(0, 1), probabilities) if learn else parameters
-    return joints.mean(), Chain(Fit(improved, probabilities), indicators, key)
+    improved = map_in_turn(m_step, parameters, states.swapaxes(0, 1), probabilities) if learn else parameters
+    return log_joints.mean(), Chain(Fit(improved, probabilities), indicators, key)

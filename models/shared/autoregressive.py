@@ -55,9 +55,9 @@ class AutoregressiveTexture:
         loop: bool,
         speed: float,
         noise: bool | None,
-        caused: Array | None = None,
+        input_states: Array | None = None,
     ) -> Float[Array, "T H W C"]:
-        """`caused` are the states that are due to inputs. They are added to the stationary path."""
+        """Implement `sample`. `input_states`, (T, n), is the response to inputs, and is added to the path."""
         check_key(key)
         self._check_single()
         num_frames = check_count("num_frames", num_frames)
@@ -66,7 +66,9 @@ class AutoregressiveTexture:
         )
         path_key, noise_key = jax.random.split(key)
         states = draw_states(path_key, self.dynamics, num_frames, check_speed(speed), loop)
-        return _show(self, noise_key, noise, states if caused is None else states + caused, np.uint32(0))
+        return _render_chunk(
+            self, noise_key, noise, states if input_states is None else states + input_states, np.uint32(0)
+        )
 
     def stream(
         self: Any,
@@ -90,24 +92,33 @@ class AutoregressiveTexture:
         period: int | None,
         speed: float,
         noise: bool | None,
-        caused: Iterator[np.ndarray] | None = None,
+        input_states: Iterator[np.ndarray] | None = None,
     ) -> Iterator[Float[Array, "chunk H W C"]]:
-        """`caused` are chunks of the states that are due to inputs. The stream ends when they do."""
+        """Implement `stream`.
+
+        `input_states` yields the states' response to inputs, in chunks that are added to the stationary path.
+        The stream ends when they do.
+        """
         check_key(key)
         self._check_single()
-        size, speed = chunk_length(math.prod(self.frame_shape), chunk_size), check_speed(speed)
+        size = chunk_length(math.prod(self.frame_shape), chunk_size)
+        speed = check_speed(speed)
         path_key, noise_key = jax.random.split(key)
         paths = state_chunks(path_key, self.dynamics, size, speed, period)
-        show = partial(_show, self, noise_key, noise)
-        if caused is None:
+        show = partial(_render_chunk, self, noise_key, noise)
+        if input_states is None:
             return show_stream(show, paths, size)
         # Inputs may be live, so no chunk is drawn ahead.
-        chunks = enumerate(zip(caused, paths, strict=False))
+        chunks = enumerate(zip(input_states, paths, strict=False))
         return (
-            show(due + path[: len(due)], np.uint32(number * size % 2**32)) for number, (due, path) in chunks
+            show(forced + path[: len(forced)], np.uint32(number * size % 2**32))
+            for number, (forced, path) in chunks
         )
 
 
 @partial(jax.jit, static_argnames="noise")
-def _show(model: Any, key: PRNGKeyArray, noise: bool | None, states: Array, first: ArrayLike) -> Array:
+def _render_chunk(
+    model: Any, key: PRNGKeyArray, noise: bool | None, states: Array, first: ArrayLike
+) -> Array:
+    """Turn (T, n) states into finished frames. `first` is the index of the first of them in the stream."""
     return finish(model.render(states), key, first, model.noise_variance, noise, model.is_core)

@@ -19,11 +19,15 @@ from dtprob.models.shared.pixels import map_pixels
 from dtprob.models.shared.sharding import to_host
 from dtprob.transforms.palette import Palette, fit_palette
 
+# The share of the variance that the states keep by default.
 # Less blurs the picture; the last percent is mostly sensor and codec noise.
 DEFAULT_ENERGY = 0.99
 
 
 def most_states(clips: Sequence[np.ndarray], lags: int, method: str) -> int:
+    """Return the largest state dimension that `method` can fit to these clips. Refuse a clip that is too
+    short.
+    """
     shortest = min(map(len, clips))
     if shortest < lags + 2:
         raise InputError(
@@ -39,6 +43,7 @@ def most_states(clips: Sequence[np.ndarray], lags: int, method: str) -> int:
 def check_order(
     clips: Sequence[np.ndarray], state_dim: int | None, energy: float | None, most: int, method: str
 ) -> None:
+    """Check the two settings that choose the state dimension, of which the clips support at most `most`."""
     if state_dim is not None and energy is not None:
         raise InputError("state_dim and energy both set the order; give one of them")
     if energy is not None:
@@ -56,14 +61,19 @@ def principal_components(
     state_dim: int | None = None,
     energy: float | None = None,
 ) -> tuple[subspace.Components, Palette | None]:
-    """The components of all frames. The palette needs the same pass over the pixels, so it shares it.
+    """Find the principal components of all frames and, if `with_palette`, their palette.
 
-    Of a long clip, only as many are found as `state_dim` or `energy` needs, or else `LEADING`.
+    For T frames of N values, the components come from the T x T Gram matrix in O(T^2 N), in a pass over the
+    pixels that also fits the palette. If T > N they come from the data matrix itself.
+
+    Beyond `LONG_CLIP` frames, only the leading components are found. Their number starts at `state_dim`, or
+    else at `LEADING`, and doubles until they hold the share `energy` of the variance.
     """
-    count, values = sum(map(len, clips)), clips[0][0].size
+    count = sum(map(len, clips))
+    values = clips[0][0].size
     rank = min(state_dim or LEADING, MOST_HISTORY)
     while count > LONG_CLIP and values > rank + subspace.SPARE_VECTORS:
-        found = _leading(clips, rank)
+        found = _leading_components(clips, rank)
         if (
             energy is None
             or rank >= MOST_HISTORY
@@ -73,14 +83,15 @@ def principal_components(
         rank *= 2
     needed = 8 * WORKSPACE * count * min(count, values)
     check_memory(f"finding the components of {count} frames", needed, SMALLER)
-    palette, gram = map_pixels(Partial(_surveyor(with_palette, count <= values)), clips)
+    palette, gram = map_pixels(Partial(_block_statistics(with_palette, count <= values)), clips)
     if gram is not None:
         return subspace.components_of_gram(gram), palette
     data = np.concatenate([to_unit(clip) for clip in to_host(clips)], dtype=np.float64)
     return subspace.components_of_data(data.reshape(count, values)), palette
 
 
-def _leading(clips: Sequence[np.ndarray], rank: int) -> subspace.Components:
+def _leading_components(clips: Sequence[np.ndarray], rank: int) -> subspace.Components:
+    """Find `rank` components by subspace iteration. Each product with the Gram matrix is a pass over pixels."""
     count = sum(map(len, clips))
     check_memory(f"finding {rank} components of {count} frames", 12 * WORKSPACE * count * rank, SMALLER)
     return subspace.leading_components(
@@ -91,13 +102,15 @@ def _leading(clips: Sequence[np.ndarray], rank: int) -> subspace.Components:
 
 
 def _gram_product(block: Float[Array, "T P C"], vectors: Float[Array, "T r"]) -> tuple[None, Any]:
+    """Return one block's term of the Gram matrix times `vectors`, for `map_pixels` to add up."""
     return None, subspace.gram_product(block.reshape(len(block), -1), vectors)
 
 
 def within_history(n: int, lags: int, chosen: bool) -> int:
-    """The order, if states x lags is within its limit.
+    """Return the state dimension `n`, lowered if need be to keep states x lags within `MOST_HISTORY`.
 
-    One that was not `chosen` gives way, down to `LEADING`.
+    It is an error to exceed the limit with an `n` that the user has `chosen`, or if meeting the limit would
+    leave fewer than `LEADING` states.
     """
     most = MOST_HISTORY // lags
     if n > most and (chosen or most < LEADING):
@@ -109,23 +122,30 @@ def within_history(n: int, lags: int, chosen: bool) -> int:
 
 
 def palette_of(clips: Sequence[np.ndarray]) -> Palette:
-    return map_pixels(Partial(_surveyor(True, False)), clips)[0]
+    """Fit the palette of each pixel to all frames of the clips."""
+    return map_pixels(Partial(_block_statistics(True, False)), clips)[0]
 
 
 @cache
-def _surveyor(with_palette: bool, with_gram: bool) -> Callable[..., Any]:
+def _block_statistics(with_palette: bool, with_gram: bool) -> Callable[..., Any]:
+    """Build the function for `map_pixels` that gives a block's palette and its term of the Gram matrix.
+
+    Either is None unless it is asked for. The cache lets every fit reuse one compiled function.
+    """
+
     @jax.jit
-    def survey(block: Float[Array, "T P C"]) -> tuple[Palette | None, Float[Array, "T T"] | None]:
+    def statistics(block: Float[Array, "T P C"]) -> tuple[Palette | None, Float[Array, "T T"] | None]:
         palette = fit_palette(block) if with_palette else None
         return palette, subspace.centred_gram(block.reshape(len(block), -1)) if with_gram else None
 
-    return survey
+    return statistics
 
 
 @jax.jit
 def regress_pixels(
     block: Float[Array, "T P C"], states: Float[Array, "T n"]
 ) -> tuple[dict[str, Array], None]:
+    """Regress a block of pixels on the states, to give `map_pixels` their mean, loadings and noise variance."""
     mean, loadings, residual = subspace.project(block.reshape(len(block), -1), states)
     fields = {
         "mean": mean.reshape(block.shape[1:]),

@@ -5,7 +5,7 @@ asks first can turn such a site into a random one, or raise an error.
 
 NumPyro has no documented way to ask: every site that an enclosing `condition` sees, an enclosing `trace`
 records. So `given_value` sends the handlers one message, and withdraws it before it is recorded. That relies
-on three facts about NumPyro's handlers, which `_Enquiry` notes and tests/test_handlers.py pins.
+on three facts about NumPyro's handlers, which `_ProbeMessage` notes and tests/test_handlers.py pins.
 """
 
 from collections.abc import Sequence
@@ -26,7 +26,7 @@ AGREEMENT = 1e-3
 
 
 class _WithdrawnError(Exception):
-    pass
+    """Raised to stop a probe on its way through the handlers, before one of them records it."""
 
 
 class Given(NamedTuple):
@@ -41,7 +41,7 @@ class Given(NamedTuple):
         return self.intervened or self.condition is not None
 
 
-class _Enquiry(dict[str, Any]):
+class _ProbeMessage(dict[str, Any]):
     """The message of an observed site, which notes what the handlers do to it and is never recorded."""
 
     answer = Given()
@@ -61,8 +61,11 @@ class _Enquiry(dict[str, Any]):
 
 
 def given_value(name: str) -> Given:
-    """What an enclosing `handlers.condition` or `handlers.do` holds for this site. It is false if nothing."""
-    enquiry = _Enquiry(
+    """Return what an enclosing `handlers.condition` or `handlers.do` holds for the site `name`.
+
+    The result is falsy if neither sets the site.
+    """
+    probe = _ProbeMessage(
         type="sample",
         name=name,
         fn=dist.Delta(np.zeros(()), validate_args=False),
@@ -77,12 +80,16 @@ def given_value(name: str) -> Given:
     )
     # A reparameteriser that goes by names alone asserts that its sites are not observed.
     with suppress(_WithdrawnError, AssertionError):
-        apply_stack(enquiry)
-    return enquiry.answer
+        apply_stack(probe)
+    return probe.answer
 
 
 def derived_site(name: str, value: Array, sources: Sequence[str]) -> Array:
-    """A deterministic site that follows from `sources`. Setting it to anything else is an error."""
+    """Record `value` as a deterministic site that is computed from the sites named in `sources`.
+
+    `do` may not set it, and `condition` may set it only to the value that it already has. Traced values
+    cannot be compared, so they are accepted if all the sources are set too.
+    """
     given, intervened = given_value(name)
     if intervened:
         raise InputError(
@@ -91,8 +98,8 @@ def derived_site(name: str, value: Array, sources: Sequence[str]) -> Array:
         )
     if given is not None:
         if is_concrete(given, value):
-            slack = AGREEMENT * np.abs(np.asarray(value)).max()
-            agrees = np.shape(given) == value.shape and np.allclose(given, value, atol=slack)
+            tolerance = AGREEMENT * np.abs(np.asarray(value)).max()
+            agrees = np.shape(given) == value.shape and np.allclose(given, value, atol=tolerance)
         else:
             agrees = all(map(given_value, sources))
         if not agrees:
@@ -104,6 +111,6 @@ def derived_site(name: str, value: Array, sources: Sequence[str]) -> Array:
 
 
 def refuse_states(remedy: str) -> None:
-    """For the families that have no site "states", unlike the others."""
+    """Raise an error if the user sets the site "states". Families that lack that usual site call this."""
     if given_value("states"):
         raise InputError(f"this model has no site 'states' to condition or to set; {remedy}")

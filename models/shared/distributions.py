@@ -44,7 +44,8 @@ class NoisyFrames(VideoDistribution):
     def __init__(
         self, frames: Float[Array, "... T H W C"], noise_variance: Float[Array, "... #H #W #C"]
     ) -> None:
-        self.frames, self.noise_variance = frames, with_rank(noise_variance, 3)
+        self.frames = frames
+        self.noise_variance = with_rank(noise_variance, 3)
         super().__init__(frames.shape[-4:])
 
     def _ranks(self) -> dict[str, Any]:
@@ -59,7 +60,10 @@ class NoisyFrames(VideoDistribution):
 
 
 class LayerPaths(BatchedDistribution):
-    """Independent `StatePath`s, (T, *paths, n). Each follows the one of K dynamics that `layer` names."""
+    """Independent state paths, (T, *paths, n), each with the law of a `StatePath`.
+
+    `dynamics` holds K autoregressions, one for each layer, and `layer` says which of them each path follows.
+    """
 
     pytree_data_fields = ("dynamics", "layer")
 
@@ -81,16 +85,21 @@ class LayerPaths(BatchedDistribution):
         return super().log_prob(value)
 
     def _draw(self, key: PRNGKeyArray) -> Array:
-        # Drawing under every layer's dynamics finds each stationary law once, not once for each path.
+        # Drawing under under_each_layer layer's dynamics finds each stationary law once, not once for each path.
         layer = jnp.ravel(self.layer)
-        keys, count = jax.random.split(key, len(layer)), self.event_shape[0]
-        every = jax.vmap(lambda dynamics: jax.vmap(lambda key: draw_path(key, dynamics, count))(keys))(
-            self.dynamics
-        )
-        return every[layer, jnp.arange(len(keys))].swapaxes(0, 1).reshape(self.event_shape)
+        keys = jax.random.split(key, len(layer))
+        num_frames = self.event_shape[0]
+
+        def draw_all_paths(dynamics: Dynamics) -> Float[Array, "paths T n"]:
+            return jax.vmap(lambda key: draw_path(key, dynamics, num_frames))(keys)
+
+        under_each_layer = jax.vmap(draw_all_paths)(self.dynamics)
+        return under_each_layer[layer, jnp.arange(len(keys))].swapaxes(0, 1).reshape(self.event_shape)
 
     def _score(self, states: Array) -> Float[Array, ""]:
         layer = jnp.ravel(self.layer)
         paths = states.reshape(len(states), len(layer), -1)
-        every = StatePath(*self.dynamics, num_steps=len(states))._scores(paths.swapaxes(0, 1)[:, None])
-        return every[jnp.arange(len(layer)), layer].sum()
+        under_each_layer = StatePath(*self.dynamics, num_steps=len(states))._scores(
+            paths.swapaxes(0, 1)[:, None]
+        )
+        return under_each_layer[jnp.arange(len(layer)), layer].sum()

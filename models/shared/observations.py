@@ -16,16 +16,21 @@ from dtprob.models.shared.sharding import by_rows, to_host
 def as_observation(
     frames: Any, frame_shape: tuple[int, ...], observed: Any = None, *, bounded: bool = True
 ) -> Float[Array, "T H W C"]:
-    """One clip, checked against the frame shape that a model has. It may be traced."""
+    """Check one clip against a model's frame shape, and return it as floats with NaN for what is missing.
+
+    `observed` is True where a value is known. Unless `bounded`, floats may lie far outside [0, 1]. The clip
+    may be traced, and then only its shape and type are checked.
+    """
     if is_concrete(frames):
-        frames = _in_place(frames, "the clip", bounded)
+        frames = _check_without_moving(frames, "the clip", bounded)
     shape = check_layout(frames.shape, frames.dtype, "the clip")
     if shape[1:] != frame_shape:
         raise InputError(f"the frames have shape {shape[1:]}, but the model's have {frame_shape}")
     return hide(as_floats(frames).reshape(shape), None if observed is None else as_mask(observed, shape))
 
 
-def _in_place(frames: Any, name: str, bounded: bool = True) -> Any:
+def _check_without_moving(frames: Any, name: str, bounded: bool = True) -> Any:
+    """Check a clip that may contain NaN. A sharded clip stays on its devices, and any other goes to NumPy."""
     return (
         by_rows(frames, name)
         if is_sharded(frames)
@@ -41,16 +46,21 @@ def as_floats(frames: Any) -> Any:
 
 
 def hide(clip: Any, observed: Any) -> Any:
+    """Put NaN in `clip` wherever the mask `observed` is False. A mask of None hides nothing."""
     if observed is None:
         return clip
-    return (namespace(clip) if is_concrete(observed) and not is_sharded(observed) else jnp).where(
-        observed, clip, np.nan
-    )
+    mask_on_host = is_concrete(observed) and not is_sharded(observed)
+    xp = namespace(clip) if mask_on_host else jnp
+    return xp.where(observed, clip, np.nan)
 
 
 def training_clips(frames: Any, observed: Any = None, keep_sharded: bool = False) -> list[np.ndarray]:
-    """The clips of a fit, on the host. Without a mask they keep their type and are not copied."""
-    clips = as_clips(frames, _in_place)
+    """Check the frames of a fit, and return a list of (T, H, W, C) clips with NaN for what is missing.
+
+    Without a mask, the clips keep their type and are not copied. They are moved to the host, unless
+    `keep_sharded` is set and all of them are sharded.
+    """
+    clips = as_clips(frames, _check_without_moving)
     if not keep_sharded or not all(map(is_sharded, clips)):
         clips = to_host(clips)
     elif observed is not None or has_missing(clips):
@@ -62,7 +72,7 @@ def training_clips(frames: Any, observed: Any = None, keep_sharded: bool = False
 
 
 def with_masks(clips: Any, observed: Any, several: bool) -> list[tuple[Any, Any]]:
-    """Each clip with its mask. For a list of clips, `observed` may be a list too."""
+    """Pair each clip with its mask. If the user gave `several` clips, `observed` may be a list too."""
     masks = observed if several and isinstance(observed, list | tuple) else [observed] * len(clips)
     if len(masks) != len(clips):
         raise InputError(f"there are {len(clips)} clips but {len(masks)} masks; give one for each")
@@ -79,7 +89,7 @@ def has_missing(clips: list[np.ndarray]) -> bool:
 
 
 def complete_clips(frames: Any, family: str, keep_sharded: bool = False) -> list[np.ndarray]:
-    """The clips of a fit that cannot do without any value."""
+    """Return `training_clips` for a family that cannot handle missing values, and refuse any NaN."""
     clips = training_clips(frames, keep_sharded=keep_sharded)
     if has_missing(clips):
         raise InputError(f"some values are NaN, which {family} cannot use; inpaint them first")
@@ -87,12 +97,12 @@ def complete_clips(frames: Any, family: str, keep_sharded: bool = False) -> list
 
 
 def by_clip(rows: np.ndarray, clips: Sequence[Any]) -> list[np.ndarray]:
-    """Split what has a row for every frame."""
+    """Split an array that has a row for every frame of all the clips into one array for each clip."""
     return np.split(rows, np.cumsum([len(clip) for clip in clips])[:-1])
 
 
 def joined(clips: Sequence[np.ndarray]) -> np.ndarray:
-    """All frames in one array, as integers if they came so."""
+    """Concatenate the clips in time. They stay integers if all have one integer type, or else become float32."""
     same_type = len({clip.dtype for clip in clips}) == 1 and clips[0].dtype.kind == "u"
     return np.concatenate(clips if same_type else [to_unit(clip) for clip in clips])
 

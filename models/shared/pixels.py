@@ -19,15 +19,16 @@ from dtprob.models.shared.limits import BLOCK_PIXELS, BLOCK_VOLUME
 from dtprob.models.shared.sharding import spec_along
 
 # While one block is computed, others are converted and copied.
-WORKERS = 3
+NUM_THREADS = 3
 
 
 def map_pixels(function: Partial, clips: Sequence[np.ndarray]) -> tuple[Any, Any]:
-    """Apply `function` to all frames of all clips, a run of pixels at a time.
+    """Apply `function` to all frames of all clips, one block of pixels at a time.
 
-    It takes (T, P, C) floats and returns two pytrees. The arrays of the first, (..., P, c), are joined
-    into (..., H, W, c). Those of the second are added up on the host in float64. The last block is
-    padded with zeros.
+    `function` takes the (T, P, C) floats of P pixels, and returns two pytrees. The first holds results for
+    each pixel: its arrays, (..., P, c), are joined into (..., H, W, c). The second holds sums over pixels:
+    its arrays are added up on the host in float64. The last block is padded with black pixels, which must add
+    nothing to those sums.
     """
     if is_sharded(clips[0]):
         pixel_parts, sums = _map_shards(function, clips, clips[0].sharding.mesh)  # type: ignore[attr-defined]
@@ -35,37 +36,44 @@ def map_pixels(function: Partial, clips: Sequence[np.ndarray]) -> tuple[Any, Any
     _, height, width, channels = clips[0].shape
     pixels = height * width
     ends = np.cumsum([len(clip) for clip in clips])
-    size = min(BLOCK_PIXELS, pixels, max(1, BLOCK_VOLUME // int(ends[-1])))
+    block_pixels = min(BLOCK_PIXELS, pixels, max(1, BLOCK_VOLUME // int(ends[-1])))
     flat = [clip.reshape(len(clip), pixels, channels) for clip in clips]
-    block_type = jax.ShapeDtypeStruct((int(ends[-1]), size, channels), float_type())
+    block_type = jax.ShapeDtypeStruct((int(ends[-1]), block_pixels, channels), float_type())
     pixel_types, total_types = jax.eval_shape(function, block_type)
-    joined = jax.tree.map(lambda t: aligned_empty((*t.shape[:-2], pixels, t.shape[-1]), t.dtype), pixel_types)
+    pixel_outputs = jax.tree.map(
+        lambda t: aligned_empty((*t.shape[:-2], pixels, t.shape[-1]), t.dtype), pixel_types
+    )
     totals = jax.tree.map(lambda t: np.zeros(t.shape), total_types)
     # JAX keeps these settings for each thread.
-    wide, device = jax.enable_x64.value, jax.default_device.value
+    x64_enabled = jax.enable_x64.value
+    device = jax.default_device.value
 
-    def work(start: int) -> Any:
-        filled = min(size, pixels - start)
+    def run_block(start: int) -> Any:
+        """Store the per-pixel results of the block that begins at pixel `start`, and return its sums."""
+        filled = min(block_pixels, pixels - start)
         span = slice(start, start + filled)
         block = aligned_empty(block_type.shape, block_type.dtype)
         block[:, filled:] = 0
         for clip, rows in zip(flat, np.split(block, ends[:-1]), strict=True):
             np.divide(clip[:, span], full_scale(clip.dtype), out=rows[:, :filled], dtype=block.dtype)
-        with jax.enable_x64(wide), jax.default_device(device):
+        with jax.enable_x64(x64_enabled), jax.default_device(device):
             parts, terms = function(jax.device_put(block))
-        for whole, part in zip(jax.tree.leaves(joined), jax.tree.leaves(parts), strict=True):
+        for whole, part in zip(jax.tree.leaves(pixel_outputs), jax.tree.leaves(parts), strict=True):
             whole[..., span, :] = np.asarray(part)[..., :filled, :]
         return jax.device_get(terms)
 
-    with ThreadPoolExecutor(WORKERS) as pool:
-        for terms in pool.map(work, range(0, pixels, size)):
+    with ThreadPoolExecutor(NUM_THREADS) as pool:
+        for terms in pool.map(run_block, range(0, pixels, block_pixels)):
             totals = jax.tree.map(np.add, totals, terms)
-    return jax.device_put(jax.tree.map(lambda a: a.reshape(*a.shape[:-2], height, width, -1), joined)), totals
+    pictures = jax.tree.map(lambda a: a.reshape(*a.shape[:-2], height, width, -1), pixel_outputs)
+    return jax.device_put(pictures), totals
 
 
 @partial(jax.jit, static_argnames="mesh")
 def _map_shards(function: Partial, clips: Sequence[Array], mesh: Mesh) -> tuple[Any, Any]:
-    """Each device takes its rows as one block. Only the second pytree crosses between them."""
+    """Do `map_pixels` for sharded clips. Each device takes its rows as one block, and only sums are
+    exchanged.
+    """
     _, _, width, channels = clips[0].shape
 
     def work(function: Partial, *clips: Array) -> tuple[Any, Any]:

@@ -5,7 +5,7 @@ from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PRNGKeyArray
 
 from dtprob.core.checks import check_memory, check_positive
 from dtprob.core.errors import InputError
@@ -43,7 +43,10 @@ def pytree(cls: type[T]) -> type[T]:
 
 
 def settle_fields(model: Any, *names: str) -> None:
-    """Turn the named fields of a new model into parameters, where they are given, and check its rate."""
+    """Convert the named fields of a new, frozen model to float device arrays, and check its `fps`.
+
+    Fields that are None stay so.
+    """
     for name in names:
         if getattr(model, name) is not None:
             object.__setattr__(model, name, as_parameter(name, getattr(model, name)))
@@ -52,30 +55,38 @@ def settle_fields(model: Any, *names: str) -> None:
 
 
 def on_device(tree: T) -> T:
-    """Host arrays as JAX's, with floats in its current type."""
+    """Convert every leaf of `tree` to a JAX array. Floats from the host take JAX's current float type."""
     return jax.tree.map(lambda a: jax.device_put(a if isinstance(a, jax.Array) else np.asarray(a)), tree)
 
 
 def check_shape(name: str, array: Any, *shapes: tuple[int, ...]) -> None:
+    """Refuse an array whose shape is none of `shapes`."""
     if array.shape not in shapes:
         raise InputError(f"{name} has shape {array.shape}, but needs {' or '.join(map(str, shapes))}")
 
 
 def check_leveller(leveller: Any, batch: tuple[int, ...], n: int) -> None:
+    """Check the shapes of a `Leveller` for `n` states, with these batch axes."""
     check_shape("leveller.weights", leveller.weights, (*batch, n))
     check_shape("leveller.strength", leveller.strength, batch)
 
 
 def check_palette(palette: Any, batch: tuple[int, ...], frame: tuple[int, ...]) -> None:
-    levels, single = max((*palette.colours.shape[-4:], 0)[0], 2), (*frame[:2], 1)
-    ramps = (levels - 1, *single)
-    shapes = {"colours": (levels, *frame), "ramp_start": ramps, "ramp_width": ramps, "freedom": single}
+    """Check the shapes of a `Palette` for frames of shape `frame`, with these batch axes."""
+    # The number of levels is read from `colours`, which may itself have too few axes.
+    levels = max((*palette.colours.shape[-4:], 0)[0], 2)
+    one_channel = (*frame[:2], 1)
+    ramps = (levels - 1, *one_channel)
+    shapes = {"colours": (levels, *frame), "ramp_start": ramps, "ramp_width": ramps, "freedom": one_channel}
     for name, array in palette._asdict().items():
         check_shape(f"palette.{name}", array, (*batch, *shapes.get(name, frame)))
 
 
 def check_stable(transition: Array, noise_variance: Array) -> None:
-    """Check the values that a stationary law and a density need, if they are known."""
+    """Check that the noise variance is positive and that every transition in the batch is stable.
+
+    A density needs the first, and a stationary law the second. Traced values are not checked.
+    """
     if is_concrete(noise_variance) and not least(noise_variance) > 0:
         raise InputError("noise_variance must be above 0")
     if is_concrete(transition):
@@ -84,20 +95,21 @@ def check_stable(transition: Array, noise_variance: Array) -> None:
         )
         members = np.asarray(transition).reshape(-1, *transition.shape[-2:])
         finite = np.isfinite(members).all()
-        if (radius := max(map(spectral_radius, members)) if finite else np.nan) >= 1 or not finite:
+        radius = max(map(spectral_radius, members)) if finite else np.nan
+        if radius >= 1 or not finite:
             raise InputError(
                 f"transition has spectral radius {radius:.6g}; a stationary law needs it below 1"
             )
 
 
-def key_or_default(key: Any) -> Any:
-    """A fit is repeatable without a key."""
+def key_or_default(key: PRNGKeyArray | None) -> PRNGKeyArray:
+    """Return the checked key, or a fixed one for None, so that a fit without a key is repeatable."""
     key = jax.random.key(0) if key is None else key
     check_key(key)
     return key
 
 
 def check_core(model: Any, *renderer: str) -> None:
-    """A model that says it is a core has none of these parts."""
+    """Refuse a model that has `is_core` set but holds any of the fields named in `renderer`."""
     if model.is_core and (parts := [name for name in renderer if getattr(model, name) is not None]):
         raise InputError(f"a model from linear() has no {parts[0]}; give it is_core=False too")

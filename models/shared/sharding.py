@@ -10,20 +10,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental.multihost_utils import process_allgather
-from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 
 from dtprob.core.errors import InputError
 from dtprob.core.frames import check_layout, check_range
 from dtprob.core.tracing import is_sharded
 
 
-def spec_along(mesh: Any, axis: int) -> PartitionSpec:
+def spec_along(mesh: Mesh | AbstractMesh, axis: int) -> PartitionSpec:
+    """Return the partition that splits an array's `axis` over all devices of the mesh."""
     return PartitionSpec(*[None] * axis, mesh.axis_names)
 
 
 def by_rows(frames: jax.Array, name: str = "the clip") -> jax.Array:
-    """`as_clip` for sharded frames. Those that are split along another axis are moved once."""
-    shape, sharding = check_layout(frames.shape, frames.dtype, name), frames.sharding
+    """Check sharded frames as `as_clip` checks others, and return them split by rows over the devices.
+
+    Frames that are split along another axis are moved once.
+    """
+    shape = check_layout(frames.shape, frames.dtype, name)
+    sharding = frames.sharding
     if not isinstance(sharding, NamedSharding):
         raise InputError(f"{name} is spread over devices without a mesh; give it a NamedSharding")
     if shape[1] % sharding.mesh.size:
@@ -50,7 +55,7 @@ def shard_like(reference: Any, array: Any, axis: int) -> jax.Array:
 
 
 def to_host(tree: Any) -> Any:
-    """Whole NumPy arrays. With several processes, all of them must call it."""
+    """Gather every leaf of `tree` into a whole NumPy array. With several processes, all must call this."""
 
     def fetch(array: Any) -> np.ndarray:
         remote = is_sharded(array) and not array.is_fully_addressable

@@ -23,8 +23,13 @@ PATH_SITES = ("start", "innovations")
 
 
 def checked_site(name: str, distribution: dist.Distribution) -> Any:
-    """`numpyro.sample`, but a supplied value must have the event's shape. Else it would set the horizon."""
-    value, shape = numpyro.sample(name, distribution), distribution.event_shape
+    """Call `numpyro.sample`, and check that a value that the user supplies is finite and has the event's
+    shape.
+
+    Without the check, a value of another length would change the number of frames.
+    """
+    value = numpyro.sample(name, distribution)
+    shape = distribution.event_shape
     value = unmasked(value) if hasattr(value, "shape") else np.asarray(value)
     if value.shape[value.ndim - len(shape) :] != shape:
         raise InputError(f"the value given for site {name!r} has shape {value.shape}, but needs {shape}")
@@ -34,6 +39,7 @@ def checked_site(name: str, distribution: dist.Distribution) -> Any:
 
 
 def white_noise_site(name: str, shape: tuple[int, ...], batch_shape: tuple[int, ...] = ()) -> Array:
+    """Sample a site of independent standard normal values, whose event has this `shape`."""
     return checked_site(name, dist.Normal().expand(batch_shape + shape).to_event(len(shape)))
 
 
@@ -51,17 +57,20 @@ def path_sites(
 @jax.jit
 @precise
 def _path(dynamics: Dynamics, start: Array, innovations: Array) -> Float[Array, "T n"]:
+    """Turn white noise into a stationary path: scale `start` to the stationary law, then run the dynamics."""
     return simulate(dynamics, stationary_factor(dynamics) @ start, innovations)[1]
 
 
 def state_sites(
     process: StateProcess, num_frames: int, batch_shape: tuple[int, ...] = ()
 ) -> Float[Array, "... T n"]:
-    """The site "states". It follows from `path_sites`, or takes their place if the user has set it."""
-    states = given_value("states")
-    if states.intervened or (
-        states and not any(given_value(name).condition is not None for name in PATH_SITES)
-    ):
+    """Write the sites of the state path, and return the path.
+
+    Usually "states" is a deterministic site that is computed from those of `path_sites`. It becomes a sample
+    site in their place if the user intervenes on it, or conditions it and neither of them.
+    """
+    given = given_value("states")
+    if given.intervened or (given and all(given_value(name).condition is None for name in PATH_SITES)):
         prior = StatePath(**process._asdict(), num_steps=num_frames, validate_args=False)
         return checked_site("states", prior.expand(np.broadcast_shapes(batch_shape, prior.batch_shape)))
     path = path_sites(process.dynamics, num_frames, batch_shape)
@@ -74,7 +83,8 @@ def observed_video(obs: Any, shape: tuple[int, ...], bounded: bool = True) -> An
     """A program's `obs` as floats: one clip of this (T, H, W, C) shape, or one for each place in a plate."""
     obs = unmasked_frames(obs)
     obs = obs if hasattr(obs, "shape") else np.asarray(obs)
-    if obs.ndim > 4 or (obs.ndim == 4 and obs.shape != shape and (*obs.shape[1:], 1) == shape):
+    is_grey_batch = obs.ndim == 4 and obs.shape != shape and (*obs.shape[1:], 1) == shape
+    if obs.ndim > 4 or is_grey_batch:
         clips = as_videos(obs, shape)
         # All clips are checked at once, as one long clip.
         as_observation(clips.reshape(-1, *clips.shape[-3:]), shape[1:], bounded=bounded)

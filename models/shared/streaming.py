@@ -1,4 +1,4 @@
-"""What every family's `sample` and `stream` share."""
+"""The steps that every family's `sample` and `stream` share: drawing states, chunking, and finishing frames."""
 
 import itertools
 from collections.abc import Callable, Iterator
@@ -14,18 +14,23 @@ from dtprob.core.errors import InputError, notify
 from dtprob.inference.lds.dynamics import Dynamics
 from dtprob.inference.lds.playback import LOBES, draw_loop, draw_path, stream_path, white_noise
 
-# A chunk reads all the loadings once, so it should be long. It holds about 130 MB, but frames up to
-# full HD come at least 16 at a time.
+# The most frames in a default chunk. Each chunk reads all the loadings once, so it should be long.
 CHUNK_FRAMES = 32
+# The number of values that a default chunk aims to stay within, about 130 MB of float32.
 CHUNK_VALUES = 2**25
 # A loop spans a whole number of steps. With fewer than this, the rounding changes its speed visibly.
 SHORTEST_LOOP = 5
 
 
 def chunk_length(frame_values: int, chunk_size: int | None = None) -> int:
+    """Return the number of frames in a chunk: the checked `chunk_size`, or a default for this frame size.
+
+    The default is as many frames as fit in `CHUNK_VALUES`, up to `CHUNK_FRAMES`. A chunk may exceed that
+    budget threefold to reach half of `CHUNK_FRAMES`, so frames up to full HD come at least 16 at a time.
+    """
     if chunk_size is None:
-        fitting = CHUNK_VALUES / frame_values
-        return int(max(1, min(CHUNK_FRAMES, fitting), min(CHUNK_FRAMES / 2, 3 * fitting)))
+        frames_in_budget = CHUNK_VALUES / frame_values
+        return int(max(1, min(CHUNK_FRAMES, frames_in_budget), min(CHUNK_FRAMES / 2, 3 * frames_in_budget)))
     size = check_count("chunk_size", chunk_size)
     check_memory(f"a chunk of {size} frames", 16 * size * frame_values, "lower chunk_size")
     return size
@@ -40,7 +45,7 @@ def check_speed(speed: object) -> float:
 
 
 def bound(frames: Array, is_core: bool) -> Array:
-    """Frames as a model returns them: only a core's may leave [0, 1]."""
+    """Clip frames to [0, 1], unless the model is a Gaussian core from `linear()`."""
     return frames if is_core else jnp.clip(frames, 0, 1)
 
 
@@ -52,12 +57,14 @@ def finish(
     noise: bool | None,
     is_core: bool = False,
 ) -> Float[Array, "T H W C"]:
-    """The last step of a draw, for the frames from number `first` on.
+    """Add pixel noise to rendered frames and clip them, as the last step of a draw.
 
-    A core adds its pixel noise unless told not to, so that it draws from its own density. Any other model
-    adds it only when asked, and clips to [0, 1].
+    `first` is the index of the first frame in its stream, so the noise does not depend on the chunk size. A
+    core (a model from `linear()`) adds the noise by default and does not clip, so that it draws from its own
+    density. Any other model adds the noise only when asked, and clips to [0, 1].
     """
-    if is_core if noise is None else noise:
+    add_noise = is_core if noise is None else noise
+    if add_noise:
         frames += jnp.sqrt(noise_variance) * white_noise(key, first, len(frames), frames.shape[1:])
     return bound(frames, is_core)
 
@@ -65,6 +72,7 @@ def finish(
 def draw_states(
     key: PRNGKeyArray, dynamics: Dynamics, count: int, speed: float, loop: bool
 ) -> Float[Array, "T n"]:
+    """Draw the states of `count` frames: a stationary path or, with `loop`, one that returns to its start."""
     if loop and speed not in (0, 1) and speed * count < SHORTEST_LOOP:
         notify(
             f"{count} frames at speed {speed:g} span under {SHORTEST_LOOP} steps, so the loop hardly moves"
@@ -75,7 +83,9 @@ def draw_states(
 def state_chunks(
     key: PRNGKeyArray, dynamics: Dynamics, chunk: int, speed: float, period: int | None
 ) -> Iterator[np.ndarray]:
-    """An endless path of states, or a loop of `period` frames round and round."""
+    """Return an endless iterator of (chunk, n) states: one stationary path, or a repeating loop of `period`
+    frames.
+    """
     if period is None:
         return stream_path(key, dynamics, chunk, speed)
     count = check_count("period", period)
@@ -85,12 +95,13 @@ def state_chunks(
 
 
 def round_and_round(loop: ArrayLike, chunk: int) -> Iterator[np.ndarray]:
+    """Repeat the rows of `loop` for ever, `chunk` rows at a time."""
     rows = np.asarray(loop)
     return (rows[(first + np.arange(chunk)) % len(rows)] for first in itertools.count(0, chunk))
 
 
 def first_frames(chunks: Iterator[Array], count: int) -> Array:
-    """The start of a stream, as one array."""
+    """Collect the first `count` frames of a stream in one array."""
     taken = []
     while count > 0:
         taken.append(next(chunks)[:count])
@@ -99,18 +110,21 @@ def first_frames(chunks: Iterator[Array], count: int) -> Array:
 
 
 def in_chunks(pieces: Iterator[Array], chunk: int) -> Iterator[Array]:
-    """An endless stream, cut anew."""
-    left = np.asarray(next(pieces))
+    """Regroup an endless stream of pieces of any length into chunks of `chunk` frames."""
+    pending = np.asarray(next(pieces))
     while True:
-        while len(left) < chunk:
-            left = np.concatenate([left, next(pieces)])
+        while len(pending) < chunk:
+            pending = np.concatenate([pending, next(pieces)])
         # On the host, a slice of a new length compiles nothing.
-        yield jnp.asarray(left[:chunk])
-        left = left[chunk:]
+        yield jnp.asarray(pending[:chunk])
+        pending = pending[chunk:]
 
 
 def show_stream(show: Callable[..., Array], paths: Iterator[Any], chunk: int) -> Iterator[Array]:
-    """Call `show(states, first)` on each chunk, one ahead, so that drawing and encoding overlap."""
+    """Yield `show(states, first)` for each chunk of states, where `first` is the index of its first frame.
+
+    The next chunk is started before the current one is yielded, so that drawing and encoding overlap.
+    """
     current = show(next(paths), np.uint32(0))
     for number, states in enumerate(paths, 1):
         following = show(states, np.uint32(number * chunk % 2**32))
