@@ -1,1 +1,1 @@
-"""Paths that go round and round: their period, their phase, and a closed spline along them."""
+"""Nearly periodic paths: their period and phase, a closed spline along them, and their offsets from it."""

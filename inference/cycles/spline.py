@@ -1,6 +1,10 @@
-"""A closed cubic spline through the centres of a mixture of spherical Gaussians."""
+"""A closed cubic spline along a nearly periodic path, as in section 4.1 of Campbell et al. (2002).
 
-from typing import Any, NamedTuple
+The path's points are clustered together with their phases, by a mixture of spherical Gaussians. The spline
+passes through the mixture's centres in order of phase, and its parameter is the phase.
+"""
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,77 +13,107 @@ from scipy.interpolate import CubicSpline
 from scipy.spatial.distance import cdist
 from scipy.special import logsumexp
 
+from dtprob.inference.cycles.phase import AnyArray
 from dtprob.inference.iteration import Stopping, maximise
 
-# EM stops at a gain of this many nats for each point.
+# EM stops once an iteration gains less than this many nats for each point, or after MAX_ITERATIONS.
 TOLERANCE = 1e-3
 MAX_ITERATIONS = 50
-# No component's variance falls below this share of that at the start, so none collapses on one point.
-LEAST_VARIANCE = 0.25
+# No component's variance falls below this share of its initial value, so none collapses onto one point.
+LEAST_VARIANCE_SHARE = 0.25
+# This share of the path's variance is added to the scatter within a phase. It keeps the circle of phases
+# from shrinking to a point if the path repeats exactly.
+SCATTER_FLOOR = 1e-4
+# A component gives a knot only if it is responsible for more than this many points.
+FEWEST_POINTS_PER_KNOT = 0.5
+# A knot is dropped if the next one is within this share of an even spacing, because two centres at nearly
+# one phase would make the spline swing wildly.
+LEAST_KNOT_GAP = 0.25
+# A phase that is this close before a knot, in cycles, is on that knot but for rounding.
+KNOT_ROUNDING = 1e-5
 
 
 class Mixture(NamedTuple):
+    """A mixture of K spherical Gaussians in d dimensions."""
+
     weights: Float[np.ndarray, "K"]
     centres: Float[np.ndarray, "K d"]
     variances: Float[np.ndarray, "K"]
 
 
 class Spline(NamedTuple):
+    """A closed curve in n dimensions, made of K cubic pieces, as a function of the phase."""
+
     knots: Float[Array, "K"]
-    """The phases of the centres, rising from 0 to below 1."""
+    """The phase at which each piece starts, in rising order within [0, 1)."""
     coefficients: Float[Array, "4 K n"]
-    """Of the cubic that starts at each knot, the highest power first. The last are the centres."""
+    """Each piece's polynomial in the phase since its knot, with the highest power first. The constant terms
+    are the mixture's centres."""
 
 
 def fit_mixture(
     points: Float[np.ndarray, "T d"], centres: Float[np.ndarray, "K d"], stopping: Stopping
 ) -> Mixture:
-    """EM from these centres."""
+    """Fit a mixture of spherical Gaussians by EM, starting from these centres with equal weights."""
     dim = points.shape[1]
-    spread = cdist(points, centres, "sqeuclidean").min(1).mean() / dim + 1e-9 * points.var()
+    initial_variance = cdist(points, centres, "sqeuclidean").min(1).mean() / dim + 1e-9 * points.var()
 
-    def step(mixture: Mixture) -> tuple[float, Mixture]:
-        squared = cdist(points, mixture.centres, "sqeuclidean")
-        joint = (
-            np.log(mixture.weights)
-            - (squared / mixture.variances + dim * np.log(2 * np.pi * mixture.variances)) / 2
-        )
-        evidence = logsumexp(joint, axis=1, keepdims=True)
-        shares = np.exp(joint - evidence) + 1e-12
-        counts = shares.sum(0)
-        centres = shares.T @ points / counts[:, None]
-        variances = np.sum(shares * cdist(points, centres, "sqeuclidean"), 0) / (dim * counts)
-        return evidence.sum(), Mixture(counts / len(points), centres, variances.clip(LEAST_VARIANCE * spread))
+    def em_step(mixture: Mixture) -> tuple[float, Mixture]:
+        squared_distances = cdist(points, mixture.centres, "sqeuclidean")
+        deviances = squared_distances / mixture.variances + dim * np.log(2 * np.pi * mixture.variances)
+        log_joint = np.log(mixture.weights) - deviances / 2
+        log_likelihoods = logsumexp(log_joint, axis=1, keepdims=True)
+        responsibilities = np.exp(log_joint - log_likelihoods) + 1e-12
+
+        counts = responsibilities.sum(0)
+        centres = responsibilities.T @ points / counts[:, None]
+        variances = np.sum(responsibilities * cdist(points, centres, "sqeuclidean"), 0) / (dim * counts)
+        variances = variances.clip(LEAST_VARIANCE_SHARE * initial_variance)
+        return log_likelihoods.sum(), Mixture(counts / len(points), centres, variances)
 
     count = len(centres)
-    return maximise(step, Mixture(np.full(count, 1 / count), centres, np.full(count, spread)), stopping)
+    start = Mixture(np.full(count, 1 / count), centres, np.full(count, initial_variance))
+    return maximise(em_step, start, stopping)
 
 
 def fit_spline(path: Float[np.ndarray, "T n"], phases: Float[np.ndarray, "T"], components: int) -> Spline:
-    """Cluster the points with their phase, as a place on a circle, so that crossing branches stay apart."""
-    groups = np.array_split(np.argsort(phases % 1), components)
-    scatter = np.sqrt(np.mean([path[group].var(0).sum() for group in groups]) + 1e-4 * path.var(0).sum())
-    # On this circle, neighbouring centres lie twice as far apart as points do from their own.
-    circle = scatter * components / np.pi * np.exp(2j * np.pi * phases)
+    """Fit a closed spline of at most `components` knots to points whose phases are known.
+
+    Each point gets two more coordinates, which put its phase on a circle. Branches of the path that cross
+    therefore fall in different clusters, and a centre's angle on the circle gives its knot.
+    """
+    phase_bins = np.array_split(np.argsort(phases % 1), components)
+    variance_in_bins = np.mean([path[members].var(0).sum() for members in phase_bins])
+    scatter = np.sqrt(variance_in_bins + SCATTER_FLOOR * path.var(0).sum())
+    # At this radius, neighbouring centres lie twice as far apart as points do from their own centre.
+    radius = scatter * components / np.pi
+    circle = radius * np.exp(2j * np.pi * phases)
     points = np.column_stack([path, circle.real, circle.imag])
-    start = np.stack([points[group].mean(0) for group in groups])
-    mixture = fit_mixture(points, start, Stopping(MAX_ITERATIONS, TOLERANCE * len(path)))
-    centres = mixture.centres[mixture.weights * len(path) > 0.5]
+    first_centres = np.stack([points[members].mean(0) for members in phase_bins])
+    mixture = fit_mixture(points, first_centres, Stopping(MAX_ITERATIONS, TOLERANCE * len(path)))
+
+    centres = mixture.centres[mixture.weights * len(path) > FEWEST_POINTS_PER_KNOT]
     knots = np.arctan2(centres[:, -1], centres[:, -2]) / (2 * np.pi) % 1
     order = np.argsort(knots)
-    # Two centres at nearly one phase would make the spline swing wildly.
-    order = order[np.diff(knots[order], append=knots.min() + 1) > 0.25 / components]
+    order = order[np.diff(knots[order], append=knots.min() + 1) > LEAST_KNOT_GAP / components]
+    # The first centre is repeated one cycle later, which closes the curve.
     closed = CubicSpline(
         np.r_[knots[order], knots[order[0]] + 1], centres[np.r_[order, order[0]], :-2], bc_type="periodic"
     )
     return Spline(knots[order], closed.c)
 
 
-def evaluate(spline: Spline, phases: Any, slope: bool = False) -> Any:
-    """The points at these phases, or the tangents. NumPy arrays stay on the host."""
+def evaluate(spline: Spline, phases: AnyArray, slope: bool = False) -> AnyArray:
+    """Return the spline's points at these phases, as (..., n), or with `slope` its tangents.
+
+    A spline of NumPy arrays is computed on the host.
+    """
     xp = np if isinstance(spline.knots, np.ndarray) else jnp
     piece = xp.searchsorted(spline.knots, phases % 1, side="right") - 1
     along = ((phases - spline.knots[piece]) % 1)[..., None]
-    along = xp.where(along > 1 - 1e-5, along - 1, along)  # a phase on a knot may round to just before it
+    # A phase on a knot may round to just before it, and would then wrap to nearly a whole cycle after it.
+    along = xp.where(along > 1 - KNOT_ROUNDING, along - 1, along)
     a, b, c, d = spline.coefficients[:, piece]
-    return (3 * a * along + 2 * b) * along + c if slope else ((a * along + b) * along + c) * along + d
+    if slope:
+        return (3 * a * along + 2 * b) * along + c
+    return ((a * along + b) * along + c) * along + d
