@@ -1,1 +1,1 @@
-"""The periodic texture of Campbell et al. (2002), section 4.1."""
+"""The periodic texture, for motion that repeats: section 4.1 of Campbell et al. (2002)."""

@@ -1,4 +1,10 @@
-"""From clips to the parameters of a `PeriodicTexture`."""
+"""Fitting a `PeriodicTexture`, after section 4.1 of Campbell et al. (2002).
+
+The frames trace a path through the space of their principal components, which is far from Gaussian if the
+motion repeats. A closed spline is therefore fitted along the path. What remains is each frame's speed along
+the spline and its offset from it. These two series, the paper's "signatures", are close to Gaussian, and each
+gets a second-order autoregression.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -7,11 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag
 from jax.tree_util import Partial
+from jaxtyping import Float
 
 from dtprob.core.checks import check_memory, check_positive
 from dtprob.core.errors import InputError, notify
 from dtprob.inference.cycles.offsets import frame_at, normal_frame, slow_frame
-from dtprob.inference.cycles.phase import SHORTEST_PERIOD, find_period, one_cycle, places, track
+from dtprob.inference.cycles.phase import SHORTEST_PERIOD, find_period, one_cycle, template_phases, track
 from dtprob.inference.cycles.spline import Spline, evaluate, fit_spline
 from dtprob.inference.lds.autoregression import correlation_time, yule_walker
 from dtprob.inference.lds.dynamics import Dynamics
@@ -24,58 +31,87 @@ from dtprob.models.shared.pixels import map_pixels
 from dtprob.models.shared.pytree import on_device
 
 METHODS = ("morph", "paper")
+# The default number of principal components.
 STATE_DIM = 20
-# The paper's number of Gaussians, and the fewest frames that each should have.
-COMPONENTS = 40
-FRAMES_PER_COMPONENT = 3
-# Fire, water and traffic repeat by chance with a strength of up to about 0.3.
+# A clip is still if its first principal component has no more variance than this.
+STILL_VARIANCE = 1e-3 * NOISE_FLOOR
+# The spline's mixture has at most the paper's number of Gaussians.
+MOST_GAUSSIANS = 40
+# A short clip gets fewer Gaussians, so that each has this many frames.
+FRAMES_PER_GAUSSIAN = 3
+# The least strength, as `find_period` measures it, of motion that counts as periodic. Fire, water and traffic
+# repeat by chance with a strength of up to about 0.3.
 LEAST_STRENGTH = 0.4
-# A period that is measured a little long should not turn two whole cycles into an error.
+# A fit needs two cycles. The limit is a little lower, in case the period is measured a little too long.
 FEWEST_CYCLES = 1.95
-# A period that is off by up to this share is corrected as the phases are tracked.
-ROUGHLY = 0.25
-# The spline and the phases are fitted to each other this many times.
-ROUNDS = 3
-SLOW_OFFSETS = 4
-FRAME_PLACES = 128
-# Smooth signatures are enlarged by this much for the estimator, whose ridge would show as jitter.
-MAGNIFICATION = 5
+# The alignment corrects a given period that is off by up to this share. A larger error gets a notice.
+PERIOD_TOLERANCE = 0.25
+# The phases and the spline are fitted to each other this many times.
+ALIGNMENT_ROUNDS = 3
+# The most offset coordinates that the "morph" method keeps.
+MOST_SLOW_OFFSETS = 4
+# The number of phases, G, at which the moving frame of the offsets is tabulated.
+NUM_FRAME_PHASES = 128
+# Signatures are scaled to this root mean square before the Yule-Walker fit. They are smooth, so at unit
+# scale the estimator's ridge would show as jitter.
+SIGNATURE_RMS = 5
 
 
-def fit_parts(
+def fit_fields(
     clips: list[np.ndarray], method: str, state_dim: int | None, energy: float | None, period: float | None
 ) -> dict[str, Any]:
+    """Fit the model to checked clips, and return the fields of a `PeriodicTexture` by name."""
     check_memory("a periodic fit", 3 * sum(clip.nbytes for clip in clips), SMALLER)
+    states, stds = _leading_components(clips, state_dim, energy)
+    paths = by_clip(states * stds, clips)
+    spline, progress = _fit_spline_and_progress(paths, _checked_period(paths, period))
+
+    phases = np.concatenate(progress) % 1
+    # The first frame of a clip has no step of its own, so it repeats that of the second.
+    steps = [np.diff(part, prepend=2 * part[0] - part[1]) for part in progress]
+    rate = float(np.mean(np.concatenate(steps)))
+    residuals = np.concatenate(paths) - evaluate(spline, phases)
+    if method == "paper":
+        tangents = evaluate(spline, np.arange(NUM_FRAME_PHASES) / NUM_FRAME_PHASES, slope=True)
+        frame = normal_frame(tangents)
+        offsets = np.einsum("tnm,tn->tm", frame_at(jnp.asarray(frame), jnp.asarray(phases)), residuals)
+        renderer = map_pixels(Partial(regress_pixels, states=jnp.asarray(states)), clips)[0]
+        # The regression is on states of unit variance, but the path has the components' own scale.
+        renderer["loadings"] /= np.maximum(stds, 1e-6 * stds[0])[:, None, None, None]
+    else:
+        # A set of cycles differs from its mean in one way fewer than it has members.
+        num_cycles = round(len(phases) * rate)
+        num_offsets = max(1, min(MOST_SLOW_OFFSETS, num_cycles - 1))
+        frame, offsets = slow_frame(
+            by_clip(residuals, clips), phases, 1 / rate, num_offsets, NUM_FRAME_PHASES
+        )
+        renderer = {"morph": fit_morph(clips, progress, offsets), "noise_variance": NOISE_FLOOR}
+    motion = {
+        "spline": spline,
+        "frame": frame,
+        "rate": rate,
+        "signature": np.concatenate(paths),
+        "speed_dynamics": _fit_second_order([np.log(step / rate)[:, None] for step in steps]),
+        "offset_dynamics": _fit_second_order(by_clip(offsets, clips)),
+    }
+    return on_device(renderer | motion)
+
+
+def _leading_components(
+    clips: Sequence[np.ndarray], state_dim: int | None, energy: float | None
+) -> tuple[Float[np.ndarray, "T n"], Float[np.ndarray, "n"]]:
+    """Return the frames' principal component scores at unit variance, and the components' own deviations."""
     states, variances = principal_components(clips, False, state_dim, energy)[0]
     n = state_dim or (STATE_DIM if energy is None else max(2, order_for_energy(variances, energy)))
     n = min(n, states.shape[1])
-    states, deviations = states[:, :n], np.sqrt(variances[:n])
-    if not deviations[0] ** 2 > 1e-3 * NOISE_FLOOR:
+    states, stds = states[:, :n], np.sqrt(variances[:n])
+    if not stds[0] ** 2 > STILL_VARIANCE:
         raise InputError("nothing in the clip moves, so it has no period; use `DynamicTexture`")
-    paths = by_clip(states * deviations, clips)
-    spline, progress = _align(paths, _checked_period(paths, period))
-
-    phases, steps = np.concatenate(progress) % 1, [np.diff(p, prepend=2 * p[0] - p[1]) for p in progress]
-    rate = float(np.mean(np.concatenate(steps)))
-    strays = np.concatenate(paths) - evaluate(spline, phases)
-    if method == "paper":
-        frame = normal_frame(evaluate(spline, np.arange(FRAME_PLACES) / FRAME_PLACES, slope=True))
-        offsets = np.einsum("tnm,tn->tm", frame_at(jnp.asarray(frame), jnp.asarray(phases)), strays)
-        fields = map_pixels(Partial(regress_pixels, states=jnp.asarray(states)), clips)[0]
-        fields["loadings"] /= np.maximum(deviations, 1e-6 * deviations[0])[:, None, None, None]
-    else:
-        count = max(1, min(SLOW_OFFSETS, round(len(phases) * rate) - 1))
-        frame, offsets = slow_frame(by_clip(strays, clips), phases, 1 / rate, count, FRAME_PLACES)
-        fields = {"morph": fit_morph(clips, progress, offsets), "noise_variance": NOISE_FLOOR}
-    return on_device(
-        fields
-        | {"spline": spline, "frame": frame, "rate": rate, "signature": np.concatenate(paths)}
-        | {"speed_dynamics": _second_order([np.log(step / rate)[:, None] for step in steps])}
-        | {"offset_dynamics": _second_order(by_clip(offsets, clips))}
-    )
+    return states, stds
 
 
 def _checked_period(paths: Sequence[np.ndarray], period: float | None) -> float:
+    """Return the given period, or else the measured one, after checking that the clips hold two cycles."""
     count = sum(map(len, paths))
     found, strength = find_period(paths)
     if period is None:
@@ -92,35 +128,39 @@ def _checked_period(paths: Sequence[np.ndarray], period: float | None) -> float:
             f"the period is {period:.4g} frames, so these {count} hold under two cycles; "
             f"give a clip of at least {np.ceil(2 * period):.0f} frames"
         )
-    if strength >= LEAST_STRENGTH and abs(period / found - 1) > ROUGHLY:
+    if strength >= LEAST_STRENGTH and abs(period / found - 1) > PERIOD_TOLERANCE:
         notify(
             f"the clip repeats best every {found:.4g} frames, far from the period {period:g} that was given"
         )
     return period
 
 
-def _align(paths: Sequence[np.ndarray], period: float) -> tuple[Spline, list[np.ndarray]]:
-    every, cycle = np.concatenate(paths), one_cycle(paths, period)
-    components = int(max(SHORTEST_PERIOD, min(COMPONENTS, period, len(every) / FRAMES_PER_COMPONENT)))
-    for _ in range(ROUNDS):
-        progress = [track(path, cycle) for path in paths]
-        spline = fit_spline(every, np.concatenate(progress), components)
-        cycle = evaluate(spline, places(period))
+def _fit_spline_and_progress(paths: Sequence[np.ndarray], period: float) -> tuple[Spline, list[np.ndarray]]:
+    """Fit the spline, and each path's progress along it in cycles.
+
+    Each round aligns the paths to a template of one cycle, and fits a spline that becomes the next template.
+    """
+    points, template = np.concatenate(paths), one_cycle(paths, period)
+    num_gaussians = int(max(SHORTEST_PERIOD, min(MOST_GAUSSIANS, period, len(points) / FRAMES_PER_GAUSSIAN)))
+    for _ in range(ALIGNMENT_ROUNDS):
+        progress = [track(path, template) for path in paths]
+        spline = fit_spline(points, np.concatenate(progress), num_gaussians)
+        template = evaluate(spline, template_phases(period))
     return spline, progress
 
 
-def _second_order(sequences: Sequence[np.ndarray]) -> Dynamics:
-    """AR(2) about zero, for columns of any scale."""
-    scale = np.sqrt(np.mean(np.concatenate(sequences) ** 2, 0)).clip(1e-9) / MAGNIFICATION
+def _fit_second_order(sequences: Sequence[np.ndarray]) -> Dynamics:
+    """Fit a zero-mean, second-order autoregression to (T, m) sequences whose columns may have any scale."""
+    scale = np.sqrt(np.mean(np.concatenate(sequences) ** 2, 0)).clip(1e-9) / SIGNATURE_RMS
     scaled = [sequence / scale for sequence in sequences]
     transition, factor = yule_walker(scaled, 2, correlation_time(scaled))
     return Dynamics(scale[:, None] * transition / np.tile(scale, 2), scale[:, None] * factor)  # type: ignore
 
 
-def side_by_side(first: Dynamics, second: Dynamics) -> Dynamics:
-    """Two independent AR(2) processes as one."""
-    lags = zip(jnp.split(first.transition, 2, 1), jnp.split(second.transition, 2, 1), strict=True)
+def joint_dynamics(first: Dynamics, second: Dynamics) -> Dynamics:
+    """Combine two independent second-order autoregressions into one, whose state stacks their states."""
+    by_lag = zip(jnp.split(first.transition, 2, 1), jnp.split(second.transition, 2, 1), strict=True)
     return Dynamics(
-        jnp.hstack([block_diag(*pair) for pair in lags]),
+        jnp.hstack([block_diag(*pair) for pair in by_lag]),
         block_diag(first.process_factor, second.process_factor),
     )

@@ -1,13 +1,14 @@
-"""Sharp pictures between the frames of a source.
+"""The default renderer of a periodic texture, which warps source frames to make sharp new ones.
 
-A sum of pictures of a ball in several places is several faint balls. So a phase and an offset are
-shown by *moving* the pixels of the closest source frames, along their optical flow to the frames
-around them: those before and after, and those at the same phase in other cycles.
+A weighted sum of pictures of a ball in several places shows several faint balls. So the picture for a phase
+and an offset is made by *moving* the pixels of the closest source frames. They move along their optical flow
+to the frames around them: the previous and the next frame, and the *partners*, which are the frames at the
+same phase in other cycles.
 """
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,115 +17,162 @@ from jaxtyping import Array, Float, Int, Shaped
 
 from dtprob.core.frames import full_scale
 from dtprob.core.tracing import float_type
-from dtprob.inference.cycles.phase import wrap
+from dtprob.inference.cycles.phase import AnyArray, wrap_phase
 from dtprob.inference.linalg import precise
 from dtprob.models.shared.observations import joined
 from dtprob.models.shared.pytree import on_device
 from dtprob.transforms.optical_flow import optical_flow
 from dtprob.transforms.warps import grid_shape, push, rescale
 
-# How many other cycles a frame can move towards.
-PARTNERS = 3
-# Flow is measured on a grid of at most this many points on a side, and kept at half of that.
+# The most partners that a frame has.
+MOST_PARTNERS = 3
+# Flow is measured on a grid of at most this many points on a side, and stored on one of at most half as many.
 FLOW_GRID = 128
-# The cycles that a clip begins and ends in fade in and out over this share of a period.
-FADE = 1 / 3
-# Colours are weighted as positions are, but to this power, so that two pictures are seldom mixed.
-SHARPNESS = 8
-# The score of a frame that is not at the phase in question.
-EXCLUDED = -1e4
+# A source frame's weight fades in and out over this many cycles at the ends of its clip.
+FADE_CYCLES = 1 / 3
+# The weights that mix positions are raised to this power to mix colours, so two pictures are seldom blended.
+BLEND_EXPONENT = 8
+# A second picture is not rendered unless its share of the blend is above this.
+LEAST_BLEND = 1e-3
+# The log weight of a source frame that does not cover the phase to be shown is at most this.
+OUT_OF_PHASE_SCORE = -1e4
+# When rendering, the interval of phase that a frame covers is widened by this factor, to allow for rounding.
+COVERAGE_SLACK = 1.001
 
 
 class Morph(NamedTuple):
+    """The T source frames, with their positions in the cycle and the optical flow between them."""
+
     frames: Shaped[Array, "T H W C"]
     """The source, in the type that it came in."""
     phases: Float[Array, "T"]
     steps: Float[Array, "T 2"]
-    """The phase from the frame before, and to the frame after."""
+    """The advance in phase from the previous frame, and to the next frame."""
     offsets: Float[Array, "T m"]
+    """Each frame's offset from the spline, in coordinates of unit variance."""
     presence: Float[Array, "T"]
-    """From near 0 at either end of a clip, to 1."""
+    """A factor on each frame's weight, which rises from near 0 at either end of a clip to 1."""
     partners: Int[Array, "T M"]
-    """The frames at the same phase in other cycles, padded with the frame's own number."""
+    """The indices of each frame's partners, padded with the frame's own index."""
     flows: Float[Array, "T 2+M h w 2"]
-    """To the frame before, the frame after, and each partner."""
+    """The optical flow to the previous frame, to the next frame, and to each partner."""
 
 
 def fit_morph(clips: Sequence[np.ndarray], progress: Sequence[np.ndarray], offsets: np.ndarray) -> Morph:
-    """O(T) optical flows on a small grid."""
+    """Build the renderer from the clips, each clip's progress in cycles, and the (T, m) offsets.
+
+    It computes O(T) optical flows on a small grid.
+    """
     frames, phases = joined(clips), np.concatenate(progress) % 1
-    steps = np.concatenate(
-        [np.diff(p)[(np.arange(len(p))[:, None] + [-1, 0]).clip(0, len(p) - 2)] for p in progress]
-    )
-    from_end = np.concatenate([np.minimum(p - p[0], p[-1] - p) for p in progress])
-    presence = np.sin(np.pi / 2 * ((from_end + steps.mean(1) / 2) / FADE).clip(0, 1)) ** 2
+    steps = np.concatenate([_steps_around(part) for part in progress])
+    cycles_from_end = np.concatenate([np.minimum(part - part[0], part[-1] - part) for part in progress])
+    fade = ((cycles_from_end + steps.mean(1) / 2) / FADE_CYCLES).clip(0, 1)
+    presence = np.sin(np.pi / 2 * fade) ** 2
+    partners = _find_partners(phases, steps, offsets)
+    targets = np.hstack([_neighbours_in_time(clips), partners])
 
-    numbers = np.arange(len(frames))
-    matching = _holds(steps, wrap(phases[:, None] - phases)) & (numbers[:, None] != numbers)
-    unlikeness = np.where(matching, np.sum((offsets[:, None] - offsets) ** 2, -1), np.inf)
-    partners = np.argsort(unlikeness, axis=1)[:, : max(1, min(PARTNERS, matching.sum(1).max()))]
-    partners = np.where(np.take_along_axis(matching, partners, 1), partners, numbers[:, None])
-
-    clip_of = np.repeat(np.arange(len(clips)), [len(clip) for clip in clips])
-    around = (numbers[:, None] + [-1, 1]).clip(0, len(numbers) - 1)
-    targets = np.hstack([np.where(clip_of[around] == clip_of[:, None], around, numbers[:, None]), partners])
     source = jax.device_put(frames)
-    parts: Any = on_device((phases, steps, offsets, presence, partners.astype(np.int32)))
-    return Morph._make([source, *parts, _flows(source, targets)])
+    per_frame = on_device((phases, steps, offsets, presence, partners.astype(np.int32)))
+    return Morph._make([source, *per_frame, _flows(source, targets)])
 
 
-def _holds(steps: np.ndarray, gaps: np.ndarray) -> np.ndarray:
-    """Whether a phase, `gaps` after each frame's, is closer to that frame than to its neighbours in time."""
+def _steps_around(progress: Float[np.ndarray, "T"]) -> Float[np.ndarray, "T 2"]:
+    """Return the advance in phase into and out of each frame of a clip. An end repeats its only step."""
+    indices = np.arange(len(progress))[:, None] + [-1, 0]
+    return np.diff(progress)[indices.clip(0, len(progress) - 2)]
+
+
+def _find_partners(
+    phases: Float[np.ndarray, "T"], steps: Float[np.ndarray, "T 2"], offsets: Float[np.ndarray, "T m"]
+) -> Int[np.ndarray, "T M"]:
+    """Choose each frame's partners: of the other frames that cover its phase, those closest in offset."""
+    indices = np.arange(len(phases))
+    same_phase = _covers(steps, wrap_phase(phases[:, None] - phases)) & (indices[:, None] != indices)
+    distances = np.where(same_phase, np.sum((offsets[:, None] - offsets) ** 2, -1), np.inf)
+    num_partners = max(1, min(MOST_PARTNERS, same_phase.sum(1).max()))
+    closest = np.argsort(distances, axis=1)[:, :num_partners]
+    return np.where(np.take_along_axis(same_phase, closest, 1), closest, indices[:, None])
+
+
+def _neighbours_in_time(clips: Sequence[np.ndarray]) -> Int[np.ndarray, "T 2"]:
+    """Return the indices of each frame's previous and next frame, or its own at an end of its clip."""
+    clip_of = np.repeat(np.arange(len(clips)), [len(clip) for clip in clips])
+    indices = np.arange(len(clip_of))
+    around = (indices[:, None] + [-1, 1]).clip(0, len(indices) - 1)
+    return np.where(clip_of[around] == clip_of[:, None], around, indices[:, None])
+
+
+def _covers(steps: AnyArray, gaps: AnyArray) -> AnyArray:
+    """Test whether each frame covers the phase that lies `gaps` after its own.
+
+    A frame covers the phases that are closer to it than to the previous or the next frame.
+    """
     return (gaps >= -steps[:, 0] / 2) & (gaps < steps[:, 1] / 2)
 
 
-def _unit(frame: Array) -> Array:
+def _to_unit(frame: Array) -> Array:
+    """Convert a frame of any type to floats in [0, 1], inside compiled code."""
     return frame.astype(float_type()) / full_scale(frame.dtype)
 
 
 def flow_shape(frame_shape: tuple[int, ...]) -> tuple[int, int]:
+    """Return the size (h, w) of the grid on which the flows between frames of this shape are stored."""
     return grid_shape(grid_shape(frame_shape, FLOW_GRID), FLOW_GRID // 2)
 
 
 @jax.jit
 def _flows(frames: Array, targets: Int[Array, "T K"]) -> Float[Array, "T K h w 2"]:
+    """Compute the optical flow from each frame to each of its K target frames."""
     shape = grid_shape(frames.shape[1:], FLOW_GRID)
-    small = jax.lax.map(lambda frame: rescale(_unit(frame), shape), frames)
+    small = jax.lax.map(lambda frame: rescale(_to_unit(frame), shape), frames)
 
-    def between(pair: Array) -> Array:
+    def flow_between(pair: Array) -> Array:
         return rescale(optical_flow(small[pair[0]], small[pair[1]]), flow_shape(frames.shape[1:]))
 
     pairs = jnp.stack(jnp.broadcast_arrays(jnp.arange(len(frames))[:, None], targets), axis=-1)
-    flows = jax.lax.map(between, pairs.reshape(-1, 2))
+    flows = jax.lax.map(flow_between, pairs.reshape(-1, 2))
     return flows.reshape(*targets.shape, *flows.shape[1:])
 
 
 def morph_frames(
     morph: Morph, phases: Float[Array, "T"], offsets: Float[Array, "T m"]
 ) -> Float[Array, "T H W C"]:
-    return jax.lax.map(lambda place: _frame(morph, *place), (phases, offsets))
+    """Render a frame for each phase and offset."""
+    return jax.lax.map(lambda point: _render_frame(morph, *point), (phases, offsets))
 
 
 @precise
-def _frame(morph: Morph, phase: Array, offset: Array) -> Float[Array, "H W C"]:
-    gaps: Any = wrap(phase - morph.phases)  # type: ignore[arg-type]
+def _render_frame(morph: Morph, phase: Float[Array, ""], offset: Float[Array, "m"]) -> Float[Array, "H W C"]:
+    """Render one frame from the one or two source frames that cover `phase` and are closest to `offset`."""
+    gaps = wrap_phase(phase - morph.phases)
     distances = jnp.sum((offset - morph.offsets) ** 2, -1) / np.sqrt(4 * len(offset))
-    closeness = jnp.log(morph.presence) - distances
-    # Rounding can leave a phase between two frames, so the nearer is never wholly excluded.
-    outside = EXCLUDED * (1 + jnp.abs(gaps))
-    scores, best = jax.lax.top_k(jnp.where(_holds(morph.steps * 1.001, gaps), closeness, outside), 3)  # type: ignore
-    # Taking off the third weight lets the second and third change places unseen.
-    weights = jax.nn.softmax(SHARPNESS * scores)
-    share = (weights[1] - weights[2]) / (weights[0] + weights[1] - 2 * weights[2] + 1e-9)
-    moved = partial(_moved, morph, closeness, gaps)
-    first = moved(best[0])
-    return jax.lax.cond(share > 1e-3, lambda: first + share * (moved(best[1]) - first), lambda: first)
+    log_weights = jnp.log(morph.presence) - distances
+    # Rounding can leave a phase that no frame covers, so the other frames are still ranked by their gaps.
+    out_of_phase = OUT_OF_PHASE_SCORE * (1 + jnp.abs(gaps))
+    is_covering = _covers(morph.steps * COVERAGE_SLACK, gaps)
+    scores, best = jax.lax.top_k(jnp.where(is_covering, log_weights, out_of_phase), 3)
+
+    # The third weight is subtracted from the other two. The second picture's share is then zero at the
+    # moment when it changes places with the third, so that the change is not seen.
+    weights = jax.nn.softmax(BLEND_EXPONENT * scores)
+    second_share = (weights[1] - weights[2]) / (weights[0] + weights[1] - 2 * weights[2] + 1e-9)
+    warped = partial(_warp_source_frame, morph, log_weights, gaps)
+    first = warped(best[0])
+    return jax.lax.cond(
+        second_share > LEAST_BLEND, lambda: first + second_share * (warped(best[1]) - first), lambda: first
+    )
 
 
-def _moved(morph: Morph, closeness: Array, gaps: Array, frame: Array) -> Array:
-    """One source frame, with everything at its weighted mean position among the cycles."""
-    cycles = jnp.append(frame, morph.partners[frame])
-    weights = jax.nn.softmax(closeness[cycles], where=(cycles != frame).at[0].set(True))
-    ahead = weights @ (gaps[cycles] / morph.steps[cycles].mean(1))
-    mixture = jnp.concatenate([jnp.stack([-ahead, ahead]).clip(0), weights[1:]])
-    return push(_unit(morph.frames[frame]), jnp.tensordot(mixture, morph.flows[frame], 1))
+def _warp_source_frame(
+    morph: Morph, log_weights: Float[Array, "T"], gaps: Float[Array, "T"], index: Int[Array, ""]
+) -> Float[Array, "H W C"]:
+    """Warp one source frame, so that everything is at its weighted mean position in it and its partners.
+
+    The flow to the previous or the next frame makes up the mean gap in phase that remains.
+    """
+    group = jnp.append(index, morph.partners[index])
+    is_not_padding = (group != index).at[0].set(True)
+    weights = jax.nn.softmax(log_weights[group], where=is_not_padding)
+    frames_ahead = weights @ (gaps[group] / morph.steps[group].mean(1))
+    flow_weights = jnp.concatenate([jnp.stack([-frames_ahead, frames_ahead]).clip(0), weights[1:]])
+    return push(_to_unit(morph.frames[index]), jnp.tensordot(flow_weights, morph.flows[index], 1))

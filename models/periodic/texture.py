@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import field, replace
 from functools import partial
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +23,7 @@ from dtprob.inference.cycles.spline import Spline, evaluate
 from dtprob.inference.lds.dynamics import Dynamics
 from dtprob.inference.lds.playback import draw_loop, draw_path, reverse_each, stream_path
 from dtprob.inference.linalg import precise
-from dtprob.models.periodic.fitting import METHODS, fit_parts, side_by_side
+from dtprob.models.periodic.fitting import METHODS, fit_fields, joint_dynamics
 from dtprob.models.periodic.morph import Morph, flow_shape, morph_frames
 from dtprob.models.shared.components import check_order
 from dtprob.models.shared.conditioning import derived_site
@@ -36,32 +36,42 @@ from dtprob.models.shared.streaming import check_speed, chunk_length, finish, ro
 # A loop holds whole cycles. A notice is given if that changes the tempo by more than this share.
 TEMPO_TOLERANCE = 0.15
 
+Trajectory = Float[Array, "T 1+m"]
+"""The motion of a draw: each frame's phase in the first column, and its m offset coordinates in the rest."""
+
 
 @pytree
 class PeriodicTexture:
-    """Motion that repeats, though never exactly (Campbell, Dalton, Gibson and Thomas, 2002).
+    """A model of motion that repeats, though never exactly: section 4.1 of Campbell et al. (2002).
 
-        phase_t = phase_{t-1} + rate exp(s_t)          s, the speed signature, is AR(2)
-        x_t     = spline(phase_t) + frame(phase_t) o_t     o, the offset signature, is AR(2)
+        phase_t = phase_{t-1} + rate exp(s_t)
+        x_t     = spline(phase_t) + frame(phase_t) o_t
 
-    x is a point in the eigenspace of the source's frames. The paper shows it as mean + C x. By
-    default the source frames closest to it are moved into place instead, which leaves no ghosts.
+    The state x_t is a point in the space of the source's first n principal components. It travels round a
+    closed spline, and the phase counts its cycles. The log speed s_t and the m-dimensional offset o_t are the
+    paper's speed and offset "signatures". They follow independent second-order autoregressions.
+
+    The paper renders a state as mean + C x_t, where C is the loadings. By default the closest source frames
+    are warped into place instead, which avoids the ghosting of a weighted sum of pictures.
     """
 
     spline: Spline
+    """The mean cycle, as a function of the phase."""
     frame: Float[Array, "G n m"]
-    """The directions of the offset, at G even steps of phase."""
+    """The moving frame: the m directions of the offset, at G evenly spaced phases."""
     rate: Float[Array, ""]
-    """Cycles in each frame. It is negative once the model is reversed."""
+    """The mean advance in phase, in cycles for each video frame. It is negative in a reversed model."""
     speed_dynamics: Dynamics
+    """The autoregression of s."""
     offset_dynamics: Dynamics
+    """The autoregression of o."""
     mean: Float[Array, "H W C"] | None = None
     loadings: Float[Array, "n H W C"] | None = None
     noise_variance: Float[Array, "..."] = NOISE_FLOOR  # type: ignore[assignment]
     morph: Morph | None = field(default=None, kw_only=True)
-    """In place of `mean` and `loadings`."""
+    """The source frames and their optical flow. A model has either this, or `mean` and `loadings`."""
     signature: Float[Array, "T n"] | None = field(default=None, kw_only=True)
-    """The source's own path, for plots."""
+    """The states of the source's own frames, which are kept for plots."""
     fps: float | None = field(default=None, kw_only=True, metadata=STATIC)
     method: str | None = field(default=None, kw_only=True, metadata=STATIC)
 
@@ -80,21 +90,23 @@ class PeriodicTexture:
         method: str = "morph",
         fps: float | None = None,
     ) -> Self:
-        """Learn from a clip, or a list of clips, of two cycles or more.
+        """Fit the model to a clip, or to a list of clips, with at least two cycles in all.
 
         Args:
-            state_dim, energy: the size of the eigenspace, or its share of the variance. By default 20.
-            period: roughly how many frames a cycle takes. By default it is found.
-            method: "morph", or "paper" for linear pictures.
+            state_dim: n, the number of principal components. The default is 20.
+            energy: the share of the variance that the components should keep, in place of `state_dim`.
+            period: roughly how many frames a cycle takes. By default it is measured.
+            method: "morph" renders by warping source frames, and "paper" as mean + C x.
         """
         clips = complete_clips(frames, "a periodic fit")
         check_choice("method", method, METHODS)
         if (shortest := min(map(len, clips))) < 2 * SHORTEST_PERIOD:
             raise InputError(f"a clip of {shortest} frames holds under two cycles; give a longer one")
-        check_order(clips, state_dim, energy, min(sum(map(len, clips)) - 1, clips[0][0].size), method)
-        if method == "paper" and 1 in (state_dim, clips[0][0].size):
+        frame_size = clips[0][0].size
+        check_order(clips, state_dim, energy, min(sum(map(len, clips)) - 1, frame_size), method)
+        if method == "paper" and 1 in (state_dim, frame_size):
             raise InputError("an offset across the spline needs 2 states or more; raise `state_dim`")
-        return cls(**fit_parts(clips, method, state_dim, energy, period), fps=fps, method=method)
+        return cls(**fit_fields(clips, method, state_dim, energy, period), fps=fps, method=method)
 
     @property
     def period(self) -> float:
@@ -111,8 +123,8 @@ class PeriodicTexture:
 
     @property
     def dynamics(self) -> Dynamics:
-        """The dynamics of the two signatures together: s, then o."""
-        return side_by_side(self.speed_dynamics, self.offset_dynamics)
+        """The joint autoregression of the two signatures, whose state is s followed by o."""
+        return joint_dynamics(self.speed_dynamics, self.offset_dynamics)
 
     def __repr__(self) -> str:
         period = f", period={self.period:.4g}" if is_concrete(self.rate) and not self.rate.ndim else ""
@@ -120,25 +132,30 @@ class PeriodicTexture:
 
     @precise
     def _states(self, phases: Float[Array, "T"], offsets: Float[Array, "T m"]) -> Float[Array, "T n"]:
+        """Compute the states x from the phases and the offsets."""
         return evaluate(self.spline, phases) + jnp.einsum("tnm,tm->tn", frame_at(self.frame, phases), offsets)
 
     @jax.jit
     @precise
     def _render(self, phases: Float[Array, "T"], offsets: Float[Array, "T m"]) -> Float[Array, "T H W C"]:
+        """Render the frames for these phases and offsets, without noise or clipping."""
         if self.morph is not None:
             return morph_frames(self.morph, phases, offsets)
         return self.mean + jnp.tensordot(self._states(phases, offsets), self.loadings, 1)  # type: ignore
 
     def program(self, num_frames: int, obs: Frames | None = None) -> Float[Array, "T H W C"]:
-        """The generative model in NumPyro.
+        """Run the generative model as a NumPyro program, and return the frames.
 
-        "first_phase" is uniform. "start" and "innovations" are standard normal, and drive both
-        signatures. "phases", (T,), and "states", (T, n), are deterministic.
+        The site "first_phase" is uniform. "start" and "innovations" are standard normal, and drive both
+        signatures. "phases", of shape (T,), and "states", of shape (T, n), are deterministic. The frames are
+        the site "video", which `obs` observes.
         """
-        first = numpyro.sample("first_phase", dist.Uniform())
+        first_phase = numpyro.sample("first_phase", dist.Uniform())
         signatures = path_sites(self.dynamics, check_count("num_frames", num_frames))
-        sources, offsets = ("first_phase", *PATH_SITES), signatures[..., 1:]
-        phases = broadcast_map(_advance, (first, self.rate * jnp.exp(signatures[..., 0])), (0, 1))
+        sources = ("first_phase", *PATH_SITES)
+        offsets = signatures[..., 1:]
+        steps = self.rate * jnp.exp(signatures[..., 0])
+        phases = broadcast_map(_accumulate_phases, (first_phase, steps), (0, 1))
         phases = derived_site("phases", phases, sources)
         derived_site("states", broadcast_map(self._states, (phases, offsets), (1, 2)), sources)
         return video_site(broadcast_map(self._render, (phases, offsets), (1, 2)), self.noise_variance, obs)
@@ -146,16 +163,19 @@ class PeriodicTexture:
     def sample(
         self, key: PRNGKeyArray, num_frames: int, *, loop: bool = False, speed: float = 1, noise: bool = False
     ) -> Float[Array, "T H W C"]:
-        """New frames in [0, 1]: the first `num_frames` of `stream(key)`. A loop holds whole cycles."""
+        """Draw new frames in [0, 1]. Without `loop`, they are the first `num_frames` of `stream(key)`.
+
+        With `loop`, the tempo is adjusted so that the frames hold a whole number of cycles, and the last
+        leads back into the first. `speed` multiplies the tempo, and `noise` adds the pixel noise.
+        """
         check_key(key)
         num_frames = check_count("num_frames", num_frames)
         check_memory(
             f"a draw of {num_frames} frames", 8 * num_frames * math.prod(self.frame_shape), "use stream()"
         )
         path_key, noise_key = jax.random.split(key)
-        return _show(
-            self, noise_key, noise, _route(self, path_key, num_frames, check_speed(speed), loop), np.uint32(0)
-        )
+        trajectory = _draw_trajectory(self, path_key, num_frames, check_speed(speed), loop)
+        return _finished_frames(self, noise_key, noise, trajectory, np.uint32(0))
 
     def stream(
         self,
@@ -166,66 +186,86 @@ class PeriodicTexture:
         speed: float = 1,
         noise: bool = False,
     ) -> Iterator[Float[Array, "chunk H W C"]]:
-        """Endless new video in constant memory. With `period`, a loop of that many frames repeats."""
+        """Return an endless iterator over chunks of new video, which runs in constant memory.
+
+        With `period`, it repeats one loop of that many frames. The other options are those of `sample`.
+        """
         check_key(key)
         chunk, speed = chunk_length(math.prod(self.frame_shape), chunk_size), check_speed(speed)
         path_key, noise_key = jax.random.split(key)
         if period is None:
-            routes = _routes(self, path_key, chunk, speed)
+            trajectories = _stream_trajectory(self, path_key, chunk, speed)
         else:
-            routes = round_and_round(
-                _route(self, path_key, check_count("period", period), speed, True), chunk
-            )
-        return show_stream(partial(_show, self, noise_key, noise), routes, chunk)
+            loop = _draw_trajectory(self, path_key, check_count("period", period), speed, loop=True)
+            trajectories = round_and_round(loop, chunk)
+        return show_stream(partial(_finished_frames, self, noise_key, noise), trajectories, chunk)
 
     def reversed(self) -> Self:
-        """The same texture with time running backwards."""
+        """Return the same texture with time running backwards."""
         speed, offset = reverse_each(self.speed_dynamics), reverse_each(self.offset_dynamics)
         return replace(self, rate=-self.rate, speed_dynamics=speed, offset_dynamics=offset)
 
 
 @jax.jit
-def _advance(phase: ArrayLike, steps: Float[Array, "T"]) -> Float[Array, "T"]:
-    """Wrapping at each step keeps a phase as precise after an hour as at the start."""
-    return jax.lax.scan(lambda phase, step: ((phase + step) % 1,) * 2, phase, steps)[1]
+def _accumulate_phases(phase: ArrayLike, steps: Float[Array, "T"]) -> Float[Array, "T"]:
+    """Add the steps to `phase` one at a time, and return the phase after each.
+
+    Unlike a cumulative sum, wrapping at every step keeps the phase as precise after an hour as at the start.
+    """
+
+    def advance(before: ArrayLike, step: Array) -> tuple[ArrayLike, Array]:
+        after = (before + step) % 1
+        return after, after
+
+    return jax.lax.scan(advance, phase, steps)[1]
 
 
-def _route(model: PeriodicTexture, key: PRNGKeyArray, count: int, speed: float, loop: bool) -> Array:
-    """Each frame's phase, then its offset."""
+def _draw_trajectory(
+    model: PeriodicTexture, key: PRNGKeyArray, count: int, speed: float, loop: bool
+) -> Trajectory:
+    """Draw the phases and offsets of `count` frames. A loop's steps are scaled to add up to whole cycles."""
     phase_key, path_key = jax.random.split(key)
     signatures = (draw_loop if loop else draw_path)(path_key, model.dynamics, count, speed)
     steps = jnp.exp(signatures[:, 0])
     if loop and speed:
-        natural = speed * count * jnp.abs(model.rate)
-        cycles = jnp.maximum(jnp.round(natural), 1)
-        if is_concrete(cycles) and abs(cycles / natural - 1) > TEMPO_TOLERANCE:
+        unrounded = speed * count * jnp.abs(model.rate)
+        cycles = jnp.maximum(jnp.round(unrounded), 1)
+        if is_concrete(cycles) and abs(cycles / unrounded - 1) > TEMPO_TOLERANCE:
             notify(
-                f"a loop holds whole cycles, so this one runs at {cycles / natural:.2f} times the tempo; "
+                f"a loop holds whole cycles, so this one runs at {cycles / unrounded:.2f} times the tempo; "
                 f"{cycles * model.period / speed:.0f} frames would keep it"
             )
         steps *= jnp.sign(model.rate) * cycles / steps.sum()
     else:
         steps *= speed * model.rate
-    return signatures.at[:, 0].set(_advance(jax.random.uniform(phase_key), steps))
+    return signatures.at[:, 0].set(_accumulate_phases(jax.random.uniform(phase_key), steps))
 
 
-def _routes(model: PeriodicTexture, key: PRNGKeyArray, chunk: int, speed: float) -> Iterator[Any]:
+def _stream_trajectory(
+    model: PeriodicTexture, key: PRNGKeyArray, chunk: int, speed: float
+) -> Iterator[np.ndarray]:
+    """Yield one endless `Trajectory`, `chunk` frames at a time."""
     phase_key, path_key = jax.random.split(key)
     phase = jax.random.uniform(phase_key)
     for signatures in stream_path(path_key, model.dynamics, chunk, speed):
-        phases = _advance(phase, speed * model.rate * jnp.exp(signatures[:, 0]))
+        phases = _accumulate_phases(phase, speed * model.rate * jnp.exp(signatures[:, 0]))
         yield np.column_stack([phases, signatures[:, 1:]])
         phase = phases[-1]
 
 
 @partial(jax.jit, static_argnames="noise")
-def _show(model: PeriodicTexture, key: PRNGKeyArray, noise: bool, route: Array, first: ArrayLike) -> Array:
-    return finish(model._render(route[:, 0], route[:, 1:]), key, first, model.noise_variance, noise)
+def _finished_frames(
+    model: PeriodicTexture, key: PRNGKeyArray, noise: bool, trajectory: Trajectory, first: ArrayLike
+) -> Float[Array, "T H W C"]:
+    """Render a trajectory, add any noise, and clip. `first` is the index of its first frame in the stream."""
+    frames = model._render(trajectory[:, 0], trajectory[:, 1:])
+    return finish(frames, key, first, model.noise_variance, noise)
 
 
 def _check_parameters(model: PeriodicTexture) -> None:
-    linear = model.mean is not None and model.loadings is not None
-    if model.frame.ndim != 3 or linear == (model.morph is not None):
+    """Check that the model has exactly one renderer, consistent shapes and stable dynamics."""
+    has_loadings = model.mean is not None and model.loadings is not None
+    if model.frame.ndim != 3 or has_loadings == (model.morph is not None):
         raise InputError(
             "a PeriodicTexture needs a frame of (G, n, m), and either mean and loadings or a morph"
         )
@@ -243,13 +283,13 @@ def _check_parameters(model: PeriodicTexture) -> None:
         check_stable(transition, model.noise_variance)
     if model.morph is not None:
         check_layout(model.morph.frames.shape, model.morph.frames.dtype, "morph.frames")
-        count, partners = model.morph.partners.shape
+        count, num_partners = model.morph.partners.shape
         check_shape("morph.frames", model.morph.frames, (count, *model.frame_shape))
         for name, shape in (("phases", (count,)), ("steps", (count, 2)), ("presence", (count,))):
             check_shape(f"morph.{name}", getattr(model.morph, name), shape)
         check_shape("morph.offsets", model.morph.offsets, (count, m))
         check_shape(
-            "morph.flows", model.morph.flows, (count, 2 + partners, *flow_shape(model.frame_shape), 2)
+            "morph.flows", model.morph.flows, (count, 2 + num_partners, *flow_shape(model.frame_shape), 2)
         )
     else:
         check_shape("loadings", model.loadings, (n, *model.frame_shape))
