@@ -1,1 +1,1 @@
-"""The combined appearance texture of Campbell et al. (2002), section 4.2."""
+"""The appearance texture, for an object with landmarks: section 4.2 of Campbell et al. (2002)."""

@@ -1,4 +1,10 @@
-"""The shape space, the texture space and their combination (Cootes, Edwards and Taylor, 2001)."""
+"""Fitting an `AppearanceTexture`, after section 4.2 of Campbell et al. (2002).
+
+The principal components of the landmarks are the *shape space*. Those of the frames, once each is warped to
+the mean landmarks, are the *texture space*. A third principal component analysis combines the two into one
+state, which gets an autoregression. The paper takes this construction from the active appearance models of
+Cootes, Edwards and Taylor (2001).
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -7,14 +13,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from dtprob.core.checks import check_memory
 from dtprob.core.frames import full_scale
-from dtprob.core.tracing import float_type
+from dtprob.core.tracing import float_type, map_in_turn
 from dtprob.inference.lds import subspace
 from dtprob.inference.lds.autoregression import correlation_time, yule_walker
-from dtprob.models.appearance.landmarks import Landmarks
+from dtprob.models.appearance.landmarks import Landmarks, normalised_scores
 from dtprob.models.dynamic.texture import DynamicTexture
 from dtprob.models.shared.components import principal_components, regress_pixels, within_history
 from dtprob.models.shared.limits import LONG_CLIP, SMALLER
@@ -24,13 +30,13 @@ from dtprob.models.shared.pytree import on_device
 from dtprob.transforms.leveller import fit_leveller
 from dtprob.transforms.thin_plate import warp
 
-# The paper's order.
+# The default dimension of the combined space, which is the paper's.
 STATE_DIM = 20
 # Frames are warped this many at a time.
-BATCH = 16
+WARP_BATCH = 16
 
 
-def fit_parts(
+def fit_fields(
     clips: Sequence[np.ndarray],
     points: Landmarks,
     state_dim: int | None,
@@ -38,23 +44,18 @@ def fit_parts(
     lags: int,
     linear: bool,
 ) -> dict[str, Any]:
-    """O(T^2 N) for the texture space, and one warp for each frame."""
+    """Fit the model to clips whose frames all have landmarks, and return its fields by name.
+
+    For T frames of N values, the texture space costs O(T^2 N), and each frame is warped once.
+    """
     check_memory("an appearance fit", sum(clip.nbytes + 2 * clip.size for clip in clips), SMALLER)
     neutral = points.mean(0)
     textures = [
-        _to_pose(clip, part, neutral) for clip, part in zip(clips, by_clip(points, clips), strict=True)
+        _warp_to_pose(clip, part, neutral) for clip, part in zip(clips, by_clip(points, clips), strict=True)
     ]
     texture_space, palette = principal_components(textures, not linear)
     shape_space = subspace.components_of_data(points.reshape(len(points), -1))
-    # Pixels of motion and levels of colour have no common unit, so each space gets the same variance.
-    both = np.hstack(
-        [s * np.sqrt(v[: s.shape[1]] / max(v.sum(), 1e-30)) for s, v in (shape_space, texture_space)]
-    )
-    states, variances = (
-        subspace.components_of_data(both)
-        if len(both) > max(LONG_CLIP, both.shape[1])
-        else subspace.components_of_gram(both @ both.T)
-    )
+    states, variances = _combine(shape_space, texture_space)
     n = state_dim or (STATE_DIM if energy is None else subspace.order_for_energy(variances, energy))
     n = within_history(min(n, states.shape[1]), lags, chosen=state_dim is not None)
     states, variances = states[:, :n], variances[:n]
@@ -69,23 +70,36 @@ def fit_parts(
         leveller=None if linear else fit_leveller(states, variances),
         palette=palette,
     )
-    modes = np.tensordot(states.T / len(states), points - neutral, 1)
-    return {"texture": texture} | on_device(
-        {"neutral": neutral, "shape_loadings": modes, "signature": states}
-    )
+    # The states have identity covariance, so this product is the regression of the landmarks on them.
+    shape_loadings = np.tensordot(states.T / len(states), points - neutral, 1)
+    arrays = {"neutral": neutral, "shape_loadings": shape_loadings, "signature": states}
+    return {"texture": texture} | on_device(arrays)
 
 
-def _to_pose(clip: np.ndarray, points: Landmarks, pose: np.ndarray) -> np.ndarray:
-    """The clip with its landmarks held still, in 16 bits."""
-    still = np.empty(clip.shape, np.uint16)
-    for first in range(0, len(clip), BATCH):
-        rows = np.arange(first, first + BATCH).clip(max=len(clip) - 1)
-        still[rows] = _warp_batch(clip[rows], points[rows], pose)
-    return still
+def _combine(shape_space: subspace.Components, texture_space: subspace.Components) -> subspace.Components:
+    """Find the principal components of the frames' scores in both spaces together.
+
+    Pixels of motion and levels of colour have no common unit, so each space is scaled to the same variance.
+    """
+    scores = np.hstack([normalised_scores(*shape_space), normalised_scores(*texture_space)])
+    if len(scores) > max(LONG_CLIP, scores.shape[1]):
+        return subspace.components_of_data(scores)
+    return subspace.components_of_gram(scores @ scores.T)
+
+
+def _warp_to_pose(clip: np.ndarray, points: Landmarks, pose: Float[np.ndarray, "L 2"]) -> np.ndarray:
+    """Warp every frame so that its landmarks lie at `pose`. The result has 16 bits a value."""
+    warped = np.empty(clip.shape, np.uint16)
+    for first in range(0, len(clip), WARP_BATCH):
+        # The last batch repeats the last frame, so that all batches have one shape and compile once.
+        rows = np.arange(first, first + WARP_BATCH).clip(max=len(clip) - 1)
+        warped[rows] = _warp_batch(clip[rows], points[rows], pose)
+    return warped
 
 
 @jax.jit
 def _warp_batch(frames: Array, points: Array, pose: Array) -> Array:
-    units = frames.astype(float_type()) / full_scale(frames.dtype)
-    warped = jax.lax.map(lambda pair: warp(pair[0], pair[1], pose), (units, points))
+    """Warp each frame from its own landmarks to `pose` by a thin-plate spline, and round to 16 bits."""
+    pictures = frames.astype(float_type()) / full_scale(frames.dtype)
+    warped = map_in_turn(lambda picture, landmarks: warp(picture, landmarks, pose), pictures, points)
     return jnp.round(warped.clip(0, 1) * full_scale(np.uint16)).astype(jnp.uint16)

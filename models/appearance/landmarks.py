@@ -1,4 +1,9 @@
-"""Checks on landmarks, and a small network that proposes those of unlabelled frames."""
+"""Checks on landmarks, and a small neural network that proposes the landmarks of unlabelled frames.
+
+As in section 4.2 of Campbell et al. (2002), only a few frames need labels. The network learns from those to
+predict a frame's landmarks from its principal component scores. The paper credits the method to Gibson et al.
+(2000).
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -7,11 +12,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from scipy.spatial.distance import pdist, squareform
 
 from dtprob.core.errors import InputError
-from dtprob.core.frames import is_several, to_unit
+from dtprob.core.frames import Clips, is_several, to_unit
 from dtprob.core.tracing import float_type
 from dtprob.inference.linalg import precise
 from dtprob.models.shared.components import principal_components
@@ -20,66 +25,83 @@ from dtprob.models.shared.pytree import key_or_default
 from dtprob.transforms.warps import grid_shape, rescale
 
 Landmarks = Float[np.ndarray, "T L 2"]
+"""The (x, y) in pixels of L points in each of T frames. Those of an unlabelled frame are all NaN."""
+Weights = tuple[Array, Array]
+"""A network's hidden layer, whose first row is the bias, and its output layer, whose last row is the bias."""
 
+# The fewest frames that must have landmarks.
 FEWEST_LABELLED = 2
-# In pixels: two landmarks are one, and all lie on a line, within this.
-COINCIDENT = 0.25
-# The network sees the landmarks' surroundings on a grid of at most this side, where a small motion
-# changes the picture almost linearly, through this many eigenvectors.
-VIEW = 32
-RESPONSES = 30
-HIDDEN = 32
-# The average of this many networks varies less than any one of them.
-NETWORKS = 4
-STEPS = 1500
-# The penalty on the squared weights, beside the squared error summed over the labelled frames.
-DECAY = 0.02
+# Within this many pixels, two landmarks count as the same point, and a set of them as lying on one line.
+COINCIDENT_PIXELS = 0.25
+# The network sees the landmarks' bounding box, widened on each side by a pixel and this share of its size.
+CROP_MARGIN = 1 / 8
+# That box is shrunk to at most this many pixels on a side, where a small motion changes the picture almost
+# linearly.
+CROP_SIDE = 32
+# The number of principal components of the shrunken boxes that the network takes as inputs.
+NUM_INPUTS = 30
+NUM_HIDDEN_UNITS = 32
+# This many networks are trained from different starts, because their average varies less than any one.
+NUM_NETWORKS = 4
+# Adam takes this many steps, each on all the labelled frames.
+TRAINING_STEPS = 1500
+# Adam's first learning rate, from which it decays to zero along a cosine.
+LEARNING_RATE = 0.02
+# The factor on the squared weights in the loss, beside the squared error summed over the labelled frames.
+WEIGHT_DECAY = 0.02
 
 
-def as_landmarks(landmarks: Any, clips: Sequence[np.ndarray], several: bool) -> Landmarks:
-    """Those of all clips, checked and joined. A frame that is not labelled is all NaN."""
+def as_landmarks(landmarks: Clips | None, clips: Sequence[np.ndarray], several: bool) -> Landmarks:
+    """Check the landmarks of all the clips, and concatenate them in time.
+
+    `several` says that the user gave a list of clips, so that a list of landmarks has an entry for each.
+    """
     if landmarks is None:
         raise InputError(
             "an appearance model needs landmarks; give `landmarks`: (x, y) for each frame and point"
         )
-    parts = list(landmarks) if several and isinstance(landmarks, list | tuple) else [landmarks]
-    if len(parts) != len(clips):
+    given = list(landmarks) if several and isinstance(landmarks, list | tuple) else [landmarks]
+    if len(given) != len(clips):
         raise InputError(
-            f"there are {len(clips)} clips but {len(parts)} sets of landmarks; give one for each"
+            f"there are {len(clips)} clips but {len(given)} sets of landmarks; give one for each"
         )
-    parts = [_one_clip(part, clip.shape) for part, clip in zip(parts, clips, strict=True)]
+    parts = [_as_clip_landmarks(part, clip.shape) for part, clip in zip(given, clips, strict=True)]
     if len(counts := sorted({part.shape[1] for part in parts})) > 1:
         raise InputError(f"one clip has {counts[0]} landmarks and another {counts[-1]}; mark the same in all")
     points = np.concatenate(parts)
-    marked = points[labelled(points)]
-    if len(marked) < FEWEST_LABELLED:
-        raise InputError(
-            f"{len(marked)} frames have landmarks; label at least {FEWEST_LABELLED}, and better 30"
-        )
-    if marked.max() <= 1:
-        raise InputError(
-            "no landmark is beyond 1, so they look like shares of the frame; give them in pixels"
-        )
-    neutral = marked.mean(0)
-    if len(neutral) < 3 or np.linalg.svd(neutral - neutral.mean(0))[1][1] < COINCIDENT * np.sqrt(
-        len(neutral)
-    ):
-        raise InputError(
-            f"the {len(neutral)} landmarks are collinear; mark at least 3 that are not on one line"
-        )
-    apart = squareform(np.max([pdist(frame) for frame in marked], axis=0)) + np.eye(len(neutral))
-    if apart.min() < COINCIDENT:
-        first, second = np.argwhere(apart < COINCIDENT)[0]
-        raise InputError(f"landmarks {first} and {second} are repeated: one point in every frame; remove one")
+    _check_labelled_frames(points[_is_labelled(points)])
     return points
 
 
-def labelled(points: Landmarks) -> np.ndarray:
+def _check_labelled_frames(labelled: Landmarks) -> None:
+    """Check that enough frames are labelled, in pixels, with landmarks that can define a warp."""
+    if len(labelled) < FEWEST_LABELLED:
+        raise InputError(
+            f"{len(labelled)} frames have landmarks; label at least {FEWEST_LABELLED}, and better 30"
+        )
+    if labelled.max() <= 1:
+        raise InputError(
+            "no landmark is beyond 1, so they look like shares of the frame; give them in pixels"
+        )
+    neutral = labelled.mean(0)
+    count = len(neutral)
+    # The second singular value is sqrt(count) times the points' RMS distance from their best line.
+    if count < 3 or np.linalg.svd(neutral - neutral.mean(0))[1][1] < COINCIDENT_PIXELS * np.sqrt(count):
+        raise InputError(f"the {count} landmarks are collinear; mark at least 3 that are not on one line")
+    # This is each pair's greatest distance in any frame. The identity keeps a point from matching itself.
+    apart = squareform(np.max([pdist(frame) for frame in labelled], axis=0)) + np.eye(count)
+    if apart.min() < COINCIDENT_PIXELS:
+        first, second = np.argwhere(apart < COINCIDENT_PIXELS)[0]
+        raise InputError(f"landmarks {first} and {second} are repeated: one point in every frame; remove one")
+
+
+def _is_labelled(points: Landmarks) -> Bool[np.ndarray, "T"]:
     return ~np.isnan(points[:, 0, 0])
 
 
-def _one_clip(landmarks: Any, shape: tuple[int, ...]) -> Landmarks:
-    count, height, width, _ = shape
+def _as_clip_landmarks(landmarks: object, clip_shape: tuple[int, ...]) -> Landmarks:
+    """Check one clip's landmarks: each frame has all of them or none, and they lie within the picture."""
+    count, height, width, _ = clip_shape
     try:
         points = np.array(landmarks, float)
     except (TypeError, ValueError):
@@ -92,12 +114,16 @@ def _one_clip(landmarks: Any, shape: tuple[int, ...]) -> Landmarks:
             f"give ({count}, L, 2) of (x, y), with NaN for frames that are not labelled"
         )
     absent = np.isnan(points)
-    for frame in np.flatnonzero(absent.any((1, 2)) & ~absent.all((1, 2))):
+    partly_labelled = np.flatnonzero(absent.any((1, 2)) & ~absent.all((1, 2)))
+    if len(partly_labelled):
+        frame = partly_labelled[0]
         raise InputError(
             f"frame {frame} has the wrong count of landmarks, {(~absent[frame].any(1)).sum()} of "
             f"{points.shape[1]}; give all of them or none"
         )
-    for frame, point in np.argwhere(((points < -1) | (points > [width, height])).any(-1)):
+    outside = np.argwhere(((points < -1) | (points > [width, height])).any(-1))
+    if len(outside):
+        frame, point = outside[0]
         raise InputError(
             "landmark {} of frame {} is out of frame, at x={:.5g}, y={:.5g} in {}x{}; give (x, y) in pixels, "
             "and `crop` less".format(point, frame, *points[frame, point], width, height)
@@ -105,11 +131,15 @@ def _one_clip(landmarks: Any, shape: tuple[int, ...]) -> Landmarks:
     return points
 
 
-def propose_landmarks(frames: Any, landmarks: Any, *, key: PRNGKeyArray | None = None) -> Any:
-    """Landmarks for every frame, from (T, L, 2) in which those of unlabelled frames are NaN.
+def propose_landmarks(frames: Clips, landmarks: Clips, *, key: PRNGKeyArray | None = None) -> Any:
+    """Predict the landmarks of unlabelled frames, and return those of every frame.
 
-    A feed-forward network learns them from the frames' responses to their own eigenvectors (Gibson
-    et al., 2000). The given landmarks come back as they were. Lists of clips give a list.
+    `landmarks` holds the (x, y) in pixels of L points, with the shape (T, L, 2), and is NaN in unlabelled
+    frames. A feed-forward network learns to predict them from the frames' principal component scores (Gibson
+    et al., 2000). `key` draws its initial weights, and the result is repeatable without one.
+
+    The result is a NumPy array of the same shape, in which the given landmarks are unchanged. A list of clips
+    takes a list of landmarks, and gives a list.
     """
     clips, several = complete_clips(frames, "the landmark regressor"), is_several(frames)
     points = fill_landmarks(clips, as_landmarks(landmarks, clips, several), key_or_default(key))
@@ -117,54 +147,79 @@ def propose_landmarks(frames: Any, landmarks: Any, *, key: PRNGKeyArray | None =
 
 
 def fill_landmarks(clips: Sequence[np.ndarray], points: Landmarks, key: PRNGKeyArray) -> Landmarks:
-    known = labelled(points)
+    """Replace the NaN in checked landmarks by the network's predictions, which are clipped to the picture."""
+    known = _is_labelled(points)
     if known.all():
         return points
-    responses = _responses(clips, points[known].reshape(-1, 2))
-    responses -= responses[known].mean(0)
-    centre, spread = points[known].mean(0), np.sqrt(points[known].var(0).sum()) + 1e-9
-    targets = ((points[known] - centre) / spread).reshape(known.sum(), -1)
-    guesses = _regress(key, *(jnp.asarray(a, float_type()) for a in (responses[known], targets, responses)))
-    proposed = centre + spread * np.asarray(guesses, float).reshape(points.shape)
-    return np.where(known[:, None, None], points, proposed.clip(0, np.array(clips[0].shape[2:0:-1]) - 1))
+    inputs = _network_inputs(clips, points[known].reshape(-1, 2))
+    inputs -= inputs[known].mean(0)
+    mean = points[known].mean(0)
+    scale = np.sqrt(points[known].var(0).sum()) + 1e-9
+    targets = ((points[known] - mean) / scale).reshape(known.sum(), -1)
+
+    arrays = (jnp.asarray(array, float_type()) for array in (inputs[known], targets, inputs))
+    predictions = _train_and_predict(key, *arrays)
+    proposed = mean + scale * np.asarray(predictions, float).reshape(points.shape)
+    height, width = clips[0].shape[1:3]
+    return np.where(known[:, None, None], points, proposed.clip(0, np.array([width, height]) - 1))
 
 
-def _responses(clips: Sequence[np.ndarray], seen: Float[np.ndarray, "points 2"]) -> Float[np.ndarray, "T r"]:
-    """Of unit total variance."""
-    margin = 1 + np.ptp(seen, axis=0) / 8
-    (left, top), (right, bottom) = (
-        (seen.min(0) - margin).clip(0).astype(int),
-        (seen.max(0) + margin).astype(int),
-    )
-    boxes = [clip[:, top : bottom + 1, left : right + 1] for clip in clips]
-    shrink = jax.jit(lambda frame: rescale(frame, grid_shape(frame.shape, VIEW), 2))
-    small = np.stack([shrink(to_unit(frame)) for box in boxes for frame in box])
-    states, variances = (part[..., :RESPONSES] for part in principal_components([small])[0])
-    return states * np.sqrt(variances / max(variances.sum(), 1e-30))
+def normalised_scores(states: Float[np.ndarray, "T r"], variances: np.ndarray) -> Float[np.ndarray, "T r"]:
+    """Scale principal component scores of unit variance, so that each has its share of `variances.sum()`."""
+    return states * np.sqrt(variances[: states.shape[1]] / max(variances.sum(), 1e-30))
+
+
+def _network_inputs(
+    clips: Sequence[np.ndarray], positions: Float[np.ndarray, "points 2"]
+) -> Float[np.ndarray, "T r"]:
+    """Compute every frame's principal component scores, from a small picture of the box around `positions`.
+
+    The scores have a total variance of 1.
+    """
+    margin = 1 + np.ptp(positions, axis=0) * CROP_MARGIN
+    left, top = (positions.min(0) - margin).clip(0).astype(int)
+    right, bottom = (positions.max(0) + margin).astype(int)
+    crops = [clip[:, top : bottom + 1, left : right + 1] for clip in clips]
+    shrink = jax.jit(lambda frame: rescale(frame, grid_shape(frame.shape, CROP_SIDE), blur=2))
+    small = np.stack([shrink(to_unit(frame)) for crop in crops for frame in crop])
+    states, variances = principal_components([small])[0]
+    return normalised_scores(states[:, :NUM_INPUTS], variances[:NUM_INPUTS])
 
 
 @jax.jit
 @precise
-def _regress(key: PRNGKeyArray, inputs: Array, targets: Array, queries: Array) -> Array:
-    """One layer of tanh units, beside a linear path that carries on beyond the labelled poses."""
-    size, optimiser = inputs.shape[1], optax.adam(optax.cosine_decay_schedule(0.02, STEPS))
+def _train_and_predict(
+    key: PRNGKeyArray,
+    inputs: Float[Array, "labelled r"],
+    targets: Float[Array, "labelled 2*L"],
+    queries: Float[Array, "T r"],
+) -> Float[Array, "T 2*L"]:
+    """Train NUM_NETWORKS networks to map `inputs` to `targets`, and return their mean output for `queries`.
 
-    def predict(weights: Any, x: Array) -> Array:
-        first, second = weights
-        hidden = jnp.tanh(x @ first[1:] + first[0])
-        return jnp.hstack([x, hidden, jnp.ones_like(x[:, :1])]) @ second
+    Each has one hidden layer of tanh units. The inputs also feed the output directly, and that linear path
+    extrapolates beyond the labelled poses.
+    """
+    num_inputs = inputs.shape[1]
+    optimiser = optax.adam(optax.cosine_decay_schedule(LEARNING_RATE, TRAINING_STEPS))
 
-    def loss(weights: Any) -> Array:
-        return jnp.sum((predict(weights, inputs) - targets) ** 2) + DECAY * sum(
-            jnp.sum(w**2) for w in weights
-        )
+    def predict(weights: Weights, x: Array) -> Array:
+        hidden_layer, output_layer = weights
+        hidden = jnp.tanh(x @ hidden_layer[1:] + hidden_layer[0])
+        return jnp.hstack([x, hidden, jnp.ones_like(x[:, :1])]) @ output_layer
 
-    def step(carry: Any, _: None) -> tuple[Any, None]:
-        updates, state = optimiser.update(jax.grad(loss)(carry[0]), carry[1])
-        return (optax.apply_updates(carry[0], updates), state), None
+    def loss(weights: Weights) -> Array:
+        squared_error = jnp.sum((predict(weights, inputs) - targets) ** 2)
+        return squared_error + WEIGHT_DECAY * sum(jnp.sum(layer**2) for layer in weights)
 
-    def train(first: Array) -> Array:
-        weights = first, jnp.zeros((size + HIDDEN + 1, targets.shape[1]))
-        return predict(jax.lax.scan(step, (weights, optimiser.init(weights)), length=STEPS)[0][0], queries)
+    def step(carry: tuple[Weights, optax.OptState], _: None) -> tuple[tuple[Weights, optax.OptState], None]:
+        weights, state = carry
+        updates, state = optimiser.update(jax.grad(loss)(weights), state)
+        return (optax.apply_updates(weights, updates), state), None
 
-    return jax.vmap(train)(jax.random.normal(key, (NETWORKS, size + 1, HIDDEN))).mean(0)
+    def run_network(hidden_layer: Array) -> Array:
+        weights = hidden_layer, jnp.zeros((num_inputs + NUM_HIDDEN_UNITS + 1, targets.shape[1]))
+        (weights, _), _ = jax.lax.scan(step, (weights, optimiser.init(weights)), length=TRAINING_STEPS)
+        return predict(weights, queries)
+
+    hidden_layers = jax.random.normal(key, (NUM_NETWORKS, num_inputs + 1, NUM_HIDDEN_UNITS))
+    return jax.vmap(run_network)(hidden_layers).mean(0)

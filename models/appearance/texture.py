@@ -11,11 +11,11 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from dtprob.core.checks import check_count
 from dtprob.core.errors import InputError
 from dtprob.core.frames import Clips, Frames, describe, is_several
-from dtprob.core.tracing import broadcast_map
+from dtprob.core.tracing import broadcast_map, map_in_turn
 from dtprob.inference.lds.dynamics import Dynamics
 from dtprob.inference.lds.process import StateProcess
 from dtprob.inference.linalg import precise
-from dtprob.models.appearance.fitting import fit_parts
+from dtprob.models.appearance.fitting import fit_fields
 from dtprob.models.appearance.landmarks import as_landmarks, fill_landmarks
 from dtprob.models.dynamic.texture import DynamicTexture
 from dtprob.models.shared.autoregressive import AutoregressiveTexture
@@ -30,23 +30,27 @@ from dtprob.transforms.thin_plate import warp
 
 @pytree
 class AppearanceTexture(AutoregressiveTexture):
-    """A face or other object whose shape and colours move together (Campbell et al., 2002).
+    """A model of a face or other object whose shape and texture change together.
 
-    A state x moves the landmarks and colours the picture:
+    It is the combined appearance model in section 4.2 of Campbell et al. (2002). One state x_t, of n
+    dimensions, both moves L landmarks and sets the picture that is warped onto them:
 
         x_t         = A_1 x_{t-1} + A_2 x_{t-2} + B v_t
         landmarks_t = neutral + S x_t
         y_t         = the picture mean + C x_t, warped from the neutral pose to landmarks_t
+
+    Here y_t is frame t, A_1 and A_2 are the transition matrices, and B v_t is Gaussian process noise. S is
+    `shape_loadings`, and C is the loadings of `texture`.
     """
 
     texture: DynamicTexture
     """The dynamics of x, and the picture in the neutral pose."""
     neutral: Float[Array, "L 2"]
-    """(x, y) in pixels, from the middle of the top left one."""
+    """The neutral pose: each landmark's mean (x, y) in pixels, from the centre of the top left pixel."""
     shape_loadings: Float[Array, "n L 2"]
     """S, which maps the state to the landmarks' displacements."""
     signature: Float[Array, "T n"] | None = field(default=None, kw_only=True)
-    """The source's own path, for plots."""
+    """The states of the source's own frames, which are kept for plots."""
     fps: float | None = field(default=None, kw_only=True, metadata=STATIC)
 
     def __post_init__(self) -> None:
@@ -72,20 +76,22 @@ class AppearanceTexture(AutoregressiveTexture):
         fps: float | None = None,
         key: PRNGKeyArray | None = None,
     ) -> Self:
-        """Learn from a clip and its landmarks, or from a list of each.
+        """Fit the model to a clip and its landmarks, or to a list of each.
 
         Args:
-            landmarks: (T, L, 2) of (x, y) in pixels. Those of frames that are all NaN are proposed
-                by `propose_landmarks`, with `key`.
-            state_dim, energy: the size of the combined space, or its share of the variance. By default 20.
+            landmarks: the (x, y) of L points in each frame, in pixels, with the shape (T, L, 2). A frame
+                whose landmarks are all NaN is unlabelled, and gets those that `propose_landmarks` predicts.
+            state_dim: n, the dimension of the combined space of shape and texture. The default is 20.
+            energy: the share of the variance that this space should keep, in place of `state_dim`.
             lags: the order of the autoregression.
-            linear: leave out the leveller and the palette.
+            linear: leave out the leveller and the palette, which match contrast and colours to the source.
+            key: for `propose_landmarks`. The fit is repeatable without one.
         """
         clips, lags = complete_clips(frames, "an appearance fit"), check_count("lags", lags)
         points = as_landmarks(landmarks, clips, is_several(frames))
         check_order(clips, state_dim, energy, most_states(clips, lags, "yule-walker"), "appearance")
         points = fill_landmarks(clips, points, key_or_default(key))
-        return cls(**fit_parts(clips, points, state_dim, energy, lags, linear), fps=fps)
+        return cls(**fit_fields(clips, points, state_dim, energy, lags, linear), fps=fps)
 
     @property
     def state_dim(self) -> int:
@@ -108,7 +114,7 @@ class AppearanceTexture(AutoregressiveTexture):
         return self.texture.noise_variance
 
     def eigenvalues(self) -> np.ndarray:
-        """The poles of the dynamics, the slowest to decay first."""
+        """Return the poles of the dynamics, the slowest to decay first."""
         return self.texture.eigenvalues()
 
     def __repr__(self) -> str:
@@ -117,22 +123,26 @@ class AppearanceTexture(AutoregressiveTexture):
 
     @precise
     def _landmarks(self, states: Float[Array, "T n"]) -> Float[Array, "T L 2"]:
+        """Compute the landmarks of these states, through the same leveller as the picture."""
         if self.texture.leveller is not None:
             states = apply_leveller(self.texture.leveller, states)
         return self.neutral + jnp.tensordot(states, self.shape_loadings, 1)
 
     @jax.jit
     def render(self, states: Float[Array, "T n"]) -> Float[Array, "T H W C"]:
-        """The frames that these states show, without noise and not yet clipped."""
-        parts = self.texture.render(states), self._landmarks(states)
-        return jax.lax.map(lambda pair: warp(pair[0], self.neutral, pair[1]), parts)
+        """Render the frames that these states show, without noise or clipping."""
+        pictures, landmarks = self.texture.render(states), self._landmarks(states)
+        return map_in_turn(lambda picture, pose: warp(picture, self.neutral, pose), pictures, landmarks)
 
     def program(self, num_frames: int, obs: Frames | None = None) -> Float[Array, "T H W C"]:
-        """The generative model in NumPyro: the sites of `DynamicTexture`, and "landmarks", (T, L, 2)."""
+        """Run the generative model as a NumPyro program, and return the frames.
+
+        It has the sites of `DynamicTexture.program`, and the deterministic "landmarks", of shape (T, L, 2).
+        """
         states = state_sites(StateProcess(*self.dynamics), check_count("num_frames", num_frames))
         derived_site("landmarks", broadcast_map(self._landmarks, (states,), (2,)), PATH_SITES)
         return video_site(broadcast_map(self.render, (states,), (2,)), self.noise_variance, obs)
 
     def reversed(self) -> Self:
-        """The same texture with time running backwards."""
+        """Return the same texture with time running backwards."""
         return replace(self, texture=self.texture.reversed())
