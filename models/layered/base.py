@@ -1,13 +1,17 @@
-"""What the exact and the approximate layered textures share: their parameters, labels and program."""
+"""What the exact and the approximate layered textures share: their parameters, labels and program.
 
+Both have the same parameters and the same prior on the labels, equations 4 and 5 of Chan and Vasconcelos
+(2005). They differ only in which pixels share a state process.
+"""
+
+from collections.abc import Sequence
 from dataclasses import field
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from dtprob.core.checks import check_count, check_positive
 from dtprob.core.errors import InputError
@@ -21,11 +25,17 @@ from dtprob.models.shared.pytree import STATIC, check_shape, check_stable, pytre
 from dtprob.models.shared.sites import checked_site, video_site
 from dtprob.models.shared.streaming import check_speed
 
-PAPER_POTENTIALS = (0.99, 0.01)
 Potentials = tuple[float, float] | None
+"""The Potts prior's factors for two neighbours that agree and that differ, or None for independent labels."""
+Speed = float | Sequence[float]
+"""One playback speed for all layers, or one for each."""
+
+# The values of gamma_1 and gamma_2, from equation 5, in the paper's experiments.
+PAPER_POTENTIALS = (0.99, 0.01)
 
 
-def check_potentials(potentials: Any) -> Potentials:
+def check_potentials(potentials: object) -> Potentials:
+    """Check that the potentials are None or two positive numbers, and return those as a tuple."""
     if potentials is None:
         return None
     if not isinstance(potentials, tuple | list) or len(potentials) != 2:
@@ -35,22 +45,30 @@ def check_potentials(potentials: Any) -> Potentials:
 
 @pytree
 class Layers:
-    """K sets of parameters for every pixel, and a label that picks one."""
+    """The base of both layered models: K linear systems, and a label that gives each pixel to one of them.
+
+    Every layer has loadings and a noise variance for every pixel, so the labels can be changed.
+    """
 
     mean: Float[Array, "H W C"]
+    """The mean frame, which all layers share."""
     loadings: Float[Array, "K n H W C"]
+    """C, which maps a layer's state to the pixels."""
     transition: Float[Array, "K n n"]
+    """A, each layer's transition matrix."""
     process_factor: Float[Array, "K n n"]
+    """B, such that B B' is the covariance of a layer's process noise."""
     noise_variance: Float[Array, "K H W C"]
-    """One number for each layer may be given instead."""
+    """r, the variance of the pixel noise. One number for each layer may be given instead."""
     probabilities: Float[Array, "H W K"]
     """The probability of each label, given the clip that was fitted."""
     potentials: Potentials = field(default=PAPER_POTENTIALS, kw_only=True, metadata=STATIC)
     """The Potts prior's factors for neighbours that agree and that differ; None for independent labels."""
     label_logits: Float[Array, "H W K"] | None = field(default=None, kw_only=True)
-    """What a fit adds to each label's log prior: its scribbles, and the cost of the pixel's loadings."""
+    """What a fit adds to each label's log prior. It rules out labels that contradict those given in `init`,
+    and holds the penalty from integrating out the pixel's loadings."""
     bonds: Float[Array, "4 H W"] | None = field(default=None, kw_only=True)
-    """What a fit adds to the coupling of each edge; see `Potts`."""
+    """What a fit adds to the coupling of each edge between neighbouring pixels; see `Potts`."""
     fps: float | None = field(default=None, kw_only=True, metadata=STATIC)
     method: str | None = field(default=None, kw_only=True, metadata=STATIC)
     is_core: bool = field(default=False, kw_only=True, metadata=STATIC)
@@ -62,7 +80,8 @@ class Layers:
         shape = self.loadings.shape
         if len(shape) != 5 or shape[4] not in (1, 3) or 0 in shape:
             raise InputError(f"loadings has shape {shape}, but needs (K, n, H, W, C) with 1 or 3 channels")
-        (layers, n), frame = shape[:2], shape[2:]
+        layers, n = shape[:2]
+        frame = shape[2:]
         check_shape("mean", self.mean, frame)
         check_shape("transition", self.transition, (layers, n, n))
         check_shape("process_factor", self.process_factor, (layers, n, n))
@@ -73,8 +92,8 @@ class Layers:
         if self.bonds is not None:
             check_shape("bonds", self.bonds, (4, *frame[:2]))
         if self.noise_variance.ndim == 1:
-            spread = jnp.broadcast_to(self.noise_variance[:, None, None, None], (layers, *frame))
-            object.__setattr__(self, "noise_variance", spread)
+            per_pixel = jnp.broadcast_to(self.noise_variance[:, None, None, None], (layers, *frame))
+            object.__setattr__(self, "noise_variance", per_pixel)
         check_stable(self.transition, self.noise_variance)
 
     @property
@@ -99,7 +118,7 @@ class Layers:
         return self.probabilities.argmax(-1)
 
     def eigenvalues(self) -> np.ndarray:
-        """Each layer's poles, (K, n), the slowest to decay first."""
+        """Return each layer's poles, as (K, n), with the slowest to decay first."""
         return np.stack([eigenvalues(transition) for transition in self.transition])
 
     def __repr__(self) -> str:
@@ -107,33 +126,36 @@ class Layers:
         return f"{type(self).__name__}({sizes}){'.linear()' * self.is_core}"
 
     def render(self, labels: Int[Array, "H W"], states: Array) -> Float[Array, "T H W C"]:
+        """Render the frames that these labels and states show, without noise or clipping."""
         raise NotImplementedError
 
     def _path_layers(self, labels: Int[Array, "H W"]) -> Int[Array, "*paths"]:
-        """The layer whose dynamics each state process follows."""
+        """Return the layer whose dynamics each state process follows, in the shape of the processes."""
         raise NotImplementedError
 
     def label_prior(self) -> Potts:
-        """The prior of the labels, as `program` and the Gibbs kernel use it."""
+        """Return the prior on the labels, as `program` and the Gibbs kernel use it."""
         grid, potentials = self.frame_shape[:2], self.potentials or (1, 1)
         return Potts(grid, self.layers, potentials, logits=self.label_logits, bonds=self.bonds)
 
     def program(self, num_frames: int, obs: Frames | None = None) -> Float[Array, "T H W C"]:
-        """The generative model in NumPyro, with the sites "labels", "states" and "video".
+        """Run the generative model as a NumPyro program, with the sites "labels", "states" and "video".
 
-        The labels come from `label_prior()`, whose density is unnormalised; see `Potts`. Condition
-        that site on `self.labels` for the law of `sample(..., noise=True)`.
+        The labels come from `label_prior()`, whose density is unnormalised; see `Potts`. If that site is
+        conditioned on `self.labels`, the frames have the distribution of `sample(..., noise=True)`.
         """
         num_frames = check_count("num_frames", num_frames)
         labels = checked_site("labels", self.label_prior())
-        layers = broadcast_map(self._path_layers, (labels,), (2,))
-        paths = LayerPaths(self.dynamics, layers, num_frames, layers.shape[labels.ndim - 2 :])
+        path_layers = broadcast_map(self._path_layers, (labels,), (2,))
+        num_batch_axes = labels.ndim - 2
+        paths = LayerPaths(self.dynamics, path_layers, num_frames, path_layers.shape[num_batch_axes:])
         states = checked_site("states", paths)
         frames = broadcast_map(self.render, (labels, states), (2, paths.event_dim))
         noise_variance = broadcast_map(partial(select_layer, self.noise_variance), (labels,), (2,))
         return video_site(frames, noise_variance, obs, bounded=not self.is_core)
 
-    def _labels_or_own(self, labels: Any) -> Int[Array, "H W"]:
+    def _labels_or_own(self, labels: ArrayLike | None) -> Int[Array, "H W"]:
+        """Check and return the given labels, or return the fitted ones if there are none."""
         if labels is None:
             return self.labels
         labels = jnp.asarray(labels)
@@ -142,24 +164,31 @@ class Layers:
             raise InputError(f"labels must be whole numbers from 0 to {self.layers - 1}")
         return labels.astype(jnp.int32)
 
-    def _speeds(self, speed: Any) -> list[float]:
-        speeds = list(speed) if np.ndim(speed) else [speed] * self.layers
+    def _speeds(self, speed: Speed) -> list[float]:
+        """Check `speed`, and return one speed for each layer."""
+        speeds = list(speed) if np.ndim(speed) else [speed] * self.layers  # type: ignore[arg-type]
         if len(speeds) != self.layers:
             raise InputError(
                 f"there are {self.layers} layers but {len(speeds)} speeds; give one, or one for each"
             )
         return [check_speed(speed) for speed in speeds]
 
-    def _layer_paths(self, key: PRNGKeyArray, speed: Any) -> list[tuple[PRNGKeyArray, Dynamics, float]]:
-        """Each layer has its own key, so a change of speed in one leaves the others as they were."""
-        each = zip(self.transition, self.process_factor, self._speeds(speed), strict=True)
-        return [(jax.random.fold_in(key, j), Dynamics(a, b), speed) for j, (a, b, speed) in enumerate(each)]
+    def _path_settings(self, key: PRNGKeyArray, speed: Speed) -> list[tuple[PRNGKeyArray, Dynamics, float]]:
+        """Return the key, the dynamics and the speed with which each layer's states are drawn.
+
+        Each layer has its own key, so a change of speed in one leaves the others as they were.
+        """
+        layers = zip(self.transition, self.process_factor, self._speeds(speed), strict=True)
+        return [
+            (jax.random.fold_in(key, number), Dynamics(transition, factor), layer_speed)
+            for number, (transition, factor, layer_speed) in enumerate(layers)
+        ]
 
 
 def select_layer(
     per_layer: Float[Array, "K ... H W C"], labels: Int[Array, "H W"]
 ) -> Float[Array, "... H W C"]:
-    """Each pixel's entry for its own layer."""
+    """Pick, at each pixel, the entry of `per_layer` for that pixel's label."""
     chosen = per_layer[0]
     for layer in range(1, len(per_layer)):
         chosen = jnp.where(labels[..., None] == layer, per_layer[layer], chosen)

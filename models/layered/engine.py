@@ -1,4 +1,8 @@
-"""From clips and models to the arrays of `inference.layered`, and back."""
+"""The link between `LayeredTexture` and its EM steps in `inference.layers.layered`.
+
+Those steps work on flat arrays, with a column for each of a frame's N values. This module converts clips and
+models to that form and back, and estimates the parameters from which EM starts.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -6,9 +10,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from dtprob.core.tracing import map_in_turn
+from dtprob.inference.discrete.potts import Field
 from dtprob.inference.layers import layered
 from dtprob.inference.lds import lds_em
 from dtprob.inference.lds.emission_em import Emission
@@ -16,8 +22,8 @@ from dtprob.inference.lds.lds_em import Data, EMOptions, Parameters
 from dtprob.inference.linalg import column_sum
 from dtprob.models.layered.base import Layers
 from dtprob.models.layered.closed_form import layer_components, layer_dynamics
-from dtprob.models.layered.fitting import Engine, FitProblem, fit_from
-from dtprob.models.layered.start import Centred, Start
+from dtprob.models.layered.fitting import Engine, FitProblem, run_em
+from dtprob.models.layered.start import CentredClips, Start
 from dtprob.models.shared.limits import NOISE_FLOOR
 
 # The first loadings and the precision of their prior depend on each other; this many rounds settle both.
@@ -25,64 +31,83 @@ PRIOR_ROUNDS = 3
 
 
 @jax.jit
-def as_data(deviations: Array) -> Data:
+def as_data(deviations: Float[Array, "T N"]) -> Data:
+    """Wrap centred frames as EM's data: one tile, in which every value is observed and has full weight."""
     count, columns = deviations.shape
     return Data(
-        deviations[None], jnp.ones((1, count)), jnp.ones((1, columns)), column_sum(deviations**2)[None]
+        values=deviations[None],
+        observed=jnp.ones((1, count)),
+        used=jnp.ones((1, columns)),
+        squares=column_sum(deviations**2)[None],
     )
 
 
 def as_settings(lengths: tuple[int, ...], shared_noise: bool = False) -> EMOptions:
-    """The layers share one mean, which is taken out of the data."""
+    """Return EM's options for clips of these lengths.
+
+    The layers share one mean, which has been subtracted from the data, so EM holds theirs at zero.
+    """
     return EMOptions(lengths, frozenset({"mean"}), shared_noise, NOISE_FLOOR, complete=True)
 
 
 def bind(data: Data, settings: EMOptions) -> Engine:
+    """Return the exact model's EM steps for this data."""
     steps = (layered.variational_step, layered.monte_carlo_step)
     return Engine(*(partial(step, data, settings=settings) for step in steps))
 
 
 def first_parameters(
-    centred: Centred, data: Data, settings: EMOptions, n: int, prior: bool, field: Array
+    centred: CentredClips, data: Data, settings: EMOptions, n: int, prior: bool, field: Field
 ) -> Parameters:
+    """Estimate each layer's parameters in closed form, from the pixels that the one-hot `field` gives it.
+
+    The states are the layer's first n principal components. `prior` says whether the loadings have a prior.
+    """
     components = layer_components(centred, field, standardise=not settings.shared_noise)
     states = jnp.asarray([layer.states[:, :n] for layer in components])
     return layer_dynamics(centred, components, n), _first_emissions(data, states, field, settings, prior)
 
 
 @partial(jax.jit, static_argnames=("settings", "prior"))
-def _first_emissions(data: Data, states: Array, field: Array, settings: EMOptions, prior: bool) -> Emission:
+def _first_emissions(
+    data: Data, states: Float[Array, "K T n"], field: Field, settings: EMOptions, prior: bool
+) -> Emission:
+    """Fit each layer's loadings and noise for all pixels, by M steps that take its states as known."""
     _, count, n = states.shape
     blank = Emission(jnp.zeros((1, n + 1, data.used.size)), data.squares / count + NOISE_FLOOR)
     if prior:
         blank = blank._replace(spread_factor=jnp.zeros((1, n + 1, n + 1)), precision=jnp.ones(n + 1))
 
-    def layer(path: Array, weights: Array) -> Emission:
-        moments = path, jnp.zeros((count, n, n))
-        update = partial(lds_em.update_emission, layered.weighted(data, weights))
-        return jax.lax.fori_loop(
-            0, PRIOR_ROUNDS if prior else 1, lambda _, e: update(e, *moments, settings), blank
-        )
+    def fit_layer(path: Array, weights: Array) -> Emission:
+        covariances = jnp.zeros((count, n, n))
+        layer_data = layered.weighted(data, weights)
 
-    return map_in_turn(layer, states, field)
+        def update(_: Array, emission: Emission) -> Emission:
+            return lds_em.update_emission(layer_data, emission, path, covariances, settings)
+
+        return jax.lax.fori_loop(0, PRIOR_ROUNDS if prior else 1, update, blank)
+
+    return map_in_turn(fit_layer, states, field)
 
 
-def runner(
+def em_runner(
     problem: FitProblem, shared_noise: bool = False, prior: bool = True, borders: bool = True
 ) -> Callable[[Start], layered.Fit]:
-    """A function that runs EM on the problem's clips from a start."""
+    """Return a function that runs EM on the problem's clips from a start."""
     data, settings = as_data(problem.data.deviations), as_settings(problem.data.lengths, shared_noise)
-    first = partial(first_parameters, problem.data, data, settings, problem.state_dim, prior)
-    return partial(fit_from, problem, bind(data, settings), first, borders=borders)
+    estimate = partial(first_parameters, problem.data, data, settings, problem.state_dim, prior)
+    return partial(run_em, problem, bind(data, settings), estimate, borders=borders)
 
 
 def parameters_of(model: Layers) -> Parameters:
+    """Convert a model's fields to EM's parameters. The first coefficient of a column, its mean, is zero."""
     loadings = model.loadings.reshape(model.layers, 1, model.state_dim, -1)
     coefficients = jnp.pad(loadings, ((0, 0), (0, 0), (1, 0), (0, 0)))
     return model.dynamics, Emission(coefficients, model.noise_variance.reshape(model.layers, 1, -1))
 
 
-def fields_of(parameters: Parameters, mean: Any) -> dict[str, Any]:
+def fields_of(parameters: Parameters, mean: Float[np.ndarray, "H W C"]) -> dict[str, Any]:
+    """Convert EM's parameters and the mean frame to a model's fields. It undoes `parameters_of`."""
     dynamics, emission = parameters
     layers = len(dynamics.transition)
     return dynamics._asdict() | {
@@ -93,10 +118,11 @@ def fields_of(parameters: Parameters, mean: Any) -> dict[str, Any]:
 
 
 @partial(jax.jit, static_argnames="grid")
-def loading_costs(emission: Emission, grid: tuple[int, ...]) -> Float[Array, "K H W"]:
-    """What integrating out its loadings adds to each pixel's log likelihood under each layer.
+def occam_logits(emission: Emission, grid: tuple[int, ...]) -> Float[Array, "K H W"]:
+    """Compute what integrating out a pixel's loadings adds to its log likelihood under each layer.
 
-    As part of the labels' prior, it lets a model with fixed loadings weigh labels as the fit did.
+    This is the log Occam factor. As part of the labels' prior, it lets a model whose loadings are fixed weigh
+    the labels as the fit did. `grid` is (H, W).
     """
-    columns = jax.vmap(lambda layer: lds_em.log_occam_factors(layer, as_settings(())))(emission)
-    return layered.pixel_scores(columns, (len(columns), *grid))
+    by_column = jax.vmap(lambda layer: lds_em.log_occam_factors(layer, as_settings(())))(emission)
+    return layered.pixel_scores(by_column, (len(by_column), *grid))

@@ -1,4 +1,10 @@
-"""The steps of a layered fit, which are the same for both models: start, iterate, and mend empty layers."""
+"""The steps of a layered fit that the exact and the approximate model share.
+
+A fit finds first labels, runs EM (section 3 of Chan and Vasconcelos, 2005), and runs it once more if a layer
+has ended up empty. Each model supplies its own EM steps, as an `Engine`, and its own first parameters. This
+module also builds the Potts prior on the labels, with *bonds*: extra coupling between neighbours, which the
+paper does not have.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -6,7 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from dtprob.core.checks import check_choice, check_count, check_memory
 from dtprob.core.errors import InputError, notify
@@ -14,41 +20,57 @@ from dtprob.core.tracing import float_type, is_sharded
 from dtprob.inference.discrete import potts
 from dtprob.inference.iteration import Callback, Stopping, check_stopping, maximise, settle
 from dtprob.inference.layers.layered import Chain, Fit, LabelPrior
+from dtprob.inference.layers.pixel_processes import Layer
+from dtprob.inference.lds.lds_em import Parameters
 from dtprob.models.layered.base import Potentials, check_potentials
-from dtprob.models.layered.start import COPIES, Centred, Start, centre, first_labels, reseed
+from dtprob.models.layered.start import (
+    WORKING_COPIES,
+    CentredClips,
+    Start,
+    centre,
+    first_labels,
+    refill_empty_layers,
+)
 from dtprob.models.shared.limits import SMALLER, WORKSPACE
 from dtprob.models.shared.pytree import key_or_default
 from dtprob.models.shared.sharding import shard_like, to_host
 
 METHODS = ("variational", "gibbs")
-# The order of Chan and Vasconcelos.
+# The default number of states in a layer, which is that of Chan and Vasconcelos.
 STATE_DIM = 10
+# The default is lowered for a short clip, to leave this many frames for each state.
+FRAMES_PER_STATE = 3
+# By default EM stops after this many iterations, or when it gains less than TOLERANCE nats for each value.
 MAX_ITERATIONS = 30
 TOLERANCE = 1e-4
-# A layer that ends with less than this share of an equal part counts as empty.
-EMPTY = 0.01
-# The nats that it costs to put two dependent neighbours in different layers: about the information
-# that they share in a short clip. The model sees them as independent given the states, and without
-# this its borders creep into the parts of a texture that are least like the rest.
-BOND = 20.0
-# The log prior of a label that a scribble rules out. A model file holds finite numbers only.
-RULED_OUT = -1e9
-# A pixel's evidence grows with its number of values. Beyond this many, the coupling grows with it,
-# or long colour clips would come out speckled.
-SHORT_CLIP = 60
+# A layer counts as empty if it ends with less than this share of the layers' mean area.
+EMPTY_SHARE = 0.01
+# The cost, in nats, of putting two neighbours that vary together in different layers. It is about the
+# information that they share in a short clip. The model sees them as independent given the states, and
+# without this its borders creep into the parts of a texture that are least like the rest.
+BOND_NATS = 20.0
+# The log prior of a label that a scribble rules out. It is not -inf, since a model file holds finite numbers.
+RULED_OUT_LOGIT = -1e9
+# A pixel's evidence grows with its number of values, which is frames x channels. Beyond this many values the
+# coupling grows in proportion, or the labels of long colour clips would come out speckled.
+SHORT_CLIP_VALUES = 60
 
 
 class Engine(NamedTuple):
-    """One model's inference, bound to one clip. The steps take (prior, state, learn=...)."""
+    """One model's EM steps, with the clips already bound.
 
-    variational_step: Callable[..., tuple[Any, Fit]]
-    monte_carlo_step: Callable[..., tuple[Any, Chain]]
+    Each is called as `step(prior, state, learn=...)`, and returns the objective and the next state. With
+    `learn=False` it updates only the labels.
+    """
+
+    variational_step: Callable[..., tuple[Array, Fit]]
+    monte_carlo_step: Callable[..., tuple[Array, Chain]]
 
 
 class FitProblem(NamedTuple):
     """The clips and the checked settings of a fit, which do not depend on the model."""
 
-    data: Centred
+    data: CentredClips
     state_dim: int
     potentials: Potentials
     method: str
@@ -56,39 +78,58 @@ class FitProblem(NamedTuple):
     key: PRNGKeyArray
 
 
-def field_prior(shape: tuple[int, ...], potentials: Potentials, allowed: Any = True) -> LabelPrior:
-    """For a (K, H, W) field. `allowed` is False for the labels that a pixel may not take."""
+def field_prior(
+    shape: tuple[int, ...], potentials: Potentials, allowed: Bool[np.ndarray, "K H W"] | bool = True
+) -> LabelPrior:
+    """Build the paper's prior (equations 4 and 5) for a field of `shape` (K, H, W), with equal layer weights.
+
+    `allowed` is False for the labels that a pixel may not take.
+    """
     scores = np.broadcast_to(np.where(allowed, -np.log(shape[0]), -np.inf), shape)
-    return LabelPrior(jnp.asarray(scores), jnp.asarray(np.log(np.divide(*potentials or (1, 1)))))
+    return LabelPrior(jnp.asarray(scores), jnp.asarray(_coupling(potentials)))
 
 
-_both_ends = jax.jit(potts.from_edges, static_argnums=1)
+def _coupling(potentials: Potentials) -> np.floating:
+    """Return how much the log prior rises when two neighbours agree. It is 0 for independent labels."""
+    agree, differ = potentials or (1, 1)
+    return np.log(np.divide(agree, differ))
+
+
+_coupling_by_neighbour = jax.jit(potts.from_edges, static_argnums=1)
 
 
 def default_order(num_frames: int) -> int:
-    return max(1, min(STATE_DIM, num_frames // 3))
+    """Return the default number of states in each layer, for clips of this many frames in all."""
+    return max(1, min(STATE_DIM, num_frames // FRAMES_PER_STATE))
 
 
-def pose_problem(
+def make_problem(
     clips: Sequence[np.ndarray],
     state_dim: int | None,
-    potentials: Any,
+    potentials: Potentials,
     method: str | None,
     key: PRNGKeyArray | None,
     max_iterations: int = MAX_ITERATIONS,
     tolerance: float = TOLERANCE,
     callback: Callback | None = None,
-    mean: Any = None,
+    mean: ArrayLike | None = None,
 ) -> FitProblem:
+    """Check the settings, fill in their defaults, and subtract `mean`, or the clips' own, from the clips."""
     method = METHODS[0] if method is None else method
     check_choice("method", method, METHODS)
-    stopping, data = check_stopping(max_iterations, tolerance, callback), centre(clips, mean)
+    stopping = check_stopping(max_iterations, tolerance, callback)
+    data = centre(clips, mean)
+    # The user's tolerance is for each value, and the objective is a sum over all of them.
     stopping = stopping._replace(tolerance=stopping.tolerance * data.deviations.size)
     n = default_order(len(data.deviations)) if state_dim is None else check_count("state_dim", state_dim)
     return FitProblem(data, n, check_potentials(potentials), method, stopping, key_or_default(key))
 
 
 def iterate(engine: Engine, problem: FitProblem, prior: LabelPrior, fit: Fit, learn: bool) -> Fit:
+    """Repeat the step of the problem's method from `fit` until it converges.
+
+    Without `learn`, the parameters are held and only the labels are inferred.
+    """
     try:
         if problem.method == "variational":
             return maximise(
@@ -102,67 +143,95 @@ def iterate(engine: Engine, problem: FitProblem, prior: LabelPrior, fit: Fit, le
         raise InputError("the layers give these frames no finite density; try fewer states") from None
 
 
-def bonds_of(problem: FitProblem, start: Start, borders: bool) -> Float[np.ndarray, "4 H W"] | None:
-    """What the fit adds to the Potts coupling of each edge, for the clip's length and for dependence."""
+def _bonds(problem: FitProblem, start: Start, borders: bool) -> Float[np.ndarray, "4 H W"] | None:
+    """Compute the extra Potts coupling on each edge, with a row for each of `potts.EDGES`.
+
+    Every edge is strengthened in a long clip. Vertical and horizontal edges also get a bond that grows with
+    the dependence between their two pixels. The result is None if the fit uses no bonds.
+    """
     if not borders or problem.potentials is None or start.hierarchy is None:
         return None
-    length = max(1, len(problem.data.deviations) * problem.data.mean.shape[2] / SHORT_CLIP)
-    bonds = np.full(
-        (len(potts.EDGES), *start.labels.shape), (length - 1) * np.log(np.divide(*problem.potentials))
+    values_per_pixel = len(problem.data.deviations) * problem.data.mean.shape[2]
+    growth = max(1, values_per_pixel / SHORT_CLIP_VALUES)
+    bonds = np.full((len(potts.EDGES), *start.labels.shape), (growth - 1) * _coupling(problem.potentials))
+    vertical, horizontal = (
+        np.sqrt(growth) * BOND_NATS * dependence for dependence in start.hierarchy.dependence
     )
-    vertical, horizontal = (np.sqrt(length) * BOND * dependence for dependence in start.hierarchy.dependence)
     bonds[potts.EDGES.index((1, 0)), :-1] += vertical
     bonds[potts.EDGES.index((0, 1)), :, :-1] += horizontal
     return bonds
 
 
-def label_fields(problem: FitProblem, start: Start, borders: bool, logits: Any = None) -> dict[str, Any]:
-    """The fields with which a model keeps the prior that it was fitted under. `logits` is (K, H, W)."""
+def label_prior_fields(
+    problem: FitProblem, start: Start, borders: bool, logits: Array | np.ndarray | None = None
+) -> dict[str, Any]:
+    """Return the fields in which a model keeps the label prior that it was fitted under.
+
+    `logits`, of shape (K, H, W), is a further term in each label's log prior. That of any scribbles is added.
+    """
     if not start.allowed.all():
-        logits = np.where(start.allowed, 0, RULED_OUT) + (0 if logits is None else to_host(logits))
+        logits = np.where(start.allowed, 0, RULED_OUT_LOGIT) + (0 if logits is None else to_host(logits))
     return {
         "potentials": problem.potentials,
         "label_logits": None if logits is None else logits.transpose(1, 2, 0),
-        "bonds": bonds_of(problem, start, borders),
+        "bonds": _bonds(problem, start, borders),
     }
 
 
-def fit_from(
-    problem: FitProblem, engine: Engine, first_parameters: Callable[[Any], Any], start: Start, borders: bool
+def run_em(
+    problem: FitProblem,
+    engine: Engine,
+    first_parameters: Callable[[potts.Field], Parameters | Layer],
+    start: Start,
+    borders: bool,
 ) -> Fit:
-    """One run of EM. The result is on the host, unless the clip is sharded."""
+    """Run EM once from `start`. The result is on the host, unless the clip is sharded.
+
+    `first_parameters` estimates the model's parameters from the one-hot field of the first labels.
+    """
     data = problem.data
     count, columns = data.deviations.shape
     if problem.state_dim > count - 2:
         raise InputError(f"{count} frames support at most {count - 2} states; lower `state_dim`")
-    needed = start.layers * (4 * COPIES * columns * problem.state_dim + 8 * WORKSPACE * count**2)
-    check_memory(f"fitting {start.layers} layers", needed + COPIES * data.deviations.nbytes, SMALLER)
+    loading_bytes = 4 * WORKING_COPIES * columns * problem.state_dim
+    gram_bytes = 8 * WORKSPACE * count**2
+    needed = start.layers * (loading_bytes + gram_bytes) + WORKING_COPIES * data.deviations.nbytes
+    check_memory(f"fitting {start.layers} layers", needed, SMALLER)
+
     prior = field_prior(start.allowed.shape, problem.potentials, start.allowed)
-    if (bonds := bonds_of(problem, start, borders)) is not None:
-        coupling = _both_ends(np.asarray(prior.coupling) + bonds.astype(float_type()), start.labels.shape)
+    if (bonds := _bonds(problem, start, borders)) is not None:
+        by_edge = np.asarray(prior.coupling) + bonds.astype(float_type())
+        coupling = _coupling_by_neighbour(by_edge, start.labels.shape)
         prior = prior._replace(coupling=shard_like(data.deviations, coupling, 1))
     prior = prior._replace(scores=shard_like(data.deviations, prior.scores, 1))
+
     field = shard_like(data.deviations, potts.indicators(start.labels, start.layers), 1)
-    fit = iterate(engine, problem, prior, Fit(first_parameters(field), field), True)
+    fit = iterate(engine, problem, prior, Fit(first_parameters(field), field), learn=True)
     return fit if is_sharded(field) else jax.device_get(fit)
 
 
 def fit_layers(
-    run: Callable[[Start], Fit], data: Centred, layers: int | None, init: Any
+    run: Callable[[Start], Fit], data: CentredClips, layers: int | None, init: ArrayLike | None
 ) -> tuple[Fit, Start]:
-    """Start, `run`, and try again for empty layers. Unless the user numbered them, the largest is first."""
+    """Find the first labels and `run` EM from them. Return the fit and its start.
+
+    If layers end up empty, they are given pixels and EM runs once more. A layer with scribbles never counts
+    as empty. Unless the user numbered the layers in `init`, they are sorted from the largest down.
+    """
     start = first_labels(data, layers, init)
-    scribbled = (start.allowed & ~start.allowed.all(0)).any((1, 2))
+    has_scribbles = (start.allowed & ~start.allowed.all(0)).any((1, 2))
 
     def attempt(labels: np.ndarray) -> tuple[Fit, np.ndarray, np.ndarray]:
+        """Run EM from these labels. Return the fit, its labels, and the numbers of its empty layers."""
         fit = run(start._replace(labels=labels))
         labels = to_host(fit.probabilities.argmax(0))
         sizes = np.bincount(labels.ravel(), minlength=start.layers)
-        return fit, labels, np.flatnonzero((sizes < EMPTY * labels.size / start.layers) & ~scribbled)
+        is_empty = (sizes < EMPTY_SHARE * labels.size / start.layers) & ~has_scribbles
+        return fit, labels, np.flatnonzero(is_empty)
 
     fit, labels, empty = attempt(start.labels)
     if len(empty):
-        fit, labels, empty = attempt(reseed(labels, list(empty), start))
+        fit, labels, empty = attempt(refill_empty_layers(labels, list(empty), start))
     if len(empty):
         notify(
             f"only {start.layers - len(empty)} of the {start.layers} layers kept any area; try fewer layers"

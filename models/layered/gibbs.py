@@ -1,15 +1,21 @@
-"""Blocked Gibbs sampling of a layered model's labels and states, as a kernel for NumPyro's `MCMC`."""
+"""Blocked Gibbs sampling of a layered model's labels and states, as a kernel for NumPyro's `MCMC`.
+
+The parameters are held fixed. Given the labels, a whole path of states is drawn at once by forward filtering
+and backward sampling. The labels are drawn by sweeps over their Potts field. Section 3 of Chan and
+Vasconcelos (2005) samples the same posteriors for its E steps.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 from numpyro.infer.mcmc import MCMCKernel
 
 from dtprob.core.checks import check_count
 from dtprob.core.errors import InputError
+from dtprob.core.frames import Frames
 from dtprob.core.tracing import check_key, map_in_turn
 from dtprob.inference import LinearSystem, potts_sweep, sample_states
 from dtprob.inference.layers.layered import SWEEPS
@@ -25,15 +31,20 @@ Clip = Float[Array, "T H W C"]
 
 
 class GibbsState(NamedTuple):
+    """The state of the chain between two rounds."""
+
     z: dict[str, Array]
-    """The sites "labels" and "states"."""
+    """The current values of the site "labels" and, if it is kept, of "states". `MCMC` collects this field."""
     log_likelihoods: Float[Array, "H W K"] | None
-    """Each pixel's under each layer, if no draw of the states changes them."""
+    """Each pixel's log likelihood under each layer, or None if that depends on the drawn states."""
     key: PRNGKeyArray
 
 
 class _LabelGibbs(MCMCKernel):
-    """It is run with the arguments of `program`, and starts from the fitted labels or from `init_params`."""
+    """The part of the kernel that both models share. A subclass supplies one round of sampling.
+
+    It is run with the arguments of `program`, and starts from the fitted labels or from `init_params`.
+    """
 
     sample_field = "z"
 
@@ -41,13 +52,17 @@ class _LabelGibbs(MCMCKernel):
         self._model, self._keeps_states = model, states
 
     def _fixed_log_likelihoods(self, clip: Clip) -> Array | None:
+        """Compute `GibbsState.log_likelihoods`, once for the whole chain."""
         return None
 
-    def _round(self, key: PRNGKeyArray, clip: Clip, state: GibbsState) -> tuple[Labels, Callable[[], Array]]:
-        """New labels, and a function that gives the states that go with them."""
+    def _sample_round(
+        self, key: PRNGKeyArray, clip: Clip, state: GibbsState
+    ) -> tuple[Labels, Callable[[], Array]]:
+        """Draw new labels. Also return a function that gives their states, to be called only if needed."""
         raise NotImplementedError
 
-    def _clip(self, num_frames: int, obs: Any = None) -> Clip:
+    def _observed_clip(self, num_frames: int, obs: Frames | None = None) -> Clip:
+        """Check the arguments of `program`, and return the observed clip with NaN for missing values."""
         if obs is None:
             raise InputError(
                 "the Gibbs sampler needs frames: run it as mcmc.run(key, num_frames, obs=frames)"
@@ -59,54 +74,78 @@ class _LabelGibbs(MCMCKernel):
         check_something_observed(clip)
         return clip
 
-    def _sweep(self, key: PRNGKeyArray, labels: Labels, log_likelihoods: Any) -> Labels:
+    def _sweep_labels(
+        self, key: PRNGKeyArray, labels: Labels, log_likelihoods: Float[Array, "H W K"]
+    ) -> Labels:
+        """Update the labels by Gibbs sweeps, under the model's prior and these log likelihoods."""
         prior = self._model.label_prior()
         logits = log_likelihoods if prior.logits is None else log_likelihoods + prior.logits
         return potts_sweep(key, labels, logits, prior.coupling, sweeps=SWEEPS)
 
     def init(
-        self, rng_key: Any, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any
+        self,
+        rng_key: PRNGKeyArray,
+        num_warmup: int,
+        init_params: dict[str, ArrayLike] | None,
+        model_args: tuple[Any, ...],
+        model_kwargs: dict[str, Any],
     ) -> GibbsState:
-        if rng_key.ndim > (not jnp.issubdtype(rng_key.dtype, jax.dtypes.prng_key)):
+        """Check the arguments, and return the chain's first state."""
+        # One typed key is a scalar, and one raw key is a vector. Any further axis is over chains.
+        single_key_rank = 0 if jnp.issubdtype(rng_key.dtype, jax.dtypes.prng_key) else 1
+        if rng_key.ndim > single_key_rank:
             raise InputError(
                 'this kernel takes one chain at a time; use chain_method="sequential" or jax.vmap'
             )
         check_key(rng_key)
-        model, clip = self._model, self._clip(*model_args, **model_kwargs)
+        model, clip = self._model, self._observed_clip(*model_args, **model_kwargs)
         sites = {"labels": model._labels_or_own((init_params or {}).get("labels")).astype(jnp.int32)}
         if self._keeps_states:
-            paths = model._path_layers(sites["labels"]).shape
-            sites["states"] = jnp.zeros((len(clip), *paths, model.state_dim))
+            paths_shape = model._path_layers(sites["labels"]).shape
+            sites["states"] = jnp.zeros((len(clip), *paths_shape, model.state_dim))
         return GibbsState(sites, self._fixed_log_likelihoods(clip), rng_key)
 
-    def sample(self, state: GibbsState, model_args: Any, model_kwargs: Any) -> GibbsState:
+    def sample(
+        self, state: GibbsState, model_args: tuple[Any, ...], model_kwargs: dict[str, Any]
+    ) -> GibbsState:
+        """Advance the chain by one round."""
         key, round_key = jax.random.split(state.key)
-        labels, states = self._round(round_key, self._clip(*model_args, **model_kwargs), state)
-        return state._replace(
-            z={"labels": labels} | ({"states": states()} if self._keeps_states else {}), key=key
-        )
+        clip = self._observed_clip(*model_args, **model_kwargs)
+        labels, get_states = self._sample_round(round_key, clip, state)
+        sites = {"labels": labels}
+        if self._keeps_states:
+            sites["states"] = get_states()
+        return state._replace(z=sites, key=key)
 
 
 class LayeredGibbs(_LabelGibbs):
-    """States given labels, then labels given states; see `LayeredTexture.gibbs_kernel`."""
+    """The kernel of `LayeredTexture`. It draws the states given the labels, and then the labels given those.
+
+    If the model is a refit, both draws use `core`, which has EM's parameters. The states that are reported
+    are then a further draw under the model's own parameters, given the new labels.
+    """
 
     def __init__(self, model: Layers, core: Layers | None, states: bool) -> None:
-        """`core` has the parameters that judge the labels, if those are not the model's own."""
         super().__init__(model, states)
         self._core = core
 
-    def _round(self, key: PRNGKeyArray, clip: Clip, state: GibbsState) -> tuple[Labels, Callable[[], Array]]:
-        core, (state_key, label_key, refit_key) = self._core or self._model, jax.random.split(key, 3)
-        states = layer_states(state_key, core, state.z["labels"], clip)
-        labels = self._sweep(label_key, state.z["labels"], pixel_log_likelihoods(core, states, clip))
-        return (
-            labels,
-            lambda: states if self._core is None else layer_states(refit_key, self._model, labels, clip),
-        )
+    def _sample_round(
+        self, key: PRNGKeyArray, clip: Clip, state: GibbsState
+    ) -> tuple[Labels, Callable[[], Array]]:
+        core = self._core or self._model
+        state_key, label_key, refit_key = jax.random.split(key, 3)
+        states = _draw_layer_states(state_key, core, state.z["labels"], clip)
+        labels = self._sweep_labels(label_key, state.z["labels"], _pixel_log_likelihoods(core, states, clip))
+        if self._core is None:
+            return labels, lambda: states
+        return labels, lambda: _draw_layer_states(refit_key, self._model, labels, clip)
 
 
 class ApproximateGibbs(_LabelGibbs):
-    """Labels with the states integrated out, then states; see `ApproximateLayeredTexture.gibbs_kernel`."""
+    """The kernel of `ApproximateLayeredTexture`.
+
+    It draws the labels with the states integrated out, and then the states given the labels.
+    """
 
     def __init__(self, model: Layers, tied: bool, states: bool) -> None:
         super().__init__(model, states)
@@ -115,37 +154,40 @@ class ApproximateGibbs(_LabelGibbs):
     def _fixed_log_likelihoods(self, clip: Clip) -> Array:
         return jnp.moveaxis(columns.log_likelihoods(self._model, self._tied, clip).sum(-1), 0, -1)
 
-    def _round(self, key: PRNGKeyArray, clip: Clip, state: GibbsState) -> tuple[Labels, Callable[[], Array]]:
+    def _sample_round(
+        self, key: PRNGKeyArray, clip: Clip, state: GibbsState
+    ) -> tuple[Labels, Callable[[], Array]]:
+        assert state.log_likelihoods is not None
         label_key, state_key = jax.random.split(key)
-        labels = self._sweep(label_key, state.z["labels"], state.log_likelihoods)
+        labels = self._sweep_labels(label_key, state.z["labels"], state.log_likelihoods)
         return labels, lambda: columns.draw_states(state_key, self._model, self._tied, labels, clip)
 
 
-def layer_states(key: PRNGKeyArray, model: Layers, labels: Labels, clip: Clip) -> Float[Array, "T K n"]:
-    """A draw of each layer's states, given the pixels that it has."""
+def _draw_layer_states(key: PRNGKeyArray, model: Layers, labels: Labels, clip: Clip) -> Float[Array, "T K n"]:
+    """Draw each layer's states from their posterior, given the pixels that have its label."""
     values, channels = clip.reshape(len(clip), -1), clip.shape[-1]
 
-    def layer(key: PRNGKeyArray, number: Array, dynamics: Dynamics, loadings: Array, noise: Array) -> Array:
-        system = LinearSystem(
-            *dynamics, loadings.reshape(len(loadings), -1), noise.ravel(), model.mean.ravel()
-        )  # type: ignore[misc]
-        return sample_states(key, system, values, observed=jnp.repeat(labels.ravel() == number, channels))
+    def draw(key: PRNGKeyArray, number: Array, dynamics: Dynamics, loadings: Array, noise: Array) -> Array:
+        flat_loadings = loadings.reshape(len(loadings), -1)
+        system = LinearSystem(*dynamics, flat_loadings, noise.ravel(), model.mean.ravel())  # type: ignore[misc]
+        in_layer = jnp.repeat(labels.ravel() == number, channels)
+        return sample_states(key, system, values, observed=in_layer)
 
-    each = jax.random.split(key, model.layers), jnp.arange(model.layers), model.dynamics
-    return map_in_turn(layer, *each, model.loadings, model.noise_variance).swapaxes(0, 1)
+    keys, numbers = jax.random.split(key, model.layers), jnp.arange(model.layers)
+    paths = map_in_turn(draw, keys, numbers, model.dynamics, model.loadings, model.noise_variance)
+    return paths.swapaxes(0, 1)
 
 
 @jax.jit
 @precise
-def pixel_log_likelihoods(model: Layers, states: Float[Array, "T K n"], clip: Clip) -> Float[Array, "H W K"]:
-    """log p(a pixel's known values | the states), if it were in each layer."""
+def _pixel_log_likelihoods(model: Layers, states: Float[Array, "T K n"], clip: Clip) -> Float[Array, "H W K"]:
+    """Compute the log density of each pixel's known values given the states, if it were in each layer."""
     known = ~jnp.isnan(clip)
     counts = column_sum(known.astype(states.dtype))
 
-    def layer(path: Array, loadings: Array, noise: Array) -> Array:
+    def under_layer(path: Array, loadings: Array, noise: Array) -> Array:
         residuals = jnp.where(known, clip - model.mean - jnp.tensordot(path, loadings, 1), 0)
         return -(column_sum(residuals**2) / noise + counts * jnp.log(2 * jnp.pi * noise)).sum(-1) / 2
 
-    return jnp.moveaxis(
-        map_in_turn(layer, states.swapaxes(0, 1), model.loadings, model.noise_variance), 0, -1
-    )
+    by_layer = map_in_turn(under_layer, states.swapaxes(0, 1), model.loadings, model.noise_variance)
+    return jnp.moveaxis(by_layer, 0, -1)

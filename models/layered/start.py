@@ -1,11 +1,16 @@
-"""The first labels of a layered fit, their number, and a second try for layers that empty out."""
+"""The first labels of a layered fit, the number of layers, and new labels for a layer that EM has emptied.
+
+EM moves borders but seldom repairs a wrong grouping, so much depends on its start. The first labels are a cut
+through a hierarchy of regions that move alike; see `inference.layers.regions`. The user may instead label
+every pixel, or only a few. Those few are called *scribbles*, and keep their labels throughout the fit.
+"""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import ArrayLike, Bool, Float, Int
 from scipy.optimize import linear_sum_assignment
 
 from dtprob.core.checks import check_count, check_memory
@@ -16,64 +21,99 @@ from dtprob.models.shared.limits import SMALLER
 from dtprob.models.shared.observations import as_floats
 from dtprob.models.shared.sharding import to_host
 
-# The start's correlations reach four frames, and need about as many again to mean anything.
+# Regions are compared by correlations at lags of up to four frames, which need about twice that many.
 FEWEST_FRAMES = 8
+# The most layers that a user may ask for.
 MOST_LAYERS = 32
+# The most layers that a fit chooses by itself.
+MOST_CHOSEN_LAYERS = 8
 # Without `layers`, regions stay apart if merging them costs more than this for each pixel of the
 # frame. On collages, merges within a texture rarely cost more, and those between two rarely less.
-LAYER_COST = 0.08
-MOST_CHOSEN_LAYERS = 8
-# A ratio of squared distances between signatures: a region this much nearer another layer joins that one.
-ABSENT = 4.0
+MOST_MERGE_COST = 0.08
+# A region is not given to the layer that it was paired with if its squared distance from that layer is over
+# this many times that from the nearest one.
+POOR_MATCH_RATIO = 4.0
+# A part that is split from a layer must have more than one in this many of its pixels, or it is a sliver.
+SLIVER_RATIO = 10
 # A fit holds about this many copies of the clip, and of all layers' loadings.
-COPIES = 4
+WORKING_COPIES = 4
 
 
-class Centred(NamedTuple):
+class CentredClips(NamedTuple):
+    """Clips of one scene, joined in time, with their common mean frame subtracted."""
+
     deviations: Float[np.ndarray, "T N"]
+    """The flattened frames, less the mean."""
     mean: Float[np.ndarray, "H W C"]
     lengths: tuple[int, ...]
+    """The number of frames in each clip."""
 
     def brightness(self) -> Float[np.ndarray, "T H W"]:
+        """Average the deviations over the colour channels."""
         frames = self.deviations.reshape(-1, *self.mean.shape)
-        return sum(frames[..., c] for c in range(frames.shape[3])) / frames.shape[3]  # type: ignore[return-value]
+        channels = frames.shape[3]
+        return sum(frames[..., c] for c in range(channels)) / channels  # type: ignore[return-value]
 
-    def split(self, array: Any) -> list[Any]:
-        """Back into clips, along the first axis."""
-        return [
-            array[end - length : end]
-            for end, length in zip(np.cumsum(self.lengths), self.lengths, strict=True)
-        ]
+    def split(self, rows: np.ndarray) -> list[np.ndarray]:
+        """Split an array that has a row for each of the T frames into one array for each clip."""
+        ends = np.cumsum(self.lengths)
+        return [rows[end - length : end] for end, length in zip(ends, self.lengths, strict=True)]
 
 
 class Start(NamedTuple):
+    """The labelling from which EM starts."""
+
     labels: Int[np.ndarray, "H W"]
     layers: int
     allowed: Bool[np.ndarray, "K H W"]
     """False where a scribble rules a label out."""
     hierarchy: Hierarchy | None
-    """None if the user gave labels."""
+    """The merged regions that the labels came from, or None if the user labelled every pixel."""
 
 
 _sharded_statistics = jax.jit(pixel_statistics)
 
 
-def centre(clips: Sequence[np.ndarray], mean: Any = None) -> Centred:
-    check_memory("a layered model", COPIES * 4 * sum(clip.size for clip in clips), SMALLER)
+def centre(clips: Sequence[np.ndarray], mean: ArrayLike | None = None) -> CentredClips:
+    """Join the clips as floats, and subtract `mean`, which by default is their own mean frame."""
+    check_memory("a layered model", WORKING_COPIES * 4 * sum(clip.size for clip in clips), SMALLER)
     xp = namespace(clips[0])
     frames = xp.concatenate([as_floats(clip) for clip in clips])
-    mean = frames.mean(0, dtype=float).astype(frames.dtype) if mean is None else xp.asarray(mean)
-    frames -= mean
-    return Centred(frames.reshape(len(frames), -1), mean, tuple(map(len, clips)))
+    mean_frame = frames.mean(0, dtype=float).astype(frames.dtype) if mean is None else xp.asarray(mean)
+    frames -= mean_frame
+    return CentredClips(frames.reshape(len(frames), -1), mean_frame, tuple(map(len, clips)))
 
 
-def first_labels(data: Centred, layers: int | None, init: Any) -> Start:
-    """`init` is a labelling, or scribbles with -1 for the pixels that they leave open."""
+def first_labels(data: CentredClips, layers: int | None, init: ArrayLike | None) -> Start:
+    """Find the labels from which EM starts and, unless it is given, the number of layers.
+
+    `init` may be a whole (H, W) labelling, which is used as it is, or scribbles with -1 for all other pixels.
+    """
     shape = data.mean.shape[:2]
     if min(data.lengths) < FEWEST_FRAMES or min(shape) < 2:
         raise InputError(
             f"telling motions apart needs {FEWEST_FRAMES} frames of 2x2 or more; give a larger clip"
         )
+    hints = _checked_hints(init, shape)
+    num_hinted, most = hints.max() + 1, min(MOST_LAYERS, hints.size)
+    if layers is not None and not num_hinted <= check_count("layers", layers) <= most:
+        raise InputError(f"layers must be from {max(num_hinted, 1)} to {most} here, not {layers}")
+    if hints.min() > UNKNOWN:
+        return Start(hints, layers or num_hinted, np.ones((layers or num_hinted, *shape), bool), None)
+
+    statistics = _sharded_statistics if is_sharded(data.deviations) else pixel_statistics
+    features, squared_z = to_host(statistics(data.brightness()))
+    hierarchy = build_hierarchy(features, squared_z, hints)
+    if layers is None:
+        costly_merges = sum(cost > MOST_MERGE_COST for cost in hierarchy.costs)
+        layers = int(num_hinted if num_hinted > 1 else min(1 + costly_merges, MOST_CHOSEN_LAYERS))
+    labels = _number_groups(hierarchy.cut(layers), hints, layers)
+    allowed = (hints == UNKNOWN) | (hints == np.arange(layers)[:, None, None])
+    return Start(labels, layers, allowed, hierarchy)
+
+
+def _checked_hints(init: ArrayLike | None, shape: tuple[int, ...]) -> Int[np.ndarray, "H W"]:
+    """Check the labels that the user gave, and return them with UNKNOWN for every other pixel."""
     hints = np.full(shape, UNKNOWN) if init is None else np.asarray(init)
     if (
         hints.shape != shape
@@ -84,54 +124,56 @@ def first_labels(data: Centred, layers: int | None, init: Any) -> Start:
             f"the first labels are {hints.dtype}{list(hints.shape)}, but need whole numbers from 0 to "
             f"{MOST_LAYERS - 1} in the shape {shape}, with -1 where the layer is not known"
         )
-    hints = hints.astype(int)
-    hinted, most = hints.max() + 1, min(MOST_LAYERS, hints.size)
-    if layers is not None and not hinted <= check_count("layers", layers) <= most:
-        raise InputError(f"layers must be from {max(hinted, 1)} to {most} here, not {layers}")
-    if hints.min() > UNKNOWN:
-        return Start(hints, layers or hinted, np.ones((layers or hinted, *shape), bool), None)
-
-    statistics = _sharded_statistics if is_sharded(data.deviations) else pixel_statistics
-    features, squared_z = to_host(statistics(data.brightness()))
-    hierarchy = build_hierarchy(features, squared_z, hints)
-    if layers is None:
-        dear = sum(cost > LAYER_COST for cost in hierarchy.costs)
-        layers = int(hinted if hinted > 1 else min(1 + dear, MOST_CHOSEN_LAYERS))
-    groups = hierarchy.cut(layers)
-    # Groups take the number of their scribble, and the others the numbers that are left.
-    names = np.full(groups.max() + 1, UNKNOWN)
-    np.maximum.at(names, groups, hints)
-    names[names == UNKNOWN] = np.setdiff1d(np.arange(layers), names)[: (names == UNKNOWN).sum()]
-    allowed = (hints == UNKNOWN) | (hints == np.arange(layers)[:, None, None])
-    return Start(names[groups], layers, allowed, hierarchy)
+    return hints.astype(int)
 
 
-def recognised_labels(data: Centred, example: Centred, labels: np.ndarray, layers: int) -> Start:
-    """A start whose regions are numbered after the layers of a labelled example that move like them."""
+def _number_groups(
+    groups: Int[np.ndarray, "H W"], hints: Int[np.ndarray, "H W"], layers: int
+) -> Int[np.ndarray, "H W"]:
+    """Turn groups into labels. A group takes the label of its scribble, or else one that is still unused."""
+    label_of_group = np.full(groups.max() + 1, UNKNOWN)
+    np.maximum.at(label_of_group, groups, hints)
+    unlabelled = label_of_group == UNKNOWN
+    label_of_group[unlabelled] = np.setdiff1d(np.arange(layers), label_of_group)[: unlabelled.sum()]
+    return label_of_group[groups]
+
+
+def labels_by_example(
+    data: CentredClips, example: CentredClips, example_labels: Int[np.ndarray, "h w"], layers: int
+) -> Start:
+    """Find first labels in which each region has the label of the example's layer that moves like it.
+
+    Regions and layers are paired one to one. If a region's pair is a poor match, that layer is taken to be
+    absent from the clip, and the region joins its nearest layer instead.
+    """
     start = first_labels(data, layers, None)
-    found, known = (
-        signatures(data.brightness(), start.labels, layers),
-        signatures(example.brightness(), labels, layers),
-    )
-    distances = ((found[:, None] - known) ** 2).sum(-1)
-    # One region to each layer, unless that is so poor a match that the layer must be absent.
+    of_regions = signatures(data.brightness(), start.labels, layers)
+    of_layers = signatures(example.brightness(), example_labels, layers)
+    distances = ((of_regions[:, None] - of_layers) ** 2).sum(-1)
     paired, nearest = linear_sum_assignment(distances)[1], distances.argmin(1)
-    forced = distances[np.arange(layers), paired] > ABSENT * distances.min(1)
-    return start._replace(labels=np.where(forced, nearest, paired)[start.labels])
+    is_poor_match = distances[np.arange(layers), paired] > POOR_MATCH_RATIO * distances.min(1)
+    return start._replace(labels=np.where(is_poor_match, nearest, paired)[start.labels])
 
 
-def reseed(labels: np.ndarray, empty: Sequence[int], start: Start) -> Int[np.ndarray, "H W"]:
-    """Give each empty layer the lesser half of the largest one, split where its regions part first."""
+def refill_empty_layers(labels: np.ndarray, empty: Sequence[int], start: Start) -> Int[np.ndarray, "H W"]:
+    """Return new labels in which each of the `empty` layers has taken a part of the largest layer."""
     labels = labels.copy()
     for layer in empty:
-        donor = (labels == np.bincount(labels.ravel()).argmax()) & start.allowed[layer]
-        part = donor & (np.cumsum(donor).reshape(donor.shape) > donor.sum() / 2)
-        if start.hierarchy is not None:
-            for count in range(2, len(start.hierarchy.groups)):
-                groups = start.hierarchy.cut(count)
-                sizes = np.bincount(groups[donor], minlength=2)
-                if 10 * np.sort(sizes)[-2] > donor.sum():  # a piece worth a layer, not a sliver
-                    part = donor & (groups == np.argsort(sizes)[-2])
-                    break
-        labels[part] = layer
+        largest = (labels == np.bincount(labels.ravel()).argmax()) & start.allowed[layer]
+        labels[_split_off(largest, start.hierarchy)] = layer
     return labels
+
+
+def _split_off(area: Bool[np.ndarray, "H W"], hierarchy: Hierarchy | None) -> Bool[np.ndarray, "H W"]:
+    """Choose a part of `area` to become a layer of its own.
+
+    It is the second largest piece in the coarsest cut of the hierarchy where that is more than a sliver.
+    Without such a cut, it is the later half of the area's pixels in raster order.
+    """
+    if hierarchy is not None:
+        for count in range(2, len(hierarchy.groups)):
+            groups = hierarchy.cut(count)
+            sizes = np.bincount(groups[area], minlength=2)
+            if SLIVER_RATIO * np.sort(sizes)[-2] > area.sum():
+                return area & (groups == np.argsort(sizes)[-2])
+    return area & (np.cumsum(area).reshape(area.shape) > area.sum() / 2)

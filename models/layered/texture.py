@@ -1,6 +1,6 @@
-"""`LayeredTexture`: all pixels of a layer share one state process."""
+"""`LayeredTexture`, the exact layered model, in which all pixels of a layer share one state process."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import field, replace
 from functools import partial
 from typing import NamedTuple, Self
@@ -21,10 +21,10 @@ from dtprob.inference.linalg import precise
 from dtprob.models.dynamic.posterior import Posterior
 from dtprob.models.dynamic.texture import DynamicTexture
 from dtprob.models.layered import engine, fitting
-from dtprob.models.layered.base import PAPER_POTENTIALS, Layers, Potentials, select_layer
+from dtprob.models.layered.base import PAPER_POTENTIALS, Layers, Potentials, Speed, select_layer
 from dtprob.models.layered.closed_form import refit_for_synthesis
 from dtprob.models.layered.gibbs import LayeredGibbs
-from dtprob.models.layered.start import centre, recognised_labels
+from dtprob.models.layered.start import centre, labels_by_example
 from dtprob.models.shared.components import DEFAULT_ENERGY, check_order, palette_of
 from dtprob.models.shared.observations import complete_clips
 from dtprob.models.shared.pytree import check_core, check_leveller, check_palette, on_device, pytree
@@ -32,14 +32,12 @@ from dtprob.models.shared.streaming import chunk_length, draw_states, finish, sh
 from dtprob.transforms.leveller import Leveller, apply_leveller
 from dtprob.transforms.palette import Palette, apply_palette
 
-Speed = float | Sequence[float]
-
-# The length of the draw by which `segment` recognises the layers.
+# `segment` learns how each layer moves from a sample of this many frames.
 EXAMPLE_FRAMES = 64
 
 
 class Estimates(NamedTuple):
-    """The parameters that EM found, beside the labels."""
+    """The parameters that EM found, with m states in each layer. They are those of `Layers`."""
 
     loadings: Float[Array, "K m H W C"]
     transition: Float[Array, "K m m"]
@@ -54,18 +52,21 @@ class LayeredTexture(Layers):
         x_t^j = A^j x_{t-1}^j + B^j v_t^j              for each layer j
         y_it  = mean_i + C_i^j x_t^j + w_it            for j = z_i, with w_it ~ N(0, r_i^j)
 
-    The labels z have a Potts prior or are independent. The states start from their stationary law.
+    Here y_it is pixel i at time t, z_i is its label, and x_t^j is the state of layer j. A is `transition`, B
+    is `process_factor`, C is `loadings`, r is `noise_variance`, and v is standard normal. The labels have a
+    Potts prior or are independent. The states start from their stationary distribution.
 
-    A fit has two sets of parameters. EM's, of a low order, tell the layers apart: they are the core, which
-    `linear()` returns. The fields are a refit of a high order, for drawing. That explains any pixel by any
-    layer, and so cannot judge labels.
+    A fitted model has two sets of parameters. Its fields are a refit with many states, for synthesis. With so
+    many, any layer can explain any pixel, so the refit cannot tell which label is right. EM's parameters have
+    few states, and can. They are kept in `estimates`, and make up the *core* that `linear()` returns.
     """
 
     leveller: Leveller | None = field(default=None, kw_only=True)
-    """One for each layer."""
+    """One leveller for each layer, which matches the contrast of a draw to the source's."""
     palette: Palette | None = field(default=None, kw_only=True)
+    """It matches the colours of a draw to the source's."""
     estimates: Estimates | None = field(default=None, kw_only=True)
-    """The core's parameters, if the fields are a refit."""
+    """EM's parameters, if the fields are a refit."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -75,7 +76,7 @@ class LayeredTexture(Layers):
         if self.palette is not None:
             check_palette(self.palette, (), self.frame_shape)
         if self.estimates is not None:
-            self.linear()  # it checks their shapes and values
+            self.linear()  # Building the core checks the shapes and values of the estimates.
 
     @classmethod
     def fit(
@@ -98,44 +99,50 @@ class LayeredTexture(Layers):
         key: PRNGKeyArray | None = None,
         fps: float | None = None,
     ) -> Self:
-        """Learn the layers and their labels from a clip, or from several clips of one scene.
+        """Fit the layers and their labels to a clip, or to several clips of one scene.
 
         Args:
-            layers: K. By default, as many as there are regions that are costly to merge.
-            state_dim: n; 10 by default. After EM each layer is refitted in closed form for synthesis,
-                at this order if it is given, and otherwise to keep `energy` (0.99) of its variance.
+            layers: K, the number of layers. By default it is the number of regions that move too differently
+                to be merged, up to 8.
+            state_dim: n, the number of states in each layer. By default EM uses 10, or fewer in a short clip.
+                After EM, each layer is refitted in closed form for synthesis, with n states if n is given.
+            energy: without `state_dim`, the share of each layer's variance that the refit keeps. The default
+                is 0.99.
             method: "variational" (the default), or "gibbs" for Monte Carlo EM.
-            potentials: of the Potts prior, to agree and to differ; None for independent labels.
-            borders: while fitting, add to the Potts coupling wherever neighbours vary together.
-            init: (H, W) labels to start from. With -1 for open pixels they are scribbles, and are kept.
-            noise: "pixel", or "shared" for the paper's one variance for each layer.
+            potentials: the Potts prior's factors for two neighbours that agree and that differ, or None for
+                independent labels.
+            borders: strengthen the Potts coupling in a long clip, and wherever neighbours vary together.
+            init: (H, W) labels to start from. If some are -1, for unknown, the others are held fixed.
+            noise: "pixel" for a variance at each pixel, or "shared" for the paper's one for each layer.
             prior: integrate out the loadings. False gives the paper's maximum likelihood.
             linear: leave out the leveller and the palette, so that the frames are Gaussian. With
                 `state_dim` it also skips the refit, and the result is EM's own model.
             max_iterations, tolerance, callback: as for `DynamicTexture.fit`. 0 iterations give the start.
-            key: for "gibbs", which is repeatable without one.
+            key: the random key of the "gibbs" method. The fit is repeatable without one.
         """
         check_choice("noise", noise, ("pixel", "shared"))
         clips = complete_clips(frames, "a layered fit", keep_sharded=True)
-        check_order(clips, state_dim, energy, max(sum(map(len, clips)) - 2, 1), "layers")
+        most_states = max(sum(map(len, clips)) - 2, 1)
+        check_order(clips, state_dim, energy, most_states, "layers")
         energy = energy or DEFAULT_ENERGY
-        problem = fitting.pose_problem(
+        problem = fitting.make_problem(
             clips, state_dim, potentials, method, key, max_iterations, tolerance, callback
         )
-        run = engine.runner(problem, noise == "shared", bool(prior), borders)
+        run = engine.em_runner(problem, noise == "shared", bool(prior), borders)
         (parameters, probabilities), start = fitting.fit_layers(run, problem.data, layers, init)
-        costs = engine.loading_costs(parameters[1], start.labels.shape) if prior else None
+        _, emission = parameters
+        logits = engine.occam_logits(emission, start.labels.shape) if prior else None
         fields = engine.fields_of(parameters, problem.data.mean)
         if state_dim is None or not linear:
             estimates = Estimates(*on_device([fields[name] for name in Estimates._fields]))
-            hard = np.arange(len(probabilities))[:, None, None] == probabilities.argmax(0)
+            one_hot = np.arange(len(probabilities))[:, None, None] == probabilities.argmax(0)
             fields = refit_for_synthesis(
-                clips, problem.data, hard.astype(np.float32), state_dim, energy, linear
+                clips, problem.data, one_hot.astype(np.float32), state_dim, energy, linear
             )
             fields["estimates"] = estimates
         return cls(
             **fields,
-            **fitting.label_fields(problem, start, borders, costs),
+            **fitting.label_prior_fields(problem, start, borders, logits),
             probabilities=probabilities.transpose(1, 2, 0),
             palette=None if linear else palette_of(clips),
             fps=fps,
@@ -143,10 +150,11 @@ class LayeredTexture(Layers):
         )
 
     def linear(self) -> Self:
-        """The core alone: EM's own parameters and the fit's prior on the labels, without the renderer.
+        """Return the core, which has EM's parameters and the fit's label prior, and no leveller or palette.
 
-        Its `sample`, `stream`, `program`, `log_prob`, `condition` and `gibbs_kernel` are all one law. So its
-        draws include the pixel noise and are not clipped, and it takes frames beyond [0, 1].
+        Its `sample`, `stream`, `program`, `log_prob`, `condition` and `gibbs_kernel` all describe the same
+        distribution. So its draws include the pixel noise and are not clipped, and it accepts frames with
+        values outside [0, 1].
         """
         fitted = {} if self.estimates is None else self.estimates._asdict()
         return replace(self, **fitted, leveller=None, palette=None, estimates=None, is_core=True)
@@ -154,25 +162,26 @@ class LayeredTexture(Layers):
     def segment(
         self, frames: Clips, *, method: str | None = None, key: PRNGKeyArray | None = None
     ) -> Float[Array, "H W K"]:
-        """The probabilities of this model's layers in another clip, of any size and layout.
+        """Infer the probability of each of this model's layers in another clip, of any size and layout.
 
         Loadings belong to the pixels and frames that they were fitted to, and mislead on others.
         So regions are matched to layers by how they move in a draw from this model, and EM then
-        infers the loadings anew. For inference with all parameters held, see `gibbs_kernel`.
+        infers the loadings anew. For inference with all parameters held fixed, see `gibbs_kernel`.
         """
-        problem = fitting.pose_problem(as_clips(frames), None, self.potentials, method, key)
+        problem = fitting.make_problem(as_clips(frames), None, self.potentials, method, key)
         example = self.sample(problem.key, EXAMPLE_FRAMES, noise=True)
-        start = recognised_labels(
+        start = labels_by_example(
             problem.data, centre([np.asarray(example)]), np.asarray(self.labels), self.layers
         )
-        return jnp.moveaxis(engine.runner(problem)(start).probabilities, 0, -1)
+        fit = engine.em_runner(problem)(start)
+        return jnp.moveaxis(fit.probabilities, 0, -1)
 
     def gibbs_kernel(self, *, states: bool = True) -> MCMCKernel:
-        """Blocked Gibbs over the "labels" and "states" of `program`, for NumPyro's `MCMC`.
+        """Return a blocked Gibbs sampler of the "labels" and "states" of `program`, for NumPyro's `MCMC`.
 
-        Run it with the program's arguments; NaN is missing. The labels follow the posterior of `linear()`,
-        which is the one that was fitted. The states are drawn given them, under this model's own fields, so
-        that `render` takes them. `states=False` leaves them out.
+        Run it with the program's arguments, where NaN marks a missing value. The labels follow the posterior
+        of `linear()`, which is the one that was fitted. The states are drawn given the labels under this
+        model's own fields, so that they can be passed to `render`. `states=False` leaves them out.
         """
         return LayeredGibbs(self, None if self.estimates is None else self.linear(), states)
 
@@ -182,7 +191,10 @@ class LayeredTexture(Layers):
     @jax.jit
     @precise
     def render(self, labels: Int[Array, "H W"], states: Float[Array, "T K n"]) -> Float[Array, "T H W C"]:
-        """The frames that these labels and states show, without noise and not yet clipped. O(K T n N)."""
+        """Render the frames that these labels and states show, without noise or clipping.
+
+        It costs O(K T n N), for frames of N values.
+        """
         states = states.swapaxes(0, 1)
         if self.leveller is not None:
             states = jax.vmap(apply_leveller)(self.leveller, states)
@@ -199,7 +211,7 @@ class LayeredTexture(Layers):
         speed: Speed = 1,
         noise: bool | None = None,
     ) -> Float[Array, "T H W C"]:
-        """As `DynamicTexture.sample`, for the fitted labels or others.
+        """Draw new frames as `DynamicTexture.sample` does, with the fitted labels or with `labels`.
 
         `speed` may be one number for each layer, and 0 freezes a layer.
         """
@@ -210,10 +222,12 @@ class LayeredTexture(Layers):
         )
         path_key, noise_key = jax.random.split(key)
         paths = [
-            draw_states(key, dynamics, count, speed, loop)
-            for key, dynamics, speed in self._layer_paths(path_key, speed)
+            draw_states(layer_key, dynamics, count, layer_speed, loop)
+            for layer_key, dynamics, layer_speed in self._path_settings(path_key, speed)
         ]
-        return _show(self, self._labels_or_own(labels), noise_key, noise, tuple(paths), np.uint32(0))
+        return _finished_frames(
+            self, self._labels_or_own(labels), noise_key, noise, tuple(paths), np.uint32(0)
+        )
 
     def stream(
         self,
@@ -225,33 +239,35 @@ class LayeredTexture(Layers):
         speed: Speed = 1,
         noise: bool | None = None,
     ) -> Iterator[Float[Array, "chunk H W C"]]:
-        """As `DynamicTexture.stream`, with the options of `sample`."""
+        """Stream endless video as `DynamicTexture.stream` does. `labels` and `speed` are as in `sample`."""
         check_key(key)
-        size, (path_key, noise_key) = (
-            chunk_length(self.noise_variance.size, chunk_size),
-            jax.random.split(key),
-        )
+        # Rendering holds a frame for every layer, which is as many values as `noise_variance` has.
+        size = chunk_length(self.noise_variance.size, chunk_size)
+        path_key, noise_key = jax.random.split(key)
         paths = [
-            state_chunks(key, dynamics, size, speed, period)
-            for key, dynamics, speed in self._layer_paths(path_key, speed)
+            state_chunks(layer_key, dynamics, size, layer_speed, period)
+            for layer_key, dynamics, layer_speed in self._path_settings(path_key, speed)
         ]
-        show = partial(_show, self, self._labels_or_own(labels), noise_key, noise)
+        show = partial(_finished_frames, self, self._labels_or_own(labels), noise_key, noise)
         return show_stream(show, zip(*paths, strict=True), size)
 
     def reversed(self) -> Self:
-        """The same texture with time running backwards in every layer."""
+        """Return the same texture with time running backwards in every layer."""
         estimates = self.estimates
         if estimates is not None:
             estimates = estimates._replace(**reverse_each(self.linear().dynamics)._asdict())
         return replace(self, **reverse_each(self.dynamics)._asdict(), estimates=estimates)
 
     def given_labels(self, labels: ArrayLike | None = None) -> DynamicTexture:
-        """The one dynamic texture, of K n states, that the layers make once their labels are fixed."""
+        """Fix the labels, and return the layers as one `DynamicTexture` of K n states.
+
+        Its dynamics are block diagonal, and each pixel has loadings only on the states of its own layer.
+        """
         labels = self._labels_or_own(labels)
-        inside = (labels == jnp.arange(self.layers)[:, None, None])[:, None, :, :, None]
+        in_layer = (labels == jnp.arange(self.layers)[:, None, None])[:, None, :, :, None]
         return DynamicTexture(
             self.mean,
-            jnp.where(inside, self.loadings, 0).reshape(-1, *self.frame_shape),
+            jnp.where(in_layer, self.loadings, 0).reshape(-1, *self.frame_shape),
             block_diag(*self.transition),
             block_diag(*self.process_factor),
             select_layer(self.noise_variance, labels),
@@ -268,7 +284,11 @@ class LayeredTexture(Layers):
         observed: Clips | None = None,
         parallel: bool = False,
     ) -> Float[Array, ""]:
-        """As `DynamicTexture.log_prob`, given the labels. It is the core's, which can judge labels."""
+        """Compute the log density of the frames given the labels, as `DynamicTexture.log_prob` does.
+
+        It uses EM's parameters and not the refit, so it can be used to compare labellings.
+        """
+        # Keeping `is_core` means that only a model from `linear()` accepts values outside [0, 1].
         core = replace(self.linear(), is_core=self.is_core)
         return core.given_labels(labels).log_prob(frames, observed=observed, parallel=parallel)
 
@@ -280,18 +300,22 @@ class LayeredTexture(Layers):
         observed: ArrayLike | None = None,
         parallel: bool = False,
     ) -> Posterior:
-        """The posterior of `given_labels(labels)`."""
+        """Return the posterior given the labels and the known values; see `DynamicTexture.condition`."""
         return self.given_labels(labels).condition(frames, observed=observed, parallel=parallel)
 
 
 @partial(jax.jit, static_argnames="noise")
-def _show(
+def _finished_frames(
     model: LayeredTexture,
     labels: Array,
     key: PRNGKeyArray,
     noise: bool | None,
     paths: tuple[Array, ...],
     first: ArrayLike,
-) -> Array:
+) -> Float[Array, "T H W C"]:
+    """Render each layer's (T, n) path of states, add any noise, and clip.
+
+    `first` is the index of the first frame in its stream.
+    """
     frames = model.render(labels, jnp.stack(paths, 1))
     return finish(frames, key, first, select_layer(model.noise_variance, labels), noise, model.is_core)
