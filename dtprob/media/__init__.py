@@ -1,1 +1,1 @@
-"""Reading and writing of clips."""
+"""Reading and writing of videos, images, sounds and their annotations."""

@@ -1,4 +1,4 @@
-"""Media that plays inside a notebook."""
+"""Players for video and sound inside a Jupyter notebook."""
 
 import base64
 import tempfile
@@ -7,7 +7,10 @@ from pathlib import Path
 
 
 def embed(tag: str, suffix: str, write: Callable[[Path], None], attributes: str = "") -> str:
-    """An HTML player that holds the file that `write` makes."""
+    """Return an HTML player, a "video" or an "audio" `tag`, with its file embedded as base64.
+
+    `write` is called with a temporary path that ends in `suffix`, and has to create that file.
+    """
     with tempfile.TemporaryDirectory() as folder:
         write(path := Path(folder, f"shown{suffix}"))
         data = base64.b64encode(path.read_bytes()).decode()

@@ -1,4 +1,8 @@
-"""Checks on paths, and writes that either finish or leave everything as it was."""
+"""Checks on input and output paths, the suffixes of each kind of file, and atomic writes.
+
+An output is first written as a draft in a hidden folder beside its target, and is renamed into place once it
+is complete. So a write that fails or is interrupted leaves everything as it was.
+"""
 
 import glob
 import itertools
@@ -18,9 +22,22 @@ SOUND_SUFFIXES = {
     *(".aif", ".aiff", ".flac", ".mp3", ".oga", ".ogg", ".opus", ".wav"),
     *(".aac", ".ac3", ".aifc", ".amr", ".ape", ".au", ".caf", ".m4a", ".m4b", ".mka", ".w64", ".wma", ".wv"),
 }
+# TIFF, and the variants of it in which microscopes store stacks of images.
 STACK_SUFFIXES = {".tif", ".tiff", ".btf", ".tf8", ".lsm", ".stk"}
-COMMON_IMAGES = {".apng", ".bmp", ".gif", ".jpeg", ".jpg", ".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp"}
-# The formats that imageio reads for us, and its plugin for each.
+COMMON_IMAGE_SUFFIXES = {
+    ".apng",
+    ".bmp",
+    ".gif",
+    ".jpeg",
+    ".jpg",
+    ".pgm",
+    ".png",
+    ".ppm",
+    ".tif",
+    ".tiff",
+    ".webp",
+}
+# The formats that are read through imageio, and the name of its plugin for each.
 OTHER_IMAGE_PLUGINS = (
     dict.fromkeys((".dcm", ".dicom"), "pydicom")
     | dict.fromkeys((".fit", ".fits", ".fts"), "FITS")
@@ -28,23 +45,23 @@ OTHER_IMAGE_PLUGINS = (
     | {".spe": "SPE", ".bsdf": "BSDF"}
 )
 IMAGE_SUFFIXES = (
-    COMMON_IMAGES
+    COMMON_IMAGE_SUFFIXES
     | OTHER_IMAGE_PLUGINS.keys()
     | STACK_SUFFIXES
     | {".avif", ".dpx", ".exr", ".jfif", ".jp2", ".jpe", ".pbm", ".pnm", ".sgi", ".tga"}
 )
-# The number in a sequence's name, as FFmpeg and as renderers write it.
-FRAME_NUMBER = re.compile(r"%(?:0?\d{1,2})?d|#+")
-# The folders of the writes that are under way.
+# What stands for the frame number in the name of an image sequence: %04d in FFmpeg, and #### in renderers.
+FRAME_NUMBER_PLACEHOLDER = re.compile(r"%(?:0?\d{1,2})?d|#+")
+# The temporary folders that are in use. The command line removes them if a signal ends the process.
 DRAFTS: set[str] = set()
-# For each output that could not be replaced in its last write, the name that the result got instead.
+# Maps each output that its last write could not replace to the path where the result was kept instead.
 DIVERTED: dict[Path, Path] = {}
-# As an output it is standard output, and as a command's input it is standard input.
+# This path means standard output as an output, and standard input as the input of a command.
 STANDARD_STREAM = Path("-")
 
 
 def to_path(name: PathLike) -> Path:
-    """A user's name for a file as a `Path`.
+    """Convert a user's name for a file to a `Path`.
 
     `Path` alone would turn "./-", which names a file, into the "-" that stands for a pipe.
     """
@@ -52,26 +69,27 @@ def to_path(name: PathLike) -> Path:
 
 
 def is_image(path: Path) -> bool:
-    """Whether a file in a folder may be a frame. Hidden files may not."""
+    """Return whether a file has the suffix of an image and is not hidden, so that it may be a frame."""
     return path.suffix.lower() in IMAGE_SUFFIXES and not path.name.startswith(".")
 
 
 def frames_among(paths: Iterable[Path]) -> list[Path]:
-    """The paths that are frames of a sequence.
+    """Return those of the paths that are frames of an image sequence.
 
     If there are images of a common format, those of other formats are taken for a renderer's extra passes,
     and are left out.
     """
     images = list(filter(is_image, paths))
-    return [path for path in images if path.suffix.lower() in COMMON_IMAGES] or images
+    return [path for path in images if path.suffix.lower() in COMMON_IMAGE_SUFFIXES] or images
 
 
 def reason(error: BaseException) -> str:
-    """A library's explanation of a failure, on one line."""
+    """Return a library's explanation of a failure, on one line, for use in an error message."""
     return " ".join(str(getattr(error, "strerror", None) or error).split()) or type(error).__name__
 
 
 def check_input(path: Path) -> None:
+    """Raise a `FileError` unless the path is a regular file that can be read and is not empty."""
     try:
         if path.is_dir():
             raise FileError(f"{path} is a folder; give a file")
@@ -87,7 +105,11 @@ def check_input(path: Path) -> None:
 
 
 def matching_files(path: Path) -> list[Path] | None:
-    """What a folder holds, or a glob or a numbered pattern matches. None if `path` names one file."""
+    """Return the entries of a folder, or the paths that match a glob or a pattern such as `f_%04d.png`.
+
+    The result is None if `path` is none of those, and so stands for a single file. A file that exists is
+    never taken for a pattern, whatever its name.
+    """
     if os.path.isdir(path):  # noqa: PTH112 (Path.is_dir raises on an overlong name)
         try:
             return list(path.iterdir())
@@ -95,8 +117,9 @@ def matching_files(path: Path) -> list[Path] | None:
             raise FileError(f"cannot read {path}: {reason(error)}") from None
     if os.path.lexists(path):
         return None
-    if len(around := FRAME_NUMBER.split(path.name)) == 2 and os.path.isdir(path.parent):  # noqa: PTH112
-        name = re.compile(r"\d+".join(map(re.escape, around)))
+    fixed_parts = FRAME_NUMBER_PLACEHOLDER.split(path.name)
+    if len(fixed_parts) == 2 and os.path.isdir(path.parent):  # noqa: PTH112
+        name = re.compile(r"\d+".join(map(re.escape, fixed_parts)))
         if found := [entry for entry in matching_files(path.parent) or () if name.fullmatch(entry.name)]:
             return found
     if set(str(path)) & set("*?["):
@@ -105,7 +128,10 @@ def matching_files(path: Path) -> list[Path] | None:
 
 
 def check_output(path: Path, inputs: Iterable[Path] = (), *, folder: bool = False) -> None:
-    """Refuse an output that could not be written, or that would replace an input."""
+    """Refuse an output that could not be written, or that would replace one of the `inputs`.
+
+    `folder` says that the output is a folder and not a file.
+    """
     try:
         parent = path.resolve().parent
         if not parent.is_dir():
@@ -129,7 +155,7 @@ def check_output(path: Path, inputs: Iterable[Path] = (), *, folder: bool = Fals
 
 
 def check_apart(flag: str, path: Path, output: Path) -> None:
-    """Refuse a command's second output if it is the same file as the first."""
+    """Refuse a task's second output, which the message calls `flag`, if it is the same file as the first."""
     if path.resolve() == output.resolve():
         raise FileError(f"{flag} and the output are both {output}; give two names")
 
@@ -146,7 +172,10 @@ def check_space(path: Path, needed: float) -> None:
 
 @contextmanager
 def utf8_name(path: Path) -> Iterator[str]:
-    """A name for this file, through a link, for a library that takes UTF-8 alone."""
+    """Yield a name for this file that is valid UTF-8, for a library that accepts no other.
+
+    If the file's own path is not valid UTF-8, the name leads through a temporary symbolic link.
+    """
 
     def is_utf8(name: str) -> bool:
         return os.fsencode(name) == name.encode(errors="replace")
@@ -163,7 +192,11 @@ def utf8_name(path: Path) -> Iterator[str]:
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """Yield a scratch path for a file or folder, which takes the place of `path` if all goes well."""
+    """Yield a temporary path at which to write a file or a folder, and then move that draft to `path`.
+
+    If the block raises an error, the draft is removed and `path` stays as it was. The draft lies beside its
+    target, so that the move is a rename within one file system.
+    """
     target = path.resolve()
     DIVERTED.pop(path, None)
     try:
@@ -180,22 +213,26 @@ def replacing(path: Path) -> Iterator[Path]:
                 with draft.open("rb+") as file:
                     os.fsync(file.fileno())
             try:
+                # A rename cannot overwrite a folder that holds files, so the earlier one is moved aside.
                 if draft.is_dir() and target.exists():
                     target.rename(earlier)
                 draft.replace(target)
             except PermissionError:
                 if not target.exists():
                     raise
-                _divert(draft, path)
+                _keep_under_free_name(draft, path)
             finally:
-                if earlier.exists() and not target.exists():
+                if earlier.exists() and not target.exists():  # the draft did not arrive
                     earlier.rename(target)
     except OSError as error:
         raise FileError(f"cannot write {path}: {reason(error)}") from None
 
 
-def _divert(draft: Path, path: Path) -> None:
-    """Keep a finished result under a free name. Windows cannot replace a file that a player has open."""
+def _keep_under_free_name(draft: Path, path: Path) -> None:
+    """Keep a finished draft under a name such as "edit (2).mov", because `path` cannot be replaced.
+
+    That happens on Windows while a player has the file open.
+    """
     names = (path.with_name(f"{path.stem} ({number}){path.suffix}") for number in itertools.count(2))
     DIVERTED[path] = draft.rename(next(name for name in names if not os.path.lexists(name)))
     notify(f"{path} cannot be replaced, and may be open in another program; the result is {DIVERTED[path]}")

@@ -13,8 +13,9 @@ import av
 from dtprob.core.errors import FileError
 from dtprob.media.files.paths import DRAFTS, reason
 
-# The suffixes of the formats that are not opened by FFmpeg, by how their files begin.
-SIGNATURES = {
+# Images and arrays are recognised by their suffix, which standard input lacks, so it is inferred from the
+# first bytes. Video needs no suffix, since FFmpeg looks at the contents.
+SUFFIX_BY_MAGIC_BYTES = {
     b"\x93NUMPY": ".npy",
     b"\x89PNG": ".png",
     b"GIF8": ".gif",
@@ -26,34 +27,41 @@ SIGNATURES = {
 
 
 class StandardOutput:
-    """A file for FFmpeg to write to. When its reader has left, it takes further bytes without complaint."""
+    """Standard output as a file object for FFmpeg to write to.
+
+    A write never raises an error. Once the reader has closed the pipe, or a write has failed, it sets
+    `reader_has_left` and discards all further bytes. `check` reports a real failure afterwards.
+    """
 
     def __init__(self) -> None:
         check_standard_output()
         sys.stdout.flush()
-        # Bytes that were left in Python's buffer would cause an error when Python exits.
+        # The file is unbuffered, since bytes left in the buffer of a closed pipe would cause an error at
+        # exit.
         self._file = getattr(sys.stdout.buffer, "raw", sys.stdout.buffer)
         self.reader_has_left = False
         self._failure: OSError | None = None
 
     def write(self, data: bytes) -> int:
-        left = memoryview(data)
+        unwritten = memoryview(data)
         try:
-            while left and not self.reader_has_left:
-                left = left[self._file.write(left) or 0 :]
+            while unwritten and not self.reader_has_left:
+                unwritten = unwritten[self._file.write(unwritten) or 0 :]
         except OSError as error:
             self.reader_has_left = True
-            if not isinstance(error, ConnectionError) and error.errno != errno.EINVAL:  # as Windows says it
+            # Windows reports a closed pipe as EINVAL.
+            if not isinstance(error, ConnectionError) and error.errno != errno.EINVAL:
                 self._failure = error
         return len(data)
 
     def check(self) -> None:
-        """Raise any failure other than that the reader has left, such as a full disk."""
+        """Raise a `FileError` if a write failed for any cause but a closed pipe, such as a full disk."""
         if self._failure is not None:
             raise FileError(f"cannot write to standard output: {reason(self._failure)}")
 
 
 def check_standard_output() -> None:
+    """Refuse to write media to standard output if that is a terminal, or takes only text."""
     if not hasattr(sys.stdout, "buffer") or sys.stdout.isatty():
         raise FileError("standard output cannot take video here; pipe it to a player, as in `| ffplay -`")
 
@@ -62,25 +70,28 @@ def check_standard_output() -> None:
 def open_destination(
     destination: Path | StandardOutput, muxer: str, options: dict[str, str]
 ) -> Iterator[av.container.OutputContainer]:
+    """Open a file or standard output for writing, in the container format that FFmpeg calls `muxer`."""
     # The prefix keeps FFmpeg from reading a name with a colon as a protocol.
     file = f"file:{destination}" if isinstance(destination, Path) else destination
-    with av.open(file, "w", muxer, container_options=options) as box:  # type: ignore[call-overload]
-        yield box
+    with av.open(file, "w", muxer, container_options=options) as container:  # type: ignore[call-overload]
+        yield container
     if isinstance(destination, StandardOutput):
         destination.check()
 
 
 @contextmanager
 def standard_input_as_file() -> Iterator[Path]:
-    """All of standard input in a temporary file, since many formats and most jobs need to read it twice."""
+    """Copy all of standard input to a temporary file, and yield its path.
+
+    A pipe can be read only once, but many formats and most tasks need to read their input twice.
+    """
     if not hasattr(sys.stdin, "buffer") or sys.stdin.isatty():
         raise FileError("- stands for standard input, but nothing is piped in; pipe a file, or give its name")
     with tempfile.TemporaryDirectory(prefix="dtprob-") as folder:
         DRAFTS.add(folder)
         try:
             head = sys.stdin.buffer.read(16)
-            suffix = next((suffix for start, suffix in SIGNATURES.items() if head.startswith(start)), "")
-            path = Path(folder, "input" + (".webp" if head[8:12] == b"WEBP" else suffix))
+            path = Path(folder, "input" + _suffix_for(head))
             try:
                 with path.open("wb") as file:
                     file.write(head)
@@ -90,3 +101,10 @@ def standard_input_as_file() -> Iterator[Path]:
             yield path
         finally:
             DRAFTS.remove(folder)
+
+
+def _suffix_for(head: bytes) -> str:
+    """Return the suffix of the image or array that begins with these bytes, or "" for any other file."""
+    if head[8:12] == b"WEBP":
+        return ".webp"
+    return next((suffix for magic, suffix in SUFFIX_BY_MAGIC_BYTES.items() if head.startswith(magic)), "")
