@@ -11,7 +11,7 @@ from numpy.typing import DTypeLike
 from dtprob.core.buffers import aligned_empty
 from dtprob.core.frames import to_levels, to_unit
 
-# A clear pixel takes the mean colour of a square of this side around it.
+# A fully transparent pixel takes the mean colour of a square around it, with a side of this many pixels.
 BLEED_SIDE = 7
 
 
@@ -20,12 +20,15 @@ def has_alpha(frames: np.ndarray) -> bool:
 
 
 def with_alpha(colours: np.ndarray, alpha: np.ndarray) -> np.ndarray:
-    """Grey or colour pixels and their alpha, which has the same type, as four channels."""
+    """Join grey or colour pixels and their alpha, which has the same type, into four channels."""
     return np.concatenate([np.broadcast_to(colours, (*alpha.shape[:-1], 3)), alpha], -1)
 
 
 def split_alpha(frames: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
-    """The colours, in memory that JAX can share, and the alpha if there is any."""
+    """Split frames into their colours and their alpha, which is None if they have no fourth channel.
+
+    Colours that are split off are copied to aligned memory, which JAX can use without a further copy.
+    """
     if not has_alpha(frames):
         return frames, None
     colours = aligned_empty((*frames.shape[:-1], 3), frames.dtype)
@@ -34,25 +37,28 @@ def split_alpha(frames: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
 
 
 def over_black(frame: np.ndarray) -> np.ndarray:
-    """The colours of a frame with straight alpha, premultiplied, in its own type."""
+    """Lay a frame with straight alpha over black, and return its three colours in the frame's own type."""
     colours = to_unit(frame[..., :3]) * to_unit(frame[..., 3:])
     return to_levels(colours, frame.dtype) if frame.dtype.kind == "u" else colours
 
 
 def on_contrasting_ground(colours: np.ndarray, alpha: np.ndarray) -> np.ndarray:
-    """A premultiplied clip in 8 bits, over black. A dark one goes over white, where its motion shows."""
+    """Lay a premultiplied clip over black, or over white if it is dark, and return it in 8 bits.
+
+    The motion of a dark subject would not show against black. Its brightness is judged on every eighth frame.
+    """
     is_dark = colours[::8].mean(dtype=float) < alpha[::8].mean(dtype=float) / 2
     shown = aligned_empty(colours.shape, np.uint8)
-    for into, own, opacity in zip(shown, colours, alpha, strict=True):
-        into[...] = to_levels(to_unit(own) + is_dark * (1 - to_unit(opacity)))
+    for target, frame, opacity in zip(shown, colours, alpha, strict=True):
+        target[...] = to_levels(to_unit(frame) + is_dark * (1 - to_unit(opacity)))
     return shown
 
 
 def straightened(frame: np.ndarray, dtype: DTypeLike) -> np.ndarray:
-    """An (H, W, 4) premultiplied frame with straight colours, in this unsigned type.
+    """Convert an (H, W, 4) frame from premultiplied to straight colours, in the unsigned type `dtype`.
 
-    Clear pixels next to others take on their colour. If they were black, a codec that stores colour at half
-    the size would draw a dark fringe around everything.
+    Fully transparent pixels take on the colour of any visible neighbours. If they were black, a codec that
+    stores colour at half the size would draw a dark fringe around everything.
     """
     unit = to_unit(frame)
     alpha = to_levels(frame[..., 3:], dtype)

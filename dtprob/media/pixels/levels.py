@@ -1,4 +1,4 @@
-"""Scientific images hold counts, in any type and range. This brings them between black and white."""
+"""Scaling of scientific images, whose values may have any type and range, to run from black to white."""
 
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -8,41 +8,48 @@ import numpy as np
 from dtprob.core.errors import notify
 from dtprob.core.frames import OVERSHOOT, to_levels
 
-# Integers that all lie below this are a sensor's 10 to 14 bits, and floats below this are in some unit.
-DEEP_COUNT, FAINT = 2**14, 1 / 64
+# Integers that all lie below this are taken for the counts of a sensor with 10 to 14 bits, and are scaled.
+MIN_INTEGER_PEAK = 2**14
+# Floats that all lie below this are taken to be in some physical unit, and are scaled.
+MIN_FLOAT_PEAK = 1 / 64
 
 Levels = Callable[[np.ndarray], np.ndarray]
+"""A function that converts a picture to uint8, uint16 or float32, with its values between black and white."""
 
 
 def levels_of(pictures: Iterable[np.ndarray], path: Path) -> Levels:
-    """Choose one function that brings the values of all these pictures between black and white.
+    """Return one function that brings the values of all these pictures between black and white.
 
-    Ordinary ones are left alone, and few are looked at.
+    If their range is that of ordinary images, the function changes only the type. Otherwise it maps the least
+    value of all the pictures to black and the greatest to white, and a notice about `path` says so. The
+    search stops at the first picture that is plainly ordinary, so that the others need not be decoded.
     """
-    low, high, floats = np.inf, -np.inf, False
+    low, high, has_floats = np.inf, -np.inf, False
     for picture in pictures:
-        if picture.dtype == np.uint8 or (picture.dtype.str[1:] == "u2" and picture.max() >= DEEP_COUNT):
-            return _as_it_is
+        is_uint16 = picture.dtype.str[1:] == "u2"  # in either byte order
+        if picture.dtype == np.uint8 or (is_uint16 and picture.max() >= MIN_INTEGER_PEAK):
+            return _unscaled
         finite = picture[np.isfinite(picture)]
         if finite.size:
             low, high = min(low, float(finite.min())), max(high, float(finite.max()))
-        floats = floats or picture.dtype.kind == "f"
-    if floats:
-        usual = low >= -OVERSHOOT and high <= 1 + OVERSHOOT and (high >= FAINT or low >= high)
+        has_floats = has_floats or picture.dtype.kind == "f"
+    if has_floats:
+        is_ordinary = low >= -OVERSHOOT and high <= 1 + OVERSHOOT and (high >= MIN_FLOAT_PEAK or low >= high)
     else:
-        usual = low >= 0 and high < 2**16 and (high >= DEEP_COUNT or low == high)
-    if usual:
-        return _as_it_is
+        is_ordinary = low >= 0 and high < 2**16 and (high >= MIN_INTEGER_PEAK or low == high)
+    if is_ordinary:
+        return _unscaled
     notify(f"{path} holds values from {low:.6g} to {high:.6g}, which were scaled to run from black to white")
 
     def scaled(picture: np.ndarray) -> np.ndarray:
         unit = ((picture.astype(float) - low) / (high - low or 1)).clip(0, 1).astype(np.float32)
-        return unit if floats or high - low >= 2**16 else to_levels(unit, np.uint16)
+        return unit if has_floats or high - low >= 2**16 else to_levels(unit, np.uint16)
 
     return scaled
 
 
-def _as_it_is(picture: np.ndarray) -> np.ndarray:
+def _unscaled(picture: np.ndarray) -> np.ndarray:
+    """Convert a picture to a type of frames without scaling it. Infinities become 0 or 1, and NaN stays."""
     if picture.dtype.kind == "f":
         return np.nan_to_num(picture.astype(np.float32), nan=np.nan, posinf=1, neginf=0)
     return picture if picture.dtype == np.uint8 else picture.astype(np.uint16, copy=False)
