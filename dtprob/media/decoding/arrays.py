@@ -12,11 +12,11 @@ from dtprob.media.decoding.source import Frame, Source
 from dtprob.media.files.paths import reason
 
 # Pages of a mapped file count as memory until it is closed, so it is mapped anew after this many bytes.
-MAPPED_BYTES = 2**25
+REMAP_AFTER_BYTES = 2**25
 
 
 def map_array(path: Path) -> np.ndarray:
-    """The array in a file, not yet read. Nothing is unpickled."""
+    """Map the array in a `.npy` file into memory, without reading it yet. Nothing is unpickled."""
     try:
         return np.lib.format.open_memmap(path, mode="r")
     except Exception as error:  # the header is parsed as a Python literal, which fails in many ways
@@ -33,11 +33,12 @@ def array_source(path: Path) -> Source:
     def frame(index: int) -> Frame:
         nonlocal array
         origin = f"frame {index} of {path}"
-        if index and not index % (1 + MAPPED_BYTES // array[0].nbytes):
+        frames_per_mapping = 1 + REMAP_AFTER_BYTES // array[0].nbytes
+        if index and index % frames_per_mapping == 0:
             array = map_array(path).reshape(array.shape)
         pixels = as_clip(array[index : index + 1], origin, allow_missing=True)[0]
-        kept = np.float32 if pixels.dtype.kind == "f" else pixels.dtype.newbyteorder("=")
-        return Frame(pixels.astype(kept, copy=False), None, origin)
+        dtype = np.float32 if pixels.dtype.kind == "f" else pixels.dtype.newbyteorder("=")
+        return Frame(pixels.astype(dtype, copy=False), None, origin)
 
     return Source(
         (frame(index) for index in range(len(array))),
@@ -48,33 +49,38 @@ def array_source(path: Path) -> Source:
 
 @contextmanager
 def row_writer(path: Path, dtype: str = "<f4") -> Iterator[Callable[[np.ndarray], None]]:
-    """Yields a function that adds rows. NumPy pads the header, so that the length can grow in place."""
+    """Create a `.npy` file, and yield a function that appends a chunk of rows along its first axis.
+
+    The length is known only at the end, when the header is written again. NumPy pads the header, so the
+    longer number fits in place.
+    """
     with path.open("wb") as file:
-        count, row = 0, None
+        count, row_shape = 0, None
 
         def write_header() -> None:
             file.seek(0)
             np.lib.format.write_array_header_1_0(
-                file, {"descr": dtype, "fortran_order": False, "shape": (count, *(row or ()))}
+                file, {"descr": dtype, "fortran_order": False, "shape": (count, *(row_shape or ()))}
             )
 
         def add(chunk: np.ndarray) -> None:
-            nonlocal count, row
-            if row is None:
-                row = chunk.shape[1:]
+            nonlocal count, row_shape
+            if row_shape is None:
+                row_shape = chunk.shape[1:]
                 write_header()
-            if chunk.shape[1:] != row:
-                raise InputError(f"the chunks change from shape {row} to {chunk.shape[1:]}")
+            if chunk.shape[1:] != row_shape:
+                raise InputError(f"the chunks change from shape {row_shape} to {chunk.shape[1:]}")
             file.write(np.ascontiguousarray(chunk, dtype).data)
             count += len(chunk)
 
         yield add
-        if row is None:
+        if row_shape is None:
             raise InputError("there is nothing to write")
         write_header()
 
 
 def write_rows(path: Path, chunks: Iterable[np.ndarray], dtype: str = "<f4") -> None:
+    """Write the concatenation of these chunks as a `.npy` file, holding one chunk at a time."""
     with row_writer(path, dtype) as add:
         for chunk in chunks:
             add(chunk)

@@ -1,4 +1,8 @@
-"""What a player does to decoded frames: deinterlace, convert the colours, crop, turn, and hold one size."""
+"""What a player does to decoded frames: deinterlace, convert the colours, crop, rotate, and keep one size.
+
+Deinterlacing gives a new frame, so two are passed along: `tagged` is the decoder's, whose tags and time
+count, and `progressive` holds the picture. They are the same object unless the video is interlaced.
+"""
 
 import itertools
 import re
@@ -18,20 +22,23 @@ from dtprob.media.pixels import colour
 from dtprob.media.pixels.geometry import resize_frame
 
 # Without these flags the conversion to and from YUV is biased by a level or two.
-EXACT = Interpolation.BICUBIC | Interpolation.ACCURATE_RND | Interpolation.FULL_CHR_H_INT
+ACCURATE_CONVERSION = Interpolation.BICUBIC | Interpolation.ACCURATE_RND | Interpolation.FULL_CHR_H_INT
 # That conversion takes several times as long as decoding, so it runs in threads, this many frames ahead.
 CONVERTING_THREADS = 2
-CONVERTED_AHEAD = 3
-UNTAGGED = 2
+FRAMES_CONVERTED_AHEAD = 3
+# FFmpeg's code for video that does not say which matrix converts it from YUV.
+UNTAGGED_COLORSPACE = 2
 # Players take untagged video of this height or more as BT.709, and smaller video as BT.601.
 HD_HEIGHT = 720
-# ICtCp, and the IPT of Dolby Vision's profile 5.
+# The codes of the colour spaces that are refused: ICtCp, and the IPT of Dolby Vision's profile 5.
 DOLBY_MATRICES = (14, 15)
-# FFmpeg's field orders for interlaced video, by the field that is shown first.
+# For each of FFmpeg's field orders of interlaced video, whether the top or the bottom field is shown first.
 FIRST_FIELDS = {2: "tff", 3: "bff", 4: "tff", 5: "bff"}
-# Pixels whose sides differ by less than this share are square, but for an encoder's rounding.
-SQUARE = 0.005
-# Data that come with frames and matter to a viewer, by FFmpeg's name and by ours.
+# Pixels whose sides differ by less than this share count as square, since encoders round the ratio.
+SQUARE_PIXEL_TOLERANCE = 0.005
+# A rotation within this many quarter turns of a whole number of them counts as that number.
+ROTATION_TOLERANCE = 0.01
+# Data that come with frames and matter to a viewer: FFmpeg's name for each, and what a notice calls it.
 SIDE_DATA = {
     "A53_CC": "closed captions",
     "DOVI_METADATA": "Dolby Vision's metadata",
@@ -39,35 +46,36 @@ SIDE_DATA = {
     "SPHERICAL": "the tags of 360-degree video",
     "STEREO3D": "the tags of stereo video",
 }
-# PyAV gives a container's own crop in its description alone.
-CROP = re.compile(r"^ +Frame [Cc]ropping: (\d+)/(\d+)/(\d+)/(\d+)$", re.MULTILINE)
+# PyAV gives a container's own crop only as this line of the text that describes the file.
+CROP_LINE = re.compile(r"^ +Frame [Cc]ropping: (\d+)/(\d+)/(\d+)/(\d+)$", re.MULTILINE)
 
 
-def shown(decoded: Iterable[av.VideoFrame], stream: av.VideoStream, path: Path, hdr: bool) -> Frames:
-    """Decoded frames as a player shows them. With `hdr`, they stay in the file's own colours."""
+def displayed_frames(
+    decoded: Iterable[av.VideoFrame], stream: av.VideoStream, path: Path, hdr: bool
+) -> Frames:
+    """Yield decoded frames as a player shows them. With `hdr`, they stay in the file's own colours."""
     aspect = float(stream.sample_aspect_ratio or 1)
-    aspect = 1 if abs(aspect - 1) < SQUARE else aspect
+    aspect = 1 if abs(aspect - 1) < SQUARE_PIXEL_TOLERANCE else aspect
     (left, right, top, bottom), first = _crop_of(stream), None
-    codec, told = stream.codec_context.codec, set()
+    codec, notified = stream.codec_context.codec, set()
 
-    def tell(what: str) -> None:
-        if what not in told:
+    def notify_once(what: str) -> None:
+        if what not in notified:
             notify(f"{path} {what}")
-        told.add(what)
+        notified.add(what)
 
-    for number, (tagged, whole, converting) in enumerate(
-        _converted(decoded, stream.codec_context.field_order)
-    ):
+    conversions = _converted_ahead(decoded, stream.codec_context.field_order)
+    for number, (tagged, progressive, converting) in enumerate(conversions):
         if tagged.colorspace in DOLBY_MATRICES:
             raise FileError(f"{path} has Dolby Vision's own colours; export it as HDR10, HLG or SDR")
         pixels = converting.result()
-        if whole is not tagged:
-            tell("is interlaced; it was deinterlaced")
+        if progressive is not tagged:
+            notify_once("is interlaced; it was deinterlaced")
         colours = _colours_of(tagged)
         if colours is not None and colours.is_hdr and not hdr:
-            tell("is HDR; it was tone-mapped to the standard range")
-        if top + bottom < whole.height and left + right < whole.width:
-            pixels = pixels[top : whole.height - bottom, left : whole.width - right]
+            notify_once("is HDR; it was tone-mapped to the standard range")
+        if top + bottom < progressive.height and left + right < progressive.width:
+            pixels = pixels[top : progressive.height - bottom, left : progressive.width - right]
         frame = frame_of(pixels, f"frame {number} of {path}")
         if colours is not None and not hdr:
             frame = frame._replace(pixels=colour.to_standard(frame.pixels, colours), straight=None)
@@ -81,14 +89,21 @@ def shown(decoded: Iterable[av.VideoFrame], stream: av.VideoStream, path: Path, 
         frame = _upright(frame, tagged)
         first = first or frame
         if (size := first.pixels.shape[1::-1]) != frame.pixels.shape[1::-1]:
-            tell("changes its size on the way; all frames were scaled to the first one's {}x{}".format(*size))
+            width, height = size
+            notify_once(
+                f"changes its size on the way; all frames were scaled to the first one's {width}x{height}"
+            )
             alpha = None if frame.alpha is None else resize_frame(frame.alpha, size)
             frame = frame._replace(pixels=resize_frame(frame.pixels, size), alpha=alpha, straight=None)
         yield frame
 
 
 def _colours_of(frame: av.VideoFrame) -> colour.Colours | None:
-    """PyAV gives the mastering display and the light levels only as the bytes of FFmpeg's structures."""
+    """Return the `Colours` that a frame is tagged with, or None if they are those of an ordinary screen.
+
+    PyAV gives the mastering display and the light levels only as the bytes of FFmpeg's structures. The first
+    begins with ten fractions, and the second is two integers, in the order of the fields of `Colours`.
+    """
     if (colours := colour.colours_of(frame.color_trc, frame.color_primaries)) is None:
         return None
     if (display := frame.side_data.get("MASTERING_DISPLAY_METADATA")) is not None:
@@ -100,21 +115,22 @@ def _colours_of(frame: av.VideoFrame) -> colour.Colours | None:
     return colours
 
 
-def _converted(
+def _converted_ahead(
     decoded: Iterable[av.VideoFrame], field_order: int
 ) -> Iterator[tuple[av.VideoFrame, av.VideoFrame, Future[np.ndarray]]]:
-    """The pairs of `_deinterlaced` and their pixels, which other threads convert a few frames ahead.
+    """Yield each pair of `_deinterlaced` with a future of its pixels, which other threads convert ahead.
 
     An error in decoding is raised only when its frame is reached, since the reader may stop before that.
     """
     waiting: deque[tuple[av.VideoFrame, av.VideoFrame, Future[np.ndarray]]] = deque()
     # A reformatter keeps its tables from frame to frame. Each serves one waiting frame at a time.
-    reformatters = itertools.cycle([VideoReformatter() for _ in range(CONVERTED_AHEAD + 1)])
+    reformatters = itertools.cycle([VideoReformatter() for _ in range(FRAMES_CONVERTED_AHEAD + 1)])
     with ThreadPoolExecutor(CONVERTING_THREADS) as pool:
         try:
-            for tagged, whole in _deinterlaced(decoded, field_order):
-                waiting.append((tagged, whole, pool.submit(to_pixels, whole, tagged, next(reformatters))))
-                if len(waiting) > CONVERTED_AHEAD:
+            for tagged, progressive in _deinterlaced(decoded, field_order):
+                pixels = pool.submit(to_pixels, progressive, tagged, next(reformatters))
+                waiting.append((tagged, progressive, pixels))
+                if len(waiting) > FRAMES_CONVERTED_AHEAD:
                     yield waiting.popleft()
         except Exception:
             yield from waiting
@@ -123,7 +139,7 @@ def _converted(
 
 
 def _crop_of(stream: av.VideoStream) -> tuple[int, ...]:
-    """The pixels that the container asks to be cut from the left, the right, the top and the bottom.
+    """Return how many pixels the container asks to be cut from the left, right, top and bottom.
 
     That is an MP4's clean aperture, or Matroska's pixel crop.
     """
@@ -133,18 +149,20 @@ def _crop_of(stream: av.VideoStream) -> tuple[int, ...]:
         description = stream.container.dumps_format()  # type: ignore[attr-defined]
     finally:
         av.logging.set_level(level)
-    own = description.partition(f"Stream #0:{stream.index}")[2].partition("Stream #")[0]
-    return tuple(map(int, found.groups())) if (found := CROP.search(own)) else (0, 0, 0, 0)
+    of_stream = description.partition(f"Stream #0:{stream.index}")[2].partition("Stream #")[0]
+    found = CROP_LINE.search(of_stream)
+    return tuple(map(int, found.groups())) if found else (0, 0, 0, 0)
 
 
 def _upright(frame: Frame, tagged: av.VideoFrame) -> Frame:
+    """Mirror and rotate a frame as its display matrix says. Only whole quarter turns are supported."""
     if (matrix := tagged.side_data.get("DISPLAYMATRIX")) is None:
         return frame
     # A stored (x, y) is shown at (a x + c y, b x + d y).
     a, b, _, c, d = np.frombuffer(bytes(matrix), np.int32)[:5].astype(float)
-    mirrored = a * d < b * c
+    mirrored = a * d < b * c  # the determinant is negative
     turns = np.arctan2(c, d) / (np.pi / 2)
-    if abs(turns - round(turns)) > 0.01:
+    if abs(turns - round(turns)) > ROTATION_TOLERANCE:
         raise FileError(f"{frame.origin} is tagged as turned by {90 * turns:.0f} degrees; export it upright")
     return frame.turned(round(turns), bool(mirrored))
 
@@ -152,15 +170,19 @@ def _upright(frame: Frame, tagged: av.VideoFrame) -> Frame:
 def _deinterlaced(
     frames: Iterable[av.VideoFrame], field_order: int
 ) -> Iterator[tuple[av.VideoFrame, av.VideoFrame]]:
-    """Each frame with its tags, and the picture to show for it, which is that of its first field's time."""
+    """Yield each frame as a pair (tagged, progressive): as it was decoded, and deinterlaced if need be.
 
-    def form(frame: av.VideoFrame) -> tuple[int, int, str]:
+    The rate stays the same, and a deinterlaced picture shows the moment of the frame's first field. A filter
+    takes frames of one size and pixel format, so each run of such frames gets a filter of its own.
+    """
+
+    def frame_format(frame: av.VideoFrame) -> tuple[int, int, str]:
         return frame.width, frame.height, frame.format.name
 
-    for _, run in itertools.groupby(frames, form):
+    for _, run in itertools.groupby(frames, frame_format):
         waiting: deque[av.VideoFrame] = deque()
         graph, parity = None, None
-        for frame in itertools.chain(run, [None]):
+        for frame in itertools.chain(run, [None]):  # None flushes the filter
             if frame is not None and graph is None:
                 # Some codecs do not mark their frames, and leave it to the container.
                 parity = "auto" if frame.interlaced_frame else FIRST_FIELDS.get(field_order)
@@ -173,38 +195,45 @@ def _deinterlaced(
             graph.vpush(frame)
             if frame is not None:
                 waiting.append(frame)
-            while len(waiting) > (frame is not None):  # it looks one frame ahead
+            held_back = 0 if frame is None else 1  # the filter looks one frame ahead
+            while len(waiting) > held_back:
                 yield waiting.popleft(), graph.vpull()
 
 
 def _deinterlacer(frame: av.VideoFrame, parity: str) -> Graph:
+    """Build FFmpeg's deinterlacing filter, bwdif, for frames like this one.
+
+    `parity` is "tff" or "bff" for the field that comes first in every frame, or "auto" to follow each
+    frame's own marks.
+    """
     graph = Graph()
-    form = f"video_size={frame.width}x{frame.height}:pix_fmt={frame.format.name}:time_base=1"
+    frame_format = f"video_size={frame.width}x{frame.height}:pix_fmt={frame.format.name}:time_base=1"
+    which_frames = "interlaced" if parity == "auto" else "all"
     graph.link_nodes(
-        graph.add("buffer", f"{form}:colorspace={frame.colorspace}:range={frame.color_range}"),
-        graph.add(
-            "bwdif", f"mode=send_frame:parity={parity}:deint={'interlaced' if parity == 'auto' else 'all'}"
-        ),
+        graph.add("buffer", f"{frame_format}:colorspace={frame.colorspace}:range={frame.color_range}"),
+        graph.add("bwdif", f"mode=send_frame:parity={parity}:deint={which_frames}"),
         graph.add("buffersink"),
     ).configure()
     return graph
 
 
 def to_pixels(frame: av.VideoFrame, tagged: av.VideoFrame, reformatter: VideoReformatter) -> np.ndarray:
-    """Convert a frame to an array of grey, R'G'B' or R'G'B'A, in 16 bits if it has more than 8."""
+    """Convert a frame to an array of grey, RGB or RGBA, in 16 bits if it has more than 8."""
     components = frame.format.components
     deep = max(component.bits for component in components) > 8
     alpha = frame.format.has_palette or any(component.is_alpha for component in components)
     if frame.format.name.startswith("gray"):
         target = "gray16le" if deep else "gray"
+    elif alpha:
+        target = "rgba64le" if deep else "rgba"
     else:
-        target = ("rgba64le" if deep else "rgba") if alpha else ("rgb48le" if deep else "rgb24")
-    high_definition = tagged.colorspace == UNTAGGED and frame.height >= HD_HEIGHT
+        target = "rgb48le" if deep else "rgb24"
+    is_untagged_hd = tagged.colorspace == UNTAGGED_COLORSPACE and frame.height >= HD_HEIGHT
     return reformatter.reformat(
         frame,
         format=target,
-        src_colorspace=Colorspace.ITU709 if high_definition else None,
-        interpolation=EXACT,
+        src_colorspace=Colorspace.ITU709 if is_untagged_hd else None,
+        interpolation=ACCURATE_CONVERSION,
     ).to_ndarray()
 
 
@@ -214,17 +243,22 @@ def decode_image(data: bytes, codec: str, origin: str, page: int = 0) -> Frame:
     assert isinstance(decoder, av.VideoCodecContext)
     decoder.options = {"page": str(page + 1)} if codec == "tiff" else {}
     frame = [*decoder.decode(av.Packet(data)), *decoder.decode(None)][0]
-    if codec != "exr":
-        return frame_of(to_pixels(frame, frame, VideoReformatter()), origin)
-    kind = f"f{frame.format.components[0].bits // 8}"
-    planes = [
-        np.frombuffer(bytes(p), kind).reshape(-1, p.line_size // int(kind[1]))[: p.height, : p.width]
-        for p in frame.planes
-    ]
+    if codec == "exr":
+        return _exr_frame(frame, origin)
+    return frame_of(to_pixels(frame, frame, VideoReformatter()), origin)
+
+
+def _exr_frame(frame: av.VideoFrame, origin: str) -> Frame:
+    """Convert a decoded EXR, which holds linear light as floats, to a `Frame` of 16-bit levels."""
+    value_bytes = frame.format.components[0].bits // 8
+    planes = []
+    for plane in frame.planes:
+        padded = np.frombuffer(bytes(plane), f"f{value_bytes}").reshape(-1, plane.line_size // value_bytes)
+        planes.append(padded[: plane.height, : plane.width])
     # The planes are green, blue and red, and already multiplied by any alpha.
     light = np.dstack([planes[2], *planes[:2]] if len(planes) > 2 else planes[:1])
     picture = Frame(colour.from_linear(light), None, origin)
-    if len(planes) % 2 or planes[-1].min() >= 1:
+    if len(planes) % 2 or planes[-1].min() >= 1:  # there is no alpha, or it is opaque
         return picture
     alpha = np.nan_to_num(planes[-1][..., None].astype(np.float32)).clip(0, 1)
     return picture._replace(alpha=alpha, straight=colour.from_linear(light / np.maximum(alpha, 1e-6)))

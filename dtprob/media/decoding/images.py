@@ -14,78 +14,94 @@ from dtprob.media.decoding.display import decode_image
 from dtprob.media.decoding.source import Frame, Frames, Source, frame_of, oriented
 from dtprob.media.files.paths import reason
 
+# The images that Pillow cannot read, and FFmpeg's decoder for each.
 FFMPEG_CODECS = {".exr": "exr", ".dpx": "dpx"}
-# Pillow's other readers include one that runs Ghostscript.
-FORMATS = ("PNG", "JPEG", "GIF", "WEBP", "TIFF", "BMP", "PPM", "JPEG2000", "AVIF", "SGI", "TGA")
+# Pillow may open only these formats, because its other readers include one that runs Ghostscript.
+PILLOW_FORMATS = ("PNG", "JPEG", "GIF", "WEBP", "TIFF", "BMP", "PPM", "JPEG2000", "AVIF", "SGI", "TGA")
+# This many bytes at the start of a file are searched for what Pillow does not report.
+HEADER_BYTES = 2**12
+# The position of the byte in which a PNG states its bits per value.
 PNG_DEPTH_OFFSET = 24
+# The last byte of a complete GIF.
 GIF_TRAILER = b";"
 # Browsers show a GIF frame that has no delay for this many milliseconds.
-DEFAULT_DELAY = 100
-# What decoding holds for each pixel.
-DECODING_BYTES = 16
+DEFAULT_DELAY_MS = 100
+# The memory that decoding an image takes.
+DECODING_BYTES_PER_PIXEL = 16
 
 
 def open_image(path: Path) -> Source:
-    by_ffmpeg, count, form = path.suffix.lower() in FFMPEG_CODECS, 1, None
-    with suppress(Exception), _opened(path) as image:  # decoding will name any fault
-        grey, deep = Image.getmodebase(image.mode) == "L" and image.mode != "P", image.mode[0] in "IF"
-        count, form = len(_shown_pages(image)), (image.height, image.width, 1 if grey else 3, 1 + deep)
+    """Open a still or animated image. Only its header is read, and a fault is reported when it is decoded."""
+    by_ffmpeg = path.suffix.lower() in FFMPEG_CODECS
+    count, stated_format = 1, None
+    with suppress(Exception), _open_with_pillow(path) as image:
+        grey = Image.getmodebase(image.mode) == "L" and image.mode != "P"
+        deep = image.mode[0] in "IF"  # Pillow's modes for wide integers and for floats
+        count = len(_shown_pages(image))
+        stated_format = (image.height, image.width, 1 if grey else 3, 1 + deep)
 
-    def by_decoding() -> tuple[int, ...]:
+    def frame_format() -> tuple[int, ...]:
+        if stated_format:
+            return stated_format
         pixels = next(pillow_pages(path)).pixels
         return (*pixels.shape, pixels.itemsize)
 
-    tick = 0.01 if path.suffix.lower() == ".gif" else 0.001
-    return Source(pillow_pages(path), count, lambda: form or by_decoding(), tick=tick, raw=not by_ffmpeg)
+    tick = 0.01 if path.suffix.lower() == ".gif" else 0.001  # a GIF counts in hundredths of a second
+    return Source(pillow_pages(path), count, frame_format, tick=tick, raw=not by_ffmpeg)
 
 
 def is_deep_animation(path: Path) -> bool:
-    """An APNG of 16 bits, which Pillow would cut to 8."""
+    """Return whether the file is an animated PNG of 16 bits, which Pillow would cut to 8."""
     with path.open("rb") as file:
-        header = file.read(2**12)
+        header = file.read(HEADER_BYTES)
     return (
         header.startswith(b"\x89PNG")
         and header[PNG_DEPTH_OFFSET:].startswith(b"\x10")
-        and b"acTL" in header.partition(b"IDAT")[0]
+        and b"acTL" in header.partition(b"IDAT")[0]  # an animation has this chunk before its first pixels
     )
 
 
-def check_picture(path: Path, width: int, height: int) -> None:
-    check_memory(
-        f"decoding {path}, of {width}x{height},", DECODING_BYTES * width * height, "give a smaller image"
-    )
+def check_decoding_memory(path: Path, width: int, height: int) -> None:
+    """Refuse an image that is too large to be decoded in the available memory."""
+    needed = DECODING_BYTES_PER_PIXEL * width * height
+    check_memory(f"decoding {path}, of {width}x{height},", needed, "give a smaller image")
 
 
-def _opened(path: Path) -> Image.Image:
+def _open_with_pillow(path: Path) -> Image.Image:
     Image.init()
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", Image.DecompressionBombWarning)  # `check_picture` knows the memory
-        return Image.open(path, formats=[name for name in FORMATS if name in Image.OPEN])
+        # Pillow warns at a fixed size, whereas `check_decoding_memory` knows how much memory there is.
+        warnings.simplefilter("ignore", Image.DecompressionBombWarning)
+        return Image.open(path, formats=[name for name in PILLOW_FORMATS if name in Image.OPEN])
 
 
 def _shown_pages(image: Image.Image) -> range:
-    """A camera's JPEG holds a preview or a depth map too, and an APNG may hold a still for old viewers."""
-    return range(
-        bool(image.info.get("default_image")), 1 if image.format == "MPO" else getattr(image, "n_frames", 1)
-    )
+    """Return the indices of the pictures in a file that a viewer shows.
+
+    An APNG may begin with a still for viewers that cannot animate. A camera's JPEG, which Pillow calls MPO,
+    has a preview or a depth map after its picture.
+    """
+    first = 1 if image.info.get("default_image") else 0
+    stop = 1 if image.format == "MPO" else getattr(image, "n_frames", 1)
+    return range(first, stop)
 
 
-def pillow_pages(path: Path, first: int = 0) -> Frames:
-    """The frames of an image or an animation. Of a TIFF it gives the page `first` alone."""
+def pillow_pages(path: Path, tiff_page: int = 0) -> Frames:
+    """Yield the frames of an image or an animation. Of a TIFF, yield only the page `tiff_page`."""
     try:
         if codec := FFMPEG_CODECS.get(path.suffix.lower()):
             yield decode_image(path.read_bytes(), codec, str(path))
             return
-        with _opened(path) as image:
+        with _open_with_pillow(path) as image:
             if image.format == "GIF" and not path.read_bytes().rstrip(b"\0").endswith(GIF_TRAILER):
                 raise EOFError("its end is missing")
             time = 0.0
-            for index in [first] if image.format == "TIFF" else _shown_pages(image):
+            for index in [tiff_page] if image.format == "TIFF" else _shown_pages(image):
                 image.seek(index)
-                check_picture(path, *image.size)
-                frame = _page(image, path, f"frame {index} of {path}")
+                check_decoding_memory(path, *image.size)
+                frame = _current_frame(image, path, f"frame {index} of {path}")
                 delay = image.info.get("duration")  # WebP gives it only once decoded
-                duration = (delay or DEFAULT_DELAY) / 1000
+                duration = (delay or DEFAULT_DELAY_MS) / 1000
                 yield frame if delay is None else frame._replace(time=time, duration=duration)
                 time += duration
     except (DtprobError, MemoryError):
@@ -98,25 +114,27 @@ def pillow_pages(path: Path, first: int = 0) -> Frames:
         ) from None
 
 
-def _page(image: Image.Image, path: Path, origin: str) -> Frame:
+def _current_frame(image: Image.Image, path: Path, origin: str) -> Frame:
+    """Decode the picture that `image` is positioned at, upright and in its full depth."""
     with path.open("rb") as file:
-        header = file.read(2**12)
+        header = file.read(HEADER_BYTES)
     if image.mode == "F" or image.mode.startswith("I"):
         frame = frame_of(np.asarray(image), origin)
     elif image.format == "PNG" and header[PNG_DEPTH_OFFSET] == 16:
         frame = decode_image(path.read_bytes(), "png", origin)
     else:
         frame = frame_of(np.asarray(_in_srgb(image)), origin)
-    lossy = image.format in ("JPEG", "MPO", "AVIF", "JPEG2000") or "jpeg" in str(
-        image.info.get("compression")
+    lossy = (
+        image.format in ("JPEG", "MPO", "AVIF", "JPEG2000")
+        or "jpeg" in str(image.info.get("compression"))
+        or (image.format == "WEBP" and b"VP8L" not in header)  # VP8L is lossless WebP
     )
-    lossy = lossy or (image.format == "WEBP" and b"VP8L" not in header)
-    # This is asked last, because Pillow turns a TIFF upright as it decodes it, and then drops the tag.
+    # The orientation is read last, because Pillow turns a TIFF upright as it decodes it, and drops the tag.
     return oriented(frame._replace(lossy=lossy), image.getexif().get(ExifTags.Base.Orientation))
 
 
 def _in_srgb(image: Image.Image) -> Image.Image:
-    """The image converted to sRGB in 8 bits, as grey or colour, and with any alpha."""
+    """Convert an image to 8-bit grey or sRGB, by its ICC profile if it has one, and keep any alpha."""
     grey = image.mode in ("1", "L", "LA")
     mode = ("L" if grey else "RGB") + "A" * image.has_transparency_data
     if image.mode in ("RGB", "RGBA", "CMYK") and (data := image.info.get("icc_profile")):
@@ -124,10 +142,6 @@ def _in_srgb(image: Image.Image) -> Image.Image:
             profile = ImageCms.ImageCmsProfile(io.BytesIO(data))
             if "sRGB" not in ImageCms.getProfileDescription(profile):
                 source = image if image.mode == "CMYK" else image.convert(mode)
-                return (
-                    ImageCms.profileToProfile(
-                        source, profile, ImageCms.createProfile("sRGB"), outputMode=mode
-                    )
-                    or image
-                )
+                srgb = ImageCms.createProfile("sRGB")
+                return ImageCms.profileToProfile(source, profile, srgb, outputMode=mode) or image
     return image.convert(mode)

@@ -1,4 +1,4 @@
-"""From a path to the decoder for it: a video, an image, a stack, an array, or a sequence of images."""
+"""Choosing the decoder for a path: a video, an image, a stack, an array, or a sequence of images."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -14,15 +14,31 @@ from dtprob.media.decoding.source import Frames, Source
 from dtprob.media.decoding.stacks import open_stack
 from dtprob.media.files.paths import IMAGE_SUFFIXES, STACK_SUFFIXES, check_input, frames_among, matching_files
 
-# FFmpeg would give one tile of the first kind, and the small preview of the others.
-UNREADABLE = {".heic", ".heif", ".hif", ".arw", ".cr2", ".cr3", ".dng", ".nef", ".orf", ".raf", ".rw2"}
+# HEIF and cameras' raw files are refused. FFmpeg would give one tile of a HEIF, and the small preview of a
+# raw file.
+UNSUPPORTED_SUFFIXES = {
+    ".heic",
+    ".heif",
+    ".hif",
+    ".arw",
+    ".cr2",
+    ".cr3",
+    ".dng",
+    ".nef",
+    ".orf",
+    ".raf",
+    ".rw2",
+}
 
 
 @contextmanager
 def open_source(
     path: Path, channel: int | None = None, with_sound: bool = False, hdr: bool = False
 ) -> Iterator[Source]:
-    """Open a file or a sequence of images. `with_sound` and `hdr` are as for `open_container`."""
+    """Open a file, or a folder or pattern of images, and yield its `Source`.
+
+    `channel` picks one channel of a TIFF stack. `with_sound` and `hdr` are as for `open_container`.
+    """
     opened: AbstractContextManager[Source]
     if (matches := matching_files(path)) is not None:
         if not (images := ordered_images(matches)):
@@ -30,7 +46,8 @@ def open_source(
                 f"there are no images at {path}; frames may be PNG, JPEG, TIFF, BMP, WebP, TGA, EXR or DPX"
             )
         with _open_file(images[0], channel) as first:
-            opened = nullcontext(Source(_sequence(images, channel), len(images), first.form, raw=first.raw))
+            frames = _sequence_frames(images, channel)
+            opened = nullcontext(Source(frames, len(images), first.frame_format, raw=first.raw))
     else:
         opened = _open_file(path, channel, with_sound, hdr)
     with opened as source, closing(source.frames):
@@ -47,7 +64,7 @@ def _open_file(
         return open_stack(path, channel)
     if channel:
         raise InputError(f"`channel` chooses among those of a TIFF stack, and {path} is none; leave it out")
-    if suffix in UNREADABLE:
+    if suffix in UNSUPPORTED_SUFFIXES:
         raise FileError(
             f"{path} is a HEIF or a camera's raw file, which is not decoded; export it as PNG, TIFF or JPEG"
         )
@@ -55,11 +72,9 @@ def _open_file(
         return nullcontext(array_source(path))
     if plugin := plugin_for(path):
         return nullcontext(open_other(path, plugin))
-    return (
-        nullcontext(open_image(path))
-        if suffix in IMAGE_SUFFIXES and not is_deep_animation(path)
-        else open_container(path, with_sound, hdr)
-    )
+    if suffix in IMAGE_SUFFIXES and not is_deep_animation(path):
+        return nullcontext(open_image(path))
+    return open_container(path, with_sound, hdr)
 
 
 def _is_tiff(path: Path) -> bool:
@@ -68,15 +83,17 @@ def _is_tiff(path: Path) -> bool:
 
 
 def ordered_images(paths: Sequence[Path]) -> list[Path]:
-    """The frames among `paths`, with 2 before 10."""
+    """Return the frames among `paths`, sorted by the numbers in their names, so that 2 comes before 10."""
 
-    def by_number(path: Path) -> list[str | int]:
-        return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d+)", str(path).lower()))]
+    def natural_order(path: Path) -> list[str | int]:
+        parts = re.split(r"(\d+)", str(path).lower())  # text and numbers in turn
+        return [int(part) if i % 2 else part for i, part in enumerate(parts)]
 
-    return sorted(frames_among(paths), key=by_number)
+    return sorted(frames_among(paths), key=natural_order)
 
 
-def _sequence(paths: Sequence[Path], channel: int | None) -> Frames:
+def _sequence_frames(paths: Sequence[Path], channel: int | None) -> Frames:
+    """Yield the first frame of each file, without any timing of its own."""
     for path in paths:
         with _open_file(path, channel) as source, closing(source.frames):
             yield next(source.frames)._replace(time=None, duration=None, origin=str(path))

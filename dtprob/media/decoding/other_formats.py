@@ -1,11 +1,10 @@
-"""Images and stacks that our own readers do not know, such as DICOM loops, through imageio.
+"""Decoding through imageio of the images and stacks that no other decoder here knows, such as DICOM loops.
 
 imageio downloads a name that looks like an address, so it is only ever given a file that is already open. Its
 plugin is chosen here, since some of them would run other programs or follow a playlist.
 """
 
 import importlib.util
-import itertools
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -21,64 +20,71 @@ from dtprob.media.decoding.source import Frames, Source, frame_of
 from dtprob.media.files.paths import OTHER_IMAGE_PLUGINS, reason
 
 # A DICOM file often has no suffix. It has these bytes after a preamble.
-DICOM_MARK, DICOM_PREAMBLE = b"DICM", 128
-# Pillow knows a file by its contents, and would hand these formats to Ghostscript or to Windows.
-RUN_OTHER_PROGRAMS = ("EPS", "WMF")
+DICOM_MARK, DICOM_PREAMBLE_BYTES = b"DICM", 128
+# Pillow recognises a file by its contents, and would hand these formats to Ghostscript or to Windows.
+UNSAFE_PILLOW_FORMATS = ("EPS", "WMF")
+# Two estimates of the memory that decoding takes, in bytes: from the size of any file, and from the number of
+# pixels that a DICOM's header states.
+MEMORY_PER_FILE_BYTE = 3
+DICOM_BYTES_PER_PIXEL = 8
 
 
 def plugin_for(path: Path) -> str | None:
-    """imageio's name for the reader of this file, or None if it is not for imageio to read."""
+    """Return the name of imageio's plugin for this file, or None if another decoder is to read it."""
     with path.open("rb") as file:
-        is_dicom = file.read(DICOM_PREAMBLE + len(DICOM_MARK))[DICOM_PREAMBLE:] == DICOM_MARK
+        is_dicom = file.read(DICOM_PREAMBLE_BYTES + len(DICOM_MARK))[DICOM_PREAMBLE_BYTES:] == DICOM_MARK
     return "pydicom" if is_dicom else OTHER_IMAGE_PLUGINS.get(path.suffix.lower())
 
 
 def open_other(path: Path, plugin: str) -> Source:
-    """The whole stack is decoded at once, since most of these plugins can do nothing else."""
-    check_memory(f"reading {path}", 3 * path.stat().st_size, "save a part of it")
-    with _opened(path, plugin) as file:
+    """Open a file with this plugin of imageio, and return its `Source`.
+
+    The whole stack is decoded at once, since most of these plugins can do nothing else.
+    """
+    check_memory(f"reading {path}", MEMORY_PER_FILE_BYTE * path.stat().st_size, "save a part of it")
+    with _open_with_imageio(path, plugin) as file:
         header = file.metadata() if plugin == "pydicom" else {}
-        pixels = np.prod(
-            [int(header.get(name) or 1) for name in ("NumberOfFrames", "Rows", "Columns")], dtype=float
-        )
-        check_memory(f"decoding {path}", 8 * pixels, "save a part of it")
+        stated_shape = [int(header.get(name) or 1) for name in ("NumberOfFrames", "Rows", "Columns")]
+        num_pixels = np.prod(stated_shape, dtype=float)
+        check_memory(f"decoding {path}", DICOM_BYTES_PER_PIXEL * num_pixels, "save a part of it")
         # `read` may give the first image alone. `iter` gives them all, though each may be a stack itself.
-        pictures = list(
-            itertools.chain.from_iterable(_pictures(np.asarray(each), path) for each in file.iter())
-        )
+        pictures = [
+            picture for each in file.iter() for picture in _split_into_pictures(np.asarray(each), path)
+        ]
     if not pictures:
         raise FileError(f"{path} holds no image; check that it opens")
     if plugin == "FITS":  # its first row is the bottom one
         pictures = [picture[::-1] for picture in pictures]
-    negative = header.get("PhotometricInterpretation") == "MONOCHROME1"
+    negative = header.get("PhotometricInterpretation") == "MONOCHROME1"  # its least value is white
 
     def frames() -> Frames:
         for number, picture in enumerate(pictures):
-            if negative and picture.dtype == np.uint8:
+            if negative and picture.dtype == np.uint8:  # `open_part` inverts other types, after scaling them
                 picture = 255 - picture
             yield frame_of(picture, f"frame {number} of {path}")._replace(negative=negative)
 
     first = np.atleast_3d(pictures[0])
-    form = (*first.shape[:2], 3 if first.shape[2] > 2 else 1, min(first.itemsize, 4))
-    return Source(frames(), len(pictures), lambda: form, _dicom_rate(header), raw=True)
+    frame_format = (*first.shape[:2], 3 if first.shape[2] > 2 else 1, min(first.itemsize, 4))
+    return Source(frames(), len(pictures), lambda: frame_format, _dicom_rate(header), raw=True)
 
 
 @contextmanager
-def _opened(path: Path, plugin: str) -> Iterator[Any]:
+def _open_with_imageio(path: Path, plugin: str) -> Iterator[Any]:
     """Open the file with this plugin of imageio, and turn any failure into one clear error."""
     import imageio.v3
 
     try:
         with warnings.catch_warnings(action="ignore"), path.open("rb") as file:
             if plugin == "pillow":
+                # This fails on an unsafe format before imageio can open it.
                 Image.init()
-                Image.open(file, formats=[name for name in Image.OPEN if name not in RUN_OTHER_PROGRAMS])
+                Image.open(file, formats=[name for name in Image.OPEN if name not in UNSAFE_PILLOW_FORMATS])
                 file.seek(0)
             if plugin == "FITS":
                 _check_astropy(path)
-            with imageio.v3.imopen(
-                file, "r", plugin=plugin, extension=path.suffix.lower() or ".dcm"
-            ) as opened:
+            extension = path.suffix.lower() or ".dcm"
+            # imageio takes the name of any plugin, but its type hints list only a few.
+            with imageio.v3.imopen(file, "r", plugin=plugin, extension=extension) as opened:  # type: ignore[call-overload]
                 yield opened
     except (DtprobError, MemoryError):
         raise
@@ -93,13 +99,13 @@ def _check_astropy(path: Path) -> None:
         raise FileError(f"{path} is FITS, which needs one more package; run `pip install astropy`")
 
 
-def _pictures(array: np.ndarray, path: Path) -> list[np.ndarray]:
-    """An image, or the images of a stack. A last axis of 3 or 4 holds colours."""
+def _split_into_pictures(array: np.ndarray, path: Path) -> list[np.ndarray]:
+    """Return the pictures in an image or a stack. A last axis of length 1, 3 or 4 holds the channels."""
     if array.dtype.kind not in "biuf" or array.ndim < 2:
         return []
-    array = (
-        255 * array.astype(np.uint8) if array.dtype == bool else array.astype(array.dtype.newbyteorder("="))
-    )
+    array = array.astype(array.dtype.newbyteorder("="))
+    if array.dtype == bool:
+        array = 255 * array.astype(np.uint8)
     image_axes = 3 if array.ndim > 2 and array.shape[-1] in (1, 3, 4) else 2
     if sum(side > 1 for side in array.shape[:-image_axes]) > 1:
         raise FileError(f"{path} is a stack of shape {array.shape}; save one series of images from it")
@@ -107,7 +113,10 @@ def _pictures(array: np.ndarray, path: Path) -> list[np.ndarray]:
 
 
 def _dicom_rate(header: dict[str, Any]) -> float | None:
-    """Frame times are in milliseconds. A list of them begins with a zero."""
+    """Return the frame rate that a DICOM header states, or None.
+
+    The times between frames are in milliseconds. A list of them begins with a zero, which is left out.
+    """
     times = np.ravel(header.get("FrameTime") or header.get("FrameTimeVector") or []).astype(float)
     if (times > 0).any():
         return 1000 / float(times[times > 0].mean())

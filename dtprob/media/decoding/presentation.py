@@ -1,18 +1,21 @@
-"""What an output takes over from its source, beside the values and the rate."""
+"""The properties of a source that an output takes over, beside its values and its rate."""
 
 from typing import NamedTuple
 
-# From the least precise to the most.
+# libsndfile's names for the ways to store a sound's samples, from the least precise to the most.
 SAMPLE_FORMATS = ("PCM_16", "PCM_24", "PCM_32", "FLOAT", "DOUBLE")
 
 
 class Presentation(NamedTuple):
+    """How a source is stored and shown. A model file keeps this, so that its samples are written alike."""
+
     pixel_aspect: float = 1.0
     """The width over the height at which a pixel is shown."""
     deep: bool = False
     """Whether the source has more than 8 bits, which lossless formats then keep."""
     sample_format: str = "PCM_16"
-    """A sound's, by libsndfile's name. It is one of `SAMPLE_FORMATS`."""
+    """How a sound's samples are stored. It is one of `SAMPLE_FORMATS`."""
 
 
+# Square pixels, 8-bit pictures and 16-bit sound.
 PLAIN = Presentation()

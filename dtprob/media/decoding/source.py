@@ -1,4 +1,4 @@
-"""What every decoder hands to `read_video`."""
+"""What every decoder returns: a `Source`, which is an open file, and the `Frame`s that it yields."""
 
 from collections.abc import Callable, Generator, Iterator
 from pathlib import Path
@@ -12,6 +12,7 @@ from dtprob.media.decoding.contents import Contents, Stream
 from dtprob.media.pixels.alpha import with_alpha
 from dtprob.media.pixels.colour import Colours
 
+# For each value of the orientation tag of EXIF and TIFF, the arguments of `Frame.turned` that set it upright.
 ORIENTATIONS: dict[int | None, tuple[int, bool]] = {
     2: (0, True),
     3: (2, False),
@@ -24,17 +25,20 @@ ORIENTATIONS: dict[int | None, tuple[int, bool]] = {
 
 
 class Frame(NamedTuple):
+    """One decoded picture, with what its file says about it."""
+
     pixels: np.ndarray
     """(H, W, C), upright, with 1 or 3 channels. A scientific image may be of any type and range."""
     time: float | None
     """When it is shown, in seconds, if the format says."""
     origin: str
-    """Its name in a message."""
+    """What a message calls it, such as "frame 3 of fire.mp4"."""
     alpha: np.ndarray | None = None
     """(H, W, 1) from 0 to 1, if any of the picture is transparent. `pixels` is already laid over black."""
     pixel_aspect: float = 1.0
     """The width over the height at which a pixel is shown."""
     lossy: bool = False
+    """Whether it was stored with lossy compression, so that its values are not exact."""
     negative: bool = False
     """Whether a scientific image is shown with its least value as white."""
     stored_shape: tuple[int, ...] = ()
@@ -46,18 +50,22 @@ class Frame(NamedTuple):
     duration: float | None = None
     """How long it is shown, for an animation that says so."""
     colours: Colours | None = None
-    """The file's own, if they are HDR or of a wide gamut. `pixels` are in them only if that was asked for."""
+    """The file's colours, if they are HDR or of a wide gamut. `pixels` are in those colours if the file was
+    opened with `hdr`, and have otherwise been converted to BT.709."""
     side_data: tuple[str, ...] = ()
     """The names of any further data that come with the frame, which no output takes over."""
 
     def premultiplied(self) -> np.ndarray:
-        """The pixels and their alpha as (H, W, 4), in 16 bits so that 8-bit colours come back exactly."""
+        """Return the premultiplied colours and the alpha as one (H, W, 4) array.
+
+        It has 16 bits, so that 8-bit colours come back exactly when they are divided by the alpha again.
+        """
         assert self.alpha is not None
         colours = self.pixels if self.straight is None else to_unit(self.straight) * self.alpha
         return with_alpha(to_levels(colours, np.uint16), to_levels(self.alpha, np.uint16))
 
     def turned(self, turns: int, mirrored: bool = False) -> "Frame":
-        """Mirrored left to right if so asked, and then turned by quarter turns anticlockwise."""
+        """Mirror the frame left to right if `mirrored`, then rotate it by quarter turns anticlockwise."""
 
         def turn(picture: np.ndarray) -> np.ndarray:
             return np.rot90(picture[:, ::-1] if mirrored else picture, turns)
@@ -83,24 +91,32 @@ class Soundtrack(NamedTuple):
 
 
 class Source(NamedTuple):
+    """An open video, image, stack or array, with what its header says about its frames."""
+
     frames: Frames
-    """Decoded on demand."""
+    """The frames in order. Each is decoded when it is asked for."""
     length: int
     """How many frames the header promises, or 0 if it does not say."""
-    form: Callable[[], tuple[int, ...]]
-    """By the header: a frame's rows, columns and channels, and the bytes of a value."""
+    frame_format: Callable[[], tuple[int, ...]]
+    """Returns a frame's (height, width, channels, bytes per value), from the header where possible."""
     fps: float | None = None
+    """The frame rate that the file states, if any."""
     tick: float = 0.0
-    """The resolution of the frames' times."""
+    """The unit, in seconds, to which the file rounds the times of its frames."""
     raw: bool = False
     """Whether its values may be a sensor's counts, for which no format says what white is."""
     sounds: tuple[Soundtrack, ...] = ()
-    """If they were asked for."""
+    """The sound tracks, if the file was opened `with_sound`."""
     contents: Contents = Contents()
+    """What the file holds beside its frames."""
 
 
 def frame_of(pixels: np.ndarray, origin: str, premultiplied: bool = False) -> Frame:
-    """Make a `Frame` of grey or colour pixels, which may have a last channel of alpha."""
+    """Make a `Frame` of grey or colour pixels. If they have 2 or 4 channels, the last is alpha.
+
+    `premultiplied` says that the colours are already multiplied by the alpha. An alpha that is opaque
+    everywhere is dropped.
+    """
     pixels = np.atleast_3d(pixels)
     if pixels.shape[2] % 2:
         return Frame(pixels, None, origin)
@@ -114,5 +130,5 @@ def frame_of(pixels: np.ndarray, origin: str, premultiplied: bool = False) -> Fr
 
 
 def oriented(frame: Frame, orientation: int | None) -> Frame:
-    """Upright, by the tag that EXIF and TIFF share."""
+    """Return the frame upright, given the value of the orientation tag that EXIF and TIFF share."""
     return frame.turned(*ORIENTATIONS.get(orientation, (0, False)))
