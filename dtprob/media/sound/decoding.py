@@ -1,4 +1,7 @@
-"""Decoding of sound files: by libsndfile where it knows the whole file's length, and otherwise by FFmpeg."""
+"""Decoding of sound files: by libsndfile where it knows the whole file's length, and otherwise by FFmpeg.
+
+Both libraries mostly read a truncated file as a shorter one, so this module looks for truncation itself.
+"""
 
 import os
 import re
@@ -17,32 +20,40 @@ from dtprob.media.decoding.containers import asf_is_cut, open_local
 from dtprob.media.files.paths import reason
 from dtprob.media.sound.speakers import ogg_order, speakers_of
 
-# libsndfile reads a cut file as a shorter one, and tells of it only in its log.
-CUT_CHUNK = re.compile(r"(?:data|SSND|riff|Riff size|Data Size) *: (\d+) \(should be (\d+)\)")
-CUT_STREAM = re.compile("lacks an end-of-stream|without an End-Of-Stream|Junk after the last page")
-# A recorder that cannot seek back claims about this many bytes or more, or this many samples, or none.
-UNKNOWN_SIZE, UNKNOWN_LENGTH = 2**31 - 2**13, 2**62
-# The tags in an MP3's first frame that count its frames.
-MP3_COUNT = re.compile(rb"(?:(?:Xing|Info)\0\0\0[\1\3\5\7\t\v\r\x0f]|VBRI.{10})(.{4})", re.DOTALL)
-LONGEST_OGG_PAGE = 2**16
-# Reading holds this many bytes for each value.
-READING_BYTES = 12
+# libsndfile reports truncation only in its log. The first pattern gives a chunk's stated and actual sizes,
+# and the second finds an Ogg stream that lacks its end.
+SHORT_CHUNK_LOG = re.compile(r"(?:data|SSND|riff|Riff size|Data Size) *: (\d+) \(should be (\d+)\)")
+CUT_OGG_LOG = re.compile("lacks an end-of-stream|without an End-Of-Stream|Junk after the last page")
+# A recorder that cannot seek back to its header leaves a placeholder there. A size of at least this many
+# bytes is one, and so is a length of zero or of at least this many samples.
+PLACEHOLDER_BYTES = 2**31 - 2**13
+PLACEHOLDER_SAMPLES = 2**62
+# The Xing, Info or VBRI header in an MP3's first frame. The group is the number of frames in the file.
+MP3_FRAME_COUNT = re.compile(rb"(?:(?:Xing|Info)\0\0\0[\1\3\5\7\t\v\r\x0f]|VBRI.{10})(.{4})", re.DOTALL)
+MAX_OGG_PAGE_BYTES = 2**16
+# The memory that reading takes for each sample of each channel.
+READING_BYTES_PER_VALUE = 12
 # A sound may fall short of its header's length by this many seconds, which an encoder spent on priming.
-SLACK = 0.25
+SLACK_SECONDS = 0.25
+# While FFmpeg decodes, the memory is checked once in this many chunks.
+CHUNKS_PER_MEMORY_CHECK = 256
 
 
 def native_name(path: Path) -> str | bytes:
-    """The path as libsndfile needs it. It is absolute, and so never the "-" of standard input."""
+    """Return the path as libsndfile needs it. It is absolute, and so never the "-" of standard input."""
     return str(path.resolve()) if sys.platform == "win32" else os.fsencode(path.resolve())
 
 
 def decode_sound(path: Path, start: int, stop: float) -> tuple[np.ndarray, int]:
-    """The samples from `start` up to `stop`, as (N, channels) float32, and their rate."""
+    """Return the samples from `start` up to `stop` as (N, channels) float32, and their rate.
+
+    `stop` may be infinite, to read to the end.
+    """
     try:
-        if (file := _open_exactly(path)) is None:
-            return _by_ffmpeg(path, start, stop)
+        if (file := _open_with_libsndfile(path)) is None:
+            return _read_with_ffmpeg(path, start, stop)
         with file:
-            return _by_libsndfile(file, path, start, stop)
+            return _read_with_libsndfile(file, path, start, stop)
     except (soundfile.SoundFileError, av.FFmpegError, OSError, TypeError, ValueError) as error:
         cause = getattr(error, "error_string", None) or reason(error)
         raise FileError(
@@ -51,50 +62,56 @@ def decode_sound(path: Path, start: int, stop: float) -> tuple[np.ndarray, int]:
 
 
 def speakers_in(path: Path) -> list[str]:
-    """The speakers that a file's header names for its channels. The list is empty if it names none."""
-    with suppress(av.FFmpegError, OSError, ValueError), open_local(path) as box:
-        for stream in _sound_streams(box):
+    """Return the speakers that a file's header names for its channels, or [] if no sound is found in it."""
+    with suppress(av.FFmpegError, OSError, ValueError), open_local(path) as container:
+        for stream in _sound_streams(container):
             return speakers_of(stream.codec_context.layout)
     return []
 
 
 def sample_format_of(decoder: av.AudioCodecContext) -> str:
-    """The least of `SAMPLE_FORMATS` that holds the samples. For a lossy codec that is taken to be 16 bits."""
-    by_codec = {"pcm_s32": "PCM_32", "pcm_f32": "FLOAT", "pcm_f64": "DOUBLE"}.get(decoder.name[:7])
-    return by_codec or ("PCM_24" if decoder.format and decoder.format.name.startswith("s32") else "PCM_16")
+    """Return the least precise of `SAMPLE_FORMATS` that holds a decoder's samples.
+
+    For a lossy codec that is taken to be 16 bits.
+    """
+    codec = decoder.name[:7]  # without the byte order at the end of a name such as pcm_s32le
+    if by_codec := {"pcm_s32": "PCM_32", "pcm_f32": "FLOAT", "pcm_f64": "DOUBLE"}.get(codec):
+        return by_codec
+    # FFmpeg decodes samples of 24 bits into integers of 32.
+    return "PCM_24" if decoder.format and decoder.format.name.startswith("s32") else "PCM_16"
 
 
 def sample_format_in(path: Path) -> str:
-    with suppress(av.FFmpegError, OSError, ValueError), open_local(path) as box:
-        for stream in _sound_streams(box):
+    """Return the sample format of a file's sound, or "PCM_16" if FFmpeg finds no sound in it."""
+    with suppress(av.FFmpegError, OSError, ValueError), open_local(path) as container:
+        for stream in _sound_streams(container):
             return sample_format_of(stream.codec_context)
     return "PCM_16"
 
 
 def sound_shape(path: Path) -> tuple[int, int]:
-    """The samples and the channels, from the header or else from the packets. Nothing is decoded."""
-    if (file := _open_exactly(path)) is not None:
+    """Return the numbers of samples and channels, from the header or else the packets, without decoding."""
+    if (file := _open_with_libsndfile(path)) is not None:
         with file:
             return file.frames, file.channels
-    with open_local(path) as box:
-        stream = _sound_streams(box)[0]
-        ticks = sum(packet.duration or 0 for packet in box.demux(stream))
-        return round(
-            ticks * (stream.time_base or 0) * stream.codec_context.rate
-        ), stream.codec_context.channels
+    with open_local(path) as container:
+        stream = _sound_streams(container)[0]
+        ticks = sum(packet.duration or 0 for packet in container.demux(stream))
+        num_samples = round(ticks * (stream.time_base or 0) * stream.codec_context.rate)
+        return num_samples, stream.codec_context.channels
 
 
-def _sound_streams(box: av.container.InputContainer) -> list[av.AudioStream]:
-    """The sound streams that can be decoded, starting with the one that a player would choose."""
-    known = [stream for stream in box.streams.audio if stream.codec_context is not None]
+def _sound_streams(container: av.container.InputContainer) -> list[av.AudioStream]:
+    """Return the sound streams that can be decoded, starting with the one that a player would choose."""
+    known = [stream for stream in container.streams.audio if stream.codec_context is not None]
     return sorted(known, key=lambda stream: not stream.disposition & av.stream.Disposition.default)
 
 
-def _cut(path: Path) -> FileError:
+def _truncation_error(path: Path) -> FileError:
     return FileError(f"{path} is truncated or damaged; replace it, or stop earlier with `max_frames`")
 
 
-def _open_exactly(path: Path) -> soundfile.SoundFile | None:
+def _open_with_libsndfile(path: Path) -> soundfile.SoundFile | None:
     """Open the file with libsndfile, if that will read all of it and knows its length.
 
     The result is None if libsndfile lacks the format, guesses the length, or would stop after a first
@@ -102,13 +119,12 @@ def _open_exactly(path: Path) -> soundfile.SoundFile | None:
     """
     with path.open("rb") as raw:
         head = raw.read(18)
-        raw.seek(max(0, path.stat().st_size - LONGEST_OGG_PAGE))
+        raw.seek(max(0, path.stat().st_size - MAX_OGG_PAGE_BYTES))
         tail = raw.read()
-    if (
-        head.startswith(b"OggS")
-        and (last := tail.rfind(b"OggS\0")) >= 0
-        and tail[last + 14 : last + 18] != head[14:]
-    ):
+    # Bytes 14 to 17 of an Ogg page are the serial number of its stream. If the first and the last page differ
+    # in it, the file holds several streams.
+    last_page = tail.rfind(b"OggS\0")
+    if head.startswith(b"OggS") and last_page >= 0 and tail[last_page + 14 : last_page + 18] != head[14:]:
         return None
     if path.suffix.lower() == ".mp3" and not head.startswith(b"RIFF"):
         return None
@@ -116,77 +132,83 @@ def _open_exactly(path: Path) -> soundfile.SoundFile | None:
         file = soundfile.SoundFile(native_name(path))
     except (soundfile.SoundFileError, TypeError):
         return None
-    if file.format != "MP3" and 0 < file.frames < UNKNOWN_LENGTH:
+    if file.format != "MP3" and 0 < file.frames < PLACEHOLDER_SAMPLES:
         return file
     file.close()
     return None
 
 
-def _by_libsndfile(file: soundfile.SoundFile, path: Path, start: int, stop: float) -> tuple[np.ndarray, int]:
-    sizes = CUT_CHUNK.search(file.extra_info)
-    short = bool(
-        sizes
-        and int(sizes[2]) + 1 < int(sizes[1])
-        and (int(sizes[1]) < UNKNOWN_SIZE or file.format in ("RF64", "W64"))
-    )
-    if stop > file.frames and (short or CUT_STREAM.search(file.extra_info)):
-        raise _cut(path)
+def _read_with_libsndfile(
+    file: soundfile.SoundFile, path: Path, start: int, stop: float
+) -> tuple[np.ndarray, int]:
+    """Do the work of `decode_sound` on an open file. Truncation is an error only if it affects that part."""
+    if stop > file.frames and _log_shows_truncation(file):
+        raise _truncation_error(path)
     count = int(max(0, min(stop, file.frames) - start))
-    check_memory(f"reading {path}", READING_BYTES * count * file.channels, "use `max_frames`")
+    check_memory(f"reading {path}", READING_BYTES_PER_VALUE * count * file.channels, "use `max_frames`")
     if start and count:
         file.seek(start)
     samples = file.read(count, "float32", always_2d=True)
     if len(samples) < count:
-        raise _cut(path)
+        raise _truncation_error(path)
     if file.format == "OGG" and file.channels > 2:
         samples = samples[:, np.argsort(ogg_order(file.channels))]
     return samples, file.samplerate
 
 
-def _by_ffmpeg(path: Path, start: int, stop: float) -> tuple[np.ndarray, int]:
-    with open_local(path) as box:
-        if not (streams := _sound_streams(box)):
+def _log_shows_truncation(file: soundfile.SoundFile) -> bool:
+    if CUT_OGG_LOG.search(file.extra_info):
+        return True
+    if (sizes := SHORT_CHUNK_LOG.search(file.extra_info)) is None:
+        return False
+    stated, actual = int(sizes[1]), int(sizes[2])
+    # RF64 and W64 count their bytes in 64 bits, so a huge size in them is real.
+    return actual + 1 < stated and (stated < PLACEHOLDER_BYTES or file.format in ("RF64", "W64"))
+
+
+def _read_with_ffmpeg(path: Path, start: int, stop: float) -> tuple[np.ndarray, int]:
+    """Do the work of `decode_sound` by decoding from the file's beginning, and keeping the wanted part."""
+    with open_local(path) as container:
+        if not (streams := _sound_streams(container)):
             raise FileError(f"{path} has no sound that can be decoded; give a sound, or a clip that has one")
-        stream, kind = streams[0], box.format.name.partition(",")[0]
+        stream, kind = streams[0], container.format.name.partition(",")[0]
         rate = stream.codec_context.rate
-        stated = (
-            round(stream.duration * (stream.time_base or 0) * rate)
-            if kind in ("mov", "caf") and stream.duration
-            else 0
-        )
-        # The last packet of AAC is padded, and MP4 says where the sound really ends.
-        chunks, place, end = [], 0, min(stop, stated or stop)
-        for chunk in _chunks(box, stream, path):
-            part = chunk[max(start - place, 0) : int(min(max(end - place, 0), len(chunk)))]
-            chunks += [part] if len(part) else []
-            place += len(chunk)
-            if len(chunks) % 256 == 1:
-                check_memory(
-                    f"reading {path}",
-                    READING_BYTES * (min(max(place, stated), stop) - start) * chunk.shape[1],
-                    "use `max_frames`",
-                )
-            if place >= end:
+        # The last packet of AAC is padded, and MP4 and CAF say at which sample the sound really ends.
+        stated_length = 0
+        if kind in ("mov", "caf") and stream.duration:
+            stated_length = round(stream.duration * (stream.time_base or 0) * rate)
+        end = min(stop, stated_length or stop)
+        chunks, position = [], 0
+        for chunk in _decoded_chunks(container, stream, path):
+            wanted = chunk[max(start - position, 0) : int(min(max(end - position, 0), len(chunk)))]
+            if len(wanted):
+                chunks.append(wanted)
+            position += len(chunk)
+            if len(chunks) % CHUNKS_PER_MEMORY_CHECK == 1:
+                num_samples = min(max(position, stated_length), stop) - start
+                needed = READING_BYTES_PER_VALUE * num_samples * chunk.shape[1]
+                check_memory(f"reading {path}", needed, "use `max_frames`")
+            if position >= end:
                 break
-        else:
-            promised = (
-                (box.duration or 0) / av.time_base * rate
-                if kind == "matroska" and len(box.streams) == 1
-                else stated
-            )
-            if place < promised - SLACK * rate or (kind == "asf" and asf_is_cut(path)):
-                raise _cut(path)
+        else:  # the file ended first, which may be because it is truncated
+            expected_length: float = stated_length
+            if kind == "matroska" and len(container.streams) == 1:
+                expected_length = (container.duration or 0) / av.time_base * rate
+            if position < expected_length - SLACK_SECONDS * rate or (kind == "asf" and asf_is_cut(path)):
+                raise _truncation_error(path)
     return np.concatenate(chunks or [np.zeros((0, 1), np.float32)]), rate
 
 
-def _chunks(box: av.container.InputContainer, stream: av.AudioStream, path: Path) -> Iterator[np.ndarray]:
-    """Decode a stream, converted throughout to the rate and the layout that it starts with."""
-    is_mp3, form, packets = box.format.name == "mp3", None, 0
+def _decoded_chunks(
+    container: av.container.InputContainer, stream: av.AudioStream, path: Path
+) -> Iterator[np.ndarray]:
+    """Yield a stream as (N, channels) float32 chunks, all in the rate and the layout that it starts with."""
+    is_mp3, last_format, num_packets = container.format.name == "mp3", None, 0
     resampler, target = av.AudioResampler(), ("fltp", stream.codec_context.layout, stream.codec_context.rate)
-    for packet in box.demux(stream):
-        packets += packet.size > 0
-        if packet.is_corrupt and box.format.name.startswith(("mov", "caf")):
-            raise _cut(path)
+    for packet in container.demux(stream):
+        num_packets += packet.size > 0
+        if packet.is_corrupt and container.format.name.startswith(("mov", "caf")):
+            raise _truncation_error(path)
         try:
             frames = packet.decode()
         except av.InvalidDataError:
@@ -194,20 +216,23 @@ def _chunks(box: av.container.InputContainer, stream: av.AudioStream, path: Path
                 continue
             raise
         for frame in frames:
-            if form != (form := (frame.rate, frame.layout.name, frame.format.name)):
-                resampler = av.AudioResampler(*target)
+            frame_format = (frame.rate, frame.layout.name, frame.format.name)
+            if frame_format != last_format:  # a resampler takes input of one format only
+                resampler, last_format = av.AudioResampler(*target), frame_format
             for part in resampler.resample(frame):
                 yield np.column_stack(
                     [np.frombuffer(bytes(plane), "f4", part.samples) for plane in part.planes]
                 )
-    if is_mp3 and packets + 1 < _mp3_frames(path):
-        raise _cut(path)
+    if is_mp3 and num_packets + 1 < _stated_mp3_frames(path):
+        raise _truncation_error(path)
 
 
-def _mp3_frames(path: Path) -> int:
-    """How many frames the first one promises, or 0."""
+def _stated_mp3_frames(path: Path) -> int:
+    """Return the number of frames that an MP3's first frame states, or 0 if it states none."""
     with path.open("rb") as file:
         while (tag := file.read(10)).startswith(b"ID3"):
-            file.seek(sum(byte << 7 * place for place, byte in enumerate(tag[:5:-1])), os.SEEK_CUR)
-        found = MP3_COUNT.search(file.read(64))
+            # The last four bytes of an ID3 tag's header give its size, with seven bits in each.
+            tag_size = sum(byte << 7 * digit for digit, byte in enumerate(reversed(tag[6:])))
+            file.seek(tag_size, os.SEEK_CUR)
+        found = MP3_FRAME_COUNT.search(file.read(64))
     return int.from_bytes(found[1], "big") if found else 0

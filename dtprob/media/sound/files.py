@@ -1,4 +1,8 @@
-"""Reading and writing sounds: (N, channels) float32 in [-1, 1]."""
+"""Reading and writing of sound files. In memory, a sound is (N, channels) float32 in [-1, 1].
+
+libsndfile writes every format but `.npy`, M4A, and the Matroska that goes to standard output. FFmpeg writes
+the last two.
+"""
 
 import itertools
 import sys
@@ -6,11 +10,11 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import av
 import numpy as np
 import soundfile
+from numpy.typing import ArrayLike
 
 from dtprob.core.checks import check_choice, check_count, check_memory
 from dtprob.core.errors import FileError, InputError, notify
@@ -32,9 +36,10 @@ from dtprob.media.files.paths import (
 from dtprob.media.files.pipes import StandardOutput, check_standard_output, open_destination
 from dtprob.media.sound.decoding import decode_sound, native_name, sample_format_in
 from dtprob.media.sound.speakers import LAYOUTS, channel_mask, ogg_order
-from dtprob.media.sound.tracks import USUAL_RATE, Track, TrackWriter
+from dtprob.media.sound.tracks import FALLBACK_RATE, Track, TrackWriter
 
-FORMATS = {
+# The container and the default codec for each suffix, by libsndfile's names where it has them.
+SOUND_FORMATS = {
     ".wav": ("WAV", "PCM_16"),
     ".flac": ("FLAC", "PCM_16"),
     ".aiff": ("AIFF", "PCM_16"),
@@ -46,44 +51,57 @@ FORMATS = {
     ".m4a": ("MP4", "AAC"),
 }
 # The rates that each lossy codec takes. Vorbis crashes on a higher one, rather than refusing it.
-RATES = {
+SUPPORTED_RATES = {
     "VORBIS": range(1, 200_001),
     "OPUS": (8000, 12000, 16000, 24000, 48000),
     "MPEG_LAYER_III": (8000, 11025, 12000, 16000, 22050, 24000, 32000, 44100, 48000),
     "AAC": (8000, 11025, 12000, 16000, 22050, 24000, 32000, 44100, 48000, 64000, 88200, 96000),
 }
+# The bytes that one value takes in each sample format.
 SAMPLE_BYTES = dict(zip(SAMPLE_FORMATS, (2, 3, 4, 4, 8), strict=True))
 # The tags that libsndfile can write, by FFmpeg's name and by its own.
-TAG_NAMES = {name: name for name in ("title", "artist", "album", "date", "genre", "comment", "copyright")} | {
-    "track": "tracknumber"
+TAG_NAMES = {
+    **{name: name for name in ("title", "artist", "album", "date", "genre", "comment", "copyright")},
+    "track": "tracknumber",
 }
-# A lossy codec overshoots a little. A sample beyond this is said to be clipped.
-AUDIBLY_CLIPPED = 1.05
+# Clipping gets a notice only if a sample exceeds this, since a lossy source overshoots 1 a little anyway.
+CLIPPING_NOTICE_PEAK = 1.05
 # The Vorbis encoder keeps what it is given on the stack, so it gets this many samples at a time.
-BLOCK = 2**14
-# WAV and AIFF count their bytes in 32 bits. RF64 is the WAV that does not.
+BLOCK_SAMPLES = 2**14
+# WAV and AIFF count their bytes in 32 bits, which limits their samples to this size. RF64 is a variant of WAV
+# without that limit.
 MOST_BYTES = 2**32 - 2**12
+# A low bound on the bytes that one value takes in a compressed format, for the check of free disk space.
+MIN_COMPRESSED_BYTES_PER_VALUE = 0.001
+# A notebook plays this much of a sound.
+PREVIEW_SECONDS = 30
 
 
 @dataclass(frozen=True, eq=False)
 class Sound:
+    """A sound as `read_sound` returns it. A notebook shows it as a player."""
+
     samples: np.ndarray
     """(N, channels) in [-1, 1]. Those of a file of floats may go beyond."""
     rate: int
+    """The samples per second."""
     sample_format: str = "PCM_16"
-    """How the file stores them. `write_sound` takes it."""
+    """How the file stores the samples. Give it to `write_sound` to keep their precision."""
 
     def __repr__(self) -> str:
         return f"Sound(samples={self.samples.dtype}{list(self.samples.shape)}, rate={self.rate})"
 
     def _repr_html_(self) -> str:
-        return embed(
-            "audio", ".wav", lambda path: write_sound(path, self.samples[: 30 * self.rate], self.rate)
-        )
+        preview = self.samples[: PREVIEW_SECONDS * self.rate]
+        return embed("audio", ".wav", lambda path: write_sound(path, preview, self.rate))
 
 
 def read_sound(path: PathLike, *, start: int = 0, max_frames: int | None = None) -> Sound:
-    """Read a sound, a `.npy` or a clip's track, from sample `start`, and `max_frames` samples at most."""
+    """Read a sound file, a `.npy` array, or the sound track of a video.
+
+    Reading begins at sample `start`, and gives at most `max_frames` samples. A `.npy` states no rate, so it
+    is taken to have 44,100 samples a second.
+    """
     path, start = Path(path), check_count("start", start, 0)
     stop = np.inf if max_frames is None else start + check_count("max_frames", max_frames)
     check_input(path)
@@ -95,28 +113,33 @@ def read_sound(path: PathLike, *, start: int = 0, max_frames: int | None = None)
         samples, rate = decode_sound(path, start, stop)
     if not len(samples):
         raise FileError(f"{path} has no samples" + (f" from {start} on; lower `start`" if start else ""))
+    # The result is contiguous, writable and in its own memory, and so no view of a mapped file.
     samples = np.require(as_sound(samples, str(path)), requirements=["C", "W", "O"])
     return Sound(samples, rate, sample_format_in(path))
 
 
 def check_sound_output(path: Path, inputs: Iterable[Path] = ()) -> None:
+    """Refuse, before the work, a path that a sound cannot be written to, or that is one of the `inputs`."""
     if path == STANDARD_STREAM:
         check_standard_output()
         return
-    if path.suffix.lower() not in (*FORMATS, ".npy"):
-        raise FileError(f"cannot write a sound as {path.name}; use {', '.join(FORMATS)} or .npy")
+    if path.suffix.lower() not in (*SOUND_FORMATS, ".npy"):
+        raise FileError(f"cannot write a sound as {path.name}; use {', '.join(SOUND_FORMATS)} or .npy")
     check_output(path, inputs)
 
 
 def check_sound_size(path: Path, values: int, sample_format: str = "PCM_16") -> None:
     """Refuse, before the work, a sound of this many values that the format or the disk cannot hold."""
-    container, size = FORMATS.get(path.suffix.lower(), ("NPY",))[0], SAMPLE_BYTES[sample_format]
+    container, size = SOUND_FORMATS.get(path.suffix.lower(), ("NPY",))[0], SAMPLE_BYTES[sample_format]
     if container == "AIFF" and size * values > MOST_BYTES:
         raise FileError(f"{path} would exceed the 4 GiB that AIFF can hold; use .wav or .flac")
-    check_space(path, values * {"NPY": 4, "WAV": size, "AIFF": size}.get(container, 0.001))
+    bytes_per_value = {"NPY": 4, "WAV": size, "AIFF": size}.get(container, MIN_COMPRESSED_BYTES_PER_VALUE)
+    check_space(path, values * bytes_per_value)
 
 
-def write_sound(path: PathLike, samples: Any, rate: float, *, sample_format: str = "PCM_16") -> None:
+def write_sound(
+    path: PathLike, samples: ArrayLike | Iterator[ArrayLike], rate: float, *, sample_format: str = "PCM_16"
+) -> None:
     """Write a sound, or an iterator of chunks. The suffix picks the format; `.npy` is lossless.
 
     A rate that a lossy codec lacks is resampled. `sample_format` is "PCM_16", "PCM_24", "PCM_32", "FLOAT" or
@@ -127,34 +150,37 @@ def write_sound(path: PathLike, samples: Any, rate: float, *, sample_format: str
     if isinstance(samples, Iterator):
         write_chunks(to_path(path), samples, rate, 0, sample_format)
     else:
-        write_chunks(to_path(path), iter([whole := as_sound(samples)]), rate, len(whole), sample_format)
+        target, whole = to_path(path), as_sound(samples)
+        write_chunks(target, iter([whole]), rate, len(whole), sample_format)
 
 
 def write_chunks(
     path: Path,
-    chunks: Iterator[Any],
+    chunks: Iterator[ArrayLike],
     rate: int,
     length: int = 0,
     sample_format: str = "PCM_16",
     tags: Tags | None = None,
 ) -> None:
-    """Write a sound a chunk at a time. `length` is how many samples will come, if that is known."""
+    """Write a sound a chunk at a time. `length` is how many samples will come, or 0 if that is not known."""
     check_sound_output(path)
-    if (first := next(chunks := map(as_sound, chunks), None)) is None:
+    arrays = map(as_sound, chunks)
+    if (first := next(arrays, None)) is None:
         raise InputError("the sound has no samples")
     channels = first.shape[1]
 
-    def checked() -> Iterator[np.ndarray]:
-        for chunk in itertools.chain([first], chunks):
+    def checked_blocks() -> Iterator[np.ndarray]:
+        for chunk in itertools.chain([first], arrays):
             if chunk.shape[1] != channels:
                 raise InputError(f"the sound changes from {channels} channels to {chunk.shape[1]}")
-            yield from (chunk[start : start + BLOCK] for start in range(0, len(chunk), BLOCK))
+            yield from (chunk[start : start + BLOCK_SAMPLES] for start in range(0, len(chunk), BLOCK_SAMPLES))
 
+    layout = LAYOUTS[channels - 1]
     track = Track(
-        checked(), rate, LAYOUTS[channels - 1], length or sys.maxsize, None, sample_format, tags or {}
+        checked_blocks(), rate, layout, length or sys.maxsize, sample_format=sample_format, tags=tags or {}
     )
     if path == STANDARD_STREAM:
-        _stream(track)
+        _write_to_standard_output(track)
         return
     check_sound_size(path, length * channels, sample_format)
     with replacing(path) as draft:
@@ -163,52 +189,53 @@ def write_chunks(
                 write_rows(draft, track.chunks)
             else:
                 _encode(draft, track, channels)
-        # soundfile asserts that all was written.
+        # soundfile asserts that all was written, so a full disk raises an AssertionError.
         except (soundfile.SoundFileError, av.FFmpegError, AssertionError) as error:
             cause = getattr(error, "error_string", None) or getattr(error, "strerror", "the disk is full")
             raise FileError(f"cannot write {path}: {cause}") from None
 
 
-def _stream(track: Track) -> None:
+def _write_to_standard_output(track: Track) -> None:
     """Write Matroska to standard output, until the sound ends or the reader leaves."""
     pipe = StandardOutput()
     chunks = itertools.takewhile(lambda _: not pipe.reader_has_left, track.chunks)
-    with open_destination(pipe, "matroska", {}) as box:
-        TrackWriter(box, "flac", track._replace(chunks=chunks)).finish()
+    with open_destination(pipe, "matroska", {}) as file:
+        TrackWriter(file, "flac", track._replace(chunks=chunks)).finish()
 
 
 def _encode(path: Path, track: Track, channels: int) -> None:
     """Write a sound file, with the rate and the sample format nearest to the track's that it can hold."""
-    container, codec = FORMATS[path.suffix]
+    container, codec = SOUND_FORMATS[path.suffix]
     if container == "MP3" and channels > 2:
         raise FileError(f".mp3 cannot hold {channels} channels; use .wav")
-    if codec in RATES and track.rate not in RATES[codec]:
-        track = _resampled(track, USUAL_RATE if track.rate < USUAL_RATE else RATES[codec][-1])
+    if codec in SUPPORTED_RATES and track.rate not in SUPPORTED_RATES[codec]:
+        track = _resampled(track, FALLBACK_RATE if track.rate < FALLBACK_RATE else SUPPORTED_RATES[codec][-1])
     if codec in SAMPLE_FORMATS:
-        held = SAMPLE_FORMATS[: SAMPLE_FORMATS.index(track.sample_format) + 1]
-        codec = next(each for each in reversed(held) if soundfile.check_format(container, each))
+        # Take the most precise format that the container has, up to the track's own.
+        candidates = SAMPLE_FORMATS[: SAMPLE_FORMATS.index(track.sample_format) + 1]
+        codec = next(each for each in reversed(candidates) if soundfile.check_format(container, each))
     if codec not in ("FLOAT", "DOUBLE"):
         track = track._replace(chunks=_clipped(track.chunks, path.suffix))
     if container == "MP4":
-        with open_destination(path, "ipod", {}) as box:
-            box.metadata.update(track.tags)
-            TrackWriter(box, "aac", track._replace(tags={})).finish()
+        with open_destination(path, "ipod", {}) as file:  # FFmpeg's name for M4A
+            file.metadata.update(track.tags)
+            TrackWriter(file, "aac", track._replace(tags={})).finish()
     else:
-        _by_libsndfile(path, track, channels, container, codec)
+        _write_with_libsndfile(path, track, channels, container, codec)
 
 
 def _resampled(track: Track, rate: int) -> Track:
+    """Return the track at another rate, converted as it is read. A lower rate gets a notice."""
     if rate < track.rate:
         notify(f"this format cannot hold {track.rate} samples a second, so the sound was resampled to {rate}")
 
     def chunks() -> Iterator[np.ndarray]:
         resampler = av.AudioResampler("flt", track.layout, rate)
-        for chunk in itertools.chain(track.chunks, [None]):
+        for chunk in itertools.chain(track.chunks, [None]):  # None flushes the resampler
             frame = None
             if chunk is not None:
-                frame = av.AudioFrame.from_ndarray(
-                    np.ascontiguousarray(chunk).reshape(1, -1), "flt", track.layout
-                )
+                interleaved = np.ascontiguousarray(chunk).reshape(1, -1)
+                frame = av.AudioFrame.from_ndarray(interleaved, "flt", track.layout)
                 frame.rate = track.rate
             yield from (part.to_ndarray().reshape(part.samples, -1) for part in resampler.resample(frame))
 
@@ -216,37 +243,46 @@ def _resampled(track: Track, rate: int) -> Track:
 
 
 def _clipped(chunks: Iterator[np.ndarray], suffix: str) -> Iterator[np.ndarray]:
+    """Yield the chunks clipped to [-1, 1], and give a notice at the end if they went clearly beyond it."""
     peak = 0.0
     for chunk in chunks:
         peak = max(peak, float(np.abs(chunk).max()))
         yield chunk.clip(-1, 1)
-    if peak > AUDIBLY_CLIPPED:
+    if peak > CLIPPING_NOTICE_PEAK:
         notify(
             f"the sound reaches {peak:.3g}, and was clipped at 1 in this {suffix}; a .wav of floats holds it"
         )
 
 
-def _by_libsndfile(path: Path, track: Track, channels: int, container: str, codec: str) -> None:
+def _write_with_libsndfile(path: Path, track: Track, channels: int, container: str, codec: str) -> None:
+    """Write a track in this container and codec, with those of its tags that the container holds.
+
+    A WAV becomes RF64 if it is known to be too large, or else WAVEX, which names its speakers, if it has more
+    than two channels.
+    """
     sample_bytes = SAMPLE_BYTES.get(codec, 0)
     if container == "WAV":
         is_large = track.length < sys.maxsize and sample_bytes * track.length * channels > MOST_BYTES
         container = "RF64" if is_large else "WAVEX" if channels > 2 else "WAV"
-    order, size = ogg_order(channels) if container == "OGG" else list(range(channels)), 0
+    order = ogg_order(channels) if container == "OGG" else list(range(channels))
+    num_bytes = 0
     with soundfile.SoundFile(native_name(path), "w", track.rate, channels, codec, format=container) as file:
         for name, value in track.tags.items():
             with suppress(KeyError, soundfile.SoundFileError):  # the caller sees which tags the file lacks
                 setattr(file, TAG_NAMES[name.lower()], value)
         for chunk in track.chunks:
-            if (size := size + sample_bytes * chunk.size) > MOST_BYTES and container in (
-                "WAV",
-                "WAVEX",
-                "AIFF",
-            ):
+            num_bytes += sample_bytes * chunk.size
+            if num_bytes > MOST_BYTES and container in ("WAV", "WAVEX", "AIFF"):
                 raise FileError(
                     f"a stream as {path.suffix} cannot exceed 4 GiB; use .flac, or give one array"
                 )
             file.write(chunk[:, order])
-    if container in ("WAVEX", "RF64"):  # libsndfile names the speakers for some counts only
-        with path.open("rb+") as header:
-            header.seek(header.read(256).index(b"fmt ") + 28)
-            header.write(channel_mask(channels).to_bytes(4, "little"))
+    if container in ("WAVEX", "RF64"):
+        _write_channel_mask(path, channels)
+
+
+def _write_channel_mask(path: Path, channels: int) -> None:
+    """Name the speakers in a finished WAV's header, which libsndfile does only for some channel counts."""
+    with path.open("rb+") as file:
+        file.seek(file.read(256).index(b"fmt ") + 28)  # the mask's offset in the format chunk
+        file.write(channel_mask(channels).to_bytes(4, "little"))

@@ -1,6 +1,7 @@
 """Which speaker each channel of a sound feeds.
 
-In memory they are in WAV's order, in the layout for their count.
+An array of samples names no speakers. Its number of channels implies one of the standard `LAYOUTS`, and its
+channels are in the order that WAV uses.
 """
 
 from collections.abc import Sequence
@@ -8,12 +9,14 @@ from collections.abc import Sequence
 import av
 import numpy as np
 
+# FFmpeg's names for the standard layouts of 1 to 8 channels.
 LAYOUTS = ("mono", "stereo", "3.0", "quad", "5.0", "5.1", "6.1", "7.1")
-# The bits of a WAV's channel mask, from the lowest.
+# The speakers in the order of the bits of a WAV's channel mask, from the lowest. F, B and S are front, back
+# and side; L, R and C are left, right and centre; and LFE is the channel for low frequencies.
 SPEAKERS = ("FL", "FR", "FC", "LFE", "BL", "BR", "FLC", "FRC", "BC", "SL", "SR")
-# A lone pair of surround speakers goes by either name.
-TWINS = {"BL": "SL", "BR": "SR", "SL": "BL", "SR": "BR"}
-# For each count at which Vorbis and Opus differ from WAV: the channel that they store in each place.
+# A layout with a single pair of surround speakers may call them either back or side.
+SURROUND_ALIASES = {"BL": "SL", "BR": "SR", "SL": "BL", "SR": "BR"}
+# For each number of channels at which Vorbis and Opus differ from WAV, the order in which they store them.
 OGG_ORDERS = {
     3: (0, 2, 1),
     5: (0, 2, 1, 3, 4),
@@ -24,26 +27,31 @@ OGG_ORDERS = {
 
 
 def speakers_of(layout: av.AudioLayout | str) -> list[str]:
-    return [
-        channel.name for channel in (av.AudioLayout(layout) if isinstance(layout, str) else layout).channels
-    ]
+    """Return the name of the speaker that each channel of a layout feeds, such as "FL"."""
+    if isinstance(layout, str):
+        layout = av.AudioLayout(layout)
+    return [channel.name for channel in layout.channels]
 
 
 def channel_mask(count: int) -> int:
+    """Return the channel mask of a WAV in the standard layout for `count` channels."""
     return sum(1 << SPEAKERS.index(name) for name in speakers_of(LAYOUTS[count - 1]))
 
 
 def ogg_order(count: int) -> list[int]:
+    """Return, for each of the `count` channels of an Ogg file, its index in WAV's order."""
     return list(OGG_ORDERS.get(count, range(count)))
 
 
-def standard_places(speakers: Sequence[str]) -> tuple[int, list[int]]:
-    """The channels of the smallest standard layout that has these speakers, and the place of each in it.
+def _standard_positions(speakers: Sequence[str]) -> tuple[int, list[int]]:
+    """Find the smallest standard layout that has these speakers.
 
-    Channels that name no speakers, or unusual ones, stay as they are.
+    Return its number of channels, and the position of each speaker in it. Mono, stereo, and channels whose
+    speakers are unnamed or fit no standard layout stay as they are.
     """
-    for layout in map(speakers_of, LAYOUTS[len(speakers) - 1 :] if speakers[2:] else ()):
-        named = [name if name in layout else TWINS.get(name, name) for name in speakers]
+    large_enough = LAYOUTS[len(speakers) - 1 :] if len(speakers) > 2 else ()
+    for layout in map(speakers_of, large_enough):
+        named = [name if name in layout else SURROUND_ALIASES.get(name, name) for name in speakers]
         if len(set(named) & set(layout)) == len(speakers):
             return len(layout), [layout.index(name) for name in named]
     return len(speakers), list(range(len(speakers)))
@@ -51,9 +59,9 @@ def standard_places(speakers: Sequence[str]) -> tuple[int, list[int]]:
 
 def in_standard_layout(samples: np.ndarray, speakers: Sequence[str]) -> np.ndarray:
     """Move each channel to its speaker's place in a standard layout. Further speakers are silent."""
-    count, places = standard_places(speakers)
-    if places == list(range(count)) or len(speakers) != samples.shape[1]:
+    count, positions = _standard_positions(speakers)
+    if positions == list(range(count)) or len(speakers) != samples.shape[1]:
         return samples
-    spread = np.zeros((len(samples), count), samples.dtype)
-    spread[:, places] = samples
-    return spread
+    arranged = np.zeros((len(samples), count), samples.dtype)
+    arranged[:, positions] = samples
+    return arranged
