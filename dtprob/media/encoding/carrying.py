@@ -1,7 +1,7 @@
 """Carrying an input's contents over to an output, and naming in one notice what stays behind.
 
-We keep no list of which format holds which tags. A tiny trial file is written with all of them and read back,
-and whatever is missing from it is what the output will lack.
+There is no list of which format holds which tags. Instead a tiny trial file is written with all of them and
+read back, and whatever is missing from it is what the output will lack.
 """
 
 import re
@@ -23,12 +23,17 @@ from dtprob.media.sound.tracks import Track
 
 # A tag that tells where a clip was filmed, by its name or by its value. It is never carried over, since a
 # clip that goes onto a web page would give away someone's address.
-PLACE_NAME = re.compile(r"(?<![a-z])(location|gps|geo|xyz|coordinates)|latitude|longitude", re.IGNORECASE)
-PLACE_VALUE = re.compile(r"^[+-]\d+\.\d+[+-]\d+\.\d+|GPSL(atitude|ongitude)")
+LOCATION_TAG_NAME = re.compile(
+    r"(?<![a-z])(location|gps|geo|xyz|coordinates)|latitude|longitude", re.IGNORECASE
+)
+LOCATION_TAG_VALUE = re.compile(r"^[+-]\d+\.\d+[+-]\d+\.\d+|GPSL(atitude|ongitude)")
+# The tags that a notice calls by a plain title, and not by their name.
 TAG_TITLES = {"creation_time": "the date", "timecode": "the time code"}
 # A notice names at most this many tags.
-MOST_NAMED_TAGS = 6
+MAX_NAMED_TAGS = 6
+# A trial file holds this one frame, and this silence in each sound track.
 TRIAL_FRAME = np.zeros((64, 64, 3), np.uint8)
+TRIAL_SAMPLES, TRIAL_RATE = 1024, 48_000
 
 
 class Stretch(NamedTuple):
@@ -36,8 +41,9 @@ class Stretch(NamedTuple):
 
     path: Path
     begins: float
-    """On the file's clock, in seconds."""
+    """The time of its first frame on the file's clock, in seconds."""
     seconds: float
+    """Its length."""
 
 
 def carry(
@@ -54,9 +60,11 @@ def carry(
 
     Args:
         name: what the notice calls the input.
+        contents: what the input holds.
         extras: what the caller has kept: the sound tracks, and the colours that the frames are in.
         with_alpha: whether the frames will come with alpha.
-        stretch: if the output keeps the input's timing. Subtitles and chapters fit no other output.
+        stretch: the part of the input that the output shows, if it keeps the input's timing. Without it,
+            subtitles, chapters and attachments are left out.
     """
     losses = _picture_losses(contents, output, extras, with_alpha) + _sound_losses(contents, output, extras)
     extras = extras._replace(
@@ -66,14 +74,14 @@ def carry(
     )
     if stretch is not None:
         extras = _with_timed_contents(extras, contents, output, stretch)
-    extras, held = _tried(output, fps, extras)
+    extras, held = _choose_tag_storage(output, fps, extras)
     if len(extras.subtitles) < len(contents.subtitles):
         losses.append("subtitles")
     if contents.chapters and (stretch is None or len(held.chapters) < len(extras.chapters)):
         losses.append("chapters")
     if len(extras.attachments) < len(contents.attachments):
         losses.append("attached files")
-    # The tags of a track that is lost go without saying.
+    # A track that is lost has been named already, so its tags are not.
     kept_tags = [extras.tags, extras.picture_tags, *(track.tags for track in extras.tracks)]
     losses += tag_losses([tag for tags in kept_tags for tag in tags.items()], held, contents)
     notify_of_losses(output, name, [*losses, *contents.others])
@@ -81,20 +89,27 @@ def carry(
 
 
 def notify_of_losses(output: Output, name: str, losses: Sequence[str]) -> None:
+    """Give one notice that lists what the output lacks of the input called `name`, if it lacks anything."""
     if losses:
         notify(f"{output} lacks some of what {name} has: {'; '.join(losses)}", 2)
 
 
-def _is_place(name: str, value: str) -> bool:
-    return bool(PLACE_NAME.search(name) or PLACE_VALUE.search(value))
+def _is_location(name: str, value: str) -> bool:
+    return bool(LOCATION_TAG_NAME.search(name) or LOCATION_TAG_VALUE.search(value))
 
 
 def without_place(tags: Tags) -> Tags:
-    return {name: value for name, value in tags.items() if not _is_place(name, value)}
+    """Return the tags without those that tell where the clip was filmed."""
+    return {name: value for name, value in tags.items() if not _is_location(name, value)}
 
 
 def tag_losses(given: Sequence[tuple[str, str]], held: Contents, source: Contents) -> list[str]:
-    """The `given` tags that are not `held`, and the source's place. A format may rename a tag."""
+    """Return phrases for a notice that name the tags which an output has lost.
+
+    `given` are the (name, value) pairs that were written, and `held` is what was read back. A format may
+    rename a tag, so one counts as kept if either its name or its value is found. A location in the `source`
+    is named too, since it is never written.
+    """
     names = {name.lower() for name, _ in held.all_tags()}
     values = {value for _, value in held.all_tags()}
     lost = dict.fromkeys(
@@ -102,9 +117,10 @@ def tag_losses(given: Sequence[tuple[str, str]], held: Contents, source: Content
     )
     losses = [title for name, title in TAG_TITLES.items() if name in lost]
     if others := [name for name in lost if name not in TAG_TITLES]:
-        more = f" and {len(others) - MOST_NAMED_TAGS} more" * (len(others) > MOST_NAMED_TAGS)
-        losses.append(f"the tag{'s' * (len(others) > 1)} {', '.join(others[:MOST_NAMED_TAGS])}{more}")
-    if any(_is_place(*tag) for tag in source.all_tags()):
+        noun = "tags" if len(others) > 1 else "tag"
+        more = f" and {len(others) - MAX_NAMED_TAGS} more" if len(others) > MAX_NAMED_TAGS else ""
+        losses.append(f"the {noun} {', '.join(others[:MAX_NAMED_TAGS])}{more}")
+    if any(_is_location(*tag) for tag in source.all_tags()):
         losses.append("the place where it was filmed (a location is always left out, for privacy)")
     return losses
 
@@ -130,6 +146,7 @@ def _picture_losses(contents: Contents, output: Output, extras: Extras, with_alp
 
 
 def _sound_losses(contents: Contents, output: Output, extras: Extras) -> list[str]:
+    """Name the sound tracks that the output will lack, with a remedy if its format holds no sound."""
     lost, total = len(contents.sounds) - len(extras.tracks), len(contents.sounds)
     if lost <= 0:
         return []
@@ -138,50 +155,56 @@ def _sound_losses(contents: Contents, output: Output, extras: Extras) -> list[st
 
 
 def _with_timed_contents(extras: Extras, contents: Contents, output: Output, stretch: Stretch) -> Extras:
-    """Add what belongs to certain times of the input, moved so that the stretch begins at zero."""
+    """Add the chapters, subtitles and attachments, and advance the time code to the start of the stretch.
+
+    Chapters are trimmed to the stretch, and moved so that it begins at zero.
+    """
     path, begins, seconds = stretch
-    skipped = round((begins - contents.origin) * (contents.fps or 0))
-    tags = {
-        name: advanced(value, max(skipped, 0), contents.fps or 0) if name.lower() == "timecode" else value
-        for name, value in extras.tags.items()
-    }
+    skipped_frames = round((begins - contents.origin) * (contents.fps or 0))
+    tags = dict(extras.tags)
+    for name, value in extras.tags.items():
+        if name.lower() == "timecode":
+            tags[name] = advanced(value, max(skipped_frames, 0), contents.fps or 0)
     chapters = tuple(
-        Chapter(max(start - begins, 0), min(stop - begins, seconds), own)
-        for start, stop, own in contents.chapters
+        Chapter(max(start - begins, 0), min(stop - begins, seconds), chapter_tags)
+        for start, stop, chapter_tags in contents.chapters
         if stop > begins and start < begins + seconds
     )
 
-    def copied(streams: tuple[Stream, ...]) -> tuple[Stream, ...]:
+    def copyable(streams: tuple[Stream, ...]) -> tuple[Stream, ...]:
         return tuple(stream for stream in streams if can_copy(stream, output))
 
     return extras._replace(
         tags=tags,
         chapters=chapters,
-        subtitles=copied(contents.subtitles),
-        attachments=copied(contents.attachments),
+        subtitles=copyable(contents.subtitles),
+        attachments=copyable(contents.attachments),
         copied_from=(path, begins, seconds),
     )
 
 
-def _tried(output: Output, fps: float, extras: Extras) -> tuple[Extras, Contents]:
-    """The extras, with the way of storing tags that keeps the most, and what a trial file holds of them."""
+def _choose_tag_storage(output: Output, fps: float, extras: Extras) -> tuple[Extras, Contents]:
+    """Return the extras, set to store their tags in the best way, and what a trial file then holds of them.
+
+    MP4 and MOV get free-form tags only if their usual form loses some, since fewer programs show those.
+    """
     has_tags = extras.tags or extras.picture_tags or any(track.tags for track in extras.tracks)
     if output.sound_codec is None or not (has_tags or extras.chapters):  # animations hold no tags either
         return extras, Contents()
-    held = _trial(output, fps, extras)
+    held = _write_trial_file(output, fps, extras)
     if output.suffix in (".mp4", ".mov") and tag_losses(list(extras.tags.items()), held, Contents()):
         extras = extras._replace(free_form_tags=True)
-        held = _trial(output, fps, extras)
+        held = _write_trial_file(output, fps, extras)
     return extras, held
 
 
-def _trial(output: Output, fps: float, extras: Extras) -> Contents:
+def _write_trial_file(output: Output, fps: float, extras: Extras) -> Contents:
     """Write one black frame with these tags and chapters, and describe the file."""
+    silence = np.zeros((TRIAL_SAMPLES, 1), np.float32)
     silences = tuple(
-        Track(iter([np.zeros((1024, 1), np.float32)]), 48_000, "mono", 1024, tags=track.tags)
-        for track in extras.tracks
+        Track(iter([silence]), TRIAL_RATE, "mono", TRIAL_SAMPLES, tags=track.tags) for track in extras.tracks
     )
-    labels = Extras(
+    metadata = Extras(
         tracks=silences,
         tags=extras.tags,
         picture_tags=extras.picture_tags,
@@ -190,5 +213,5 @@ def _trial(output: Output, fps: float, extras: Extras) -> Contents:
     )
     with tempfile.TemporaryDirectory(prefix="dtprob-") as folder:
         path = Path(folder, "trial" + output.suffix)
-        encode(path, Output(path), iter([TRIAL_FRAME]), fps, labels)
+        encode(path, Output(path), iter([TRIAL_FRAME]), fps, metadata)
         return describe_file(path)

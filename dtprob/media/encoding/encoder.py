@@ -5,6 +5,7 @@ import os
 from collections.abc import Iterator
 from fractions import Fraction
 from pathlib import Path
+from typing import NamedTuple
 
 import av
 import numpy as np
@@ -12,7 +13,7 @@ from av.video.reformatter import ColorRange, VideoReformatter
 
 from dtprob.core.errors import notify
 from dtprob.core.frames import to_levels
-from dtprob.media.decoding.display import EXACT
+from dtprob.media.decoding.display import ACCURATE_CONVERSION
 from dtprob.media.encoding import gifs
 from dtprob.media.encoding.extras import Extras, ExtrasWriter
 from dtprob.media.encoding.formats import Codec, Output, square_pixel_width
@@ -24,14 +25,30 @@ from dtprob.media.pixels.geometry import resize_frame
 
 # These encoders store the colour at half the size only if both sides are even.
 NEED_EVEN_SIDES = ("libx264", "libx265")
-# On some narrower frames than this, x265's look-ahead (cutree) writes past its memory.
-X265_NARROW = 64
-PRORES_WITH_ALPHA = "4444"
-# Encoders that can be told of HDR's mastering display. For each: its option for further settings, its names
-# for the display and the light levels, and the units in which it takes a chromaticity and a luminance.
+# On some frames narrower than this many pixels, x265's look-ahead (cutree) writes past its memory, so it is
+# turned off for them.
+X265_CUTREE_MIN_WIDTH = 64
+PRORES_ALPHA_PROFILE = "4444"
+# A frame rate is stored as a fraction with at most this denominator, which holds NTSC's 30000/1001 exactly.
+MAX_RATE_DENOMINATOR = 1001
+
+
+class HdrSyntax(NamedTuple):
+    """How an encoder is told of the mastering display and the light levels of HDR."""
+
+    option: str
+    """The encoder's option that takes further settings, separated by colons."""
+    display_setting: str
+    light_levels_setting: str
+    chromaticity_unit: float
+    luminance_unit: float
+    """In nits."""
+
+
+# The encoders that can store that metadata.
 HDR_METADATA_ENCODERS = {
-    "libx265": ("x265-params", "master-display", "max-cll", 1 / 50_000, 1 / 10_000),
-    "libsvtav1": ("svtav1-params", "mastering-display", "content-light", 1, 1),
+    "libx265": HdrSyntax("x265-params", "master-display", "max-cll", 1 / 50_000, 1 / 10_000),
+    "libsvtav1": HdrSyntax("svtav1-params", "mastering-display", "content-light", 1, 1),
 }
 
 
@@ -64,18 +81,17 @@ def encode(
         pictures = (av.VideoFrame.from_numpy_buffer(frame[..., 0], pixel_format) for frame in frames)
     elif codec.encoder == "gif":
         assert isinstance(destination, Path)
-        pictures = gifs.in_one_palette(_converted(frames, "bgra", None), destination.parent)
+        pictures = gifs.in_one_palette(_to_video_frames(frames, "bgra", None), destination.parent)
     else:
-        pictures = _converted(frames, pixel_format, extras.colours)
+        pictures = _to_video_frames(frames, pixel_format, extras.colours)
 
-    options, rate = dict(container.options), Fraction(fps).limit_denominator(1001)
+    options, rate = dict(container.options), Fraction(fps).limit_denominator(MAX_RATE_DENOMINATOR)
     if extras.free_form_tags:
         options["movflags"] += "+use_metadata_tags"
     os.environ.setdefault("SVT_LOG", "1")  # the AV1 encoder has no other way to be told to print errors alone
-    with open_destination(destination, container.muxer, options) as box:
-        stream = box.add_stream(
-            codec.encoder, rate, _codec_options(output, pixel_format, extras.colours, width)
-        )
+    with open_destination(destination, container.muxer, options) as file:
+        codec_options = _codec_options(output, pixel_format, extras.colours, width)
+        stream = file.add_stream(codec.encoder, rate, codec_options)
         assert isinstance(stream, av.VideoStream)
         context = stream.codec_context
         context.width, context.height, context.pix_fmt = width, height, pixel_format
@@ -84,21 +100,21 @@ def encode(
         if codec.encoder == "libx265" and container.muxer in ("mp4", "mov"):
             context.codec_tag = "hvc1"  # Apple's players take no other
         _tag_colours(context, pixel_format, extras.colours)
-        beside = ExtrasWriter(box, output, extras)
+        extras_writer = ExtrasWriter(file, output, extras)
         for index, picture in enumerate(pictures):
-            beside.write_until(index / fps)
+            extras_writer.write_until(index / fps)
             _tag_colours(picture, pixel_format, extras.colours)
             picture.pts, picture.time_base, picture.duration = index, 1 / rate, 1
-            picture.pict_type = av.video.frame.PictureType.NONE
-            box.mux(stream.encode(picture))
+            picture.pict_type = av.video.frame.PictureType.NONE  # the encoder chooses the key frames
+            file.mux(stream.encode(picture))
             if isinstance(destination, StandardOutput) and destination.reader_has_left:
                 return
-        box.mux(stream.encode(None))
-        beside.finish()
+        file.mux(stream.encode(None))
+        extras_writer.finish()
 
 
 def takes_yuv(output: Output, frame_shape: tuple[int, ...], extras: Extras) -> bool:
-    """Whether frames without alpha can be given to `encode` as `to_yuv` packs them."""
+    """Return whether frames of this shape, without alpha, can be given to `encode` as `to_yuv` packs them."""
     codec, (height, width) = output.encoding, frame_shape[:2]
     if codec is None or codec.pixel_formats.plain != PACKED_FORMAT or height % 2 or width % 2:
         return False
@@ -108,12 +124,14 @@ def takes_yuv(output: Output, frame_shape: tuple[int, ...], extras: Extras) -> b
 
 
 def _stretched(frames: Iterator[np.ndarray], pixel_aspect: float) -> Iterator[np.ndarray]:
+    """Yield the frames resized in width, so that their pixels are square."""
     return (
         resize_frame(each, (square_pixel_width(each.shape[1], pixel_aspect), len(each))) for each in frames
     )
 
 
 def _pixel_format(codec: Codec, frame: np.ndarray, deep: bool) -> str:
+    """Choose the codec's pixel format for frames like this one. `deep` asks for more than 8 bits."""
     formats, (height, width) = codec.pixel_formats, frame.shape[:2]
     shallow, deeper = (
         (formats.alpha, formats.deep_alpha) if has_alpha(frame) else (formats.plain, formats.deep)
@@ -130,52 +148,67 @@ def _pixel_format(codec: Codec, frame: np.ndarray, deep: bool) -> str:
 
 
 def _codec_options(output: Output, pixel_format: str, colours: Colours | None, width: int) -> dict[str, str]:
-    """The output's own options, and those that depend on the frames: their width, alpha and HDR."""
+    """Return the output's own options, and those that depend on the frames' width, alpha and HDR."""
     assert output.encoding is not None
     options, encoder = output.codec_options(), output.encoding.encoder
     if encoder == "prores_ks" and pixel_format.startswith("yuva"):
-        options["profile"] = PRORES_WITH_ALPHA
-    if encoder == "libx265" and width < X265_NARROW:
+        options["profile"] = PRORES_ALPHA_PROFILE
+    if encoder == "libx265" and width < X265_CUTREE_MIN_WIDTH:
         options["x265-params"] += ":cutree=0"
     if colours is not None and encoder in HDR_METADATA_ENCODERS:
-        option, display_name, levels_name, chromaticity_unit, luminance_unit = HDR_METADATA_ENCODERS[encoder]
-        settings = [options[option]] if option in options else []
-        if colours.mastering_display:
-            *chromaticities, dimmest, brightest = colours.mastering_display
-            xy = [value / chromaticity_unit for value in chromaticities]
-            numbers = [*xy[2:6], *xy[:2], *xy[6:], brightest / luminance_unit, dimmest / luminance_unit]
-            written = (f"{number:.4f}" if chromaticity_unit == 1 else round(number) for number in numbers)
-            settings.append(display_name + "=G({},{})B({},{})R({},{})WP({},{})L({},{})".format(*written))
-        if colours.light_levels:
-            settings.append(levels_name + "={},{}".format(*colours.light_levels))
+        syntax = HDR_METADATA_ENCODERS[encoder]
+        settings = [options[syntax.option]] if syntax.option in options else []
+        settings += _hdr_settings(colours, syntax)
         if settings:
-            options[option] = ":".join(settings)
+            options[syntax.option] = ":".join(settings)
     return options
 
 
-def _matrix_of(colours: Colours | None) -> int:
-    """The matrix to Y'CbCr. For these two standards it has the same number as their primaries."""
+def _hdr_settings(colours: Colours, syntax: HdrSyntax) -> list[str]:
+    """Return the encoder's settings, as "name=value", for any mastering display and light levels."""
+    settings = []
+    if colours.mastering_display:
+        *chromaticities, dimmest, brightest = colours.mastering_display
+        xy = [value / syntax.chromaticity_unit for value in chromaticities]
+        red, green, blue, white = xy[:2], xy[2:4], xy[4:6], xy[6:]
+        luminances = brightest / syntax.luminance_unit, dimmest / syntax.luminance_unit
+        numbers = [*green, *blue, *red, *white, *luminances]
+        # An encoder takes either decimals, or whole numbers of its small units.
+        written = (f"{number:.4f}" if syntax.chromaticity_unit == 1 else round(number) for number in numbers)
+        display = "G({},{})B({},{})R({},{})WP({},{})L({},{})".format(*written)
+        settings.append(f"{syntax.display_setting}={display}")
+    if colours.light_levels:
+        settings.append(syntax.light_levels_setting + "={},{}".format(*colours.light_levels))
+    return settings
+
+
+def _yuv_matrix_code(colours: Colours | None) -> int:
+    """Return the code of the matrix from RGB to Y'CbCr for these colours.
+
+    For BT.709 and BT.2020, it is the same number as the code of their primaries.
+    """
     return BT2020 if colours is not None and colours.primaries == BT2020 else BT709
 
 
 def _tag_colours(
     tagged: av.VideoCodecContext | av.VideoFrame, pixel_format: str, colours: Colours | None
 ) -> None:
+    """Set the colour tags of an encoder or a frame. RGB gets tags only if its colours are not ordinary."""
     if pixel_format.startswith("yuv"):
-        tagged.colorspace, tagged.color_range = _matrix_of(colours), ColorRange.MPEG
+        tagged.colorspace, tagged.color_range = _yuv_matrix_code(colours), ColorRange.MPEG
     if pixel_format.startswith("yuv") or colours is not None:
         tagged.color_primaries, tagged.color_trc = (colours or Colours(BT709, BT709))[:2]
 
 
-def _converted(
+def _to_video_frames(
     frames: Iterator[np.ndarray], pixel_format: str, colours: Colours | None
 ) -> Iterator[av.VideoFrame]:
     """Convert arrays to FFmpeg's frames, in the encoder's pixel format."""
     takes_depth, reformatter = av.VideoFormat(pixel_format).components[0].bits > 8, VideoReformatter()
-    to_yuv = {
-        "dst_colorspace": _matrix_of(colours),
+    yuv_options = {
+        "dst_colorspace": _yuv_matrix_code(colours),
         "dst_color_range": ColorRange.MPEG,
-        "interpolation": EXACT,
+        "interpolation": ACCURATE_CONVERSION,
     }
     for frame in frames:
         deep = takes_depth and frame.dtype != np.uint8
@@ -186,5 +219,5 @@ def _converted(
             levels, layout = np.broadcast_to(levels, (*levels.shape[:2], 3)), "rgb48le" if deep else "rgb24"
         picture = av.VideoFrame.from_ndarray(np.ascontiguousarray(levels), layout)
         yield reformatter.reformat(
-            picture, format=pixel_format, **(to_yuv if pixel_format.startswith("yuv") else {})
+            picture, format=pixel_format, **(yuv_options if pixel_format.startswith("yuv") else {})
         )

@@ -12,41 +12,60 @@ from dtprob.media.files.paths import STANDARD_STREAM
 # `quality` runs from 0 to 100. This value gives each codec's default.
 DEFAULT_QUALITY = 80
 # Containers that count time in milliseconds hold at most this many frames a second.
-MILLISECOND_RATE = 1000
-SLOWEST_RATE, FASTEST_RATE = 0.01, 1_000_000
+MILLISECOND_CLOCK_MAX_FPS = 1000
+# The range of frame rates that any output may have.
+MIN_FPS, MAX_FPS = 0.01, 1_000_000
 
 
 class PixelFormats(NamedTuple):
     """FFmpeg's names for the ways in which a codec stores frames. None where it has no such way."""
 
     plain: str
+    """With 8 bits, or the fewest that the codec has, and no alpha."""
     deep: str | None = None
     """With more than 8 bits."""
     alpha: str | None = None
+    """With alpha."""
     deep_alpha: str | None = None
+    """With alpha, and more than 8 bits."""
+
+
+class QualityScale(NamedTuple):
+    """How `quality`, from 0 to 100, sets an encoder's own option. It is linear between the three values."""
+
+    option: str
+    at_zero: int
+    at_default: int
+    at_hundred: int
 
 
 class Codec(NamedTuple):
+    """A video codec, and the settings with which it is used."""
+
     title: str
+    """What a message calls it."""
     encoder: str
-    """FFmpeg's name for it."""
+    """FFmpeg's name for its encoder."""
     pixel_formats: PixelFormats
     options: dict[str, str]
-    quality: tuple[str, int, int, int] | None = None
-    """The option that sets the quality, and its value at 0, at the default and at 100. None if lossless."""
-    sides: tuple[int, int] = (1, 16_384)
-    """The least and the greatest width or height."""
+    """The options that the encoder always gets."""
+    quality: QualityScale | None = None
+    """None if the codec has no setting for quality."""
+    side_limits: tuple[int, int] = (1, 16_384)
+    """The least and the greatest width or height, in pixels."""
 
 
 CODECS = {
-    "h264": Codec("H.264", "libx264", PixelFormats("yuv420p"), {"preset": "veryfast"}, ("crf", 45, 18, 8)),
+    "h264": Codec(
+        "H.264", "libx264", PixelFormats("yuv420p"), {"preset": "veryfast"}, QualityScale("crf", 45, 18, 8)
+    ),
     "hevc": Codec(
         "HEVC",
         "libx265",
         PixelFormats("yuv420p", "yuv420p10le"),
         {"preset": "veryfast", "x265-params": "log-level=none"},
-        ("crf", 45, 18, 8),
-        (16, 16_384),
+        QualityScale("crf", 45, 18, 8),
+        side_limits=(16, 16_384),
     ),
     # Its profiles 0 to 3 are Proxy, LT, 422 and 422 HQ.
     "prores": Codec(
@@ -54,42 +73,54 @@ CODECS = {
         "prores_ks",
         PixelFormats("yuv422p10le", "yuv422p10le", "yuva444p10le", "yuva444p10le"),
         {"vendor": "apl0"},
-        ("profile", 0, 3, 3),
+        QualityScale("profile", 0, 3, 3),
     ),
     "vp9": Codec(
         "VP9",
         "libvpx-vp9",
         PixelFormats("yuv420p", alpha="yuva420p"),
         {"b": "0", "deadline": "realtime", "cpu-used": "5", "row-mt": "1"},
-        ("crf", 63, 24, 8),
+        QualityScale("crf", 63, 24, 8),
     ),
     "av1": Codec(
         "AV1",
         "libsvtav1",
         PixelFormats("yuv420p", "yuv420p10le"),
         {"preset": "10"},
-        ("crf", 63, 24, 8),
-        (16, 8704),  # on smaller frames this encoder corrupts its memory
+        QualityScale("crf", 63, 24, 8),
+        side_limits=(16, 8704),  # on smaller frames this encoder corrupts its memory
     ),
     "ffv1": Codec("FFV1", "ffv1", PixelFormats("bgr0", "gbrp16le", "bgra", "gbrap16le"), {}),
 }
+# Each of these belongs to one kind of animated image, so `codec` cannot choose them.
 ANIMATION_CODECS = {
-    "gif": Codec("GIF", "gif", PixelFormats("pal8", alpha="pal8"), {}, sides=(1, 65_535)),
-    "apng": Codec("APNG", "apng", PixelFormats("rgb24", "rgb48be", "rgba", "rgba64be"), {}, sides=(1, 2**20)),
+    "gif": Codec("GIF", "gif", PixelFormats("pal8", alpha="pal8"), {}, side_limits=(1, 65_535)),
+    "apng": Codec(
+        "APNG", "apng", PixelFormats("rgb24", "rgb48be", "rgba", "rgba64be"), {}, side_limits=(1, 2**20)
+    ),
     "webp": Codec(
-        "WebP", "libwebp_anim", PixelFormats("bgra", alpha="bgra"), {}, ("quality", 0, 90, 100), (1, 16_383)
+        "WebP",
+        "libwebp_anim",
+        PixelFormats("bgra", alpha="bgra"),
+        {},
+        QualityScale("quality", 0, 90, 100),
+        side_limits=(1, 16_383),
     ),
 }
 
 
 class Container(NamedTuple):
+    """A file format that holds video."""
+
     muxer: str
     """FFmpeg's name for it."""
     codecs: tuple[str, ...]
-    """Those that it holds, with the default first."""
+    """The video codecs that it holds, with the default first."""
     options: dict[str, str]
+    """The options that the muxer always gets."""
     sound_codec: str | None = None
-    fastest_rate: int = FASTEST_RATE
+    """FFmpeg's name for the encoder of its sound, or None if it holds no sound."""
+    max_fps: int = MAX_FPS
 
 
 # With the index first, a browser can play the file before all of it has arrived.
@@ -97,12 +128,12 @@ INDEX_FIRST = {"movflags": "+faststart"}
 CONTAINERS = {
     ".mp4": Container("mp4", ("h264", "hevc", "vp9", "av1"), INDEX_FIRST, "aac"),
     ".mov": Container("mov", ("h264", "hevc", "prores"), INDEX_FIRST, "aac"),
-    ".mkv": Container("matroska", tuple(CODECS), {}, "flac", MILLISECOND_RATE),
-    ".avi": Container("avi", ("h264", "ffv1"), {}, "pcm_s16le", MILLISECOND_RATE),
-    ".webm": Container("webm", ("vp9", "av1"), {}, "libopus", MILLISECOND_RATE),
+    ".mkv": Container("matroska", tuple(CODECS), {}, "flac", MILLISECOND_CLOCK_MAX_FPS),
+    ".avi": Container("avi", ("h264", "ffv1"), {}, "pcm_s16le", MILLISECOND_CLOCK_MAX_FPS),
+    ".webm": Container("webm", ("vp9", "av1"), {}, "libopus", MILLISECOND_CLOCK_MAX_FPS),
     ".gif": Container("gif", ("gif",), {"loop": "0"}),
-    ".apng": Container("apng", ("apng",), {"plays": "0"}, None, MILLISECOND_RATE),
-    ".webp": Container("webp", ("webp",), {"loop": "0"}, None, MILLISECOND_RATE),
+    ".apng": Container("apng", ("apng",), {"plays": "0"}, None, MILLISECOND_CLOCK_MAX_FPS),
+    ".webp": Container("webp", ("webp",), {"loop": "0"}, None, MILLISECOND_CLOCK_MAX_FPS),
 }
 
 
@@ -113,12 +144,14 @@ class Output(NamedTuple):
     codec: str | None = None
     """A key of `CODECS`, or None for the default of the path's format."""
     quality: float | None = None
+    """From 0 to 100, or None for `DEFAULT_QUALITY`."""
 
     def __str__(self) -> str:
         return "standard output" if self.is_stream else str(self.path)
 
     @property
     def is_stream(self) -> bool:
+        """Whether it is standard output."""
         return self.path == STANDARD_STREAM
 
     @property
@@ -143,17 +176,18 @@ class Output(NamedTuple):
 
     @property
     def is_for_video_alone(self) -> bool:
-        """WebP and `.npy` may hold an image too."""
+        """Whether the format holds nothing but video. WebP and `.npy` may hold a still image too."""
         return not self.suffix or (self.container is not None and self.suffix != ".webp")
 
     @property
     def holds_depth(self) -> bool:
+        """Whether it can hold more than 8 bits."""
         return self.encoding is None or self.encoding.pixel_formats.deep is not None
 
     @property
     def holds_alpha(self) -> bool:
         if self.encoding is None:
-            return not self.suffix
+            return not self.suffix  # PNG frames hold alpha, and an array does not
         # VP9's alpha is a second stream, for which MP4 has no place.
         return self.encoding.pixel_formats.alpha is not None and self.suffix != ".mp4"
 
@@ -169,6 +203,7 @@ class Output(NamedTuple):
         return in_the_codec or self.suffix in (".mp4", ".mov")
 
     def codec_options(self) -> dict[str, str]:
+        """Return the encoder's options for this output, with its quality."""
         assert self.encoding is not None
         options = dict(self.encoding.options)
         if self.encoding.quality is not None:
@@ -178,7 +213,7 @@ class Output(NamedTuple):
         if self.suffix == ".avi" and self.encoding is CODECS["h264"]:
             options["bf"] = "0"  # AVI cannot reorder frames
         if self.is_stream and self.encoding in (CODECS["h264"], CODECS["hevc"]):
-            options["preset"] = "ultrafast"  # a pipe's bytes are cheap, and its reader is waiting
+            options["preset"] = "ultrafast"  # in a pipe, speed matters more than size
         return options
 
     def check_encoding(self) -> None:
@@ -204,19 +239,22 @@ class Output(NamedTuple):
             return
         if not self.holds_pixel_aspect:
             width = square_pixel_width(width, pixel_aspect)
-        least, greatest = self.encoding.sides
+        least, greatest = self.encoding.side_limits
         if min(width, height) < least or max(width, height) > greatest:
             raise FileError(
                 f"{self.encoding.title} holds frames of {least} to {greatest} pixels a side, and these are "
                 f"{width}x{height}; use `resize`, or write a folder of frames"
             )
-        if fps > self.container.fastest_rate:
+        if fps > self.container.max_fps:
             raise FileError(
-                f"{self.suffix} holds at most {self.container.fastest_rate} frames a second, and the video "
+                f"{self.suffix} holds at most {self.container.max_fps} frames a second, and the video "
                 f"has {fps:.6g}; write .mp4 or .mov"
             )
 
 
 def square_pixel_width(width: int, pixel_aspect: float) -> int:
-    """How wide a frame is shown. If that is not its own width, it is made even, as most codecs need."""
+    """Return a frame's width once its pixels are stretched to squares.
+
+    A width that changes is made even, as most codecs need.
+    """
     return width if pixel_aspect == 1 else 2 * max(1, round(pixel_aspect * width / 2))

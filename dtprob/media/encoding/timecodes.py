@@ -2,11 +2,12 @@
 
 import re
 
+# The groups are the hours, the minutes, the seconds, the separator and the frame within the second.
 TIMECODE = re.compile(r"(\d+):(\d\d):(\d\d)([:;.])(\d+)")
 
 
 def advanced(timecode: str, frames: int, fps: float) -> str:
-    """The time code that comes this many frames later. One that is not understood stays as it is.
+    """Return the time code that comes this many frames later. One that is not understood stays as it is.
 
     A semicolon marks drop-frame counting, which keeps up with the clock at 29.97 or 59.94 frames a second.
     It skips the first two or four numbers of each minute, except in every tenth minute.
@@ -16,10 +17,13 @@ def advanced(timecode: str, frames: int, fps: float) -> str:
     hours, minutes, seconds, frame = (int(parts[group]) for group in (1, 2, 3, 5))
     rate = max(1, round(fps))
     skipped = 0 if parts[4] == ":" else rate // 15
+
+    # Count the frames since midnight, leaving out the skipped numbers.
     minutes += 60 * hours
     number = (60 * minutes + seconds) * rate + frame - skipped * (minutes - minutes // 10) + frames
 
-    tens, rest = divmod(number, 600 * rate - 9 * skipped)
-    number += skipped * (9 * tens + max(0, rest - skipped) // (60 * rate - skipped))
+    # Put the skipped numbers back: nine skips for every ten minutes, and one for each further minute.
+    ten_minutes, rest = divmod(number, 600 * rate - 9 * skipped)
+    number += skipped * (9 * ten_minutes + max(0, rest - skipped) // (60 * rate - skipped))
     seconds, frame = divmod(number, rate)
     return f"{seconds // 3600 % 24:02}:{seconds // 60 % 60:02}:{seconds % 60:02}{parts[4]}{frame:02}"

@@ -1,15 +1,16 @@
-"""`write_video`: frames to any supported output, as they are made."""
+"""Writing frames, as they are made, to any supported output: a video, an animation, a folder or an array."""
 
 import io
 import itertools
 import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import cast
 
 import av
 import cv2
 import numpy as np
+from numpy.typing import ArrayLike
 from PIL import Image
 
 from dtprob.core.checks import check_positive
@@ -21,23 +22,30 @@ from dtprob.media.decoding.presentation import Presentation
 from dtprob.media.encoding.carrying import carry
 from dtprob.media.encoding.encoder import encode
 from dtprob.media.encoding.extras import Extras
-from dtprob.media.encoding.formats import CONTAINERS, FASTEST_RATE, SLOWEST_RATE, Output
+from dtprob.media.encoding.formats import CONTAINERS, MAX_FPS, MIN_FPS, Output
 from dtprob.media.files.paths import PathLike, check_output, check_space, reason, replacing, to_path
 from dtprob.media.files.pipes import StandardOutput, check_standard_output
 from dtprob.media.pixels.alpha import has_alpha, over_black, with_alpha
 from dtprob.media.pixels.colour import Colours, to_standard
 
+# The names of the files in a folder of frames. A folder is replaced only if all its files have such names.
 FRAME_NAME = "frame_{:06d}.png"
-OWN_FRAME = re.compile(r"frame_\d{6,}\.png")
-DEEP_IMAGES, LOSSY_IMAGES = (".png", ".tif", ".tiff"), (".jpg", ".jpeg", ".webp")
-QUALITY = 95
-# The bytes that even a black frame takes, in a video and as a file.
-SMALLEST_FRAME, SMALLEST_FILE = 12, 512
+FRAME_NAME_PATTERN = re.compile(r"frame_\d{6,}\.png")
+# The image formats that are written in 16 bits if the picture has them.
+DEEP_IMAGES = (".png", ".tif", ".tiff")
+# The lossy image formats, and their quality on Pillow's scale from 0 to 100.
+LOSSY_IMAGES = (".jpg", ".jpeg", ".webp")
+IMAGE_QUALITY = 95
+# The bytes that even a black frame takes, in a video and as a file of its own.
+MIN_FRAME_BYTES = 12
+MIN_FILE_BYTES = 512
+# A pixel may be shown at most this many times as wide as it is high.
+MAX_PIXEL_ASPECT = 100
 
 
 def write_video(
     path: PathLike,
-    frames: Any,
+    frames: ArrayLike | Iterable[ArrayLike],
     fps: float | None = None,
     *,
     pixel_aspect: float = 1.0,
@@ -55,33 +63,34 @@ def write_video(
             is lossless. A path with no suffix becomes a folder of PNG files, and "-" is standard output.
         frames: (T, H, W) or (T, H, W, C). A fourth channel is straight alpha.
         fps: the frame rate, which is 25 by default.
-        pixel_aspect: that of `read_video`'s result.
+        pixel_aspect: the width over the height at which a pixel is shown, as in `Video.pixel_aspect`.
         codec: "h264", "hevc", "prores", "vp9", "av1" or "ffv1". By default it is VP9 for WebM, and H.264
             for the other video formats.
         quality: from 0 to 100, for a lossy codec. The default is 80.
-        colours: those of the result of `read_video(hdr=True)`.
+        colours: the tags of HDR or wide-gamut frames, as in the `colours` of `read_video(hdr=True)`.
     """
     output, fps = Output(to_path(path), codec, quality), check_fps(DEFAULT_FPS if fps is None else fps)
     check_video_output(output)
     if colours is not None and not isinstance(colours, Colours):
         raise InputError(f"`colours` must be those of a Video that was read with hdr=True, not {colours!r}")
-    each = each_frame(frames, allow_missing=output.suffix == ".npy")
-    first = next(each)
-    each = itertools.chain([first], each)
-    contents = Contents(first.dtype == np.uint16, has_alpha(first), colours)
+    pictures = each_frame(frames, allow_missing=output.suffix == ".npy")
+    first = next(pictures)
+    pictures = itertools.chain([first], pictures)
+    contents = Contents(deep=first.dtype == np.uint16, alpha=has_alpha(first), colours=colours)
     if contents.alpha and not output.holds_alpha:
-        each = map(over_black, each)
+        pictures = map(over_black, pictures)
     if colours is not None and not output.holds_colours:
-        each, colours = (_tone_mapped(frame, contents.colours) for frame in each), None
+        pictures, colours = (_tone_mapped(frame, contents.colours) for frame in pictures), None
     # Floats get more than 8 bits only from a codec that was asked for.
     deep = contents.deep or (first.dtype.kind == "f" and codec is not None)
-    extras = Extras(Presentation(check_positive("pixel_aspect", pixel_aspect, 100), deep), colours)
-    write_film(
-        output, each, fps, carry("the video", contents, output, fps, extras, with_alpha=output.holds_alpha)
-    )
+    presentation = Presentation(check_positive("pixel_aspect", pixel_aspect, MAX_PIXEL_ASPECT), deep)
+    extras = Extras(presentation, colours)
+    extras = carry("the video", contents, output, fps, extras, with_alpha=output.holds_alpha)
+    write_film(output, pictures, fps, extras)
 
 
 def _tone_mapped(frame: np.ndarray, colours: Colours | None) -> np.ndarray:
+    """Convert a frame from `colours` to BT.709 in 16 bits, and keep any alpha."""
     levels = to_levels(frame, np.uint16)
     standard = to_standard(levels[..., :3], colours)
     return with_alpha(standard, levels[..., 3:]) if has_alpha(frame) else standard
@@ -90,7 +99,7 @@ def _tone_mapped(frame: np.ndarray, colours: Colours | None) -> np.ndarray:
 def write_film(
     output: Output, frames: Iterator[np.ndarray], fps: float, extras: Extras, packed: bool = False
 ) -> None:
-    """Write single frames that have been checked. The arguments are as for `encode`."""
+    """Write frames that are already checked to any kind of output. The arguments are as for `encode`."""
     check_video_output(output)
     try:
         if output.is_stream:
@@ -116,30 +125,28 @@ def _write_folder(folder: Path, frames: Iterator[np.ndarray], pixel_aspect: floa
 
 
 def encode_image(picture: np.ndarray, suffix: str) -> bytes:
+    """Return the bytes of an (H, W, C) picture as an image file, in the format for this suffix."""
     if picture.dtype == np.uint16 and suffix in DEEP_IMAGES:
+        # Pillow cannot write colour in 16 bits. OpenCV can, and takes the channels with blue first.
         blue_first = picture[..., [2, 1, 0, 3]] if has_alpha(picture) else picture[..., ::-1]
         return cv2.imencode(suffix, blue_first)[1].tobytes()
-    image, data = (
-        Image.fromarray(to_levels(picture if picture.shape[-1] > 1 else picture[..., 0])),
-        io.BytesIO(),
-    )
-    image.save(
-        data,
-        Image.registered_extensions()[suffix],
-        **({"quality": QUALITY} if suffix in LOSSY_IMAGES else {}),
-    )
+    image = Image.fromarray(to_levels(picture if picture.shape[-1] > 1 else picture[..., 0]))
+    options = {"quality": IMAGE_QUALITY} if suffix in LOSSY_IMAGES else {}
+    data = io.BytesIO()
+    image.save(data, Image.registered_extensions()[suffix], **options)
     return data.getvalue()
 
 
 def check_video_size(output: Output, count: int, frame_values: int) -> None:
     """Refuse, before the work, a clip that cannot fit on the disk however well it compresses."""
-    least = {".npy": 4 * frame_values, "": SMALLEST_FILE}.get(output.suffix, SMALLEST_FRAME)
-    check_space(output.path, count * least)
+    frame_bytes = {".npy": 4 * frame_values, "": MIN_FILE_BYTES}.get(output.suffix, MIN_FRAME_BYTES)
+    check_space(output.path, count * frame_bytes)
 
 
 def check_fps(fps: float) -> float:
-    if check_positive("fps", fps, FASTEST_RATE) < SLOWEST_RATE:
-        raise InputError(f"fps must be at least {SLOWEST_RATE}, not {fps}")
+    """Return the frame rate as a float, or refuse one that no output may have."""
+    if check_positive("fps", fps, MAX_FPS) < MIN_FPS:
+        raise InputError(f"fps must be at least {MIN_FPS}, not {fps}")
     return float(fps)
 
 
@@ -157,19 +164,25 @@ def check_video_output(output: Output, inputs: Iterable[Path] = ()) -> None:
         return
     check_output(path, inputs, folder=not path.suffix)
     if path.is_dir():
-        if any(not OWN_FRAME.fullmatch(entry.name) for entry in path.iterdir()):
+        if any(not FRAME_NAME_PATTERN.fullmatch(entry.name) for entry in path.iterdir()):
             raise FileError(f"the folder {path} holds files that dtprob did not write; choose a new folder")
         if path.samefile(Path()):
             raise FileError("frames cannot replace the current folder; name a new folder")
 
 
-def each_frame(frames: Any, *, allow_missing: bool = False) -> Iterator[np.ndarray]:
-    """The frames of a clip or of an iterable of chunks, checked, one at a time."""
+def each_frame(
+    frames: ArrayLike | Iterable[ArrayLike], *, allow_missing: bool = False
+) -> Iterator[np.ndarray]:
+    """Check a clip or an iterable of chunks, and yield its (H, W, C) frames one at a time.
+
+    `allow_missing` lets NaN pass.
+    """
     shape = None
-    for chunk in frames if isinstance(frames, Iterator) or is_several(frames) else [frames]:
+    is_chunked = isinstance(frames, Iterator) or is_several(frames)
+    for chunk in cast(Iterable[ArrayLike], frames if is_chunked else [frames]):
         # An iterator may also give single frames.
         single = chunk is not frames and not is_several([chunk])
-        clip = _checked([chunk] if single else chunk, allow_missing)
+        clip = _checked_chunk([chunk] if single else chunk, allow_missing)
         shape = shape or clip.shape[1:]
         if clip.shape[1:] != shape:
             raise InputError(f"the video changes from {describe(shape)} to {describe(clip.shape[1:])}")
@@ -178,10 +191,11 @@ def each_frame(frames: Any, *, allow_missing: bool = False) -> Iterator[np.ndarr
         raise InputError("the video has no frames")
 
 
-def _checked(chunk: Any, allow_missing: bool) -> np.ndarray:
-    """`as_clip`, which also lets a fourth channel pass."""
+def _checked_chunk(chunk: ArrayLike | list[ArrayLike], allow_missing: bool) -> np.ndarray:
+    """Check a chunk as `as_clip` does, but also accept a fourth channel of alpha."""
     if getattr(chunk, "shape", ())[3:] != (4,):
         return as_clip(chunk, "the video", allow_missing=allow_missing)
-    for part in np.split(clip := np.asarray(chunk), [3], axis=-1):
+    clip = np.asarray(chunk)
+    for part in np.split(clip, [3], axis=-1):  # the colours, and then the alpha
         as_clip(part, "the video")
     return clip

@@ -11,22 +11,28 @@ import numpy as np
 from dtprob.core.frames import to_levels
 from dtprob.media.decoding.display import CONVERTING_THREADS
 
+# FFmpeg's name for the layout that `to_yuv` gives.
 PACKED_FORMAT = "yuv420p"
-# From 8-bit R'G'B' and 1 to limited-range Y'CbCr, by BT.709. OpenCV applies it faster than FFmpeg.
+# The weights of R', G' and B' in luma, and in the blue and the red colour difference, by BT.709.
 _LUMA = np.array([0.2126, 0.7152, 0.0722])
 _BLUE, _RED = ((np.eye(3)[channel] - _LUMA) / (2 - 2 * _LUMA[channel]) for channel in (2, 0))
+# The affine map, as a (3, 4) matrix, from 8-bit R'G'B' to Y' in 16 to 235, and Cb and Cr in 16 to 240. OpenCV
+# applies it faster than FFmpeg converts a frame.
 TO_YUV = np.c_[np.array([219 * _LUMA, 224 * _BLUE, 224 * _RED]) / 255, [16, 128, 128]]
 
 
 def to_yuv(clip: np.ndarray) -> np.ndarray:
-    """Frames as the encoder stores them, in half the bytes: (T, 3 H / 2, W, 1), with Y, U and V in turn."""
+    """Convert a (T, H, W, C) clip with even sides to packed frames, (T, 3 H / 2, W, 1) in uint8.
+
+    Each frame holds its plane of luma, and then its planes of Cb and Cr at half the width and height.
+    """
     packed = np.empty((len(clip), clip.shape[1] * 3 // 2, clip.shape[2], 1), np.uint8)
 
-    def convert(frame: np.ndarray, luma: np.ndarray, *colours: np.ndarray) -> None:
+    def convert(frame: np.ndarray, luma: np.ndarray, cb: np.ndarray, cr: np.ndarray) -> None:
         rgb = np.ascontiguousarray(np.broadcast_to(to_levels(frame), (*frame.shape[:2], 3)))
         half = cv2.resize(rgb, None, fx=0.5, fy=0.5, interpolation=cv2.INTER_AREA)
         luma[..., 0] = cv2.extractChannel(cv2.transform(rgb, TO_YUV), 0)
-        colours[0][..., 0], colours[1][..., 0] = cv2.split(cv2.transform(half, TO_YUV))[1:]
+        cb[..., 0], cr[..., 0] = cv2.split(cv2.transform(half, TO_YUV))[1:]
 
     with ThreadPoolExecutor(CONVERTING_THREADS) as pool:
         list(pool.map(convert, clip, *yuv_planes(packed)))
@@ -34,10 +40,11 @@ def to_yuv(clip: np.ndarray) -> np.ndarray:
 
 
 def yuv_planes(packed: np.ndarray) -> list[np.ndarray]:
-    """Views of the three planes of one packed frame, or of a clip of them, each with one channel."""
-    *count, rows, width, _ = packed.shape
-    luma, *colours = np.split(packed.reshape(*count, -1), np.array([4, 5]) * rows * width // 6, axis=-1)
+    """Return views of the Y', Cb and Cr planes of a packed frame or clip, each with one channel."""
+    *batch, rows, width, _ = packed.shape
+    # Luma takes four sixths of a frame's values, and each plane of chroma one sixth.
+    luma, *chroma = np.split(packed.reshape(*batch, -1), np.array([4, 5]) * rows * width // 6, axis=-1)
     return [
-        luma.reshape(*count, -1, width, 1),
-        *(part.reshape(*count, -1, width // 2, 1) for part in colours),
+        luma.reshape(*batch, -1, width, 1),
+        *(plane.reshape(*batch, -1, width // 2, 1) for plane in chroma),
     ]
