@@ -1,4 +1,4 @@
-"""What a file is and how large it will be once read, found without decoding it."""
+"""The kind of an input and its size once read, found without decoding it, for estimates of memory."""
 
 import math
 from pathlib import Path
@@ -16,13 +16,16 @@ from dtprob.media.sound.decoding import sound_shape, speakers_in
 
 
 class Extent(NamedTuple):
+    """The size of the array that reading a file will give."""
+
     kind: str
+    """One of "sound", "image" and "video"."""
     shape: tuple[int, ...]
-    """With the channels last."""
+    """(N, channels) for a sound, (H, W, C) for an image, and (T, H, W, C) for a video."""
     depth: int
-    """The bytes of a value."""
+    """The bytes of one value."""
     stored: int
-    """The values of one frame in the file, before any crop or resizing."""
+    """The number of values in one frame of the file, before any crop or resizing."""
 
     @property
     def values(self) -> int:
@@ -30,7 +33,7 @@ class Extent(NamedTuple):
 
 
 def stated_kind(path: Path, as_audio: bool = False) -> str | None:
-    """Whether a file is a "sound", an "image" or a "video", or None if only decoding will tell.
+    """Return "sound", "image" or "video" for a file, or None if its frames have to be counted to tell.
 
     With `as_audio`, a video file that has a sound track counts as a sound.
     """
@@ -46,37 +49,38 @@ def stated_kind(path: Path, as_audio: bool = False) -> str | None:
 
 
 def extent_of(path: Path, selection: dict[str, Any], as_audio: bool = False) -> Extent | None:
-    """The size that a file will have when it is read with this `selection` of `open_part`.
+    """Return the size that a file will have when it is read. `selection` holds arguments of `open_part`.
 
-    The result is None for a file with a fault, which reading it will name.
+    The result is None for a faulty file. No error is raised here, since reading the file will name the fault.
     """
     try:
         kind = stated_kind(path, as_audio)
-        (count, *frame), depth = _stored(path, kind, selection["channel"])
+        (count, *frame), depth = _stored_shape_and_depth(path, kind, selection["channel"])
     except (DtprobError, av.FFmpegError, OSError, LookupError, ValueError):
         return None
     stored = math.prod(frame)
     if kind != "image":
         count = min(max(count - selection["start"], 0), selection["max_frames"] or count)
     if kind != "sound":
-        width, height = selection["resize"] or (selection["crop"] or (0, 0, frame[1], frame[0]))[2:]
+        crop = selection["crop"] or (0, 0, frame[1], frame[0])
+        width, height = selection["resize"] or crop[2:]
         frame = [height, width, 1 if selection["grey"] else frame[2]]
         kind = kind or ("image" if count == 1 and path.suffix.lower() in IMAGE_SUFFIXES else "video")
     return Extent(kind, tuple(frame) if kind == "image" else (count, *frame), depth, stored)
 
 
-def _stored(path: Path, kind: str | None, channel: int | None) -> tuple[tuple[int, ...], int]:
-    """The shape, with an axis of time, and the depth."""
+def _stored_shape_and_depth(path: Path, kind: str | None, channel: int | None) -> tuple[tuple[int, ...], int]:
+    """Return the shape of all that a file holds, with time first even for an image, and `Extent.depth`."""
     if kind is not None and path.suffix.lower() == ".npy":
         array = map_array(path)
-        return (1,) * (kind == "image") + (*array.shape, 1)[: AXES[kind] + 1], 4 if kind == "sound" else min(
-            array.itemsize, 4
-        )
+        shape = (*array.shape, 1)[: AXES[kind] + 1]  # with an axis of channels, if it had none
+        depth = 4 if kind == "sound" else min(array.itemsize, 4)
+        return ((1, *shape) if kind == "image" else shape), depth
     if kind == "sound":
         return sound_shape(path), 4
     with open_source(path, channel) as source:
-        count, (*frame, depth) = source.length, source.form()
-    if not count:
-        with open_local(path) as box:
-            count = sum(packet.size > 0 for packet in box.demux(video=0))
+        count, (*frame, depth) = source.length, source.frame_format()
+    if not count:  # the header does not say, so the packets are counted
+        with open_local(path) as container:
+            count = sum(packet.size > 0 for packet in container.demux(video=0))
     return (count, *frame), depth

@@ -8,32 +8,32 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dtprob.media.clips import timing
-from dtprob.media.clips.reading import Video, even_steps, name_of, open_part
+from dtprob.media.clips.reading import Video, even_steps, name_of, open_part, resized_shape
 from dtprob.media.decoding.contents import Contents
 from dtprob.media.pixels.geometry import resize_frame
 
-# What the list of frames to show takes for each of them.
+# The memory that each entry of `LongClip.shown` takes.
 INDEX_BYTES = 40
 
 
 class LongClip(NamedTuple):
-    """It gives the frames that `read_video` would, one at a time."""
+    """A clip that is not held in memory. It gives the frames that `read_video` would, one at a time."""
 
     source: Path | Video
     selection: dict[str, Any]
     """The arguments of `open_part`."""
     shown: Sequence[int]
-    """The number of the decoded frame at each step."""
+    """The index of the decoded frame that is shown at each evenly spaced step. Its length is the clip's."""
     fps: float
     begins: float
     """The time of the first frame on the file's clock, in seconds."""
     shown_at: float
-    """The same, as a player shows it."""
+    """The time of the first frame as a player shows it, counted from the start of the file."""
     pixel_aspect: float
     shape: tuple[int, ...]
-    """Of a frame as it is read."""
+    """The (H, W, C) of a frame as it is read."""
     stored_shape: tuple[int, ...]
-    """Of a frame before it is cropped, resized or made grey."""
+    """The (H, W, C) of a frame before it is cropped, resized or made grey."""
     contents: Contents
 
     @property
@@ -41,42 +41,45 @@ class LongClip(NamedTuple):
         return name_of(self.source)
 
     def frames(self, steps: Sequence[int] | None = None) -> Iterator[np.ndarray]:
-        """Decode the clip anew, and give its frames at these rising steps, or all of them."""
+        """Decode the clip anew, and yield its frames at these steps, in rising order, or at all steps."""
         wanted = self.shown if steps is None else [self.shown[step] for step in steps]
-        resize, last = self.selection["resize"], -1
+        resize, last_decoded = self.selection["resize"], -1
         with open_part(self.source, **self.selection) as source:
             for number in wanted:
-                if number != last:
-                    pixels = next(itertools.islice(source.frames, number - last - 1, None)).pixels
-                    pixels, last = resize_frame(pixels, resize) if resize else pixels, number
+                if number != last_decoded:  # otherwise the same frame is shown again
+                    num_skipped = number - last_decoded - 1
+                    pixels = next(itertools.islice(source.frames, num_skipped, None)).pixels
+                    if resize:
+                        pixels = resize_frame(pixels, resize)
+                    last_decoded = number
                 yield pixels
 
 
 def survey(path: Path | Video, selection: dict[str, Any], drop_duplicates: bool) -> LongClip:
-    """Go through a clip once, to find its length and its timing."""
+    """Decode a clip once to find its length and its timing, and return it as a `LongClip`.
+
+    `selection` holds arguments of `open_part`. With `drop_duplicates`, a second pass finds the frames that
+    repeat the one before, which are left out, and the rate is lowered to match.
+    """
     with open_part(path, **selection) as source:
         first = next(source.frames)
         times, last = [first.time], first
         for last in source.frames:
             times.append(last.time)
     fps, shown = even_steps(name_of(path), source, times, last.duration, selection["max_frames"], INDEX_BYTES)
-    resize, shown_at = (
-        selection["resize"],
-        selection["start"] / fps if first.time is None else first.time - source.contents.origin,
-    )
-    shape = (*(resize[::-1] if resize else first.pixels.shape[:2]), first.pixels.shape[2])
-    aspect = 1.0 if resize else first.pixel_aspect
+    resize = selection["resize"]
+    shown_at = selection["start"] / fps if first.time is None else first.time - source.contents.origin
     clip = LongClip(
-        path,
-        selection,
-        shown,
-        fps,
-        first.time or 0.0,
-        max(shown_at, 0),
-        aspect,
-        shape,
-        first.stored_shape,
-        source.contents,
+        source=path,
+        selection=selection,
+        shown=shown,
+        fps=fps,
+        begins=first.time or 0.0,
+        shown_at=max(shown_at, 0),
+        pixel_aspect=1.0 if resize else first.pixel_aspect,
+        shape=resized_shape(first.pixels, resize),
+        stored_shape=first.stored_shape,
+        contents=source.contents,
     )
     if not drop_duplicates:
         return clip

@@ -1,4 +1,8 @@
-"""`read_video`: any supported input to one array of evenly spaced frames."""
+"""Reading any supported input as one array of evenly spaced frames.
+
+`read_video` takes two steps, which the tasks also use apart. `open_part` opens the input and selects frames
+and pixels from it. `read_frames` resizes those frames, spaces them evenly in time and stacks them.
+"""
 
 import itertools
 import math
@@ -7,7 +11,6 @@ from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -27,19 +30,23 @@ from dtprob.media.pixels.colour import Colours, to_standard
 from dtprob.media.pixels.geometry import crop_frame, grey_frame, resize_frame
 from dtprob.media.pixels.levels import Levels, levels_of
 
-SMALLER = "use `resize`, `crop` or `max_frames`"
+MEMORY_REMEDY = "use `resize`, `crop` or `max_frames`"
 # Frames are gathered in pages of this size, which any allocator hands back to the system when they are freed.
 PAGE_BYTES = 2**26
-SHOWN_FRAMES = 750
-SHOWN_SIDE = 640
+# A notebook plays at most this many frames of a clip, at most this many pixels wide or high.
+PREVIEW_FRAMES = 750
+PREVIEW_SIDE = 640
 
 
 @dataclass(frozen=True, eq=False)
 class Video:
+    """A clip as `read_video` returns it. A notebook shows it as a player."""
+
     frames: np.ndarray
     """(T, H, W, C) with 1 or 3 channels, in the file's own depth: uint8, uint16 or float32. If alpha was
     asked for, there may be 4."""
     fps: float = DEFAULT_FPS
+    """The frames per second."""
     pixel_aspect: float = 1.0
     """The width over the height at which a pixel is shown. `write_video` takes it."""
     colours: Colours | None = None
@@ -49,10 +56,10 @@ class Video:
         return f"Video(frames={self.frames.dtype}{list(self.frames.shape)}, fps={self.fps:.4g})"
 
     def _repr_html_(self) -> str:
-        """A notebook plays the first frames, made small and even-sided, which every browser can decode."""
-        frames = self.frames[:SHOWN_FRAMES]
+        """Return a player of the first frames, made small, and with the even sides that browsers need."""
+        frames = self.frames[:PREVIEW_FRAMES]
         frames = as_clip(over_black(frames) if np.shape(frames)[3:] == (4,) else frames, allow_missing=True)
-        scale = min(1, SHOWN_SIDE / max(frames.shape[1:3]))
+        scale = min(1, PREVIEW_SIDE / max(frames.shape[1:3]))
         height, width = (max(2, int(scale * side) // 2 * 2) for side in frames.shape[1:3])
         small = (np.nan_to_num(resize_frame(frame, (width, height)))[None] for frame in frames)
         return embed(
@@ -101,49 +108,58 @@ def read_video(
 
 
 def read_frames(
-    path: str, source: Source, resize: Any, max_frames: int | None, drop_duplicates: bool
+    path: str, source: Source, resize: tuple[int, int] | None, max_frames: int | None, drop_duplicates: bool
 ) -> tuple[Video, Frame, Contents]:
-    """All the frames that `open_part` gives as one clip, the first of them, and what the file holds.
+    """Read all the frames of a source that `open_part` has opened.
 
-    `path` is for messages.
+    Return them as one evenly spaced `Video`, with the first `Frame`, and with the file's `Contents`, to which
+    the frames' depth, alpha and colours are added. `path` is what messages call the source. The other
+    arguments are as for `read_video`.
     """
     deep = transparent = False
     frames: list[np.ndarray] = []
     times = []
-    pages: dict[Any, Iterator[np.ndarray]] = {}
+    slots: dict[tuple[tuple[int, ...], np.dtype], Iterator[np.ndarray]] = {}
     first = next(source.frames)
     for frame in itertools.chain([first], source.frames):
         pixels = frame.pixels
-        shape = (*(resize[::-1] if resize else pixels.shape[:2]), pixels.shape[2])
-        size = math.prod(shape) * pixels.itemsize
+        shape = resized_shape(pixels, resize)
+        frame_bytes = math.prod(shape) * pixels.itemsize
+        # Memory is checked once for the length that the header states, and again for each frame beyond it.
         if not frames or len(frames) >= source.length:
-            check_memory(
-                f"reading {path}", _reading_bytes(max(source.length, len(frames) + 1), size), SMALLER
-            )
-        if (form := (shape, pixels.dtype)) not in pages:
-            pages[form] = _empty_frames(*form)
-        slot = next(pages[form])
+            needed = _reading_bytes(max(source.length, len(frames) + 1), frame_bytes)
+            check_memory(f"reading {path}", needed, MEMORY_REMEDY)
+        frame_format = shape, pixels.dtype  # the images of a sequence may differ in channels and depth
+        if frame_format not in slots:
+            slots[frame_format] = _frame_slots(*frame_format)
+        slot = next(slots[frame_format])
         slot[...] = resize_frame(pixels, resize) if resize else pixels
         frames.append(slot)
         times.append(frame.time)
         deep, transparent = deep or frame.deep, transparent or frame.alpha is not None
 
-    fps, shown = even_steps(path, source, times, frame.duration, max_frames, size)
+    fps, shown = even_steps(path, source, times, frame.duration, max_frames, frame_bytes)
     frames = [frames[i] for i in shown]
     repeated = timing.repeated_frames(frames)
     if drop_duplicates:
         frames = list(itertools.compress(frames, ~repeated))
         fps *= len(frames) / len(repeated)
-    elif repeated.mean() >= timing.FEWEST_REPEATS:
+    elif repeated.mean() >= timing.MIN_REPEATED_SHARE:
         notify(
             f"{repeated.sum()} of the {len(frames)} frames of {path} repeat the one before, which a model "
             "learns as stutter; `drop_duplicates` leaves them out",
-            2,
+            depth=2,
         )
     contents = source.contents._replace(
         deep=deep, alpha=transparent, colours=first.colours, others=source.contents.others + first.side_data
     )
     return Video(_stack(frames), fps, 1.0 if resize else frame.pixel_aspect), first, contents
+
+
+def resized_shape(pixels: np.ndarray, resize: tuple[int, int] | None) -> tuple[int, ...]:
+    """Return the (H, W, C) that a frame has after `resize`, which is (width, height) or None."""
+    height, width = resize[::-1] if resize else pixels.shape[:2]
+    return height, width, pixels.shape[2]
 
 
 def even_steps(
@@ -154,9 +170,11 @@ def even_steps(
     max_frames: int | None,
     frame_bytes: int,
 ) -> tuple[float, Sequence[int]]:
-    """The frame rate, and which of the decoded frames is shown at each of its steps.
+    """Return the frame rate, and the index of the decoded frame that is shown at each of its steps.
 
-    `last_duration` is how long the last frame is shown, if the clip is an animation.
+    Frames whose `times` are missing or do not rise are taken as evenly spaced. Those at a variable rate are
+    repeated or dropped, with a notice. `last_duration` is how long the last frame is shown, if the clip is an
+    animation. `frame_bytes` is the memory that the caller needs for each step.
     """
     clock = np.array(times, float)
     if len(times) < 2 or not (np.diff(clock) > 0).all():
@@ -167,27 +185,29 @@ def even_steps(
         fps, even = timing.animation_rate(np.r_[np.diff(clock), last_duration], source.tick)
     if even:
         return fps, range(len(times))
-    count = min(round((clock[-1] - clock[0] + (last_duration or 1 / fps)) * fps), max_frames or np.inf)
-    check_memory(f"spacing the frames of {path} evenly", _reading_bytes(count, frame_bytes), SMALLER)
-    notify(f"{path} has a variable frame rate; it was resampled to {fps:.4g} frames a second", 3)
+    seconds = clock[-1] - clock[0] + (last_duration or 1 / fps)
+    count = min(round(seconds * fps), max_frames or np.inf)
+    check_memory(f"spacing the frames of {path} evenly", _reading_bytes(count, frame_bytes), MEMORY_REMEDY)
+    notify(f"{path} has a variable frame rate; it was resampled to {fps:.4g} frames a second", depth=3)
     return fps, timing.even_indices(clock, fps, int(count)).tolist()
 
 
-def _empty_frames(shape: tuple[int, ...], dtype: np.dtype) -> Iterator[np.ndarray]:
+def _frame_slots(shape: tuple[int, ...], dtype: np.dtype) -> Iterator[np.ndarray]:
+    """Yield empty frames without end, which are allocated a page of `PAGE_BYTES` at a time."""
     while True:
         yield from np.empty((1 + PAGE_BYTES // (math.prod(shape) * dtype.itemsize), *shape), dtype)
 
 
 def _reading_bytes(count: float, frame_bytes: int) -> float:
-    """The clip, and the part of it that exists twice while it is being stacked."""
+    """Return the peak memory of reading: the clip, and the part that exists twice while it is stacked."""
     return count * frame_bytes + min(count * frame_bytes, 2 * (PAGE_BYTES + frame_bytes))
 
 
 @contextmanager
 def open_part(
     clip: Path | Video,
-    resize: Any,
-    crop: Any,
+    resize: tuple[int, int] | None,
+    crop: tuple[int, int, int, int] | None,
     start: int,
     max_frames: int | None,
     grey: bool,
@@ -196,31 +216,36 @@ def open_part(
     alpha: bool = False,
     hdr: bool = False,
 ) -> Iterator[Source]:
-    """The frames that were asked for, cropped and made grey but not yet resized. There is at least one.
+    """Open a clip, and yield a `Source` of the selected frames, cropped and made grey but not resized.
 
-    With `alpha`, the pixels of a frame that is partly transparent are `Frame.premultiplied`. With `hdr`,
-    they stay in the file's own colours.
+    The arguments are as for `read_video`, and `with_sound` is as for `open_container`. Here `resize` only
+    allows frames of unequal size. The source gives at least one frame, or raises an error. The values of
+    scientific images are scaled to run from black to white.
+
+    With `alpha`, the pixels of a frame that is partly transparent are `Frame.premultiplied`. With `hdr`, they
+    stay in the file's own colours.
     """
     path = clip if isinstance(clip, Path) else Path("the clip")
     _check_numbers("resize", resize, width=1, height=1)
     _check_numbers("crop", crop, x=0, y=0, width=1, height=1)
     channel = None if channel is None else check_count("channel", channel, 0)
     start = check_count("start", start, 0)
-    stop = (
-        sys.maxsize if max_frames is None else min(start + check_count("max_frames", max_frames), sys.maxsize)
-    )
+    stop = sys.maxsize  # the largest index that `islice` takes
+    if max_frames is not None:
+        stop = min(start + check_count("max_frames", max_frames), stop)
 
     def frames(source: Source) -> Frames:
         first, levels = None, None
         for frame in itertools.islice(source.frames, min(start, sys.maxsize), stop):
             if source.raw and frame.pixels.dtype != np.uint8:
-                levels = levels or _levels(path, channel)
-                shown = levels(frame.pixels)
-                frame = frame._replace(pixels=full_scale(shown.dtype) - shown if frame.negative else shown)
+                levels = levels or _levels_of_file(path, channel)
+                scaled = levels(frame.pixels)
+                frame = frame._replace(pixels=full_scale(scaled.dtype) - scaled if frame.negative else scaled)
             first = first or frame
             if frame.pixels.shape[:2] != first.pixels.shape[:2] and not resize:
                 raise FileError(
-                    f"{frame.origin} is {_size(frame.pixels)} but {first.origin} is {_size(first.pixels)}; "
+                    f"{frame.origin} is {_size_text(frame.pixels)} "
+                    f"but {first.origin} is {_size_text(first.pixels)}; "
                     "all frames must have one size, or be brought to one with `resize`"
                 )
             pixels = frame.premultiplied() if alpha and frame.alpha is not None else frame.pixels
@@ -228,7 +253,8 @@ def open_part(
             if grey:
                 luma = grey_frame(pixels[..., :3])
                 pixels = with_alpha(luma, pixels[..., 3:]) if has_alpha(pixels) else luma
-            # The floats of an array are a model's values, and not a sign of a precise camera.
+            # Floats count as more than 8 bits only in a scientific image. In an array they are a model's
+            # values, and no sign of a precise camera.
             deep = frame.pixels.itemsize == 2 or (frame.pixels.dtype.kind == "f" and source.raw)
             yield frame._replace(pixels=pixels, stored_shape=frame.pixels.shape, deep=deep)
         if first is None:
@@ -246,11 +272,12 @@ def open_part(
 
 
 def name_of(clip: Path | Video) -> str:
-    """What a message calls it."""
+    """Return what a message calls a clip: its path, or "the clip" if it is in memory."""
     return str(clip) if isinstance(clip, Path) else "the clip"
 
 
 def _source_of(video: Video, channel: int | None, hdr: bool) -> AbstractContextManager[Source]:
+    """Wrap a clip that is in memory as a `Source`, as `open_source` does for a file."""
     if channel:
         raise InputError("`channel` chooses among those of a TIFF stack, and the clip is none; leave it out")
     frames = (
@@ -263,33 +290,37 @@ def _source_of(video: Video, channel: int | None, hdr: bool) -> AbstractContextM
         )
         for number, pixels in enumerate(video.frames)
     )
-    form = (*video.frames.shape[1:], video.frames.itemsize)
-    return nullcontext(Source(frames, len(video.frames), lambda: form, video.fps))
+    frame_format = (*video.frames.shape[1:], video.frames.itemsize)
+    return nullcontext(Source(frames, len(video.frames), lambda: frame_format, video.fps))
 
 
-def _levels(path: Path, channel: int | None) -> Levels:
-    """How to scale a scientific file's counts. It is chosen from all frames, so that any part reads alike."""
+def _levels_of_file(path: Path, channel: int | None) -> Levels:
+    """Choose the scaling of a scientific file's values from all its frames, so that any part reads alike."""
     with open_source(path, channel) as source:
         return levels_of((frame.pixels for frame in source.frames), path)
 
 
 def _stack(frames: list[np.ndarray]) -> np.ndarray:
-    """One array, with the channels and the depth of the richest frame. It empties the list as it goes."""
+    """Stack the frames into one array, with the most channels and the greatest depth that any of them has.
+
+    The list is emptied from its end as the array fills, so that its pages are freed on the way.
+    """
     dtype = np.result_type(*{frame.dtype for frame in frames})
     clip = aligned_empty((len(frames), *max(frame.shape for frame in frames)), dtype)
-    for into in clip[::-1]:
+    for target in clip[::-1]:
         frame = to_levels(frames.pop(), dtype) if dtype.kind == "u" else to_unit(frames.pop())
         if has_alpha(clip) and not has_alpha(frame):
             frame = with_alpha(frame, np.full((*frame.shape[:2], 1), full_scale(dtype), dtype))
-        into[...] = frame
+        target[...] = frame
     return clip
 
 
-def _size(pixels: np.ndarray) -> str:
+def _size_text(pixels: np.ndarray) -> str:
     return f"{pixels.shape[1]}x{pixels.shape[0]}"
 
 
-def _check_numbers(name: str, values: Any, **least: int) -> None:
+def _check_numbers(name: str, values: object, **least: int) -> None:
+    """Refuse `values` unless it is None, or has one integer for each keyword, of at least that value."""
     if values is None:
         return
     if not isinstance(values, tuple | list) or len(values) != len(least):

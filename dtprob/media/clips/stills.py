@@ -1,10 +1,10 @@
-"""Still images: (H, W, C), in the types of frames."""
+"""Reading and writing of still images. In memory an image is (H, W, C), in uint8, uint16 or floats."""
 
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from dtprob.core.checks import check_memory
 from dtprob.core.errors import FileError
@@ -15,11 +15,12 @@ from dtprob.media.decoding.arrays import map_array, write_rows
 from dtprob.media.encoding.writing import DEEP_IMAGES, LOSSY_IMAGES, encode_image
 from dtprob.media.files.paths import PathLike, check_input, check_output, reason, replacing
 
+# The suffixes of the image files that can be written, beside `.npy`.
 FORMATS = (*DEEP_IMAGES, *LOSSY_IMAGES, ".bmp")
 
 
 def read_image(path: PathLike) -> np.ndarray:
-    """An image, upright and in its file's own depth, or the first frame of a clip."""
+    """Read an image, or the first frame of a clip, as (H, W, C): upright, and in its file's own depth."""
     path = Path(path)
     if path.suffix.lower() != ".npy":
         return read_video(path, max_frames=1).frames[0]
@@ -30,6 +31,7 @@ def read_image(path: PathLike) -> np.ndarray:
 
 
 def check_image_output(path: Path, inputs: Iterable[Path] = ()) -> None:
+    """Refuse, before the work, a path that an image cannot be written to, or that is one of the `inputs`."""
     if path.suffix.lower() not in (*FORMATS, ".npy"):
         raise FileError(
             f"cannot write an image as {path.name}; use {', '.join(FORMATS)} or .npy, "
@@ -38,8 +40,11 @@ def check_image_output(path: Path, inputs: Iterable[Path] = ()) -> None:
     check_output(path, inputs)
 
 
-def write_image(path: PathLike, image: Any) -> None:
-    """The suffix picks the format. PNG and TIFF keep the 16 bits of uint16, and `.npy` is lossless."""
+def write_image(path: PathLike, image: ArrayLike) -> None:
+    """Write an (H, W) or (H, W, C) image, in the format that the suffix picks.
+
+    PNG and TIFF keep the 16 bits of uint16, and `.npy` is lossless.
+    """
     path, image = Path(path), as_signal(image, "image", "the image")
     check_image_output(path)
     with replacing(path) as draft:
