@@ -1,7 +1,7 @@
-"""Full Bayes for the dynamics and the noise level, by NUTS or SVI.
+"""Bayesian inference for the dynamics and the noise level, by NUTS or stochastic variational inference (SVI).
 
-The mean and the loadings stay at their estimates. That fixes the basis of the states, and lets the
-pixels collapse once, so that no step of either method costs more for larger frames.
+The mean and the loadings stay at their point estimates. That fixes the basis of the states. It also lets each
+frame be reduced once to n pseudo-observations, so that no step of either method costs more for larger frames.
 """
 
 import dataclasses
@@ -20,6 +20,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Float, PRNGKeyArray
 from numpyro.infer import MCMC, NUTS, SVI, Trace_ELBO, init_to_value
 from numpyro.infer.autoguide import AutoMultivariateNormal
+from numpyro.infer.svi import SVIState
 
 from dtprob.core.checks import check_count
 from dtprob.core.errors import InputError, notify
@@ -36,100 +37,132 @@ from dtprob.models.shared.observations import as_floats
 from dtprob.models.shared.pytree import key_or_default, on_device
 from dtprob.models.shared.sharding import to_host
 
-# Heavy tails leave room for slow motion: a pole at 0.99 needs an entry of 7.
-PRIOR_DEGREES = 3
-# The usual warning level for split R-hat, loosened for the short default chains.
-WORST_R_HAT = 1.05
-# One SVI iteration is this many steps of Adam, whose bounds are averaged. The rate halves in each two.
+# The degrees of freedom of the Student's t prior on the dynamics. Its heavy tails leave room for slow motion:
+# a pole at 0.99 needs an unconstrained entry of 7.
+PRIOR_DEGREES_OF_FREEDOM = 3
+# A split R-hat above this gets a warning. It is the usual level, loosened for the short default chains.
+MAX_R_HAT = 1.05
+# The fewest draws in a chain. Split R-hat needs two in each half.
+MIN_DRAWS = 4
+# One SVI iteration is this many steps of Adam. Its objective is the mean of their noisy ELBO estimates.
 SVI_STEPS = 100
-SVI_RATE = 0.03
+# Adam's learning rate at the start, and the number of steps in which it halves.
+SVI_LEARNING_RATE = 0.03
+SVI_HALF_LIFE_STEPS = 2 * SVI_STEPS
+# The number of draws from which each step estimates the ELBO.
 SVI_PARTICLES = 2
 
 
 def dynamics_prior(name: str, state_dim: int, lags: int = 1) -> Dynamics:
-    """Sample stable dynamics inside a NumPyro model. Returns (transition, process_factor).
+    """Sample stable dynamics inside a NumPyro model, and return (transition, process_factor).
 
-    It reaches every stable autoregression, and suits states of about unit variance. The site
-    "{name}_memory", (p, n, n), is Student's t and sets the partial autocorrelations. The site
-    "{name}_scale" is standard normal and fills the lower triangle of the Cholesky factor of the
-    states' covariance, with its diagonal as logarithms. Inside a plate, each place gets its own dynamics.
+    The prior covers every stable autoregression of n states and p lags, and suits states of about unit
+    variance. Inside a plate, each member gets its own dynamics. There are two sites:
+
+    - "{name}_memory", (p, n, n), is Student's t and sets the partial autocorrelations.
+    - "{name}_scale" is standard normal and fills the lower triangle of the Cholesky factor of the states'
+      stationary covariance. The diagonal entries are logarithms.
     """
     n = check_count("state_dim", state_dim)
     shape = (check_count("lags", lags), n, n)
-    memory = numpyro.sample(f"{name}_memory", dist.StudentT(PRIOR_DEGREES).expand(shape).to_event(3))
+    memory = numpyro.sample(
+        f"{name}_memory", dist.StudentT(PRIOR_DEGREES_OF_FREEDOM).expand(shape).to_event(3)
+    )
     entries = numpyro.sample(f"{name}_scale", dist.Normal().expand([n * (n + 1) // 2]).to_event(1))
-    return broadcast_map(_from_sites, (memory, entries), (3, 1))
+    return broadcast_map(_dynamics_from_sites, (memory, entries), (3, 1))
 
 
-def _from_sites(memory: Float[Array, "p n n"], entries: Array) -> Dynamics:
+def _dynamics_from_sites(memory: Float[Array, "p n n"], entries: Array) -> Dynamics:
+    """Build stable dynamics from the values of the two sites of `dynamics_prior`."""
     lower = jnp.zeros(memory.shape[1:], memory.dtype).at[np.tril_indices(memory.shape[1])].set(entries)
     return stable_dynamics(memory, jnp.tril(lower, -1) + jnp.diag(jnp.exp(jnp.diagonal(lower))))
 
 
 class Collapsed(NamedTuple):
-    """All that the posterior needs of the clips."""
+    """The sufficient statistics of the clips for the dynamics and the noise level."""
 
     evidence: list[Evidence]
-    """With its constants left out: in float32 they would drown the part that varies."""
-    squares: float
-    """The sum of the squared residuals, over their variances, that no state can explain."""
-    values: int
+    """Each clip's pseudo-observations of the states. Their log constants are set to zero, because in float32
+    they would swamp the part of the likelihood that depends on the parameters."""
+    residual_squares: float
+    """The sum of the squared residuals that no state can explain, each divided by its noise variance."""
+    num_values: int
+    """The number of observed values in all clips."""
 
 
 def collapse_clips(model: StateSpaceTexture, clips: Sequence[np.ndarray]) -> Collapsed:
+    """Reduce the clips to their sufficient statistics under the model's mean, loadings and noise."""
+    # With `narrow=0` even small frames are collapsed, so each log constant is a residual's log density.
     evidence = [evidence_of(model, as_floats(clip), narrow=0) for clip in clips]
-    seen = sum((~np.isnan(clip)).sum(0) for clip in clips)
-    normaliser = np.sum(seen * np.log(2 * np.pi * np.asarray(model.noise_variance, np.float64)))
+    times_seen = sum((~np.isnan(clip)).sum(0) for clip in clips)
+    normaliser = np.sum(times_seen * np.log(2 * np.pi * np.asarray(model.noise_variance, np.float64)))
     squares = -2 * sum(np.asarray(e.log_constant, np.float64).sum() for e in evidence) - normaliser
     evidence = [e._replace(log_constant=jnp.zeros_like(e.log_constant)) for e in evidence]
-    return Collapsed(evidence, max(float(squares), 0), int(np.sum(seen)))
+    return Collapsed(evidence, max(float(squares), 0), int(np.sum(times_seen)))
 
 
 def bayesian_program(data: Collapsed, state_dim: int, lags: int) -> None:
-    """Dynamics from their prior, a log-normal factor on the noise, and `marginal` up to a constant."""
+    """Define the NumPyro model whose posterior NUTS and SVI approximate.
+
+    The dynamics come from `dynamics_prior`. The noise variance is its point estimate times a factor s, with
+    log s ~ N(0, 1). The likelihood is that of `DynamicTexture.marginal`, up to a constant.
+    """
     dynamics = dynamics_prior("dynamics", state_dim, lags)
-    # Sampled in units of its posterior spread, which is tiny beside that of the other sites.
-    unit = _noise_unit(data)
+    # The site holds log s in units of its posterior standard deviation, which would otherwise be tiny beside
+    # that of the other sites.
+    unit = _log_noise_std(data)
     log_scale = unit * numpyro.sample("noise", dist.Normal(0, 1 / unit))
     for name, value in (dynamics._asdict() | {"noise_scale": jnp.exp(log_scale)}).items():
         numpyro.deterministic(name, value)
-    total = -(data.squares * jnp.expm1(-log_scale) + data.values * log_scale) / 2
+    # This is how much s changes the log density of the residuals, and the normaliser of all values.
+    total = -(data.residual_squares * jnp.expm1(-log_scale) + data.num_values * log_scale) / 2
+    # The pseudo-observations are in units of the noise's standard deviation, so they shrink by sqrt(s).
     gain = jnp.exp(-log_scale / 2)
     for factor, target, zero in data.evidence:
         total += kalman.log_likelihood(dynamics, Evidence(gain * factor, gain * target, zero))
     numpyro.factor("video", total)
 
 
-def _noise_unit(data: Collapsed) -> float:
-    return float(np.sqrt(2 / data.values))
+def _log_noise_std(data: Collapsed) -> float:
+    """Return the approximate posterior standard deviation of the log of the noise variance."""
+    return float(np.sqrt(2 / data.num_values))
 
 
-def _setup(model: StateSpaceTexture, clips: Sequence[np.ndarray]) -> tuple[Callable[[], None], Any]:
-    """The program, and a start for it at the estimates."""
+def _program_and_start(
+    model: StateSpaceTexture, clips: Sequence[np.ndarray]
+) -> tuple[Callable[[], None], Callable[..., object]]:
+    """Return the program for these clips, and a NumPyro strategy that starts it at the point estimates."""
     data = collapse_clips(model, clips)
-    if data.squares < 1:
+    if data.residual_squares < 1:
         raise InputError(
             "the states explain these frames exactly, so the noise has no posterior; lower state_dim"
         )
     memory, scale = jax.jit(unconstrain)(model.dynamics)
     lower = np.tril(scale, -1) + np.diag(np.log(np.diagonal(scale)))
-    spare = max(data.values - model.state_dim * sum(map(len, clips)), 1)
+    # Fitting the states uses up n degrees of freedom in each frame.
+    degrees_of_freedom = max(data.num_values - model.state_dim * sum(map(len, clips)), 1)
     start = {
         "dynamics_memory": memory,
         "dynamics_scale": jnp.asarray(lower[np.tril_indices(model.state_dim)]),
-        "noise": jnp.asarray(np.log(data.squares / spare) / _noise_unit(data)),
+        "noise": jnp.asarray(np.log(data.residual_squares / degrees_of_freedom) / _log_noise_std(data)),
     }
     return lambda: bayesian_program(data, model.state_dim, model.lags), init_to_value(values=start)
 
 
-def _ensemble(model: Model, sites: dict[str, Array], method: str, divergences: int) -> BayesianTexture[Model]:
+def _as_ensemble(
+    model: Model, sites: dict[str, Array], method: str, divergences: int
+) -> BayesianTexture[Model]:
+    """Combine the point estimate with the posterior draws in `sites`, which are (chains, draws, ...)."""
     draws = sites["transition"], sites["process_factor"], sites["noise_scale"]
     base = dataclasses.replace(model, fps=None, method=None)
     return BayesianTexture(base, *draws, divergences=divergences, fps=model.fps, method=method)
 
 
 def _over_devices(count: int, chain: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    """Share the chains among this process's devices, each of which runs its own in one compiled loop."""
+    """Return a function that runs `count` chains, shared equally among this process's devices.
+
+    `chain` runs one chain. Each device runs its own chains one after another, in one compiled loop.
+    """
     in_turn = partial(jax.lax.map, chain)
     if (used := math.gcd(count, jax.local_device_count())) == 1:
         return in_turn
@@ -146,21 +179,21 @@ def fit_nuts(
     num_samples: int = 300,
     num_chains: int = 2,
 ) -> BayesianTexture[Model]:
+    """Sample the posterior with NUTS, starting at `model`. Warn if the chains may not have converged."""
     counts = {
         "num_warmup": check_count("num_warmup", num_warmup),
-        "num_samples": check_count("num_samples", num_samples, 4),  # split R-hat needs two in each half
+        "num_samples": check_count("num_samples", num_samples, MIN_DRAWS),
         "num_chains": check_count("num_chains", num_chains),
     }
-    program, start = _setup(model, clips)
+    program, start = _program_and_start(model, clips)
     method = partial(_over_devices, num_chains)
     mcmc = MCMC(NUTS(program, init_strategy=start), **counts, chain_method=method, progress_bar=False)
     mcmc.run(key_or_default(key))
     divergences = int(mcmc.get_extra_fields()["diverging"].sum())
-    posterior = _ensemble(
-        model, on_device(to_host(mcmc.get_samples(group_by_chain=True))), "nuts", divergences
-    )
+    sites = on_device(to_host(mcmc.get_samples(group_by_chain=True)))
+    posterior = _as_ensemble(model, sites, "nuts", divergences)
     r_hat = max(site["r_hat"].max() for site in posterior.summary().values())
-    if divergences or not r_hat <= WORST_R_HAT:
+    if divergences or not r_hat <= MAX_R_HAT:
         notify(
             f"NUTS may not have converged (R-hat {r_hat:.2f}, {divergences} divergences); "
             "raise num_warmup and num_samples, or lower state_dim"
@@ -178,20 +211,24 @@ def fit_svi(
     tolerance: float = 1e-5,
     callback: Callback | None = None,
 ) -> BayesianTexture[Model]:
-    """A full-covariance Gaussian in the unconstrained space. The tolerance is for each frame."""
-    count, num_samples = sum(map(len, clips)), check_count("num_samples", num_samples, 4)
+    """Approximate the posterior by a full-covariance Gaussian over the unconstrained sites, and draw from it.
+
+    The fit starts at `model`. It stops once an iteration gains less than `tolerance` nats for each frame.
+    """
+    num_frames = sum(map(len, clips))
+    num_samples = check_count("num_samples", num_samples, MIN_DRAWS)
     stopping = check_stopping(max_iterations, tolerance, callback)
-    program, start = _setup(model, clips)
-    guide = AutoMultivariateNormal(program, init_loc_fn=start, init_scale=count**-0.5)
-    optimiser = optax.adam(optax.exponential_decay(SVI_RATE, 2 * SVI_STEPS, 0.5))
+    program, start = _program_and_start(model, clips)
+    guide = AutoMultivariateNormal(program, init_loc_fn=start, init_scale=num_frames**-0.5)
+    optimiser = optax.adam(optax.exponential_decay(SVI_LEARNING_RATE, SVI_HALF_LIFE_STEPS, 0.5))
     svi = SVI(program, guide, optimiser, Trace_ELBO(SVI_PARTICLES, vectorize_particles=False))
 
     @jax.jit
-    def step(state: Any) -> tuple[Float[Array, ""], Any]:
+    def step(state: SVIState) -> tuple[Float[Array, ""], SVIState]:
         state, losses = jax.lax.scan(lambda state, _: svi.stable_update(state), state, length=SVI_STEPS)
         return -jnp.nanmean(losses), state
 
     fit_key, draw_key = jax.random.split(key_or_default(key))
-    state = maximise(step, svi.init(fit_key), stopping._replace(tolerance=tolerance * count))
+    state = maximise(step, svi.init(fit_key), stopping._replace(tolerance=tolerance * num_frames))
     latent = guide.sample_posterior(draw_key, svi.get_params(state), sample_shape=(1, num_samples))
-    return _ensemble(model, latent, "svi", 0)
+    return _as_ensemble(model, latent, "svi", 0)

@@ -1,4 +1,8 @@
-"""The closed-form fit: principal components for the appearance, then an autoregression on their scores."""
+"""The closed-form fit: principal components for the appearance, then an autoregression on their scores.
+
+The frames' scores on the first n components are taken as the states. Regressing each pixel on them gives the
+mean, the loadings and the noise variance. One of `ESTIMATORS` then fits the dynamics to the same states.
+"""
 
 import math
 from collections.abc import Sequence
@@ -37,8 +41,8 @@ from dtprob.transforms.leveller import fit_leveller
 from dtprob.transforms.palette import LEVELS
 
 ESTIMATORS = ("yule-walker", "least-squares", "ridge")
-# Campbell et al.'s order. Among more dimensions a draw is far from every source frame, and the
-# nearest one changes erratically.
+# The default state dimension with `nearest`. It is the number of components in section 3 of Campbell et al.
+# (2002). With more dimensions a draw is far from every source frame, and the nearest one changes erratically.
 NEAREST_STATE_DIM = 9
 
 
@@ -52,25 +56,28 @@ def fit_closed_form(
     noise: str,
     linear: bool,
     nearest: bool = False,
-    default_most: int | None = None,
+    default_max_states: int | None = None,
     inputs: TrainingInputs | None = None,
 ) -> tuple[dict[str, Any], Shrinkage | None]:
-    """The fields of a `DynamicTexture`, and the prior if the method has one.
+    """Return the fields of a `DynamicTexture`, and the prior on the dynamics if the method is "ridge".
 
-    For N values it is O(T^2 N), or for a long clip O(T N). `default_most` caps the order when the user has
-    asked for none.
+    The keywords are those of `DynamicTexture.fit`. `default_max_states` caps the state dimension when
+    neither `state_dim` nor `energy` is given. The cost is O(T^2 N), or O(T N) for a long clip.
     """
     most = most_states(clips, lags, method)
     check_order(clips, state_dim, energy, most, method)
     if state_dim is None and energy is None:
-        most = min(most, default_most or most)
+        most = min(most, default_max_states or most)
         state_dim = min(NEAREST_STATE_DIM, most) if nearest else None
 
-    finished = not (linear or nearest)
+    with_corrections = not (linear or nearest)  # the palette and the leveller
+    # Refuse a history that is too long before the costly step.
     within_history(state_dim or 1, lags, chosen=True)
-    components, palette = principal_components(clips, finished, state_dim or default_most, energy)
-    wanted = subspace.order_for_energy(components.variances, energy or DEFAULT_ENERGY)
-    n = within_history(state_dim or min(wanted, most, components.states.shape[1]), lags, chosen=False)
+    components, palette = principal_components(
+        clips, with_corrections, state_dim or default_max_states, energy
+    )
+    for_energy = subspace.order_for_energy(components.variances, energy or DEFAULT_ENERGY)
+    n = within_history(state_dim or min(for_energy, most, components.states.shape[1]), lags, chosen=False)
     _check_size(clips, n, lags)
     states, variances = components.states[:, :n], components.variances[:n]
     dynamics, prior = _fit_dynamics(by_clip(states, clips), variances, lags, method, inputs)
@@ -79,8 +86,8 @@ def fit_closed_form(
     fields, _ = map_pixels(Partial(regress_pixels, states=scores), clips)
     if noise == "shared":
         fields["noise_variance"] = fields["noise_variance"].mean()
-    # The leveller holds the states to one size, and so would undo a response to strong or to weak inputs.
-    if finished and inputs is None:
+    # The leveller holds the contrast steady, so it would undo the response to strong or weak inputs.
+    if with_corrections and inputs is None:
         fields["leveller"] = fit_leveller(states, variances)
     if nearest:
         fields["source"] = SourceFrames(jnp.asarray(joined(to_host(clips))), scores, jnp.asarray(variances))
@@ -90,28 +97,35 @@ def fit_closed_form(
 def _fit_dynamics(
     states: list[np.ndarray], variances: np.ndarray, lags: int, method: str, inputs: TrainingInputs | None
 ) -> tuple[dict[str, Any], Shrinkage | None]:
-    """The fields `transition`, `process_factor` and, with inputs, `response`. Also the method's prior."""
-    series, m = states, 0
+    """Fit the autoregression to the (T, n) states of each clip.
+
+    Return the fields `transition`, `process_factor` and, with inputs, `response`. Also return the prior, if
+    the method has one. The estimators take the inputs as further columns of the states.
+    """
+    series, num_inputs = states, 0
     if inputs is not None:
         series = [np.hstack(pair) for pair in zip(states, inputs.sequences, strict=True)]
-        m = len(inputs.response.mean)
-    prior = pooled_prior(states, lags, variances, m) if method == "ridge" else None
+        num_inputs = len(inputs.response.mean)
+    prior = pooled_prior(states, lags, variances, num_inputs) if method == "ridge" else None
     if prior is not None:
-        transition, process_factor = shrunk(series, lags, prior, m)
+        transition, process_factor = shrunk(series, lags, prior, num_inputs)
     elif method == "least-squares":
-        transition, process_factor = least_squares(series, lags, m)
+        transition, process_factor = least_squares(series, lags, num_inputs)
     else:
         fade = correlation_time([sequence * np.sqrt(variances) for sequence in states])
-        transition, process_factor = yule_walker(series, lags, fade, m)
+        transition, process_factor = yule_walker(series, lags, fade, num_inputs)
     fields = {"transition": transition} if inputs is None else inputs.fields(transition)
     return fields | {"process_factor": process_factor}, prior
 
 
 def model_bytes(frame_values: int, n: int, lags: int = 1) -> int:
-    pictures = n + 3 * LEVELS  # the loadings, and a bound on the mean, the noise and the palette
-    return pictures * frame_values * float_type().itemsize + 8 * WORKSPACE * (n * (lags + 1)) ** 2
+    """Estimate the bytes that a model of n states takes, with the workspace for fitting its dynamics."""
+    pictures = n + 3 * LEVELS  # the loadings, and an upper bound for the mean, the noise and the palette
+    workspace = 8 * WORKSPACE * (n * (lags + 1)) ** 2  # float64 copies of the lagged states' moments
+    return pictures * frame_values * float_type().itemsize + workspace
 
 
 def _check_size(clips: Sequence[np.ndarray], n: int, lags: int) -> None:
+    """Refuse a model that would not fit in memory beside its clips."""
     needed = sum(clip.nbytes for clip in clips) + model_bytes(math.prod(clips[0].shape[1:]), n, lags)
     check_memory(f"a model with {n} states and {lags} lag{'s' * (lags > 1)}", needed, SMALLER, whole=True)

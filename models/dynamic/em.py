@@ -1,4 +1,10 @@
-"""Fitting by EM: the way from clips and a start to the arrays of `inference.lds_em`, and back."""
+"""Fitting a dynamic texture by expectation maximisation (EM), from clips that may have missing values.
+
+The EM step itself is in `inference.lds.lds_em`. It works on "tiles": groups of a frame's values that are
+missing in the same frames, and so share the matrices of their regression on the states. There are G tiles,
+each padded to M values. This module puts the clips and a starting model into that form, runs EM, and turns
+the result back into pictures.
+"""
 
 from collections.abc import Sequence
 from functools import partial
@@ -6,6 +12,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from dtprob.core.checks import check_memory
 from dtprob.core.errors import InputError, notify
@@ -26,113 +33,184 @@ from dtprob.transforms.harmonic import fill_harmonic
 from dtprob.transforms.leveller import Leveller, gain_leveller
 from dtprob.transforms.palette import Palette
 
-# An iteration holds about this many copies of the clip, and of each tile's n x n matrix.
-COPIES = 6
-# The first E step is told that the loadings are all but certain.
-START_SPREAD = 1e-3
-# The states are taken to hold at least this share of the variance, however large the noise comes out.
-LEAST_SIGNAL = 0.1
+# For the memory checks: an iteration holds about this many copies of the clips, and of each n x n matrix.
+COPIES_IN_MEMORY = 6
+# The loadings' posterior standard deviation at the start, in units of the noise's. It is small, so that the
+# first E step treats the starting loadings as almost certain.
+INITIAL_SPREAD = 1e-3
+# The leveller assumes that the states explain at least this share of the variance, however large the noise.
+MIN_SIGNAL_SHARE = 0.1
 
 
 class Training(NamedTuple):
-    """Clips laid end to end, as (T, N) deviations from each value's observed mean."""
+    """The clips of a fit, laid end to end in time, with each frame flattened to N values."""
 
-    deviations: np.ndarray
-    """Zero where missing."""
-    centre: np.ndarray
+    deviations: Float[np.ndarray, "T N"]
+    """The values minus `centre`, and zero where they are missing."""
+    centre: Float[np.ndarray, "N"]
+    """Each value's mean over the frames in which it was observed."""
     tiling: Tiling | SingleTile
+    """The grouping of the values into tiles, with the frames in which each tile was observed."""
     lengths: tuple[int, ...]
+    """The number of frames in each clip."""
     frame_shape: tuple[int, ...]
     inputs: TrainingInputs | None = None
 
     def filled_clips(self) -> list[np.ndarray]:
-        """The clips with each value's mean in its gaps, for the closed-form start."""
+        """Return the clips with each value's mean in its gaps, so that the closed form can give a start."""
         frames = (self.deviations + self.centre).reshape(-1, *self.frame_shape)
         return namespace(frames).split(frames, np.cumsum(self.lengths)[:-1])
 
     def palette(self) -> Palette | None:
-        """The palette of the observed colours. There is none if some value was never observed."""
+        """Fit the palette to the observed colours. Return None if some value was never observed."""
         observed = self.tiling.observed
         if observed.all():
             return palette_of(self.filled_clips())
         if not observed.any(1).all():
             return None
-        # Each gap is filled with frames in which the value was seen, which keeps its distribution.
-        seen_first = np.argsort(~observed, axis=1, kind="stable")
-        picks = np.arange(observed.shape[1]) * observed.sum(1, keepdims=True) // observed.shape[1]
-        times = np.take_along_axis(seen_first, picks, 1)[..., None]
-        values = (
-            self.tiling.join(np.take_along_axis(self.tiling.split(self.deviations), times, 1)) + self.centre
-        )
+        # Each value's observations are repeated evenly to make up T frames, which keeps their distribution.
+        num_frames = observed.shape[1]
+        observed_times_first = np.argsort(~observed, axis=1, kind="stable")
+        picks = np.arange(num_frames) * observed.sum(1, keepdims=True) // num_frames
+        times = np.take_along_axis(observed_times_first, picks, 1)[..., None]
+        resampled = np.take_along_axis(self.tiling.split(self.deviations), times, 1)
+        values = self.tiling.join(resampled) + self.centre
         return palette_of([values.reshape(-1, *self.frame_shape)])
 
     def leveller(self, fields: dict[str, Any]) -> Leveller:
-        """One that brings a fitted model's draws to the contrast of the clips.
+        """Make a leveller that gives the draws of the model with these fields the contrast of the clips.
 
-        EM and its prior aim at prediction, and leave the stationary variance too low or too high.
+        EM and its prior optimise prediction, and leave the stationary variance too low or too high.
         """
         loadings = fields["loadings"].reshape(len(fields["transition"]), -1)
-        n, dynamics = len(loadings), Dynamics(fields["transition"], fields["process_factor"])
-        seen = np.sum(self.tiling.observed.sum(1) * self.tiling.used.sum(1)) / loadings.shape[1]
-        total = float(_squares(self.deviations).sum()) / seen
-        signal = max(total - float(fields["noise_variance"].mean()) * loadings.shape[1], LEAST_SIGNAL * total)
-        return gain_leveller(
-            np.asarray(loadings @ loadings.T), np.asarray(stationary_covariance(dynamics))[:n, :n], signal
-        )
+        n, frame_values = loadings.shape
+        mean_times_seen = np.sum(self.tiling.observed.sum(1) * self.tiling.used.sum(1)) / frame_values
+        # Each power is a variance that is summed over the values of one frame.
+        total_power = float(_sum_of_squares(self.deviations).sum()) / mean_times_seen
+        noise_power = float(fields["noise_variance"].mean()) * frame_values
+        signal_power = max(total_power - noise_power, MIN_SIGNAL_SHARE * total_power)
+        covariance = stationary_covariance(Dynamics(fields["transition"], fields["process_factor"]))
+        return gain_leveller(np.asarray(loadings @ loadings.T), np.asarray(covariance)[:n, :n], signal_power)
 
 
-def _squares(values: Any) -> Any:
-    """Summed over time, in float64 where that is at hand."""
+def _sum_of_squares(values: Float[np.ndarray, "... T M"]) -> Float[np.ndarray, "... M"]:
+    """Sum the squares over time: in float64 on the host, or in their own type if the values are sharded."""
     if is_sharded(values):
         return (values**2).sum(-2)
     return np.einsum("...tm,...tm->...m", values, values, dtype=np.float64)
 
 
 def prepare(clips: Sequence[np.ndarray], inputs: TrainingInputs | None = None) -> Training:
-    check_memory("EM", COPIES * float_type().itemsize * sum(clip.size for clip in clips), SMALLER)
-    xp, shapes = namespace(clips[0]), (tuple(map(len, clips)), clips[0].shape[1:])
-    values = xp.concatenate([as_floats(clip).reshape(len(clip), -1) for clip in clips])
+    """Join and centre the clips, and group their values into tiles. NaN marks a missing value."""
+    check_memory("EM", COPIES_IN_MEMORY * float_type().itemsize * sum(clip.size for clip in clips), SMALLER)
+    lengths, frame_shape = tuple(map(len, clips)), clips[0].shape[1:]
+    values = namespace(clips[0]).concatenate([as_floats(clip).reshape(len(clip), -1) for clip in clips])
     if not has_missing(list(clips)):
         centre = values.mean(0, dtype=float).astype(values.dtype)
-        tile = SingleTile(*(np.ones((1, size), bool) for size in values.shape[::-1]))
-        return Training(values - centre, centre, tile, *shapes, inputs)
+        num_frames, frame_values = values.shape
+        tile = SingleTile(used=np.ones((1, frame_values), bool), observed=np.ones((1, num_frames), bool))
+        return Training(values - centre, centre, tile, lengths, frame_shape, inputs)
     check_something_observed(values)
     observed = ~np.isnan(values)
     centre = (values.sum(0, np.float64, where=observed) / observed.sum(0).clip(1)).astype(values.dtype)
     deviations = np.where(observed, values - centre, 0)
-    return Training(deviations, centre, tile_columns(observed), *shapes, inputs)
+    return Training(deviations, centre, tile_columns(observed), lengths, frame_shape, inputs)
 
 
 def em_problem(
     training: Training, start: dict[str, Any], fixed: frozenset[str], shared_noise: bool, with_prior: bool
 ) -> tuple[lds_em.Data, tuple[Dynamics, Emission], lds_em.EMOptions]:
-    """The arguments of `em_step`."""
+    """Return the data, the starting parameters and the options for `lds_em.em_step`.
+
+    `start` holds the fields of the starting model, and `fixed` names those that EM must not change.
+    """
     tiling, n = training.tiling, len(start["transition"])
-    needed = (
-        COPIES * 4 * (training.deviations.size + (len(tiling.used) + len(training.deviations)) * (n + 1) ** 2)
-    )
+    num_matrices = len(tiling.used) + len(training.deviations)  # one for each tile, and one for each frame
+    needed = COPIES_IN_MEMORY * 4 * (training.deviations.size + num_matrices * (n + 1) ** 2)
     check_memory(f"EM with {n} states and {len(tiling.used)} patterns of missing values", needed, SMALLER)
     values, xp = tiling.split(training.deviations), namespace(training.deviations)
-
-    def small(array: Any) -> jax.Array:
-        return jax.device_put(np.asarray(array, float_type()))
-
-    def tiled(array: Any) -> jax.Array:
-        return shard_like(values, array.astype(float_type(), copy=False), -1)
 
     noise = xp.broadcast_to(start["noise_variance"], training.frame_shape).reshape(1, -1)
     if shared_noise and "noise_variance" not in fixed:
         noise = xp.full_like(noise, noise.mean())
     mean, loadings = (xp.asarray(start[name]).reshape(-1, noise.size) for name in ("mean", "loadings"))
     coefficients = xp.concatenate([mean - training.centre, loadings])
-    # Padding gets a variance of 1.
-    emission = [tiled(tiling.split(coefficients)), tiled(tiling.split(noise)[:, 0] + ~tiling.used)]
+    # The slots that pad a tile get a noise variance of 1.
+    tiled_noise = tiling.split(noise)[:, 0] + ~tiling.used
+    emission = Emission(_placed_like(values, tiling.split(coefficients)), _placed_like(values, tiled_noise))
     if with_prior:
-        free = np.array(["mean" not in fixed] + ["loadings" not in fixed] * n)
-        precision = 1 / (np.asarray((coefficients**2 / noise).mean(1)) + START_SPREAD**2)
-        precision[0] = MEAN_PRECISION
-        emission += [small(np.tile(np.diag(START_SPREAD * free), (len(values), 1, 1))), small(precision)]
+        emission = _with_loading_prior(emission, coefficients, noise, fixed)
+    dynamics = Dynamics(
+        _on_device(_starting_transition(start, training.inputs)),
+        _on_device(_starting_process_factor(start, fixed)),
+    )
 
+    noise_floor = min(NOISE_FLOOR, float(noise.min()))
+    same_mask_in_all_frames = bool((tiling.observed == tiling.observed[:, :1]).all())
+    options = lds_em.EMOptions(training.lengths, fixed, shared_noise, noise_floor, same_mask_in_all_frames)
+    return _em_data(training, values), (dynamics, emission), options
+
+
+def _on_device(array: ArrayLike) -> jax.Array:
+    """Convert an array without an axis of pixels to JAX floats. It is not sharded."""
+    return jax.device_put(np.asarray(array, float_type()))
+
+
+def _placed_like(values: np.ndarray, array: np.ndarray) -> jax.Array:
+    """Convert an array whose last axis is a tile's values to JAX floats, sharded as `values` are."""
+    return shard_like(values, array.astype(float_type(), copy=False), -1)
+
+
+def _em_data(training: Training, values: Float[np.ndarray, "G T M"]) -> lds_em.Data:
+    """Move the tiled `values` to the device, with their masks, their sums of squares and any inputs."""
+    data = lds_em.Data(
+        _placed_like(values, values),
+        _on_device(training.tiling.observed),
+        _placed_like(values, training.tiling.used),
+        _placed_like(values, _sum_of_squares(values)),
+    )
+    if training.inputs is None:
+        return data
+    sequences, response = training.inputs
+    inputs = _on_device(np.concatenate(sequences))
+    return data._replace(inputs=inputs, persistence=_on_device(response.persistence))
+
+
+def _with_loading_prior(
+    emission: Emission,
+    coefficients: Float[np.ndarray, "n+1 N"],
+    noise: Float[np.ndarray, "1 N"],
+    fixed: frozenset[str],
+) -> Emission:
+    """Add the starting values of the prior on the mean and the loadings, and of their posterior spread.
+
+    Each state's prior precision starts as the inverse of its loadings' mean square, in units of the noise.
+    """
+    num_tiles, n = len(emission.coefficients), len(coefficients) - 1
+    free = np.array(["mean" not in fixed] + ["loadings" not in fixed] * n)
+    precision = 1 / (np.asarray((coefficients**2 / noise).mean(1)) + INITIAL_SPREAD**2)
+    precision[0] = MEAN_PRECISION
+    spread_factor = np.tile(np.diag(INITIAL_SPREAD * free), (num_tiles, 1, 1))
+    return emission._replace(spread_factor=_on_device(spread_factor), precision=_on_device(precision))
+
+
+def _starting_transition(start: dict[str, Any], inputs: TrainingInputs | None) -> np.ndarray:
+    """Return the start's transition. With inputs, their gains follow as further columns, zero by default."""
+    transition = start["transition"]
+    if inputs is None:
+        return transition
+    n = len(transition)
+    lags = transition.shape[1] // n
+    no_gains = np.zeros((n, (lags + 1) * len(inputs.response.mean)))
+    return np.hstack([transition, start["response"].gains if start.get("response") else no_gains])
+
+
+def _starting_process_factor(start: dict[str, Any], fixed: frozenset[str]) -> np.ndarray:
+    """Return the start's process factor B. Unless it is fixed, make it square and of full rank.
+
+    EM cannot change the transition in a direction that has no process noise.
+    """
+    n = len(start["transition"])
     factor: np.ndarray = np.asarray(start["process_factor"], np.float64)
     if factor.shape != (n, n) or np.linalg.matrix_rank(factor, rtol=RIDGE) < n:
         if "process_factor" not in fixed:
@@ -140,21 +218,7 @@ def em_problem(
             factor = np.linalg.cholesky(covariance + RIDGE * (np.trace(covariance) or 1) / n * np.eye(n))
         elif "transition" not in fixed and np.linalg.matrix_rank(factor) < n:
             raise InputError("EM cannot move a transition under singular process noise; fix both or neither")
-
-    floor = min(NOISE_FLOOR, float(noise.min()))
-    complete = bool((tiling.observed == tiling.observed[:, :1]).all())
-    data = lds_em.Data(tiled(values), small(tiling.observed), tiled(tiling.used), tiled(_squares(values)))
-    transition = start["transition"]
-    if training.inputs is not None:
-        sequences, response = training.inputs
-        data = data._replace(inputs=small(np.concatenate(sequences)), persistence=small(response.persistence))
-        no_gains = np.zeros((n, (transition.shape[1] // n + 1) * len(response.mean)))
-        transition = np.hstack([transition, start["response"].gains if start.get("response") else no_gains])
-    return (
-        data,
-        (Dynamics(small(transition), small(factor)), Emission(*emission)),
-        lds_em.EMOptions(training.lengths, fixed, shared_noise, floor, complete),
-    )
+    return factor
 
 
 def fit_em(
@@ -167,22 +231,30 @@ def fit_em(
     dynamics_prior: Shrinkage | None,
     stopping: Stopping,
 ) -> dict[str, Any]:
-    """The fields of a `DynamicTexture`. The tolerance is for each observed value."""
+    """Run EM from the fields in `start`, and return the fields of the fitted `DynamicTexture`.
+
+    `with_prior` turns on both the prior on the loadings and `dynamics_prior`. The tolerance in `stopping` is
+    in nats for each observed value.
+    """
     data, parameters, settings = em_problem(training, start, fixed, shared_noise, with_prior)
     tiling, shape = training.tiling, training.frame_shape
-    seen = tiling.observed.sum(1, keepdims=True) * tiling.used
+    times_seen = tiling.observed.sum(1, keepdims=True) * tiling.used  # (G, M)
     step = partial(lds_em.em_step, data, dynamics_prior if with_prior else None, settings=settings)
+    stopping = stopping._replace(tolerance=stopping.tolerance * times_seen.sum())
     try:
-        dynamics, emission = maximise(
-            step, parameters, stopping._replace(tolerance=stopping.tolerance * seen.sum())
-        )
+        dynamics, emission = maximise(step, parameters, stopping)
     except FloatingPointError:
         raise InputError("EM cannot start: the first model gives these frames no finite density") from None
 
-    def pictures(tiles: Any) -> np.ndarray:
+    def as_pictures(tiles: Any) -> np.ndarray:
+        """Turn (G, rows, M) tiles, in NumPy or JAX, into (rows, H, W, C) pictures."""
         return tiling.join(tiles).reshape(-1, *shape)
 
-    coefficients, noise = pictures(emission.coefficients), pictures(emission.noise_variance[:, None])[0]
+    def as_picture(tiles: Array | np.ndarray) -> np.ndarray:
+        """Turn (G, M) tiles into one (H, W, C) picture."""
+        return as_pictures(tiles[:, None])[0]
+
+    coefficients, noise = as_pictures(emission.coefficients), as_picture(emission.noise_variance)
     fields = dynamics._asdict() | {
         "mean": coefficients[0] + training.centre.reshape(shape),
         "loadings": coefficients[1:],
@@ -190,32 +262,41 @@ def fit_em(
     }
     if training.inputs is not None:
         fields |= training.inputs.fields(dynamics.transition)
-    unseen = pictures(seen[:, None])[0] == 0
+    unseen = as_picture(times_seen) == 0
     if unseen.any() and not fixed >= {"mean", "loadings"}:
-        variance = np.asarray(data.squares) / seen.clip(1)
-        _borrow_from_neighbours(fields, pictures(variance[:, None])[0], unseen)
+        variance = np.asarray(data.squares) / times_seen.clip(1)
+        _interpolate_unseen(fields, as_picture(variance), unseen)
     elif shared_noise:
-        fields["noise_variance"] = noise.min()
+        fields["noise_variance"] = noise.min()  # the one variance that all values share
     if emission.spread_factor is not None:
-        # The last group has no spread: the noise of unseen values holds all their uncertainty.
-        group = pictures(np.broadcast_to(np.arange(len(seen))[:, None, None], seen[:, None].shape))[0]
+        # Each tile is one group of the spread. Values that were never observed get a further group, of zero
+        # spread, because their noise variance already holds all their uncertainty.
+        num_tiles = len(times_seen)
+        tile_of_value = as_picture(np.broadcast_to(np.arange(num_tiles)[:, None], times_seen.shape))
         factor = np.pad(emission.spread_factor, ((0, 1), (0, 0), (0, 0)))
-        group = np.where(unseen, len(seen), group).astype(factor.dtype)
+        group = np.where(unseen, num_tiles, tile_of_value).astype(factor.dtype)
         fields["spread"] = LoadingSpread(shard_like(noise, group, 0), jax.device_put(factor))
     return fields | {name: start[name] for name in fixed}
 
 
-def _borrow_from_neighbours(fields: dict[str, Any], variance: np.ndarray, unseen: np.ndarray) -> None:
-    """Give unseen values smooth parameters, and noise as wide as their surroundings vary."""
+def _interpolate_unseen(
+    fields: dict[str, Any], variance: Float[np.ndarray, "H W C"], unseen: Bool[np.ndarray, "H W C"]
+) -> None:
+    """Fill in `fields`, in place, at the values that were never observed, and tell the user.
+
+    Their mean and loadings are interpolated harmonically from their surroundings. So is their second moment,
+    given each observed value's `variance` over time. The noise variance that follows from it covers the
+    surroundings' variation both in time and from place to place.
+    """
     if unseen.all((0, 1)).any():
         raise InputError("one colour channel is missing everywhere; fit the others as a grey clip")
     for channel, hole in enumerate(np.moveaxis(unseen, -1, 0)):
         if hole.any():
             mean = fields["mean"][..., channel].astype(np.float64)
             known = np.stack([mean, mean**2 + variance[..., channel], *fields["loadings"][..., channel]])
-            mean, power, *loadings = fill_harmonic(known, hole)
+            mean, second_moment, *loadings = fill_harmonic(known, hole)
             fields["mean"][..., channel], fields["loadings"][..., channel] = mean, loadings
-            fields["noise_variance"][hole, channel] = (power - mean**2)[hole].clip(NOISE_FLOOR)
+            fields["noise_variance"][hole, channel] = (second_moment - mean**2)[hole].clip(NOISE_FLOOR)
     notify(
         f"{unseen.any(-1).sum()} of the pixels are missing in every frame; they are filled smoothly from "
         "their neighbours, with wide uncertainty"

@@ -1,4 +1,7 @@
-"""`BayesianTexture`: posterior draws of a dynamic texture's parameters, and predictive video from them."""
+"""`BayesianTexture`: posterior draws of a dynamic texture's parameters, and predictive video from them.
+
+Only the dynamics and the noise level differ between the draws, so the rest is stored once.
+"""
 
 import dataclasses
 from collections.abc import Iterator
@@ -27,18 +30,19 @@ Model = TypeVar("Model", bound=StateSpaceTexture)
 
 @pytree
 class BayesianTexture(Generic[Model]):
-    """What `DynamicTexture.fit` returns for the methods "nuts" and "svi".
+    """A posterior over dynamic textures, which `DynamicTexture.fit` returns for the methods "nuts" and "svi".
 
-    Each video that it draws comes from one posterior draw of the parameters, picked by the key.
+    Each video that it samples comes from one posterior draw of the parameters, picked by the key.
     """
 
     estimate: Model
-    """The start. All draws share its mean, loadings and palette."""
+    """The point estimate from which inference started. All draws share its mean, loadings and palette."""
     transition: Float[Array, "chains draws n pn"]
     process_factor: Float[Array, "chains draws n n"]
     noise_scale: Float[Array, "chains draws"]
-    """A factor on the estimate's noise variance."""
+    """The factor by which each draw multiplies the estimate's noise variance."""
     divergences: int = field(default=0, kw_only=True, metadata=STATIC)
+    """The number of divergent transitions of NUTS. It is 0 for SVI."""
     fps: float | None = field(default=None, kw_only=True, metadata=STATIC)
     method: str | None = field(default=None, kw_only=True, metadata=STATIC)
 
@@ -58,35 +62,36 @@ class BayesianTexture(Generic[Model]):
     def __repr__(self) -> str:
         return f"BayesianTexture({self.noise_scale.size} draws of {self.estimate})"
 
-    def _at(self, index: ArrayLike) -> Model:
-        at = jnp.divmod(index, self.noise_scale.shape[1])
-        scale = self.noise_scale[at]
-        if scale.ndim:  # in a plate
+    def _model_at(self, index: ArrayLike) -> Model:
+        """Return the draw with this index, counted through all chains. Several indices give a batch."""
+        chain_and_draw = jnp.divmod(index, self.noise_scale.shape[1])
+        scale = self.noise_scale[chain_and_draw]
+        if scale.ndim:  # inside a plate there is a batch of indices
             scale = scale[..., None, None, None]
         return dataclasses.replace(
             self.estimate,
-            transition=self.transition[at],
-            process_factor=self.process_factor[at],
+            transition=self.transition[chain_and_draw],
+            process_factor=self.process_factor[chain_and_draw],
             noise_variance=scale * self.estimate.noise_variance,
             fps=self.fps,
             method=self.method,
         )
 
     def draw(self, key: PRNGKeyArray) -> Model:
-        """One model from the posterior, to condition, score or sample like any other."""
+        """Pick one model from the posterior, to condition, score or sample like any other."""
         check_key(key)
-        return self._at(jax.random.randint(key, (), 0, self.noise_scale.size))
+        return self._model_at(jax.random.randint(key, (), 0, self.noise_scale.size))
 
     def program(self, num_frames: int, obs: Frames | None = None) -> Float[Array, "T H W C"]:
-        """The posterior predictive in NumPyro: the site "draw", and then those of that model."""
+        """Run the posterior predictive in NumPyro. The site "draw" picks a model, whose own sites follow."""
         index = numpyro.sample("draw", dist.DiscreteUniform(0, self.noise_scale.size - 1))
-        return self._at(index).program(num_frames, obs)
+        return self._model_at(index).program(num_frames, obs)
 
     def sample(
         self, key: PRNGKeyArray, num_frames: int, *, loop: bool = False, speed: float = 1, noise: bool = False
     ) -> Float[Array, "T H W C"]:
-        """Posterior predictive video, with the options of `DynamicTexture.sample`."""
-        model, key = self._pick(key)
+        """Draw posterior predictive video, with the options of `DynamicTexture.sample`."""
+        model, key = self._model_and_key(key)
         return model.sample(key, num_frames, loop=loop, speed=speed, noise=noise)
 
     def stream(
@@ -98,27 +103,30 @@ class BayesianTexture(Generic[Model]):
         speed: float = 1,
         noise: bool = False,
     ) -> Iterator[Float[Array, "chunk H W C"]]:
-        model, key = self._pick(key)
+        """Stream endless video from one posterior draw, with the options of `DynamicTexture.stream`."""
+        model, key = self._model_and_key(key)
         return model.stream(key, chunk_size=chunk_size, period=period, speed=speed, noise=noise)
 
-    def _pick(self, key: PRNGKeyArray) -> tuple[Model, PRNGKeyArray]:
+    def _model_and_key(self, key: PRNGKeyArray) -> tuple[Model, PRNGKeyArray]:
+        """Pick a model with one half of the key, and return the other half for its video."""
         check_key(key)
         model_key, video_key = jax.random.split(key)
         return self.draw(model_key), video_key
 
     def reversed(self) -> Self:
-        """Every draw, with time running backwards."""
+        """Return the posterior with time running backwards in every draw."""
         draws = reverse_each(Dynamics(self.transition, self.process_factor))
         return dataclasses.replace(self, estimate=self.estimate.reversed(), **draws._asdict())
 
     def eigenvalues(self) -> np.ndarray:
-        """The poles of each draw, (chains, draws, p n), the slowest to decay first."""
+        """Return the poles of each draw, (chains, draws, p n), with the slowest to decay first."""
         return np.array([[eigenvalues(draw) for draw in chain] for chain in np.asarray(self.transition)])
 
     def summary(self, prob: float = 0.9) -> dict[str, dict[str, np.ndarray]]:
-        """NumPyro's summary of each parameter: mean, std, median, interval, n_eff and r_hat.
+        """Return NumPyro's summary of each parameter: mean, std, median, interval, n_eff and r_hat.
 
-        SVI's draws are independent however poor its fit, so it has no n_eff or r_hat.
+        The interval holds the probability `prob`. SVI's draws are independent however poor its fit, so its
+        summary has no n_eff or r_hat.
         """
         sites = {
             "transition": self.transition,

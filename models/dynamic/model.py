@@ -1,7 +1,8 @@
 """A dynamic texture's parameters, and the two things that they define: a Gaussian core, and its renderer.
 
-The core is a linear dynamical system. It gives the density, the marginal distribution and the posterior. The
-renderer is a fixed map from the core's states to better-looking frames, which only draws go through.
+The core is a linear dynamical system, whose equations are in the docstring of `DynamicTexture`. It gives the
+density, the marginal distribution and the posterior. The renderer is a fixed map from the core's states to
+better-looking frames, which only draws go through.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -36,12 +37,12 @@ from dtprob.models.dynamic.marginal import MarginalVideo
 from dtprob.models.dynamic.nearest import SourceFrames, nearest_frames
 from dtprob.models.dynamic.response import (
     InputResponse,
-    caused_chunks,
-    caused_loop,
-    caused_states,
     check_inputs,
+    forced_chunks,
+    forced_loop,
+    forced_states,
     inputs_of_each_clip,
-    process_under,
+    state_process,
 )
 from dtprob.models.dynamic.spread import LoadingSpread
 from dtprob.models.shared.autoregressive import AutoregressiveTexture
@@ -65,35 +66,43 @@ from dtprob.models.shared.streaming import check_speed, chunk_length, round_and_
 from dtprob.transforms.leveller import Leveller, apply_leveller
 from dtprob.transforms.palette import Palette, apply_palette
 
-# For each optional part: one of its arrays, and how many axes that has in a single model.
+# The optional fields of a model. Each has the name of one of its arrays, and the number of axes that this
+# array has in a single model. Any further axes are batch axes. `linear()` drops the renderer's parts.
 RENDERER_PARTS = {
     "leveller": ("weights", 1),
     "palette": ("centre", 3),
     "source": ("frames", 4),
     "spread": ("group", 3),
 }
-PARTS = RENDERER_PARTS | {"response": ("mean", 1)}
+OPTIONAL_PARTS = RENDERER_PARTS | {"response": ("mean", 1)}
 
 
 @pytree
 class StateSpaceTexture(AutoregressiveTexture):
-    """All of `DynamicTexture` but fitting and conditioning, which build on this class."""
+    """The base of `DynamicTexture`: its parameters, draws and density.
+
+    Fitting and conditioning are left to the subclass, because their modules import this one.
+    """
 
     mean: Float[Array, "H W C"]
     loadings: Float[Array, "n H W C"]
-    """C, as one picture per state."""
+    """C, as one picture for each state."""
     transition: Float[Array, "n pn"]
     """[A_1 ... A_p], side by side. It must be stable."""
     process_factor: Float[Array, "n k"]
-    """B."""
+    """B, a factor of the covariance B B' of the process noise."""
     noise_variance: Float[Array, "..."] = NOISE_FLOOR  # type: ignore[assignment]
-    """r: one number, or one for each value of a frame."""
+    """r, the variance of the pixel noise: one number, or one for each value of a frame."""
     leveller: Leveller | None = field(default=None, kw_only=True)
+    """The part of the renderer that steadies the contrast."""
     palette: Palette | None = field(default=None, kw_only=True)
+    """The part of the renderer that matches each pixel's colours to the source."""
     source: SourceFrames | None = field(default=None, kw_only=True)
+    """The source's frames, if the model was fitted with `nearest`."""
     spread: LoadingSpread | None = field(default=None, kw_only=True)
+    """The uncertainty about the mean and the loadings, if EM fitted them under its prior."""
     response: InputResponse | None = field(default=None, kw_only=True)
-    """How the states answer to inputs, if the model was fitted with any."""
+    """How the states respond to inputs, if the model was fitted with any."""
     fps: float | None = field(default=None, kw_only=True, metadata=STATIC)
     """The frame rate of the source, if it is known."""
     method: str | None = field(default=None, kw_only=True, metadata=STATIC)
@@ -130,36 +139,45 @@ class StateSpaceTexture(AutoregressiveTexture):
         return batch_shape_of(self, self._ranks())
 
     def _noise_rank(self) -> int:
+        """Return the number of axes of one model's noise variance: 3 for a picture, or 0 for a number."""
         last = self.noise_variance.shape[-3:]
         return 3 if last in (self.frame_shape, (1, 1, 1)) else 0
 
     def _ranks(self) -> Any:
-        """The model with each array replaced by the number of axes that it has in a single model."""
-        ranks = dict(zip(PARAMETERS, (3, 4, 2, 2, self._noise_rank()), strict=True))
+        """Return the model with each array replaced by the number of axes that it has in a single model."""
+        ranks = {"mean": 3, "loadings": 4, "transition": 2, "process_factor": 2}
+        ranks["noise_variance"] = self._noise_rank()
 
         def rank(path: tuple[Any, ...], leaf: Array) -> int:
             if (name := path[0].name) in ranks:
                 return ranks[name]
-            known, axes = PARTS[name]
-            return leaf.ndim - getattr(getattr(self, name), known).ndim + axes
+            # All arrays of an optional part have the same batch axes.
+            reference, reference_rank = OPTIONAL_PARTS[name]
+            batch_axes = getattr(getattr(self, name), reference).ndim - reference_rank
+            return leaf.ndim - batch_axes
 
         return jax.tree.map_with_path(rank, self)
 
     def _check_single(self) -> None:
+        """Refuse a batch of models."""
         if batch := self.batch_shape:
             raise InputError(
                 f"these parameters have the batch shape {batch}, which marginal, log_prob and program "
                 "take; map anything else over single models with jax.vmap"
             )
 
-    def _pictures(self) -> LinearSystem:
-        """The core, with (H, W, C) pictures where a system has rows of values."""
+    def _noise_picture(self) -> Float[Array, "... #H #W #C"]:
+        """Return the noise variance with the three axes of a picture, which have length 1 if it is shared."""
         noise = self.noise_variance
-        noise = noise if self._noise_rank() else namespace(noise).asarray(noise)[..., None, None, None]
+        return noise if self._noise_rank() else namespace(noise).asarray(noise)[..., None, None, None]
+
+    def _picture_system(self) -> LinearSystem:
+        """Return the core as a `LinearSystem` that has (H, W, C) pictures in place of vectors of values."""
+        noise = self._noise_picture()
         return LinearSystem(self.transition, self.process_factor, self.loadings, noise, self.mean)
 
     def eigenvalues(self) -> np.ndarray:
-        """The poles of the dynamics, the slowest to decay first."""
+        """Return the poles of the dynamics, with the slowest to decay first."""
         self._check_single()
         return eigenvalues(self.transition)
 
@@ -169,22 +187,23 @@ class StateSpaceTexture(AutoregressiveTexture):
         return f"{type(self).__name__}({sizes}){'.linear()' * self.is_core}"
 
     def linear(self) -> Self:
-        """The core alone: the two linear equations, without the leveller, the palette or the stored frames.
+        """Return the core alone: the two linear equations, without the leveller, palette or stored frames.
 
-        Its `sample`, `stream`, `program`, `marginal`, `log_prob` and `condition` are all one Gaussian law. So
-        its draws include the pixel noise and are not clipped, and it takes frames beyond [0, 1].
+        Its `sample`, `stream`, `program`, `marginal`, `log_prob` and `condition` all describe one Gaussian
+        distribution. So its draws include the pixel noise and are not clipped, and it accepts frames beyond
+        [0, 1].
         """
         return replace(self, leveller=None, palette=None, source=None, spread=None, is_core=True)
 
     @precise
     def _signal(self, states: Float[Array, "T n"]) -> Float[Array, "T H W C"]:
-        """mean + C x."""
+        """Compute the core's frames without their noise, mean + C x."""
         return self.mean + jnp.tensordot(states, self.loadings, 1)
 
     @jax.jit
     @precise
     def render(self, states: Float[Array, "T n"]) -> Float[Array, "T H W C"]:
-        """The frames that these states show, without noise and not yet clipped. O(T n N)."""
+        """Turn states into frames through the renderer, without noise and without clipping. O(T n N)."""
         if self.source is not None:
             return nearest_frames(self.source, states)
         if self.leveller is not None:
@@ -202,7 +221,7 @@ class StateSpaceTexture(AutoregressiveTexture):
         noise: bool | None = None,
         inputs: ArrayLike | None = None,
     ) -> Float[Array, "T H W C"]:
-        """New frames in [0, 1]: the first `num_frames` of `stream(key)`.
+        """Draw new frames in [0, 1]. They are the first `num_frames` of `stream(key)`.
 
         Args:
             loop: draw a clip whose last frame leads into its first.
@@ -216,10 +235,10 @@ class StateSpaceTexture(AutoregressiveTexture):
         rows = check_inputs(self.response, inputs, check_count("num_frames", num_frames))
         if self.response is None:
             return self._sample(key, num_frames, loop, speed, noise)
-        _check_natural_speed(speed)
+        _check_unit_speed(speed)
         arguments = self.transition, self.response, rows
-        caused = caused_loop(*arguments) if loop else caused_states(*arguments)[1]
-        return self._sample(key, num_frames, loop, speed, noise, caused)
+        forced = forced_loop(*arguments) if loop else forced_states(*arguments)[1]
+        return self._sample(key, num_frames, loop, speed, noise, forced)
 
     def stream(
         self,
@@ -231,54 +250,57 @@ class StateSpaceTexture(AutoregressiveTexture):
         noise: bool | None = None,
         inputs: ArrayLike | Iterable[ArrayLike] | None = None,
     ) -> Iterator[Float[Array, "chunk H W C"]]:
-        """Endless new video in constant memory. The chunk size does not change the frames.
+        """Yield endless new video in constant memory. The chunk size does not change the frames.
 
         Args:
+            chunk_size: the number of frames in each chunk. The default depends on the frame size.
             period: repeat the loop `sample(key, period, loop=True)`.
+            speed, noise: as in `sample`.
             inputs: for a model that was fitted with them, a (T, m) array, or an iterator of rows, which may
                 be endless. The stream ends when they do. With `period`, give (period, m), which repeat.
         """
         check_key(key)
         self._check_single()
         if self.response is None:
-            check_inputs(None, inputs, None)
+            check_inputs(None, inputs, None)  # it raises if there are any
             return self._stream(key, chunk_size, period, speed, noise)
-        _check_natural_speed(speed)
+        _check_unit_speed(speed)
         size = chunk_length(self.mean.size, chunk_size)
         if period is None:
-            caused = caused_chunks(self.transition, self.response, inputs, size)
+            forced = forced_chunks(self.transition, self.response, inputs, size)
         else:
             rows = check_inputs(self.response, inputs, check_count("period", period))
-            caused = round_and_round(caused_loop(self.transition, self.response, rows), size)
-        return self._stream(key, size, period, speed, noise, caused)
+            forced = round_and_round(forced_loop(self.transition, self.response, rows), size)
+        return self._stream(key, size, period, speed, noise, forced)
 
-    def _process(self, inputs: Any, count: int) -> StateProcess:
-        """The law of the states. Its arrays have any batch axes of the model and of the inputs."""
+    def _process(self, inputs: ArrayLike | None, count: int) -> StateProcess:
+        """Return the distribution of `count` states, with any batch axes of the model and of the inputs."""
         rows = check_inputs(self.response, inputs, count, batched=True)
         if self.response is None:
             return StateProcess(*self.dynamics)
         driven = broadcast_map(
-            process_under, (self.dynamics, self.response, rows), (2, self._ranks().response, 2)
+            state_process, (self.dynamics, self.response, rows), (2, self._ranks().response, 2)
         )
+        # The map gave the dynamics the batch axes of the inputs too, so the originals are put back.
         return driven._replace(**self.dynamics._asdict())
 
     def program(
         self, num_frames: int, obs: Frames | None = None, *, inputs: ArrayLike | None = None
     ) -> Float[Array, "T H W C"]:
-        """The generative model in NumPyro.
+        """Run the generative model in NumPyro, and return its video. `obs` conditions it on a clip.
 
-        Its latent sites are standard normal: "start", (p n,), sets the states before the first frame, and
-        "innovations", (T, k), are the v_t. Their density exists even when B B' is singular. "states", (T, n),
-        follows from them, or takes their place if it is conditioned. "video" is `render(states)` plus noise.
-        A model that was fitted with `inputs` needs (T, m) of them.
+        Its latent sites are standard normal, so they have a density even when B B' is singular. "start",
+        (p n,), sets the states before the first frame, and "innovations", (T, k), are the v_t. The site
+        "states", (T, n), follows from those two, or takes their place if it is conditioned. "video" is
+        `render(states)` plus noise. A model that was fitted with `inputs` needs (T, m) of them.
         """
         count = check_count("num_frames", num_frames)
         states = state_sites(self._process(inputs, count), count, self.batch_shape)
         frames = broadcast_map(type(self).render, (self, states), (self._ranks(), 2))
-        return video_site(frames, self._pictures().noise_variance, obs, bounded=not self.is_core)
+        return video_site(frames, self._noise_picture(), obs, bounded=not self.is_core)
 
     def reversed(self) -> Self:
-        """The same texture with time running backwards: smoke sinks and waves leave the shore."""
+        """Return the same texture with time running backwards: smoke sinks and waves leave the shore."""
         if self.response is not None:
             raise InputError("a model that answers to inputs cannot be reversed; reverse its draws")
         return replace(self, **reverse_each(self.dynamics)._asdict())
@@ -291,19 +313,18 @@ class StateSpaceTexture(AutoregressiveTexture):
         inputs: ArrayLike | Sequence[ArrayLike] | None = None,
         parallel: bool = False,
     ) -> Float[Array, ""]:
-        """The log density of a clip, or of a list of clips, with the states integrated out.
+        """Compute the log density of a clip, or of a list of clips, with the states integrated out.
 
-        This, `marginal` and `condition` are those of the core, `linear()`; the leveller and the palette play
-        no part. O(T n N), and O(n^2 N) more whenever the mask changes. Several clips need a list of
-        `inputs`, if the model takes any.
+        Like `marginal` and `condition`, this uses the core alone, without the leveller and the palette.
+        It costs O(T n N), and O(n^2 N) more whenever the mask changes. The keywords are as in `condition`.
+        Several clips need a list of `inputs`, if the model takes any.
         """
         several, totals = is_several(frames), []
         clips = with_masks(frames if several else [frames], observed, several)
         for (clip, mask), rows in zip(clips, inputs_of_each_clip(inputs, len(clips), several), strict=True):
             clip = as_observation(clip, self.frame_shape, bounded=not self.is_core)
-            totals.append(
-                self.marginal(len(clip), observed=mask, inputs=rows, parallel=parallel).log_prob(clip)
-            )
+            marginal = self.marginal(len(clip), observed=mask, inputs=rows, parallel=parallel)
+            totals.append(marginal.log_prob(clip))
         return reduce(jnp.add, totals)
 
     def marginal(
@@ -314,37 +335,49 @@ class StateSpaceTexture(AutoregressiveTexture):
         inputs: ArrayLike | None = None,
         parallel: bool = False,
     ) -> MarginalVideo:
-        """A `LinearDynamicalSystem` over (T, H, W, C), with the states integrated out.
+        """Return the distribution of (T, H, W, C) clips, with the states integrated out.
 
-        It scores like `log_prob`, ignoring what `observed` hides, and draws whole unclipped clips. Leading
-        axes of the parameters, and those of a mask with more than four, are its batch shape.
+        It is a `LinearDynamicalSystem`. It scores like `log_prob`, ignoring what `observed` hides, and draws
+        whole unclipped clips. Its batch shape comes from any leading axes of the parameters, and from those
+        of a mask with more than four axes.
         """
-        process = self._process(inputs, count := check_count("num_frames", num_frames))
-        pictures = self._pictures()._replace(initial_mean=process.initial_mean)
+        count = check_count("num_frames", num_frames)
+        process = self._process(inputs, count)
+        pictures = self._picture_system()._replace(initial_mean=process.initial_mean)
         return MarginalVideo(pictures, count, observed, process.drive, parallel)
 
 
-def _check_natural_speed(speed: float) -> None:
+def _check_unit_speed(speed: float) -> None:
     if check_speed(speed) != 1:
         raise InputError("a model that answers to inputs takes a row for each step, so `speed` must be 1")
 
 
 def _check_parameters(model: StateSpaceTexture) -> None:
+    """Check that the arrays' shapes agree and, where their values are known, that the model is valid."""
     frame, transition = model.frame_shape, model.transition.shape
     if len(frame) != 3 or frame[2] not in (1, 3) or 0 in frame:
         raise InputError(f"mean has shape {model.mean.shape}, but needs (H, W, C) with 1 or 3 channels")
     if len(transition) < 2 or 0 in transition or transition[-1] % transition[-2]:
         raise InputError(f"transition has shape {transition}, but needs (n, n), or (n, p * n) for p lags")
 
-    def check(name: str, array: Array, shape: tuple[int, ...]) -> None:
-        check_shape(name, array, (*array.shape[: max(array.ndim - len(shape), 0)], *shape))
-
     n = model.state_dim
-    check("loadings", model.loadings, (n, *frame))
-    check("process_factor", model.process_factor, (n, *(model.process_factor.shape[1:][-1:] or (n,))))
+    _check_last_axes("loadings", model.loadings, (n, *frame))
+    # Any number k of columns will do. If the array has no such axis, the error asks for n.
+    noise_columns = model.process_factor.shape[1:][-1:] or (n,)
+    _check_last_axes("process_factor", model.process_factor, (n, *noise_columns))
     if not model._noise_rank():
-        others = batch_shape_of((model.mean, model.loadings, model.dynamics), (3, 4, 2))
-        check_shape("noise_variance", model.noise_variance, *dict.fromkeys([(), others, frame]))
+        # The noise variance is not a picture, so it must be one number, or one for each model of a batch.
+        batch = batch_shape_of((model.mean, model.loadings, model.dynamics), (3, 4, 2))
+        check_shape("noise_variance", model.noise_variance, *dict.fromkeys([(), batch, frame]))
+    _check_optional_parts(model)
+    _ = model.batch_shape  # it raises if the leading axes do not broadcast
+    check_core(model, *RENDERER_PARTS)
+    check_stable(model.transition, model.noise_variance)
+
+
+def _check_optional_parts(model: StateSpaceTexture) -> None:
+    """Check each optional part that the model has against its frame shape and its state dimension."""
+    frame, n = model.frame_shape, model.state_dim
     if model.leveller is not None:
         check_leveller(model.leveller, model.leveller.weights.shape[:-1], n)
     if model.palette is not None:
@@ -352,17 +385,23 @@ def _check_parameters(model: StateSpaceTexture) -> None:
     if model.source is not None:
         count = model.source.frames.shape[-4:][:1]
         for name, shape in (("frames", (*count, *frame)), ("states", (*count, n)), ("variances", (n,))):
-            check(f"source.{name}", getattr(model.source, name), shape)
+            _check_last_axes(f"source.{name}", getattr(model.source, name), shape)
     if model.spread is not None:
-        check("spread.group", model.spread.group, frame)
-        check("spread.factor", model.spread.factor, (*model.spread.factor.shape[-3:-2], n + 1, n + 1))
+        groups = model.spread.factor.shape[-3:-2]
+        _check_last_axes("spread.group", model.spread.group, frame)
+        _check_last_axes("spread.factor", model.spread.factor, (*groups, n + 1, n + 1))
     if model.response is not None:
-        m = model.response.mean.shape[-1:] or (1,)
+        m = model.response.mean.shape[-1] if model.response.mean.ndim else 1
         for name, array in model.response._asdict().items():
-            check(f"response.{name}", array, (n, (model.lags + 1) * m[0]) if name == "gains" else m)
-        *_, scale, persistence = model.response
+            _check_last_axes(
+                f"response.{name}", array, (n, (model.lags + 1) * m) if name == "gains" else (m,)
+            )
+        scale, persistence = model.response.scale, model.response.persistence
         if is_concrete(scale, persistence) and not (least(scale) > 0 and np.abs(persistence).max() <= 1):
             raise InputError("response.scale must be above 0, and response.persistence at most 1 in size")
-    _ = model.batch_shape  # it raises if the leading axes do not broadcast
-    check_core(model, *RENDERER_PARTS)
-    check_stable(model.transition, model.noise_variance)
+
+
+def _check_last_axes(name: str, array: Array, shape: tuple[int, ...]) -> None:
+    """Check that the array's shape ends in `shape`. Any axes before that are batch axes."""
+    batch = array.shape[: max(array.ndim - len(shape), 0)]
+    check_shape(name, array, (*batch, *shape))

@@ -9,15 +9,19 @@ from dtprob.core.frames import full_scale
 
 
 class SourceFrames(NamedTuple):
+    """The S frames of the source, with their coordinates in the state space."""
+
     frames: Shaped[Array, "S H W C"]
-    """In the type that they came in."""
+    """The frames in their original type, such as uint8."""
     states: Float[Array, "S n"]
     variances: Float[Array, "n"]
-    """What each state explains. With these weights, distances between states are those between frames."""
+    """The variance that each state explains. With these weights, the distance between two states is that
+    between the frames that they reconstruct."""
 
 
 def nearest_frames(source: SourceFrames, states: Float[Array, "T n"]) -> Float[Array, "T H W C"]:
-    # Squared, and less a term that is the same for every source frame.
+    """Return the source frame that is closest to each state, as floats with white at 1. O(T S n)."""
+    # These are squared distances, minus a term that is the same for every source frame.
     distances = source.states**2 @ source.variances - 2 * (states * source.variances) @ source.states.T
     frames = source.frames[jnp.argmin(distances, axis=1)]
     return frames.astype(states.dtype) / full_scale(frames.dtype)

@@ -1,8 +1,12 @@
-"""What a dynamic texture believes about a clip, once it has seen some or all of it."""
+"""The posterior of a dynamic texture given some or all of a clip: gap filling, forecasts and surprise.
+
+The clip is reduced once to `Evidence`, a few pseudo-observations of the state in each frame. Each method runs
+the Kalman filter, smoother or sampler on that, and maps the states that it finds back to pixels.
+"""
 
 from dataclasses import field
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,29 +17,29 @@ from dtprob.core.checks import check_count, check_memory
 from dtprob.core.tracing import check_key, is_concrete
 from dtprob.inference.lds import system
 from dtprob.inference.lds.derivatives import kalman_form, smooth
-from dtprob.inference.lds.dynamics import propagate
+from dtprob.inference.lds.dynamics import Dynamics, propagate
 from dtprob.inference.lds.evidence import Evidence
-from dtprob.inference.lds.kalman import Filtered
+from dtprob.inference.lds.kalman import Belief, Filtered
 from dtprob.inference.lds.missing import with_known
 from dtprob.inference.lds.playback import continue_path
 from dtprob.inference.lds.process import StateProcess, start_of
 from dtprob.inference.linalg import column_sum, precise
 from dtprob.models.dynamic.marginal import flattened
 from dtprob.models.dynamic.model import StateSpaceTexture
-from dtprob.models.dynamic.response import caused_states, check_inputs, process_under
+from dtprob.models.dynamic.response import check_inputs, forced_states, state_process
 from dtprob.models.dynamic.spread import spread_error, spread_variance
 from dtprob.models.shared.pytree import STATIC, pytree
 from dtprob.models.shared.streaming import bound, finish
 from dtprob.transforms.palette import apply_palette
 from dtprob.transforms.seams import blend_seams, blended_share
 
-# A value that alone decides a state leaves none of its noise in the residual. Below this share, the
-# remainder is rounding error.
-LEAST_LEFT = 1e-4
+# The least share of a value's noise variance that `surprise` allows its residual. A value that alone decides
+# a state has a residual variance of zero, and anything below this share is rounding error.
+MIN_RESIDUAL_SHARE = 1e-4
 
 
 class Surprise(NamedTuple):
-    """In nats. Missing values count as 0."""
+    """How unexpected each frame and each pixel of a clip is, in nats. Missing values count as 0."""
 
     frames: Float[Array, "T"]
     """-log p(frame | the frames before it). Their sum is -log_prob."""
@@ -47,7 +51,7 @@ class Surprise(NamedTuple):
 
 @pytree
 class Posterior:
-    """The video's values given those that were observed. `DynamicTexture.condition` makes it.
+    """The distribution of a clip given its observed values, which `DynamicTexture.condition` returns.
 
     Observed values are certain: `mean` and `sample` return them unchanged, and their `std` is 0.
     Estimates of the others are clipped to [0, 1], unless the model came from `linear()`.
@@ -55,58 +59,68 @@ class Posterior:
 
     model: StateSpaceTexture
     clip: Float[Array, "T H W C"]
-    """NaN where missing."""
+    """The observed values, with NaN for those that are missing."""
     evidence: Evidence
+    """The likelihood of each frame, as a function of its state."""
     parallel: bool = field(default=False, metadata=STATIC)
+    """Whether the Kalman recursions run as an associative scan."""
     inputs: Float[Array, "T m"] | None = None
 
     def __repr__(self) -> str:
         return f"Posterior({self.clip.shape[-4]} frames under {self.model})"
 
     def _process(self) -> StateProcess:
-        return process_under(self.model.dynamics, self.model.response, self.inputs)
+        return state_process(self.model.dynamics, self.model.response, self.inputs)
 
-    def _problem(self) -> tuple[Any, ...]:
-        """The arguments of the Kalman functions. Without inputs, their own stationary start serves."""
+    def _kalman_arguments(self) -> tuple[Dynamics, Evidence, Belief | None, Array | None]:
+        """Return the dynamics, the evidence, the start and the drive for the Kalman functions.
+
+        Without inputs the start is None, which those functions take to mean the stationary distribution.
+        """
         process = self._process()
-        return (
-            process.dynamics,
-            self.evidence,
-            None if self.inputs is None else start_of(process),
-            process.drive,
-        )
+        start = None if self.inputs is None else start_of(process)
+        return process.dynamics, self.evidence, start, process.drive
 
     def _filtered(self) -> Filtered:
-        return kalman_form(self.parallel).filter_states(*self._problem())
+        return kalman_form(self.parallel).filter_states(*self._kalman_arguments())
 
     @jax.jit
     def states(self) -> tuple[Float[Array, "T n"], Float[Array, "T n n"]]:
-        """The mean and covariance of each x_t."""
+        """Return the mean and the covariance of each state x_t, given the whole clip."""
         n, smoothed = self.model.state_dim, smooth(self._process(), self.evidence, self.parallel)
         return smoothed.means[:, :n], smoothed.covariances[:, :n, :n]
 
     def mean(self, *, blend: bool = False) -> Float[Array, "T H W C"]:
-        """With `blend`, each gap is also joined to the pixels around it, which the model cannot do."""
-        return self._complete(_mean(self), blend)
+        """Return the clip with the posterior mean in its gaps.
 
-    def _complete(self, estimate: Array, blend: bool) -> Array:
+        With `blend`, each gap is also joined smoothly to the pixels around it. The model itself cannot do
+        that, because it does not know which pixels are neighbours.
+        """
+        return self._fill_gaps(_mean(self), blend)
+
+    def _fill_gaps(self, estimate: Array, blend: bool) -> Array:
+        """Put `estimate` into the clip's gaps and, with `blend`, hide the seams around them."""
         filled = jnp.where(jnp.isnan(self.clip), estimate, self.clip)
         return blend_seams(self.clip, self.model.mean, _mean(self), filled) if blend else filled
 
     def std(self, *, blend: bool = False) -> Float[Array, "T H W C"]:
-        """It includes the pixel noise. With `blend` it is narrowed to suit that mean. O(T n^2 N)."""
+        """Return each value's posterior standard deviation, which includes the pixel noise. O(T n^2 N).
+
+        With `blend`, it is narrowed to suit `mean(blend=True)`.
+        """
         std = jnp.where(jnp.isnan(self.clip), _std(self.model, *self.states()), 0)
         return std * blended_share(self.clip, self.model.mean, _mean(self)) if blend else std
 
     def sample(
         self, key: PRNGKeyArray, *, noise: bool = True, blend: bool = False
     ) -> Float[Array, "T H W C"]:
-        """A joint draw, with the spread of `std`.
+        """Draw all missing values jointly, with the standard deviations of `std`.
 
-        Without `noise` it is a picture instead: free of grain, and in the colours of the model's palette.
+        With `noise=False` the draw is meant for viewing: it has no pixel noise, and uses the colours of the
+        model's palette. `blend` is as in `mean`.
         """
         check_key(key)
-        return self._complete(_draw(self, key, noise), blend)
+        return self._fill_gaps(_draw(self, key, noise), blend)
 
     def forecast(
         self,
@@ -116,40 +130,46 @@ class Posterior:
         noise: bool | None = None,
         inputs: ArrayLike | None = None,
     ) -> Float[Array, "T H W C"]:
-        """A draw of the frames that follow the clip.
+        """Draw the frames that follow the clip.
 
-        With `noise`, the default for a model from `linear()`, it has the spread of `forecast_std`.
-        A model that was fitted with `inputs` needs those of the frames to come.
+        With `noise`, which is the default for a model from `linear()`, the draw has the standard deviations
+        of `forecast_std`. A model that was fitted with `inputs` needs those of the frames to come.
         """
         check_key(key)
-        count = self._horizon(num_frames)
+        count = self._check_horizon(num_frames)
         rows = check_inputs(self.model.response, inputs, count)
         return _forecast(self, key, rows, count, self.model.is_core if noise is None else noise)
 
     def forecast_mean(self, num_frames: int, *, inputs: ArrayLike | None = None) -> Float[Array, "T H W C"]:
-        return bound(self.model._signal(self._future(num_frames, inputs)[0]), self.model.is_core)
+        """Return the mean of the frames that follow the clip."""
+        means, _ = self._future_moments(num_frames, inputs)
+        return bound(self.model._signal(means), self.model.is_core)
 
     def forecast_std(self, num_frames: int, *, inputs: ArrayLike | None = None) -> Float[Array, "T H W C"]:
-        return _std(self.model, *self._future(num_frames, inputs))
+        """Return the standard deviation of the frames that follow the clip, with the pixel noise."""
+        return _std(self.model, *self._future_moments(num_frames, inputs))
 
-    def _future(self, num_frames: int, inputs: ArrayLike | None) -> tuple[Array, Array]:
-        count = self._horizon(num_frames)
+    def _future_moments(self, num_frames: int, inputs: ArrayLike | None) -> tuple[Array, Array]:
+        """Check a forecast's arguments, and return the means and covariances of the future states."""
+        count = self._check_horizon(num_frames)
         return _future_states(self, check_inputs(self.model.response, inputs, count), count)
 
     @jax.jit
     @precise
     def surprise(self) -> Surprise:
-        """How little the model expected each frame and each pixel. O(T n^2 N)."""
+        """Measure how little the model expected each frame and each pixel. O(T n^2 N)."""
         model, filtered = self.model, self._filtered()
         factors = filtered.factors[:, : model.state_dim]
-        # A value pulls the filtered state towards itself. Dividing by what is left of its noise
-        # variance undoes that exactly, as for a studentised residual.
+        # A value pulls the filtered state towards itself, which shrinks its residual. Dividing by the
+        # residual's own variance gives exactly the leave-one-out z-score, as for a studentised residual.
         explained = jax.lax.map(partial(_signal_variance, model), factors @ factors.mT)
-        left = jnp.maximum(model.noise_variance - explained, LEAST_LEFT * model.noise_variance)
+        variance = jnp.maximum(model.noise_variance - explained, MIN_RESIDUAL_SHARE * model.noise_variance)
         residual = self.clip - model._signal(filtered.means[:, : model.state_dim])
-        return Surprise(-filtered.log_likelihoods, jnp.nan_to_num(jnp.nanmean(residual**2 / left, -1) / 2))
+        of_pixels = jnp.nan_to_num(jnp.nanmean(residual**2 / variance, -1) / 2)
+        return Surprise(-filtered.log_likelihoods, of_pixels)
 
-    def _horizon(self, num_frames: int) -> int:
+    def _check_horizon(self, num_frames: int) -> int:
+        """Return `num_frames`, after checking that it is a count and that such a forecast fits in memory."""
         count = check_count("num_frames", num_frames)
         needed = count * 4 * (self.model.mean.nbytes + self.model.process_factor.nbytes)
         check_memory(f"a forecast of {count} frames", needed, "ask for fewer frames")
@@ -159,7 +179,11 @@ class Posterior:
 def evidence_of(
     model: StateSpaceTexture, clip: Float[Array, "T H W C"], narrow: int = system.NARROW
 ) -> Evidence:
-    """What a clip says of the states. Its frames share a precision if they are seen to share a mask."""
+    """Reduce a clip, with NaN for what is missing, to the likelihood of each frame's state.
+
+    Frames of more than `narrow` values are collapsed to n pseudo-observations. If the clip is not traced and
+    all its frames have the same mask, they share one precision matrix.
+    """
     if not is_concrete(clip):
         return _evidence(model, clip, ~jnp.isnan(clip), narrow)
     return with_known(partial(_evidence, model, clip, narrow=narrow), clip, None, step_rank=3)
@@ -167,27 +191,40 @@ def evidence_of(
 
 @partial(jax.jit, static_argnames="narrow")
 def _evidence(model: StateSpaceTexture, clip: Float[Array, "T H W C"], known: Array, narrow: int) -> Evidence:
+    """Compute `evidence_of` under the mask `known`, which has one frame if all frames share it."""
     known = jnp.broadcast_to(known, (len(known), *model.frame_shape)).reshape(len(known), -1)
-    return system.evidence_of(flattened(model._pictures()), clip.reshape(len(clip), -1), known, narrow)
+    return system.evidence_of(flattened(model._picture_system()), clip.reshape(len(clip), -1), known, narrow)
 
 
 def _signal_variance(model: StateSpaceTexture, covariance: Float[Array, "n n"]) -> Float[Array, "H W C"]:
+    """Return the variance of each value of C x, for a state x with this covariance."""
     return column_sum(jnp.tensordot(covariance, model.loadings, 1) * model.loadings)
 
 
 @jax.jit
 @precise
 def _std(model: StateSpaceTexture, means: Float[Array, "T n"], covariances: Float[Array, "T n n"]) -> Array:
-    def frame(moments: tuple[Array, Array]) -> Array:
-        extra = 0 if model.spread is None else spread_variance(model.spread, *moments)
-        return jnp.sqrt(
-            jnp.maximum(_signal_variance(model, moments[1]), 0) + model.noise_variance * (1 + extra)
-        )
+    """Return each value's standard deviation, given the moments of the states.
 
-    return jax.lax.map(frame, (means, covariances))
+    Its variance has three parts: from the state, from the pixel noise, and from any uncertain loadings.
+    """
+
+    def of_one_frame(moments: tuple[Array, Array]) -> Array:
+        mean, covariance = moments
+        from_spread = 0 if model.spread is None else spread_variance(model.spread, mean, covariance)
+        from_state = jnp.maximum(_signal_variance(model, covariance), 0)
+        return jnp.sqrt(from_state + model.noise_variance * (1 + from_spread))
+
+    return jax.lax.map(of_one_frame, (means, covariances))
 
 
-def _show(model: StateSpaceTexture, key: PRNGKeyArray, states: Float[Array, "T n"], noise: bool) -> Array:
+def _draw_frames(
+    model: StateSpaceTexture, key: PRNGKeyArray, states: Float[Array, "T n"], noise: bool
+) -> Array:
+    """Draw frames given their states, with the error of any uncertain loadings.
+
+    With `noise` they get the pixel noise, and without it they pass through the model's palette.
+    """
     spread_key, noise_key = jax.random.split(key)
     frames = model._signal(states)
     if model.spread is not None:
@@ -201,14 +238,17 @@ def _show(model: StateSpaceTexture, key: PRNGKeyArray, states: Float[Array, "T n
 
 @jax.jit
 def _mean(posterior: Posterior) -> Array:
+    """Return the model's reconstruction of every value, observed or not, from the smoothed states."""
     return bound(posterior.model._signal(posterior.states()[0]), posterior.model.is_core)
 
 
 @partial(jax.jit, static_argnames="noise")
 def _draw(posterior: Posterior, key: PRNGKeyArray, noise: bool) -> Array:
-    model, (path_key, show_key) = posterior.model, jax.random.split(key)
-    histories = kalman_form(posterior.parallel).sample_states(path_key, *posterior._problem())
-    return _show(model, show_key, histories[:, : model.state_dim], noise)
+    """Draw the states from their posterior, and then every value, observed or not, given those."""
+    model = posterior.model
+    path_key, frames_key = jax.random.split(key)
+    histories = kalman_form(posterior.parallel).sample_states(path_key, *posterior._kalman_arguments())
+    return _draw_frames(model, frames_key, histories[:, : model.state_dim], noise)
 
 
 @partial(jax.jit, static_argnames=("count", "noise"))
@@ -216,25 +256,31 @@ def _draw(posterior: Posterior, key: PRNGKeyArray, noise: bool) -> Array:
 def _forecast(
     posterior: Posterior, key: PRNGKeyArray, inputs: Array | None, count: int, noise: bool
 ) -> Array:
-    start_key, path_key, show_key = jax.random.split(key, 3)
+    """Draw the clip's last history from the filter, and simulate `count` more frames from it."""
+    start_key, path_key, frames_key = jax.random.split(key, 3)
     means, factors, _ = posterior._filtered()
     history = means[-1] + factors[-1] @ jax.random.normal(start_key, means.shape[1:])
     states = continue_path(path_key, posterior.model.dynamics, history, np.uint32(0), count)[1]
-    return _show(posterior.model, show_key, states + _caused_later(posterior, inputs), noise)
+    return _draw_frames(posterior.model, frames_key, states + _forced_future(posterior, inputs), noise)
 
 
 @partial(jax.jit, static_argnames="count")
 @precise
 def _future_states(posterior: Posterior, inputs: Array | None, count: int) -> tuple[Array, Array]:
+    """Propagate the filter's last moments, to give the means and covariances of `count` more states."""
     means, factors, _ = posterior._filtered()
     means, covariances = propagate(posterior.model.dynamics, means[-1], factors[-1] @ factors[-1].T, count)[1]
-    return means + _caused_later(posterior, inputs), covariances
+    return means + _forced_future(posterior, inputs), covariances
 
 
-def _caused_later(posterior: Posterior, inputs: Array | None) -> Array | float:
-    """What the inputs add to the states after the clip, beyond what its last history already holds."""
+def _forced_future(posterior: Posterior, inputs: Array | None) -> Array | float:
+    """Return what the inputs add to the states after the clip, or 0 for a model without inputs.
+
+    The response starts from a history of zero, because the filter's last history already includes the effect
+    of the clip's inputs. The last p of those inputs are kept, since the gains act on them again.
+    """
     model = posterior.model
     if model.response is None:
         return 0.0
-    past = caused_states(model.transition, model.response, posterior.inputs)[0]
-    return caused_states(model.transition, model.response, inputs, past._replace(history=0 * past.history))[1]
+    past = forced_states(model.transition, model.response, posterior.inputs)[0]
+    return forced_states(model.transition, model.response, inputs, past._replace(history=0 * past.history))[1]

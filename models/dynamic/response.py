@@ -1,8 +1,13 @@
-"""How a dynamic texture answers to known inputs, such as the wind, and the checks on those inputs."""
+"""How a dynamic texture responds to known inputs, such as the wind, and the checks on those inputs.
+
+The m standardised inputs u_t add G_0 u_t + ... + G_p u_{t-p} to the state equation. That equation is linear,
+so a draw is an ordinary stationary path plus the forced response: the states that the inputs alone would
+cause. The algebra is in `inference.lds.inputs`.
+"""
 
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast, overload
 
 import jax
 import jax.numpy as jnp
@@ -16,8 +21,12 @@ from dtprob.inference.lds.dynamics import Dynamics
 from dtprob.inference.lds.inputs import Past
 from dtprob.inference.lds.process import StateProcess
 
-# Rounding may move an input by at most this share of its standard deviation.
-RESOLUTION = 0.02
+# An input is refused if rounding it to JAX's float type could move it by more than this share of its standard
+# deviation.
+MAX_ROUNDING_ERROR = 0.02
+
+GivenInputs = ArrayLike | Iterable[ArrayLike] | None
+"""Inputs as the user gave them, before any check."""
 
 
 class InputResponse(NamedTuple):
@@ -28,7 +37,7 @@ class InputResponse(NamedTuple):
     mean: Float[Array, "m"]
     scale: Float[Array, "m"]
     persistence: Float[Array, "m"]
-    """Each input's correlation from one frame to the next. It says what is likely before the first frame."""
+    """Each input's correlation from one frame to the next. It predicts the inputs before the first frame."""
 
     def standardised(self, inputs: Float[Array, "T m"]) -> Float[Array, "T m"]:
         return (inputs - self.mean) / self.scale
@@ -38,18 +47,21 @@ class TrainingInputs(NamedTuple):
     """The inputs of a fit."""
 
     sequences: list[Float[np.ndarray, "_ m"]]
-    """Those of each clip, standardised."""
+    """The standardised inputs of each clip."""
     response: InputResponse
-    """Its gains are still to be learnt."""
+    """The statistics that standardised them. Its gains are still to be learnt."""
 
     def fields(self, transition: Any) -> dict[str, Any]:
-        """A model's `transition` and `response`, from an estimate that has the gains as further columns."""
+        """Split an estimate [A_1 ... A_p G_0 ... G_p] into a model's `transition` and `response`."""
         transition, gains = driven.split_gains(transition, len(self.response.mean))
         return {"transition": transition, "response": self.response._replace(gains=gains)}
 
 
-def _as_rows(inputs: Any) -> Any:
-    """(T, m) floats, from those or from (T,). What is on the host keeps its precision."""
+def _as_rows(inputs: GivenInputs) -> Any:
+    """Check that inputs are finite numbers, and return them as (T, m) floats. (T,) is one input.
+
+    The result is a float64 NumPy array, so that no precision is lost, unless the inputs are traced.
+    """
     try:
         rows = np.asarray(unmasked(inputs), np.float64) if is_concrete(inputs) else jnp.asarray(inputs, float)
     except (TypeError, ValueError):
@@ -61,8 +73,8 @@ def _as_rows(inputs: Any) -> Any:
     return rows[:, None] if rows.ndim == 1 else rows
 
 
-def inputs_of_each_clip(inputs: Any, count: int, several: bool) -> list[Any]:
-    """For a list of clips, `inputs` is a list too."""
+def inputs_of_each_clip(inputs: GivenInputs, count: int, several: bool) -> list[Any]:
+    """Return the unchecked inputs of each of `count` clips. `several` says that the clips came as a list."""
     if not several or inputs is None:
         return [inputs] * count
     if not isinstance(inputs, list | tuple) or len(inputs) != count:
@@ -71,19 +83,24 @@ def inputs_of_each_clip(inputs: Any, count: int, several: bool) -> list[Any]:
 
 
 def training_inputs(
-    inputs: Any, clips: Sequence[np.ndarray], several: bool, start: InputResponse | None
+    inputs: GivenInputs, clips: Sequence[np.ndarray], several: bool, start: InputResponse | None
 ) -> TrainingInputs | None:
-    """Check the inputs of a fit, and standardise them, as the model to `start` from does if there is one."""
+    """Check and standardise the inputs of a fit. Return None if it has none.
+
+    `start` is the response of the model from which EM starts, if there is one. Its mean and scale are then
+    used in place of the inputs' own.
+    """
     if inputs is None and start is None:
         return None
     each = inputs_of_each_clip(inputs, len(clips), several)
     if start is None:
-        start = _unlearnt_response([_as_rows(rows) for rows in each], [len(clip) for clip in clips])
+        start = _response_without_gains([_as_rows(rows) for rows in each], [len(clip) for clip in clips])
     checked = (check_inputs(start, rows, len(clip)) for rows, clip in zip(each, clips, strict=True))
     return TrainingInputs([np.asarray(start.standardised(rows), np.float64) for rows in checked], start)
 
 
-def _unlearnt_response(sequences: list[np.ndarray], lengths: list[int]) -> InputResponse:
+def _response_without_gains(sequences: list[np.ndarray], lengths: list[int]) -> InputResponse:
+    """Check each clip's inputs against its length, and measure their mean, scale and persistence."""
     for rows, length in zip(sequences, lengths, strict=True):
         if rows.shape != (length, sequences[0].shape[-1]):
             raise InputError(
@@ -91,25 +108,43 @@ def _unlearnt_response(sequences: list[np.ndarray], lengths: list[int]) -> Input
                 "m columns for every clip"
             )
     whole = np.concatenate(sequences)
-    mean, steady = whole.mean(0), np.ptp(whole, axis=0) == 0
-    if (coarse := ~steady & (np.finfo(float_type()).eps * np.abs(mean) > RESOLUTION * whole.std(0))).any():
+    mean, constant = whole.mean(0), np.ptp(whole, axis=0) == 0
+    rounding_error = np.finfo(float_type()).eps * np.abs(mean)
+    coarse = ~constant & (rounding_error > MAX_ROUNDING_ERROR * whole.std(0))
+    if coarse.any():
         raise InputError(
             f"input {coarse.argmax()} varies too little beside its mean, {mean[coarse][0]:.6g}, for "
             f"{float_type()}; subtract a constant from it, here and wherever the model is used"
         )
-    if steady.any():
-        notify(f"input {steady.argmax()} never changes, so the model cannot learn what it does", 3)
-    scale = np.where(steady, 1, whole.std(0))
+    if constant.any():
+        notify(f"input {constant.argmax()} never changes, so the model cannot learn what it does", 3)
+    scale = np.where(constant, 1, whole.std(0))
     steps = np.concatenate([np.diff(rows, axis=0) for rows in sequences]) / scale
+    # For a series of unit variance and correlation rho, the mean squared step is 2 (1 - rho).
     persistence = np.clip(1 - np.sum(steps**2, 0) / (2 * max(len(steps), 1)), 0, 1)
     arrays = np.zeros((0, 0)), mean, scale, persistence
     return InputResponse(*(jnp.asarray(array, float_type()) for array in arrays))
 
 
+@overload
 def check_inputs(
-    response: InputResponse | None, inputs: Any, count: int | None, batched: bool = False
-) -> Any:
-    """A model's inputs as (count, m) floats, or None for a model that takes none."""
+    response: InputResponse, inputs: GivenInputs, count: int | None, batched: bool = ...
+) -> Array: ...
+
+
+@overload
+def check_inputs(
+    response: InputResponse | None, inputs: GivenInputs, count: int | None, batched: bool = ...
+) -> Array | None: ...
+
+
+def check_inputs(
+    response: InputResponse | None, inputs: GivenInputs, count: int | None, batched: bool = False
+) -> Array | None:
+    """Return a model's inputs as (count, m) floats, or None for a model that takes none.
+
+    A `count` of None accepts any number of rows, and `batched` accepts further leading axes.
+    """
     if response is None:
         if inputs is not None:
             raise InputError("this model takes no `inputs`; fit it with them, as in fit(frames, inputs=wind)")
@@ -121,17 +156,16 @@ def check_inputs(
             "with a row for each frame"
         )
     rows = _as_rows(inputs)
-    if rows.shape[-2:] != (count or rows.shape[-2], response.mean.shape[-1]) or (
-        rows.ndim > 2 and not batched
-    ):
+    expected = (count or rows.shape[-2], response.mean.shape[-1])
+    if rows.shape[-2:] != expected or (rows.ndim > 2 and not batched):
         raise InputError(
-            f"inputs has shape {np.shape(inputs)}, but needs {wanted}, with a row for each frame"
+            f"inputs has shape {np.shape(cast(Array, inputs))}, but needs {wanted}, with a row for each frame"
         )
     return array_module(rows).asarray(rows, float_type())
 
 
-def process_under(dynamics: Dynamics, response: InputResponse | None, inputs: Any) -> StateProcess:
-    """The law of one model's states, under inputs that have been checked."""
+def state_process(dynamics: Dynamics, response: InputResponse | None, inputs: Array | None) -> StateProcess:
+    """Return the distribution of one model's states, under inputs that have been checked."""
     if response is None:
         return StateProcess(*dynamics)
     return _driven_process(dynamics, response, inputs)
@@ -145,10 +179,13 @@ def _driven_process(dynamics: Dynamics, response: InputResponse, inputs: Array) 
 
 
 @jax.jit
-def caused_states(
+def forced_states(
     transition: Array, response: InputResponse, inputs: Float[Array, "T m"], past: Past | None = None
 ) -> tuple[Past, Float[Array, "T n"]]:
-    """The part of the states that is due to the inputs, and what later inputs would continue from."""
+    """Return the past from which later inputs would continue, and the forced response to these inputs.
+
+    Without a `past`, the earlier inputs are predicted from the first one.
+    """
     inputs = response.standardised(inputs)
     if past is None:
         past = driven.likely_past(transition, response.gains, response.persistence, inputs[0])
@@ -156,20 +193,20 @@ def caused_states(
 
 
 @jax.jit
-def caused_loop(
+def forced_loop(
     transition: Array, response: InputResponse, inputs: Float[Array, "T m"]
 ) -> Float[Array, "T n"]:
-    """The states that are due to inputs that go round and round."""
+    """Return one period of the forced response to inputs that repeat for ever."""
     past = driven.periodic_past(transition, response.gains, response.standardised(inputs))
-    return caused_states(transition, response, inputs, past)[1]
+    return forced_states(transition, response, inputs, past)[1]
 
 
-def caused_chunks(
-    transition: Array, response: InputResponse, inputs: ArrayLike | Iterable[ArrayLike] | None, size: int
+def forced_chunks(
+    transition: Array, response: InputResponse, inputs: GivenInputs, size: int
 ) -> Iterator[np.ndarray]:
-    """`caused_states` in chunks of `size` frames, for as long as the inputs last.
+    """Yield the forced response in chunks of `size` frames, for as long as the inputs last.
 
-    An iterator is read a chunk at a time, so it may be endless, or live. An array is checked at once.
+    An iterator is read one chunk at a time, so it may be endless or live. An array is checked at once.
     """
     rows = inputs if isinstance(inputs, Iterator) else iter(check_inputs(response, inputs, None))
 
@@ -177,9 +214,8 @@ def caused_chunks(
         past = None
         # Each row is copied at once, since a live source may fill one buffer again and again.
         while taken := [np.array(unmasked(row)) for row in itertools.islice(rows, size)]:
-            past, states = caused_states(
-                transition, response, check_inputs(response, taken, len(taken)), past
-            )
+            checked = check_inputs(response, taken, len(taken))
+            past, states = forced_states(transition, response, checked, past)
             yield np.asarray(states)
 
     return chunks()

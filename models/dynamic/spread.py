@@ -1,7 +1,7 @@
-"""Uncertainty about the mean and the loadings, which a fit under their prior keeps.
+"""The posterior uncertainty about the mean and the loadings, which EM keeps when it uses its prior.
 
-With many states the loadings are far less certain than the states, and most of all for the times
-at which a pixel was missing. Intervals that ignored this would be much too narrow.
+With many states, the loadings are far less certain than the states are. That matters most in the frames in
+which a pixel was missing, where intervals that ignored it would be much too narrow.
 """
 
 from typing import NamedTuple
@@ -14,14 +14,19 @@ from dtprob.inference.linalg import column_sum, precise
 
 
 class LoadingSpread(NamedTuple):
-    """A value's (mean, loadings) have covariance r F' F, with the F of its group."""
+    """The posterior covariance of each value's n + 1 coefficients: its mean, and then its loadings.
+
+    The values fall into G groups. A value with noise variance r has the covariance r F' F, where F is the
+    `factor` of its group.
+    """
 
     group: Float[Array, "H W C"]
-    """Whole numbers, held as floats so that `grad` accepts the model."""
+    """The index of each value's group. It is stored as a float, so that `grad` accepts the model."""
     factor: Float[Array, "G n+1 n+1"]
 
 
-def _reach(spread: LoadingSpread, state: Float[Array, "n"]) -> Float[Array, "G n+1"]:
+def _error_weights(spread: LoadingSpread, state: Float[Array, "n"]) -> Float[Array, "G n+1"]:
+    """Return F (1, x) for each group. Its squared length is the variance of mean + C x, in units of r."""
     return spread.factor @ jnp.pad(state, (1, 0), constant_values=1)
 
 
@@ -29,23 +34,29 @@ def _reach(spread: LoadingSpread, state: Float[Array, "n"]) -> Float[Array, "G n
 def spread_variance(
     spread: LoadingSpread, mean: Float[Array, "n"], covariance: Float[Array, "n n"]
 ) -> Float[Array, "H W C"]:
-    """What it adds to the variance of one frame, in units of r."""
-    loadings = spread.factor[..., 1:]
-    variance = (_reach(spread, mean) ** 2).sum(1) + ((loadings @ covariance) * loadings).sum((1, 2))
-    return variance[spread.group.astype(jnp.int32)]
+    """Return the variance that the uncertain coefficients add to one frame, in units of r.
+
+    `mean` and `covariance` are the moments of that frame's state.
+    """
+    loading_factor = spread.factor[..., 1:]
+    from_mean = (_error_weights(spread, mean) ** 2).sum(1)
+    from_covariance = ((loading_factor @ covariance) * loading_factor).sum((1, 2))
+    return (from_mean + from_covariance)[spread.group.astype(jnp.int32)]
 
 
 @precise
 def spread_error(
     key: PRNGKeyArray, spread: LoadingSpread, loadings: Float[Array, "n H W C"], states: Float[Array, "T n"]
 ) -> Float[Array, "T H W C"]:
-    """A draw of what it adds to the frames, in units of sqrt(r).
+    """Draw the error that the uncertain coefficients add to the frames, in units of sqrt(r).
 
-    The fit treats pixels as independent, and errors drawn that way would be coloured snow. Here each
-    pixel keeps its own law, but the errors are correlated across the frame as the loadings are.
+    The fit treats the values as independent, but errors drawn that way would look like coloured speckle. Here
+    each value keeps its marginal distribution, and the errors are correlated across the frame as the loadings
+    are.
     """
     n = len(loadings)
+    # Each value's loadings are scaled to unit length, so these n + 1 pictures are standard normal everywhere.
     length = jnp.sqrt(column_sum(loadings**2) + jnp.finfo(loadings.dtype).tiny)
     pictures = jnp.tensordot(jax.random.normal(key, (n + 1, n)), loadings / length, 1)
     group = spread.group.astype(jnp.int32)
-    return jax.lax.map(lambda state: column_sum(_reach(spread, state).T[:, group] * pictures), states)
+    return jax.lax.map(lambda state: column_sum(_error_weights(spread, state).T[:, group] * pictures), states)

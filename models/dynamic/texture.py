@@ -1,4 +1,4 @@
-"""`DynamicTexture`: fitting, conditioning and comparing. Its parameters and its law are in `model`."""
+"""`DynamicTexture`: fitting, conditioning and comparing. Its parameters, draws and density are in `model`."""
 
 from collections.abc import Collection, Sequence
 from typing import Any, Literal, Self, overload
@@ -27,7 +27,7 @@ from dtprob.models.shared.observations import (
 )
 from dtprob.models.shared.pytree import pytree
 
-# The smoother keeps about this many matrices of the history's size for each frame.
+# For the memory check: the Kalman smoother keeps about this many (p n, p n) matrices for each frame.
 SMOOTHER_MATRICES = 10
 
 
@@ -38,10 +38,13 @@ class DynamicTexture(StateSpaceTexture):
         x_t = A_1 x_{t-1} + ... + A_p x_{t-p} + B v_t      v_t ~ N(0, I)
         y_t = mean + C x_t + w_t                           w_t ~ N(0, diag(r))
 
-    The states start from their stationary law. A fitted model also passes `mean + C x_t` through a
-    leveller and a palette, which hold it to the source's contrast and colours; see `render`.
-    `linear()` is the model without them. A model that was fitted with `inputs` adds
-    G_0 u_t + ... + G_p u_{t-p} to the first equation, and needs inputs wherever it draws or scores.
+    y_t is a frame and x_t its hidden state. The A are `transition`, B is `process_factor`, C is `loadings`
+    and r is `noise_variance`. The states start from their stationary distribution.
+
+    A fitted model also passes `mean + C x_t` through a leveller and a palette, which hold it to the source's
+    contrast and colours; see `render`. `linear()` is the model without them. A model that was fitted with
+    `inputs` u_t adds G_0 u_t + ... + G_p u_{t-p} to the first equation, and needs inputs wherever it draws
+    or scores.
     """
 
     @overload
@@ -123,16 +126,16 @@ class DynamicTexture(StateSpaceTexture):
         Args:
             frames: (T, H, W) or (T, H, W, C), as uint8, uint16 or floats in [0, 1]. NaN is missing.
             observed: True where a value is known; see `condition`. A list gives one for each clip.
-            state_dim: n. By default `energy` sets it.
+            state_dim: n, the number of states. By default `energy` sets it.
             energy: the share of the variance that the states keep; 0.99 by default.
-            lags: p. 2 gives the video texture of Campbell et al. (2002).
+            lags: p, the order of the autoregression. 2 gives the video texture of Campbell et al. (2002).
             method: "yule-walker" for synthesis, "ridge" for forecasts, or "least-squares", all in
                 closed form; "em"; or "nuts" or "svi", which return a `BayesianTexture`. The
                 default is "yule-walker", or "em" if any value is missing.
-            noise: "pixel" for a variance for each value of a frame, or "shared" for one in all.
+            noise: "pixel" for a variance for each value of a frame, or "shared" for one for all values.
             linear: leave out the leveller and the palette. Draws are still clipped; see `linear()`.
             fps: the frame rate, kept for whoever writes the draws to a file.
-            inputs: (T, m) or (T,): known signals that the scene answers to, such as the wind, in any units.
+            inputs: (T, m) or (T,): known signals that drive the scene, such as the wind, in any units.
                 A list gives them for each clip. The closed forms and "em" take them.
 
         Options of the closed forms:
@@ -142,8 +145,8 @@ class DynamicTexture(StateSpaceTexture):
             init: a model to start from, in place of the closed form.
             fixed: the names of parameters to hold at their starting values.
             prior: whether to integrate out the loadings under a prior, and shrink the dynamics.
-                By default, if any value is missing or there are under 5 p n frames.
-            max_iterations, tolerance: it stops once an iteration gains less than `tolerance` nats
+                It is on by default if any value is missing, or there are fewer than 5 p n frames.
+            max_iterations, tolerance: EM stops once an iteration gains less than `tolerance` nats
                 for each observed value.
             callback: called with the iteration and the objective.
 
@@ -157,31 +160,38 @@ class DynamicTexture(StateSpaceTexture):
             "fixed": fixed,
             "prior": prior,
             "key": key,
+            "max_iterations": max_iterations,
+            "tolerance": tolerance,
+            "callback": callback,
+            "num_warmup": num_warmup,
+            "num_samples": num_samples,
+            "num_chains": num_chains,
         }
-        given |= {"max_iterations": max_iterations, "tolerance": tolerance, "callback": callback}
-        given |= {"num_warmup": num_warmup, "num_samples": num_samples, "num_chains": num_chains}
         options = {name: value for name, value in given.items() if value is not None}
         clips = training_clips(frames, observed, keep_sharded=method not in ("nuts", "svi"))
         missing = has_missing(clips)
         method = fitting.choose_method(method, missing, options)
         check_choice("noise", noise, ("pixel", "shared"))
         lags = check_count("lags", lags)
-        shape: dict[str, Any] = {"state_dim": state_dim, "energy": energy, "lags": lags}
-        shape |= {"noise": noise, "linear": linear}
+        settings = fitting.ModelSettings(
+            state_dim=state_dim, energy=energy, lags=lags, noise=noise, linear=linear
+        )
         if driving := training_inputs(inputs, clips, is_several(frames), getattr(init, "response", None)):
             options["inputs"] = driving
         if method in ESTIMATORS:
-            return cls(**fit_closed_form(clips, method=method, **shape, **options)[0], fps=fps, method=method)
+            fields, _ = fit_closed_form(clips, method=method, **settings, **options)
+            return cls(**fields, fps=fps, method=method)
         if method == "em":
-            return cls(**fitting.fit_by_em(clips, shape, **options), fps=fps, method=method)
+            return cls(**fitting.fit_by_em(clips, settings, **options), fps=fps, method=method)
 
+        # NUTS and SVI start from a point estimate, and keep its mean and loadings.
+        most = fitting.BAYES_MAX_STATES
         if missing:
-            fields = fitting.fit_by_em(clips, shape, most_states=fitting.BAYES_ORDER)
+            fields = fitting.fit_by_em(clips, settings, default_max_states=most)
         else:
-            fields = fit_closed_form(clips, method="ridge", default_most=fitting.BAYES_ORDER, **shape)[0]
-        return (bayes.fit_nuts if method == "nuts" else bayes.fit_svi)(
-            cls(**fields, fps=fps), clips, **options
-        )
+            fields, _ = fit_closed_form(clips, method="ridge", default_max_states=most, **settings)
+        fit_posterior = bayes.fit_nuts if method == "nuts" else bayes.fit_svi
+        return fit_posterior(cls(**fields, fps=fps), clips, **options)
 
     def condition(
         self,
@@ -191,13 +201,13 @@ class DynamicTexture(StateSpaceTexture):
         inputs: ArrayLike | None = None,
         parallel: bool = False,
     ) -> Posterior:
-        """The posterior given a clip, or given the parts of it that are known, such as key frames.
+        """Return the posterior given a clip, or given the parts of it that are known, such as key frames.
 
         Args:
             observed: True where a value is known, as (T, H, W, C), (T, H, W), (H, W) or (T,). NaN
                 in `frames` is missing too.
             inputs: (T, m), for a model that was fitted with them.
-            parallel: pass the messages in O(log T) steps, which suits accelerators.
+            parallel: run the Kalman recursions in O(log T) sequential steps, which suits accelerators.
         """
         self._check_single()
         clip = as_observation(frames, self.frame_shape, observed, bounded=not self.is_core)
@@ -208,9 +218,11 @@ class DynamicTexture(StateSpaceTexture):
         return Posterior(self, jnp.asarray(clip), evidence_of(self, clip), parallel, rows)
 
     def distance(self, other: "DynamicTexture", *, horizon: int = 10) -> float:
-        """The Martin distance: how unlike the motions are that two models can show in `horizon` frames.
+        """Compute the Martin distance, which measures how much two models' motions differ.
 
-        It is 0 between a model and itself in any basis, and ignores the mean and the noise.
+        It compares the subspaces of the clips of `horizon` frames that each model can produce from a starting
+        state, without noise. It is 0 between a model and itself in any basis of the states, and ignores the
+        mean and the noise.
         """
         if not isinstance(other, DynamicTexture) or other.frame_shape != self.frame_shape:
             raise InputError(f"the distance from {self} needs a DynamicTexture of that size, not {other}")
