@@ -1,4 +1,7 @@
-"""Mixtures of dynamic textures (Chan and Vasconcelos, 2008), and what is found and parted with them.
+"""Mixtures of dynamic textures (Chan and Vasconcelos, 2008), for scoring and segmenting motion.
 
-Of `dtprob.distributions` and `dtprob.inference`, this family uses the public names alone.
+Each small space-time patch of a clip is drawn from one of K linear dynamical systems, the components. The
+modules share these symbols: S patches, each a series of L steps of N values, and n states in each component.
+
+This family uses only the public names of `dtprob.distributions` and `dtprob.inference`.
 """

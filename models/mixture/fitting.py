@@ -1,7 +1,10 @@
-"""From clips to the fields of a `MixtureTexture`."""
+"""Fitting a `MixtureTexture` to clips, in three steps.
+
+`mean_and_scale` finds the pictures that standardise the frames. `fit_components` runs EM on a sample of the
+standardised patches. `weights_by_place` then learns how often each component occurs at each place.
+"""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,70 +17,78 @@ from dtprob.core.errors import InputError
 from dtprob.core.frames import to_unit
 from dtprob.inference import LinearSystem
 from dtprob.models.mixture.em import Series, fit_mixture
-from dtprob.models.mixture.patches import CANDIDATES, Patch, grid_of, sample_patches
+from dtprob.models.mixture.patches import CANDIDATES_PER_PATCH, Patch, sample_patches, tile_grid
 from dtprob.models.mixture.windows import Windows, log_sum, standardised
 from dtprob.models.shared.limits import NOISE_FLOOR
 
+# The default patch: its frames, and its height and width in pixels.
 PATCH = (5, 6, 6)
+# The default number of states in a component, and of components.
 STATE_DIM = 7
 COMPONENTS = 16
+# By default the last run of EM stops after this many iterations, or once one gains less than this many nats
+# for each value of a patch.
 MAX_ITERATIONS = 10
-# In nats for each value of a patch.
 TOLERANCE = 1e-3
-# EM sees at most this many patches, and this many values in all.
+# EM sees at most this many patches, and at most this many values in all.
 MOST_PATCHES = 8000
 MOST_VALUES = 2**23
-# The mean picture is the median of this many frames, and the weights are learnt from this many of each clip.
+# The mean picture is the median of at most this many frames.
 MEDIAN_FRAMES = 64
+# The weights at each place are learnt from this many frames at the start of each clip.
 WEIGHT_FRAMES = 300
-# The scale of a pixel that never changes, which keeps it still in a draw.
-STILL = 0.01
-# A place's weights are pooled over about this many tiles around it, and take this share from the whole scene.
-POOLING = 1.0
+# The scale of a pixel that never changes. It is small, so that the pixel stays still in a draw.
+CONSTANT_PIXEL_SCALE = 0.01
+# The weights are pooled over neighbouring tiles by a Gaussian blur with this standard deviation, in tiles.
+POOLING_TILES = 1.0
+# This share of each place's weights comes from the whole scene, so that no component is impossible there.
 SCENE_SHARE = 0.05
 
 
-def check_patch(patch: Any, clips: Sequence[np.ndarray]) -> Patch:
-    room = (min(map(len, clips)), *clips[0].shape[1:3])
-    if room[0] < 2:
+def check_patch(patch: Sequence[int] | None, clips: Sequence[np.ndarray]) -> Patch:
+    """Check that the patch fits in every clip, and return it. None gives the default, cut down to fit."""
+    extent = (min(map(len, clips)), *clips[0].shape[1:3])
+    if extent[0] < 2:
         raise InputError("a clip of one frame shows no motion; give at least 2")
     if patch is None:
-        patch = np.minimum(PATCH, room).tolist()
+        patch = np.minimum(PATCH, extent).tolist()
     if not isinstance(patch, tuple | list) or len(patch) != 3:
         raise InputError(f"patch must be (frames, height, width), not {patch!r}")
     steps, height, width = (
         check_count("a side of patch", side, least) for side, least in zip(patch, (2, 1, 1), strict=True)
     )
-    if np.greater(patch, room).any():
-        raise InputError(f"a patch of {tuple(patch)} does not fit in (frames, height, width) = {room}")
+    if np.greater(patch, extent).any():
+        raise InputError(f"a patch of {tuple(patch)} does not fit in (frames, height, width) = {extent}")
     return steps, height, width
 
 
-def spread_frames(clips: Sequence[np.ndarray], most: int) -> Float[np.ndarray, "T H W C"]:
-    """Frames from all through the clips, as floats."""
+def _evenly_spaced_frames(clips: Sequence[np.ndarray], most: int) -> Float[np.ndarray, "T H W C"]:
+    """Return at most `most` frames as floats, evenly spaced through all the clips."""
     every = [frame for clip in clips for frame in clip]
-    return np.array(
-        [to_unit(every[t]) for t in np.linspace(0, len(every) - 1, min(most, len(every))).astype(int)]
-    )
+    times = np.linspace(0, len(every) - 1, min(most, len(every))).astype(int)
+    return np.array([to_unit(every[t]) for t in times])
 
 
-def still_picture(clips: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """The mean picture, which passing things leave as it is, and each pixel's scale."""
+def mean_and_scale(clips: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mean picture, (H, W, C), and each pixel's scale, (H, W, 1).
+
+    The "mean" is a median over time, so that things that pass by leave no trace in it.
+    """
     count, values = min(MEDIAN_FRAMES, sum(map(len, clips))), clips[0][0].size
-    check_memory(
-        "a mixture", 12 * count * values + 12 * CANDIDATES * MOST_VALUES, "read it with `resize` or `crop`"
-    )
-    mean = np.median(spread_frames(clips, MEDIAN_FRAMES), 0, overwrite_input=True)
+    # The check allows for three float32 copies of those frames, and of the candidate patches that come next.
+    needed = 12 * count * values + 12 * CANDIDATES_PER_PATCH * MOST_VALUES
+    check_memory("a mixture", needed, "read it with `resize` or `crop`")
+    mean = np.median(_evenly_spaced_frames(clips, MEDIAN_FRAMES), 0, overwrite_input=True)
     constant = np.all(
         [(to_unit(clip.min(0)) == mean) & (to_unit(clip.max(0)) == mean) for clip in clips], (0, -1)
     )
-    return mean, np.where(constant, STILL, 1).astype(np.float32)[..., None]
+    return mean, np.where(constant, CONSTANT_PIXEL_SCALE, 1).astype(np.float32)[..., None]
 
 
 def fit_components(
     key: PRNGKeyArray,
     clips: Sequence[np.ndarray],
-    picture: tuple[np.ndarray, np.ndarray],
+    standardisation: tuple[np.ndarray, np.ndarray],
     patch: Patch,
     count: int,
     state_dim: int | None,
@@ -87,20 +98,23 @@ def fit_components(
     callback: Callable[[int, float], object] | None = None,
     noise_floor: float = NOISE_FLOOR,
 ) -> tuple[LinearSystem, Float[np.ndarray, "K"]]:
-    """The components, stacked, and their shares of the whole scene. `picture` is the mean and the scale."""
-    width = patch[1] * patch[2] * clips[0].shape[-1]
+    """Fit `count` components to a sample of patches. Return them stacked, with their shares of the scene.
+
+    `standardisation` is the mean picture and the scale. `tolerance` is in nats for each value of a patch.
+    """
+    steps, step_values = patch[0], patch[1] * patch[2] * clips[0].shape[-1]
     rng = np.random.default_rng(np.asarray(jax.random.bits(key, (2,), np.uint32)))
-    sample = sample_patches(
-        rng, clips, *picture, patch, int(np.clip(MOST_VALUES // (patch[0] * width), count, MOST_PATCHES))
-    )
-    most = min(width, len(sample.patches) * patch[0] - 1)
-    state_dim = (
-        min(STATE_DIM, max(1, most // 2)) if state_dim is None else check_count("state_dim", state_dim)
-    )
+    sample_size = int(np.clip(MOST_VALUES // (steps * step_values), count, MOST_PATCHES))
+    sample = sample_patches(rng, clips, *standardisation, patch, sample_size)
+    most = min(step_values, len(sample.patches) * steps - 1)  # the rank that the centred data can have
+    if state_dim is None:
+        state_dim = min(STATE_DIM, max(1, most // 2))
+    else:
+        state_dim = check_count("state_dim", state_dim)
     if state_dim > most:
         raise InputError(f"these patches support at most {most} states; lower `state_dim`")
     series = Series(jnp.asarray(sample.patches, float), sample.weights, state_dim, noise_floor)
-    found = fit_mixture(series, count, max_iterations, tolerance * patch[0] * width, callback)
+    found = fit_mixture(series, count, max_iterations, tolerance * steps * step_values, callback)
     systems = jax.tree.map(
         lambda *leaves: jnp.asarray(np.stack(leaves)), *(component.system for component in found)
     )
@@ -110,19 +124,23 @@ def fit_components(
 
 def weights_by_place(
     clips: Sequence[np.ndarray],
-    picture: tuple[np.ndarray, np.ndarray],
+    standardisation: tuple[np.ndarray, np.ndarray],
     patch: Patch,
     systems: LinearSystem,
     shares: np.ndarray,
 ) -> Float[np.ndarray, "rows columns K"]:
-    """One more EM step, for the weights alone: the mean responsibilities at and around each tile."""
+    """Estimate the mixture weights at each tile of the frame, by one more EM step for the weights alone.
+
+    A tile's weights are the mean responsibilities of the patches at and around it, mixed with the `shares` of
+    the whole scene.
+    """
     windows = Windows(clips[0].shape[1:3], patch, min(patch[1:]))
     counts = np.zeros((len(shares), *windows.grid))
     for clip in clips:
-        for scores in windows.log_densities(systems, standardised(clip[:WEIGHT_FRAMES], *picture)):
+        for scores in windows.log_densities(systems, standardised(clip[:WEIGHT_FRAMES], *standardisation)):
             joint = scores + np.log(shares, dtype=np.float32)[:, None, None]
             counts += np.exp(joint - log_sum(joint))
-    tiles = np.zeros((*grid_of(windows.size, patch[1:]), len(shares)))
-    np.add.at(tiles, windows.tiles(), np.moveaxis(counts, 0, -1))
-    pooled = gaussian_filter(tiles, POOLING, axes=(0, 1))
+    tile_counts = np.zeros((*tile_grid(windows.size, patch[1:]), len(shares)))
+    np.add.at(tile_counts, windows.tile_indices(), np.moveaxis(counts, 0, -1))
+    pooled = gaussian_filter(tile_counts, POOLING_TILES, axes=(0, 1))
     return (1 - SCENE_SHARE) * pooled / pooled.sum(-1, keepdims=True) + SCENE_SHARE * shares

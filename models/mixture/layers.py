@@ -1,8 +1,9 @@
-"""Layers whose borders move, as a label for each pixel of each frame.
+"""Segmenting a clip into layers whose borders move, with a label for each pixel of each frame.
 
 A real texture is seldom one dynamic texture, so a mixture of many components is fitted first, and each layer
-is a set of weights over those. Layers start as clusters of the components' local frequencies. Their borders
-are then placed by likelihood, under a Potts prior in space and time.
+is a set of weights over those components. The layers start as clusters of places at which the components
+occur with similar frequencies. Their borders are then placed by likelihood, under a Potts prior in space and
+time. All of this is done on a grid of sliding windows, and interpolated to pixels at the end.
 """
 
 from collections.abc import Iterator
@@ -23,80 +24,133 @@ from dtprob.core.frames import size_for, to_unit
 from dtprob.models.mixture import fitting
 from dtprob.models.mixture.windows import Windows
 
+# For each frame and each window, one number for each of K components or layers.
 Field = Float[np.ndarray, "T K rows columns"]
 
-PIXELS = 32_000
-PATCH, STRIDE, STATE_DIM = (4, 5, 5), 2, 6
+# Larger frames are scaled down to about this many pixels.
+WORKING_PIXELS = 32_000
+# The mixture's patch: its frames, and its height and width in pixels.
+PATCH = (4, 5, 5)
+# The distance between neighbouring windows, in pixels.
+STRIDE = 2
+# The number of states in each component.
+STATE_DIM = 6
+# The mixture has this many components for each layer that is asked for, and at least this many in all.
+COMPONENTS_PER_LAYER = 3
 FEWEST_COMPONENTS = 12
+# The most iterations in the last run of EM.
 EM_ITERATIONS = 3
+# The most layers that can be asked for, and the most that are found when no number is given.
 MOST_LAYERS = 16
-# Whatever changes more slowly than over this many frames is taken out, and contrast is evened out over these
-# radii in frames and pixels. A layer is then one thing in light and in shade. Below QUIET there is only
-# noise.
-SLOW = 4.0
-CONTRAST_RADII = (2, 3, 3)
-CONTRAST, QUIET = 0.1, 0.003
-# A patch's log density is scaled by this, since its values are far from independent given any component.
+MOST_AUTOMATIC_LAYERS = 6
+
+# Slow changes are removed by subtracting a blur over time with this standard deviation, in frames.
+HIGH_PASS_FRAMES = 4.0
+# The local contrast is measured under a blur with these standard deviations: in frames, rows and columns.
+CONTRAST_BLUR = (2, 3, 3)
+# The clip is scaled to this local RMS contrast, where white is 1.
+TARGET_CONTRAST = 0.1
+# An RMS contrast below this is only noise, and is not scaled up in full.
+NOISE_CONTRAST = 0.003
+
+# A patch's log density is multiplied by this, since its values are far from independent given any component.
 TEMPERING = 0.2
-# The components' frequencies are taken over these radii, in frames and windows, and clustered at this many
-# places.
-FREQUENCY_RADII = (3, 2.5, 2.5)
-CLUSTERED = 6000
-RESTARTS = 8
-# Without a number, a further layer must remove this share of the frequencies' spread that is left.
-WORTH_A_LAYER = 0.4
-MOST_CHOSEN = 6
-# The final logits: this many nats for the votes of the likelihood and for the clusters, pooled over these
-# radii.
-VOTES, CLUSTERS = 3.0, 2.5
-VOTE_RADII = (1.5, 1.5, 1.5)
-COUPLING = 0.3
+# The components' local frequencies are their responsibilities under a blur with these standard deviations: in
+# frames, and in rows and columns of windows.
+FREQUENCY_BLUR = (3, 2.5, 2.5)
+# k-means runs on the frequencies at this many random places, and keeps the best of this many starts.
+KMEANS_SAMPLES = 6000
+KMEANS_RESTARTS = 8
+# When no number of layers is given, a further one must remove more than this share of the squared distortion.
+MIN_DISTORTION_GAIN = 0.4
+
+# A cluster's blurred indicator is raised to this power, which leaves only the cluster's interior.
+INTERIOR_EXPONENT = 8
+# The side of the square of windows whose patches all cover the middle window's centre.
+COVERING_WINDOWS = 3
+# The likelihood and the clusters each vote for a layer. A unanimous vote adds this many nats to its logit.
+LIKELIHOOD_VOTE_NATS = 3.0
+CLUSTER_VOTE_NATS = 2.5
+# Both votes are pooled by a blur with these standard deviations, in the units of `FREQUENCY_BLUR`.
+VOTE_BLUR = (1.5, 1.5, 1.5)
+# The Potts prior gives this many nats to each pair of neighbouring windows that agree.
+POTTS_COUPLING = 0.3
+# The number of mean-field sweeps under that prior.
+POTTS_SWEEPS = 3
 
 
 class MovingLayers(NamedTuple):
+    """The probability of each layer at each window of each frame."""
+
     windows: Windows
     probabilities: Field
 
     def labels(self, size: tuple[int, int]) -> Iterator[Int[np.ndarray, "H W"]]:
-        """For each frame, at this (width, height)."""
+        """Yield each frame's likeliest layer at every pixel, for frames of this (width, height)."""
         for frame in self.probabilities:
-            yield np.argmax([cv2.resize(layer, size) for layer in self.windows.to_pixels(frame)], 0).astype(
-                np.int32
-            )
+            resized = [cv2.resize(layer, size) for layer in self.windows.to_pixels(frame)]
+            yield np.argmax(resized, 0).astype(np.int32)
 
 
-def _smooth(field: Field, radii: tuple[float, ...]) -> Field:
-    return gaussian_filter(field, radii, axes=(0, 2, 3))
+def _blur(field: Field, deviations: tuple[float, ...]) -> Field:
+    """Blur a field over time, rows and columns, by a Gaussian with these standard deviations."""
+    return gaussian_filter(field, deviations, axes=(0, 2, 3))
 
 
-def _textured(clip: np.ndarray) -> Float[np.ndarray, "T H W 1"]:
-    size = size_for(clip.shape[1:], PIXELS, fitting.PATCH[1])
+def _normalised_texture(clip: np.ndarray) -> Float[np.ndarray, "T H W 1"]:
+    """Make the clip small and grey, remove its slow changes, and even out its local contrast.
+
+    A layer then looks the same in light and in shade.
+    """
+    size = size_for(clip.shape[1:], WORKING_PIXELS, fitting.PATCH[1])
     greys = np.array(
         [cv2.resize(to_unit(frame).mean(-1), size, interpolation=cv2.INTER_AREA) for frame in clip]
     )
-    moving = greys - gaussian_filter(greys, SLOW, axes=0)
-    return (CONTRAST * moving / np.sqrt(gaussian_filter(moving**2, CONTRAST_RADII) + QUIET**2))[..., None]
+    moving = greys - gaussian_filter(greys, HIGH_PASS_FRAMES, axes=0)
+    contrast = np.sqrt(gaussian_filter(moving**2, CONTRAST_BLUR) + NOISE_CONTRAST**2)
+    return (TARGET_CONTRAST * moving / contrast)[..., None]
 
 
-def _clusters(responsibilities: Field, layers: int | None) -> Field:
-    """k-means in Hellinger's distance, as indicators. There may be fewer clusters than were asked for."""
-    features = np.moveaxis(np.sqrt(_smooth(responsibilities, FREQUENCY_RADII)), 1, -1)
+def _cluster_places(responsibilities: Field, layers: int | None) -> Field:
+    """Cluster the places by the components' local frequencies, and return each cluster's indicator.
+
+    This is k-means on the square roots of the frequencies, and so in the Hellinger distance. If `layers` is
+    None, clusters are added for as long as they help enough. There may be fewer than were asked for.
+    """
+    features = np.moveaxis(np.sqrt(_blur(responsibilities, FREQUENCY_BLUR)), 1, -1)
     rows = features.reshape(-1, features.shape[-1])
-    sample = rows[np.random.default_rng(0).integers(len(rows), size=CLUSTERED)]
-    centres, spread = kmeans(sample, layers or 1, RESTARTS, rng=0)
-    for count in range(2, 0 if layers else MOST_CHOSEN + 1):
-        more, less = kmeans(sample, count, RESTARTS, rng=0)
-        if less**2 >= (1 - WORTH_A_LAYER) * spread**2:
-            break
-        centres, spread = more, less
+    sample = rows[np.random.default_rng(0).integers(len(rows), size=KMEANS_SAMPLES)]
+    centres, distortion = kmeans(sample, layers or 1, KMEANS_RESTARTS, rng=0)
+    if layers is None:
+        for count in range(2, MOST_AUTOMATIC_LAYERS + 1):
+            new_centres, new_distortion = kmeans(sample, count, KMEANS_RESTARTS, rng=0)
+            if new_distortion**2 >= (1 - MIN_DISTORTION_GAIN) * distortion**2:
+                break
+            centres, distortion = new_centres, new_distortion
     indicators = np.eye(len(centres), dtype=np.float32)[vq(rows, centres)[0]]
     return np.moveaxis(indicators.reshape(*features.shape[:-1], -1), -1, 1)
 
 
-def moving_layers(clip: np.ndarray, layers: int | None) -> MovingLayers:
-    """The layers of a clip without gaps, numbered from the largest down.
+def _layer_log_likelihoods(clusters: Field, responsibilities: Field, scores: Field) -> Field:
+    """Make each cluster a mixture of the components, and return each patch's log density under each mixture.
 
-    It is linear in pixels and frames.
+    `clusters` are blurred indicators, and `scores` are the patches' log densities under each component. In
+    the subscripts, k is a layer and m a component.
+    """
+    counts = np.einsum("tkyx,tmyx->km", clusters**INTERIOR_EXPONENT, responsibilities, optimize=True)
+    # Squaring suppresses the components that a layer has only where its patches overlap a neighbouring layer.
+    weights = (counts + 1) ** 2
+    peaks = scores.max(1, keepdims=True)
+    likelihoods = np.einsum(
+        "km,tmyx->tkyx", weights / weights.sum(1, keepdims=True), np.exp(scores - peaks), optimize=True
+    )
+    return np.log(likelihoods + 1e-30) + peaks
+
+
+def moving_layers(clip: np.ndarray, layers: int | None) -> MovingLayers:
+    """Segment a clip without missing values into layers, which are numbered from the largest down.
+
+    If `layers` is None, their number is chosen from the clip. The cost is linear in pixels and frames.
     """
     if layers is not None and check_count("layers", layers) > MOST_LAYERS:
         raise InputError(f"layers must be from 1 to {MOST_LAYERS} here, not {layers}")
@@ -104,31 +158,27 @@ def moving_layers(clip: np.ndarray, layers: int | None) -> MovingLayers:
         raise InputError(
             "moving layers need {} frames of {}x{} or more; give a larger clip".format(*np.multiply(2, PATCH))
         )
-    count = max(FEWEST_COMPONENTS, 3 * (layers or 0))
-    needed = clip.nbytes + 7 * count * len(clip) * min(PIXELS, clip[0, ..., 0].size)
+    count = max(FEWEST_COMPONENTS, COMPONENTS_PER_LAYER * (layers or 0))
+    # This allows for seven float32 fields, each with a window for every four pixels.
+    needed = clip.nbytes + 7 * count * len(clip) * min(WORKING_PIXELS, clip[0, ..., 0].size)
     check_memory("moving layers", needed, "use `max_frames`")
-    texture = _textured(clip)
-    plain = np.zeros_like(texture[0]), np.ones_like(texture[0])
+
+    texture = _normalised_texture(clip)
+    mean_and_scale = np.zeros_like(texture[0]), np.ones_like(texture[0])  # it is standardised already
     systems, shares = fitting.fit_components(
-        jax.random.key(0), [texture], plain, PATCH, count, STATE_DIM, max_iterations=EM_ITERATIONS
+        jax.random.key(0), [texture], mean_and_scale, PATCH, count, STATE_DIM, max_iterations=EM_ITERATIONS
     )
     windows = Windows((texture.shape[1], texture.shape[2]), PATCH, STRIDE)
     scores = TEMPERING * np.array(list(windows.log_densities(systems, texture)))
     responsibilities = softmax(scores + TEMPERING * np.log(shares, dtype=np.float32)[:, None, None], 1)
-    clusters = _smooth(_clusters(responsibilities, layers), VOTE_RADII)
+    clusters = _blur(_cluster_places(responsibilities, layers), VOTE_BLUR)
 
-    # A layer's weights come from its inside. Squared, they leave out what it has only by a neighbour's
-    # overlap.
-    weights = (np.einsum("tkyx,tmyx->km", clusters**8, responsibilities, optimize=True) + 1) ** 2
-    peaks = scores.max(1, keepdims=True)
-    likelihoods = np.einsum(
-        "km,tmyx->tkyx", weights / weights.sum(1, keepdims=True), np.exp(scores - peaks), optimize=True
-    )
-    # A patch across a border looks like the rougher side. So a place is judged by the best patch that holds
-    # it.
-    best = maximum_filter(np.log(likelihoods + 1e-30) + peaks, 3, axes=(2, 3))
-    logits = VOTES * _smooth(softmax(best, 1), VOTE_RADII) + CLUSTERS * clusters
-    field = np.moveaxis(
-        np.asarray(inference.potts_mean_field(np.moveaxis(logits, 1, -1), COUPLING, sweeps=3)), -1, 1
-    )
-    return MovingLayers(windows, field[:, np.argsort(-field.sum((0, 2, 3)), kind="stable")])
+    # A patch that crosses a border looks like the rougher side. So each layer is judged at a place by the
+    # best of the patches that cover that place.
+    log_likelihoods = _layer_log_likelihoods(clusters, responsibilities, scores)
+    best = maximum_filter(log_likelihoods, COVERING_WINDOWS, axes=(2, 3))
+    logits = LIKELIHOOD_VOTE_NATS * _blur(softmax(best, 1), VOTE_BLUR) + CLUSTER_VOTE_NATS * clusters
+    layers_last = inference.potts_mean_field(np.moveaxis(logits, 1, -1), POTTS_COUPLING, sweeps=POTTS_SWEEPS)
+    field = np.moveaxis(np.asarray(layers_last), -1, 1)
+    largest_first = np.argsort(-field.sum((0, 2, 3)), kind="stable")
+    return MovingLayers(windows, field[:, largest_first])

@@ -1,12 +1,13 @@
-"""The log density of patches under each component: of tiles under any mask, and of a sliding window at speed.
+"""The log density of patches under each component: quickly for a sliding window, or under any mask for tiles.
 
-For a whole patch that density is a quadratic, which depends on each step only through its power and n + 1
-projections. `tables` reads the quadratic off `LinearDynamicalSystem.log_prob`, once. After that a frame costs
-two matrix products, and overlapping patches share the first.
+The log density of a complete patch is quadratic in its values. It depends on each step only through that
+step's sum of squares and n + 1 linear projections. `tables` finds the quadratic once, by differentiating
+`LinearDynamicalSystem.log_prob`. After that a frame costs two matrix products, and patches that overlap in
+time share the first. A tile with missing values needs the Kalman filter instead.
 """
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -19,110 +20,149 @@ from dtprob.inference import LinearSystem
 from dtprob.models.mixture.patches import Patch, sliding_squares
 
 # Tiles that share a mask are scored this many at a time.
-BATCH = 256
+TILES_PER_BATCH = 256
 
 
-class Tables(NamedTuple):
-    """log p(patch) = constant - power / (2 noise) + z[-1] + |z[:-1]|^2 / 2, for z = form @ projections."""
+class Quadratics(NamedTuple):
+    """The log density of a complete patch y under each of K components.
+
+        log p(y) = constant - |y|^2 / (2 noise_variance) + z[-1] + |z[:-1]|^2 / 2
+
+    Here z is `form` times the projections of all L steps, laid end to end.
+    """
 
     basis: Float[Array, "K n+1 N"]
+    """Projects one step onto the span of the loadings (n rows), and onto the component's mean (the last)."""
     form: Float[Array, "K Ln+1 L(n+1)"]
+    """A square root of the Hessian in the projections, followed by one row for the gradient at zero."""
     constant: Float[Array, "K"]
     noise_variance: Float[Array, "K"]
 
 
 @partial(jax.jit, static_argnames="steps")
-def tables(systems: LinearSystem, steps: int) -> Tables:
-    """For K systems, each with one noise variance for all its values."""
+def tables(systems: LinearSystem, steps: int) -> Quadratics:
+    """Find the log density of patches of `steps` frames as a quadratic, for each of K stacked systems.
 
-    def one(system: LinearSystem) -> Tables:
-        (n, width), noise = system.loadings.shape, system.noise_variance[0]
-        basis, triangle = jnp.linalg.qr(system.loadings.T / jnp.sqrt(noise))
-        # Within the span of the loadings, and in units of the noise, a step has n values. The rest is noise.
-        within = system._replace(loadings=triangle.T, noise_variance=1.0, mean=0.0)
-        reduced = LinearDynamicalSystem(**within._asdict(), num_steps=steps, observed=True)
-        centre = system.mean / jnp.sqrt(noise)
-
-        def quadratic(projections: Array) -> Array:
-            rows = projections.reshape(steps, n + 1)
-            inside = rows[:, :n] - centre @ basis
-            return reduced.log_prob(inside) + (inside**2).sum() / 2 + rows[:, n].sum()
-
-        zero = jnp.zeros(steps * (n + 1), noise.dtype)
-        (at_zero, slope), along = jax.linearize(jax.value_and_grad(quadratic), zero)
-        values, vectors = jnp.linalg.eigh(jax.vmap(along)(jnp.eye(len(zero), dtype=zero.dtype))[1])
-        root = (vectors * jnp.sqrt(values.clip(0)))[:, steps:].T
-        rest = (width - n) * jnp.log(2 * jnp.pi) + width * jnp.log(noise) + centre @ centre
-        projection = jnp.concatenate([basis.T, centre[None]]) / jnp.sqrt(noise)
-        return Tables(projection, jnp.concatenate([root, slope[None]]), at_zero - steps * rest / 2, noise)
-
+    Each system must have one noise variance for all its values.
+    """
     with jax.default_matmul_precision("highest"):
-        return jax.lax.map(one, systems)
+        return jax.lax.map(partial(_quadratic_of, steps=steps), systems)
+
+
+def _quadratic_of(system: LinearSystem, steps: int) -> Quadratics:
+    """Find the quadratic of one system.
+
+    In units of the noise's standard deviation, a step has n coordinates within the span of the loadings, and
+    those follow a linear dynamical system of n values. The other N - n coordinates are white noise.
+    """
+    loadings, mean = cast(Array, system.loadings), cast(Array, system.mean)
+    noise = cast(Array, system.noise_variance)[0]
+    n, step_values = loadings.shape
+    basis, triangle = jnp.linalg.qr(loadings.T / jnp.sqrt(noise))
+    reduced_system = system._replace(loadings=triangle.T, noise_variance=1.0, mean=0.0)
+    reduced = LinearDynamicalSystem(**reduced_system._asdict(), num_steps=steps, observed=True)
+    centre = mean / jnp.sqrt(noise)
+
+    def projection_terms(projections: Float[Array, "L(n+1)"]) -> Float[Array, ""]:
+        """Sum the terms of the log density that depend on the patch through its projections."""
+        rows = projections.reshape(steps, n + 1)
+        in_span = rows[:, :n] - centre @ basis
+        # The white noise's sum of squares is |y - centre|^2 - |in_span|^2, and rows[:, n] is y . centre.
+        return reduced.log_prob(in_span) + (in_span**2).sum() / 2 + rows[:, n].sum()
+
+    # That function is quadratic, so its value, gradient and Hessian at zero describe it exactly.
+    zero = jnp.zeros(steps * (n + 1), noise.dtype)
+    (at_zero, gradient), derivative_along = jax.linearize(jax.value_and_grad(projection_terms), zero)
+    hessian = jax.vmap(derivative_along)(jnp.eye(len(zero), dtype=zero.dtype))[1]
+    eigenvalues, eigenvectors = jnp.linalg.eigh(hessian)
+    # It is linear in the L projections onto the mean, so the L smallest eigenvalues are zero and are dropped.
+    root = (eigenvectors * jnp.sqrt(eigenvalues.clip(0)))[:, steps:].T
+    step_constant = (step_values - n) * jnp.log(2 * jnp.pi) + step_values * jnp.log(noise) + centre @ centre
+    projection = jnp.concatenate([basis.T, centre[None]]) / jnp.sqrt(noise)
+    form = jnp.concatenate([root, gradient[None]])
+    return Quadratics(projection, form, at_zero - steps * step_constant / 2, noise)
 
 
 @partial(jax.jit, static_argnames=("patch", "stride"))
 def sliding_log_densities(
-    table: Tables, deviations: Float[Array, "T H W C"], patch: Patch, stride: int
+    quadratics: Quadratics, deviations: Float[Array, "T H W C"], patch: Patch, stride: int
 ) -> Float[Array, "T-L+1 K windows"]:
-    """Of the patch that starts at each frame and each window. O(K n (N + L^2 n)) for each."""
-    (count, rows, width), steps = table.basis.shape, patch[0]
+    """Score the patch that starts at each frame and each window, under each component.
 
-    def project(frame: Array) -> tuple[Array, Array]:
+    Each frame is projected once, and a ring buffer holds the results for the last L frames. A patch costs
+    O(K n (N + L^2 n)).
+    """
+    num_components, num_projections, step_values = quadratics.basis.shape
+    steps = patch[0]
+
+    def project(frame: Array) -> tuple[Float[Array, "K n+1 windows"], Float[Array, "windows"]]:
+        """Return the projections and the power (the sum of squares) of each of a frame's windows."""
         squares = sliding_squares(frame, patch, stride)
-        projections = jnp.matmul(table.basis.reshape(-1, width), squares, precision="highest")
-        return projections.reshape(count, rows, -1), jnp.ones(width, frame.dtype) @ squares**2
+        projections = jnp.matmul(quadratics.basis.reshape(-1, step_values), squares, precision="highest")
+        projections = projections.reshape(num_components, num_projections, -1)
+        return projections, jnp.ones(step_values, frame.dtype) @ squares**2
 
-    # The last L frames' projections stay where they were put, in a ring. The form turns instead.
-    forms = jnp.stack([jnp.roll(table.form, rows * (turn + 1), -1) for turn in range(steps)])
+    # The ring buffer is never shifted. Instead the form's columns are rotated to suit the newest slot.
+    forms = jnp.stack([jnp.roll(quadratics.form, num_projections * (slot + 1), -1) for slot in range(steps)])
 
-    def advance(
-        ring: tuple[Array, Array], numbered: tuple[Array, Array]
+    def score_frame(
+        ring: tuple[Array, Array], numbered_frame: tuple[Array, Array]
     ) -> tuple[tuple[Array, Array], Array]:
-        slot, (projections, power) = numbered[0] % steps, project(numbered[1])
-        held = jax.lax.dynamic_update_slice_in_dim(ring[0], projections, slot * rows, 1)
-        powers = ring[1].at[slot].set(power)
-        z = jnp.matmul(forms[slot], held, precision="highest")
+        """Put a frame into the ring buffer, and score the patches that end with it."""
+        projections, powers = ring
+        time, frame = numbered_frame
+        slot = time % steps
+        new_projections, new_power = project(frame)
+        projections = jax.lax.dynamic_update_slice_in_dim(
+            projections, new_projections, slot * num_projections, 1
+        )
+        powers = powers.at[slot].set(new_power)
+        z = jnp.matmul(forms[slot], projections, precision="highest")
         explained = z[:, -1] + sum(z[:, row] ** 2 for row in range(z.shape[1] - 1)) / 2
-        return (held, powers), table.constant[:, None] - sum(powers) / (
-            2 * table.noise_variance[:, None]
-        ) + explained
+        as_noise = quadratics.constant[:, None] - sum(powers) / (2 * quadratics.noise_variance[:, None])
+        return (projections, powers), as_noise + explained
 
-    windows = jax.eval_shape(project, deviations[0])[1].size
-    empty = (
-        jnp.zeros((count, steps * rows, windows), deviations.dtype),
-        jnp.zeros((steps, windows), deviations.dtype),
+    num_windows = jax.eval_shape(project, deviations[0])[1].size
+    empty_ring = (
+        jnp.zeros((num_components, steps * num_projections, num_windows), deviations.dtype),
+        jnp.zeros((steps, num_windows), deviations.dtype),
     )
-    return jax.lax.scan(advance, empty, (jnp.arange(len(deviations)), deviations))[1][steps - 1 :]
+    _, scores = jax.lax.scan(score_frame, empty_ring, (jnp.arange(len(deviations)), deviations))
+    return scores[steps - 1 :]  # the ring is not full before that
 
 
 @jax.jit
-def _masked(
+def _score_batches(
     systems: LinearSystem, tiles: Float[Array, "B S L N"], known: Bool[Array, "B L N"]
 ) -> Float[Array, "B S K"]:
-    def batch(series: Array, mask: Array) -> Array:
-        def one(system: LinearSystem) -> Array:
-            return LinearDynamicalSystem(**system._asdict(), num_steps=len(mask), observed=mask).log_prob(
-                series
-            )
+    """Score B batches of S tiles with the Kalman filter. The tiles of a batch share one mask."""
 
-        return jax.lax.map(one, systems).T
+    def score_batch(series: Array, mask: Array) -> Array:
+        def under_component(system: LinearSystem) -> Array:
+            distribution = LinearDynamicalSystem(**system._asdict(), num_steps=len(mask), observed=mask)
+            return distribution.log_prob(series)
 
-    return map_in_turn(batch, tiles, known)
+        return jax.lax.map(under_component, systems).T
+
+    return map_in_turn(score_batch, tiles, known)
 
 
 def tile_log_densities(
-    systems: LinearSystem, tiles: Any, known: Bool[np.ndarray, "S L N"]
+    systems: LinearSystem, tiles: Float[Array, "S L N"], known: Bool[np.ndarray, "S L N"]
 ) -> Float[Array, "S K"]:
-    """The exact density of each tile's known values. Tiles with the same mask share their covariances."""
+    """Compute the exact log density of each tile's known values under each component.
+
+    Tiles with the same mask are scored in batches, so that they share the Kalman filter's covariances.
+    """
+    # Each mask is packed into one string of bytes, so that `unique` can number the distinct masks.
     packed = np.packbits(known.reshape(len(known), -1), axis=1)
     pattern = np.unique(packed.view(f"V{packed.shape[1]}").ravel(), return_inverse=True)[1]
-    order, size = np.argsort(pattern, kind="stable"), min(BATCH, len(known))
-    batches = [
-        members[first : first + size]
-        for members in np.split(order, np.cumsum(np.bincount(pattern))[:-1])
-        for first in range(0, len(members), size)
-    ]
+    order, size = np.argsort(pattern, kind="stable"), min(TILES_PER_BATCH, len(known))
+    groups = np.split(order, np.cumsum(np.bincount(pattern))[:-1])
+    batches = [group[first : first + size] for group in groups for first in range(0, len(group), size)]
+    # A short batch is filled up with repeats of its own tiles.
     members = np.array([np.resize(batch, size) for batch in batches])
-    scores = _masked(systems, tiles[members], known[members[:, 0]])
-    places = np.concatenate([number * size + np.arange(len(batch)) for number, batch in enumerate(batches)])
-    return scores.reshape(members.size, -1)[places[np.argsort(order)]]
+    scores = _score_batches(systems, tiles[members], known[members[:, 0]])
+    # Drop those repeats, and put the tiles back in their first order.
+    rows = np.concatenate([number * size + np.arange(len(batch)) for number, batch in enumerate(batches)])
+    return scores.reshape(members.size, -1)[rows[np.argsort(order)]]

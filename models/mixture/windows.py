@@ -1,4 +1,7 @@
-"""A mixture's sliding window over a clip of any length, and the way from windows back to pixels."""
+"""Scoring a clip of any length by a sliding window, and interpolating from windows back to pixels.
+
+A window is one position of a patch within the frame. Unlike tiles, windows may overlap.
+"""
 
 import itertools
 from collections.abc import Iterable, Iterator
@@ -9,15 +12,18 @@ from jaxtyping import Float
 
 from dtprob.core.frames import to_unit
 from dtprob.inference import LinearSystem
-from dtprob.models.mixture.patches import Patch, interpolation, window_starts
+from dtprob.models.mixture.patches import Patch, interpolation_weights, window_starts
 from dtprob.models.mixture.scoring import sliding_log_densities, tables
 
-# Patches are scored this many frames at a time.
-CHUNK = 28
+# Patches are scored this many frames at a time, so that memory does not grow with the clip's length.
+CHUNK_FRAMES = 28
+# A log-sum-exp raises terms that are further below the largest, in nats, to this. Their exponentials then
+# stay within the normal range of float32.
+MIN_LOG_RATIO = -80
 
 
 class Windows(NamedTuple):
-    """Patches that start at every frame, and at every `stride` pixels."""
+    """The grid of patches that start at every frame, and at every `stride` pixels down and across."""
 
     size: tuple[int, int]
     """The frames' height and width."""
@@ -26,6 +32,7 @@ class Windows(NamedTuple):
 
     @property
     def starts(self) -> list[np.ndarray]:
+        """The pixel rows at which windows start, and the pixel columns."""
         return [
             window_starts(length, side, self.stride)
             for length, side in zip(self.size, self.patch[1:], strict=True)
@@ -33,17 +40,19 @@ class Windows(NamedTuple):
 
     @property
     def grid(self) -> tuple[int, ...]:
+        """The number of rows and of columns of windows."""
         return tuple(map(len, self.starts))
 
-    def tiles(self) -> tuple[np.ndarray, ...]:
-        """The row and the column of the tile in which each window's centre lies, as an index."""
+    def tile_indices(self) -> tuple[np.ndarray, ...]:
+        """Return an index into the grid of tiles that picks, for each window, the tile at its centre."""
         return np.ix_(
             *((starts + side // 2) // side for starts, side in zip(self.starts, self.patch[1:], strict=True))
         )
 
     def to_pixels(self, values: Float[np.ndarray, "... rows columns"]) -> Float[np.ndarray, "... H W"]:
+        """Interpolate bilinearly from a value at each window's centre to a value at each pixel."""
         down, across = (
-            interpolation(length, side, self.stride)
+            interpolation_weights(length, side, self.stride)
             for length, side in zip(self.size, self.patch[1:], strict=True)
         )
         return down @ values @ across.T
@@ -51,24 +60,33 @@ class Windows(NamedTuple):
     def log_densities(
         self, systems: LinearSystem, deviations: Iterable[Float[np.ndarray, "H W C"]]
     ) -> Iterator[Float[np.ndarray, "K rows columns"]]:
-        """For each of L frames or more, the density of the patches centred on it, or else of the nearest."""
-        table, steps, frames = tables(systems, self.patch[0]), self.patch[0], iter(deviations)
-        held, repeats = list(itertools.islice(frames, steps - 1)), 1 + (steps - 1) // 2
-        while fresh := list(itertools.islice(frames, CHUNK)):
+        """Yield, for each frame, the log density of the patches centred on it under each component.
+
+        There must be at least L frames. Those too near an end of the clip to be a patch's centre get the
+        scores of the nearest patch in time.
+        """
+        steps = self.patch[0]
+        quadratics = tables(systems, steps)
+        frames = iter(deviations)
+        held = list(itertools.islice(frames, steps - 1))
+        repeats = 1 + (steps - 1) // 2  # the first patch also serves the frames before its centre
+        while fresh := list(itertools.islice(frames, CHUNK_FRAMES)):
+            # Chunks overlap by L - 1 frames. The last is padded to full length, so that it is not recompiled.
             held = held[len(held) - steps + 1 :] + fresh
-            chunk = np.array(held + held[-1:] * (CHUNK - len(fresh)))
-            scores = np.asarray(sliding_log_densities(table, chunk, self.patch, self.stride))
-            for last in scores[: len(fresh)].reshape(len(fresh), -1, *self.grid):
-                yield from [last] * repeats
+            chunk = np.array(held + held[-1:] * (CHUNK_FRAMES - len(fresh)))
+            scores = np.asarray(sliding_log_densities(quadratics, chunk, self.patch, self.stride))
+            for latest in scores[: len(fresh)].reshape(len(fresh), -1, *self.grid):
+                yield from [latest] * repeats
                 repeats = 1
-        yield from [last] * (steps // 2)
+        yield from [latest] * (steps // 2)
 
 
 def standardised(frames: Iterable[np.ndarray], mean: np.ndarray, scale: np.ndarray) -> Iterator[np.ndarray]:
-    """(frame - mean) / scale. NaN counts as the mean."""
+    """Yield (frame - mean) / scale for each frame. NaN counts as the mean."""
     return (np.nan_to_num((to_unit(frame) - mean) / scale, copy=False) for frame in frames)
 
 
 def log_sum(terms: Float[np.ndarray, "K ..."]) -> Float[np.ndarray, "..."]:
+    """Compute log(sum(exp(terms))) over the first axis, without overflow."""
     peak = terms.max(0)
-    return peak + np.log(np.exp(np.maximum(terms - peak, -80)).sum(0))
+    return peak + np.log(np.exp(np.maximum(terms - peak, MIN_LOG_RATIO)).sum(0))
