@@ -1,4 +1,4 @@
-"""A word on footage that `synth` will do poorly."""
+"""Advice from `synth` about footage that its model will do poorly. The tests are in `tasks.diagnosis`."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -6,11 +6,12 @@ from pathlib import Path
 import numpy as np
 
 from dtprob.core.errors import notify
-from dtprob.tasks.diagnosis import clear_period, is_fitful, visible_travel
+from dtprob.tasks.diagnosis import clear_period, is_intermittent, visible_travel
 from dtprob.tasks.reading import Footage
 
 
-def notice_camera(paths: Sequence[Path], clips: Sequence[Footage]) -> None:
+def notify_if_camera_moves(paths: Sequence[Path], clips: Sequence[Footage]) -> None:
+    """Give a notice for each clip whose camera moves enough to smear a draw."""
     for path, footage in zip(paths, clips, strict=False):
         if travel := visible_travel(footage.frames):
             notify(
@@ -19,11 +20,11 @@ def notice_camera(paths: Sequence[Path], clips: Sequence[Footage]) -> None:
             )
 
 
-def advice(clip: np.ndarray) -> str:
-    """What would suit a clip better than the default model, which it got."""
+def suggest_model(clip: np.ndarray) -> str:
+    """Return a tip on what would suit this clip better than the default model does."""
     if period := clear_period(clip):
         return f"the motion repeats every {period:.0f} frames; try `dtprob extend` or --model periodic"
-    if is_fitful(clip):
+    if is_intermittent(clip):
         return (
             "the clip moves in fits and starts, which leaves ghosts; use `dtprob extend`, leave out a cut "
             "with --start and --max-frames, or for a face, use --model appearance with --landmarks"

@@ -7,49 +7,62 @@ import warnings
 from contextlib import suppress
 from pathlib import Path
 
-VARIABLE = "DTPROB_CACHE"
-OFF = ("off", "0", "no", "false")
-# Beyond this, the entries that were written first are removed.
+# This environment variable names the folder of the cache, or turns it off with one of these values.
+CACHE_VARIABLE = "DTPROB_CACHE"
+OFF_VALUES = ("off", "0", "no", "false")
+# When the cache has more than these bytes, the entries that were written first are removed.
 MOST_BYTES = 2**29
-COMPLAINT = re.compile("Error (reading|writing) persistent compilation cache entry for '(.*?)'")
+# JAX's warning about an entry. Its groups are the action that failed, and the compiled function's name.
+CACHE_WARNING = re.compile("Error (reading|writing) persistent compilation cache entry for '(.*?)'")
 
 
-def cache_folder() -> Path | None:
-    if setting := os.environ.get(VARIABLE):
-        return None if setting.lower() in OFF else Path(setting).absolute()
+def _cache_folder() -> Path | None:
+    """Return the folder that the user has chosen, or the system's usual one. None means no cache."""
+    if setting := os.environ.get(CACHE_VARIABLE):
+        return None if setting.lower() in OFF_VALUES else Path(setting).absolute()
     if base := os.environ.get("LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME"):
         return Path(base, "dtprob").absolute()
     return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache") / "dtprob"
 
 
 def enable_cache() -> None:
-    """Set what JAX reads on import. The user's own settings win, and a folder that fails is done without."""
+    """Turn the cache on, through the environment variables that JAX reads when it is imported.
+
+    The user's own settings of those variables are kept. If the folder cannot be used, the command runs
+    without a cache.
+    """
     with suppress(OSError, RuntimeError, UnicodeError):
-        if "JAX_COMPILATION_CACHE_DIR" in os.environ or (folder := cache_folder()) is None:
+        if "JAX_COMPILATION_CACHE_DIR" in os.environ or (folder := _cache_folder()) is None:
             return
         folder /= "compiled"
-        str(folder).encode()  # JAX takes UTF-8 alone
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)  # what is in it gets run
+        str(folder).encode()  # this raises for a name that is not UTF-8, which JAX cannot take
+        # The entries are code that gets run, so no other user may write them.
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         _trim(folder)
         os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
         os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
-        warnings.filterwarnings("always", COMPLAINT.pattern)
+        warnings.filterwarnings("always", CACHE_WARNING.pattern)
 
 
-def mend_cache(warning: str) -> bool:
-    """Whether this is JAX's complaint about the cache.
+def handle_cache_warning(warning: str) -> bool:
+    """Return whether this is JAX's warning about a cache entry, which the user need not see.
 
-    It never replaces a damaged entry, so that is removed.
+    JAX never replaces an entry that it cannot read. So that function's entries are removed here.
     """
-    if found := COMPLAINT.match(warning):
+    match = CACHE_WARNING.match(warning)
+    if match is None:
+        return False
+    action, function = match.groups()
+    if action == "reading":
         with suppress(OSError, KeyError):
             for entry in Path(os.environ["JAX_COMPILATION_CACHE_DIR"]).glob("*-cache"):
-                if found[1] == "reading" and entry.name.startswith(f"{found[2]}-"):
+                if entry.name.startswith(f"{function}-"):
                     entry.unlink()
-    return bool(found)
+    return True
 
 
 def _trim(folder: Path) -> None:
+    """Keep the newest entries that fit in `MOST_BYTES`, and remove the others."""
     entries = [(entry.stat(), entry) for entry in folder.glob("*-cache")]
     total = 0
     for status, entry in sorted(entries, key=lambda pair: -pair[0].st_mtime):

@@ -5,15 +5,13 @@ from typing import Annotated
 
 from typer import Option
 
-from dtprob.cli.options import Seed
+from dtprob.cli.options import Seed, output_option
 from dtprob.cli.terminal import printable
 
 
 def demo(
-    output: Annotated[Path, Option("--output", "-o", metavar="FOLDER", help="Where to write.")] = Path(
-        "dtprob-demo"
-    ),
-    scene: Annotated[str, Option(metavar="NAME", help="flame, sea or smoke.")] = "flame",
+    output: Annotated[Path, output_option("FOLDER", "The folder to write to.")] = Path("dtprob-demo"),
+    scene: Annotated[str, Option(metavar="NAME", help="The main scene: flame, sea or smoke.")] = "flame",
     seed: Seed = 0,
 ) -> None:
     """Render scenes, learn them with each model, and show them beside new video."""

@@ -1,4 +1,4 @@
-"""The command `detect`."""
+"""The command `detect`, which runs `dtprob.detect` and lists the events that it finds."""
 
 import sys
 from pathlib import Path
@@ -7,22 +7,21 @@ from typing import Annotated
 from typer import Argument, Option
 
 import dtprob
-from dtprob.cli.options import Encoding, Reading, with_groups
+from dtprob.cli.options import Encoding, Reading, output_option, with_flag_groups
 from dtprob.media.files.paths import STANDARD_STREAM
 
 
-@with_groups
+@with_flag_groups
 def detect(
     source: Annotated[Path, Argument(metavar="CLIP", help="A clip of one view, of any length.")],
-    output: Annotated[
-        Path, Option("--output", "-o", metavar="OUT", help=".npy for a mask, or a video for the marked clip.")
-    ],
+    output: Annotated[Path, output_option("OUT", ".npy for a mask, or a video for the marked clip.")],
     encoding: Encoding,
     reading: Reading,
     normal: Annotated[
         list[Path] | None,
         Option(
-            metavar="CLIP", help="The same view as it should be; repeat it for more. By default CLIP itself."
+            metavar="CLIP",
+            help="Normal footage of the same view. Repeat it for more clips. By default CLIP itself.",
         ),
     ] = None,
     ignore: Annotated[
@@ -38,7 +37,7 @@ def detect(
     scores: Annotated[Path | None, Option(metavar="FILE.npy", help="Also write each pixel's score.")] = None,
     threshold: Annotated[
         float,
-        Option(metavar="X", help="The score from which a pixel is marked. The detector puts its own at 1."),
+        Option(metavar="X", help="The score from which a pixel is marked. Above 1 less is marked."),
     ] = 1.0,
     no_stabilize: Annotated[bool, Option("--no-stabilize", help="Take the camera to be still.")] = False,
 ) -> None:
@@ -57,8 +56,9 @@ def detect(
         **encoding.keywords(),
         **reading.keywords(),
     )
-    printed = sys.stderr if output == STANDARD_STREAM else sys.stdout
+    # If the video goes to standard output, text there would corrupt it.
+    stream = sys.stderr if output == STANDARD_STREAM else sys.stdout
     for start, stop, first, last, _ in found.events:
-        print(f"found in frames {first} to {last} ({start:.2f} to {stop:.2f} seconds)", file=printed)
+        print(f"found in frames {first} to {last} ({start:.2f} to {stop:.2f} seconds)", file=stream)
     if not found.events:
-        print("found nothing", file=printed)
+        print("found nothing", file=stream)

@@ -1,4 +1,4 @@
-"""The command `extend`, which needs no choice of model."""
+"""The command `extend`, which runs `dtprob.extend` and needs no choice of model."""
 
 from pathlib import Path
 from typing import Annotated
@@ -6,13 +6,12 @@ from typing import Annotated
 from typer import Argument, Option
 
 import dtprob
-from dtprob.cli.options import Encoding, Reading, Seed, parse_numbers, with_groups
+from dtprob.cli.options import DrawOutput, Encoding, Reading, Seed, parse_size, with_flag_groups
 from dtprob.cli.sampling import Forever, FrameCount, KeepEnds, Loop, Variety
-from dtprob.cli.synthesis import DrawOutput
 from dtprob.tasks.lengths import DEFAULT_SECONDS
 
 
-@with_groups
+@with_flag_groups
 def extend(
     source: Annotated[
         Path, Argument(metavar="CLIP", help="A video, a folder of frames, an image or a sound.")
@@ -47,7 +46,7 @@ def extend(
         str | None, Option(metavar="WxH", help="The size of an image. By default twice the input's.")
     ] = None,
 ) -> None:
-    """Make a clip longer, or make it loop, with its sound. An image grows, and a sound goes on."""
+    """Make a clip longer, or make it loop, with its sound. It also extends an image or a sound."""
     import jax
 
     reading.check_stabilize(no_stabilize)
@@ -64,7 +63,7 @@ def extend(
         animate=animate,
         sound=not no_sound,
         preview=preview,
-        size=parse_numbers("--size", size),
+        size=parse_size("--size", size),
         stabilize=not no_stabilize,
         **encoding.keywords(),
         **reading.keywords(),

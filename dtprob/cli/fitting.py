@@ -1,23 +1,29 @@
-"""The flags that choose and fit a model."""
+"""The flags that choose and fit a model, which `synth` and `fit` share."""
 
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
 from dtprob.cli.families import MODELS, check_flags
-from dtprob.cli.options import Reading
+from dtprob.cli.options import Reading, StateDim
 from dtprob.core.checks import check_choice, check_positive
 from dtprob.core.errors import InputError, notify
+from dtprob.tasks.any_family import Model
 from dtprob.tasks.inputs import Inputs
 from dtprob.tasks.reading import Footage
 
-PAPER_STATES = 10
+if TYPE_CHECKING:
+    from dtprob.tasks.landmarks import Points
 
-StateDim = Annotated[int | None, Option(metavar="N", min=1, help="The number of states.")]
+# With --paper, each layer has this many states by default, as in the published model.
+PAPER_STATES = 10
+# The default number of lags of --model ar.
+AR_LAGS = 2
+
 LayerCount = Annotated[
     int | None, Option(metavar="K", min=1, help="How many layers. By default it is chosen.")
 ]
@@ -30,6 +36,8 @@ Paper = Annotated[
 
 @dataclass(frozen=True)
 class Fitting:
+    """The flags of a fit. None, False or an empty `model` stands for a flag that was not given."""
+
     model: Annotated[
         str,
         Option(
@@ -63,7 +71,9 @@ class Fitting:
     init: Init = None
     independent: Independent = False
     paper: Paper = False
-    components: Annotated[int | None, Option(metavar="K", min=1, help="How many a mixture has.")] = None
+    components: Annotated[
+        int | None, Option(metavar="K", min=1, help="The number of a mixture's components.")
+    ] = None
     tile: Annotated[
         int | None, Option(metavar="N", min=4, help="The side of a multiscale tile: a power of 2.")
     ] = None
@@ -97,7 +107,7 @@ class Fitting:
                 raise InputError("--state-dim and --energy both set the order; give one of them")
 
     def _settings(self) -> dict[str, Any]:
-        """The flags that were given, as keywords of a model's `fit`."""
+        """Return the flags that were given, by name, with the lists of numbers parsed."""
         settings = {
             name: value
             for name, value in vars(self).items()
@@ -114,8 +124,8 @@ class Fitting:
             settings["thresholds"] = settings["thresholds"][0]
         return settings
 
-    def settled(self, kind: str) -> "Fitting":
-        """These flags, with the model filled in if none was named.
+    def with_default_model(self, kind: str) -> "Fitting":
+        """Return these flags with the model filled in, if none was named.
 
         The default depends on the kind of input, and on flags that only one model takes.
         """
@@ -123,44 +133,67 @@ class Fitting:
             raise InputError(
                 f"{self.model} learns from video, not from {kind}s; use --model tree, or a folder of frames"
             )
-        usual = "tree" if kind != "video" or self.weights else "appearance" if self.landmarks else "lds"
-        return dataclasses.replace(self, model=self.model or usual)
+        if kind != "video" or self.weights:
+            default = "tree"
+        elif self.landmarks:
+            default = "appearance"
+        else:
+            default = "lds"
+        return dataclasses.replace(self, model=self.model or default)
 
     def files(self, inputs: list[Path]) -> list[Path]:
-        """Everything that a fit reads."""
+        """List all the files that the fit reads, so that no output replaces one of them."""
         return [*inputs, *filter(None, [self.init]), *(self.landmarks or ())]
 
     @property
     def family(self) -> str:
+        """The model's name in the table of families."""
         return "lds" if self.model == "ar" else self.model
 
-    def check_memory(self, paths: list[Path], reading: Reading, as_audio: bool = False, **draw: Any) -> None:
-        """Refuse a fit that would not fit in memory. `draw` holds further keywords of `check_fit`."""
+    def check_memory(
+        self,
+        paths: list[Path],
+        reading: Reading,
+        as_audio: bool = False,
+        *,
+        draws: bool = False,
+        size: tuple[int, int] | None = None,
+    ) -> None:
+        """Refuse a fit that would not fit in memory. With `draws`, a draw of this `size` counts too."""
         from dtprob.tasks.budget import extents_of
         from dtprob.tasks.fitting import check_fit
 
         if extents := extents_of(paths, reading, as_audio):
-            check_fit(self.settled(extents[0].kind).family, self._settings(), paths, extents, **draw)
+            family = self.with_default_model(extents[0].kind).family
+            check_fit(family, self._settings(), paths, extents, draws=draws, size=size)
 
-    def fit(self, inputs: Inputs, paths: list[Path], reading: Reading) -> tuple[Any, list[float]]:
-        """The model, and its objective at each iteration."""
+    def fit(self, inputs: Inputs, paths: list[Path], reading: Reading) -> tuple[Model, list[float]]:
+        """Fit the model, and return it with its objective at each iteration.
+
+        `inputs` were read from `paths` with `reading`, which landmarks have to follow. The model must have
+        been named, or filled in by `with_default_model`.
+        """
         from dtprob.tasks.fitting import fit_family
 
         settings = self._settings()
         if settings.pop("model") == "ar":
-            settings.setdefault("lags", 2)
+            settings.setdefault("lags", AR_LAGS)
         if self.landmarks:
             settings["landmarks"] = self._read_landmarks(paths, reading, inputs.footage)
         if self.init or self.independent or self.paper:
             from dtprob.tasks.segmentation import layer_settings
 
-            options = (settings.pop(name, None) for name in ("init", "independent", "paper"))
-            settings |= layer_settings(self.model, *options)
+            for name in ("init", "independent", "paper"):
+                settings.pop(name, None)
+            settings |= layer_settings(self.model, self.init, self.independent, self.paper)
         if self.paper and self.energy is None:
             settings.setdefault("state_dim", PAPER_STATES)
         return fit_family(self.family, inputs, settings)
 
-    def _read_landmarks(self, paths: list[Path], reading: Reading, clips: Sequence[Footage]) -> list[Any]:
+    def _read_landmarks(
+        self, paths: list[Path], reading: Reading, clips: Sequence[Footage]
+    ) -> "list[Points]":
+        """Read each clip's landmark file, and give a notice if some frames have no landmarks."""
         from dtprob.tasks.landmarks import count_unlabelled, landmarks_of
 
         assert self.landmarks is not None

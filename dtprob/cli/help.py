@@ -5,18 +5,23 @@ from typing import Any
 
 from typer.core import TyperCommand
 
-from dtprob.cli.families import MODELS, takes
+from dtprob.cli.families import models_taking
 from dtprob.cli.options import Reading
 
-OWN, READING = "Options", "Reading the input"
-PURPOSES = {
+ARGUMENTS_TITLE = "Arguments"
+READING_TITLE = "Reading the input"
+# The section of the flags that belong in no other.
+OTHER_TITLE = "Options"
+# The title of a section, and the names of the parameters in it.
+FLAGS_BY_PURPOSE = {
     "The result": "output codec quality frames seconds size seed loop forever speed reverse fps "
     "draw std scores plot preview as_json",
     "The model": "model method state_dim energy lags linear",
-    READING: " ".join(field.name for field in dataclasses.fields(Reading)) + " no_stabilize no_sound",
+    READING_TITLE: " ".join(field.name for field in dataclasses.fields(Reading)) + " no_stabilize no_sound",
 }
-# In these, a flag that few models take is listed under those.
-BY_MODEL = ("synth", "fit", "sample")
+# In these commands, each remaining flag is listed under the models that take it.
+GROUPED_BY_MODEL = ("synth", "fit", "sample")
+# The arguments of the example that ends each command's help.
 EXAMPLES = {
     "extend": "weir.mp4 -o loop.mp4 --seconds 8 --loop",
     "demo": "--scene sea",
@@ -33,28 +38,36 @@ EXAMPLES = {
 }
 
 
-def group_of(command: str, flag: str) -> str:
-    for title, flags in PURPOSES.items():
+def _section_of(command: str, flag: str) -> str:
+    """Return the title of the section in which a command's help lists this flag."""
+    for title, flags in FLAGS_BY_PURPOSE.items():
         if flag in flags.split():
             return title
-    takers = [name for name in MODELS if takes(name, flag)]
-    return f"For --model {' or '.join(takers)}" if takers and command in BY_MODEL else OWN
+    models = models_taking(flag)
+    return f"For --model {' or '.join(models)}" if models and command in GROUPED_BY_MODEL else OTHER_TITLE
 
 
 class GroupedCommand(TyperCommand):
+    """A command whose help lists its flags in sections, and ends with an example."""
+
     def format_options(self, ctx: Any, formatter: Any) -> None:
-        groups: dict[str, list[Any]] = {title: [] for title in ("Arguments", *PURPOSES)}
+        sections: dict[str, list[tuple[str, str]]] = {
+            title: [] for title in (ARGUMENTS_TITLE, *FLAGS_BY_PURPOSE)
+        }
         for parameter in self.get_params(ctx):
             if (record := parameter.get_help_record(ctx)) is not None:
                 is_argument = parameter.param_type_name == "argument"
-                title = "Arguments" if is_argument else group_of(str(self.name), str(parameter.name))
-                groups.setdefault(title, []).append(record)
-        for title in sorted(
-            groups, key=lambda title: (title == OWN and self.name in BY_MODEL, title == READING)
-        ):
-            if groups[title]:
+                title = ARGUMENTS_TITLE if is_argument else _section_of(str(self.name), str(parameter.name))
+                sections.setdefault(title, []).append(record)
+
+        def position(title: str) -> tuple[bool, bool]:
+            """Put the reading flags last, except that "Options" follows them if flags go by model."""
+            return title == OTHER_TITLE and self.name in GROUPED_BY_MODEL, title == READING_TITLE
+
+        for title in sorted(sections, key=position):
+            if sections[title]:
                 with formatter.section(title):
-                    formatter.write_dl(groups[title])
+                    formatter.write_dl(sections[title])
 
     def format_epilog(self, ctx: Any, formatter: Any) -> None:
         formatter.write(f"\nExample:\n  dtprob {self.name} {EXAMPLES[str(self.name)]}\n")

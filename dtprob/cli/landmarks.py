@@ -1,18 +1,18 @@
-"""The command `landmarks`."""
+"""The command `landmarks`, which completes a landmark file that covers only some frames of a clip."""
 
 from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
 
-from dtprob.cli.options import Reading, with_groups
+from dtprob.cli.options import Reading, output_option, with_flag_groups
 
 
-@with_groups
+@with_flag_groups
 def landmarks(
     source: Annotated[Path, Argument(metavar="INPUT", help="A clip.")],
     given: Annotated[Path, Option("--landmarks", metavar="CSV", help="The landmarks of some frames.")],
-    output: Annotated[Path, Option("--output", "-o", metavar="CSV", help="Where to write those of all.")],
+    output: Annotated[Path, output_option("CSV", "The file for the landmarks of all frames.")],
     reading: Reading,
 ) -> None:
     """Propose landmarks for the frames that have none."""

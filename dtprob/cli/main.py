@@ -12,8 +12,8 @@ import typer
 
 from dtprob import __version__
 from dtprob.cli import demo, detection, extension, landmarks, repair, reports, segmentation, synthesis
-from dtprob.cli.cache import enable_cache, mend_cache
-from dtprob.cli.families import in_flags
+from dtprob.cli.cache import enable_cache, handle_cache_warning
+from dtprob.cli.families import translate_to_flags
 from dtprob.cli.help import GroupedCommand
 from dtprob.cli.pipes import with_standard_input
 from dtprob.cli.terminal import progress, say
@@ -23,9 +23,10 @@ from dtprob.media.files.paths import STANDARD_STREAM, to_path
 from dtprob.tasks.frontend import FRONTEND, Frontend
 from dtprob.tasks.tuning import share_one_heap, tune_for_streaming
 
-MISTAKE = 2
+# The exit status after a user's mistake.
+MISTAKE_STATUS = 2
 # JAX, OpenCV and Python's threads raise general errors when memory runs out, with these words.
-EXHAUSTED = re.compile(
+OUT_OF_MEMORY = re.compile(
     "RESOURCE_EXHAUSTED|[Oo]ut of memory|Insufficient memory|Cannot allocate memory"
     "|bad_alloc|can't start new thread|failed to map segment"
 )
@@ -51,7 +52,7 @@ for command in (
 
 
 @app.callback(invoke_without_command=True)
-def _top(
+def _program(
     context: typer.Context,
     version: Annotated[bool, typer.Option("--version", help="Print the version and exit.")] = False,
 ) -> None:
@@ -65,40 +66,47 @@ def _top(
 
 
 def run(arguments: Sequence[str]) -> int:
-    """Run one command line, and return its exit status."""
+    """Run one command line, and return its exit status.
+
+    A warning is shown once, as a note. A `DtprobError`, a mistake in the flags and a lack of memory each
+    become one line on standard error. Any other exception is a bug, and keeps its traceback.
+    """
     commands: Any = typer.main.get_command(app)
     chosen = commands.commands.get(arguments[0]) if arguments else None
     flags = [flag for option in getattr(chosen, "params", ()) for flag in option.opts]
     # Typer would turn "./-", which names a file, into the "-" that stands for a pipe.
     arguments = [str(to_path(word)) if Path(word) == STANDARD_STREAM else word for word in arguments]
-    said, surroundings = set(), copy_context()
-    surroundings.run(FRONTEND.set, Frontend(progress, say, tune_for_streaming))
+    # The command runs in a copy of the context, so that the variables that it sets do not outlast it.
+    task_context = copy_context()
+    task_context.run(FRONTEND.set, Frontend(progress, say, tune_for_streaming))
+    shown: set[str] = set()
 
-    def show(message: Warning | str, *_: Any) -> None:
-        # A file may be opened several times, and its notices are needed once.
-        if not mend_cache(str(message)) and str(message) not in said:
-            said.add(str(message))
-            say(f"note: {in_flags(message, flags)}")
+    def show_warning(message: Warning | str, *_: object) -> None:
+        # A file may be opened several times, and its notices are needed only once.
+        if not handle_cache_warning(str(message)) and str(message) not in shown:
+            shown.add(str(message))
+            say(f"note: {translate_to_flags(message, flags)}")
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", DtprobWarning)
-        warnings.showwarning = show  # type: ignore[assignment]
+        warnings.showwarning = show_warning  # type: ignore[assignment]
         try:
-            return surroundings.run(commands.main, list(arguments), "dtprob", standalone_mode=False) or 0
+            return task_context.run(commands.main, list(arguments), "dtprob", standalone_mode=False) or 0
         except DtprobError as error:
-            say(f"error: {in_flags(error, flags)}")
+            say(f"error: {translate_to_flags(error, flags)}")
         except typer.TyperException as error:
             context = getattr(error, "ctx", None)
             message = getattr(error, "format_message", error.__str__)().rstrip(".")
             say(f"error: {message}; see `{context.command_path if context else 'dtprob'} --help`")
         except Exception as error:
-            if not isinstance(error, MemoryError) and not EXHAUSTED.search(str(error)):
+            if not isinstance(error, MemoryError) and not OUT_OF_MEMORY.search(str(error)):
                 raise
             say("error: out of memory; use --resize, --max-frames or a lower --state-dim")
-    return MISTAKE
+    return MISTAKE_STATUS
 
 
 def main() -> NoReturn:
+    """Set up the process, run the command line that it was started with, and exit."""
     end_on_signals()
     enable_cache()
     share_one_heap()

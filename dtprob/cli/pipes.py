@@ -1,4 +1,8 @@
-"""`-` as a command's input, which stands for standard input."""
+"""Support for `-` as a command's input, which stands for standard input.
+
+Tasks may open their input several times, which a pipe does not allow. So what is piped in is first copied to
+a temporary file.
+"""
 
 import functools
 from collections.abc import Callable
@@ -8,17 +12,17 @@ from dtprob.core.errors import InputError
 from dtprob.media.files.paths import STANDARD_STREAM
 
 # The parameters that name what a command writes. Every other path is an input.
-OUTPUTS = ("output", "std", "scores", "events", "preview", "plot")
-# The temporary file that holds standard input, while there is one.
-_COPIES: set[str] = set()
+OUTPUT_PARAMETERS = ("output", "std", "scores", "events", "preview", "plot")
+# The names of the temporary files that have held standard input. They are kept for the final error message.
+_TEMPORARY_FILES: set[str] = set()
 
 
 def with_standard_input(command: Callable[..., None]) -> Callable[..., None]:
-    """Give the command, in place of an input `-`, a file that holds what is piped in."""
+    """Decorate a command so that it gets, in place of an input `-`, a file that holds what is piped in."""
 
     @functools.wraps(command)
     def wrapped(**values: Any) -> None:
-        inputs = {name: _as_list(value) for name, value in values.items() if name not in OUTPUTS}
+        inputs = {name: _as_list(value) for name, value in values.items() if name not in OUTPUT_PARAMETERS}
         piped = [name for name, each in inputs.items() for value in each if value == STANDARD_STREAM]
         if not piped:
             return command(**values)
@@ -27,19 +31,21 @@ def with_standard_input(command: Callable[..., None]) -> Callable[..., None]:
         from dtprob.media.files.pipes import standard_input_as_file
 
         with standard_input_as_file() as copy:
-            _COPIES.add(str(copy))
-            paths = [copy if path == STANDARD_STREAM else path for path in inputs[piped[0]]]
-            return command(**values | {piped[0]: paths if isinstance(values[piped[0]], list) else copy})
+            _TEMPORARY_FILES.add(str(copy))
+            (name,) = piped
+            paths = [copy if path == STANDARD_STREAM else path for path in inputs[name]]
+            values[name] = paths if isinstance(values[name], list) else copy
+            return command(**values)
 
     return wrapped
 
 
-def without_copies(message: str) -> str:
-    """The message, with standard input named as such, and not by the file that held it."""
-    for copy in _COPIES:
+def name_standard_input(message: str) -> str:
+    """Make a message say "standard input" where it names the temporary file that held it."""
+    for copy in _TEMPORARY_FILES:
         message = message.replace(copy, "standard input")
     return message
 
 
-def _as_list(value: Any) -> list[Any]:
+def _as_list(value: object) -> list[object]:
     return value if isinstance(value, list) else [value]

@@ -7,13 +7,15 @@ from typing import Annotated
 from typer import Argument, Option
 
 import dtprob
-from dtprob.cli.options import Encoding, Reading, Seed, VideoOutput, parse_numbers, with_groups
+from dtprob.cli.options import Encoding, Reading, Seed, StateDim, VideoOutput, parse_size, with_flag_groups
 
 Input = Annotated[Path, Argument(metavar="INPUT", help="A clip. NaN in a .npy counts as missing.")]
 
 
 @dataclass(frozen=True)
 class Estimating:
+    """The flags that `inpaint` and `forecast` share."""
+
     std: Annotated[
         Path | None, Option(metavar="FILE", help="Also write each value's standard deviation, as a clip.")
     ] = None
@@ -21,10 +23,10 @@ class Estimating:
         False
     )
     seed: Seed = 0
-    state_dim: Annotated[int | None, Option(metavar="N", min=1, help="The number of states.")] = None
+    state_dim: StateDim = None
 
 
-@with_groups
+@with_flag_groups
 def inpaint(
     source: Input,
     output: VideoOutput,
@@ -60,7 +62,7 @@ def inpaint(
         grow=grow,
         blend=blend,
         draw=estimating.draw,
-        extend=parse_numbers("--extend", extend),
+        extend=parse_size("--extend", extend),
         key=jax.random.key(estimating.seed),
         state_dim=estimating.state_dim,
         output=output,
@@ -71,7 +73,7 @@ def inpaint(
     )
 
 
-@with_groups
+@with_flag_groups
 def forecast(
     source: Input,
     output: VideoOutput,

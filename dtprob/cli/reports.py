@@ -7,9 +7,10 @@ from typing import Annotated
 from typer import Argument, Option
 
 from dtprob.cli.families import name_of
-from dtprob.cli.options import Json, ModelFile, Reading, with_groups
+from dtprob.cli.options import Json, ModelFile, Reading, with_flag_groups
 from dtprob.cli.terminal import printable
 
+# What `compare` prints beside each score.
 MEANINGS = {
     "contrast": "variation, in a clip over time; 1 is the source's",
     "motion": "change from frame to frame; 1 is the source's",
@@ -31,7 +32,7 @@ MEANINGS = {
 }
 
 
-@with_groups
+@with_flag_groups
 def compare(
     source: Annotated[
         Path, Argument(metavar="SOURCE", help="The real clip, image or sound. The reading flags apply to it.")
@@ -51,7 +52,8 @@ def compare(
         print(json.dumps(scores))
         return
     for name, value in scores.items():
-        print(f"{name:14}{'n/a' if value is None else f'{value:.3f}':>7}  {MEANINGS[name]}")
+        text = "n/a" if value is None else f"{value:.3f}"
+        print(f"{name:14}{text:>7}  {MEANINGS[name]}")
 
 
 def info(
@@ -70,4 +72,5 @@ def info(
         print(json.dumps(facts))
         return
     for name, value in facts.items():
-        print(printable(f"{name:17}{f'{value:.6g}' if isinstance(value, float) else value}"))
+        text = f"{value:.6g}" if isinstance(value, float) else value
+        print(printable(f"{name:17}{text}"))

@@ -1,4 +1,4 @@
-"""The flags that say what to draw."""
+"""The flags that say what to draw, which `synth` and `sample` share. `extend` takes some of them too."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -7,17 +7,20 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 from dtprob.cli.families import check_flags, takes
-from dtprob.cli.options import Seed, parse_numbers
+from dtprob.cli.options import Seed, parse_size
 from dtprob.core.checks import MAX_SPEED, check_size, check_stray, check_variety
 from dtprob.core.errors import InputError
-from dtprob.tasks.lengths import DEFAULT_SECONDS, check_forever, check_seconds
+from dtprob.tasks.lengths import (
+    DEFAULT_SECONDS,
+    check_applicable,
+    check_ends,
+    check_forever,
+    check_one_length,
+    check_seconds,
+)
 
 if TYPE_CHECKING:
     from dtprob.tasks.drawing import Draw
-
-# The flags that make no sense for each kind of signal.
-NOT_FOR = {"video": (), "sound": ("size", "fps"), "image": ("frames", "seconds", "loop", "forever", "fps")}
-
 
 Loop = Annotated[bool, Option("--loop", help="Make the last frame lead into the first.")]
 Forever = Annotated[
@@ -40,6 +43,8 @@ FrameCount = Annotated[
 
 @dataclass(frozen=True)
 class Sampling:
+    """The flags of a draw. They check one another at once, and `check` holds them against a model later."""
+
     frames: FrameCount = None
     seconds: Annotated[
         float | None, Option(metavar="S", help=f"How many seconds to draw.  [default: {DEFAULT_SECONDS}]")
@@ -65,31 +70,29 @@ class Sampling:
     def __post_init__(self) -> None:
         from dtprob.media.encoding.writing import check_fps
 
-        if self.frames is not None and self.seconds is not None:
-            raise InputError("--frames and --seconds both set the length; give one of them")
+        check_one_length(self.frames, self.seconds)
         if self.seconds is not None:
             check_seconds(self.seconds)
-        self.speeds()
+        self.speeds()  # this raises if they are not valid
         check_stray(self.stray or 0)
         check_variety(self.variety or 0)
-        if self.loop and self.keep_ends:
-            raise InputError(
-                "a loop cannot keep the clip's ends, which do not meet; give --loop or --keep-ends"
-            )
+        check_ends(self.loop, self.keep_ends)
         if self.fps is not None:
             check_fps(self.fps)
         if self.size is not None:
-            check_size(parse_numbers("--size", self.size))
+            check_size(parse_size("--size", self.size))
 
     def check_output(self, output: Path) -> None:
+        """Refuse `--forever` unless the output is a pipe, and the other flags allow an endless stream."""
         if self.forever:
             check_forever(output, bool(self.seconds or self.frames), self.loop, self.keep_ends)
 
     def speeds(self) -> list[float]:
+        """Parse `--speed`, which is one number, or one for each layer."""
         try:
             speeds = [float(part) for part in self.speed.split(",")]
         except ValueError:
-            speeds = [-1]
+            speeds = [-1]  # out of range, so that it gets the same error
         if not all(0 <= speed <= MAX_SPEED for speed in speeds):
             raise InputError(
                 f"--speed takes numbers from 0 to {MAX_SPEED}, such as 0.5; to go backwards, use --reverse"
@@ -97,7 +100,7 @@ class Sampling:
         return speeds
 
     def check(self, name: str, kind: str, frame_shape: tuple[int, ...]) -> None:
-        """Refuse what this --model cannot do, or cannot do with this kind of signal."""
+        """Refuse what `--model name` cannot do, or cannot do with this kind and shape of signal."""
         given = {
             "loop": self.loop,
             "reverse": self.reverse,
@@ -107,24 +110,22 @@ class Sampling:
             "keep_ends": self.keep_ends,
         }
         check_flags(name, [flag for flag, value in given.items() if value])
-        for flag in NOT_FOR[kind]:
-            if getattr(self, flag):
-                raise InputError(f"--{flag} does not apply to {kind}s; leave it out")
+        check_applicable(kind, vars(self))
         if name != "layered" and len(self.speeds()) > 1:
             raise InputError(
                 "only layered takes several speeds; give one, with a point for decimals, such as 0.5"
             )
-        if not takes(name, "size") and parse_numbers("--size", self.size) not in (None, frame_shape[1::-1]):
+        if not takes(name, "size") and parse_size("--size", self.size) not in (None, frame_shape[1::-1]):
             raise InputError(
                 f"{name} draws only at its own size, {frame_shape[1]}x{frame_shape[0]}; "
                 f"fit with --resize {self.size}, or with --model multiscale or tree"
             )
 
     def draw(self, name: str) -> "Draw":
-        """These flags, for a model of this --model."""
+        """Convert these flags into the `Draw` that they ask of `--model name`."""
         from dtprob.tasks.drawing import Draw
 
-        size, speeds = parse_numbers("--size", self.size), self.speeds()
+        size, speeds = parse_size("--size", self.size), self.speeds()
         options: dict[str, Any] = {"size": size} if takes(name, "size") else {}
         if self.stray is not None:
             options["stray"] = self.stray

@@ -1,4 +1,4 @@
-"""The command `segment`."""
+"""The command `segment`, which runs `dtprob.segment`."""
 
 from pathlib import Path
 from typing import Annotated
@@ -6,18 +6,16 @@ from typing import Annotated
 from typer import Argument, Option
 
 import dtprob
-from dtprob.cli.fitting import Independent, Init, LayerCount, Paper, StateDim
-from dtprob.cli.options import Encoding, Reading, with_groups
+from dtprob.cli.fitting import Independent, Init, LayerCount, Paper
+from dtprob.cli.options import Encoding, Reading, StateDim, output_option, with_flag_groups
 
 
-@with_groups
+@with_flag_groups
 def segment(
     source: Annotated[Path, Argument(metavar="INPUT", help="A clip from a still camera.")],
     output: Annotated[
         Path,
-        Option(
-            "--output", "-o", metavar="LABELS", help=".npy or .png for labels, or a video for an overlay."
-        ),
+        output_option("LABELS", ".npy or .png for labels, or a video for an overlay."),
     ],
     encoding: Encoding,
     reading: Reading,

@@ -1,4 +1,7 @@
-"""The commands `synth`, `fit` and `sample`."""
+"""The commands `synth`, `fit` and `sample`. `synth` is `fit` followed by `sample`, without a model file.
+
+Each checks all that it can before the slow steps, so that a mistake is reported at once.
+"""
 
 from pathlib import Path
 from typing import Annotated
@@ -8,11 +11,20 @@ from typer import Argument, Option
 import dtprob
 from dtprob.cli.families import name_of
 from dtprob.cli.fitting import Fitting
-from dtprob.cli.options import Encoding, ModelFile, Reading, parse_numbers, with_groups
+from dtprob.cli.options import (
+    DrawOutput,
+    Encoding,
+    ModelFile,
+    Reading,
+    output_option,
+    parse_size,
+    with_flag_groups,
+)
 from dtprob.cli.sampling import Sampling
 from dtprob.cli.terminal import say
 from dtprob.core.errors import FileError
 from dtprob.media.files.paths import check_output
+from dtprob.tasks.any_family import signal_kind
 from dtprob.tasks.frontend import report_written
 from dtprob.tasks.inputs import is_audio_format, read_inputs
 
@@ -22,18 +34,9 @@ Paths = Annotated[
     list[Path],
     Argument(metavar="INPUT...", help="Videos, folders or globs of frames, images, sounds, or .npy files."),
 ]
-DrawOutput = Annotated[
-    Path,
-    Option(
-        "--output",
-        "-o",
-        metavar="OUT",
-        help="By its suffix: mp4, webm, gif, png, wav, npy and others; none for a folder; - for a pipe.",
-    ),
-]
 
 
-@with_groups
+@with_flag_groups
 def synth(
     paths: Paths,
     output: DrawOutput,
@@ -47,39 +50,42 @@ def synth(
     from dtprob.tasks.drawing import prepare_draw, write_draw
     from dtprob.tasks.outputs import check_draw_output
 
+    target, as_audio = encoding.output(output), is_audio_format(output)
     sampling.check_output(output)
-    check_draw_output(target := encoding.output(output), fitting.files(paths))
+    check_draw_output(target, fitting.files(paths))
     paths = [clip_within(path) if target.is_for_video_alone else path for path in paths]
-    fitting.check_memory(
-        paths, reading, is_audio_format(output), draws=True, size=parse_numbers("--size", sampling.size)
-    )
-    inputs, chosen = read_inputs(paths, reading, is_audio_format(output)), fitting.model
-    fitting = fitting.settled(inputs.kind)
-    check_draw_output(target, (), inputs.kind)
-    sampling.check(fitting.model, inputs.kind, inputs.signals[0].shape[1:])
-    draw = sampling.draw(fitting.model)
-    first = inputs.footage[0].contents if inputs.footage else None
-    form = inputs.kind, inputs.signals[0].shape[1:], inputs.fps
-    extras = prepare_draw(target, draw, *form, inputs.presentation, paths[0], first)
-    from dtprob.cli.advice import advice, notice_camera
+    fitting.check_memory(paths, reading, as_audio, draws=True, size=parse_size("--size", sampling.size))
+    inputs = read_inputs(paths, reading, as_audio)
 
-    # A head that fills the frame is no camera.
+    # The remaining checks need the kind of input and its shape.
+    model_was_named = bool(fitting.model)
+    fitting = fitting.with_default_model(inputs.kind)
+    frame_shape = inputs.signals[0].shape[1:]
+    check_draw_output(target, (), inputs.kind)
+    sampling.check(fitting.model, inputs.kind, frame_shape)
+    draw = sampling.draw(fitting.model)
+    contents = inputs.footage[0].contents if inputs.footage else None
+    extras = prepare_draw(
+        target, draw, inputs.kind, frame_shape, inputs.fps, inputs.presentation, paths[0], contents
+    )
+
+    from dtprob.cli.advice import notify_if_camera_moves, suggest_model
+
+    # An appearance model is for faces, and a head that fills the frame would be taken for a moving camera.
     if inputs.kind == "video" and not reading.stabilize and fitting.model != "appearance":
-        notice_camera(paths, inputs.footage)
+        notify_if_camera_moves(paths, inputs.footage)
     model = fitting.fit(inputs, paths, reading)[0]
-    tip = advice(inputs.signals[0]) if fitting.model == "lds" and not chosen else None
-    del inputs  # the draw has use for their memory
+    tip = suggest_model(inputs.signals[0]) if fitting.model == "lds" and not model_was_named else None
+    del inputs  # to free their memory for the draw
     write_draw(model, target, draw, extras, paths[0])
     if tip:
         say(f"tip: {tip}")
 
 
-@with_groups
+@with_flag_groups
 def fit(
     paths: Paths,
-    output: Annotated[
-        Path, Option("--output", "-o", metavar="MODEL.dtprob", help="The model file to write.")
-    ],
+    output: Annotated[Path, output_option("MODEL.dtprob", "The model file to write.")],
     fitting: Fitting,
     reading: Reading,
     plot: Annotated[
@@ -99,7 +105,7 @@ def fit(
         check_plot_output(plot, fitting.files(paths))
     fitting.check_memory(paths, reading)
     inputs = read_inputs(paths, reading)
-    fitting = fitting.settled(inputs.kind)
+    fitting = fitting.with_default_model(inputs.kind)
     model, objectives = fitting.fit(inputs, paths, reading)
     save_with(output, model, inputs.presentation)
     report_written(output, str(model))
@@ -108,18 +114,19 @@ def fit(
         report_written(plot)
 
 
-@with_groups
+@with_flag_groups
 def sample(model_file: ModelFile, output: DrawOutput, sampling: Sampling, encoding: Encoding) -> None:
     """Draw from a saved model."""
     from dtprob.families.files import load_with
     from dtprob.tasks.drawing import check_draw, check_loading, prepare_draw, write_draw
     from dtprob.tasks.outputs import check_draw_output
 
+    target = encoding.output(output)
     sampling.check_output(output)
-    check_draw_output(target := encoding.output(output), [model_file])
+    check_draw_output(target, [model_file])
     check_loading(model_file)
     model, presentation = load_with(model_file)
-    kind = getattr(model, "kind", "video")
+    kind = signal_kind(model)
     check_draw_output(target, (), kind)
     sampling.check(name_of(model), kind, model.frame_shape)
     draw = sampling.draw(name_of(model))

@@ -4,21 +4,22 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from dtprob.cli.pipes import without_copies
+from dtprob.cli.pipes import name_standard_input
 
 
 def printable(text: object) -> str:
-    """One line of plain text: a file's name may hold newlines or escape codes."""
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in without_copies(str(text)))
+    """Return text that is safe to print as one line. A file's name may hold newlines or escape codes."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in name_standard_input(str(text)))
 
 
 def say(message: str) -> None:
+    """Print one line on standard error."""
     print(printable(message), file=sys.stderr)
 
 
 @contextmanager
 def progress(label: str, total: int | None = None) -> Iterator[Callable[..., None]]:
-    """Show a bar while the block runs, if a person is watching. Yields `advance(steps, label)`."""
+    """Show a bar while the block runs, if standard error is a terminal. Yield `advance(steps, label)`."""
     from rich.console import Console
     from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
@@ -28,8 +29,7 @@ def progress(label: str, total: int | None = None) -> Iterator[Callable[..., Non
         TaskProgressColumn(),
         TimeElapsedColumn(),
     )
-    with Progress(
-        *columns, console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty()
-    ) as bar:
+    is_terminal = sys.stderr.isatty()
+    with Progress(*columns, console=Console(stderr=True), transient=True, disable=not is_terminal) as bar:
         task = bar.add_task(printable(label), total=total)
         yield lambda count, text=label: bar.update(task, advance=count, description=printable(text))

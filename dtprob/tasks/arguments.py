@@ -1,4 +1,4 @@
-"""The arguments that the tasks share: clips, paths and callbacks."""
+"""Checks and conversions of the arguments that the public tasks share: clips, paths and outputs."""
 
 import os
 from pathlib import Path
@@ -18,12 +18,14 @@ Clip = PathLike | Video | ArrayLike
 
 
 def as_path(name: str, value: object) -> Path | None:
+    """Return the path of a file to write, or None if none is given. `name` is its argument's, for errors."""
     if value is not None and not isinstance(value, str | os.PathLike):
         raise InputError(f"`{name}` must be the path of a file to write, not {value!r}")
     return None if value is None else to_path(value)
 
 
 def as_output(path: PathLike | None, codec: str | None, quality: float | None) -> Output | None:
+    """Combine a path with the settings of its encoder. Return None if nothing is to be written."""
     if (target := as_path("output", path)) is not None:
         return Output(target, codec, quality)
     if codec is not None or quality is not None:
@@ -32,28 +34,30 @@ def as_output(path: PathLike | None, codec: str | None, quality: float | None) -
 
 
 def path_or_array(value: PathLike | ArrayLike | None) -> Path | ArrayLike | None:
+    """Turn the name of a file into a `Path`, and return an array or None as it is."""
     return Path(value) if isinstance(value, str | os.PathLike) else value
 
 
 def paths_among(*values: object) -> list[Path]:
+    """Return the values that are paths. These are the input files, which no output may replace."""
     return [value for value in values if isinstance(value, Path)]
 
 
 def as_video_source(clip: Clip) -> Path | Video:
-    """`as_source` for a job that takes video alone. A motion photo then stands for its clip."""
+    """Like `as_source`, for a task that takes only video. A motion photo then stands for its clip."""
     source = as_source(clip)
     return clip_within(source) if isinstance(source, Path) else source
 
 
-def as_source(clip: Clip, for_an_image: str = "give (T, H, W) or (T, H, W, C) frames") -> Path | Video:
-    """A user's clip as a path, or as a `Video` that has been checked.
+def as_source(clip: Clip, image_remedy: str = "give (T, H, W) or (T, H, W, C) frames") -> Path | Video:
+    """Return a user's clip as a path, or as a `Video` whose frames and rate have been checked.
 
-    `for_an_image` is the advice to give if the array looks like a single image.
+    `image_remedy` ends the error message if the array looks like a single colour image.
     """
     if isinstance(clip, str | os.PathLike):
         return Path(clip)
     video = clip if isinstance(clip, Video) else Video(clip)  # type: ignore[arg-type]
     frames = as_clip(video.frames, allow_missing=True)
-    if frames.shape[2:] == (3, 1):
-        raise InputError(f"the clip looks like one colour image; {for_an_image}")
+    if frames.shape[2:] == (3, 1):  # (H, W, 3) was taken for grey frames that are 3 pixels wide
+        raise InputError(f"the clip looks like one colour image; {image_remedy}")
     return Video(frames, check_fps(video.fps), video.pixel_aspect, video.colours)

@@ -1,8 +1,12 @@
-"""What the jobs' estimates of memory have in common. Each job keeps its own estimate beside its code.
+"""The parts that the tasks' estimates of memory have in common. Each task keeps its own beside its code.
 
-An estimate is made from the headers of the inputs, before anything is decoded. Its numbers are fitted to
-measured peaks, with a margin, and `python -m benchmarks memory` checks that no estimate is below its peak or
-above twice that. The models check their own largest arrays too, for those who call them directly.
+An estimate is made from the headers of the inputs, so work that cannot fit is refused before anything is
+decoded. The numbers are fitted to measured peaks, with a margin. `python -m benchmarks memory` checks that
+every estimate lies between its peak and twice that. The models check their own largest arrays too, for users
+who call them directly.
+
+A value is one channel of one pixel, or of one sample of a sound. An `Extent` is the shape and the type that a
+file will have once it is read.
 """
 
 import math
@@ -23,87 +27,103 @@ DECODING_BYTES = 16
 ENCODING_BYTES = 40
 # The bytes for each value of one chunk of a draw.
 DRAWING_BYTES = 20
-# Reading holds a part of the clip twice, and loading a part of the model. That part is at most this large.
-HELD_TWICE = 2 * PAGE_BYTES + 6 * MB
-# What the process holds while it reads, before JAX has compiled anything.
-BEFORE_FITTING = 200 * MB
-# A scene is taken to have this many layers, unless the user says.
+# Reading holds a part of the clip twice, and loading a part of the model. That part has at most these bytes.
+HELD_TWICE_BYTES = 2 * PAGE_BYTES + 6 * MB
+# The bytes that the process holds while it reads, before JAX has compiled anything.
+BEFORE_FITTING_BYTES = 200 * MB
+# Finding principal components takes these bytes for each entry of the frames' Gram matrix.
+GRAM_BYTES = 48
+# A long clip has no Gram matrix, and takes these bytes for each frame and each leading component instead.
+LEADING_COMPONENT_BYTES = 90
+# The components are found from one block of pixels at a time, which takes these bytes for each value.
+BLOCK_BYTES = 24
+# A scene is taken to have this many layers, unless the user gives their number.
 USUAL_LAYERS = 4
 
 
 class Cost(NamedTuple):
-    """What a job holds beside its clips, in bytes."""
+    """The bytes that a job holds beside its clips, as coefficients of the clips' sizes."""
 
     fixed: float
-    """Python, JAX, the codecs and the compiled code."""
-    value: float = 0
-    """For each value of the clips."""
-    frame: float = 0
-    """For each value of one frame."""
-    pairs: float = 0
-    """For each pair of frames."""
-    thumbnail: tuple[int, int] = (0, 0)
-    """The most pixels of a small copy of each frame, and the bytes for each of those."""
-    components: bool = False
-    """Whether it finds principal components."""
+    """The bytes of Python, JAX, the codecs and the compiled code."""
+    per_value: float = 0
+    """The bytes for each value of the clips."""
+    per_frame_value: float = 0
+    """The bytes for each value of one frame."""
+    per_frame_pair: float = 0
+    """The bytes for each pair of frames."""
+    thumbnail_pixels: int = 0
+    """If the job keeps a small copy of each frame, the most pixels that such a copy has."""
+    per_thumbnail_pixel: float = 0
+    """The bytes for each pixel of those copies."""
+    finds_components: bool = False
+    """Whether the job finds the frames' principal components."""
 
 
 def check_clip_job(
     cost: Cost, source: Path | Video, reading: Reading, size: tuple[int, int] | None = None
 ) -> None:
-    """Refuse a job on one file that would not fit in memory. It may grow the frames to `size`."""
-    if not isinstance(source, Path):
+    """Refuse a job on one video file that would not fit in memory. A clip that is in memory is not checked.
+
+    `size` is the (width, height) to which the job grows the frames, if it does.
+    """
+    if not isinstance(source, Path) or (clip := clip_extent(source, reading)) is None:
         return
-    for clip in extents_of([source], reading, videos=True):
-        if size is not None:
-            clip = clip._replace(shape=(clip.shape[0], *size[::-1], clip.shape[3]))
-        check_peak(job_bytes(cost, [clip]) + ENCODING_BYTES * math.prod(clip.shape[1:]), [source])
+    if size is not None:
+        clip = clip._replace(shape=(clip.shape[0], *size[::-1], clip.shape[3]))
+    check_peak(job_bytes(cost, [clip]) + ENCODING_BYTES * math.prod(clip.shape[1:]), [source])
 
 
-def extents_of(
-    paths: Sequence[Path], reading: Reading, as_audio: bool = False, videos: bool = False
-) -> list[Extent]:
-    """How large each file will be once it is read.
+def clip_extent(path: Path, reading: Reading) -> Extent | None:
+    """Return how large a video will be once it is read, or None if the file is faulty or is not a video."""
+    extents = extents_of([path], reading)
+    return extents[0] if extents and extents[0].kind == "video" else None
 
-    The list is empty if a file has a fault, or is not of the others' kind, or with `videos` is no video.
-    Reading will then name the mistake.
+
+def extents_of(paths: Sequence[Path], reading: Reading, as_audio: bool = False) -> list[Extent]:
+    """Return how large each file will be once it is read. With `as_audio`, a video stands for its sound.
+
+    The list is empty if a file is faulty, or if the files are not all of one kind. No estimate is needed
+    then, because reading them will raise an error that names the mistake.
     """
     found = [
         extent
         for path in paths
         if (extent := extent_of(path, reading.selection(), as_audio)) and extent.values
     ]
-    kinds = {extent.kind for extent in found} | ({"video"} if videos else set())
+    kinds = {extent.kind for extent in found}
     return found if len(found) == len(paths) and len(kinds) == 1 else []
 
 
 def held_bytes(extents: Sequence[Extent]) -> float:
-    """The bytes of the inputs themselves."""
+    """Return the bytes of the decoded inputs themselves."""
     return sum(each.values * each.depth for each in extents)
 
 
 def job_bytes(cost: Cost, extents: Sequence[Extent]) -> float:
-    """The peak of a job: its inputs, and the larger of what it needs to read them and to work on them."""
+    """Estimate a job's peak: its inputs, plus the larger of what it needs to read and to work on them."""
     count = sum(each.shape[0] for each in extents)
     *sides, channels = extents[0].shape[1:]
     pixels = math.prod(sides)
-    thumbnail_pixels, thumbnail_bytes = cost.thumbnail
     work = (
-        cost.value * sum(each.values for each in extents)
-        + cost.frame * pixels * channels
-        + cost.pairs * count**2
-        + thumbnail_bytes * count * min(pixels, thumbnail_pixels)
+        cost.per_value * sum(each.values for each in extents)
+        + cost.per_frame_value * pixels * channels
+        + cost.per_frame_pair * count**2
+        + cost.per_thumbnail_pixel * count * min(pixels, cost.thumbnail_pixels)
     )
-    if cost.components:
-        # The frames' Gram matrix or, for a long clip, its leading components; and one block of pixels.
-        work += 48 * count**2 if count <= LONG_CLIP else 90 * count * min(LEADING, pixels * channels)
-        work += 24 * channels * min(count * min(pixels, BLOCK_PIXELS), BLOCK_VOLUME)
-    reading = min(held_bytes(extents), HELD_TWICE) + DECODING_BYTES * max(each.stored for each in extents)
-    return held_bytes(extents) + max(cost.fixed + work, BEFORE_FITTING + reading)
+    if cost.finds_components:
+        if count <= LONG_CLIP:
+            work += GRAM_BYTES * count**2
+        else:
+            work += LEADING_COMPONENT_BYTES * count * min(LEADING, pixels * channels)
+        work += BLOCK_BYTES * channels * min(count * min(pixels, BLOCK_PIXELS), BLOCK_VOLUME)
+    decoding = DECODING_BYTES * max(each.stored for each in extents)
+    reading = min(held_bytes(extents), HELD_TWICE_BYTES) + decoding
+    return held_bytes(extents) + max(cost.fixed + work, BEFORE_FITTING_BYTES + reading)
 
 
 def draw_bytes(frame_values: int) -> float:
-    """What it takes to draw and write a stream, a chunk at a time."""
+    """Estimate the bytes that it takes to draw and write a stream of frames, a chunk at a time."""
     from dtprob.models.shared.streaming import chunk_length
 
     return (DRAWING_BYTES * chunk_length(frame_values) + ENCODING_BYTES) * frame_values
@@ -111,7 +131,6 @@ def draw_bytes(frame_values: int) -> float:
 
 def check_peak(needed: float, paths: Sequence[Path], kind: str = "video") -> None:
     """Refuse work of this many bytes if it does not fit, and name the options that would shrink it."""
-    remedy = {"sound": "`max_frames`", "image": "`resize`, `crop` or `size`"}.get(
-        kind, "`resize`, `crop` or `max_frames`"
-    )
+    remedies = {"sound": "`max_frames`", "image": "`resize`, `crop` or `size`"}
+    remedy = remedies.get(kind, "`resize`, `crop` or `max_frames`")
     check_memory(f"this work on {', '.join(map(str, paths))}", needed, f"use {remedy}")

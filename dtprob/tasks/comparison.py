@@ -1,4 +1,4 @@
-"""`compare` for two files, and the memory that it needs."""
+"""The task behind the command `compare`: scoring a synthesis against its source, when both are files."""
 
 import math
 from pathlib import Path
@@ -12,26 +12,36 @@ from dtprob.tasks.frontend import progress, report_written
 from dtprob.tasks.inputs import at_rate_of, is_audio_format, read_inputs
 from dtprob.tasks.reading import Reading
 
-VIDEO_COST = Cost(280 * MB, frame=100)
-IMAGE_OR_SOUND_COST = Cost(250 * MB, value=60)
+VIDEO_COST = Cost(280 * MB, per_frame_value=100)
+IMAGE_OR_SOUND_COST = Cost(250 * MB, per_value=60)
+# Joins are judged on thumbnails, which are taken to be 4:3. They have at most this many pixels.
+THUMBNAIL_PIXELS = SIDE**2 * 3 // 4
+# The bytes for each pixel of those thumbnails.
+THUMBNAIL_BYTES = 20
+# Two terms grow with the square of the source's length. The first is these bytes for each pair of frames.
+PAIR_BYTES = 8
+# The second is these bytes for each pair among at most `CAPPED_FRAMES` frames.
+CAPPED_PAIR_BYTES = 560
+CAPPED_FRAMES = 1000
 
 
 def compare_files(
     source: Path, synthesis: Path, reading: Reading, plot: Path | None
 ) -> dict[str, float | None]:
-    """The scores of a synthesis. `reading` applies to the source alone, and `plot` is a figure to write."""
+    """Return the scores of a synthesis by name, as `dtprob.compare` gives them.
+
+    `reading` applies to the source alone. If `plot` is given, a figure of both is written to it.
+    """
     if plot is not None:
         check_plot_output(plot, [source, synthesis])
-    _check_memory(source, synthesis, reading, is_audio_format(synthesis))
-    real, made = (
-        read_inputs([source], reading, is_audio_format(synthesis)),
-        read_inputs([synthesis], Reading()),
-    )
+    # A sound is compared with the source's sound track, if the source is a video.
+    as_audio = is_audio_format(synthesis)
+    _check_memory(source, synthesis, reading, as_audio)
+    real = read_inputs([source], reading, as_audio)
+    synthetic = read_inputs([synthesis], Reading())
     # An array states no rate, so it is taken to have the source's.
-    signals = (
-        real.signals[0],
-        made.signals[0] if synthesis.suffix.lower() == ".npy" else at_rate_of(real, made),
-    )
+    is_array = synthesis.suffix.lower() == ".npy"
+    signals = real.signals[0], synthetic.signals[0] if is_array else at_rate_of(real, synthetic)
     with progress("comparing"):
         scores = dtprob.compare(*signals)
         if plot is not None:
@@ -42,14 +52,17 @@ def compare_files(
 
 
 def _check_memory(source: Path, synthesis: Path, reading: Reading, as_audio: bool) -> None:
+    """Refuse a comparison that would not fit in memory."""
     extents = extents_of([source], reading, as_audio) + extents_of([synthesis], Reading())
-    if len(extents) == 2 and {each.kind for each in extents} == {"video"}:
-        count, small = extents[0].shape[0], SIDE**2 * 3 // 4
-        judged = sum(
-            min(each.shape[0], JUDGED_FRAMES) * min(math.prod(each.shape[1:3]), small) for each in extents
-        )
-        # These grow with the square of the source's length.
-        pairs = 560 * min(count, 1000) ** 2 + 8 * count**2
-        check_peak(job_bytes(VIDEO_COST, extents) + 20 * judged + pairs, [source])
-    elif len(extents) == 2:
+    if len(extents) != 2:
+        return  # reading will name the faulty file
+    if {each.kind for each in extents} != {"video"}:
         check_peak(job_bytes(IMAGE_OR_SOUND_COST, extents), [source], extents[0].kind)
+        return
+    judged_pixels = sum(
+        min(each.shape[0], JUDGED_FRAMES) * min(math.prod(each.shape[1:3]), THUMBNAIL_PIXELS)
+        for each in extents
+    )
+    count = extents[0].shape[0]
+    pairs = CAPPED_PAIR_BYTES * min(count, CAPPED_FRAMES) ** 2 + PAIR_BYTES * count**2
+    check_peak(job_bytes(VIDEO_COST, extents) + THUMBNAIL_BYTES * judged_pixels + pairs, [source])

@@ -1,20 +1,26 @@
-"""The demo: built-in scenes, each beside new video from one of the models."""
+"""The task behind the command `demo`: built-in scenes, each shown beside new video from one of the models.
 
-from collections.abc import Iterable, Iterator
+It needs no input, because the scenes are rendered. Most results are videos with the source on the left and
+the draw on the right.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import ArrayLike
 
 import dtprob
 from dtprob.core.errors import FileError
 from dtprob.core.frames import to_levels
 from dtprob.media.annotations.labels import marked, overlay
+from dtprob.media.clips.reading import Video
 from dtprob.media.encoding.formats import Output
 from dtprob.media.files.paths import reason
 from dtprob.scenes import stills
 from dtprob.scenes.render import face_landmarks
+from dtprob.tasks.any_family import Model
 from dtprob.tasks.frontend import progress, remark
 from dtprob.tasks.outputs import write_frames
 
@@ -22,9 +28,12 @@ from dtprob.tasks.outputs import write_frames
 SYNTHESIS_SECONDS = 18
 # The width of the white line between a source and its draw, in pixels.
 GUTTER = 4
-# The width and the height of the scenes, and the frames that most of them have.
+# The width and the height of the scenes, in pixels.
 SIZE = (320, 180)
+# The number of frames of most scenes.
 FRAMES = 150
+# The number of frames of the scenes for the layered, the multiscale and the tree model.
+SHORT_FRAMES = 100
 
 
 def write_demo(output: Path, scene: str, seed: int) -> Path:
@@ -35,10 +44,10 @@ def write_demo(output: Path, scene: str, seed: int) -> Path:
         output.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise FileError(f"cannot make the folder {output}: {reason(error)}") from None
-    _write(output / f"{scene}.mp4", [source.frames], len(source.frames), source.fps)
+    _write_video(output / f"{scene}.mp4", [source.frames], len(source.frames), source.fps)
 
     result = output / f"{scene}_extended_side_by_side.mp4"
-    _extended(result, source, seed)
+    _write_extended(result, source, seed)
 
     with progress("fitting"):
         model = dtprob.DynamicTexture.fit(source.frames, fps=source.fps)
@@ -46,88 +55,84 @@ def write_demo(output: Path, scene: str, seed: int) -> Path:
     remark(f"wrote {output / f'{scene}.dtprob'}: {model}")
 
     paired = side_by_side(source.frames, model.stream(jax.random.key(seed)))
-    _write(output / f"{scene}_side_by_side.mp4", paired, round(SYNTHESIS_SECONDS * source.fps), source.fps)
-    _wind(output, seed)
-    _layers(output, seed)
-    _larger(output, seed)
-    _figures(output, seed)
-    _merged(output, seed)
-    _removed(output)
+    _write_video(
+        output / f"{scene}_side_by_side.mp4", paired, round(SYNTHESIS_SECONDS * source.fps), source.fps
+    )
+    _write_wind(output, seed)
+    _write_layers(output, seed)
+    _write_larger(output, seed)
+    _write_figures(output, seed)
+    _write_merged(output, seed)
+    _write_removed(output)
     return result
 
 
-def _write(path: Path, chunks: Iterable[Any], count: int, fps: float) -> None:
-
+def _write_video(path: Path, chunks: Iterable[ArrayLike], count: int, fps: float) -> None:
     write_frames(Output(path), chunks, count, fps)
 
 
-def _extended(result: Path, source: Any, seed: int) -> None:
-    """The scene, beside the loop that `extend` makes of it."""
-
+def _write_extended(result: Path, source: Video, seed: int) -> None:
+    """Write the scene beside a stitched loop of it, such as `extend` makes."""
     count = round(SYNTHESIS_SECONDS * source.fps)
     with progress("planning"):
-        chunks = dtprob.StitchedTexture.fit(source.frames, fps=source.fps).stream(
-            jax.random.key(seed), period=count
-        )
-    _write(result, side_by_side(source.frames, chunks), count, source.fps)
+        model = dtprob.StitchedTexture.fit(source.frames, fps=source.fps)
+        chunks = model.stream(jax.random.key(seed), period=count)
+    _write_video(result, side_by_side(source.frames, chunks), count, source.fps)
 
 
-def _wind(folder: Path, seed: int) -> None:
-    """A flame in a wind that the model has not seen, beside the model's flame in that same wind."""
-
+def _write_wind(folder: Path, seed: int) -> None:
+    """Write a flame in a wind that the model has not seen, beside the model's flame in that same wind."""
     with progress("learning a flame in the wind"):
         seen = dtprob.render_scene("windy_flame", 2 * FRAMES, size=SIZE)
         model = dtprob.DynamicTexture.fit(seen.frames, inputs=dtprob.scene_wind(2 * FRAMES))
         unseen = dtprob.render_scene("windy_flame", FRAMES, size=SIZE, seed=1)
     chunks = model.stream(jax.random.key(seed), inputs=dtprob.scene_wind(FRAMES, seed=1))
-    _write(folder / "wind_side_by_side.mp4", side_by_side(unseen.frames, chunks), FRAMES, seen.fps)
+    _write_video(folder / "wind_side_by_side.mp4", side_by_side(unseen.frames, chunks), FRAMES, seen.fps)
 
 
-def _layers(folder: Path, seed: int) -> None:
-    """A collage with its layers marked, beside new video in which the largest layer is slowed down."""
-
+def _write_layers(folder: Path, seed: int) -> None:
+    """Write a collage with its layers marked, beside new video in which the largest layer is slowed down."""
     with progress("finding the layers of a collage"):
-        source = dtprob.render_scene("collage", 100, size=SIZE)
+        source = dtprob.render_scene("collage", SHORT_FRAMES, size=SIZE)
         model = dtprob.LayeredTexture.fit(source.frames, layers=3)
     chunks = model.stream(jax.random.key(seed), speed=(0.25, 1, 1))
     paired = side_by_side(overlay(source.frames, model.labels), chunks)
-    _write(folder / "layers_side_by_side.mp4", paired, 2 * len(source.frames), source.fps)
+    _write_video(folder / "layers_side_by_side.mp4", paired, 2 * len(source.frames), source.fps)
 
 
-def _larger(folder: Path, seed: int) -> None:
-    """A patch of sea, beside new video of six times its area."""
-
+def _write_larger(folder: Path, seed: int) -> None:
+    """Write a square patch of sea, beside a multiscale draw of six times its area."""
     with progress("learning a patch of sea"):
-        source = dtprob.render_scene("sea", 100, size=SIZE)
+        source = dtprob.render_scene("sea", SHORT_FRAMES, size=SIZE)
         side = 4 * (SIZE[1] // 11)
         patch = source.frames[:, -side:, side : 2 * side]
-        model = dtprob.MultiscaleTexture.fit(patch, tile=min(16, 2 ** (side.bit_length() - 2)))
+        tile = min(16, 2 ** (side.bit_length() - 2))  # a power of 2 that is at most half of the side
+        model = dtprob.MultiscaleTexture.fit(patch, tile=tile)
+    # White bars above and below bring the patch to the height of the draw.
     framed = np.pad(patch, ((0, 0), (side // 2, side // 2), (0, 0), (0, 0)), constant_values=255)
     paired = side_by_side(framed, model.stream(jax.random.key(seed), size=(3 * side, 2 * side)))
-    _write(folder / "larger_side_by_side.mp4", paired, 2 * len(patch), source.fps)
+    _write_video(folder / "larger_side_by_side.mp4", paired, 2 * len(patch), source.fps)
 
 
-def _figures(folder: Path, seed: int) -> None:
-    """A pendulum and a face, each beside new video."""
-
-    fits = {
+def _write_figures(folder: Path, seed: int) -> None:
+    """Write a pendulum beside a periodic draw, and a face beside a draw from an appearance model."""
+    fits: dict[str, Callable[[np.ndarray], Model]] = {
         "pendulum": dtprob.PeriodicTexture.fit,
         "face": lambda frames: dtprob.AppearanceTexture.fit(frames, face_landmarks(len(frames), SIZE)),
     }
     for name, fit in fits.items():
         with progress(f"learning a {name}"):
             source = dtprob.render_scene(name, FRAMES, size=SIZE)
-            model = fit(source.frames)  # type: ignore[operator]
+            model = fit(source.frames)
         paired = side_by_side(source.frames, model.stream(jax.random.key(seed)))
-        _write(folder / f"{name}_side_by_side.mp4", paired, 2 * len(source.frames), source.fps)
+        _write_video(folder / f"{name}_side_by_side.mp4", paired, 2 * len(source.frames), source.fps)
 
 
-def _merged(folder: Path, seed: int) -> None:
-    """By tree merging: smoke that keeps its billows, a wall mixed with moss, and a longer crackle."""
-
+def _write_merged(folder: Path, seed: int) -> None:
+    """Write three results of tree merging: a wall mixed with moss, a longer crackle, and new smoke."""
     key, rate = jax.random.key(seed), stills.RATE
     with progress("merging trees"):
-        smoke = dtprob.render_scene("smoke", 100, size=SIZE)
+        smoke = dtprob.render_scene("smoke", SHORT_FRAMES, size=SIZE)
         wall, moss, crackle = stills.wall(), stills.moss(), stills.crackle()
         size = (2 * stills.SIDE, 3 * stills.SIDE // 2)
         mixture = dtprob.TreeTexture.fit([wall, moss], weights=(2, 1)).sample(key, size=size)
@@ -139,29 +144,26 @@ def _merged(folder: Path, seed: int) -> None:
         dtprob.write_sound(folder / f"{name}.wav", sound, rate)
         remark(f"wrote {folder / name}.wav")
     paired = side_by_side(smoke.frames, dtprob.TreeTexture.fit(smoke.frames).stream(key))
-    _write(folder / "merged_side_by_side.mp4", paired, 2 * len(smoke.frames), smoke.fps)
+    _write_video(folder / "merged_side_by_side.mp4", paired, 2 * len(smoke.frames), smoke.fps)
 
 
-def _removed(folder: Path) -> None:
-    """A boat as `detect` marks it, beside the sea after a stitched `inpaint`."""
-
+def _write_removed(folder: Path) -> None:
+    """Write a boat as `detect` marks it, beside the sea after a stitched `inpaint` has removed it."""
     with progress("rendering a boat"):
         source = dtprob.render_scene("boat", FRAMES, size=SIZE)
-    _write(folder / "boat.mp4", [source.frames], len(source.frames), source.fps)
+    _write_video(folder / "boat.mp4", [source.frames], len(source.frames), source.fps)
     mask = dtprob.detect(source).mask
     assert mask is not None
     found = np.array([marked(*pair) for pair in zip(source.frames, mask, strict=True)])
     empty = dtprob.inpaint(source, mask, model="stitched").frames
-    _write(folder / "removed_side_by_side.mp4", side_by_side(found, [empty]), len(mask), source.fps)
+    _write_video(folder / "removed_side_by_side.mp4", side_by_side(found, [empty]), len(mask), source.fps)
 
 
-def side_by_side(source: Any, chunks: Iterable[Any]) -> Iterator[Any]:
-    """Each chunk, to the right of the source, which starts again when it runs out."""
-
+def side_by_side(source: np.ndarray, chunks: Iterable[ArrayLike]) -> Iterator[np.ndarray]:
+    """Yield each chunk of a draw to the right of the source, which starts again when it runs out."""
     done = 0
-    for chunk in chunks:
+    for chunk in map(np.asarray, chunks):
         left = source[(done + np.arange(len(chunk))) % len(source)]
-        yield np.concatenate(
-            [left, np.full_like(left[:, :, :GUTTER], 255), to_levels(np.asarray(chunk))], axis=2
-        )
+        gutter = np.full_like(left[:, :, :GUTTER], 255)
+        yield np.concatenate([left, gutter, to_levels(chunk)], axis=2)
         done += len(chunk)

@@ -1,17 +1,21 @@
-"""`info`: the facts about a saved model, of whichever family."""
+"""The task behind the command `info`: the facts about a saved model, of whichever family.
+
+The families have different attributes, so a fact is reported for every model that has the attribute.
+"""
 
 from pathlib import Path
-from typing import Any
 
 import jax
 
 import dtprob
 from dtprob.families.table import family_name
 from dtprob.plots.canvas import check_plot_output, save_figure
+from dtprob.tasks.any_family import Model, point_estimate
 from dtprob.tasks.drawing import check_loading
 from dtprob.tasks.frontend import report_written
 
-# The fields that turn a model's states into frames, and what each is called. The first that it has counts.
+# The fields that turn a model's states into frames, and the name under which each is reported.
+# The first one that a model has is its rendering. A model without any is linear.
 RENDERINGS = {
     "source": "nearest",
     "palette": "palette",
@@ -19,9 +23,9 @@ RENDERINGS = {
     "morph": "morph",
     "clips": "stitched",
 }
-# How the families that offer no choice are fitted, where it is not by Yule and Walker's equations.
+# The fitting method of families that store none. Those that are not listed solve the Yule-Walker equations.
 METHODS = {"stitched": "cuts", "mixture": "em"}
-# What `info` reports of the models that have it.
+# These attributes are reported as they are, for the models that have them.
 PROPERTIES = (
     "state_dim",
     "lags",
@@ -38,8 +42,8 @@ PROPERTIES = (
 )
 
 
-def describe_file(path: Path, plot: Path | None) -> tuple[Any, dict[str, Any]]:
-    """The model in a file, and the facts about it. `plot` is a figure of it to write."""
+def describe_file(path: Path, plot: Path | None) -> tuple[Model, dict[str, object]]:
+    """Load a model, and return it with the facts about it. A figure of it is written to `plot`, if given."""
     if plot is not None:
         check_plot_output(plot, [path])
     check_loading(path)
@@ -50,23 +54,23 @@ def describe_file(path: Path, plot: Path | None) -> tuple[Any, dict[str, Any]]:
     return model, _facts(model)
 
 
-def _rounded(values: Any) -> list[float]:
+def _rounded(values: jax.Array) -> list[float]:
+    """Round to six significant digits."""
     return [float(f"{value:.6g}") for value in values.tolist()]
 
 
-def _facts(saved: Any) -> dict[str, Any]:
-    """A Bayesian model is described by its point estimate, and by the diagnostics of its draws."""
-    model = getattr(saved, "estimate", saved)
-    painted = getattr(model, "texture", model)
-    rendering = [name for part, name in RENDERINGS.items() if getattr(painted, part, None)]
-    facts = {
+def _facts(saved: Model) -> dict[str, object]:
+    """Collect the facts by name. A Bayesian model is described by its point estimate and by its draws."""
+    model = point_estimate(saved)
+    facts: dict[str, object] = {
         "method": getattr(saved, "method", METHODS.get(family_name(model), "yule-walker")),
         "parameters": sum(leaf.size for leaf in jax.tree.leaves(saved)),
         **dict(zip(("channels", "width", "height"), model.frame_shape[::-1], strict=False)),
         "fps": saved.fps,
-        "rendering": (*rendering, "linear")[0],
-    } | {name: getattr(model, name) for name in PROPERTIES if hasattr(model, name)}
-    if hasattr(model, "thresholds"):
+        "rendering": _rendering(model),
+    }
+    facts |= {name: getattr(model, name) for name in PROPERTIES if hasattr(model, name)}
+    if hasattr(model, "thresholds"):  # a tree texture
         facts |= {
             "rendering": "merged",
             "weights": _rounded(model.weights),
@@ -75,14 +79,27 @@ def _facts(saved: Any) -> dict[str, Any]:
     if getattr(model, "response", None):
         facts["inputs"] = len(model.response.mean)
     if hasattr(saved, "eigenvalues"):
+        # There is one spectral radius for each layer, or for each draw of a Bayesian model.
         radii = abs(saved.eigenvalues()[..., 0])
         facts.setdefault("lags", 1)
         facts["spectral_radius"] = float(radii.max() if "layers" in facts else radii.mean())
     if saved is not model:
-        facts["draws"] = saved.noise_scale.size
-    if saved is not model and saved.method == "nuts":
-        sites = saved.summary().values()
-        facts["divergences"] = saved.divergences
+        facts |= _posterior_facts(saved)
+    return facts
+
+
+def _rendering(model: Model) -> str:
+    """Name the way in which a model turns its states into frames."""
+    renderer = getattr(model, "texture", model)
+    return next((name for field, name in RENDERINGS.items() if getattr(renderer, field, None)), "linear")
+
+
+def _posterior_facts(bayesian: Model) -> dict[str, object]:
+    """Return the number of a Bayesian model's draws and, if they come from NUTS, their diagnostics."""
+    facts: dict[str, object] = {"draws": bayesian.noise_scale.size}
+    if bayesian.method == "nuts":
+        sites = bayesian.summary().values()
+        facts["divergences"] = bayesian.divergences
         facts["worst_r_hat"] = max(float(site["r_hat"].max()) for site in sites)
         facts["least_n_eff"] = min(float(site["n_eff"].min()) for site in sites)
     return facts

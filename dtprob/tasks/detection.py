@@ -1,4 +1,9 @@
-"""`detect`: what does not belong in a clip of one view."""
+"""The task `detect`: marking what does not belong in a clip of one view.
+
+A detector learns the view from normal footage, and then judges the clip one frame at a time. The clip is
+decoded anew for each pass, and is never held whole. This module checks the arguments and delivers the
+results, and `surveillance` runs the detector.
+"""
 
 import itertools
 from collections.abc import Iterator, Sequence
@@ -29,6 +34,10 @@ from dtprob.tasks.outputs import extras_of_overlay, write_frames
 from dtprob.tasks.reading import Footage, Reading
 from dtprob.tasks.surveillance import Judged, check_detection, judge, learn_view
 
+# The bytes for each pixel of the results, which are a boolean mask and float32 scores.
+MASK_BYTES = 1
+SCORE_BYTES = 4
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Detection:
@@ -37,9 +46,9 @@ class Detection:
     mask: np.ndarray | None
     """(T, H, W), True where something does not belong. None if there was an `output`."""
     scores: np.ndarray | None
-    """(T, H, W), which exceed the threshold there. None if there was an `output`."""
+    """(T, H, W) anomaly scores, above the threshold at what is found. None if there was an `output`."""
     events: tuple[Event, ...]
-    """The stretches of time with a finding, each with `start` and `stop` in seconds."""
+    """The stretches of time in which something was found, each with `start` and `stop` in seconds."""
 
     def __repr__(self) -> str:
         shape = None if self.mask is None else list(self.mask.shape)
@@ -78,47 +87,47 @@ def detect(
         normal: clips of the same view as it should be. By default the clip itself serves.
         ignore: an image file, or (H, W) booleans of the input's size. What is marked in it is left out.
         tight: mark each thing's own outline. By default the mask adds its shadow and a margin, for `inpaint`.
-        threshold: above 1 less is marked, and below 1 more.
+        threshold: the score from which a pixel is marked. Above 1 less is marked, and below 1 more.
         stabilize: follow the camera if it shakes.
         output: a file to write in constant memory: `.npy` for the mask, or a video for the marked clip.
-        codec, quality: of such a video, as for `write_video`.
+        codec, quality: the settings of such a video, as for `write_video`.
         scores: a `.npy` file for the scores.
         events: a `.csv` file for the events.
         callback: called with a stage's name, the steps of it that are done, and their total or None.
     """
-    threshold, source, left_out = (
-        check_positive("`threshold`", threshold),
-        as_video_source(clip),
-        path_or_array(ignore),
-    )
-    teachers = [as_video_source(each) for each in _as_list(normal)]
+    threshold = check_positive("`threshold`", threshold)
+    source = as_video_source(clip)
+    ignore_mask = path_or_array(ignore)
+    normal_sources = [as_video_source(each) for each in _as_list(normal)]
     files = {
         name: as_path(name, path)
         for name, path in {"output": output, "scores": scores, "events": events}.items()
     }
     target = as_output(output, codec, quality)
-    _check_outputs(target, files, paths_among(source, left_out, *teachers))
-    if isinstance(left_out, Path):
-        check_input(left_out)
+    _check_outputs(target, files, paths_among(source, ignore_mask, *normal_sources))
+    if isinstance(ignore_mask, Path):
+        check_input(ignore_mask)
     reading = Reading(resize, crop, start, max_frames, grey, channel, drop_duplicates)
     check_detection(source, reading)
     with reporting_to(callback):
         with progress("learning what is normal"):
-            judged = survey(source, reading.selection(), drop_duplicates)
-            _check_room(judged, files)
-            is_video = target is not None and target.suffix != ".npy"
-            extras = extras_of_overlay(target, source, _as_footage(judged)) if target and is_video else None
+            surveyed = survey(source, reading.selection(), drop_duplicates)
+            _check_room(surveyed, files)
+            extras = None
+            if target is not None and target.suffix != ".npy":
+                extras = extras_of_overlay(target, source, _as_footage(surveyed))
+            # Normal clips are cropped and resized like the clip, but are used in their whole length.
             whole = reading.selection() | {"start": 0, "max_frames": None}
-            surveyed = [survey(each, whole, drop_duplicates) for each in teachers]
-            detector, framing = learn_view(judged, surveyed, _ignored(left_out, reading, judged), stabilize)
+            normal_clips = [survey(each, whole, drop_duplicates) for each in normal_sources]
+            ignored = _ignored_pixels(ignore_mask, reading, surveyed)
+            detector, framing = learn_view(surveyed, normal_clips, ignored, stabilize)
         if framing.view is not None:
             remark("the camera moves, and is followed")
         if detector.crowd is not None:
             remark("this is a crowd, so only unusual motion is marked")
         FRONTEND.get().begin_stream()
-        found = _deliver(
-            judge(judged, detector, framing, threshold, bool(tight)), judged, target, extras, files["scores"]
-        )
+        results = judge(surveyed, detector, framing, threshold, bool(tight))
+        found = _deliver(results, surveyed, target, extras, files["scores"])
         if files["events"] is not None:
             write_events(files["events"], found.events)
             report_written(files["events"])
@@ -126,24 +135,25 @@ def detect(
 
 
 def _as_list(normal: Sequence[Clip] | Clip | None) -> Sequence[Clip]:
-    """A list of single frames is one clip."""
+    """Return `normal` as a list of clips. A list of single frames counts as one clip."""
     if normal is None:
         return []
-    if isinstance(normal, list | tuple) and (
-        not normal or is_several(normal) or not hasattr(normal[0], "shape")
-    ):
-        return normal
+    if isinstance(normal, list | tuple):
+        is_frames = len(normal) > 0 and hasattr(normal[0], "shape") and not is_several(normal)
+        if not is_frames:
+            return normal
     return [normal]  # type: ignore[list-item]
 
 
 def _check_outputs(output: Output | None, files: dict[str, Path | None], inputs: list[Path]) -> None:
-    """Refuse, before any work, what could not be written."""
+    """Refuse, before any work, files that could not be written. `files` has each path by its keyword."""
     given = {name: path for name, path in files.items() if path is not None}
     for name, path in given.items():
         if output is not None and name == "output":
             check_video_output(output, inputs)
             continue
-        if path.suffix.lower() != (suffix := ".npy" if name == "scores" else ".csv"):
+        suffix = ".npy" if name == "scores" else ".csv"
+        if path.suffix.lower() != suffix:
             raise FileError(f"{name} are written as {suffix}, unlike {path}; change its suffix")
         check_output(path, inputs)
     for (_, first), (name, second) in itertools.combinations(given.items(), 2):
@@ -151,23 +161,33 @@ def _check_outputs(output: Output | None, files: dict[str, Path | None], inputs:
 
 
 def _check_room(clip: LongClip, files: dict[str, Path | None]) -> None:
-    pixels, output = len(clip.shown) * clip.stored_shape[0] * clip.stored_shape[1], files["output"]
+    """Refuse a mask and scores that would not fit in memory, or on the disk if they go to files."""
+    count, output = len(clip.shown), files["output"]
+    pixels = count * clip.stored_shape[0] * clip.stored_shape[1]
     if output is None:
-        check_memory(f"the mask and the scores of {len(clip.shown)} frames", 5 * pixels, "give an `output`")
+        needed = (MASK_BYTES + SCORE_BYTES) * pixels
+        check_memory(f"the mask and the scores of {count} frames", needed, "give an `output`")
     elif output.suffix.lower() == ".npy":
-        check_space(output, pixels)
+        check_space(output, MASK_BYTES * pixels)
     if files["scores"] is not None:
-        check_space(files["scores"], 4 * pixels)
+        check_space(files["scores"], SCORE_BYTES * pixels)
 
 
 def _as_footage(clip: LongClip) -> Footage:
-    """Its description, without any frames."""
-    shapes = (len(clip.shown), *clip.shape), clip.stored_shape
-    return Footage(None, clip.fps, clip.begins, *shapes, Presentation(clip.pixel_aspect), clip.contents)
+    """Describe the clip as `Footage` without any frames, which is enough to align masks and sound with it."""
+    return Footage(
+        frames=np.empty((0, *clip.shape), np.uint8),
+        fps=clip.fps,
+        begins=clip.begins,
+        read_shape=(len(clip.shown), *clip.shape),
+        whole_frame=clip.stored_shape,
+        presentation=Presentation(clip.pixel_aspect),
+        contents=clip.contents,
+    )
 
 
-def _ignored(given: Path | ArrayLike | None, reading: Reading, clip: LongClip) -> np.ndarray | None:
-    """The (H, W) mask of what is to be left out, cropped and resized as the frames are."""
+def _ignored_pixels(given: Path | ArrayLike | None, reading: Reading, clip: LongClip) -> np.ndarray | None:
+    """Return the (H, W) mask of what is to be left out, cropped and resized as the frames are."""
     if given is None:
         return None
     mask = mask_of(given, reading, _as_footage(clip), fixed=True)[0].any(-1)
@@ -183,47 +203,71 @@ def _deliver(
     extras: Extras | None,
     scores: Path | None,
 ) -> Detection:
-    """Write the results as they come, or without an `output` keep them."""
-    count, shares = len(clip.shown), []
-    with ExitStack() as files:
-        add_scores = scores and files.enter_context(row_writer(files.enter_context(replacing(scores))))
+    """Write the results as they come, or keep them if there is no `output`, and group them into events.
 
-        def noted() -> Iterator[Judged]:
+    `results` can be iterated only once. So the scores file is written during the same pass as the output.
+    """
+    count = len(clip.shown)
+    marked_shares: list[float] = []
+    with ExitStack() as files:
+        add_scores = None
+        if scores is not None:
+            draft = files.enter_context(replacing(scores))
+            add_scores = files.enter_context(row_writer(draft))
+
+        def recorded() -> Iterator[Judged]:
+            """Pass the results on, while noting each frame's marked share and writing its scores."""
             for result in results:
-                shares.append(int(np.count_nonzero(result.mask)) / result.mask.size)
-                if add_scores:
-                    add_scores(_in_input(result.scores, clip)[None])
+                marked_shares.append(int(np.count_nonzero(result.mask)) / result.mask.size)
+                if add_scores is not None:
+                    add_scores(_at_input_size(result.scores, clip)[None])
                 yield result
 
-        maps: tuple[np.ndarray | None, np.ndarray | None] = None, None
+        all_masks, all_scores = None, None
         if output is None:
-            maps = _gathered(noted(), clip)
+            all_masks, all_scores = _collect(recorded(), clip)
         elif output.suffix == ".npy":
-            with replacing(output.path) as draft, progress(f"writing {output}", count) as advance:
-                write_rows(draft, (advance(1) or _in_input(each.mask, clip)[None] for each in noted()), "|b1")  # type: ignore[func-returns-value]
-            report_written(output.path, f"a mask of {count} frames")
+            _write_mask(output, recorded(), clip)
         else:
-            frames = (marked(each.frame, each.mask)[None] for each in noted())
+            frames = (marked(each.frame, each.mask)[None] for each in recorded())
             write_frames(output, frames, count, clip.fps, extras)
-    return Detection(*maps, events=find_events(shares, clip.shown_at, clip.selection["start"], clip.fps))
+    events = find_events(marked_shares, clip.shown_at, clip.selection["start"], clip.fps)
+    return Detection(all_masks, all_scores, events)
 
 
-def _gathered(results: Iterator[Judged], clip: LongClip) -> tuple[np.ndarray, np.ndarray]:
+def _write_mask(output: Output, results: Iterator[Judged], clip: LongClip) -> None:
+    """Write the masks to a `.npy` file of (T, H, W) booleans, one frame at a time."""
+    count = len(clip.shown)
+    with replacing(output.path) as draft, progress(f"writing {output}", count) as advance:
+
+        def masks() -> Iterator[np.ndarray]:
+            for result in results:
+                advance(1)
+                yield _at_input_size(result.mask, clip)[None]
+
+        write_rows(draft, masks(), "|b1")
+    report_written(output.path, f"a mask of {count} frames")
+
+
+def _collect(results: Iterator[Judged], clip: LongClip) -> tuple[np.ndarray, np.ndarray]:
+    """Gather the masks and the scores of all frames into two (T, H, W) arrays."""
     shape = (len(clip.shown), *clip.stored_shape[:2])
     masks, scores = np.empty(shape, bool), np.empty(shape, np.float32)
     with progress("judging", shape[0]) as advance:
         for time, result in enumerate(results):
-            masks[time], scores[time] = _in_input(result.mask, clip), _in_input(result.scores, clip)
+            masks[time] = _at_input_size(result.mask, clip)
+            scores[time] = _at_input_size(result.scores, clip)
             advance(1)
     return masks, scores
 
 
-def _in_input(values: np.ndarray, clip: LongClip) -> np.ndarray:
-    """A map of the frame as it was read, at its place in the input's own frame."""
+def _at_input_size(values: np.ndarray, clip: LongClip) -> np.ndarray:
+    """Undo `resize` and `crop` for a mask or scores. Outside the crop, the result is zero."""
     shape = clip.stored_shape[:2]
     x, y, width, height = clip.selection["crop"] or (0, 0, shape[1], shape[0])
     if values.shape == shape == (height, width):
         return values
-    whole, resized = np.zeros(shape, values.dtype), cv2.resize(values.astype(np.float32), (width, height))
+    resized = cv2.resize(values.astype(np.float32), (width, height))
+    whole = np.zeros(shape, values.dtype)
     whole[y : y + height, x : x + width] = resized >= 0.5 if values.dtype == bool else resized
     return whole

@@ -1,4 +1,8 @@
-"""Quick tests of a clip, which tell whether a dynamic texture will do it justice."""
+"""Quick tests for footage that a dynamic texture models poorly.
+
+They look for a moving camera, a repeating motion and an intermittent one. The command `synth` turns their
+results into advice.
+"""
 
 import numpy as np
 
@@ -9,37 +13,44 @@ from dtprob.models.periodic.fitting import FEWEST_CYCLES, LEAST_STRENGTH
 
 # The motion is judged at about this many pixels.
 JUDGED_PIXELS = 1500
-# The motion is judged in at most this many frames, and the camera in at most the second number.
+# The motion is judged in at most this many frames, from the clip's start.
 MOTION_FRAMES = 600
+# The camera is judged in at most this many.
 CAMERA_FRAMES = 150
-# Textures have steps of a kurtosis up to about 20. A head or a camera that moves now and then has about 70.
-FITFUL_KURTOSIS = 35
+# Motion is intermittent if the changes from frame to frame have a kurtosis above this. That of textures goes
+# up to about 20, and that of a head or a camera which moves now and then is about 70.
+INTERMITTENT_KURTOSIS = 35
 # A camera that strays by this many pixels smears a draw.
-VISIBLE_TRAVEL = 1.0
+VISIBLE_TRAVEL_PIXELS = 1.0
 
 
 def visible_travel(clip: np.ndarray) -> float | None:
-    """How many pixels the camera strays, if that is enough to matter."""
+    """Return how many pixels the camera strays, or None if that is too little to matter."""
     travel = camera_travel(clip[:CAMERA_FRAMES])
-    return travel if travel >= VISIBLE_TRAVEL else None
+    return travel if travel >= VISIBLE_TRAVEL_PIXELS else None
 
 
 def clear_period(clip: np.ndarray) -> float | None:
-    """The frames in a cycle, if the motion repeats clearly enough for a periodic texture."""
-    series = _series(clip)
+    """Return the frames in a cycle if the motion repeats clearly enough for a periodic texture, or None."""
+    series = _brightness_series(clip)
     period, strength = find_period([series])
     return period if strength >= LEAST_STRENGTH and len(series) >= FEWEST_CYCLES * period else None
 
 
-def is_fitful(clip: np.ndarray) -> bool:
-    """Whether the clip moves in fits and starts, so that its steps have heavy tails."""
-    squared_steps = np.diff(_series(clip), axis=0) ** 2
-    fourth_moment = np.sum(squared_steps**2)
-    return bool(fourth_moment > FITFUL_KURTOSIS * len(squared_steps) * np.sum(squared_steps.mean(0) ** 2))
+def is_intermittent(clip: np.ndarray) -> bool:
+    """Whether the clip moves in fits and starts, so that its changes between frames have heavy tails.
+
+    The kurtosis is pooled over the pixels: it is the sum of their fourth moments over the sum of their
+    squared second moments.
+    """
+    squared_steps = np.diff(_brightness_series(clip), axis=0) ** 2
+    fourth_powers = np.sum(squared_steps**2)
+    squared_variances = np.sum(squared_steps.mean(0) ** 2)
+    return bool(fourth_powers > INTERMITTENT_KURTOSIS * len(squared_steps) * squared_variances)
 
 
-def _series(clip: np.ndarray) -> np.ndarray:
-    """(T, pixels): the brightness on a coarse grid, less its mean over time."""
+def _brightness_series(clip: np.ndarray) -> np.ndarray:
+    """Return the brightness on a coarse grid, minus its mean over time, as (T, pixels)."""
     stride = max(1, round(np.sqrt(clip[0, ..., 0].size / JUDGED_PIXELS)))
     series = to_unit(clip[:MOTION_FRAMES, ::stride, ::stride]).mean(-1, dtype=float)
     return np.nan_to_num(series - series.mean(0)).reshape(len(series), -1)

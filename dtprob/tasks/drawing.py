@@ -1,4 +1,8 @@
-"""Writing a draw from any model, as `synth` and `sample` do, and the memory that it needs."""
+"""Drawing from a model of any family into a file, as the commands `synth` and `sample` do.
+
+`prepare_draw` checks the output and needs no model, so that `synth` can call it before its fit. `write_draw`
+then streams the draw in constant memory.
+"""
 
 import math
 from pathlib import Path
@@ -16,21 +20,29 @@ from dtprob.media.encoding.carrying import carry
 from dtprob.media.encoding.extras import Extras
 from dtprob.media.encoding.formats import Output
 from dtprob.media.files.paths import check_input
-from dtprob.tasks.budget import HELD_TWICE, MB, draw_bytes
+from dtprob.tasks.any_family import Model, point_estimate, signal_kind
+from dtprob.tasks.budget import HELD_TWICE_BYTES, MB, draw_bytes
 from dtprob.tasks.frontend import FRONTEND, progress
 from dtprob.tasks.lengths import DEFAULT_SECONDS, ENDLESS
 from dtprob.tasks.merging import TREE_COST, tree_bytes
-from dtprob.tasks.outputs import check_room, notify_of_still, write_frames, write_samples, write_still
+from dtprob.tasks.outputs import (
+    check_room,
+    notify_of_image_losses,
+    write_frames,
+    write_image_output,
+    write_samples,
+)
 
-# The bytes that the process takes beside the model: to load it, to draw from a dynamic texture, and to draw
-# from another family.
+# The bytes that the process takes beside a model while it loads it.
 LOADING_BYTES = 280 * MB
+# The same while it draws from a dynamic texture.
 DYNAMIC_TEXTURE_BYTES = 450 * MB
+# The same for the other families, except stitched and tree textures, which have estimates of their own.
 OTHER_FAMILY_BYTES = 650 * MB
 
 
 class Draw(NamedTuple):
-    """What is to be drawn."""
+    """What is to be drawn. The fields are the flags of `sample`, as numbers."""
 
     seed: int
     frames: int | None
@@ -38,6 +50,7 @@ class Draw(NamedTuple):
     fps: float | None
     """The output's rate, if it is not to be the model's own."""
     size: tuple[int, int] | None
+    """The (width, height) of the draw, if it is not to be the source's."""
     loop: bool
     forever: bool
     reverse: bool
@@ -46,13 +59,16 @@ class Draw(NamedTuple):
     options: dict[str, Any]
     """Further keywords of the model's `stream`, such as its speed."""
 
-    def rate(self, kind: str, own: float | None) -> float:
-        return self.fps or own or (DEFAULT_RATE if kind == "sound" else DEFAULT_FPS)
+    def rate(self, kind: str, model_fps: float | None) -> float:
+        """Return the output's frames or samples per second: those asked for, the model's, or a default."""
+        return self.fps or model_fps or (DEFAULT_RATE if kind == "sound" else DEFAULT_FPS)
 
     def length(self, fps: float) -> int:
+        """Return the number of frames or samples to draw at this rate."""
         return self.frames or max(1, round((self.seconds or DEFAULT_SECONDS) * fps))
 
     def frame_values(self, source_frame: tuple[int, ...]) -> int:
+        """Return the number of values in one frame of the draw, given the shape of a source frame."""
         return math.prod(self.size or source_frame[:-1]) * source_frame[-1]
 
 
@@ -66,10 +82,20 @@ def prepare_draw(
     source: Path,
     contents: Contents | None = None,
 ) -> Extras:
-    """Refuse a draw that the output cannot hold, and name what it will lack of its source."""
-    contents, fps = contents or Contents(deep=presentation.deep), draw.rate(kind, fps)
+    """Refuse a draw that the output cannot hold, and return what the output takes over from the source.
+
+    A notice names what the source has and the output will lack.
+
+    Args:
+        kind: "video", "image" or "sound".
+        frame_shape, fps: those of the source, or of the model.
+        source: the file that the notice names, which is the first input or the model file.
+        contents: all that the source holds, if it was read as footage.
+    """
+    contents = contents or Contents(deep=presentation.deep)
+    fps = draw.rate(kind, fps)
     if kind == "image":
-        notify_of_still(output, source, contents)
+        notify_of_image_losses(output, source, contents)
     else:
         check_room(output, draw.length(fps), draw.frame_values(frame_shape), kind)
     if kind != "video":
@@ -79,16 +105,17 @@ def prepare_draw(
     return carry(str(source), contents, output, fps, Extras(presentation))
 
 
-def write_draw(model: Any, output: Output, draw: Draw, extras: Extras, source: Path | None = None) -> None:
+def write_draw(model: Model, output: Output, draw: Draw, extras: Extras, source: Path | None = None) -> None:
     """Draw and write a chunk at a time. A sound gets the tags of the `source` that it was learnt from."""
-    key, kind = jax.random.key(draw.seed), getattr(model, "kind", "video")
+    key, kind = jax.random.key(draw.seed), signal_kind(model)
     if kind == "image":
         with progress(f"writing {output}"):
             image = np.asarray(model.sample(key, **draw.options))
-        write_still(output, image, extras.presentation)
+        write_image_output(output, image, extras.presentation)
         return
     fps = draw.rate(kind, model.fps)
     count = draw.length(fps)
+    # An endless stream still needs `count`, as the length of its loop.
     total = ENDLESS if draw.forever else count
     if family_name(model) == "stitched":
         from dtprob.tasks.stitching import stitched_segments, write_stitched
@@ -98,7 +125,8 @@ def write_draw(model: Any, output: Output, draw: Draw, extras: Extras, source: P
         return
     model = model.reversed() if draw.reverse else model
     FRONTEND.get().begin_stream()
-    chunks = model.stream(key, **draw.options, **({"period": count} if draw.loop else {}))
+    loop = {"period": count} if draw.loop else {}
+    chunks = model.stream(key, **draw.options, **loop)
     if kind == "sound":
         write_samples(output, chunks, total, fps, extras.presentation, source)
     else:
@@ -111,9 +139,9 @@ def check_loading(path: Path) -> None:
     check_memory(f"loading {path}", _loaded_bytes(path) + LOADING_BYTES, "fit a smaller model")
 
 
-def check_draw(model: Any, path: Path, draw: Draw) -> None:
+def check_draw(model: Model, path: Path, draw: Draw) -> None:
     """Refuse a draw that would not fit in memory, from a model that has been loaded from this file."""
-    family = family_name(getattr(model, "estimate", model))
+    family = family_name(point_estimate(model))
     if family == "stitched":
         from dtprob.tasks.stitching import extend_bytes
 
@@ -127,4 +155,5 @@ def check_draw(model: Any, path: Path, draw: Draw) -> None:
 
 
 def _loaded_bytes(path: Path) -> float:
-    return path.stat().st_size + min(path.stat().st_size, HELD_TWICE)
+    """Estimate the peak bytes of the arrays while a model is loaded from this file."""
+    return path.stat().st_size + min(path.stat().st_size, HELD_TWICE_BYTES)

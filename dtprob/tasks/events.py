@@ -1,4 +1,4 @@
-"""The stretches of time in which `detect` found something, and their table."""
+"""Events, which are the stretches of time in which `detect` found something, and their CSV file."""
 
 import csv
 from collections.abc import Sequence
@@ -10,20 +10,21 @@ import numpy as np
 from dtprob.media.files.paths import replacing
 
 # Findings that lie this many seconds apart, or less, belong to one event.
-PAUSE = 0.5
+LONGEST_PAUSE_SECONDS = 0.5
 
 
 class Event(NamedTuple):
     """A stretch of time in which something does not belong."""
 
     start: float
-    """In seconds, as a player shows them."""
+    """When its first frame appears, in seconds as a player shows them."""
     stop: float
+    """When its last frame ends."""
     first_frame: int
     """Counted from the first frame of the input, whatever `start` skips."""
     last_frame: int
     largest_share: float
-    """The most of the picture that is marked at once."""
+    """The largest share of the picture that is marked in any one of its frames."""
 
 
 def find_events(shares: Sequence[float], begins: float, first_frame: int, fps: float) -> tuple[Event, ...]:
@@ -33,7 +34,10 @@ def find_events(shares: Sequence[float], begins: float, first_frame: int, fps: f
     number `first_frame` of the input.
     """
     marked = np.flatnonzero(shares)
-    runs = np.split(marked, np.flatnonzero(np.diff(marked) > 1 + PAUSE * fps) + 1) if len(marked) else []
+    if not len(marked):
+        return ()
+    after_pauses = np.flatnonzero(np.diff(marked) > 1 + LONGEST_PAUSE_SECONDS * fps) + 1
+    runs = np.split(marked, after_pauses)
     return tuple(
         Event(
             begins + first / fps,
@@ -47,6 +51,7 @@ def find_events(shares: Sequence[float], begins: float, first_frame: int, fps: f
 
 
 def write_events(path: Path, events: Sequence[Event]) -> None:
+    """Write the events as a CSV table, with the names of their fields as its header."""
     with replacing(path) as draft, draft.open("w", newline="") as file:
         table = csv.writer(file, lineterminator="\n")
         table.writerow(Event._fields)

@@ -1,11 +1,15 @@
-"""`extend`: a longer or looping clip, a larger image or a longer sound, with no model to choose."""
+"""The task `extend`: a longer or looping clip, a larger image or a longer sound, with no model to choose.
+
+A clip is steadied (see `steadying`), fitted with a `StitchedTexture` and drawn (see `stitching`), and each
+join of the draw is judged on the way (see `joins`). An image or a sound is extended by a `TreeTexture`.
+"""
 
 import itertools
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray
@@ -30,7 +34,15 @@ from dtprob.tasks.arguments import Clip, as_output, as_path, as_source, path_or_
 from dtprob.tasks.frontend import FRONTEND, Callback, progress, report_written, reporting_to
 from dtprob.tasks.inputs import is_audio_format, may_be_clip, read_inputs
 from dtprob.tasks.joins import Join, JoinLog
-from dtprob.tasks.lengths import DEFAULT_SECONDS, ENDLESS, check_forever, check_seconds
+from dtprob.tasks.lengths import (
+    DEFAULT_SECONDS,
+    ENDLESS,
+    check_applicable,
+    check_ends,
+    check_forever,
+    check_one_length,
+    check_seconds,
+)
 from dtprob.tasks.masks import mask_of
 from dtprob.tasks.merging import check_merging
 from dtprob.tasks.outputs import (
@@ -38,9 +50,9 @@ from dtprob.tasks.outputs import (
     check_room,
     extras_for,
     keeping_for,
-    notify_of_still,
+    notify_of_image_losses,
+    write_image_output,
     write_samples,
-    write_still,
 )
 from dtprob.tasks.reading import Footage, Reading
 from dtprob.tasks.steadying import read_steady
@@ -58,9 +70,9 @@ class Extension:
     """(T, H, W, C) in the clip's own type, or None if they went to a file. For a sound, its (N, channels)
     samples, and for an image, its (H, W, C) pixels, as floats."""
     fps: float | None
-    """Or a sound's sample rate. None for an image."""
+    """The frame rate, or a sound's sample rate. None for an image."""
     joins: tuple[Join, ...] = ()
-    """A clip's joins, by their `start`. Those of different regions may overlap."""
+    """A clip's joins, sorted by their `start`. Those of different regions may overlap."""
     pixel_aspect: float = 1.0
     """The width over the height at which a pixel is shown. `write_video` takes it."""
 
@@ -71,7 +83,7 @@ class Extension:
 
 
 class Request(NamedTuple):
-    """What is to be drawn, and where it goes."""
+    """The checked arguments of `extend` that say what is to be drawn, and where it goes."""
 
     key: PRNGKeyArray
     output: Output | None
@@ -84,6 +96,7 @@ class Request(NamedTuple):
     forever: bool
 
     def length(self, source_count: int, fps: float) -> int:
+        """Return the number of frames or samples to draw from a source that has `source_count` of them."""
         seconds = self.seconds or max(DEFAULT_SECONDS, GROWTH * source_count / fps)
         return self.frames or max(1, round(seconds * fps))
 
@@ -116,7 +129,7 @@ def extend(
     drop_duplicates: bool = False,
     callback: Callback | None = None,
 ) -> Extension:
-    """Make a clip longer, or make it loop. An image file grows, and a sound file goes on.
+    """Make a clip longer, or make it loop. It also makes an image file larger, or a sound file longer.
 
     It steadies the camera, fits a `StitchedTexture`, and draws from it. If a viewer is expected to notice a
     join, one `DtprobWarning` says when and where. From `resize` on, the arguments are those of `read_video`.
@@ -140,49 +153,50 @@ def extend(
         callback: called with a stage's name, the steps of it that are done, and their total or None.
     """
     check_key(key)
-    if seconds is not None and frames is not None:
-        raise InputError("`frames` and `seconds` both set the length; give one of them")
-    if loop and keep_ends:
-        raise InputError("a loop cannot keep the clip's ends, which do not meet; give `loop` or `keep_ends`")
+    check_one_length(frames, seconds)
+    check_ends(loop, keep_ends)
     request = Request(
-        key,
-        as_output(output, codec, quality),
-        None if seconds is None else check_seconds(seconds),
-        None if frames is None else check_count("`frames`", frames),
-        loop,
-        keep_ends,
-        check_variety(variety),
-        None if size is None else check_size(size),
-        bool(forever),
+        key=key,
+        output=as_output(output, codec, quality),
+        seconds=None if seconds is None else check_seconds(seconds),
+        frames=None if frames is None else check_count("`frames`", frames),
+        loop=loop,
+        keep_ends=keep_ends,
+        variety=check_variety(variety),
+        size=None if size is None else check_size(size),
+        forever=bool(forever),
     )
     if forever:
         check_forever(as_path("output", output), bool(seconds or frames), loop, keep_ends)
-    source, mask = as_source(clip, "to extend an image, give the path of its file"), path_or_array(animate)
-    picture = as_path("preview", preview)
-    _check_files(paths_among(source, mask), request.output, picture)
+    source = as_source(clip, "to extend an image, give the path of its file")
+    mask = path_or_array(animate)
+    preview_path = as_path("preview", preview)
+    _check_files(paths_among(source, mask), request.output, preview_path)
     reading = Reading(resize, crop, start, max_frames, grey, channel, drop_duplicates, stabilize)
     as_audio = request.output is not None and is_audio_format(request.output.path)
     if isinstance(source, Path) and request.output is not None and request.output.is_for_video_alone:
         source = clip_within(source)
     with reporting_to(callback):
         if isinstance(source, Video):
-            return _extend_clip(source, reading, request, mask, picture, False)
+            return _extend_clip(source, reading, request, mask, preview_path, sound=False)
         if may_be_clip(source, reading, as_audio):
             try:
-                return _extend_clip(source, reading, request, mask, picture, sound)
+                return _extend_clip(source, reading, request, mask, preview_path, sound)
             except NoVideoError:
-                pass  # it holds a sound alone
-        reading = Reading(resize, crop, start, max_frames, grey, channel, drop_duplicates)
-        for name, given in {"animate": mask is not None, "preview": picture, "keep_ends": keep_ends}.items():
+                pass  # the file holds only a sound
+        reading = replace(reading, stabilize=False)
+        video_options = {"animate": mask is not None, "preview": preview_path, "keep_ends": keep_ends}
+        for name, given in video_options.items():
             if given:
                 if extent_of(source, reading.selection(), as_audio) is None:
-                    read_inputs([source], reading, as_audio)  # this names the file's own fault
+                    # The file is faulty, so it may have been meant as a video. Reading it raises that error.
+                    read_inputs([source], reading, as_audio)
                 raise InputError(f"`{name}` applies to video alone; leave it out")
-        return _extend_signal(source, reading, request, as_audio)
+        return _extend_image_or_sound(source, reading, request, as_audio)
 
 
 def _check_files(inputs: list[Path], output: Output | None, preview: Path | None) -> None:
-    """Refuse, before any work, what could not be written."""
+    """Refuse, before any work, an output or a preview that could not be written."""
     if output is not None:
         check_draw_output(output, inputs)
     if preview is not None:
@@ -194,7 +208,12 @@ def _check_files(inputs: list[Path], output: Output | None, preview: Path | None
 
 
 def _extend_clip(
-    clip: Path | Video, reading: Reading, request: Request, animate: Any, preview: Path | None, sound: bool
+    clip: Path | Video,
+    reading: Reading,
+    request: Request,
+    animate: Path | ArrayLike | None,
+    preview: Path | None,
+    sound: bool,
 ) -> Extension:
     """Read and steady a clip, fit a stitched texture to it, and draw from that while judging each join."""
     key, output = request.key, request.output
@@ -204,23 +223,25 @@ def _extend_clip(
     footage, tracks = read_steady(clip, reading, keeping_for(output, clip), with_sound)
     if request.size is not None:
         raise InputError("`size` applies to images; a clip keeps its size, unless you give `resize`")
-    count, values = request.length(len(footage.frames), footage.fps), math.prod(footage.frames.shape[1:])
+    count = request.length(len(footage.frames), footage.fps)
     if output is None:
         needed = (count + len(footage.frames)) * footage.frames[0].nbytes
         check_memory(f"holding {count} frames", needed, "write them to a file with `output`")
     else:
         check_draw_output(output, (), "video")
-        check_room(output, count, values)
+        check_room(output, count, math.prod(footage.frames.shape[1:]))
+        # Sound that the user has asked to leave out is not named as a loss.
         wanted = footage.contents if sound else footage.contents._replace(sounds=())
         extras = extras_for(output, clip, footage._replace(contents=wanted), tracks)
     mask = None if animate is None else mask_of(animate, reading, footage, fixed=True)
     with progress("trying joins"):
         model, critic, planes = _fit(footage, mask)
 
-    log, frames = JoinLog(model, critic, count, footage.fps), None
+    log = JoinLog(model, critic, count, footage.fps)
     planned = stitched_segments(model, key, count, request.loop, request.keep_ends, request.variety)
-    judging = log.judging_at_first if request.forever else log.judging
+    judging = log.judging_endless if request.forever else log.judging
     layers = [judging(segments, number) for number, segments in enumerate(planned)]
+    frames = None
     if output is None:
         frames = _draw_in_memory(model, layers, count)
     else:
@@ -235,17 +256,25 @@ def _extend_clip(
 
 
 def _fit(footage: Footage, animate: np.ndarray | None) -> tuple[StitchedTexture, Critic, list[np.ndarray]]:
-    """The model and its critic. If the footage has alpha, also the planes to render: its colours and that."""
+    """Fit a stitched texture, and return it with its critic and the planes to render.
+
+    The planes are empty unless the footage has alpha. The model is then fitted to the footage over a plain
+    ground, and the planes are the colours and the alpha, which are rendered in place of the model's own
+    footage.
+    """
     clips, planes = complete_clips(footage.frames, "extend"), []
     if footage.alpha is not None:
         planes = [footage.frames, footage.alpha]
         if animate is not None:
             hold_still(footage.frames, animate, footage.alpha)
-        clips, animate = [on_contrasting_ground(footage.frames, footage.alpha)], None
-    return *stitch(clips, None, animate, footage.fps, copy=False), planes
+        clips = [on_contrasting_ground(footage.frames, footage.alpha)]
+        animate = None  # it has been applied
+    model, critic = stitch(clips, None, animate, footage.fps, copy=False)
+    return model, critic, planes
 
 
 def _draw_in_memory(model: StitchedTexture, layers: list[Iterator[Segment]], count: int) -> np.ndarray:
+    """Render the first `count` frames of the layers' segments into one array, in the footage's type."""
     frames = np.empty((count, *model.frame_shape), model.footage.dtype)
     drawn = render_on_host(np.asarray(model.footage), canvas_of(layers_of(model)), layers)
     with progress("drawing", count) as advance:
@@ -255,8 +284,8 @@ def _draw_in_memory(model: StitchedTexture, layers: list[Iterator[Segment]], cou
     return frames
 
 
-def _extend_signal(path: Path, reading: Reading, request: Request, as_audio: bool) -> Extension:
-    """An image or a sound, by tree merging."""
+def _extend_image_or_sound(path: Path, reading: Reading, request: Request, as_audio: bool) -> Extension:
+    """Fit a tree texture to an image or a sound, and draw a larger or a longer one from it."""
     from dtprob.models.tree.texture import TreeTexture
 
     key, output = request.key, request.output
@@ -265,19 +294,17 @@ def _extend_signal(path: Path, reading: Reading, request: Request, as_audio: boo
     if output is not None:
         check_draw_output(output, (), kind)
         if footage:
-            notify_of_still(output, path, footage[0].contents)
-    for name in ("frames", "seconds", "loop") if kind == "image" else ("size",):
-        if getattr(request, name):
-            raise InputError(f"`{name}` does not apply to {kind}s; leave it out")
+            notify_of_image_losses(output, path, footage[0].contents)
+    check_applicable(kind, {name: getattr(request, name) for name in ("frames", "seconds", "loop", "size")})
     with progress("fitting"):
         model = TreeTexture.fit(signal, fps=rate, kind=kind)
-    if rate is None:
+    if rate is None:  # an image
         size = request.size or (GROWTH * signal.shape[1], GROWTH * signal.shape[0])
         with progress("drawing"):
             image = np.asarray(model.sample(key, size=size, stray=request.variety))
         if output is None:
             return Extension(image, None)
-        write_still(output, image, presentation)
+        write_image_output(output, image, presentation)
         return Extension(None, None)
     count = request.length(len(signal), rate)
     if output is None:

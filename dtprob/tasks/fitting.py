@@ -8,29 +8,39 @@ from typing import Any
 from dtprob.core.checks import SET_ASIDE
 from dtprob.families.table import FAMILIES
 from dtprob.media.clips.extents import Extent
+from dtprob.tasks.any_family import Model
 from dtprob.tasks.budget import MB, USUAL_LAYERS, Cost, check_peak, draw_bytes, held_bytes, job_bytes
 from dtprob.tasks.frontend import progress
 from dtprob.tasks.inputs import Inputs
-from dtprob.tasks.merging import TREE_COST, tree_bytes
+from dtprob.tasks.merging import DEFAULT_TREE_METHOD, TREE_COST, tree_bytes
 
-CLOSED_FORM_COST = Cost(520 * MB, components=True)
-# A dynamic texture that is fitted by one of these methods needs what EM does.
+# The memory that a dynamic texture needs if it is fitted in closed form, apart from the model itself.
+CLOSED_FORM_COST = Cost(520 * MB, finds_components=True)
+# A dynamic texture that is fitted by one of these methods needs as much memory as EM does.
 ITERATIVE_METHODS = ("em", "nuts", "svi")
-ITERATIVE_COST = Cost(850 * MB, value=18, frame=2000, components=True)
+ITERATIVE_COST = Cost(850 * MB, per_value=18, per_frame_value=2000, finds_components=True)
+# The memory that each family's fit needs. That of a stitched texture is in `extend_bytes`.
 COSTS = {
     "lds": CLOSED_FORM_COST,
-    "layered": Cost(880 * MB, value=16, frame=400, pairs=50),
-    "approx-layered": Cost(780 * MB, value=14, frame=200, pairs=450),
-    "multiscale": Cost(800 * MB, value=32, thumbnail=(7000, 70)),
-    "periodic": Cost(720 * MB, value=6, frame=200, components=True),
-    "appearance": Cost(580 * MB, value=2, frame=200, components=True),
+    "layered": Cost(880 * MB, per_value=16, per_frame_value=400, per_frame_pair=50),
+    "approx-layered": Cost(780 * MB, per_value=14, per_frame_value=200, per_frame_pair=450),
+    "multiscale": Cost(800 * MB, per_value=32, thumbnail_pixels=7000, per_thumbnail_pixel=70),
+    "periodic": Cost(720 * MB, per_value=6, per_frame_value=200, finds_components=True),
+    "appearance": Cost(580 * MB, per_value=2, per_frame_value=200, finds_components=True),
     "tree": TREE_COST,
-    "mixture": Cost(880 * MB, frame=800),
+    "mixture": Cost(880 * MB, per_frame_value=800),
 }
+# A layered model has at most one state for each frame in each layer. Its loadings are then as many as the
+# clips' values in each layer, and each takes this many bytes.
+LOADING_VALUE_BYTES = 4
 
 
-def fit_family(family: str, inputs: Inputs, settings: dict[str, Any]) -> tuple[Any, list[float]]:
-    """The model, and its objective at each iteration. `settings` are keywords of the family's `fit`."""
+def fit_family(family: str, inputs: Inputs, settings: dict[str, Any]) -> tuple[Model, list[float]]:
+    """Fit a family's model, and return it with its objective at each iteration.
+
+    `settings` are keywords of the family's `fit`. The list of objectives is empty for a method that reports
+    none.
+    """
     objectives: list[float] = []
     with progress("fitting") as advance:
 
@@ -54,7 +64,11 @@ def check_fit(
     draws: bool = False,
     size: tuple[int, int] | None = None,
 ) -> None:
-    """Refuse a fit that would not fit in memory, together with the draw of this `size` if one follows."""
+    """Refuse a fit that would not fit in memory.
+
+    With `draws`, a draw follows in the same process, and its memory counts too. `size` is that draw's (width,
+    height), if it is not the source's.
+    """
     first, method = extents[0], settings.get("method")
     if family == "stitched":
         from dtprob.tasks.stitching import extend_bytes
@@ -65,10 +79,11 @@ def check_fit(
         return
     cost = ITERATIVE_COST if family == "lds" and method in ITERATIVE_METHODS else COSTS[family]
     needed = job_bytes(cost, extents)
-    if family == "layered":  # a state of each layer for each frame, at most
-        needed += 4 * settings.get("layers", USUAL_LAYERS) * sum(each.values for each in extents)
+    if family == "layered":
+        layers = settings.get("layers", USUAL_LAYERS)
+        needed += LOADING_VALUE_BYTES * layers * sum(each.values for each in extents)
     if draws and family == "tree":
-        needed += tree_bytes(extents, method or "neighbours", size)
+        needed += tree_bytes(extents, method or DEFAULT_TREE_METHOD, size)
     elif draws:
         needed += draw_bytes(math.prod(size or first.shape[1:-1]) * first.shape[-1])
     if cost is CLOSED_FORM_COST:
@@ -80,16 +95,17 @@ def check_fit(
 def check_closed_form(
     beside_model: float, extents: Sequence[Extent], states: int | None, paths: Sequence[Path]
 ) -> None:
-    """Refuse a closed-form fit that would not fit in memory.
+    """Refuse a closed-form fit of a dynamic texture that would not fit in memory.
 
-    Unless `states` is given, the model's size depends on what the frames show. So the fit checks again once
-    it knows the order, and the bytes that are needed `beside_model` are set aside for that second check.
+    `beside_model` is the bytes that the job needs apart from the model. Unless `states` is given, the model's
+    size depends on what the frames show, and only one state is counted here. The fit checks again once it
+    knows its order. It counts the clips itself, so the rest of `beside_model` is left in `SET_ASIDE` for that
+    second check.
     """
     from dtprob.models.dynamic.closed_form import model_bytes
 
-    frame = math.prod(extents[0].shape[1:])
-    check_peak(
-        beside_model + model_bytes(frame, min(states or 1, frame, sum(each.shape[0] for each in extents))),
-        paths,
-    )
+    frame_values = math.prod(extents[0].shape[1:])
+    num_frames = sum(each.shape[0] for each in extents)
+    order = min(states or 1, frame_values, num_frames)
+    check_peak(beside_model + model_bytes(frame_values, order), paths)
     SET_ASIDE.set(beside_model - held_bytes(extents))

@@ -1,4 +1,7 @@
-"""`forecast`: the frames that follow a clip, by a dynamic texture that is conditioned on its end."""
+"""The task behind the command `forecast`: predicting the frames that follow a clip.
+
+A dynamic texture is fitted to the clip, conditioned on its last frames, and run forward.
+"""
 
 import math
 from pathlib import Path
@@ -12,19 +15,20 @@ from dtprob.media.decoding.motion_photos import clip_within
 from dtprob.media.encoding.extras import Extras
 from dtprob.media.encoding.formats import Output
 from dtprob.models.shared.limits import MOST_HISTORY
-from dtprob.tasks.budget import ENCODING_BYTES, MB, Cost, extents_of, job_bytes
+from dtprob.tasks.budget import ENCODING_BYTES, MB, Cost, clip_extent, job_bytes
 from dtprob.tasks.fitting import check_closed_form
 from dtprob.tasks.frontend import progress
 from dtprob.tasks.inpainting import check_estimate_outputs
 from dtprob.tasks.outputs import check_room, extras_for, write_frames
 from dtprob.tasks.reading import Reading
 
-# A forecast starts from the last frames, so the states must hold nearly all of them. A second lag
-# gives it their velocity.
+# The settings of the fit. A forecast starts from the last frames, so the states must keep nearly all of the
+# variance. A second lag gives the model the states' velocity.
 FORECAST = {"method": "ridge", "energy": 0.999, "lags": 2}
-# Whole frames fix the states, so conditioning on more than the last few changes nothing.
+# Whole frames fix the states, so conditioning on more than this many last frames changes nothing.
 RECENT_FRAMES = 16
-COST = Cost(560 * MB, components=True)
+# The memory that the fit needs, apart from the model itself.
+COST = Cost(560 * MB, finds_components=True)
 # The bytes for each value of the whole forecast.
 FORECASTING_BYTES = 14
 # The filter holds many copies of the state's covariance. They take this many bytes for each of its entries.
@@ -41,7 +45,10 @@ def forecast(
     key: PRNGKeyArray | None,
     state_dim: int | None,
 ) -> None:
-    """Write the next `count` frames: a draw if there is a `key`, and otherwise their mean."""
+    """Write the next `count` frames: a draw if there is a `key`, and otherwise their mean.
+
+    If `std` is given, each value's standard deviation is written to it as a clip.
+    """
     source = clip_within(source)
     check_estimate_outputs(output, std, [source])
     _check_memory(source, reading, state_dim, count)
@@ -65,11 +72,12 @@ def forecast(
 
 
 def _check_memory(path: Path, reading: Reading, states: int | None, count: int) -> None:
-    for clip in extents_of([path], reading, videos=True):
-        frame = math.prod(clip.shape[1:])
-        # The filter's state holds two lags, and by default each has nearly as many states as it can.
-        history = 2 * (states or min(clip.shape[0], frame, MOST_HISTORY // 2))
-        writing = (FORECASTING_BYTES * count + ENCODING_BYTES) * frame
-        check_closed_form(
-            job_bytes(COST, [clip]) + writing + FILTERING_BYTES * history**2, [clip], states, [path]
-        )
+    """Refuse a forecast of `count` frames that would not fit in memory."""
+    if (clip := clip_extent(path, reading)) is None:
+        return
+    frame_values = math.prod(clip.shape[1:])
+    # The filter's state holds two lags, and by default each has nearly as many states as it can.
+    filter_states = 2 * (states or min(clip.shape[0], frame_values, MOST_HISTORY // 2))
+    writing = (FORECASTING_BYTES * count + ENCODING_BYTES) * frame_values
+    filtering = FILTERING_BYTES * filter_states**2
+    check_closed_form(job_bytes(COST, [clip]) + writing + filtering, [clip], states, [path])

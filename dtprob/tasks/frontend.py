@@ -1,4 +1,9 @@
-"""How a task tells whoever runs it about its progress. Tasks print nothing themselves."""
+"""How a task reports its progress to whoever runs it. Tasks print nothing themselves.
+
+A task calls `progress` and `remark`, which go to the `Frontend` in the context variable `FRONTEND`. The
+default one ignores them. The command line sets one that shows bars and messages, and `reporting_to` sets one
+that calls a user's callback.
+"""
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
@@ -11,13 +16,14 @@ from dtprob.core.errors import InputError
 from dtprob.media.files.paths import DIVERTED
 
 Advance = Callable[..., None]
-"""It takes the number of further steps that are done, and may take a new label for the progress bar."""
+"""A function that takes the number of further steps done, and optionally a new label for the progress bar."""
 Callback = Callable[[str, int, int | None], object]
-"""It gets the name of a stage of the work, how many of its steps are done, and their total if known."""
+"""A user's function that gets the name of a stage, the number of its steps done, and their total or None."""
 
 
 @contextmanager
-def _reported(callback: Callback, stage: str, total: int | None = None) -> Iterator[Advance]:
+def _callback_progress(callback: Callback, stage: str, total: int | None = None) -> Iterator[Advance]:
+    """Report a stage to `callback`: once at its start, and then at each advance."""
     done = 0
 
     def advance(steps: int, label: str = "") -> None:
@@ -34,41 +40,45 @@ def _ignore(*_: object) -> None:
 
 
 class Frontend(NamedTuple):
-    """What the command line does for a task. For a Python caller, each of them does nothing."""
+    """The hooks through which a task reaches the command line. By default each of them does nothing."""
 
-    progress: Callable[[str, int | None], AbstractContextManager[Advance]] = partial(_reported, _ignore)
+    progress: Callable[[str, int | None], AbstractContextManager[Advance]] = partial(
+        _callback_progress, _ignore
+    )
+    """Opens a stage of the work, given its name and its number of steps if that is known."""
     remark: Callable[[str], None] = _ignore
-    """Takes a line that says what was done. What may disappoint is a `DtprobWarning` instead."""
+    """Shows a line that says what was done. Anything that may disappoint is a `DtprobWarning` instead."""
     begin_stream: Callable[[], None] = _ignore
-    """Called before frames are written, when a process that runs nothing else can tune itself for that."""
+    """Is called before frames are streamed, so that the command line can tune its process for that."""
 
 
 FRONTEND: ContextVar[Frontend] = ContextVar("frontend", default=Frontend())  # noqa: B039 (it is immutable)
 
 
 def progress(stage: str, total: int | None = None) -> AbstractContextManager[Advance]:
-    """Around a stage of the work. It yields a function that takes the number of further steps done."""
+    """Open a stage of the work as a context manager, which yields an `Advance` for its `total` steps."""
     return FRONTEND.get().progress(stage, total)
 
 
 def remark(message: str) -> None:
+    """Tell the user of the command line what was done. A Python caller sees nothing."""
     FRONTEND.get().remark(message)
 
 
 def report_written(path: Path, details: str = "") -> None:
-    """Say that a file is finished, under the name that it really got."""
-    remark(f"wrote {DIVERTED.get(path, path)}" + f": {details}" * bool(details))
+    """Say that a file is finished. If it could not replace `path`, give the name that it got instead."""
+    remark(f"wrote {DIVERTED.get(path, path)}" + (f": {details}" if details else ""))
 
 
 @contextmanager
 def reporting_to(callback: Callback | None) -> Iterator[None]:
-    """Send the progress of the tasks within to a user's callback, if there is one."""
+    """Send the progress of the tasks inside the `with` block to a user's callback, if there is one."""
     if callback is not None and not callable(callback):
         raise InputError(f"`callback` must be a function, not {callback!r}")
     frontend = FRONTEND.get()
-    token = FRONTEND.set(
-        frontend if callback is None else frontend._replace(progress=partial(_reported, callback))
-    )
+    if callback is not None:
+        frontend = frontend._replace(progress=partial(_callback_progress, callback))
+    token = FRONTEND.set(frontend)
     try:
         yield
     finally:

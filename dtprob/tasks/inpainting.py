@@ -1,7 +1,11 @@
-"""`inpaint`: filling the gaps in a clip."""
+"""The task `inpaint`: filling the gaps in a clip.
+
+With "lds" or "multiscale", a model is fitted to the known pixels and conditioned on them, and the gaps get
+its posterior mean or a draw. With "stitched", each gap is copied from times at which its place can be seen.
+"""
 
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray
@@ -25,17 +29,22 @@ from dtprob.tasks.masks import mask_of
 from dtprob.tasks.outputs import extras_in_step, keeping_for, write_frames
 from dtprob.tasks.reading import PICTURE_ALONE, Footage, Reading
 
+if TYPE_CHECKING:
+    from dtprob.models.dynamic.posterior import Posterior
+    from dtprob.models.multiscale.posterior import MultiscalePosterior
+
 # A multiscale fill learns from this many pixels around the gaps, since a scene varies from place to place.
-SURROUNDINGS = 48
-# Each shape of gap within a tile costs a factorisation, which is 30 times dearer at twice this side.
+SURROUNDING_PIXELS = 48
+# The largest side of a multiscale fill's tiles, in pixels. Each shape of gap within a tile costs one
+# factorisation, which takes 30 times as long at twice this side.
 REPAIR_TILE = 16
-# A mask that marks over this share may be inverted, as a TIFF whose zero is white is.
-MOSTLY = 0.75
+# A mask that marks over this share of the clip may be inverted, as in a TIFF whose zero is white.
+SUSPICIOUS_MASK_SHARE = 0.75
 # The memory that each model's fill needs.
 COSTS = {
-    "lds": Cost(820 * MB, value=66, frame=200, components=True),
-    "stitched": Cost(370 * MB, value=4, pairs=24, thumbnail=(6000, 40)),
-    "multiscale": Cost(950 * MB, value=60, thumbnail=(10_000, 170)),
+    "lds": Cost(820 * MB, per_value=66, per_frame_value=200, finds_components=True),
+    "stitched": Cost(370 * MB, per_value=4, per_frame_pair=24, thumbnail_pixels=6000, per_thumbnail_pixel=40),
+    "multiscale": Cost(950 * MB, per_value=60, thumbnail_pixels=10_000, per_thumbnail_pixel=170),
 }
 
 
@@ -87,7 +96,8 @@ def inpaint(
         stabilize: lock a hand-held clip to one view first.
         callback: called with a stage's name, the steps of it that are done, and their total or None.
     """
-    size, grow = None if extend is None else check_size(extend), check_count("`grow`", grow, 0)
+    size = None if extend is None else check_size(extend)
+    grow = check_count("`grow`", grow, 0)
     model = model or ("lds" if size is None else "multiscale")
     check_choice("`model`", model, ("lds", "stitched", "multiscale") if size is None else ("multiscale",))
     if not blend and model != "lds":
@@ -96,48 +106,51 @@ def inpaint(
         raise InputError(
             "`std` and `state_dim` do not apply to stitched, which copies footage; leave them out"
         )
-    if is_draw := model != "stitched" and (draw or size is not None):
+    is_draw = model != "stitched" and (draw or size is not None)
+    if is_draw:
         if key is None:
             raise InputError("the result is a draw, so it needs a `key`, such as jax.random.key(0)")
         check_key(key)
-    source, marks, film, spread = (
-        as_video_source(clip),
-        path_or_array(mask),
-        as_output(output, codec, quality),
-        as_output(std, None, None),
-    )
-    check_estimate_outputs(film, spread, paths_among(source, marks))
+    source = as_video_source(clip)
+    given_mask = path_or_array(mask)
+    target = as_output(output, codec, quality)
+    std_target = as_output(std, None, None)
+    check_estimate_outputs(target, std_target, paths_among(source, given_mask))
     reading = Reading(resize, crop, start, max_frames, grey, channel, drop_duplicates, stabilize)
     check_clip_job(COSTS[model], source, reading, size)
     with reporting_to(callback):
-        footage = reading.read(source, keeping_for(film, source) if model == "stitched" else PICTURE_ALONE)
+        # Only a stitched fill copies pixels, and so can keep their alpha and HDR.
+        keeping = keeping_for(target, source) if model == "stitched" else PICTURE_ALONE
+        footage = reading.read(source, keeping)
         frames, deviations = footage.frames, np.zeros(footage.frames.shape, np.uint8)
-        missing = _missing(source, footage, marks, reading, grow, needed=size is None)
-        if film is not None and size is not None:
-            film.check_frames(*size, footage.fps, footage.presentation.pixel_aspect)
-        extras = film and extras_in_step(film, source, footage)
+        missing = _missing_values(source, footage, given_mask, reading, grow, needs_gaps=size is None)
+        if target is not None and size is not None:
+            target.check_frames(*size, footage.fps, footage.presentation.pixel_aspect)
+        extras = None if target is None else extras_in_step(target, source, footage)
         if footage.alpha is not None:
             frames = with_alpha(frames, footage.alpha)
         if not missing.any() and size is None:
-            notify(f"{_name_of(marks)} marks nothing as missing, so the clip is left as it is")
+            notify(f"{_mask_name(given_mask)} marks nothing as missing, so the clip is left as it is")
         elif model == "stitched":
             with progress("filling"):
                 _fill_from_other_times(frames, missing.max(-1), footage.fps, follow_camera=not stabilize)
         else:
-            posterior, options = (
-                _posterior(model, frames, missing, state_dim, size),
-                {"blend": blend} if model == "lds" else {},
-            )
+            posterior = _posterior(model, frames, missing, state_dim, size)
+            options = {"blend": blend} if model == "lds" else {}
             with progress("filling"):
-                frames = np.array(
-                    posterior.sample(key, noise=False, **options) if is_draw else posterior.mean(**options)
-                )
-                deviations = deviations if spread is None else posterior.std(**options)
-        if film is not None:
-            write_frames(film, [frames], len(frames), footage.fps, extras)
-        if spread is not None:
-            write_frames(spread, [deviations], len(frames), footage.fps, Extras(footage.presentation))
-    if footage.alpha is not None:  # the result is on black and in the clip's own type, as without an `output`
+                if is_draw:
+                    assert key is not None
+                    frames = np.array(posterior.sample(key, noise=False, **options))
+                else:
+                    frames = np.array(posterior.mean(**options))
+                if std_target is not None:
+                    deviations = np.asarray(posterior.std(**options))
+        if target is not None:
+            write_frames(target, [frames], len(frames), footage.fps, extras)
+        if std_target is not None:
+            write_frames(std_target, [deviations], len(frames), footage.fps, Extras(footage.presentation))
+    if footage.alpha is not None:
+        # Alpha was kept only for the file. The frames that are returned are on black, in the clip's own type.
         frames = to_levels(frames[..., :3], np.uint16 if footage.presentation.deep else np.uint8)
     return Video(frames, footage.fps, footage.presentation.pixel_aspect, footage.colours)
 
@@ -150,30 +163,40 @@ def check_estimate_outputs(output: Output | None, std: Output | None, inputs: li
         check_apart("`std`", std.path, output.path)
 
 
-def _name_of(mask: object) -> str:
+def _mask_name(mask: object) -> str:
     return str(mask) if isinstance(mask, Path) else "the mask"
 
 
-def _missing(
-    source: Path | Video, footage: Footage, mask: Any, reading: Reading, grow: int, needed: bool
+def _missing_values(
+    source: Path | Video,
+    footage: Footage,
+    mask: Path | ArrayLike | None,
+    reading: Reading,
+    grow: int,
+    needs_gaps: bool,
 ) -> np.ndarray:
-    """True for each value that is to be filled."""
+    """Return (T, H, W, C) booleans that are True for each value to fill: NaN, or marked by the mask.
+
+    The gaps are widened by `grow` pixels. With `needs_gaps`, a clip that has neither a mask nor NaN is an
+    error.
+    """
     missing = np.isnan(footage.frames)
     if mask is not None:
         missing |= mask_of(mask, reading, footage)
-    elif needed and not missing.any():
+    elif needs_gaps and not missing.any():
         raise InputError(
             f"nothing in {name_of(source)} is NaN, so nothing is missing; mark the gaps with `mask`"
         )
     if grow:
-        missing = maximum_filter(missing, 2 * min(grow, max(missing.shape[1:3])) + 1, axes=(1, 2))
+        radius = min(grow, max(missing.shape[1:3]))
+        missing = maximum_filter(missing, 2 * radius + 1, axes=(1, 2))
     if missing.all():
         raise InputError("every pixel is marked as missing; in a mask, zero is known and non-zero is missing")
-    if mask is not None and (share := missing.mean()) > MOSTLY:
+    if mask is not None and (share := missing.mean()) > SUSPICIOUS_MASK_SHARE:
         notify(
-            f"{_name_of(mask)} marks {share:.0%} of the clip as missing; "
+            f"{_mask_name(mask)} marks {share:.0%} of the clip as missing; "
             "if it is the wrong way round, invert it",
-            3,
+            depth=3,
         )
     return missing
 
@@ -188,28 +211,31 @@ def _fill_from_other_times(frames: np.ndarray, hidden: np.ndarray, fps: float, f
 
     frames[hidden] = 0
     lock = find_lock(frames[..., :3], fps) if follow_camera else None
-    path = None if lock is None else lock.homographies
-    fill_holes(
-        frames, hidden, [len(frames)], None if path is None else path @ np.linalg.inv(path[len(path) // 2])
-    )
+    homographies = None if lock is None else lock.homographies
+    if homographies is not None:
+        # Make them start from the middle frame, in place of the lock's cropped view.
+        homographies = homographies @ np.linalg.inv(homographies[len(homographies) // 2])
+    fill_holes(frames, hidden, [len(frames)], homographies)
 
 
 def _posterior(
     model: str, frames: np.ndarray, missing: np.ndarray, state_dim: int | None, size: tuple[int, int] | None
-) -> Any:
-    """Fit the model to what is known, and condition it on that. `size` surrounds the frames with a gap."""
+) -> "Posterior | MultiscalePosterior":
+    """Fit the model to the known values, and condition it on them.
+
+    With a `size`, the frames are put in the middle of frames of that (width, height), whose other pixels are
+    missing.
+    """
     from dtprob.models.multiscale.fitting import choose_tile
     from dtprob.models.multiscale.windows import neighbourhood, surround
 
-    fitted: Any
+    fitted: dtprob.DynamicTexture | dtprob.MultiscaleTexture
     with progress("fitting"):
         if model == "lds":
             fitted = dtprob.DynamicTexture.fit(frames, observed=~missing, state_dim=state_dim)
         else:
-            near, tile = (
-                neighbourhood(missing, SURROUNDINGS),
-                min(REPAIR_TILE, choose_tile(None, *frames.shape[1:3])),
-            )
+            near = neighbourhood(missing, SURROUNDING_PIXELS)
+            tile = min(REPAIR_TILE, choose_tile(None, *frames.shape[1:3]))
             fitted = dtprob.MultiscaleTexture.fit(
                 frames[near], observed=~missing[near], state_dim=state_dim, tile=tile
             )

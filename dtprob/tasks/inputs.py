@@ -1,7 +1,10 @@
-"""The inputs of a fit, be they clips, images or sounds."""
+"""Reading the inputs of a fit, which may be clips, images or sounds.
+
+The kind is found from the files themselves, and all inputs of one fit must have the same kind.
+"""
 
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import dtprob
 from dtprob.core.errors import InputError, notify
@@ -10,15 +13,22 @@ from dtprob.media.files.paths import IMAGE_SUFFIXES, SOUND_SUFFIXES
 from dtprob.tasks.frontend import progress
 from dtprob.tasks.reading import Footage, Reading
 
+if TYPE_CHECKING:
+    import numpy as np
+
 # Clips whose rates differ by less than this share, as 29.97 and 30 do, move alike.
 RATE_TOLERANCE = 0.02
 
 
 class Inputs(NamedTuple):
+    """The decoded inputs of one fit. The rate and the presentation are those of the first file."""
+
     kind: str
-    signals: list[Any]
+    """One of "video", "image" and "sound"."""
+    signals: "list[np.ndarray]"
+    """An array for each file: (T, H, W, C) frames, (H, W, C) pixels or (N, channels) samples."""
     fps: float | None
-    """Or a sound's sample rate."""
+    """The frame rate, or a sound's sample rate. None for an image."""
     footage: tuple[Footage, ...] = ()
     """How each clip or image file was read."""
     presentation: Presentation = PLAIN
@@ -26,7 +36,8 @@ class Inputs(NamedTuple):
 
 def read_inputs(paths: list[Path], reading: Reading, as_audio: bool = False) -> Inputs:
     """Read files of one kind. With `as_audio`, a video file stands for its sound track."""
-    first, *others = every = [_read(path, reading, as_audio) for path in paths]
+    files = [_read(path, reading, as_audio) for path in paths]
+    first, *others = files
     for path, other in zip(paths[1:], others, strict=True):
         if other.kind != first.kind:
             raise InputError(
@@ -34,17 +45,17 @@ def read_inputs(paths: list[Path], reading: Reading, as_audio: bool = False) -> 
             )
         if first.kind == "video" and abs(other.fps / first.fps - 1) > RATE_TOLERANCE:  # type: ignore[operator]
             notify(f"{path} runs at {other.fps:.4g} frames a second; the model takes it as {first.fps:.4g}")
-    signals = [at_rate_of(first, one) for one in every]
-    footage = tuple(clip for one in every for clip in one.footage)
+    signals = [at_rate_of(first, file) for file in files]
+    footage = tuple(clip for file in files for clip in file.footage)
     if first.kind == "video" and reading.stabilize and len({clip.read_shape[1:3] for clip in footage}) == 1:
-        # Each lock has cropped its clip by another amount.
+        # The clips had one size, but stabilizing has cropped each by a different amount.
         height, width = (min(clip.shape[axis] for clip in signals) for axis in (1, 2))
         signals = [clip[:, :height, :width] for clip in signals]
     return first._replace(signals=signals, footage=footage)
 
 
-def at_rate_of(first: Inputs, other: Inputs) -> Any:
-    """The other's signal, resampled if both are sounds."""
+def at_rate_of(first: Inputs, other: Inputs) -> "np.ndarray":
+    """Return the signal of `other`. If both are sounds, it is resampled to the rate of `first`."""
     if first.kind == other.kind == "sound" and first.fps != other.fps:
         from scipy.signal import resample_poly
 
@@ -53,6 +64,7 @@ def at_rate_of(first: Inputs, other: Inputs) -> Any:
 
 
 def _read(path: Path, reading: Reading, as_audio: bool) -> Inputs:
+    """Read one file as whichever kind of signal it holds. An image file with several frames is a video."""
     from dtprob.media.clips.extents import stated_kind
     from dtprob.media.sound.decoding import speakers_in
     from dtprob.media.sound.speakers import in_standard_layout
@@ -69,8 +81,8 @@ def _read(path: Path, reading: Reading, as_audio: bool) -> Inputs:
         image = reading.reframe(dtprob.read_image(path))
         return Inputs(kind, [image], None, (), Presentation(deep=image.dtype == "u2"))
     video = reading.read(path)
-    still = len(video.frames) == 1 and path.suffix.lower() in IMAGE_SUFFIXES
-    if still:
+    is_still = len(video.frames) == 1 and path.suffix.lower() in IMAGE_SUFFIXES
+    if is_still:
         return Inputs("image", [video.frames[0]], None, (video,), video.presentation)
     return Inputs("video", [video.frames], video.fps, (video,), video.presentation)
 
@@ -84,11 +96,13 @@ def may_be_clip(path: Path, reading: Reading, as_audio: bool) -> bool:
 
     suffix = path.suffix.lower()
     if suffix in IMAGE_SUFFIXES:
-        return getattr(extent_of(path, reading.selection()), "kind", "image") == "video"
+        extent = extent_of(path, reading.selection())
+        return extent is not None and extent.kind == "video"
     if as_audio or suffix in (".npy", *SOUND_SUFFIXES):
         return stated_kind(path, as_audio) in (None, "video")
     return True
 
 
 def is_audio_format(path: Path) -> bool:
+    """Whether the suffix is that of a sound file."""
     return path.suffix.lower() in SOUND_SUFFIXES

@@ -1,4 +1,8 @@
-"""The joins of an extended clip: which of them will show, the notice that says so, and their preview."""
+"""The joins of an extended clip: which of them will show, the notice that says so, and their preview.
+
+Each layer of a stitched draw is a sequence of segments. A segment plays the footage, and may end in a join to
+another moment of it. The model's critic judges each join as its segment is planned.
+"""
 
 from collections.abc import Iterable, Iterator
 from threading import Lock
@@ -14,16 +18,19 @@ from dtprob.models.stitched.rendering import canvas_of, render_on_host
 from dtprob.models.stitched.texture import StitchedTexture, layers_of
 from dtprob.transforms.thumbnails import shrink
 
-# A preview shows this many joins, in pictures of at most this many pixels a side, under captions this high.
+# A preview shows this many joins.
 PREVIEWED_JOINS = 3
+# Its pictures have at most this many pixels on a side.
 PREVIEW_SIDE = 384
+# The height of the caption above each row of pictures, in pixels.
 CAPTION_HEIGHT = 22
+# The names of the parts of a frame that is divided into three rows and three columns.
 PLACES = (
     ("top left", "top", "top right"),
     ("left", "middle", "right"),
     ("bottom left", "bottom", "bottom right"),
 )
-# What a viewer sees of each fault, and what would help.
+# For each fault that the critic scores, what a viewer sees, and what would help.
 FAULTS = {
     "abruptness": (
         "the picture changes faster than it does in the clip",
@@ -41,26 +48,35 @@ class Join(NamedTuple):
     """A stretch of the result in which one moment of the clip gives way to another."""
 
     start: float
-    """In seconds."""
+    """When it begins, in seconds of the result."""
     stop: float
+    """When it ends."""
     visible: bool
     """Whether a viewer is expected to notice it."""
 
 
 class JudgedJoin(NamedTuple):
+    """A join with the critic's verdict, and with all that is needed to render it again for a preview."""
+
     verdict: Verdict
     seconds: float
-    """When it looks worst."""
+    """The time in the result at which it looks worst."""
     segment: Segment
+    """The segment that ends in it."""
     layer: int
 
     def where(self) -> str:
+        """Say in words when and where the join looks worst."""
         column, row = (int(3 * share) for share in self.verdict.place)
         return f"at {self.seconds:.1f} seconds, at the {PLACES[row][column]} of the frame"
 
 
 class JoinLog:
-    """Judges each join of a sample as it is planned, and keeps the plans of the worst few alone."""
+    """A record of the joins in the first `count` frames of a draw, which judges them as they are planned.
+
+    It keeps the times of all joins, but the plans of only the worst few, so that a long draw takes little
+    memory.
+    """
 
     def __init__(self, model: StitchedTexture, critic: Critic, count: int, fps: float) -> None:
         self._model, self._critic, self._count, self._fps = model, critic, count, fps
@@ -70,14 +86,14 @@ class JoinLog:
         self._worst: list[JudgedJoin] = []
         # Each layer of a stream is planned in a thread of its own, and they share the critic.
         self._lock = Lock()
-        self._unfinished = set(range(len(self._layers)))
+        self._unjudged_layers = set(range(len(self._layers)))
 
     @property
     def joins(self) -> tuple[Join, ...]:
         return tuple(sorted(self._joins))
 
     def judging(self, segments: Iterable[Segment], layer: int) -> Iterator[Segment]:
-        """A layer's segments, up to the sample's end."""
+        """Yield a layer's segments up to the draw's end, and judge each join that begins before that end."""
         begins = 0
         for segment in segments:
             ends = begins + segment.length
@@ -85,28 +101,35 @@ class JoinLog:
                 with self._lock:
                     self._judge(segment, layer, begins)
             yield segment
-            if (begins := ends) >= self._count:
+            begins = ends
+            if begins >= self._count:
                 return
 
     def _judge(self, segment: Segment, layer: int, begins: int) -> None:
+        """Judge and record the join of a segment that starts at frame `begins` of the draw."""
         verdict = self._critic.judge(segment, self._layers[layer].region, self._canvas.restored)
         ends = begins + segment.length
         span = (ends - segment.overlap) / self._fps, min(ends, self._count) / self._fps
         self._joins.append(Join(*span, verdict.visible))
         seconds = min(begins + verdict.time, self._count - 1) / self._fps
         worst = [*self._worst, JudgedJoin(verdict, seconds, segment, layer)]
-        self._worst = sorted(worst, key=_badness, reverse=True)[:PREVIEWED_JOINS]
+        self._worst = sorted(worst, key=_severity, reverse=True)[:PREVIEWED_JOINS]
 
-    def judging_at_first(self, segments: Iterator[Segment], layer: int) -> Iterator[Segment]:
-        """The segments of an endless stream. The notice comes once its first frames are judged."""
+    def judging_endless(self, segments: Iterator[Segment], layer: int) -> Iterator[Segment]:
+        """Yield the segments of an endless stream, and judge those of its first `count` frames.
+
+        The stream never returns to its caller, so the notice is given here, once every layer has been judged
+        that far.
+        """
         yield from self.judging(segments, layer)
         with self._lock:
-            self._unfinished.remove(layer)
-            if not self._unfinished:
+            self._unjudged_layers.remove(layer)
+            if not self._unjudged_layers:
                 self.notify_if_visible()
         yield from segments
 
     def notify_if_visible(self) -> None:
+        """If any join is expected to show, give one notice that describes the worst and a remedy."""
         if visible := sum(join.visible for join in self._joins):
             worst = self._worst[0]
             seen, remedy = FAULTS[worst.verdict.worst_fault]
@@ -114,35 +137,46 @@ class JoinLog:
             notify(
                 f"{visible} of {joins} may show. The worst is {worst.where()}, where {seen}; try {remedy}. "
                 "`preview` shows the worst joins",
-                4,
+                depth=4,
             )
 
     def preview(self) -> np.ndarray:
-        """A row for each of the worst joins. With no join at all, it is the clip's first frame."""
+        """Draw a row for each of the worst joins. If there is no join, draw the first frame of the clip."""
         if not self._worst:
             return _captioned(_thumbnail(np.asarray(self._model.footage)[0]), "there is no join")
         return np.vstack([self._preview_row(join) for join in self._worst])
 
     def _preview_row(self, join: JudgedJoin) -> np.ndarray:
-        """Three frames around the join's worst moment, and the column through its worst place over time."""
+        """Draw three frames around the join's worst moment, and then a time slice.
+
+        The worst place is circled in the middle frame. The slice is the column of pixels through that place,
+        with time running to the right.
+        """
         frames, segment = self._small_frames(join), join.segment
         height, width = frames.shape[1:3]
-        worst = join.verdict.time - (segment.length - segment.overlap)
-        times = np.clip(worst + np.array([-1, 0, 1]) * max(1, segment.overlap // 8), 0, segment.overlap - 1)
+        worst_time = join.verdict.time - (segment.length - segment.overlap)  # from the start of the join
+        spacing = max(1, segment.overlap // 8)
+        times = np.clip(worst_time + np.array([-1, 0, 1]) * spacing, 0, segment.overlap - 1)
         x, y = (int(share * side) for share, side in zip(join.verdict.place, (width, height), strict=True))
         time_slice = cv2.resize(
             frames[:, :, x].swapaxes(0, 1), (width, height), interpolation=cv2.INTER_LINEAR
         )
         pictures = frames[times]
-        cv2.circle(pictures[1], (x, y), max(3, max(width, height) // 12), (255, 0, 0), 1, cv2.LINE_AA)
+        radius, red = max(3, max(width, height) // 12), (255, 0, 0)
+        cv2.circle(pictures[1], (x, y), radius, red, 1, cv2.LINE_AA)
         outcome = (
             f"may show, by its {join.verdict.worst_fault}" if join.verdict.visible else "should not show"
         )
         return _captioned(np.hstack([*pictures, time_slice]), f"the join {join.where()}: {outcome}")
 
     def _small_frames(self, join: JudgedJoin) -> np.ndarray:
-        """The frames of the join alone. In the other regions the footage plays on."""
-        footage, (start, length, end, overlap, plan) = np.asarray(self._model.footage), join.segment
+        """Render thumbnails of the join's frames alone. In the other layers the footage plays on.
+
+        The outgoing and the incoming frames are laid end to end as a short clip, and one segment joins its
+        two halves.
+        """
+        footage = np.asarray(self._model.footage)
+        start, length, end, overlap, plan = join.segment
         times = np.r_[start + length - overlap : start + length, end - overlap : end]
         streams = np.array([_thumbnail(footage[time]) for time in times])
         layers = [
@@ -152,18 +186,22 @@ class JoinLog:
         return np.array(list(render_on_host(streams, self._canvas, layers)))
 
 
-def _badness(join: JudgedJoin) -> tuple[bool, float]:
+def _severity(join: JudgedJoin) -> tuple[bool, float]:
+    """Return the key by which joins are ranked. One that will show is worse than any that will not."""
     return join.verdict.visible, join.verdict.surprise
 
 
 def _thumbnail(frame: np.ndarray) -> np.ndarray:
+    """Shrink a frame for the preview, and give a grey one three channels."""
     small = shrink(frame, PREVIEW_SIDE)
     return small.repeat(3 // small.shape[2], 2)
 
 
 def _captioned(picture: np.ndarray, caption: str) -> np.ndarray:
-    """The picture under a line of text, which is squeezed if it is the wider of the two."""
+    """Put a line of text above the picture. The text is squeezed if it is wider than the picture."""
     width, font = picture.shape[1], (cv2.FONT_HERSHEY_SIMPLEX, 0.5)
-    strip = np.zeros((CAPTION_HEIGHT, max(width, cv2.getTextSize(caption, *font, 1)[0][0] + 8), 3), np.uint8)
-    cv2.putText(strip, caption, (4, CAPTION_HEIGHT - 7), *font, (255, 255, 255), 1, cv2.LINE_AA)
+    (text_width, _), _ = cv2.getTextSize(caption, *font, 1)
+    margin, baseline = 4, CAPTION_HEIGHT - 7
+    strip = np.zeros((CAPTION_HEIGHT, max(width, text_width + 2 * margin), 3), np.uint8)
+    cv2.putText(strip, caption, (margin, baseline), *font, (255, 255, 255), 1, cv2.LINE_AA)
     return np.vstack([cv2.resize(strip, (width, CAPTION_HEIGHT), interpolation=cv2.INTER_AREA), picture])

@@ -18,17 +18,19 @@ from dtprob.tasks.frontend import progress, report_written
 from dtprob.tasks.reading import Footage, Reading
 
 Points = Float[np.ndarray, "T L 2"]
+"""The (x, y) of L landmarks in each of T frames, in pixels."""
 
-COST = Cost(480 * MB, value=0.5)
+# The memory that proposing landmarks needs.
+COST = Cost(480 * MB, per_value=0.5)
 # Trackers such as MediaPipe give positions from 0 to 1. They overshoot a little, but stay below this.
-NORMALISED = 1.5
+NORMALISED_LIMIT = 1.5
 
 
-class Table(NamedTuple):
+class LandmarkTable(NamedTuple):
     """A landmark file, and how it relates to the footage that was read."""
 
     points: Points
-    """For every frame of the input, with NaN where a frame has none."""
+    """The landmarks in every frame of the input, with NaN where a frame has none."""
     span: slice
     """The frames that were read."""
     scale: Float[np.ndarray, "2"]
@@ -36,17 +38,19 @@ class Table(NamedTuple):
     shift: Float[np.ndarray, "2"]
 
     def in_footage(self, footage: Footage) -> Points:
+        """Return the landmarks of the frames that were read, in the footage's own pixels."""
         points = self.points[self.span] * self.scale + self.shift
         return footage.lock.to_view(points) if footage.lock else points
 
 
 def count_unlabelled(points: Points) -> int:
+    """Count the frames that have no landmark at all."""
     return int(np.isnan(points).all((1, 2)).sum())
 
 
 def landmarks_of(path: Path, source: Path, reading: Reading, footage: Footage) -> Points:
-    """The landmarks in this file, cut, cropped, resized and steadied as the clip was."""
-    return _read(path, source, reading, footage).in_footage(footage)
+    """Read a landmark file, and cut, crop, resize and steady its points as the footage of `source` was."""
+    return _read_table(path, source, reading, footage).in_footage(footage)
 
 
 def complete_landmarks(source: Path, given: Path, output: Path, reading: Reading) -> None:
@@ -54,7 +58,7 @@ def complete_landmarks(source: Path, given: Path, output: Path, reading: Reading
     check_landmark_output(output, source, given)
     check_clip_job(COST, source, reading)
     footage = reading.read(source)
-    table = _read(given, source, reading, footage)
+    table = _read_table(given, source, reading, footage)
     with progress("proposing landmarks"):
         proposed = dtprob.propose_landmarks(footage.frames, table.in_footage(footage))
     proposed = footage.lock.from_view(proposed) if footage.lock else proposed
@@ -65,24 +69,34 @@ def complete_landmarks(source: Path, given: Path, output: Path, reading: Reading
     report_written(output, f"{absent[:, 0, 0].sum()} of its frames are model-labelled; correct any, then fit")
 
 
-def _read(path: Path, source: Path, reading: Reading, footage: Footage) -> Table:
+def _read_table(path: Path, source: Path, reading: Reading, footage: Footage) -> LandmarkTable:
     """Read a landmark file, and work out how its frames and pixels map to the footage's."""
     if reading.drop_duplicates:
         raise InputError("landmarks cannot follow `drop_duplicates`; leave that out")
-    shape, size = footage.read_shape, footage.whole_frame[1::-1]
-    box = np.array(reading.crop or (0, 0, *size))
-    scale, end = shape[2:0:-1] / box[2:], reading.start + shape[0]
+    num_read, stored_size = footage.read_shape[0], footage.whole_frame[1::-1]
+    span = slice(reading.start, reading.start + num_read)
     # A clip that `max_frames` cut short may have landmarks beyond its end.
-    count = end
-    if shape[0] == reading.max_frames:
-        labelled = ~np.isnan(dtprob.read_landmarks(path)).all((1, 2))
-        count = max(end, len(labelled))
-        if not labelled[0] and labelled[1:].all():  # it may count from 1, which the clip's length tells
-            count = len(survey(source, Reading(channel=reading.channel).selection(), False).shown)
+    is_cut_short = num_read == reading.max_frames
+    count = _count_input_frames(path, source, reading, span.stop) if is_cut_short else span.stop
     points = dtprob.read_landmarks(path, count)
-    if 0 < np.nanmax(np.abs(points), initial=0) <= NORMALISED < min(size) / 4:
+    # In a frame of only a few pixels, such small positions could be real ones.
+    if 0 < np.nanmax(np.abs(points), initial=0) <= NORMALISED_LIMIT < min(stored_size) / 4:
         notify(
-            f"the positions in {path} are all below {NORMALISED}, so they are taken as shares of the frame"
+            f"the positions in {path} are all below {NORMALISED_LIMIT}, "
+            "so they are taken as shares of the frame"
         )
-        points = points * size - 0.5
-    return Table(points, slice(reading.start, end), scale, (0.5 - box[:2]) * scale - 0.5)
+        points = points * stored_size - 0.5
+    crop = np.array(reading.crop or (0, 0, *stored_size))
+    scale = footage.read_shape[2:0:-1] / crop[2:]
+    # Positions count from the centre of the first pixel, and resizing scales about that pixel's corner.
+    shift = (0.5 - crop[:2]) * scale - 0.5
+    return LandmarkTable(points, span, scale, shift)
+
+
+def _count_input_frames(path: Path, source: Path, reading: Reading, least: int) -> int:
+    """Return how many frames of landmarks to read from `path`, for a clip that was not read to its end."""
+    labelled = ~np.isnan(dtprob.read_landmarks(path)).all((1, 2))
+    if not labelled[0] and labelled[1:].all():
+        # The file may count its frames from 1. Only the length of the whole clip can tell.
+        return len(survey(source, Reading(channel=reading.channel).selection(), False).shown)
+    return max(least, len(labelled))

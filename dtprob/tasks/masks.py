@@ -1,47 +1,61 @@
-"""Masks, which mark places in the input's own frames, and follow whatever is done to those."""
+"""Bringing a user's mask from the input's own frames to the footage that was read.
+
+A mask is drawn on the input as it is stored. So it is cut, cropped, resized and steadied as the frames were.
+"""
 
 from pathlib import Path
-from typing import Any
+
+import numpy as np
+from jaxtyping import ArrayLike
 
 from dtprob.core.errors import InputError
+from dtprob.core.frames import as_mask
+from dtprob.media.annotations.masks import read_mask
+from dtprob.media.pixels.geometry import crop_frame, resize_frame
 from dtprob.tasks.reading import Footage, Reading
 
 
-def mask_of(given: Any, reading: Reading, footage: Footage, *, fixed: bool = False) -> Any:
-    """A mask file or array, cut, resized and steadied as the clip was.
+def mask_of(
+    given: Path | ArrayLike, reading: Reading, footage: Footage, *, fixed: bool = False
+) -> np.ndarray:
+    """Return a mask file or array as booleans that broadcast against the footage's (T, H, W, C) frames.
 
-    A pixel is marked if any that went into it is. A `fixed` mask marks a part of the scene as the first frame
-    shows it, whatever the camera does next.
+    A pixel is marked if any stored pixel that went into it is. A `fixed` mask is a single image. It marks a
+    part of the scene as the first frame shows it, whatever the camera does next.
     """
-    import numpy as np
-
-    from dtprob.core.frames import as_mask
-    from dtprob.media.annotations.masks import read_mask
-    from dtprob.media.pixels.geometry import crop_frame, resize_frame
-
-    shape = footage.read_shape
-    path, mask = (given, read_mask(given)) if isinstance(given, Path) else ("the mask", np.asarray(given))
-    whole = (1, *footage.whole_frame)
-    if mask.ndim != 2 and mask.shape[:1] > (1,):
+    name, mask = (
+        (str(given), read_mask(given)) if isinstance(given, Path) else ("the mask", np.asarray(given))
+    )
+    count, height, width = footage.read_shape[:3]
+    if mask.ndim != 2 and mask.shape[:1] > (1,):  # it has several frames
         if fixed:
-            raise InputError(f"{path} has {len(mask)} frames; mark the region in a single image")
-        # `detect` under the same reading makes a mask for just the frames that were read.
-        read_alone = len(mask) == shape[0]
-        if reading.drop_duplicates and not read_alone:
-            raise InputError("a mask that changes cannot follow `drop_duplicates`; leave that out")
-        stored, mask = mask.shape, mask if read_alone else mask[reading.start :][: reading.max_frames]
-        if len(mask) != shape[0]:
-            raise InputError(
-                f"{path} has shape {stored} but the clip has {(reading.start + shape[0], *whole[1:])}; "
-                "give one mask frame for each of the input's, or a single image"
-            )
-    mask = as_mask(mask, (shape[0], *whole[1:]), str(path))
-    mask = np.broadcast_to(mask, (len(mask), *whole[1:3], mask.shape[-1]))
+            raise InputError(f"{name} has {len(mask)} frames; mark the region in a single image")
+        mask = _frames_that_were_read(mask, name, reading, footage)
+    mask = as_mask(mask, (count, *footage.whole_frame), name)
+    mask = np.broadcast_to(mask, (len(mask), *footage.whole_frame[:2], mask.shape[-1]))
     if reading.grey:
         mask = mask.max(-1, keepdims=True)
     if reading.crop:
         mask = np.stack([crop_frame(frame, reading.crop) for frame in mask])
-    mask = np.stack([resize_frame(frame.astype(np.float32), (shape[2], shape[1])) > 0 for frame in mask])
+    mask = np.stack([resize_frame(frame.astype(np.float32), (width, height)) > 0 for frame in mask])
     if footage.lock is None or footage.lock.homographies is None:
         return mask
-    return footage.lock.mask(mask if fixed else np.broadcast_to(mask, (shape[0], *mask.shape[1:])))
+    return footage.lock.mask(mask if fixed else np.broadcast_to(mask, (count, *mask.shape[1:])))
+
+
+def _frames_that_were_read(mask: np.ndarray, name: str, reading: Reading, footage: Footage) -> np.ndarray:
+    """Cut a mask of several frames down to those of the footage."""
+    count = footage.read_shape[0]
+    # With the same reading options, `detect` makes a mask for just the frames that were read.
+    if len(mask) == count:
+        return mask
+    if reading.drop_duplicates:
+        raise InputError("a mask that changes cannot follow `drop_duplicates`; leave that out")
+    part = mask[reading.start :][: reading.max_frames]
+    if len(part) != count:
+        clip_shape = (reading.start + count, *footage.whole_frame)
+        raise InputError(
+            f"{name} has shape {mask.shape} but the clip has {clip_shape}; "
+            "give one mask frame for each of the input's, or a single image"
+        )
+    return part

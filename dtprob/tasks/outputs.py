@@ -1,4 +1,9 @@
-"""Checking and writing the output of a task, be it a clip, an image or a sound."""
+"""Checking and writing the output of a task, which may be a clip, an image or a sound.
+
+A task checks its output before any long work. For a video it then works out the `Extras`: what the file takes
+over from its source beside the frames, such as sound, tags and colours. At last it writes a stream of chunks,
+so that memory does not grow with the length.
+"""
 
 from collections.abc import Generator, Iterable, Sequence
 from contextlib import closing
@@ -33,22 +38,31 @@ from dtprob.tasks.lengths import ENDLESS, MOST_FRAMES
 from dtprob.tasks.reading import Footage, Keeping
 
 
-def kind_by_suffix(output: Output) -> str:
-    """What the output is taken for before the input is known. WebP may yet turn out to be a video."""
-    return "sound" if output.suffix in SOUND_SUFFIXES else "image" if output.suffix in FORMATS else "video"
+def _kind_by_suffix(output: Output) -> str:
+    """Guess what kind of signal the output is for, before the input is known."""
+    if output.container is not None:  # this includes WebP, which could also hold an image
+        return "video"
+    if output.suffix in SOUND_SUFFIXES:
+        return "sound"
+    return "image" if output.suffix in FORMATS else "video"
 
 
 def check_draw_output(output: Output, inputs: Iterable[Path], kind: str | None = None) -> None:
-    """Refuse an output that could not be written, or could not hold this kind of signal."""
-    if kind is None and output.container is not None:
-        kind = "video"
-    kind = kind or kind_by_suffix(output)
+    """Refuse an output that could not be written, would replace an input, or could not hold this `kind`.
+
+    Without a `kind` it is guessed from the suffix. So tasks call this before reading, and again once they
+    know the kind.
+    """
+    kind = kind or _kind_by_suffix(output)
     if kind == "video":
         check_video_output(output, inputs)
         return
     if output.codec is not None or output.quality is not None:
         raise InputError(f"`codec` and `quality` apply to video, and not to {kind}s; leave them out")
-    (check_sound_output if kind == "sound" else check_image_output)(output.path, inputs)
+    if kind == "sound":
+        check_sound_output(output.path, inputs)
+    else:
+        check_image_output(output.path, inputs)
 
 
 def check_room(output: Output, count: int, frame_values: int, kind: str = "video") -> None:
@@ -66,7 +80,7 @@ def check_room(output: Output, count: int, frame_values: int, kind: str = "video
 
 
 def keeping_for(output: Output | None, source: Path | Video) -> Keeping:
-    """What a job that copies its footage should read, so that its output gets all that it can hold."""
+    """Choose whether to read alpha and HDR, for a task that copies pixels: yes, if its output holds them."""
     if output is None:
         return Keeping(hdr=isinstance(source, Video))  # frames in memory stay in the colours that they have
     return Keeping(output.holds_alpha, output.holds_colours)
@@ -75,11 +89,12 @@ def keeping_for(output: Output | None, source: Path | Video) -> Keeping:
 def extras_for(
     output: Output, source: Path | Video, footage: Footage, tracks: Sequence[Track] = ()
 ) -> Extras:
-    """What an output of new frames takes over from the footage that they were learnt from.
+    """Return what an output of new frames takes over from the footage that they were learnt from.
 
-    Call it before the work, since it also refuses frames that the output cannot hold.
+    Call it before the work, since it also refuses frames that the output cannot hold. A notice names what is
+    lost.
     """
-    return _carried(output, source, footage, tracks, None)
+    return _carry_over(output, source, footage, tracks, None)
 
 
 def extras_in_step(output: Output, source: Path | Video, footage: Footage) -> Extras:
@@ -91,8 +106,9 @@ def extras_in_step(output: Output, source: Path | Video, footage: Footage) -> Ex
         return extras_for(output, source, footage)
     stretch = Stretch(source, footage.begins, footage.read_shape[0] / footage.fps)
     sounds = footage.contents.sounds if output.sound_codec else ()
-    tracks = [track for sound in sounds if (track := kept_track(source, sound, *stretch[1:]))]
-    return _carried(output, source, footage, tracks, stretch)
+    kept = (kept_track(source, sound, stretch.begins, stretch.seconds) for sound in sounds)
+    tracks = [track for track in kept if track is not None]
+    return _carry_over(output, source, footage, tracks, stretch)
 
 
 def extras_of_overlay(output: Output, source: Path | Video, footage: Footage) -> Extras:
@@ -105,15 +121,18 @@ def extras_of_overlay(output: Output, source: Path | Video, footage: Footage) ->
     return extras_in_step(output, source, footage._replace(contents=contents, presentation=presentation))
 
 
-def _carried(
+def _carry_over(
     output: Output, source: Path | Video, footage: Footage, tracks: Sequence[Track], stretch: Stretch | None
 ) -> Extras:
+    """Check that the output can hold the footage's frames, and collect its extras.
+
+    `stretch` is the part of the source that the output shows frame for frame, or None if its frames are new.
+    """
+    # `detect` keeps no frames, so their shape is taken from `read_shape`, unless a lock has cropped them.
     height, width = (footage.read_shape if footage.lock is None else footage.frames.shape)[1:3]
     output.check_frames(width, height, footage.fps, footage.presentation.pixel_aspect)
-    extras, with_alpha = (
-        Extras(footage.presentation, footage.colours, tuple(tracks)),
-        footage.alpha is not None,
-    )
+    extras = Extras(footage.presentation, footage.colours, tuple(tracks))
+    with_alpha = footage.alpha is not None
     return carry(
         name_of(source), footage.contents, output, footage.fps, extras, with_alpha=with_alpha, stretch=stretch
     )
@@ -127,22 +146,24 @@ def write_frames(
     extras: Extras | None = None,
     packed: bool = False,
 ) -> None:
-    """Write the first `count` frames of a stream, with a progress bar.
+    """Write the first `count` frames of a stream of (T, H, W, C) chunks, with a progress bar.
 
-    Frames of four channels have premultiplied alpha. `packed` is as for `encode`.
+    Frames of four channels have premultiplied alpha. With `packed`, the frames are already in the encoder's
+    YUV layout, as `to_yuv` gives it.
     """
     extras = extras or Extras()
     levels = np.uint16 if extras.presentation.deep else np.uint8
 
     def as_stored(frame: np.ndarray) -> np.ndarray:
+        """Convert a frame to what the file stores: straight alpha, and integer levels except in `.npy`."""
         if has_alpha(frame):
             return straightened(frame, levels)
         return frame if output.suffix == ".npy" or packed else to_levels(frame, levels)
 
-    with closing(_limited(output, chunks, count, "video")) as limited:
+    with closing(_first_of_stream(output, chunks, count, "video")) as limited:
         frames = each_frame(limited, allow_missing=output.suffix == ".npy")
         write_film(output, map(as_stored, frames), fps, extras, packed)
-    _report(output, f"{count} frames, {count / fps:.4g} seconds" + ", with sound" * bool(extras.tracks))
+    _report(output, f"{count} frames, {count / fps:.4g} seconds" + (", with sound" if extras.tracks else ""))
 
 
 def write_samples(
@@ -156,46 +177,51 @@ def write_samples(
     """Write the first `count` samples of a stream, with the tags of the `source` that it was learnt from."""
     contents = Contents() if source is None else describe_file(source)
     tags = without_place(dict(contents.all_tags()))
-    with closing(_limited(output, chunks, count, "sound")) as samples:
+    with closing(_first_of_stream(output, chunks, count, "sound")) as samples:
         write_chunks(output.path, samples, round(rate), count, presentation.sample_format, tags)
     if not output.is_stream:
-        held = describe_file(DIVERTED.get(output.path, output.path)) if tags else Contents()
-        further = ["its further sound tracks"] * (len(contents.sounds) > 1)
-        notify_of_losses(output, str(source), tag_losses(list(tags.items()), held, contents) + further)
+        # The file is read back to see which of the tags its format has kept.
+        written = describe_file(DIVERTED.get(output.path, output.path)) if tags else Contents()
+        losses = tag_losses(list(tags.items()), written, contents)
+        if len(contents.sounds) > 1:
+            losses = [*losses, "its further sound tracks"]
+        notify_of_losses(output, str(source), losses)
     _report(output, f"{count} samples, {count / rate:.4g} seconds")
 
 
-def _limited(
+def _first_of_stream(
     output: Output, chunks: Iterable[ArrayLike], count: int, kind: str
 ) -> Generator[np.ndarray, None, None]:
+    """Yield chunks until `count` frames or samples are out, and report the progress."""
     left = count
     with progress(f"writing {output}", None if count == ENDLESS else count) as advance:
         for chunk in chunks:
             part = np.asarray(chunk)[:left]
-            if left == count:
+            if left == count:  # the first chunk shows how large a frame is
                 check_room(output, count, part[0].size, kind)
             yield part
             advance(len(part))
-            if not (left := left - len(part)):
+            left -= len(part)
+            if not left:
                 return
 
 
-def write_still(output: Output, image: ArrayLike, presentation: Presentation) -> None:
+def write_image_output(output: Output, image: ArrayLike, presentation: Presentation) -> None:
     """Write an image, in 16 bits if its source had more than 8 and the format holds them."""
     deep = presentation.deep and output.suffix in DEEP_IMAGES
     write_image(output.path, to_levels(np.asarray(image), np.uint16) if deep else image)
     _report(output)
 
 
-def notify_of_still(output: Output, source: Path, contents: Contents) -> None:
-    """Name what an image that is learnt from this source will lack."""
-    losses = ["alpha, so it is on black"] * contents.alpha
+def notify_of_image_losses(output: Output, source: Path, contents: Contents) -> None:
+    """Give a notice of what the source has, and an image that is drawn from it will lack."""
+    losses = ["alpha, so it is on black"] if contents.alpha else []
     if contents.deep and output.suffix not in (*DEEP_IMAGES, ".npy"):
         losses.append("more than 8 bits (use .png or .tif)")
     notify_of_losses(output, str(source), losses)
 
 
 def _report(output: Output, details: str = "") -> None:
-    """A stream's reader may have left before its end, so nothing is said of it."""
+    """Say that a file is written. Nothing is said of a pipe, whose reader may have left before the end."""
     if not output.is_stream:
         report_written(output.path, details)

@@ -13,15 +13,20 @@ from dtprob.media.decoding.presentation import Presentation
 from dtprob.tasks.frontend import progress
 
 if TYPE_CHECKING:
+    import numpy as np
+
     from dtprob.camera.locking import Lock
     from dtprob.media.clips.reading import Video
     from dtprob.media.decoding.contents import Contents
     from dtprob.media.decoding.source import Source
     from dtprob.media.pixels.colour import Colours
 
+# The bytes that resizing an image takes for each pixel of the result.
+RESIZING_BYTES = 32
+
 
 class Keeping(NamedTuple):
-    """What is read beyond the picture that a player shows on an ordinary screen."""
+    """Whether to keep alpha and HDR on reading. Without them, frames are as an ordinary screen shows them."""
 
     alpha: bool = False
     hdr: bool = False
@@ -31,9 +36,10 @@ PICTURE_ALONE = Keeping()
 
 
 class Footage(NamedTuple):
-    """A clip as it was read, with what its sound, masks and landmarks need to follow it."""
+    """A clip as it was read, with all that is needed to align its sound, masks and landmarks with it."""
 
-    frames: Any
+    frames: "np.ndarray"
+    """(T, H, W, C), after any cropping, resizing and stabilizing."""
     fps: float
     begins: float
     """The time of its first frame on the file's clock, in seconds."""
@@ -43,14 +49,16 @@ class Footage(NamedTuple):
     """The shape of a frame before it was cropped, resized or made grey."""
     presentation: Presentation
     contents: "Contents"
-    """All that its file holds."""
-    alpha: Any = None
-    """(T, H, W, 1), if it was kept. It and the frames are then in 16 bits, and those are premultiplied."""
+    """A description of all that its file holds, such as sound tracks and tags."""
+    alpha: "np.ndarray | None" = None
+    """(T, H, W, 1), if it was kept. It then has 16 bits, as do the frames, which are premultiplied by it."""
     colours: "Colours | None" = None
-    """Those that the frames are in, if HDR or a wide gamut was kept."""
+    """The colour space of the frames, if HDR or a wide gamut was kept."""
     lock: "Lock | None" = None
+    """The warps and gains that were applied to the frames, if they were stabilized."""
 
     def locked(self, lock: "Lock") -> "Footage":
+        """Return the stabilized footage, which overwrites these frames. Alpha gets the warps but no gains."""
         alpha = None if self.alpha is None else lock._replace(gains=None).apply(self.alpha, overwrite=True)
         return self._replace(frames=lock.apply(self.frames, overwrite=True), alpha=alpha, lock=lock)
 
@@ -69,11 +77,12 @@ class Reading:
     stabilize: bool = False
 
     def selection(self) -> dict[str, Any]:
-        """The arguments of `open_part`, which pick frames and pixels."""
+        """Return the keywords of `open_part`, which pick frames and pixels."""
         names = "resize", "crop", "start", "max_frames", "grey", "channel"
         return {name: getattr(self, name) for name in names}
 
     def read(self, path: "Path | Video", keeping: Keeping = PICTURE_ALONE) -> Footage:
+        """Read the chosen part of a clip, and lock it to one view if `stabilize` is set."""
         from dtprob.media.clips.reading import name_of, open_part
 
         with open_part(path, **self.selection(), **keeping._asdict()) as source:
@@ -89,7 +98,7 @@ class Reading:
                 raise InputError(f"in {name_of(path)} {error} (`start`, `max_frames`)") from None
 
     def read_open(self, clip: "Path | Video", source: "Source", keeping: Keeping) -> Footage:
-        """The frames of a clip that `open_part` has opened. They are not stabilized."""
+        """Read the frames of a clip that `open_part` has opened as `source`. They are not stabilized."""
         from dtprob.media.clips.reading import name_of, read_frames
         from dtprob.media.pixels.alpha import split_alpha
 
@@ -98,18 +107,26 @@ class Reading:
                 name_of(clip), source, self.resize, self.max_frames, self.drop_duplicates
             )
         frames, alpha = split_alpha(video.frames)
-        presentation = Presentation(video.pixel_aspect, contents.deep)
-        shapes, colours = (frames.shape, first.stored_shape), contents.colours if keeping.hdr else None
-        return Footage(frames, video.fps, first.time or 0.0, *shapes, presentation, contents, alpha, colours)
+        return Footage(
+            frames=frames,
+            fps=video.fps,
+            begins=first.time or 0.0,
+            read_shape=frames.shape,
+            whole_frame=first.stored_shape,
+            presentation=Presentation(video.pixel_aspect, contents.deep),
+            contents=contents,
+            alpha=alpha,
+            colours=contents.colours if keeping.hdr else None,
+        )
 
-    def reframe(self, image: Any) -> Any:
-        """One image, as `read` would give it."""
+    def reframe(self, image: "np.ndarray") -> "np.ndarray":
+        """Crop one image, make it grey and resize it, as `read` does to each frame."""
         from dtprob.media.pixels.geometry import crop_frame, grey_frame, resize_frame
 
         image = crop_frame(image, self.crop) if self.crop else image
         image = grey_frame(image) if self.grey else image
         if self.resize:
             width, height = check_size(self.resize)
-            check_memory("the resized image", 32 * width * height, "lower `resize`")
+            check_memory("the resized image", RESIZING_BYTES * width * height, "lower `resize`")
             return resize_frame(image, (width, height))
         return image

@@ -1,4 +1,8 @@
-"""`segment`: the layers of a scene, by how they move."""
+"""The task `segment`: splitting a scene into layers by how they move.
+
+Layers with fixed borders are the labels of a fitted layered texture. Layers with moving borders come from a
+mixture of dynamic textures, and have labels for each frame.
+"""
 
 from pathlib import Path
 from typing import Any
@@ -18,9 +22,10 @@ from dtprob.tasks.frontend import Callback, progress, report_written, reporting_
 from dtprob.tasks.outputs import extras_of_overlay, write_frames
 from dtprob.tasks.reading import Footage, Reading
 
-# The memory that layers with still borders need, and that layers with moving ones need.
-STILL_COST = Cost(790 * MB, value=13, pairs=50)
-MOVING_COST = Cost(680 * MB, value=1.4, thumbnail=(32_000, 115))
+# The memory that layers with still borders need.
+STILL_COST = Cost(790 * MB, per_value=13, per_frame_pair=50)
+# The memory that layers with moving borders need.
+MOVING_COST = Cost(680 * MB, per_value=1.4, thumbnail_pixels=32_000, per_thumbnail_pixel=115)
 # Each still layer adds this many bytes for each value of a frame.
 LAYER_BYTES = 600
 
@@ -56,32 +61,34 @@ def segment(
 
     Args:
         clip: a path, a `Video`, or an array of frames, from a still camera.
-        layers: how many. By default it is chosen.
+        layers: the number of layers. By default it is chosen.
         moving: let the borders move. None of the model's settings below applies then.
         model: "layered" or "approx-layered".
         method: "variational", the default, or "gibbs".
         state_dim: the number of states in each layer.
-        init: first labels or scribbles, as a file or as (H, W) integers with -1 for open.
+        init: first labels or scribbles, as a file or as (H, W) integers with -1 for unlabelled pixels.
         independent: leave out the Potts prior.
         paper: the layers as published, with one variance each and no extra priors.
         output: a file to write too: `.npy` or `.png` for the labels, or a video for an overlay.
-        codec, quality: of such a video, as for `write_video`.
+        codec, quality: the settings of such a video, as for `write_video`.
         stabilize: lock a hand-held clip to one view first.
         callback: called with a stage's name, the steps of it that are done, and their total or None.
     """
     check_choice("`model`", model, ("layered", "approx-layered"))
     layers = None if layers is None else check_count("`layers`", layers)
-    source, first, target = as_video_source(clip), path_or_array(init), as_output(output, codec, quality)
-    if moving and (model != "layered" or method or state_dim or first is not None or independent or paper):
+    source = as_video_source(clip)
+    initial = path_or_array(init)
+    target = as_output(output, codec, quality)
+    if moving and (model != "layered" or method or state_dim or initial is not None or independent or paper):
         raise InputError("`moving` takes `layers` and the options for reading alone; leave the others out")
     as_labels = target is not None and target.suffix in ((".npy",) if moving else LABEL_SUFFIXES)
     if target is not None and as_labels:
         target.check_encoding()
-        check_output(target.path, paths_among(source, first))
+        check_output(target.path, paths_among(source, initial))
     elif target is not None:
-        check_video_output(target, paths_among(source, first))
+        check_video_output(target, paths_among(source, initial))
     reading = Reading(resize, crop, start, max_frames, grey, channel, drop_duplicates, stabilize)
-    still_cost = STILL_COST._replace(frame=LAYER_BYTES * (layers or USUAL_LAYERS))
+    still_cost = STILL_COST._replace(per_frame_value=LAYER_BYTES * (layers or USUAL_LAYERS))
     check_clip_job(MOVING_COST if moving else still_cost, source, reading)
     with reporting_to(callback):
         footage = reading.read(source)
@@ -90,15 +97,14 @@ def segment(
             labels, count = _moving_layers(footage.frames, layers)
         else:
             given = {"layers": layers, "method": method, "state_dim": state_dim}
-            settings = layer_settings(model, first, independent, paper)
-            labels, count = _still_layers(
-                footage, model, settings | {k: v for k, v in given.items() if v is not None}
-            )
+            settings = layer_settings(model, initial, independent, paper)
+            settings |= {name: value for name, value in given.items() if value is not None}
+            labels, count = _still_layers(footage, model, settings)
         if target is not None and as_labels:
             _write_labels(target.path, labels, count)
         elif target is not None:
             pairs = zip(footage.frames, np.broadcast_to(labels, footage.frames.shape[:3]), strict=True)
-            overlays = (overlay(frame[None], own) for frame, own in pairs)
+            overlays = (overlay(frame[None], frame_labels) for frame, frame_labels in pairs)
             write_frames(target, overlays, len(footage.frames), footage.fps, extras)
     return labels
 
@@ -106,22 +112,25 @@ def segment(
 def layer_settings(
     model: str, init: Path | ArrayLike | None, independent: bool, paper: bool
 ) -> dict[str, Any]:
-    """The keywords of a layered model's `fit` that these options stand for."""
+    """Translate these options into keywords of a layered model's `fit`."""
     settings: dict[str, Any] = {"potentials": None} if independent else {}
     if paper:
-        settings |= {"noise": "shared", "borders": False} | ({"prior": False} if model == "layered" else {})
+        settings |= {"noise": "shared", "borders": False}
+        if model == "layered":
+            settings["prior"] = False
     if init is not None:
         settings["init"] = read_labels(init) if isinstance(init, Path) else init
     return settings
 
 
 def _still_layers(footage: Footage, model: str, settings: dict[str, Any]) -> tuple[np.ndarray, int]:
+    """Fit a layered model, and return its (H, W) labels and its number of layers."""
     from dtprob.models.layered.fitting import default_order
 
-    # A linear model of a given order skips the refit for synthesis.
-    defaults = {"state_dim": default_order(len(footage.frames))} | (
-        {"linear": True} if model == "layered" else {}
-    )
+    defaults = {"state_dim": default_order(len(footage.frames))}
+    if model == "layered":
+        # Only the labels are needed, and a linear model of a given order skips the refit for synthesis.
+        defaults["linear"] = True
     with progress("fitting") as advance:
         fitted = FAMILIES[model].cls.fit(
             footage.frames, callback=lambda *_: advance(1), **defaults | settings
@@ -130,20 +139,22 @@ def _still_layers(footage: Footage, model: str, settings: dict[str, Any]) -> tup
 
 
 def _moving_layers(frames: np.ndarray, layers: int | None) -> tuple[np.ndarray, int]:
+    """Find layers whose borders move, and return their (T, H, W) labels and their number."""
     from dtprob.models.mixture.layers import moving_layers
     from dtprob.models.shared.observations import complete_clips
 
-    check_memory(
-        f"the labels of {len(frames)} frames", frames.nbytes + 4 * frames[..., 0].size, "use `resize`"
-    )
+    label_bytes = np.dtype(np.int32).itemsize * frames[..., 0].size
+    check_memory(f"the labels of {len(frames)} frames", frames.nbytes + label_bytes, "use `resize`")
     with progress("finding the layers"):
         found = moving_layers(complete_clips(frames, "a segmentation")[0], layers)
-    labels = np.fromiter(found.labels(frames.shape[2:0:-1]), (np.int32, frames.shape[1:3]), len(frames))
+    count, height, width = frames.shape[:3]
+    labels = np.fromiter(found.labels((width, height)), (np.int32, (height, width)), count)
     return labels, found.probabilities.shape[1]
 
 
 def _write_labels(path: Path, labels: np.ndarray, count: int) -> None:
     write_labels(path, labels)
-    report_written(
-        path, f"{count} layer{'s' * (count > 1)}" + f" in {len(labels)} frames" * (labels.ndim == 3)
-    )
+    details = f"{count} layers" if count > 1 else f"{count} layer"
+    if labels.ndim == 3:
+        details += f" in {len(labels)} frames"
+    report_written(path, details)

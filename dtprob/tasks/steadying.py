@@ -1,4 +1,8 @@
-"""The part of a clip that `extend` uses: as much as fits in memory, steadied, and with its sound."""
+"""Reading the part of a clip that `extend` uses, with its sound.
+
+A stitched texture holds all of its footage, and needs a steady view. So a clip that is too long, or that has
+a pan or a cut, is reduced to its steadiest stretch, and a notice names that stretch.
+"""
 
 import bisect
 import dataclasses
@@ -28,12 +32,17 @@ from dtprob.tasks.stitching import extend_bytes
 def read_steady(
     clip: Path | Video, reading: Reading, keeping: Keeping, with_sound: bool
 ) -> tuple[Footage, list[Track]]:
-    """The footage and its sound tracks. The clip is opened once, unless it is too long to be held whole."""
+    """Read and steady a clip, and return its footage and its sound tracks.
+
+    A clip that fits in memory is opened once. A longer one is searched for its steadiest stretch first, and
+    then only that part is read.
+    """
     with open_part(clip, **reading.selection(), **keeping._asdict(), with_sound=with_sound) as source:
         first = next(source.frames)
-        shape = (*(reading.resize or first.pixels.shape[1::-1])[::-1], first.pixels.shape[2])
+        size = reading.resize or first.pixels.shape[1::-1]
         # Frames with alpha are held twice while it is split off.
-        most = _most_frames(name_of(clip), shape, first.pixels.itemsize * (1 + has_alpha(first.pixels)))
+        value_bytes = first.pixels.itemsize * (2 if has_alpha(first.pixels) else 1)
+        most = _most_frames(name_of(clip), (*size[::-1], first.pixels.shape[2]), value_bytes)
         if source.length <= most:
             frames = itertools.islice(itertools.chain([first], source.frames), most)
             footage = reading.read_open(clip, source._replace(frames=frames), keeping)  # type: ignore[arg-type]
@@ -41,23 +50,24 @@ def read_steady(
             if len(footage.frames) <= most and next(source.frames, None) is None:
                 return _steadied(clip, footage, source, reading, None)
             del footage
-    reading = dataclasses.replace(
-        reading, start=reading.start + _best_start(clip, reading, most), max_frames=most
-    )
+    start = reading.start + _best_start(clip, reading, most)
+    reading = dataclasses.replace(reading, start=start, max_frames=most)
     cause = f"{name_of(clip)} is too long to stitch whole"
-    cause += " in this much memory, without `resize`" * (most < MOST_FRAMES)
+    if most < MOST_FRAMES:
+        cause += " in this much memory, without `resize`"
     with open_part(clip, **reading.selection(), **keeping._asdict(), with_sound=with_sound) as source:
         return _steadied(clip, reading.read_open(clip, source, keeping), source, reading, cause)
 
 
 def _most_frames(name: str, shape: tuple[int, ...], depth: int) -> int:
+    """Return the most frames of this shape, with `depth` bytes a value, that can be stitched in memory."""
     needed = partial(extend_bytes, shape=shape, depth=depth)
     check_memory(f"stitching even {FEWEST_FRAMES} frames of {name}", needed(FEWEST_FRAMES), "use `resize`")
     return bisect.bisect_right(range(1, MOST_FRAMES + 1), memory_limit(), key=needed)
 
 
 def _best_start(clip: Path | Video, reading: Reading, most: int) -> int:
-    """Where the `most` frames begin that hold the clip's steadiest stretch, from one pass over it."""
+    """Find the first of `most` frames that hold the clip's steadiest stretch, in one pass over the clip."""
     with (
         open_part(clip, **reading.selection()) as source,
         progress(f"looking through {name_of(clip)}", source.length or None) as advance,
@@ -86,6 +96,7 @@ def _steadied(
             if FEWEST_FRAMES <= stop - start < len(footage.frames):
                 cause = cause or f"the camera moves in {name_of(clip)}, or it has a cut or a fade"
                 footage, first = _cut_to(footage, start, stop), first + start
+            # The lock was found for that stretch, so it is of no use if the stretch was too short to take.
             if stop - start == len(footage.frames):
                 footage = footage.locked(lock)
         if footage.lock is not None and lock.homographies is not None:
@@ -103,7 +114,10 @@ def _steadied(
 
 
 def _cut_to(footage: Footage, start: int, stop: int) -> Footage:
-    """These frames, moved to the start of the clip's memory, which JAX can share."""
+    """Cut the footage to the frames from `start` to `stop`, in place.
+
+    They are moved to the start of the clip's buffer, because JAX can share that memory without a copy.
+    """
     frames = footage.frames[: stop - start]
     if start:
         for into, frame in zip(frames, footage.frames[start:], strict=False):

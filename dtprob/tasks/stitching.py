@@ -1,4 +1,9 @@
-"""Writing a stitched draw: frames in the footage's own type, and the sound that goes with them."""
+"""Writing a draw from a stitched texture, with the sound that goes with it.
+
+The draw is rendered on the host, in the footage's own type. The work is a pipeline of threads: one plans the
+joins and turns each frame into a `Recipe`, others render the recipes, and the caller encodes the frames. The
+sound follows the segments of the main layer, which is the first.
+"""
 
 import itertools
 import math
@@ -8,7 +13,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
 from functools import partial
 from threading import Lock
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 from jaxtyping import PRNGKeyArray
@@ -30,43 +35,49 @@ from dtprob.tasks.frontend import FRONTEND
 from dtprob.tasks.lengths import ENDLESS
 from dtprob.tasks.outputs import write_frames
 
+Item = TypeVar("Item")
+
 # This many frames are rendered ahead, which keeps the encoder busy while the next join is planned.
-AHEAD = 12
-# A live stream plans this many segments ahead.
+FRAMES_AHEAD = 12
+# A stream to a pipe plans this many segments ahead, so that the player does not pause at a join.
 SEGMENTS_AHEAD = 2
 # OpenCV and NumPy release the GIL, so this many frames are rendered at once.
 RENDERING_THREADS = 2
-# The share of a cycle that a join can skip unseen.
-VISIBLE_SLIP = 0.04
+# A join in a repeating motion shows if it skips more than this share of a cycle.
+VISIBLE_SLIP_CYCLES = 0.04
 # Footage of up to this many bytes, and this share of the memory, gets a second copy in the encoder's colours.
 # Joins are then half the work, and no frame of the draw has to be converted.
-COPIED_BYTES = 2e9
-COPIED_SHARE = 0.3
+MOST_COPIED_BYTES = 2e9
+MOST_COPIED_SHARE = 0.3
 # Python, JAX, the codecs and the compiled kernels take this many bytes.
 FIXED_BYTES = 780 * MB
 
 
-def is_copied(footage_bytes: int) -> bool:
+def _has_room_for_yuv(footage_bytes: int) -> bool:
     """Whether there is room for a second copy of the footage, in the encoder's colours."""
-    return footage_bytes <= min(COPIED_BYTES, COPIED_SHARE * memory_limit())
+    return footage_bytes <= min(MOST_COPIED_BYTES, MOST_COPIED_SHARE * memory_limit())
 
 
 def extend_bytes(count: int, shape: tuple[int, ...], depth: int) -> float:
-    """The peak of memory of a stitched draw from `count` frames, whose values have `depth` bytes."""
+    """Estimate the peak bytes of a stitched fit and draw, from `count` frames of `depth` bytes a value."""
     clip = count * math.prod(shape) * depth
     # Tracking holds two thumbnails of each frame, in colour and in grey.
     tracking = 2 * count * (shape[2] + 1) * min(TRACKED_SIDE**2, shape[0] * shape[1])
-    drawing = working_bytes(count, shape) + is_copied(clip) * clip / 2 + 2 * ENCODING_BYTES * math.prod(shape)
+    yuv_copy = clip / 2 if _has_room_for_yuv(clip) else 0
+    drawing = working_bytes(count, shape) + yuv_copy + 2 * ENCODING_BYTES * math.prod(shape)
     return FIXED_BYTES + clip + max(tracking, drawing)
 
 
 def stitched_segments(
     model: StitchedTexture, key: PRNGKeyArray, count: int, loop: bool, keep_ends: bool, variety: float
 ) -> list[Iterator[Segment]]:
-    """Each layer's segments of `model.sample`, with a notice if a loop's length does not suit a cycle."""
+    """Return, for each layer, the segments that `model.sample` would play for this key.
+
+    They are planned as they are asked for. A notice says if a loop's length does not suit a repeating motion.
+    """
     ends, main = ends_of(model, count, loop, keep_ends), layers_of(model)[0]
     if loop and model.period is not None:
-        _notice_cycles(model.period, count, len(main.itinerary(count, ends).order))
+        _notify_if_out_of_step(model.period, count, len(main.itinerary(count, ends).order))
     return draw_segments(model, key, count, ends, variety)
 
 
@@ -80,33 +91,38 @@ def write_stitched(
     loop: bool = False,
     planes: Sequence[np.ndarray] = (),
 ) -> None:
-    """Write the first `count` frames of these segments.
+    """Render and write the first `count` frames of the layers' segments.
 
     Args:
-        extras: each of its tracks holds the footage's sound in one chunk.
-        planes: to render in place of the model's footage: premultiplied colours, and their alpha.
+        count: the number of frames, or `ENDLESS`.
+        extras: each of its tracks holds all of the footage's sound in one chunk.
+        loop: whether the draw is a loop, whose sound must lead from its end into its start.
+        planes: the premultiplied colours and their alpha, to render in place of the model's footage.
     """
     footage, canvas = np.asarray(model.footage), canvas_of(layers_of(model))
-    packed = not planes and is_copied(footage.nbytes) and takes_yuv(output, model.frame_shape, extras)
-    render = (
-        _yuv_renderer(footage, canvas, live=count == ENDLESS)
-        if packed
-        else _renderer(planes or [footage], canvas)
-    )
+    packed = not planes and _has_room_for_yuv(footage.nbytes) and takes_yuv(output, model.frame_shape, extras)
+    if packed:
+        render = _yuv_renderer(footage, canvas, live=count == ENDLESS)
+    else:
+        render = _renderer(planes or [footage], canvas)
     FRONTEND.get().begin_stream()
     with ExitStack() as threads:
         if output.is_stream:
-            layers = [threads.enter_context(closing(_planned_ahead(segments))) for segments in layers]
-        main, *heard = _shared(layers[0], 1 + len(extras.tracks))
-        pairs = zip(extras.tracks, heard, strict=True)
-        extras = extras._replace(tracks=tuple(_track_along(*pair, count, fps, loop) for pair in pairs))
+            layers = [threads.enter_context(closing(_prefetched(each, SEGMENTS_AHEAD))) for each in layers]
+        # The picture and each sound track all follow the main layer's segments.
+        main, *for_tracks = _thread_safe_tee(layers[0], 1 + len(extras.tracks))
+        tracks = tuple(
+            _track_along(track, segments, count, fps, loop)
+            for track, segments in zip(extras.tracks, for_tracks, strict=True)
+        )
+        extras = extras._replace(tracks=tracks)
         planned = itertools.islice(recipes(canvas, [main, *layers[1:]]), count)
         chunks = threads.enter_context(closing(_rendered_ahead(render, planned)))
         write_frames(output, chunks, count, fps, extras, packed)
 
 
 def _renderer(planes: Sequence[np.ndarray], canvas: Canvas) -> Callable[[Recipe], np.ndarray]:
-    """Renders frames whose channels are those of all the planes."""
+    """Return a function that renders a recipe from each of the planes, and concatenates their channels."""
     renderers = [HostRenderer(plane, canvas) for plane in planes]
     if len(renderers) == 1:
         return renderers[0]
@@ -114,7 +130,7 @@ def _renderer(planes: Sequence[np.ndarray], canvas: Canvas) -> Callable[[Recipe]
 
 
 def _yuv_renderer(footage: np.ndarray, canvas: Canvas, live: bool) -> Callable[[Recipe], np.ndarray]:
-    """Renders frames as the encoder stores them, which is half as many values as in RGB.
+    """Return a function that renders a recipe in the encoder's YUV layout, with half as many values as RGB.
 
     Only the luma is worth the time of cubic warps, and in a `live` stream not even that.
     """
@@ -126,20 +142,26 @@ def _yuv_renderer(footage: np.ndarray, canvas: Canvas, live: bool) -> Callable[[
 
 
 def _track_along(track: Track, segments: Iterator[Segment], count: int, fps: float, loop: bool) -> Track:
-    """The sound that goes with the main region's segments."""
+    """Rearrange a track of the footage's sound so that it follows these segments for `count` frames."""
     from dtprob.models.stitched.sound import segment_sounds  # slow to import, and many clips are silent
 
-    samples, first, step = next(track.chunks), next(segments), track.rate / fps
+    samples, first = next(track.chunks), next(segments)
+    samples_per_frame = track.rate / fps
     return track._replace(
         chunks=segment_sounds(samples, track.rate, fps, itertools.chain([first], segments), count),
-        length=round(count * step),
-        lead_in=samples[: round(first.start * step)] if loop else None,
+        length=round(count * samples_per_frame),
+        # A loop ends with the sound that comes before its first frame in the footage.
+        lead_in=samples[: round(first.start * samples_per_frame)] if loop else None,
     )
 
 
-def _notice_cycles(period: float, count: int, joins: int) -> None:
+def _notify_if_out_of_step(period: float, count: int, joins: int) -> None:
+    """Give a notice if a loop of `count` frames is too far from a whole number of cycles.
+
+    The difference is made up in the loop's joins, each of which takes an equal share of it.
+    """
     cycles = count / period
-    if abs(cycles - round(cycles)) / joins > VISIBLE_SLIP:
+    if abs(cycles - round(cycles)) / joins > VISIBLE_SLIP_CYCLES:
         whole = round(max(1, round(cycles)) * period)
         notify(
             f"the motion repeats every {period:.1f} frames, so a loop of {count} has to slip out of step; "
@@ -147,33 +169,33 @@ def _notice_cycles(period: float, count: int, joins: int) -> None:
         )
 
 
-def _planned_ahead(segments: Iterator[Segment]) -> Generator[Segment, None, None]:
-    """The same segments, which another thread plans ahead, so that a live stream does not pause."""
-    with ThreadPoolExecutor(1) as planner:
-        waiting = deque(planner.submit(next, segments, None) for _ in range(SEGMENTS_AHEAD))
-        while (segment := waiting.popleft().result()) is not None:
-            waiting.append(planner.submit(next, segments, None))
-            yield segment
+def _prefetched(items: Iterator[Item], count: int) -> Generator[Item, None, None]:
+    """Yield the same items, while another thread computes up to `count` of them ahead."""
+    with ThreadPoolExecutor(1) as worker:
+        waiting = deque(worker.submit(next, items, None) for _ in range(count))
+        while (item := waiting.popleft().result()) is not None:
+            waiting.append(worker.submit(next, items, None))
+            yield item
 
 
 def _rendered_ahead(
     render: Callable[[Recipe], np.ndarray], planned: Iterator[Recipe]
 ) -> Generator[np.ndarray, None, None]:
-    """Chunks of one frame. One thread plans, and others render, while the caller encodes earlier frames."""
-    with ThreadPoolExecutor(RENDERING_THREADS) as renderers, ThreadPoolExecutor(1) as planner:
+    """Yield chunks of one frame. One thread plans and others render, while the caller encodes."""
+    with ThreadPoolExecutor(RENDERING_THREADS) as renderers:
         started = (renderers.submit(render, recipe) for recipe in planned)
-        waiting = deque(planner.submit(next, started, None) for _ in range(AHEAD))
-        while (frame := waiting.popleft().result()) is not None:
-            waiting.append(planner.submit(next, started, None))
-            yield frame.result()[None]
+        # The planning thread has to stop before the renderers do, because it gives them work.
+        with closing(_prefetched(started, FRAMES_AHEAD)) as frames:
+            for frame in frames:
+                yield frame.result()[None]
 
 
-def _shared(items: Iterator[Any], count: int) -> list[Iterator[Any]]:
-    """Several iterators over the same items, which different threads may use."""
+def _thread_safe_tee(segments: Iterator[Segment], count: int) -> list[Iterator[Segment]]:
+    """Return `count` iterators over the same segments, which different threads may use."""
     lock = Lock()
 
-    def take(branch: Iterator[Any]) -> Any:
+    def take(branch: Iterator[Segment]) -> Segment | None:
         with lock:
             return next(branch, None)
 
-    return [iter(partial(take, branch), None) for branch in itertools.tee(items, count)]
+    return [iter(partial(take, branch), None) for branch in itertools.tee(segments, count)]

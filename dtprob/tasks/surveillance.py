@@ -1,4 +1,9 @@
-"""From a clip's frames to the detector's pictures of one view, and from its findings back to the frames."""
+"""Running the detector of `models.foreground` on a clip, for `detect`.
+
+The detector works on pictures: frames that are shrunk to a working size and warped to one fixed view, with
+NaN where a pixel is ignored or out of sight. A `Framing` makes those pictures from frames, and maps each
+finding back to its frame.
+"""
 
 import itertools
 import math
@@ -20,28 +25,30 @@ from dtprob.models.foreground.detector import Detector, Finding, learn_normal
 from dtprob.models.foreground.motion import FEWEST_FRAMES, LEAST_SIDE
 from dtprob.models.foreground.outlines import enlarged_outline
 from dtprob.models.foreground.pictures import Picture, shrunk, to_picture
-from dtprob.tasks.budget import DECODING_BYTES, ENCODING_BYTES, MB, check_peak, extents_of
+from dtprob.tasks.budget import DECODING_BYTES, ENCODING_BYTES, MB, check_peak, clip_extent
 from dtprob.tasks.reading import Reading
 from dtprob.transforms.thumbnails import to_grey
 
 # Larger frames are judged at this many pixels, and their outlines are then refined at their own size.
 MOST_PIXELS = 410_000
-# The scene is learnt from this many frames, from all through the normal clips.
+# The scene is learnt from this many frames, spread evenly over the normal clips.
 SCENE_FRAMES = 40
-# A crowd's motion is learnt from about this many. From longer clips they are taken in runs of this many.
+# A crowd's motion is learnt from about this many frames.
 MOTION_FRAMES = 240
-RUN = 20
+# From longer clips, those are taken in runs of this many successive frames.
+RUN_FRAMES = 20
 # If there are normal clips, the camera is also judged by this many frames of the clip itself.
 CAMERA_FRAMES = 20
-# The bytes of Python and the libraries; for each pixel of each frame that the scene is learnt from; and for
-# each pixel in the work on one frame.
+# The bytes of Python and the libraries.
 FIXED_BYTES = 650 * MB
+# The bytes for each pixel of each picture that the scene is learnt from.
 LEARNING_BYTES = 40
+# The bytes for each pixel of the one picture that is being judged.
 JUDGING_BYTES = 600
 
 
 class Judged(NamedTuple):
-    """One frame, and what was found in it, at its own size."""
+    """One (H, W, C) frame, with the (H, W) anomaly scores and mask that were found for it."""
 
     frame: np.ndarray
     scores: np.ndarray
@@ -52,22 +59,24 @@ class Framing(NamedTuple):
     """How a frame becomes one of the detector's pictures."""
 
     view: View | None
-    """None for a still camera."""
+    """The fixed view to which the frames are warped. None for a still camera."""
     size: tuple[int, int]
     """The pictures' width and height."""
     grey: bool
+    """Whether to drop the colours, which is so if any of the clips is grey."""
     ignored: np.ndarray | None
     """(H, W), True where a frame is to be left out."""
 
     def pictures(self, frames: Iterable[np.ndarray]) -> Iterator[tuple[Picture, Homography | None]]:
-        """Each frame in the view, and the map from the view to the frame, both at the pictures' size."""
+        """Yield each frame's picture, and the homography from the view to the frame at the pictures' size.
+
+        The homography is None for a still camera.
+        """
         frames, tracked = itertools.tee(frames)
-        motions = (
-            None
-            if self.view is None
-            else self.view.homographies(to_grey(thumbnail(each)) for each in tracked)
-        )
-        del tracked  # a branch that nobody reads would hold every frame
+        motions = None
+        if self.view is not None:
+            motions = self.view.homographies(to_grey(thumbnail(each)) for each in tracked)
+        del tracked  # a branch of a tee that nobody reads would hold every frame
         ignored = None if self.ignored is None else shrunk(self.ignored.astype(np.float32), self.size) > 0
         for frame in frames:
             small = frame if frame.shape[1::-1] == self.size else np.atleast_3d(shrunk(frame, self.size))
@@ -77,6 +86,7 @@ class Framing(NamedTuple):
             if self.view is None or motions is None:
                 yield picture, None
                 continue
+            # The camera is tracked on thumbnails, so its motion is rescaled to the pictures' size.
             tracked_size = self.view.reference.shape[1::-1]
             homography = (
                 rescaling(tracked_size, self.size) @ next(motions) @ rescaling(self.size, tracked_size)
@@ -91,17 +101,18 @@ class Framing(NamedTuple):
     def in_frame(
         self, finding: Finding, homography: Homography | None, frame: np.ndarray, tight: bool
     ) -> Judged:
-        """A finding at the frame's own size and place."""
-        scores, region = finding.scores, finding.outline if tight else finding.trace - np.float32(0.5)
+        """Map a finding from the view back to its frame, and enlarge it to the frame's size."""
+        # The region is positive inside the mask and negative outside, so that it can be interpolated.
+        region = finding.outline if tight else finding.trace - np.float32(0.5)
+        scores = finding.scores
         if homography is not None:
             scores, region = (
                 cv2.warpPerspective(each, homography, self.size, borderMode=cv2.BORDER_REPLICATE)
                 for each in (scores, region)
             )
         size = frame.shape[1::-1]
-        mask = (
-            enlarged_outline(region, frame) if tight and size != self.size else cv2.resize(region, size) > 0
-        )
+        needs_refining = tight and size != self.size
+        mask = enlarged_outline(region, frame) if needs_refining else cv2.resize(region, size) > 0
         scores = cv2.resize(scores, size)
         if self.ignored is not None:
             scores[self.ignored], mask[self.ignored] = 0, False
@@ -109,19 +120,19 @@ class Framing(NamedTuple):
 
 
 def check_detection(source: Path | Video, reading: Reading) -> None:
-    """Refuse frames that are too large for the memory. Beyond those that are learnt from, length is free."""
-    if not isinstance(source, Path):
+    """Refuse frames that are too large for the memory. Beyond `SCENE_FRAMES`, length costs nothing."""
+    if not isinstance(source, Path) or (clip := clip_extent(source, reading)) is None:
         return
-    for clip in extents_of([source], reading, videos=True):
-        each_pixel = LEARNING_BYTES * min(clip.shape[0], SCENE_FRAMES) + JUDGING_BYTES
-        working = each_pixel * min(math.prod(clip.shape[1:3]), MOST_PIXELS)
-        codecs = ENCODING_BYTES * math.prod(clip.shape[1:]) + DECODING_BYTES * clip.stored
-        check_peak(FIXED_BYTES + working + codecs, [source])
+    per_pixel = LEARNING_BYTES * min(clip.shape[0], SCENE_FRAMES) + JUDGING_BYTES
+    working = per_pixel * min(math.prod(clip.shape[1:3]), MOST_PIXELS)
+    codecs = ENCODING_BYTES * math.prod(clip.shape[1:]) + DECODING_BYTES * clip.stored
+    check_peak(FIXED_BYTES + working + codecs, [source])
 
 
 def judge(
     clip: LongClip, detector: Detector, framing: Framing, threshold: float, tight: bool
 ) -> Iterator[Judged]:
+    """Decode the clip once more, and yield each frame with what the detector finds in it."""
     frames, for_pictures = itertools.tee(clip.frames())
     framed, for_detector = itertools.tee(framing.pictures(for_pictures))
     findings = detector.findings((picture for picture, _ in for_detector), clip.fps, threshold)
@@ -132,33 +143,46 @@ def judge(
 def learn_view(
     clip: LongClip, normal: Sequence[LongClip], ignored: np.ndarray | None, follow_camera: bool
 ) -> tuple[Detector, Framing]:
-    """Learn from the normal clips, or without any from the clip itself."""
-    teachers = normal or [clip]
+    """Fit a detector to the normal clips, or to the clip itself if there are none.
+
+    Also return the framing that makes the detector's pictures. With `follow_camera`, it follows a camera that
+    is seen to move.
+    """
+    training = normal or [clip]
     _check_views(clip, normal)
-    size, total = size_for(clip.shape, MOST_PIXELS, LEAST_SIDE), sum(len(each.shown) for each in teachers)
-
-    def spread_over(each: LongClip, count: float) -> list[np.ndarray]:
-        steps = np.unique(np.linspace(0, len(each.shown) - 1, max(1, round(count))).astype(int)).tolist()
-        return [np.atleast_3d(shrunk(frame, size)) for frame in each.frames(steps)]
-
+    size = size_for(clip.shape, MOST_PIXELS, LEAST_SIDE)
+    total = sum(len(each.shown) for each in training)
+    # Each clip contributes in proportion to its length.
     sample = [
-        frame for each in teachers for frame in spread_over(each, SCENE_FRAMES * len(each.shown) / total)
+        frame
+        for each in training
+        for frame in _evenly_spaced(each, SCENE_FRAMES * len(each.shown) / total, size)
     ]
     view = None
     if follow_camera:
+        # The camera may shake in the clip although it was still in the normal ones.
         own = clip.frames(range(0, min(len(clip.shown), 2 * CAMERA_FRAMES), 2)) if normal else ()
         seen = [*sample, *(np.atleast_3d(shrunk(frame, size)) for frame in own)]
         view = find_view([to_grey(thumbnail(frame)) for frame in seen])
-    framing = Framing(view, size, min(each.shape[2] for each in (clip, *normal)) == 1, ignored)
+    any_grey = min(each.shape[2] for each in (clip, *normal)) == 1
+    framing = Framing(view, size, any_grey, ignored)
 
     def read_runs() -> list[Iterator[Picture]]:
-        runs = (run for each in teachers for run in _runs(each, clip.fps, MOTION_FRAMES / total))
+        runs = (run for each in training for run in _runs(each, clip.fps, MOTION_FRAMES / total))
         return [(picture for picture, _ in framing.pictures(run)) for run in runs]
 
-    return learn_normal(np.array([picture for picture, _ in framing.pictures(sample)]), read_runs), framing
+    pictures = np.array([picture for picture, _ in framing.pictures(sample)])
+    return learn_normal(pictures, read_runs), framing
+
+
+def _evenly_spaced(clip: LongClip, count: float, size: tuple[int, int]) -> list[np.ndarray]:
+    """Read about `count` frames, evenly spaced over the clip, and shrink them to this (width, height)."""
+    steps = np.unique(np.linspace(0, len(clip.shown) - 1, max(1, round(count))).astype(int)).tolist()
+    return [np.atleast_3d(shrunk(frame, size)) for frame in clip.frames(steps)]
 
 
 def _check_views(clip: LongClip, normal: Sequence[LongClip]) -> None:
+    """Refuse clips that differ in size, or that are too short or too small for the detector."""
     for other in normal:
         if other.shape[:2] != clip.shape[:2]:
             raise InputError(
@@ -174,16 +198,18 @@ def _check_views(clip: LongClip, normal: Sequence[LongClip]) -> None:
 
 
 def _runs(clip: LongClip, fps: float, share: float) -> Iterator[Iterator[np.ndarray]]:
-    """About this share of the frames, in runs from all through the clip. Each must be read before the next.
+    """Return runs of successive frames, spread over the clip, that add up to about this share of it.
 
-    They are taken at the rate `fps`, so that things move as far in a frame as in the clip that is judged.
+    The frames are taken at the rate `fps`, so that things move as far per frame as in the clip that is
+    judged. All runs share one decoder, so each must be read to its end before the next.
     """
     if len(clip.shown) < FEWEST_FRAMES:
         return iter(())
+    # The stride is lowered if it would leave fewer than `FEWEST_FRAMES` frames.
     stride = min(clip.fps / fps, (len(clip.shown) - 1) // (FEWEST_FRAMES - 1))
     total = int((len(clip.shown) - 1) / stride) + 1
-    count, length = max(1, round(share * len(clip.shown) / RUN)), RUN
-    if count * RUN >= total:
+    count, length = max(1, round(share * len(clip.shown) / RUN_FRAMES)), RUN_FRAMES
+    if count * RUN_FRAMES >= total:
         count, length = 1, total
     times = np.linspace(0, total - length, count).astype(int)[:, None] + np.arange(length)
     frames = clip.frames(np.round(stride * times).astype(int).ravel().tolist())
