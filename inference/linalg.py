@@ -1,27 +1,33 @@
-"""Dense linear algebra on state-sized matrices."""
+"""Dense linear algebra on small matrices, of the size of a state.
+
+A *factor* of a covariance P is any matrix S with S S' = P, where ' is the transpose. Covariances here are
+often singular, and must still be differentiated, so several functions have derivative rules of their own.
+"""
 
 import functools
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-P = ParamSpec("P")
-R = TypeVar("R")
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
-# 2**24 terms of the Lyapunov series: enough for any spectral radius that float32 can tell from 1.
+# How many times a matrix is squared to reach a high power. 2**24 terms of the Lyapunov series are enough for
+# any spectral radius that float32 can tell from 1.
 DOUBLINGS = 24
-# Ridges and floors are this many roundings of the quantity that they guard.
+# The size of the ridges and floors that guard against rounding error. It is in units of one rounding, which
+# is the machine epsilon times the guarded quantity.
 ROUNDINGS = 16
 
 
-def precise(function: Callable[P, R]) -> Callable[P, R]:
+def precise(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Run every matrix product in `function` at full precision, which accelerators do not by default."""
 
     @functools.wraps(function)
-    def wrapped(*args: P.args, **kwargs: P.kwargs) -> R:
+    def wrapped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         with jax.default_matmul_precision("highest"):
             return function(*args, **kwargs)
 
@@ -33,6 +39,7 @@ def symmetrise(matrix: Float[Array, "... n n"]) -> Float[Array, "... n n"]:
 
 
 def _root_spectrum(matrix: Float[Array, "n n"]) -> tuple[Float[Array, "n"], Float[Array, "n n"]]:
+    """Return the square roots of the eigenvalues, and the eigenvectors. A negative eigenvalue counts as 0."""
     values, vectors = jnp.linalg.eigh(matrix)
     return jnp.sqrt(jnp.maximum(values, 0)), vectors
 
@@ -40,7 +47,7 @@ def _root_spectrum(matrix: Float[Array, "n n"]) -> tuple[Float[Array, "n"], Floa
 @jax.custom_jvp
 @precise
 def psd_sqrt(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """The symmetric square root of a covariance, which may be singular.
+    """Return the symmetric square root of a covariance, which may be singular.
 
     Unlike a Cholesky factor it needs no jitter, and unlike `eigh` it has a derivative where
     eigenvalues repeat.
@@ -52,7 +59,11 @@ def psd_sqrt(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
 @psd_sqrt.defjvp
 @precise
 def _psd_sqrt_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    # S dS + dS S = dP is diagonal in the eigenbasis of S.
+    """Differentiate S S = P, which gives S dS + dS S = dP, and solve for dS.
+
+    In the eigenbasis of S, entry (i, j) of dS is that of dP divided by the sum of roots i and j. Where both
+    roots are 0 there is no derivative, and the entry is set to 0.
+    """
     roots, vectors = _root_spectrum(primals[0])
     sums = roots[:, None] + roots
     rotated = vectors.T @ symmetrise(tangents[0]) @ vectors
@@ -62,24 +73,26 @@ def _psd_sqrt_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array,
 
 @precise
 def solve_lyapunov(transition: Float[Array, "n n"], covariance: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """P = A P A' + Q for a stable A, by doubling the series sum_k A^k Q A'^k.
+    """Solve P = A P A' + Q for P, given a stable transition A and a covariance Q. It costs O(n^3).
 
-    It uses products alone, so it is differentiable and runs on every backend. O(n^3).
+    P is the series sum_k A^k Q A'^k, and each iteration doubles the number of terms that are summed. This
+    needs only matrix products, so it is differentiable and runs on every backend.
     """
     negligible = jnp.finfo(transition.dtype).eps ** 2
 
     def double(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
         power, total = carry
-        # Flushing keeps the powers out of the denormal range, where processors crawl.
         squared = power @ power
+        # A negligible power is set to zero before it becomes denormal, which would make arithmetic slow.
         squared = jnp.where(jnp.abs(squared).max() < negligible, 0, squared)
         return (squared, symmetrise(total + power @ total @ power.T)), None
 
-    return jax.lax.scan(double, (transition, covariance), length=DOUBLINGS)[0][1]
+    (_, total), _ = jax.lax.scan(double, (transition, covariance), length=DOUBLINGS)
+    return total
 
 
 def positive_qr(matrix: Float[Array, "... k n"]) -> tuple[Float[Array, "... k n"], Float[Array, "... n n"]]:
-    """The thin QR factorisation, with the signs that make it unique."""
+    """Return the thin QR factorisation in which no diagonal entry of R is negative, which makes it unique."""
     q, r = jnp.linalg.qr(matrix)
     signs = jnp.where(jnp.diagonal(r, axis1=-2, axis2=-1) < 0, -1, 1).astype(r.dtype)
     return q * signs[..., None, :], signs[..., None] * r
@@ -87,10 +100,12 @@ def positive_qr(matrix: Float[Array, "... k n"]) -> tuple[Float[Array, "... k n"
 
 @jax.custom_jvp
 def compress(wide: Float[Array, "n k"]) -> tuple[Float[Array, "n n"], Float[Array, "k n"]]:
-    """Write M, with k >= n, as S Q' with orthonormal columns in Q, so that S S' = M M'.
+    """Reduce a wide factor M, with k >= n columns, to a square factor S of the same covariance.
 
-    Any rotation of S would do as well. The derivative uses that freedom, and so needs no inverse:
-    it exists where M is singular, which that of QR does not. Do not rely on S being triangular.
+    Return S and a basis Q with orthonormal columns, such that M = S Q' and hence S S' = M M'.
+
+    Any rotation of S would do as well. The derivative of S uses that freedom to avoid an inverse, so unlike
+    the derivative of QR it exists where M is singular. For that reason, do not rely on S being triangular.
     """
     q, r = positive_qr(wide.T)
     return r.T, q
@@ -98,16 +113,22 @@ def compress(wide: Float[Array, "n k"]) -> tuple[Float[Array, "n n"], Float[Arra
 
 @compress.defjvp
 @precise
-def _compress_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+def _compress_jvp(
+    primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     square, basis = compress(primals[0])
     d_square = tangents[0] @ basis
-    # The basis's derivative needs full rank. See `lds.derivatives` for how it is avoided.
+    # The basis has a derivative only at full rank. `lds.derivatives` explains how its use is avoided.
     d_basis = jnp.linalg.solve(square, tangents[0] - d_square @ basis.T).T
     return (square, basis), (d_square, d_basis)
 
 
 def solve_normal_equations(gram: Float[Array, "m m"], right: Float[Array, "m k"]) -> Float[Array, "m k"]:
-    """gram^-1 right, in any units, with the faintest ridge. A variable that is always zero gets zero."""
+    """Return gram^-1 right, for a Gram matrix that may be singular.
+
+    The matrix is scaled to a unit diagonal, so that the variables' units do not matter, and is given a ridge
+    of the size of its rounding error. A variable that is always zero gets the coefficient zero.
+    """
     diagonal = jnp.diagonal(gram)
     scales = jnp.where(diagonal > 0, diagonal, 1)[:, None] ** -0.5
     ridge = ROUNDINGS * jnp.finfo(gram.dtype).eps * jnp.eye(len(gram))
@@ -115,17 +136,21 @@ def solve_normal_equations(gram: Float[Array, "m m"], right: Float[Array, "m k"]
 
 
 def log_det_triangular(matrix: Float[Array, "... n n"]) -> Float[Array, "..."]:
+    """Return the log determinant of a triangular matrix whose diagonal is positive."""
     return jnp.log(jnp.diagonal(matrix, axis1=-2, axis2=-1)).sum(-1)
 
 
 @precise
 def column_sum(data: Float[Array, "T ..."]) -> Float[Array, "..."]:
-    """The sum over the first axis, as a product: XLA's CPU reduction along it is ten times slower."""
+    """Sum over the first axis, by a product with ones. XLA's CPU reduction along it is ten times slower."""
     return jnp.tensordot(jnp.ones(len(data), data.dtype), data, 1)
 
 
 def covariance_factor(covariance: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """S with S S' = `covariance`, which may be singular. It is accurate whatever each variable's unit."""
+    """Return a factor S with S S' = `covariance`, which may be singular.
+
+    The square root is taken of the correlation matrix, so it is accurate whatever each variable's unit.
+    """
     variances = jax.lax.stop_gradient(jnp.diagonal(covariance))
     scales = jnp.sqrt(jnp.where(variances > 0, variances, 1))
     return scales[:, None] * psd_sqrt(covariance / scales[:, None] / scales)

@@ -1,20 +1,23 @@
 """Closed-form estimates of a vector autoregression from observed states.
 
-The estimators regress a state on the p before it, never across the join of two sequences, and return
-(transition, process_factor) as in `dynamics.Dynamics`. They cost O(T p^2 n^2 + p^3 n^3), and expect states of
-zero mean and about unit variance. The video models call them with float64 on the host, and the public
-`closed_form` with traced batches of sequences.
+Each estimator regresses a state on the p states before it, and never pairs the end of one sequence with the
+start of the next. They differ in how they estimate the *moments*, E[w w'] for the window
+w = (x_t, x_{t-1}, ..., x_{t-p}). All return (transition, process_factor) as in `dynamics.Dynamics`.
+
+They cost O(T p^2 n^2 + p^3 n^3), and expect states of zero mean and about unit variance. The video models
+call them with float64 on the host, and the public `closed_form` with traced batches of sequences.
 
 With `num_inputs`, the last columns of each sequence are known inputs. A state is then also regressed on the
-present input and the p before it, and the transition has those gains as further columns; see `inputs`.
+present input and the p before it, which follow the states in w. The transition then has their gains as
+further columns; see the module `inputs`.
 """
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 from scipy.linalg import block_diag
 
 from dtprob.core.tracing import array_module
@@ -24,151 +27,176 @@ from dtprob.inference.lds.dynamics import spectral_radius
 # regression well posed with more unknowns than frames, and keeps the Yule-Walker poles further
 # inside the unit circle than rounding to float32 can move them.
 RIDGE = 1e-4
-# Least-squares poles are pulled in to this radius: a memory of about a thousand frames.
+# Least-squares poles are scaled down to at most this radius, which is a memory of about a thousand frames.
 MAX_RADIUS = 0.999
-# The share of a sequence that each fade may take. Faded frames count for less in the fit.
-LONGEST_FADE = 1 / 8
-# The weight of the pooled prior at full order, in frames for each lag. Forecasts of real clips
-# change little between 1 and 10.
-SHRINKAGE = 5.0
-# A clip of T frames cannot show a memory beyond about T / 2, so forecasts forget at least that fast.
-FORGETTING = 2.0
-# No state counts as fainter than this share of the variance, which bounds the prior's condition number.
-FAINTEST = 1e-4
+# The largest share of a sequence that the fade at each end may take, since faded frames count for less.
+MAX_FADE_SHARE = 1 / 8
+# The weight of the pooled prior when there are as many states as frames, in frames for each lag. Forecasts of
+# real clips change little between 1 and 10.
+PRIOR_FRAMES = 5.0
+# `shrunk` scales all poles by T / (T + DAMPING_STEPS). A clip of T frames cannot show a memory of more than
+# about T / 2 frames, so forecasts are made to forget at least that fast.
+DAMPING_STEPS = 2.0
+# Each state counts as explaining at least this share of the variance. That bounds the prior's condition
+# number.
+MIN_VARIANCE_SHARE = 1e-4
 # With as many states as steps, this is added to the inputs' unit variance. It keeps the gains of a smooth
 # input's delayed copies from being large and opposed, which a sudden change in that input would expose.
 GAIN_RIDGE = 0.003
 
 States = Float[np.ndarray, "*batch _ n"]
+"""One sequence of states, or a batch of sequences of one length."""
 Estimate = tuple[Float[np.ndarray, "n _"], Float[np.ndarray, "n n"]]
+"""The transition, with any gains beside it, and the process factor."""
 
 
 class Shrinkage(NamedTuple):
-    """A conjugate prior on the dynamics, as imaginary transitions."""
+    """A conjugate prior on the dynamics, given as the statistics of pseudo-observed transitions."""
 
-    products: Any
+    products: Float[Array | np.ndarray, "size size"]
     """Their sum of w w', for w = (x_t, x_{t-1}, ..., x_{t-p})."""
-    steps: Any
+    steps: float | Float[Array, ""]
+    """Their number, which need not be whole."""
 
 
 def yule_walker(sequences: Sequence[States], lags: int, fade: float = 0, num_inputs: int = 0) -> Estimate:
-    """Match the sample autocovariances at lags 0 to p.
+    """Fit the autoregression that matches the sample autocovariances at lags 0 to p.
 
     Padding each sequence with zeros makes the moments block Toeplitz and positive definite. The
     result is then stable, and its stationary covariance is that of the states.
 
     The padding also adds a jump at each end, which slow motion would show as flicker. Each
-    sequence is therefore faded in and out over `fade` steps; see `correlation_time`.
+    sequence is therefore faded in and out over `fade` steps. `correlation_time` gives a suitable length.
     """
-    xp, padded, weight = array_module(sequences), [], 0.0
+    xp = array_module(sequences)
+    padded, weight = [], 0.0
     for states in sequences:
         taper = _taper(states.shape[-2], fade).astype(states.dtype)
         padded.append(xp.pad(taper * states, [(0, 0)] * (states.ndim - 2) + [(lags, lags), (0, 0)]))
         weight += float(np.sum(taper**2)) * math.prod(states.shape[:-2])
-    moments, n = _lagged_products(padded, lags, num_inputs) / weight, sequences[0].shape[-1] - num_inputs
-    # With inputs the moments are no longer block Toeplitz.
-    return (
-        _stable_regression(_crediting_inputs(moments, n, lags, weight), n, lags)
-        if num_inputs
-        else regress(moments, n)
-    )
+    moments = _lagged_products(padded, lags, num_inputs) / weight
+    n = sequences[0].shape[-1] - num_inputs
+    if not num_inputs:
+        return _regress(moments, n)
+    # With inputs the moments are no longer block Toeplitz, so stability has to be enforced.
+    return _stable_regression(_with_input_ridge(moments, n, lags, weight), n, lags)
 
 
 def least_squares(
     sequences: Sequence[States], lags: int, num_inputs: int = 0, stable: bool = True
 ) -> Estimate:
-    """Minimise the one-step prediction error. To make the result `stable`, all poles may be shrunk alike.
+    """Fit the autoregression with the least one-step prediction error.
 
-    Nothing ties the stationary covariance to that of the states, so draws can fade or swell.
+    With `stable`, all poles are scaled down by one factor if any lies beyond MAX_RADIUS. Nothing ties the
+    stationary covariance to that of the states, so the contrast of draws can fade or swell.
     """
     moments = _lagged_products(sequences, lags, num_inputs) / _count_steps(sequences, lags)
     n = sequences[0].shape[-1] - num_inputs
     if num_inputs:
-        moments = _crediting_inputs(moments, n, lags, _count_steps(sequences, lags))
-    return _stable_regression(moments, n, lags) if stable else regress(moments, n)
+        moments = _with_input_ridge(moments, n, lags, _count_steps(sequences, lags))
+    return _stable_regression(moments, n, lags) if stable else _regress(moments, n)
 
 
 def pooled_prior(
     sequences: Sequence[States], lags: int, variances: Float[np.ndarray, "n"], num_inputs: int = 0
 ) -> Shrinkage:
-    """A prior under which every state follows one scalar autoregression, fitted to all pixels at once.
+    """Build a prior under which every state follows one scalar autoregression, fitted to all pixels at once.
 
-    A transition matrix from few frames mostly memorises their order, while the scalar recursion
-    carries over to new ones. The prior is stronger for faint states, which are the noisiest, and
-    it vanishes as the frames come to outnumber the states. `variances` are what each state explains.
-    The gains of any inputs get only a faint ridge, so that the inputs explain all that they can.
+    A transition matrix from few frames mostly memorises their order, while the scalar recursion carries over
+    to new frames. `variances` holds the pixel variance that each state explains. The prior is stronger for
+    states that explain little, which are the noisiest, and it vanishes as the frames come to outnumber the
+    states. The gains of any inputs get only a small ridge, so that the inputs explain all that they can.
     """
     n, count = len(variances), sum(map(len, sequences))
-    shares = np.maximum(variances / variances.sum(), FAINTEST) if variances.any() else np.full(n, 1 / n)
+    if variances.any():
+        shares = np.maximum(variances / variances.sum(), MIN_VARIANCE_SHARE)
+    else:
+        shares = np.full(n, 1 / n)
+
+    # Each state is one scalar series. Weighting it by its share of the variance pools the pixels.
     series = [np.sqrt(share) * states[:, [j]] for states in sequences for j, share in enumerate(shares)]
-    scalar = _lagged_products(series, lags) / (count - lags * len(sequences))
-    poles, deviation = _stable_regression(scalar, 1, lags)
-    predict = np.vstack([np.kron(poles, np.eye(n)), np.eye(n * lags)])
-    strength = SHRINKAGE * lags * n / count
-    products = (predict * np.tile(strength / shares, lags)) @ predict.T
-    products[:n, :n] += strength * deviation**2 * np.eye(n)
+    scalar_moments = _lagged_products(series, lags) / (count - lags * len(sequences))
+    coefficients, noise_scale = _stable_regression(scalar_moments, 1, lags)
+
+    # The pseudo-observed histories have independent entries of variance 1 / share, and each is followed by
+    # the scalar autoregression's prediction plus its noise.
+    history_to_window = np.vstack([np.kron(coefficients, np.eye(n)), np.eye(n * lags)])
+    strength = PRIOR_FRAMES * lags * n / count
+    products = (history_to_window * np.tile(strength / shares, lags)) @ history_to_window.T
+    products[:n, :n] += strength * noise_scale**2 * np.eye(n)
     return Shrinkage(block_diag(products, RIDGE * count * np.eye((lags + 1) * num_inputs)), strength)
 
 
 def shrunk(sequences: Sequence[States], lags: int, prior: Shrinkage, num_inputs: int = 0) -> Estimate:
-    """The posterior mode under `prior`, slightly damped: ridge regression, for prediction."""
+    """Fit the posterior mode under `prior`, and damp it slightly. This is ridge regression, for forecasts."""
     steps = _count_steps(sequences, lags)
     moments = (_lagged_products(sequences, lags, num_inputs) + prior.products) / (steps + prior.steps)
-    return _stable_regression(moments, sequences[0].shape[1] - num_inputs, lags, steps / (steps + FORGETTING))
+    damping = steps / (steps + DAMPING_STEPS)
+    return _stable_regression(moments, sequences[0].shape[1] - num_inputs, lags, damping)
 
 
-def _crediting_inputs(moments: np.ndarray, n: int, lags: int, steps: float) -> np.ndarray:
-    """The moments, with a ridge on the transition in those directions that the inputs explain.
+def _with_input_ridge(moments: np.ndarray, n: int, lags: int, steps: float) -> np.ndarray:
+    """Add to the moments a ridge on the transition, in those directions of the history that inputs explain.
 
-    With nearly as many states as steps, the history alone predicts everything, the inputs' effect too. A
-    transition that has memorised that effect rings under any other inputs. The ridge leaves the effect to the
-    gains, and it vanishes as the steps come to outnumber the states.
+    With nearly as many states as steps, the history alone predicts everything, including the effect of the
+    inputs. A transition that has memorised that effect oscillates under any other inputs. The ridge leaves
+    the effect to the gains, and it vanishes as the steps come to outnumber the states.
     """
     history, inputs = slice(n, (lags + 1) * n), slice((lags + 1) * n, None)
     gram = moments[inputs, inputs]
     explained = moments[history, inputs] @ np.linalg.solve(
         gram + RIDGE * np.eye(len(gram)), moments[inputs, history]
     )
-    moments, strength = moments.copy(), min(lags * n / steps, 1) ** 2
+    strength = min(lags * n / steps, 1) ** 2
+    moments = moments.copy()
     moments[history, history] += strength * explained
     moments[inputs, inputs] += strength * GAIN_RIDGE * np.eye(len(gram))
     return moments
 
 
 def _stable_regression(moments: np.ndarray, n: int, lags: int, damping: float = 1) -> Estimate:
-    """`regress`, with all poles scaled by `damping`, and further if any lies beyond MAX_RADIUS."""
-    coefficients, factor = regress(moments, n)
+    """Regress, scale all poles alike until none lies beyond MAX_RADIUS, and then scale them by `damping`."""
+    coefficients, factor = _regress(moments, n)
     transition, first_input = coefficients[:, : lags * n], (lags + 1) * n
     shrink = damping * MAX_RADIUS / max(spectral_radius(transition), MAX_RADIUS)
+    # Multiplying each A_j by shrink^j multiplies every pole by shrink.
     transition = transition * np.repeat(shrink ** np.arange(1, lags + 1), n)
     # The gains are fitted again, to what the shrunk transition leaves, so that the response keeps its size.
     of_inputs = moments[first_input:]
-    left = of_inputs[:, :n] - of_inputs[:, n:first_input] @ transition.T
-    gains = np.linalg.solve(of_inputs[:, first_input:] + RIDGE * np.eye(len(of_inputs)), left).T
+    unexplained = of_inputs[:, :n] - of_inputs[:, n:first_input] @ transition.T
+    gains = np.linalg.solve(of_inputs[:, first_input:] + RIDGE * np.eye(len(of_inputs)), unexplained).T
     return np.hstack([transition, gains]), factor
 
 
 def correlation_time(sequences: Sequence[States]) -> float:
-    """The power of the states over that of their steps: 1/2 for white noise, and large for slow motion."""
-    steps = sum(np.sum(np.diff(states, axis=0) ** 2) for states in sequences)
-    return float(sum(np.sum(states**2) for states in sequences) / steps) if steps else 0.0
+    """Estimate how many steps the states stay correlated for: 1/2 for white noise, and more for slow motion.
+
+    It is the states' sum of squares, divided by that of their changes from one step to the next.
+    """
+    squared_changes = sum(np.sum(np.diff(states, axis=0) ** 2) for states in sequences)
+    if not squared_changes:
+        return 0.0
+    return float(sum(np.sum(states**2) for states in sequences) / squared_changes)
 
 
 def _taper(length: int, fade: float) -> Float[np.ndarray, "length 1"]:
+    """Return a window that rises to 1 as a squared sine, over `fade` steps at each end."""
     from_end = np.minimum(np.arange(length), np.arange(length)[::-1])[:, None] + 1
-    return np.sin(np.pi / 2 * np.minimum(from_end / (1 + min(fade, LONGEST_FADE * length)), 1)) ** 2
+    return np.sin(np.pi / 2 * np.minimum(from_end / (1 + min(fade, MAX_FADE_SHARE * length)), 1)) ** 2
 
 
 def _count_steps(sequences: Sequence[States], lags: int) -> int:
+    """Count the steps that have `lags` states before them in their own sequence."""
     return sum(math.prod(states.shape[:-2]) * (states.shape[-2] - lags) for states in sequences)
 
 
-def _lagged_products(sequences: Sequence[States], lags: int, num_inputs: int = 0) -> Any:
-    """The sum of w w' over all windows w = (x_t, ..., x_{t-p}, u_t, ..., u_{t-p})."""
-    xp, n = array_module(sequences), sequences[0].shape[-1] - num_inputs
+def _lagged_products(sequences: Sequence[States], lags: int, num_inputs: int = 0) -> np.ndarray:
+    """Sum w w' over all windows w = (x_t, ..., x_{t-p}, u_t, ..., u_{t-p})."""
+    xp = array_module(sequences)
+    n = sequences[0].shape[-1] - num_inputs
 
-    def windows_of(series: States) -> Any:
-        delayed = [series[..., lags - k : series.shape[-2] - k, :] for k in range(lags + 1)]
+    def windows_of(series: States) -> np.ndarray:
+        delayed = [series[..., lags - lag : series.shape[-2] - lag, :] for lag in range(lags + 1)]
         windows = xp.concatenate(
             [part[..., :n] for part in delayed] + [part[..., n:] for part in delayed], -1
         )
@@ -178,8 +206,11 @@ def _lagged_products(sequences: Sequence[States], lags: int, num_inputs: int = 0
     return windows.T @ windows
 
 
-def regress(moments: Any, n: int) -> Estimate:
-    """Regress the first n variables on the rest, given their second moments. NumPy or JAX."""
+def _regress(moments: np.ndarray, n: int) -> Estimate:
+    """Regress the first n variables on the rest, given their second moments, which may also be traced.
+
+    Return the coefficients, and the Cholesky factor of the residuals' covariance.
+    """
     xp = moments.__array_namespace__()
     moments = moments + RIDGE * xp.eye(len(moments))
     transition = xp.linalg.solve(moments[n:, n:], moments[n:, :n]).T

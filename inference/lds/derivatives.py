@@ -1,9 +1,11 @@
 """The likelihood and the smoother, with derivatives that exist where a state's covariance is singular.
 
-The square-root filter factorises each predicted covariance. Where that is singular, as just after a known
-start with singular process noise, the factor has no second derivative, and the smoother's links have no first
-one. The results themselves are smooth. So the values come from the square-root forms, which are the most
-accurate, and just those derivatives come from equal formulas that never divide by a state's covariance.
+The square-root filter factorises each predicted covariance. That covariance can be singular, for example just
+after a known start with singular process noise. Its factor then has no second derivative, and the smoother's
+backward recursion has no first one, although the likelihood and the smoothed moments themselves are smooth.
+
+So the values come from the square-root forms, which are the most accurate. Only the missing derivatives come
+from equivalent formulas, which never divide by a state's covariance.
 """
 
 from collections.abc import Callable
@@ -17,33 +19,42 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
 from dtprob.inference.lds import kalman, kalman_parallel
-from dtprob.inference.lds.dynamics import companion, predicted_mean
+from dtprob.inference.lds.dynamics import Dynamics, Moments, companion, predicted_mean
 from dtprob.inference.lds.evidence import Evidence
-from dtprob.inference.lds.kalman import Belief, Smoothed
-from dtprob.inference.lds.per_step import PerStep, of_next_step, per_step_or_none, scan_steps, varies
+from dtprob.inference.lds.kalman import Belief, Drive, Smoothed, StepInputs, step_inputs
+from dtprob.inference.lds.per_step import scan_steps, varies
 from dtprob.inference.lds.process import StateProcess, initial_moments, start_of
 from dtprob.inference.linalg import covariance_factor, precise, symmetrise
 
-# A process whose initial moments are both given, and the evidence for its states.
 Problem = tuple[StateProcess, Evidence]
+"""A process whose initial moments are both given, and the evidence for its states."""
+KalmanArguments = tuple[Dynamics, Evidence, Belief, Drive]
+"""The arguments of the functions in `kalman` and `kalman_parallel`."""
 
 
 def kalman_form(parallel: bool) -> ModuleType:
+    """Return the module of the parallel or of the sequential kernels. Both have the same functions."""
     return kalman_parallel if parallel else kalman
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _with_derivatives_of(function: Callable[[Any], Any], value: Any, argument: Any) -> Any:
-    """`value`, with all the derivatives of `function(argument)`. That is only run to be differentiated."""
+    """Return the pytree `value`, but with the derivatives of `function(argument)`, of every order.
+
+    `function` is run only when the result is differentiated.
+    """
     return value
 
 
 @_with_derivatives_of.defjvp
-def _borrowed_jvp(function: Callable[[Any], Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
+def _with_derivatives_of_jvp(
+    function: Callable[[Any], Any], primals: tuple[Any, Any], tangents: tuple[Any, Any]
+) -> tuple[Any, Any]:
     return _with_derivatives_of(function, *primals), jax.jvp(function, primals[1:], tangents[1:])[1]
 
 
 def smooth(process: StateProcess, evidence: Evidence, parallel: bool) -> Smoothed:
+    """Run the Kalman smoother, such that its first derivative exists at singular covariances too."""
     arguments = process.dynamics, evidence, start_of(process), process.drive
     if parallel:
         return kalman_parallel.smooth_states(*arguments)
@@ -51,20 +62,19 @@ def smooth(process: StateProcess, evidence: Evidence, parallel: bool) -> Smoothe
     return _with_derivatives_of(_smooth_by_spans, value, arguments)
 
 
-def _smooth_by_spans(arguments: tuple[Any, ...]) -> Smoothed:
-    """The parallel smoother needs no links between steps. Here it joins its spans one after the other."""
-    return kalman_parallel.smooth_states(*arguments, in_turn=True)
+def _smooth_by_spans(arguments: KalmanArguments) -> Smoothed:
+    """Run the parallel smoother's formulas step by step. They do not use the backward recursion."""
+    return kalman_parallel.smooth_states(*arguments, sequential=True)
 
 
 def log_likelihood(process: StateProcess, evidence: Evidence, parallel: bool) -> Float[Array, ""]:
-    """For a process that `has_start`."""
+    """Return the log likelihood, with derivatives of every order. `has_start` must hold for the process."""
     mean, covariance = initial_moments(process)
-    return _log_likelihood(
-        parallel, (process._replace(initial_mean=mean, initial_covariance=covariance), evidence)
-    )
+    with_moments = process._replace(initial_mean=mean, initial_covariance=covariance)
+    return _log_likelihood(parallel, (with_moments, evidence))
 
 
-def _square_root_arguments(problem: Problem) -> tuple[Any, ...]:
+def _square_root_arguments(problem: Problem) -> KalmanArguments:
     process, evidence = problem
     mean, covariance = initial_moments(process)
     return process.dynamics, evidence, Belief(mean, covariance_factor(covariance)), process.drive
@@ -72,58 +82,78 @@ def _square_root_arguments(problem: Problem) -> tuple[Any, ...]:
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _log_likelihood(parallel: bool, problem: Problem) -> Float[Array, ""]:
+    """Compute the log likelihood where no derivative is wanted, by whichever algorithm is faster."""
     process, evidence = problem
     if not parallel and varies(process.dynamics) and evidence.factor.shape[1] <= process.state_dim:
-        return kalman.log_likelihood_by_arrays(*_square_root_arguments(problem))
+        return kalman.log_likelihood_by_array_algorithm(*_square_root_arguments(problem))
     return kalman_form(parallel).log_likelihood(*_square_root_arguments(problem))
 
 
 @partial(_log_likelihood.defjvp, symbolic_zeros=True)
-def _log_likelihood_jvp(parallel: bool, primals: tuple[Problem], tangents: tuple[Any]) -> tuple[Array, Array]:
-    """The square-root form's own first derivative. Differentiating it again turns to the covariance form."""
-    leaves, structure = jax.tree.flatten(jax.lax.stop_gradient(primals[0]))
-    changes = {
-        place: change
-        for place, change in enumerate(jax.tree.leaves(tangents))
-        if not isinstance(change, SymbolicZero)
+def _log_likelihood_jvp(
+    parallel: bool, primals: tuple[Problem], tangents: tuple[Problem]
+) -> tuple[Array, Array]:
+    """Take the first derivative from the square-root form, and any higher ones from the covariance form."""
+    (problem,) = primals
+    leaves, structure = jax.tree.flatten(jax.lax.stop_gradient(problem))
+    # Only the leaves that have a tangent are differentiated. They are identified by their index.
+    leaf_tangents = {
+        index: tangent
+        for index, tangent in enumerate(jax.tree.leaves(tangents))
+        if not isinstance(tangent, SymbolicZero)
     }
 
-    def of_changing(changing: dict[int, Array]) -> Array:
-        problem = jax.tree.unflatten(
-            structure, [changing.get(place, leaf) for place, leaf in enumerate(leaves)]
-        )
-        return kalman_form(parallel).log_likelihood(*_square_root_arguments(problem))
+    def of_perturbed_leaves(perturbed: dict[int, Array]) -> Array:
+        all_leaves = [perturbed.get(index, leaf) for index, leaf in enumerate(leaves)]
+        arguments = _square_root_arguments(jax.tree.unflatten(structure, all_leaves))
+        return kalman_form(parallel).log_likelihood(*arguments)
 
-    value, slope = jax.jvp(of_changing, ({place: leaves[place] for place in changes},), (changes,))
-    # `value` and `slope` are now constants of the problem. Adding zeros gives them their derivatives back.
-    zeros = jax.tree.map(jnp.zeros_like, (value, primals[0]))
-    zero, zero_gradient = _with_derivatives_of(jax.value_and_grad(_in_covariance_form), zeros, primals[0])
+    perturbed = {index: leaves[index] for index in leaf_tangents}
+    value, slope = jax.jvp(of_perturbed_leaves, (perturbed,), (leaf_tangents,))
+
+    # Because of `stop_gradient`, JAX now takes `value` and `slope` not to depend on the problem. To restore
+    # that dependence, add terms that equal zero but have the derivatives of the covariance form.
+    zeros = jax.tree.map(jnp.zeros_like, (value, problem))
+    zero, zero_gradient = _with_derivatives_of(jax.value_and_grad(_in_covariance_form), zeros, problem)
     gradients = jax.tree.leaves(zero_gradient)
-    return value + zero, slope + sum(jnp.vdot(gradients[place], change) for place, change in changes.items())
+    value = value + zero
+    zero_slope = sum(jnp.vdot(gradients[index], tangent) for index, tangent in leaf_tangents.items())
+    return value, slope + zero_slope
 
 
 @precise
 def _in_covariance_form(problem: Problem) -> Float[Array, ""]:
-    """The textbook filter. It only ever solves with I + U'U P, whose eigenvalues are at least 1."""
+    """Compute the log likelihood by the textbook filter, which holds covariances and not their factors.
+
+    For the predicted covariance P and the evidence's factor U, it only ever solves with I + U'U P. That has
+    no eigenvalue below 1, even if P is singular.
+    """
     process, evidence = problem
-    n, moments = process.state_dim, initial_moments(process)
-    eye = jnp.eye(len(moments[0]), dtype=moments[0].dtype)
+    n = process.state_dim
+    initial = initial_moments(process)
+    eye = jnp.eye(len(initial[0]), dtype=initial[0].dtype)
 
-    def step(predicted: tuple[Array, Array], parameters: Any) -> tuple[tuple[Array, Array], Array]:
-        (mean, covariance), (factor, target, (dynamics, drive)) = predicted, parameters
+    def advance(predicted: Moments, inputs: StepInputs) -> tuple[Moments, Array]:
+        mean, covariance = predicted
+        factor, target, (next_dynamics, next_drive) = inputs
+
+        # Update. The design is U, padded with zeros for the older states of the history.
         design = factor @ eye[:n]
-        inflation = eye + design.T @ design @ covariance
-        pull = jnp.linalg.solve(inflation, design.T @ (target - design @ mean))
-        shift = covariance @ pull
-        mean, covariance = mean + shift, symmetrise(jnp.linalg.solve(inflation.T, covariance))
-        surprise = jnp.sum((target - design @ mean) ** 2) + pull @ shift + jnp.linalg.slogdet(inflation)[1]
-        transition, noise = companion(dynamics)
-        following = (
-            predicted_mean(dynamics, mean, drive),
-            transition @ covariance @ transition.T + noise @ noise.T,
-        )
-        return following, -surprise / 2
+        precision_ratio = eye + design.T @ design @ covariance
+        # The mean moves by `shift`, and `scaled_shift` is P^-1 shift, which is found without inverting P.
+        scaled_shift = jnp.linalg.solve(precision_ratio, design.T @ (target - design @ mean))
+        shift = covariance @ scaled_shift
+        mean = mean + shift
+        covariance = symmetrise(jnp.linalg.solve(precision_ratio.T, covariance))
+        squares = jnp.sum((target - design @ mean) ** 2) + scaled_shift @ shift
+        deviance = squares + jnp.linalg.slogdet(precision_ratio)[1]
 
-    later = of_next_step((process.dynamics, per_step_or_none(process.drive)))
-    parameters = evidence.factor_of_each_step(), PerStep(evidence.target), later
-    return scan_steps(step, moments, parameters, len(evidence.target))[1].sum() + evidence.log_constant.sum()
+        # Predict.
+        transition, process_factor = companion(next_dynamics)
+        next_mean = predicted_mean(next_dynamics, mean, next_drive)
+        next_covariance = transition @ covariance @ transition.T + process_factor @ process_factor.T
+        return (next_mean, next_covariance), -deviance / 2
+
+    parameters = step_inputs(process.dynamics, evidence, process.drive)
+    log_densities = scan_steps(advance, initial, parameters, len(evidence.target))[1]
+    return log_densities.sum() + evidence.log_constant.sum()

@@ -1,24 +1,27 @@
 """The M step for the dynamics: each state is regressed on its history, and on any inputs.
 
-If the first state has moments of its own, that regression is the maximum. If it has the stationary law, which
-depends on the dynamics, the maximum has no closed form. The regression then proposes new dynamics, and the
-step towards them is halved until it is stable and gains on the exact expected log density. So EM stays
-monotone.
+There are two cases. If the first state has moments of its own, the regression maximises the expected log
+density, and `update_free_dynamics` returns it.
+
+If the first state has the stationary law, which itself depends on the dynamics, the maximum has no closed
+form. In `update_dynamics` the regression then only proposes new dynamics. The step towards them is halved
+until the result is stable and does not lower the exact expected log density, so EM stays monotone.
 """
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.linalg import cho_solve
 from jax.scipy.sparse.linalg import cg
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from dtprob.inference.lds.autoregression import Shrinkage
 from dtprob.inference.lds.dynamics import Dynamics, is_stable, stationary_covariance
 from dtprob.inference.lds.inputs import start_gains
 from dtprob.inference.lds.kalman import Smoothed
-from dtprob.inference.lds.per_step import PerStep, array_of, is_per_step, some_steps, varies
+from dtprob.inference.lds.per_step import PerStep, array_of, is_per_step, slice_steps, varies
 from dtprob.inference.linalg import (
     ROUNDINGS,
     column_sum,
@@ -29,29 +32,43 @@ from dtprob.inference.linalg import (
     symmetrise,
 )
 
-HALVINGS = 8
-# Closer to 1 than this, float32 no longer gives the stationary covariance to a part in a thousand.
+# How many step sizes are tried, each half the one before. If none is accepted, the dynamics stay as they are.
+MAX_ATTEMPTS = 8
+# The largest modulus that a pole may reach. Closer to 1, float32 no longer gives the stationary covariance to
+# a part in a thousand.
 MAX_RADIUS = 0.9999
-# A weighted regression takes at most this many steps of conjugate gradients. Each of them gains.
-MOST_GRADIENT_STEPS = 50
+# A weighted regression takes at most this many iterations of conjugate gradients. Each improves the fit, so
+# EM stays monotone even if they stop early.
+MAX_CG_ITERATIONS = 50
 
 
 class Transitions(NamedTuple):
-    """Expected sufficient statistics, which add over sequences.
+    """The expected sufficient statistics of the dynamics, which add over sequences.
 
-    w stacks x_t, less any drive, on its history h_{t-1}, and then on any inputs u_t ... u_{t-p}.
+    The window w of step t stacks x_t minus any drive, the history h_{t-1}, and any m inputs u_t ... u_{t-p}.
     """
 
     products: Float[Array, "size size"]
-    """The sum of w w'."""
+    """The sum of E[w w'] over the steps from 1 on."""
     steps: Float[Array, ""]
+    """The number of terms in that sum."""
     first: Float[Array, "d+m d+m"]
-    """The same for h_0, stacked on any u_0."""
+    """The sum over the sequences of the second moment of h_0, stacked on any u_0."""
     sequences: Float[Array, ""]
+    """The number of sequences."""
+
+
+class _LineSearch(NamedTuple):
+    """The state of the search for a step size in `update_dynamics`."""
+
+    attempts: Float[Array, ""]
+    accepted: Bool[Array, ""]
+    dynamics: Dynamics
+    """The accepted dynamics, or the old ones until then."""
 
 
 def _window_covariances(smoothed: Smoothed, n: int, each_step: bool) -> Float[Array, "*T n+d n+d"]:
-    """Of x_t stacked on h_{t-1}, for the steps from 1 on: their sum, or with `each_step` all of them."""
+    """Return the covariance of (x_t, h_{t-1}), summed over the steps from 1 on, or else for `each_step`."""
     covariances, cross = smoothed.covariances, smoothed.cross_covariances
     if each_step:
         later, earlier = covariances[1:], covariances[:-1]
@@ -69,16 +86,24 @@ def expected_transitions(
     drive: Float[Array, "T n"] | None = None,
     delayed_inputs: Float[Array, "T (p+1)m"] | None = None,
 ) -> Transitions:
-    """A `drive` is known, whereas the gains of `delayed_inputs` are to be learnt."""
-    means, (count, d) = smoothed.means, smoothed.means.shape
+    """Compute the statistics of one sequence from its posterior.
+
+    A `drive` is known, and is subtracted from the states. The gains of `delayed_inputs` are still to be
+    learnt, so those inputs become further regressors.
+    """
+    means = smoothed.means
+    count, d = means.shape
     inputs = jnp.zeros((count, 0), means.dtype) if delayed_inputs is None else delayed_inputs
     states = means[:, :n] if drive is None else means[:, :n] - drive
     windows = jnp.concatenate([states[1:], means[:-1], inputs[1:]], 1)
-    first = jnp.concatenate([means[0], inputs[0, : inputs.shape[1] // (d // n + 1)]])
+    num_inputs = inputs.shape[1] // (d // n + 1)
+    first = jnp.concatenate([means[0], inputs[0, :num_inputs]])
+    # The inputs are known exactly, so the covariances are padded with zeros for them.
+    covariance = jnp.pad(_window_covariances(smoothed, n, each_step=False), (0, inputs.shape[1]))
     return Transitions(
-        windows.T @ windows + jnp.pad(_window_covariances(smoothed, n, False), (0, inputs.shape[1])),
+        windows.T @ windows + covariance,
         jnp.asarray(count - 1, means.dtype),
-        jnp.outer(first, first) + jnp.pad(smoothed.covariances[0], (0, len(first) - d)),
+        jnp.outer(first, first) + jnp.pad(smoothed.covariances[0], (0, num_inputs)),
         jnp.ones(()),
     )
 
@@ -87,48 +112,54 @@ def expected_transitions(
 def expected_errors(
     smoothed: Smoothed, dynamics: Dynamics, drive: Float[Array, "T n"] | None
 ) -> Float[Array, "*T n+d n+d"]:
-    """`Transitions.products`, with the present dynamics' error in place of x_t.
+    """Compute `Transitions.products`, with the prediction error of the present dynamics in place of x_t.
 
     Errors stay small when the states wander far from zero, so their sums keep float32 accurate. If B changes
     with time, each step has a weight of its own, and the steps are not summed.
     """
-    transition = array_of(some_steps(dynamics.transition, 1))
-    means, (n, d) = smoothed.means, transition.shape[-2:]
+    transition = array_of(slice_steps(dynamics.transition, 1))
+    means = smoothed.means
+    n, d = transition.shape[-2:]
     errors = means[1:, :n] - jnp.einsum("...ij,...j->...i", transition, means[:-1])
     windows = jnp.concatenate([errors if drive is None else errors - drive[1:], means[:-1]], 1)
+    # This matrix takes (x_t, h_{t-1}) to (x_t - A h_{t-1}, h_{t-1}).
     to_errors = jnp.broadcast_to(jnp.eye(n + d, dtype=means.dtype), (*transition.shape[:-2], n + d, n + d))
     to_errors = to_errors.at[..., :n, n:].set(-transition)
-    spread = to_errors @ _window_covariances(smoothed, n, varies(dynamics)) @ to_errors.mT
+    covariances = to_errors @ _window_covariances(smoothed, n, each_step=varies(dynamics)) @ to_errors.mT
     if is_per_step(dynamics.process_factor):
-        return windows[:, :, None] * windows[:, None] + spread
-    return windows.T @ windows + (column_sum(spread) if varies(dynamics) else spread)
+        return windows[:, :, None] * windows[:, None] + covariances
+    return windows.T @ windows + (column_sum(covariances) if varies(dynamics) else covariances)
 
 
-def _gaussian(covariance: Array, scatter: Array, count: Array) -> Array:
-    """The log density of `count` zero-mean vectors with this scatter, less its constant."""
+def _gaussian_log_density(covariance: Array, scatter: Array, count: float | Array) -> Array:
+    """Score `count` vectors v under N(0, covariance), up to a constant, given the sum of their v v'."""
     lower = jnp.linalg.cholesky(covariance)
     return -count * log_det_triangular(lower) - jnp.trace(cho_solve((lower, True), scatter)) / 2
 
 
-def _residual_scatter(coefficients: Array, products: Array) -> Array:
+def _residual_scatter(coefficients: Array, products: Array | np.ndarray) -> Array:
+    """Return the sum of e e' for the residuals e = a - coefficients b, given that of w w' for w = (a, b)."""
     residual = jnp.concatenate([jnp.eye(len(coefficients), dtype=coefficients.dtype), -coefficients], 1)
     return symmetrise(residual @ products @ residual.T)
 
 
 def _regress(coefficients: Array, products: Array, held: int) -> Array:
-    """The least-squares coefficients, with the first `held` columns as they are."""
+    """Move the coefficients to their least-squares values, apart from the first `held` columns."""
     n = len(coefficients)
     if held == coefficients.shape[1]:
         return coefficients
-    slope = products[n + held :, :n] - products[n + held :, n:] @ coefficients.T
-    return coefficients.at[:, held:].add(solve_normal_equations(products[n + held :, n + held :], slope).T)
+    free = slice(n + held, None)
+    with_residuals = products[free, :n] - products[free, n:] @ coefficients.T
+    return coefficients.at[:, held:].add(solve_normal_equations(products[free, free], with_residuals).T)
 
 
 @precise
 def log_prior(dynamics: Dynamics, prior: Shrinkage) -> Float[Array, ""]:
-    """The log density of the dynamics under the conjugate prior, up to a constant."""
+    """Return the log density of the dynamics under the conjugate prior, up to a constant."""
     transition, factor = dynamics
-    return _gaussian(factor @ factor.T, _residual_scatter(transition, prior.products), prior.steps)
+    return _gaussian_log_density(
+        factor @ factor.T, _residual_scatter(transition, prior.products), prior.steps
+    )
 
 
 @precise
@@ -139,9 +170,10 @@ def update_dynamics(
     fixed: frozenset[str] = frozenset(),
     persistence: Float[Array, "m"] | None = None,
 ) -> Dynamics:
-    """Stationary dynamics that are no worse. The process factor must be square and of full rank to move.
+    """Run the M step for a stationary start. Return stable dynamics that are no worse than the given ones.
 
-    With inputs, whose `persistence` is then given, the transition has their gains as further columns.
+    They can change only if the process noise has full rank, and a process factor that is learnt must be
+    square. With inputs, `persistence` must be given, and the transition has their gains as further columns.
     """
     d = len(moments.first) - (0 if persistence is None else len(persistence))
     products, count = moments.products, moments.steps
@@ -149,73 +181,90 @@ def update_dynamics(
         products, count = products + prior.products, count + prior.steps
 
     def score(candidate: Dynamics) -> Array:
-        (transition, gains), first = jnp.split(candidate.transition, [d], 1), moments.first
+        """Compute the expected log density of the transitions and of the first histories, with the prior."""
+        transition, gains = jnp.split(candidate.transition, [d], 1)
+        first = moments.first
         if persistence is not None:
             first = _residual_scatter(start_gains(transition, gains, persistence), first)
         start = stationary_covariance(Dynamics(transition, candidate.process_factor))
-        return log_prior(candidate, Shrinkage(products, count)) + _gaussian(start, first, moments.sequences)
+        # The prior is conjugate, so the same formula scores the observed transitions.
+        of_transitions = log_prior(candidate, Shrinkage(products, count))
+        return of_transitions + _gaussian_log_density(start, first, moments.sequences)
 
     proposed = _regress(dynamics.transition, products, held=d * ("transition" in fixed))
-    noise, current = dynamics.process_factor @ dynamics.process_factor.T, score(dynamics)
+    noise = dynamics.process_factor @ dynamics.process_factor.T
+    current_score = score(dynamics)
 
-    def attempt(carry: tuple[Array, Array, Dynamics]) -> tuple[Array, Array, Dynamics]:
-        share, factor = 0.5 ** carry[0], dynamics.process_factor
-        moved = dynamics.transition + share * (proposed - dynamics.transition)
+    def attempt(search: _LineSearch) -> _LineSearch:
+        """Move the transition, and then the noise's covariance, part of the way to their proposed values."""
+        step_size = 0.5**search.attempts
+        transition = dynamics.transition + step_size * (proposed - dynamics.transition)
+        factor = dynamics.process_factor
         if "process_factor" not in fixed:
-            factor = jnp.linalg.cholesky(noise + share * (_residual_scatter(moved, products) / count - noise))
-        candidate = Dynamics(moved, factor)
-        better = (score(candidate) >= current) & (
-            ("transition" in fixed) | is_stable(moved[:, :d], MAX_RADIUS)
-        )
-        return (
-            carry[0] + 1,
-            better,
-            jax.tree.map(lambda new, old: jnp.where(better, new, old), candidate, dynamics),
-        )
+            proposed_noise = _residual_scatter(transition, products) / count
+            factor = jnp.linalg.cholesky(noise + step_size * (proposed_noise - noise))
+        candidate = Dynamics(transition, factor)
+        no_worse = score(candidate) >= current_score
+        accepted = no_worse & (("transition" in fixed) | is_stable(transition[:, :d], MAX_RADIUS))
+        result = jax.tree.map(lambda new, old: jnp.where(accepted, new, old), candidate, dynamics)
+        return _LineSearch(search.attempts + 1, accepted, result)
 
-    start = (jnp.zeros((), noise.dtype), jnp.array(False), dynamics)
-    return jax.lax.while_loop(lambda carry: (carry[0] < HALVINGS) & ~carry[1], attempt, start)[2]
+    def continues(search: _LineSearch) -> Array:
+        return (search.attempts < MAX_ATTEMPTS) & ~search.accepted
+
+    start = _LineSearch(jnp.zeros((), noise.dtype), jnp.array(False), dynamics)
+    return jax.lax.while_loop(continues, attempt, start).dynamics
 
 
 @precise
 def update_free_dynamics(
     dynamics: Dynamics, errors: Float[Array, "*T n+d n+d"], steps: Float[Array, ""], fixed: frozenset[str]
 ) -> Dynamics:
-    """The best dynamics for a first state that has moments of its own. What is `PerStep` must be `fixed`.
+    """Run the M step for a first state that has moments of its own. Any `PerStep` field must be `fixed`.
 
     `errors` is the sum of `expected_errors` over the sequences, which have `steps` transitions in all.
+    Regressing those errors on the history gives the change in the transition.
     """
     transition, factor = dynamics
     change = jnp.zeros(array_of(transition).shape[-2:], errors.dtype)
     if "transition" not in fixed:
-        change = _weighted_regression(factor, errors) if is_per_step(factor) else _regress(change, errors, 0)  # type: ignore[arg-type]
+        if is_per_step(factor):
+            change = _weighted_regression(factor, errors)
+        else:
+            change = _regress(change, errors, held=0)
         transition += change
     if "process_factor" not in fixed:
         factor = covariance_factor(_residual_scatter(change, errors) / steps)
     return Dynamics(transition, factor)
 
 
-def _weighted_regression(factor: PerStep, errors: Float[Array, "T n+d n+d"]) -> Float[Array, "n d"]:
-    """Generalised least squares, in which each step's error counts by the inverse of its B_t B_t'.
+def _weighted_regression(factor: Array | PerStep, errors: Float[Array, "T n+d n+d"]) -> Float[Array, "n d"]:
+    """Fit the change in A by generalised least squares, weighting each step's error by (B_t B_t')^-1.
 
     The normal equations couple all n d coefficients. Conjugate gradients solve them without forming their
-    matrix, at O(T n d^2) a step. A direction without noise gets a huge weight, which holds A there.
+    matrix, at O(T n d^2) an iteration. A direction without noise gets a huge weight, so A keeps its value
+    in that direction.
     """
-    factors = array_of(some_steps(factor, 1))
-    n, precision = factors.shape[1], jnp.finfo(errors.dtype)
-    noise, cross, gram = factors @ factors.mT, errors[:, :n, n:], errors[:, n:, n:]
-    usual = jnp.diagonal(noise.mean(0))
-    usual = jnp.where(usual > 0, usual, jnp.where(usual.any(), usual.max(), 1))
-    slack = ROUNDINGS * precision.eps * (jax.vmap(jnp.diag)(noise) + precision.eps**0.5 * usual)
-    weights = jnp.linalg.inv(noise + jax.vmap(jnp.diag)(slack))
+    factors = array_of(slice_steps(factor, 1))
+    n, eps = factors.shape[1], jnp.finfo(errors.dtype).eps
+    noise = factors @ factors.mT
+    cross, gram = errors[:, :n, n:], errors[:, n:, n:]
 
-    def solved_with_mean_weight(slope: Array) -> Array:
-        return solve_normal_equations(weights.mean(0), solve_normal_equations(gram.sum(0), slope.T).T)
+    # A jitter makes every step's covariance invertible. Where a state has no noise at some step, its size
+    # comes from the state's mean variance, or from the largest one if that is zero too.
+    typical = jnp.diagonal(noise.mean(0))
+    typical = jnp.where(typical > 0, typical, jnp.where(typical.any(), typical.max(), 1))
+    jitter = ROUNDINGS * eps * (jax.vmap(jnp.diag)(noise) + eps**0.5 * typical)
+    weights = jnp.linalg.inv(noise + jax.vmap(jnp.diag)(jitter))
+
+    def precondition(right: Array) -> Array:
+        """Solve the normal equations as if every step had the mean weight."""
+        return solve_normal_equations(weights.mean(0), solve_normal_equations(gram.sum(0), right.T).T)
 
     return cg(
         lambda change: (weights @ change @ gram).sum(0),
         (weights @ cross).sum(0),
-        M=solved_with_mean_weight,
-        tol=ROUNDINGS * precision.eps,
-        maxiter=MOST_GRADIENT_STEPS,
+        M=precondition,
+        tol=ROUNDINGS * eps,
+        maxiter=MAX_CG_ITERATIONS,
     )[0]

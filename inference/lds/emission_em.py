@@ -1,8 +1,14 @@
 """The M step for the emissions: each column of values is regressed on z_t = (1, x_t).
 
-A column's coefficients c are its mean and its loadings. Under the optional prior c ~ N(0, r / precision) they
-are integrated out by variational Bayes, with q(c) = N(coefficients, r spread). Columns come in G tiles of M,
-and those of a tile are known at the same steps, so they share one matrix. O(G n^2 (M + n)).
+A column is one of the N values through time, y_t = c' z_t + noise of variance r. Its n + 1 coefficients c are
+its mean and its loadings.
+
+Optionally, coefficient i has the prior N(0, r / precision_i), whose precisions are shared by all columns and
+are learnt too. The coefficients are then integrated out by variational Bayes, with the approximate posterior
+q(c) = N(coefficients, r spread). So the matrix *spread* is their covariance in units of the noise variance.
+
+The columns come in the G tiles of M columns of `tiles`. Those of one tile are known at the same steps, so
+they share their Gram matrix and their spread. The M step costs O(G n^2 (M + n)).
 """
 
 from typing import NamedTuple
@@ -14,42 +20,47 @@ from jaxtyping import Array, Float
 
 from dtprob.inference.linalg import ROUNDINGS, column_sum, precise
 
-# The prior precision of the mean, in observations: next to nothing, but enough for an unseen column.
+# The prior precision of a column's mean, as a number of observations. It has next to no effect, but it gives
+# a proper posterior to a column that is never observed.
 MEAN_PRECISION = 1e-2
-# Columns whose weights add up to less than this say nothing that float32 can use.
+# If the columns' weights add up to less than this, float32 cannot pool them, and pooled parameters are kept.
 NO_WEIGHT = 1e-3
 
 
 class Emission(NamedTuple):
+    """The parameters of all columns. The last two fields are None without the prior."""
+
     coefficients: Float[Array, "G n+1 M"]
+    """Each column's mean, and then its n loadings."""
     noise_variance: Float[Array, "G M"]
     spread_factor: Float[Array, "G n+1 n+1"] | None = None
-    """Lower triangular F, with spread = F' F. The rows of held coefficients are zero."""
+    """Lower triangular F, with spread = F' F. The rows of fixed coefficients are zero."""
     precision: Float[Array, "n+1"] | None = None
+    """The prior precision of each coefficient, in units of 1 / r."""
 
 
 class Regression(NamedTuple):
-    """Expected sums over the steps at which each column is known."""
+    """The sufficient statistics: expected sums over the steps at which each column is known."""
 
     gram: Float[Array, "G n+1 n+1"]
-    """Of z z'."""
+    """The sum of z z'."""
     cross: Float[Array, "G n+1 M"]
-    """Of z y."""
+    """The sum of z y."""
     squares: Float[Array, "G M"]
-    """Of y^2."""
+    """The sum of y^2."""
     steps: Float[Array, "G"]
-    """Of 1."""
+    """The number of those steps."""
     used: Float[Array, "G M"]
-    """The weight of each column in whatever is pooled over the columns."""
+    """The weight of each column in the pooled parameters, which are a shared noise and the precision."""
 
 
 def free_coefficients(fixed: frozenset[str], size: int) -> Float[Array, "size"]:
-    """1 for each coefficient that is learnt, and 0 for each that is held."""
+    """Return a mask with 1 for each coefficient that is learnt, and 0 for each that is `fixed`."""
     return jnp.array(["mean" not in fixed] + ["loadings" not in fixed] * (size - 1), float)
 
 
 def row_sum(left: Float[Array, "G rows M"], right: Float[Array, "G rows M"]) -> Float[Array, "G M"]:
-    """(left * right).sum(1), written row by row so that XLA fuses it into one pass."""
+    """Compute (left * right).sum(1). It is written row by row, so that XLA fuses it into one pass."""
     return jnp.asarray(sum(left[:, row] * right[:, row] for row in range(left.shape[1])))
 
 
@@ -57,52 +68,73 @@ def row_sum(left: Float[Array, "G rows M"], right: Float[Array, "G rows M"]) -> 
 def fit_emission(
     sums: Regression, emission: Emission, fixed: frozenset[str], shared_noise: bool, noise_floor: float
 ) -> Emission:
-    """The best coefficients, noise and prior precision. What is `fixed`, or has no data, stays as it is."""
-    gram, cross, squares = sums[:3]
+    """Fit the coefficients, the noise and the prior's precision. What is `fixed` keeps its value.
+
+    So do the noise and the precision where there is no data for them.
+    """
+    gram, cross, squares = sums.gram, sums.cross, sums.squares
     free = free_coefficients(fixed, gram.shape[1])
-    factor, held = _inverse_factor(gram, free, emission.precision), jnp.zeros(())
+    factor = _spread_factor(gram, free, emission.precision)
+
+    # The free coefficients are fitted to what the fixed ones leave of y.
+    held = jnp.zeros(())
     if fixed & {"mean", "loadings"}:
         held = (1 - free)[:, None] * emission.coefficients
-        pull = gram @ held
-        squares, cross = squares + row_sum(held, pull - 2 * cross), cross - pull
-    if emission.precision is None:
-        # Without a prior the matrix may be close to singular, and its inverse must not be formed.
-        half = factor @ cross
-        found, squares = factor.mT @ half, squares - row_sum(half, half)
-    else:
-        found = (factor.mT @ factor) @ cross
-        squares -= row_sum(found, cross)
+        held_cross = gram @ held
+        squares = squares + row_sum(held, held_cross - 2 * cross)
+        cross = cross - held_cross
 
-    noise_variance, weighted = emission.noise_variance, sums.used.sum() > NO_WEIGHT
+    if emission.precision is None:
+        # Without a prior the Gram matrix may be close to singular, and its inverse must not be formed.
+        whitened = factor @ cross
+        fitted = factor.mT @ whitened
+        residual_squares = squares - row_sum(whitened, whitened)
+    else:
+        fitted = (factor.mT @ factor) @ cross
+        residual_squares = squares - row_sum(fitted, cross)
+
+    has_weight = sums.used.sum() > NO_WEIGHT
+    noise_variance = emission.noise_variance
     if "noise_variance" not in fixed:
-        seen = sums.steps[:, None] > 0
-        estimate = jnp.where(seen, squares / jnp.where(seen, sums.steps[:, None], 1), noise_variance)
         if shared_noise:
-            pooled = jnp.vdot(squares, sums.used) / (sums.steps @ sums.used.sum(1))
-            estimate = jnp.where(weighted, pooled, noise_variance)
+            pooled = jnp.vdot(residual_squares, sums.used) / (sums.steps @ sums.used.sum(1))
+            estimate = jnp.where(has_weight, pooled, noise_variance)
+        else:
+            seen = sums.steps[:, None] > 0
+            own = residual_squares / jnp.where(seen, sums.steps[:, None], 1)
+            estimate = jnp.where(seen, own, noise_variance)
         noise_variance = jnp.maximum(estimate, noise_floor)
     if emission.precision is None:
-        return Emission(found + held, noise_variance)
-    power = _coefficient_power(sums.used, found, noise_variance, factor)
-    precision = jnp.where(weighted & (free > 0), 1 / power, emission.precision).at[0].set(MEAN_PRECISION)
-    return Emission(found + held, noise_variance, factor, precision)
+        return Emission(fitted + held, noise_variance)
+
+    mean_squares = _mean_squared_coefficients(sums.used, fitted, noise_variance, factor)
+    precision = jnp.where(has_weight & (free > 0), 1 / mean_squares, emission.precision)
+    precision = precision.at[0].set(MEAN_PRECISION)
+    return Emission(fitted + held, noise_variance, factor, precision)
 
 
-def _inverse_factor(gram: Array, free: Array, precision: Array | None) -> Float[Array, "G n+1 n+1"]:
-    """F, such that F' F is the inverse of the free coefficients' posterior precision."""
+def _spread_factor(
+    gram: Float[Array, "G n+1 n+1"], free: Float[Array, "n+1"], precision: Float[Array, "n+1"] | None
+) -> Float[Array, "G n+1 n+1"]:
+    """Return F, such that F' F is the inverse of gram + diag(precision) among the free coefficients."""
     size, ridge = len(free), precision
     if ridge is None:
-        # The faintest ridge settles the columns that have fewer values than coefficients.
+        # A ridge of the size of the rounding error gives a solution to columns with fewer values than
+        # coefficients.
         diagonal = jax.vmap(jnp.diag)(gram)[:, None]
         ridge = jnp.where(diagonal > 0, (size + ROUNDINGS) * jnp.finfo(gram.dtype).eps * diagonal, 1)
     eye = jnp.eye(size)
+    # The fixed coefficients get rows and columns of the identity, which are set to zero in the result.
     lower = jnp.linalg.cholesky(jnp.outer(free, free) * (gram + ridge * eye) + jnp.diag(1 - free))
     return free * solve_triangular(lower, jnp.broadcast_to(eye, lower.shape), lower=True)
 
 
-def _coefficient_power(
-    used: Array, coefficients: Array, noise_variance: Array, spread_factor: Array
-) -> Array:
-    """The mean over the columns of E[c^2] / r."""
-    total = column_sum((coefficients**2 * (used / noise_variance)[:, None]).sum(-1))
-    return (total + used.sum(1) @ (spread_factor**2).sum(1)) / used.sum()
+def _mean_squared_coefficients(
+    used: Float[Array, "G M"],
+    coefficients: Float[Array, "G n+1 M"],
+    noise_variance: Float[Array, "G M"],
+    spread_factor: Float[Array, "G n+1 n+1"],
+) -> Float[Array, "n+1"]:
+    """Return the weighted mean over the columns of E[c^2] / r. Its inverse is the best prior precision."""
+    of_means = column_sum((coefficients**2 * (used / noise_variance)[:, None]).sum(-1))
+    return (of_means + used.sum(1) @ (spread_factor**2).sum(1)) / used.sum()

@@ -1,10 +1,11 @@
-"""Observations, collapsed to the size of the state.
+"""The likelihood of each step's state, in the form that the Kalman kernels take.
 
-With independent noise, all N values of a frame say no more about x than n pseudo-observations do:
+As a function of the state x, the density of a step's values is that of m pseudo-observations with unit noise:
 
     log p(y_t | x) = log_constant_t - |target_t - factor_t x|^2 / 2
 
-This is the only step of inference whose cost depends on N, and it is linear in N.
+`whiten` keeps all m = N values. `collapse` reduces them to m = n, which loses no information about x. After
+that, the cost of inference no longer depends on N. The cost of `collapse` itself is linear in N.
 """
 
 from typing import NamedTuple
@@ -17,22 +18,29 @@ from jaxtyping import Array, Bool, Float
 from dtprob.inference.lds.per_step import PerStep
 from dtprob.inference.linalg import ROUNDINGS, precise
 
-# The precision of a state that nothing observes: far below any that could matter.
-NO_PRECISION = 1e-20
+# The precision that is given to a state that nothing observes. It is far below any that could matter.
+MIN_PRECISION = 1e-20
 
 
 class Evidence(NamedTuple):
+    """The pseudo-observations of all T steps."""
+
     factor: Float[Array, "#T m n"]
-    """U, with U'U = C' W C for the precisions W of the values. Of length 1 if all frames share it."""
+    """U, with U'U = C W C' for the diagonal precision W of the values. Of length 1 if all steps share it."""
     target: Float[Array, "T m"]
+    """The pseudo-observations, whose mean is U x."""
     log_constant: Float[Array, "T"]
+    """The part of each step's log density that does not depend on the state."""
 
     def factor_of_each_step(self) -> Float[Array, "m n"] | PerStep:
-        """The factor as a parameter of `per_step.scan_steps`."""
+        """Return the factor as a parameter for `per_step.scan_steps`."""
         return PerStep(self.factor) if len(self.factor) > 1 else self.factor[0]
 
 
-def _solve(lower: Float[Array, "#T n n"], right: Float[Array, "T n"], trans: int = 0) -> Float[Array, "T n"]:
+def _solve_lower(
+    lower: Float[Array, "#T n n"], right: Float[Array, "T n"], trans: int = 0
+) -> Float[Array, "T n"]:
+    """Solve L x = right at each step for a lower triangular L, or L' x = right if `trans` is 1."""
     if len(lower) == 1:
         return solve_triangular(lower[0], right.T, trans, lower=True).T
     return solve_triangular(lower, right[..., None], trans, lower=True)[..., 0]
@@ -41,15 +49,16 @@ def _solve(lower: Float[Array, "#T n n"], right: Float[Array, "T n"], trans: int
 def from_information(
     precision: Float[Array, "#T n n"], information: Float[Array, "T n"], log_at_zero: Float[Array, "T"]
 ) -> Evidence:
-    """The evidence whose logarithm is log_at_zero + information . x - x' precision x / 2."""
-    # A precision matrix is singular where little is observed. Raising its diagonal by about the error in
-    # forming it lets a Cholesky factorisation through.
-    slack = ROUNDINGS * jnp.finfo(precision.dtype).eps * jax.vmap(jnp.diag)(precision) + NO_PRECISION
-    lower = jnp.linalg.cholesky(precision + jax.vmap(jnp.diag)(slack))
-    # The slack acts as a faint extra observation. Placed at the best state, it pulls nowhere.
-    best = _solve(lower, _solve(lower, information), trans=1)
-    target = _solve(lower, information + slack * best)
-    return Evidence(lower.mT, target, log_at_zero + (target**2 - slack * best**2).sum(1) / 2)
+    """Convert the log likelihood log_at_zero + information' x - x' precision x / 2 into `Evidence`."""
+    # A precision matrix is singular where little is observed. A jitter on its diagonal, of about the rounding
+    # error in forming it, lets the Cholesky factorisation succeed.
+    jitter = ROUNDINGS * jnp.finfo(precision.dtype).eps * jax.vmap(jnp.diag)(precision) + MIN_PRECISION
+    lower = jnp.linalg.cholesky(precision + jax.vmap(jnp.diag)(jitter))
+    # The jitter acts as a weak extra observation of the state. That observation is placed at the most likely
+    # state and not at zero, so that it does not bias the estimate.
+    mode = _solve_lower(lower, _solve_lower(lower, information), trans=1)
+    target = _solve_lower(lower, information + jitter * mode)
+    return Evidence(lower.mT, target, log_at_zero + (target**2 - jitter * mode**2).sum(1) / 2)
 
 
 @precise
@@ -59,21 +68,21 @@ def collapse(
     noise_variance: Float[Array, "N"],
     weights: Float[Array, "#T N"] | Bool[Array, "#T N"] | None = None,
 ) -> Evidence:
-    """The evidence of y_t - mean = C x_t + noise, with each value's log density times its weight.
+    """Reduce the deviations y_t - mean = C' x_t + noise to n pseudo-observations a step.
 
-    A value of weight 0 is ignored, and may be NaN. O(T n N) if the frames share their weights, and
-    O(n^2 N) more for each frame that has its own.
+    Each value's log density is multiplied by its weight. A value of weight 0 is ignored, and may be NaN. It
+    costs O(T n N) if the steps share their weights, and O(n^2 N) more for each step that has its own.
     """
     weights = jnp.ones((1, len(noise_variance)), bool) if weights is None else weights
     deviations = jnp.where((weights == 0) & ~jnp.isfinite(deviations), 0, deviations)
-    scaled = loadings / noise_variance
-    precision = _precisions(loadings, scaled, weights)
-    information = (weights * deviations) @ scaled.T
+    scaled_loadings = loadings / noise_variance
+    precision = _precisions(loadings, scaled_loadings, weights)
+    information = (weights * deviations) @ scaled_loadings.T
     factor, target, _ = from_information(precision, information, jnp.zeros(len(deviations)))
-    # The constant is the log density at the best state. As y'Wy - |target|^2 it would cancel in
-    # float32, so the residual is formed.
-    best = _solve(factor.mT, target, trans=1)
-    squares = (weights * (deviations - best @ loadings) ** 2) @ (1 / noise_variance)
+    # The constant is the log density at the most likely state. Its sum of squares equals y'Wy - |target|^2,
+    # but that difference would cancel in float32, so it is computed from the residuals.
+    mode = _solve_lower(factor.mT, target, trans=1)
+    squares = (weights * (deviations - mode @ loadings) ** 2) @ (1 / noise_variance)
     return Evidence(factor, target, -(squares + weights @ jnp.log(2 * jnp.pi * noise_variance)) / 2)
 
 
@@ -83,7 +92,7 @@ def whiten(
     noise_variance: Float[Array, "N"],
     observed: Bool[Array, "#T N"],
 ) -> Evidence:
-    """The same evidence as `collapse`, with a row for each value.
+    """Scale each value to unit noise, which gives the likelihood of `collapse` with a row for each value.
 
     It forms no precision matrix, so it stays exact where the values leave some states undetermined.
     """
@@ -96,20 +105,28 @@ def whiten(
     )
 
 
-def _precisions(loadings: Float[Array, "n N"], scaled: Float[Array, "n N"], weights: Array) -> Array:
+def _precisions(
+    loadings: Float[Array, "n N"],
+    scaled_loadings: Float[Array, "n N"],
+    weights: Float[Array, "#T N"] | Bool[Array, "#T N"],
+) -> Float[Array, "#T n n"]:
+    """Compute C diag(weights / r) C' for each row of weights, given C and C / r."""
+
     @jax.checkpoint
     def precision(row: Array) -> Array:
-        return (scaled * row) @ loadings.T
+        return (scaled_loadings * row) @ loadings.T
 
     if len(weights) == 1:
         return precision(weights[0])[None]
     if weights.dtype != bool:
         return jax.lax.map(precision, weights)
 
-    def step(previous: Array, frame: tuple[Array, Array]) -> tuple[Array, Array]:
-        # Masks tend to hold for several frames.
-        current = jax.lax.cond(frame[1], precision, lambda _: previous, frame[0])
+    # A mask tends to stay the same for several steps, so the matrix is recomputed only when the mask changes.
+    def step(previous: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
+        mask, has_changed = inputs
+        current = jax.lax.cond(has_changed, precision, lambda _: previous, mask)
         return current, current
 
     changed = jnp.pad((weights[1:] != weights[:-1]).any(1), (1, 0), constant_values=True)
-    return jax.lax.scan(step, jnp.zeros((len(loadings),) * 2, scaled.dtype), (weights, changed))[1]
+    placeholder = jnp.zeros((len(loadings),) * 2, scaled_loadings.dtype)
+    return jax.lax.scan(step, placeholder, (weights, changed))[1]

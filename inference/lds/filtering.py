@@ -1,12 +1,14 @@
 """The public Kalman functions: the filter, its single step, the smoother and the path sampler.
 
-Each takes one `LinearSystem` and one series of T steps and N values, and is mapped over batches by
-`jax.vmap`. Each costs O(T n N + T d^3), and O(n^2 N) more for each step at which the mask changes, or
-at every step if the loadings or the noise are `PerStep`.
+Each takes one `LinearSystem` and one series of T steps and N values, checks them, and runs a jitted kernel.
+For a batch, use `jax.vmap`. With n states and p lags, d = p n, and each function costs O(T n N + T d^3). It
+costs O(n^2 N) more for each step at which the mask changes, or for every step if the loadings or the noise
+are `PerStep`.
 """
 
+from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
@@ -14,15 +16,17 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from dtprob.core.errors import InputError
 from dtprob.core.tracing import as_parameter, check_key
 from dtprob.inference.lds import kalman
-from dtprob.inference.lds.derivatives import kalman_form, smooth
+from dtprob.inference.lds.derivatives import KalmanArguments, kalman_form, smooth
 from dtprob.inference.lds.dynamics import predicted_mean
 from dtprob.inference.lds.kalman import Belief, Drive, Smoothed
 from dtprob.inference.lds.missing import as_observed, as_values, with_known
-from dtprob.inference.lds.per_step import varies
+from dtprob.inference.lds.per_step import array_of, varies
 from dtprob.inference.lds.process import start_of
 from dtprob.inference.lds.system import LinearSystem, check_system, evidence_of, process_of, sizes_of
 from dtprob.inference.lds.validation import check_drive, check_steps
 from dtprob.inference.linalg import compress, precise
+
+Result = TypeVar("Result")
 
 
 class FilteredStates(NamedTuple):
@@ -31,7 +35,7 @@ class FilteredStates(NamedTuple):
     means: Float[Array, "T d"]
     covariances: Float[Array, "T d d"]
     log_likelihoods: Float[Array, "T"]
-    """log p(y_t | y_1 ... y_{t-1}). Their sum is the log likelihood."""
+    """The log density of each step's values given the earlier ones. Their sum is the log likelihood."""
 
 
 def kalman_filter(
@@ -42,16 +46,16 @@ def kalman_filter(
     drive: ArrayLike | None = None,
     parallel: bool = False,
 ) -> FilteredStates:
-    """The mean and covariance of each state given the values so far, and each step's log likelihood.
+    """Compute each state's mean and covariance given the values so far, and each step's log likelihood.
 
     Args:
-        values: (T, N). NaN is missing.
+        values: (T, N). NaN marks a missing value.
         observed: True where a value is known; it broadcasts to (T, N). A plain `True` promises that no value
             is NaN, which halves the compilation when `values` is traced.
         drive: (T, n), added to the state at each step but the first. For known inputs it is `inputs @ gains`.
-        parallel: pass the messages in O(log T) steps, which suits accelerators.
+        parallel: use a parallel scan of O(log T) sequential steps, which suits accelerators.
     """
-    return _on_series(partial(_filter, parallel=parallel), check_system(system), values, observed, drive)
+    return _check_and_run(partial(_filter, parallel=parallel), check_system(system), values, observed, drive)
 
 
 def kalman_smoother(
@@ -62,12 +66,12 @@ def kalman_smoother(
     drive: ArrayLike | None = None,
     parallel: bool = False,
 ) -> Smoothed:
-    """Each state given all the values. The arguments are those of `kalman_filter`.
+    """Compute the moments of each state given all the values. The arguments are those of `kalman_filter`.
 
     Returns `means` (T, d), `covariances` (T, d, d), `cross_covariances` (T - 1, d, d) of each state with
     the one before it, and `log_likelihood`.
     """
-    return _on_series(partial(_smooth, parallel=parallel), check_system(system), values, observed, drive)
+    return _check_and_run(partial(_smooth, parallel=parallel), check_system(system), values, observed, drive)
 
 
 def sample_states(
@@ -79,14 +83,19 @@ def sample_states(
     drive: ArrayLike | None = None,
     parallel: bool = False,
 ) -> Float[Array, "T d"]:
-    """One joint draw of the states given the values. The other arguments are those of `kalman_filter`."""
+    """Draw all the states jointly, given the values. The other arguments are those of `kalman_filter`."""
     check_key(key)
-    return _on_series(partial(_sample, key, parallel=parallel), check_system(system), values, observed, drive)
+    return _check_and_run(
+        partial(_sample, key, parallel=parallel), check_system(system), values, observed, drive
+    )
 
 
 def initial_belief(system: LinearSystem) -> Belief:
-    """What `filter_step` starts from: the first state's `mean`, and a `factor` S of its covariance S S'."""
-    return _start(process_of(check_system(system)))
+    """Return the prior on the first state, from which `filter_step` starts.
+
+    It has a `mean`, and a `factor` S such that the covariance is S S'.
+    """
+    return _jitted_start_of(process_of(check_system(system)))
 
 
 def filter_step(
@@ -97,49 +106,57 @@ def filter_step(
     observed: ArrayLike | None = None,
     drive: ArrayLike | None = None,
 ) -> tuple[Belief, FilteredStates]:
-    """Take in one step's (N,) values, for live use or as the body of a `jax.lax.scan`. O(n^2 N + d^3).
+    """Filter one step's (N,) values, for live use or as the body of a `jax.lax.scan`.
 
-    `belief` is the prediction of this step's state. Returns that of the next, and this step's row of
-    `kalman_filter`. The system may change from call to call, so only its shapes are checked. Its dynamics,
-    and the (n,) `drive`, lead from this step to the next.
+    `belief` is the prediction of this step's state. Returns the prediction of the next step's state, and this
+    step's row of `kalman_filter`. The system may change from call to call, so only its shapes are checked.
+    Its dynamics, and the (n,) `drive`, lead from this step to the next. A call costs O(n^2 N + d^3).
     """
     if varies(system):
         raise InputError("filter_step takes the parameters of one step, and so no PerStep")
-    system, value = check_system(system, values=False), as_values(value, "value")
-    n, d = system.transition.shape
-    push = None if drive is None else as_parameter("drive", drive)
-    if push is not None and push.shape != (n,):
-        raise InputError(f"drive has shape {push.shape}, but one step of {n} states needs {(n,)}")
+    system = check_system(system, values=False)
+    value = as_values(value, "value")
+    n, d = array_of(system.transition).shape
+    next_drive = None if drive is None else as_parameter("drive", drive)
+    if next_drive is not None and next_drive.shape != (n,):
+        raise InputError(f"drive has shape {next_drive.shape}, but one step of {n} states needs {(n,)}")
     if not isinstance(belief, Belief) or (belief.mean.shape, belief.factor.shape) != ((d,), (d, d)):
         raise InputError(f"belief must come from initial_belief or filter_step, for a state of size {d}")
     if value.ndim != 1:
-        raise InputError(f"value has shape {value.shape}, but one step has {system.loadings.shape[1:]}")
+        step_shape = array_of(system.loadings).shape[1:]
+        raise InputError(f"value has shape {value.shape}, but one step has {step_shape}")
     belief = jax.tree.map(partial(as_parameter, "belief"), belief)
-    return _on_series(
-        lambda system, values, _, known: _advance(belief, system, values, push, known),
-        system,
-        value[None],
-        observed,
-        None,
-    )
+
+    def kernel(system: LinearSystem, values: Array, _: Drive, known: Array) -> tuple[Belief, FilteredStates]:
+        return _filter_step(belief, system, values, next_drive, known)
+
+    return _check_and_run(kernel, system, value[None], observed, None)
 
 
-def _on_series(kernel: Any, system: LinearSystem, values: Any, observed: Any, drive: Any) -> Any:
-    """Check the data, and call `kernel(system, values, drive, known)`."""
-    values, (n, width) = as_values(values), sizes_of(system)
+def _check_and_run(
+    kernel: Callable[..., Result],
+    system: LinearSystem,
+    values: ArrayLike,
+    observed: ArrayLike | None,
+    drive: ArrayLike | None,
+) -> Result:
+    """Check the data against a checked system, and call `kernel(system, values, drive, known)`."""
+    values = as_values(values)
+    n, width = sizes_of(system)
     if values.ndim != 2 or values.shape[1] != width or not len(values):
         raise InputError(f"values has shape {values.shape}, but needs (T, {width}); for a batch use jax.vmap")
     check_steps(system._asdict(), len(values))
-    drive, mask = check_drive(drive, n, len(values), batched=False), as_observed(observed, values.shape)
+    drive = check_drive(drive, n, len(values), batched=False)
+    mask = as_observed(observed, values.shape)
     if mask is not None and mask.ndim > 2:
         raise InputError(f"observed has shape {mask.shape}, but the values have {values.shape}")
     return with_known(partial(kernel, system, values, drive), values, mask, complete=observed is True)
 
 
-_start = jax.jit(start_of)
+_jitted_start_of = jax.jit(start_of)
 
 
-def _arguments(system: LinearSystem, values: Array, drive: Drive, known: Array) -> tuple[Any, ...]:
+def _kalman_arguments(system: LinearSystem, values: Array, drive: Drive, known: Array) -> KalmanArguments:
     process = process_of(system)
     return process.dynamics, evidence_of(system, values, known), start_of(process), drive
 
@@ -149,9 +166,8 @@ def _arguments(system: LinearSystem, values: Array, drive: Drive, known: Array) 
 def _filter(
     system: LinearSystem, values: Array, drive: Drive, known: Array, parallel: bool
 ) -> FilteredStates:
-    means, factors, log_likelihoods = kalman_form(parallel).filter_states(
-        *_arguments(system, values, drive, known)
-    )
+    arguments = _kalman_arguments(system, values, drive, known)
+    means, factors, log_likelihoods = kalman_form(parallel).filter_states(*arguments)
     return FilteredStates(means, factors @ factors.mT, log_likelihoods)
 
 
@@ -164,19 +180,18 @@ def _smooth(system: LinearSystem, values: Array, drive: Drive, known: Array, par
 def _sample(
     key: PRNGKeyArray, system: LinearSystem, values: Array, drive: Drive, known: Array, parallel: bool
 ) -> Array:
-    return kalman_form(parallel).sample_states(key, *_arguments(system, values, drive, known))
+    return kalman_form(parallel).sample_states(key, *_kalman_arguments(system, values, drive, known))
 
 
 @jax.jit
 @precise
-def _advance(
+def _filter_step(
     belief: Belief, system: LinearSystem, values: Array, drive: Drive, known: Array
 ) -> tuple[Belief, FilteredStates]:
+    """Filter a series of one step that starts from `belief`, and predict the step after it."""
     dynamics = process_of(system).dynamics
-    (mean,), (factor,), (log_likelihood,) = kalman.filter_states(
-        dynamics, evidence_of(system, values, known), belief
-    )
-    following = Belief(
-        predicted_mean(dynamics, mean, drive), compress(kalman.predicted_factor(dynamics, factor))[0]
-    )
-    return following, FilteredStates(mean, factor @ factor.T, log_likelihood)
+    evidence = evidence_of(system, values, known)
+    (mean,), (factor,), (log_likelihood,) = kalman.filter_states(dynamics, evidence, belief)
+    next_mean = predicted_mean(dynamics, mean, drive)
+    next_factor, _ = compress(kalman.predicted_factor(dynamics, factor))
+    return Belief(next_mean, next_factor), FilteredStates(mean, factor @ factor.T, log_likelihood)

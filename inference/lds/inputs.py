@@ -1,13 +1,13 @@
-"""How stationary dynamics of p lags answer to m known inputs, u_t (an ARX model).
+"""The response of a stable autoregression to m known inputs u_t, which makes it an ARX model.
 
     x_t = A_1 x_{t-1} + ... + A_p x_{t-p} + G_0 u_t + ... + G_p u_{t-p} + B v_t
 
-With the earlier inputs, a state can follow its input at once while its own noise dies away slowly. With G_0
-alone, both would have the same memory.
+The matrices G are the *gains*. The terms for earlier inputs let a state follow its input at once, although
+its own noise dies away slowly. With G_0 alone, the response and the noise would have the same memory.
 
-The inputs before step 0 are unknown. They are taken to be what u_0 predicts of them, which is rho^k u_0 for
-an input whose correlation from one step to the next is rho. So a draw under a steady wind leans from its
-first frame, while one under white noise starts from rest.
+The inputs before step 0 are unknown, and are replaced by what u_0 predicts of them: u_{-j} = rho^j u_0. Here
+rho is an input's *persistence*, its correlation from one step to the next. So a flame that is drawn under a
+steady wind leans from its first frame, while one that is driven by white noise starts from rest.
 """
 
 from typing import NamedTuple
@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from dtprob.inference.lds.dynamics import Dynamics, companion, simulate
+from dtprob.inference.lds.dynamics import Dynamics, companion_matrix, simulate
 from dtprob.inference.lds.process import StateProcess
 from dtprob.inference.linalg import precise
 
@@ -27,43 +27,51 @@ Gains = Float[Array, "n (p+1)m"]
 
 
 class Past(NamedTuple):
-    """All that the response to later inputs depends on."""
+    """Everything about the earlier steps on which the response to later inputs depends."""
 
     history: Float[Array, "pn"]
+    """The last p states of the response, newest first."""
     inputs: Float[Array, "p m"]
     """The last p inputs, oldest first."""
 
 
 def split_gains(joined: Float[Array, "n pn+(p+1)m"], num_inputs: int) -> tuple[Float[Array, "n pn"], Gains]:
-    """The transition and the gains, from an estimate that has them side by side."""
+    """Separate the transition from the gains, in an estimate that has them side by side."""
     n, columns = joined.shape
     lags = columns // (n + num_inputs)
     return joined[:, : lags * n], joined[:, lags * n :]
 
 
 def delayed(inputs: Inputs, earlier: Float[Array, "p m"]) -> Float[Array, "T (p+1)m"]:
-    """The rows (u_t, ..., u_{t-p}), given the p inputs that came before these."""
+    """Return the row (u_t, ..., u_{t-p}) of each step t, given the p inputs that came before these."""
     whole, lags = jnp.concatenate([earlier, inputs]), len(earlier)
-    return jnp.concatenate([whole[lags - k : len(whole) - k] for k in range(lags + 1)], 1)
+    return jnp.concatenate([whole[lags - lag : len(whole) - lag] for lag in range(lags + 1)], 1)
 
 
 def likely_inputs_before(
     first: Float[Array, "m"], persistence: Float[Array, "m"], lags: int
 ) -> Float[Array, "p m"]:
-    return jnp.stack([first * persistence**k for k in range(lags, 0, -1)])
+    """Predict the p inputs before the `first` one from it, oldest first."""
+    return jnp.stack([first * persistence**lag for lag in range(lags, 0, -1)])
 
 
 @precise
 def start_gains(
     transition: Float[Array, "n pn"], gains: Gains, persistence: Float[Array, "m"]
 ) -> Float[Array, "pn m"]:
-    """K, such that the history at step 0 has the mean K u_0. It sums the response to all the likely past."""
+    """Return the matrix K for which the history at step 0 has the mean K u_0.
+
+    That mean is the response to all the predicted earlier inputs. For one input, step -j adds rho^j g u_0 to
+    the state, where g = sum_i rho^i G_i. With the companion matrix F, the sum over j is the geometric series
+    (I - rho F)^-1 g u_0.
+    """
     n, size = transition.shape
-    step = companion(Dynamics(transition, transition[:, :1])).transition
+    companion = companion_matrix(transition)
 
     def of_one_input(own_gains: Float[Array, "n p+1"], rho: Array) -> Array:
-        push = own_gains @ jnp.stack([rho**k for k in range(own_gains.shape[1])])
-        return jnp.linalg.solve(jnp.eye(size, dtype=step.dtype) - rho * step, jnp.pad(push, (0, size - n)))
+        total_gain = own_gains @ jnp.stack([rho**lag for lag in range(own_gains.shape[1])])
+        eye = jnp.eye(size, dtype=companion.dtype)
+        return jnp.linalg.solve(eye - rho * companion, jnp.pad(total_gain, (0, size - n)))
 
     return jax.vmap(of_one_input, (2, 0), 1)(gains.reshape(n, -1, len(persistence)), persistence)
 
@@ -72,7 +80,7 @@ def start_gains(
 def likely_past(
     transition: Float[Array, "n pn"], gains: Gains, persistence: Float[Array, "m"], first: Float[Array, "m"]
 ) -> Past:
-    """What is expected to have come before the first input."""
+    """Predict the response and the inputs before step 0 from the `first` input."""
     earlier = likely_inputs_before(first, persistence, transition.shape[1] // len(transition))
     return Past(start_gains(transition, gains, persistence) @ earlier[-1], earlier)
 
@@ -81,18 +89,26 @@ def likely_past(
 def respond(
     transition: Float[Array, "n pn"], gains: Gains, past: Past, inputs: Inputs
 ) -> tuple[Past, Float[Array, "T n"]]:
-    """The states that the inputs alone would cause. A draw is their sum with a stationary path."""
+    """Return the past after these inputs, and the states that they would cause without process noise.
+
+    The model is linear, so a draw is the sum of this response and a stationary path.
+    """
+    # The gains take the place of B, and the delayed inputs that of the noise.
     history, states = simulate(Dynamics(transition, gains), past.history, delayed(inputs, past.inputs))
     return Past(history, jnp.concatenate([past.inputs, inputs])[len(inputs) :]), states
 
 
 @precise
 def periodic_past(transition: Float[Array, "n pn"], gains: Gains, inputs: Inputs) -> Past:
-    """The past of inputs that have always repeated. The response that follows from it is a loop."""
+    """Return the past of inputs that have always repeated. The response that follows from it is a loop.
+
+    One period of T steps takes a history h to F^T h + drift, where F^T is the T-th power of the companion
+    matrix and the drift is the response from rest. The result is the fixed point of that map.
+    """
     n, size = transition.shape
     rest = Past(jnp.zeros(size, transition.dtype), inputs[jnp.arange(-size // n, 0) % len(inputs)])
     drift = respond(transition, gains, rest, inputs)[0].history
-    cycle = jnp.linalg.matrix_power(companion(Dynamics(transition, gains)).transition, len(inputs))
+    cycle = jnp.linalg.matrix_power(companion_matrix(transition), len(inputs))
     return rest._replace(history=jnp.linalg.solve(jnp.eye(size, dtype=cycle.dtype) - cycle, drift))
 
 
@@ -100,7 +116,7 @@ def periodic_past(transition: Float[Array, "n pn"], gains: Gains, inputs: Inputs
 def driven_process(
     dynamics: Dynamics, gains: Gains, persistence: Float[Array, "m"], inputs: Inputs
 ) -> StateProcess:
-    """The law of the states under these inputs."""
+    """Return the prior on the states under these inputs, which enter as its drive and its initial mean."""
     n, size = dynamics.transition.shape
     rows = delayed(inputs, likely_inputs_before(inputs[0], persistence, size // n))
     first = start_gains(dynamics.transition, gains, persistence) @ inputs[0]

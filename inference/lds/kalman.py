@@ -1,15 +1,27 @@
-"""The Kalman filter and smoother, in square-root form, on collapsed evidence. O(T (p n)^3).
+"""The Kalman filter, smoother and path sampler, in square-root form.
 
-The state here is the history of `dynamics`, which starts from `start`, or else from its stationary
-law. Each belief is held as mean + S e with e standard normal. Prediction and update are each one QR
-factorisation, and what links the e of one step to the next is a contraction. The smoother runs
-backwards along those links, so it never inverts a covariance, and singular process noise needs no
+The state here is the history h_t of `dynamics`. It starts from `start`, or else from its stationary law. The
+fields of `dynamics` may be `PerStep`, and `drive` is added to each predicted state but the first.
+
+Every Gaussian is held as a mean plus a factor times a standard normal vector, its *whitened* state:
+
+    predicted:  h_t = predicted mean + R_t z_t
+    filtered:   h_t = filtered mean + S_t e_t
+
+Prediction and update are each one QR factorisation, and each relates two whitened states:
+
+    prediction:  [A S_{t-1}, B] = R_t Q_t'           so that  z_t = Q_t' (e_{t-1}, v_t)
+    update:      z_t = shift_t + shrink_t e_t        so that  S_t = R_t shrink_t
+
+The smoother and the sampler follow these relations backwards, from e_t to e_{t-1}. Q_t has orthonormal
+columns and shrink_t is a contraction, so no covariance is ever inverted, and singular process noise needs no
 special case.
 
-The fields of `dynamics` may be `PerStep`, and `drive` is added to each predicted state but the first.
+The factors do not depend on the observed values, so they are computed first, in a pass of their own. On
+collapsed evidence, each function costs O(T d^3).
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,12 +41,14 @@ from dtprob.inference.lds.per_step import (
 )
 from dtprob.inference.linalg import compress, log_det_triangular, positive_qr, precise, symmetrise
 
-# A covariance recursion has settled once a step changes it by less than this many roundings.
-# If all steps share their dynamics and their precision, it is not computed again after that.
-SETTLED = 16
-
+# A covariance recursion has converged once a step changes no entry by more than this many machine epsilons,
+# relative to the largest in its row. If all steps share their parameters, the result is then reused.
+CONVERGED_ROUNDINGS = 16
 
 Drive = Float[Array, "T n"] | None
+"""What known inputs add to the state at each step, if there are any."""
+StepInputs = tuple[Array, Array, tuple[Dynamics, Array | None]]
+"""What one step of a filter gets from `step_inputs`: (factor, target, (next dynamics, next drive))."""
 
 
 class Belief(NamedTuple):
@@ -45,146 +59,243 @@ class Belief(NamedTuple):
 
 
 class Filtered(NamedTuple):
-    """p(h_t | y_1 ... y_t)."""
+    """Each history given the values up to its own step: p(h_t | y_0 ... y_t)."""
 
     means: Float[Array, "T d"]
     factors: Float[Array, "T d d"]
-    """S, with covariance S S'."""
+    """S_t, such that the covariance is S_t S_t'."""
     log_likelihoods: Float[Array, "T"]
-    """log p(y_t | y_1 ... y_{t-1})."""
+    """The log density of each step's values given the earlier ones."""
 
 
 class Smoothed(NamedTuple):
-    """p(h_t | y_1 ... y_T)."""
+    """Each history given all the values: p(h_t | y_0 ... y_{T-1})."""
 
     means: Float[Array, "T d"]
     covariances: Float[Array, "T d d"]
     cross_covariances: Float[Array, "T-1 d d"]
-    """Cov(h_{t+1}, h_t), centred."""
+    """Cov(h_{t+1}, h_t). It is centred: the product of the means is not included."""
     log_likelihood: Float[Array, ""]
+    """The log density of all the values."""
 
 
 class Update(NamedTuple):
-    """How observing r = G e + standard noise changes a standard normal e: to gain r + shrink e'."""
+    """The posterior of a standard normal z, after observing r = G z + standard normal noise.
 
-    gain: Float[Array, "d n"]
+    Given r, z = gain r + shrink e, where e is again standard normal.
+    """
+
+    gain: Float[Array, "d m"]
     shrink: Float[Array, "d d"]
     log_det: Float[Array, ""]
     """Half the log determinant of the covariance of r."""
 
 
-def observe(design: Float[Array, "n d"]) -> Update:
-    n, d = design.shape
+def observe(design: Float[Array, "m d"]) -> Update:
+    """Compute the `Update` for the design matrix G, from the QR factorisation of G stacked on the identity.
+
+    R'R = I + G'G is the posterior precision. The upper block of Q is G R^-1, and its lower block is R^-1.
+    """
+    m, d = design.shape
     q, r = positive_qr(jnp.concatenate([design, jnp.eye(d, dtype=design.dtype)]))
-    # The lower block of Q is the inverse of R.
-    return Update(q[n:] @ q[:n].T, q[n:], log_det_triangular(r))
+    return Update(q[m:] @ q[:m].T, q[m:], log_det_triangular(r))
 
 
-class _Step(NamedTuple):
-    """The part of one time step that does not depend on the data."""
+class _StepFactors(NamedTuple):
+    """The matrices of one step, which do not depend on the observed values. A scan stacks them over time."""
 
     predicted: Float[Array, "d d"]
+    """R_t."""
     filtered: Float[Array, "d d"]
+    """S_t."""
     update: Update
     basis: Float[Array, "d+k d"]
-    """Q in [A S, B] = predicted Q', for the previous filtered factor S."""
+    """Q_t. Its first d rows belong to e_{t-1}, and the others to the process noise."""
 
 
 def predicted_factor(dynamics: Dynamics, factor: Float[Array, "d d"]) -> Float[Array, "d d+k"]:
-    """[A S, B]: a wide factor of the next history's covariance."""
+    """Return [A S, B], a wide factor of the next history's covariance, given this history's factor S."""
     transition, process_factor = companion(dynamics)
     return jnp.concatenate([transition @ factor, process_factor], 1)
 
 
-def _step(wide: Float[Array, "d d+k"], factor: Float[Array, "m n"]) -> _Step:
+def step_inputs(
+    dynamics: Dynamics, evidence: Evidence, drive: Drive
+) -> tuple[Array | PerStep, PerStep, tuple[Dynamics, PerStep | None]]:
+    """Arrange a filter's parameters for `scan_steps`, which hands each step its `StepInputs`.
+
+    A step updates with its own evidence and then predicts, so it needs the next step's dynamics and drive.
+    """
+    following = of_next_step((dynamics, per_step_or_none(drive)))
+    return evidence.factor_of_each_step(), PerStep(evidence.target), following
+
+
+def _wide_start_factor(dynamics: Dynamics, start: Belief) -> Float[Array, "d d+k"]:
+    """Pad the first history's factor with zeros, to the shape of `predicted_factor`."""
+    return jnp.pad(start.factor, ((0, 0), (0, array_of(dynamics.process_factor).shape[-1])))
+
+
+def _factor_step(wide: Float[Array, "d d+k"], evidence_factor: Float[Array, "m n"]) -> _StepFactors:
+    """Compute one step's matrices from a wide factor of its predicted covariance."""
     predicted, basis = compress(wide)
-    update = observe(factor @ predicted[: factor.shape[1]])
-    return _Step(predicted, predicted @ update.shrink, update, basis)
+    # The evidence concerns only the newest state, which is the first n entries of the history.
+    update = observe(evidence_factor @ predicted[: evidence_factor.shape[1]])
+    return _StepFactors(predicted, predicted @ update.shrink, update, basis)
 
 
-def _settled(new: Array, old: Array) -> Bool[Array, ""]:
+def _has_converged(new: Array, old: Array) -> Bool[Array, ""]:
     scale = jnp.abs(new).max(-1, keepdims=True)
-    return (jnp.abs(new - old) <= SETTLED * jnp.finfo(new.dtype).eps * scale).all()
+    return (jnp.abs(new - old) <= CONVERGED_ROUNDINGS * jnp.finfo(new.dtype).eps * scale).all()
 
 
-def _steps(dynamics: Dynamics, evidence: Evidence, start: Belief | None) -> tuple[_Step, Bool[Array, "T"]]:
-    """Every step, and whether it is a copy of the one before."""
+def _factor_pass(
+    dynamics: Dynamics, evidence: Evidence, start: Belief | None
+) -> tuple[_StepFactors, Bool[Array, "T"]]:
+    """Compute the matrices of all steps. Also return, for each step, whether it copies the one before."""
     count = len(evidence.target)
     if start is None:
         first = predicted_factor(dynamics, stationary_factor(dynamics))
     else:
-        first = jnp.pad(start.factor, ((0, 0), (0, array_of(dynamics.process_factor).shape[-1])))
-    if varies(parameters := (evidence.factor_of_each_step(), of_next_step(dynamics))):
+        first = _wide_start_factor(dynamics, start)
+    parameters = evidence.factor_of_each_step(), of_next_step(dynamics)
+    if not varies(parameters):
+        return _constant_factor_pass(dynamics, evidence, first)
 
-        def varying(wide: Array, parameters: tuple[Any, Dynamics]) -> tuple[Array, _Step]:
-            factor, following = parameters
-            step = _step(wide, factor)
-            return predicted_factor(following, step.filtered), step
+    def advance(wide: Array, parameters: tuple[Array, Dynamics]) -> tuple[Array, _StepFactors]:
+        evidence_factor, next_dynamics = parameters
+        step = _factor_step(wide, evidence_factor)
+        return predicted_factor(next_dynamics, step.filtered), step
 
-        return scan_steps(varying, first, parameters, count)[1], jnp.zeros(count, bool)
+    return scan_steps(advance, first, parameters, count)[1], jnp.zeros(count, bool)
 
-    def compute(previous: _Step, t: Array) -> tuple[_Step, Array]:
-        step = _step(
-            jnp.where(t == 0, first, predicted_factor(dynamics, previous.filtered)), evidence.factor[0]
-        )
-        same = _settled(step.filtered, previous.filtered) & _settled(step.predicted, previous.predicted)
-        # Under `vmap` all members settle together. A `cond` that differed among them would run both sides,
-        # and JAX could not transpose it within the rules of `derivatives`.
+
+def _constant_factor_pass(
+    dynamics: Dynamics, evidence: Evidence, first: Float[Array, "d d+k"]
+) -> tuple[_StepFactors, Bool[Array, "T"]]:
+    """Run `_factor_pass` for constant parameters: once the matrices converge, later steps copy them."""
+    State = tuple[_StepFactors, Array]  # a step's matrices, and whether they have converged
+
+    def compute(previous: _StepFactors, t: Array) -> State:
+        wide = jnp.where(t == 0, first, predicted_factor(dynamics, previous.filtered))
+        step = _factor_step(wide, evidence.factor[0])
+        same = _has_converged(step.filtered, previous.filtered)
+        same &= _has_converged(step.predicted, previous.predicted)
+        # Under `vmap`, no member counts as converged until all are. A `cond` that differed among them would
+        # run both branches, and JAX could not transpose it within the rules of `derivatives`.
         return step, ~any_in_batch(~same) & (t > 0)
 
-    def shared(carry: tuple[_Step, Array], t: Array) -> tuple[tuple[_Step, Array], tuple[_Step, Array]]:
-        previous, settled = carry
-        step, now_settled = jax.lax.cond(settled, lambda step, _: (step, settled), compute, previous, t)
-        return (step, now_settled), (step, settled)
+    def advance(carry: State, t: Array) -> tuple[State, State]:
+        previous, converged = carry
+        step, now_converged = jax.lax.cond(converged, lambda step, _: (step, converged), compute, previous, t)
+        return (step, now_converged), (step, converged)
 
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(_step, first, evidence.factor[0]))
-    return jax.lax.scan(shared, (blank, jnp.array(False)), jnp.arange(count))[1]
+    placeholder = jax.tree.map(jnp.zeros_like, jax.eval_shape(_factor_step, first, evidence.factor[0]))
+    return jax.lax.scan(advance, (placeholder, jnp.array(False)), jnp.arange(len(evidence.target)))[1]
 
 
-def _apply(matrices: Float[Array, "#T i j"], vectors: Float[Array, "T j"]) -> Float[Array, "T i"]:
-    # Not a broadcast product and a sum: under `vmap`, jaxlib 0.10 miscompiles two of those in a row.
+def _matvec(matrices: Float[Array, "#T i j"], vectors: Float[Array, "T j"]) -> Float[Array, "T i"]:
+    # This must not be a broadcast product and a sum: under `vmap`, jaxlib 0.10 miscompiles two in a row.
     return jnp.einsum("...ij,...j->...i", matrices, vectors)
 
 
-def _forward(
-    dynamics: Dynamics, evidence: Evidence, start: Belief | None, drive: Drive, steps: _Step
+def _forward_pass(
+    dynamics: Dynamics, evidence: Evidence, start: Belief | None, drive: Drive, steps: _StepFactors
 ) -> tuple[Filtered, Float[Array, "T d"]]:
-    """The filter, and how far each update moved the predicted e."""
+    """Filter the means, given the matrices of all steps. Also return each shift, the filtered mean of z_t."""
     n = evidence.factor.shape[2]
 
-    def advance(mean: Array, parameters: Any) -> tuple[Array, tuple[Array, Array]]:
-        predicted, gain, target, factor, (following, push) = parameters
+    def advance(
+        mean: Array, parameters: tuple[Array, Array, StepInputs]
+    ) -> tuple[Array, tuple[Array, Array]]:
+        predicted, gain, (factor, target, (next_dynamics, next_drive)) = parameters
         shift = gain @ (target - factor @ mean[:n])
         mean += predicted @ shift
-        return predicted_mean(following, mean, push), (mean, shift)
+        return predicted_mean(next_dynamics, mean, next_drive), (mean, shift)
 
-    parameters = (
-        *map(PerStep, (steps.predicted, steps.update.gain, evidence.target)),
-        evidence.factor_of_each_step(),
-        of_next_step((dynamics, per_step_or_none(drive))),
-    )
+    parameters = PerStep(steps.predicted), PerStep(steps.update.gain), step_inputs(dynamics, evidence, drive)
     first = jnp.zeros_like(steps.predicted[0, 0]) if start is None else start.mean
     means, shifts = scan_steps(advance, first, parameters, len(evidence.target))[1]
-    misfit = evidence.target - _apply(evidence.factor, means[:, :n])
-    squares = (misfit**2).sum(1) + (shifts**2).sum(1)
-    return Filtered(means, steps.filtered, evidence.log_constant - steps.update.log_det - squares / 2), shifts
+    # The squared Mahalanobis length of the prediction error is the sum of two squares, so nothing cancels.
+    residuals = evidence.target - _matvec(evidence.factor, means[:, :n])
+    squares = (residuals**2).sum(1) + (shifts**2).sum(1)
+    log_likelihoods = evidence.log_constant - steps.update.log_det - squares / 2
+    return Filtered(means, steps.filtered, log_likelihoods), shifts
 
 
-def _link(step: _Step) -> tuple[Float[Array, "d d"], Float[Array, "d d+k"]]:
-    """F and N in e_{t-1} = offset + F e_t + N w, where w is standard normal."""
+def _backward_kernel(step: _StepFactors) -> tuple[Float[Array, "d d"], Float[Array, "d d+k"]]:
+    """Return F and L in e_{t-1} = offset + F e_t + L w, where w is standard normal.
+
+    Given z_t, the vector (e_{t-1}, v_t) is Q z_t + (I - Q Q') w. F and L come from its first d rows.
+    """
     top = step.basis[: len(step.predicted)]
-    return top @ step.update.shrink, jnp.eye(len(top), len(step.basis), dtype=top.dtype) - top @ step.basis.T
+    transition = top @ step.update.shrink
+    noise_factor = jnp.eye(len(top), len(step.basis), dtype=top.dtype) - top @ step.basis.T
+    return transition, noise_factor
 
 
-def _backward(filtered: Filtered, steps: _Step, shifts: Array, last: Array, pushes: Array) -> Array:
-    """The states along the links from e_T = `last`, with N w replaced by `pushes`."""
+def _backward_pass(
+    filtered: Filtered,
+    steps: _StepFactors,
+    shifts: Float[Array, "T d"],
+    last: Float[Array, "d"],
+    noise: Float[Array, "T d"],
+) -> Float[Array, "T d"]:
+    """Run the recursion of `_backward_kernel` from the `last` whitened state, and return the histories.
 
-    def retreat(white: Array, frame: tuple[Array, ...]) -> tuple[Array, Array]:
-        basis, shrink, shift, push = frame
-        return basis[: len(white)] @ (shift + shrink @ white) + push, white
+    `noise` holds each step's L w. If it and `last` are zero, the result is the smoothed means.
+    """
 
-    whites = jax.lax.scan(retreat, last, (steps.basis, steps.update.shrink, shifts, pushes), reverse=True)[1]
-    return filtered.means + _apply(filtered.factors, whites)
+    def step_back(whitened: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
+        basis, shrink, shift, step_noise = inputs
+        return basis[: len(whitened)] @ (shift + shrink @ whitened) + step_noise, whitened
+
+    inputs = steps.basis, steps.update.shrink, shifts, noise
+    whitened = jax.lax.scan(step_back, last, inputs, reverse=True)[1]
+    return filtered.means + _matvec(filtered.factors, whitened)
+
+
+class _BackwardCovariances(NamedTuple):
+    """What the smoother finds at step t, given all the values."""
+
+    earlier_whitened: Float[Array, "d d"]
+    """Cov(e_{t-1})."""
+    history: Float[Array, "d d"]
+    """Cov(h_t)."""
+    cross: Float[Array, "d d"]
+    """Cov(h_t, h_{t-1}). It is meaningless at step 0."""
+
+
+def _smoothed_covariances(
+    steps: _StepFactors, is_copy: Bool[Array, "T"]
+) -> tuple[Float[Array, "T d d"], Float[Array, "T-1 d d"]]:
+    """Return the smoothed covariances and cross-covariances, by carrying Cov(e_t) backwards in time.
+
+    Where the filter's steps are copies of each other, this recursion converges too, and is then not repeated.
+    """
+    State = tuple[_BackwardCovariances, Array]  # the later step's result, and whether it has converged
+
+    def compute(whitened: Float[Array, "d d"], t: Array) -> _BackwardCovariances:
+        step = jax.tree.map(lambda leaf: leaf[t], steps)
+        transition, noise_factor = _backward_kernel(step)
+        history_with_whitened = step.filtered @ whitened
+        return _BackwardCovariances(
+            transition @ whitened @ transition.T + noise_factor @ noise_factor.T,
+            history_with_whitened @ step.filtered.T,
+            history_with_whitened @ transition.T @ steps.filtered[t - 1].T,
+        )
+
+    def step_back(carry: State, t: Array) -> tuple[State, tuple[Array, Array]]:
+        later, converged = carry
+        now = jax.lax.cond(converged & is_copy[t], lambda: later, lambda: compute(later.earlier_whitened, t))
+        now_converged = is_copy[t] & _has_converged(now.earlier_whitened, later.earlier_whitened)
+        return (now, now_converged), (now.history, now.cross)
+
+    # At the last step the filter has seen all the values, so its whitened state is still standard normal.
+    count, d, _ = steps.filtered.shape
+    eye = jnp.eye(d, dtype=steps.filtered.dtype)
+    last = _BackwardCovariances(eye, eye, eye), jnp.array(False)
+    covariances, cross_covariances = jax.lax.scan(step_back, last, jnp.arange(count), reverse=True)[1]
+    return symmetrise(covariances), cross_covariances[1:]
 
 
 @jax.jit
@@ -192,42 +303,47 @@ def _backward(filtered: Filtered, steps: _Step, shifts: Array, last: Array, push
 def filter_states(
     dynamics: Dynamics, evidence: Evidence, start: Belief | None = None, drive: Drive = None
 ) -> Filtered:
-    return _forward(dynamics, evidence, start, drive, _steps(dynamics, evidence, start)[0])[0]
+    """Run the Kalman filter."""
+    steps, _ = _factor_pass(dynamics, evidence, start)
+    return _forward_pass(dynamics, evidence, start, drive, steps)[0]
 
 
 @jax.jit
 def log_likelihood(
     dynamics: Dynamics, evidence: Evidence, start: Belief | None = None, drive: Drive = None
 ) -> Float[Array, ""]:
+    """Return the log density of all the values, with the states integrated out."""
     return filter_states(dynamics, evidence, start, drive).log_likelihoods.sum()
 
 
 @precise
-def log_likelihood_by_arrays(
+def log_likelihood_by_array_algorithm(
     dynamics: Dynamics, evidence: Evidence, start: Belief, drive: Drive
 ) -> Float[Array, ""]:
-    """`log_likelihood` by Kailath's array algorithm, which needs one factorisation a step, and not its Q.
+    """Compute `log_likelihood` by Kailath's array algorithm, which needs only the R of one QR a step.
 
-    Where nothing settles, that is twice as fast. It costs O(m^3) for m rows of evidence, and its derivative
-    does not exist at a singular covariance.
+    That is twice as fast where the factors never converge. But it costs O(m^3) a step for m rows of evidence,
+    and its derivative does not exist at a singular covariance.
     """
-    rows, n = evidence.factor.shape[1:]
-    noise = jnp.eye(rows + len(start.mean), rows, dtype=start.mean.dtype)
+    m, n = evidence.factor.shape[1:]
+    unit_noise = jnp.eye(m + len(start.mean), m, dtype=start.mean.dtype)
 
-    def step(predicted: tuple[Array, Array], parameters: Any) -> tuple[tuple[Array, Array], Array]:
-        (mean, wide), (factor, target, (following, push)) = predicted, parameters
-        # A triangular factor of the joint covariance of the evidence and the history.
-        lower = jnp.linalg.qr(jnp.hstack([noise, jnp.vstack([factor @ wide[:n], wide])]).T, "r").T
-        white = solve_triangular(lower[:rows, :rows], target - factor @ mean[:n], lower=True)
-        mean = predicted_mean(following, mean + lower[rows:, :rows] @ white, push)
-        surprise = jnp.sum(white**2 / 2 + jnp.log(jnp.abs(jnp.diagonal(lower)[:rows])))
-        return (mean, predicted_factor(following, lower[rows:, rows:])), surprise
+    def advance(predicted: tuple[Array, Array], inputs: StepInputs) -> tuple[tuple[Array, Array], Array]:
+        mean, wide = predicted
+        factor, target, (next_dynamics, next_drive) = inputs
+        # Both are factors of the joint covariance of the evidence and the history. In the triangular one, the
+        # upper block is a factor for the prediction error, and the lower right block is the filtered factor.
+        joint = jnp.hstack([unit_noise, jnp.vstack([factor @ wide[:n], wide])])
+        lower = jnp.linalg.qr(joint.T, "r").T
+        whitened_error = solve_triangular(lower[:m, :m], target - factor @ mean[:n], lower=True)
+        next_mean = predicted_mean(next_dynamics, mean + lower[m:, :m] @ whitened_error, next_drive)
+        minus_log_density = jnp.sum(whitened_error**2 / 2 + jnp.log(jnp.abs(jnp.diagonal(lower)[:m])))
+        return (next_mean, predicted_factor(next_dynamics, lower[m:, m:])), minus_log_density
 
-    first = jnp.pad(start.factor, ((0, 0), (0, array_of(dynamics.process_factor).shape[-1])))
-    later = of_next_step((dynamics, per_step_or_none(drive)))
-    parameters = evidence.factor_of_each_step(), PerStep(evidence.target), later
-    surprises = scan_steps(step, (start.mean, first), parameters, len(evidence.target))[1]
-    return jnp.sum(evidence.log_constant - surprises)
+    first = start.mean, _wide_start_factor(dynamics, start)
+    parameters = step_inputs(dynamics, evidence, drive)
+    minus_log_densities = scan_steps(advance, first, parameters, len(evidence.target))[1]
+    return jnp.sum(evidence.log_constant - minus_log_densities)
 
 
 @jax.jit
@@ -235,27 +351,12 @@ def log_likelihood_by_arrays(
 def smooth_states(
     dynamics: Dynamics, evidence: Evidence, start: Belief | None = None, drive: Drive = None
 ) -> Smoothed:
-    steps, copied = _steps(dynamics, evidence, start)
-    filtered, shifts = _forward(dynamics, evidence, start, drive, steps)
-    means = _backward(filtered, steps, shifts, jnp.zeros_like(shifts[0]), jnp.zeros_like(shifts))
-
-    def compute(spread: Array, t: Array) -> tuple[Array, Array, Array]:
-        """From Cov(e_t): Cov(e_{t-1}), Cov(h_t) and Cov(h_t, h_{t-1})."""
-        step = jax.tree.map(lambda leaf: leaf[t], steps)
-        link, noise = _link(step)
-        half = step.filtered @ spread
-        earlier = link @ spread @ link.T + noise @ noise.T
-        return earlier, half @ step.filtered.T, half @ link.T @ steps.filtered[t - 1].T
-
-    def retreat(carry: tuple[tuple[Array, Array, Array], Array], t: Array) -> tuple[tuple, tuple[Array, ...]]:
-        later, settled = carry
-        now = jax.lax.cond(settled & copied[t], lambda: later, lambda: compute(later[0], t))
-        return (now, copied[t] & _settled(now[0], later[0])), now[1:]
-
-    eye = jnp.eye(means.shape[1], dtype=means.dtype)
-    last = ((eye, eye, eye), jnp.array(False))
-    covariances, crossed = jax.lax.scan(retreat, last, jnp.arange(len(means)), reverse=True)[1]
-    return Smoothed(means, symmetrise(covariances), crossed[1:], filtered.log_likelihoods.sum())
+    """Run the Kalman smoother: the filter, and then backward passes for the means and the covariances."""
+    steps, is_copy = _factor_pass(dynamics, evidence, start)
+    filtered, shifts = _forward_pass(dynamics, evidence, start, drive, steps)
+    means = _backward_pass(filtered, steps, shifts, jnp.zeros_like(shifts[0]), jnp.zeros_like(shifts))
+    covariances, cross_covariances = _smoothed_covariances(steps, is_copy)
+    return Smoothed(means, covariances, cross_covariances, filtered.log_likelihoods.sum())
 
 
 @jax.jit
@@ -267,11 +368,13 @@ def sample_states(
     start: Belief | None = None,
     drive: Drive = None,
 ) -> Float[Array, "T d"]:
-    """One joint draw from the posterior, by sampling backwards."""
-    steps, _ = _steps(dynamics, evidence, start)
-    filtered, shifts = _forward(dynamics, evidence, start, drive, steps)
+    """Draw all the histories jointly from their posterior, by forward filtering and backward sampling."""
+    steps, _ = _factor_pass(dynamics, evidence, start)
+    filtered, shifts = _forward_pass(dynamics, evidence, start, drive, steps)
     count, rows, d = steps.basis.shape
     white = jax.random.normal(key, (count, rows), shifts.dtype)
-    pushes = white[:, :d] - _apply(steps.basis[:, :d], _apply(steps.basis.mT, white))
-    # The first push leads to before the clip and is not used, so its noise is free to start the chain.
-    return _backward(filtered, steps, shifts, white[0, :d], pushes)
+    # This is L w of `_backward_kernel`: the first d rows of (I - Q Q') w.
+    noise = white[:, :d] - _matvec(steps.basis[:, :d], _matvec(steps.basis.mT, white))
+    # The noise of step 0 leads to a state before the series, which is discarded. So its random numbers are
+    # free to serve as the last whitened state.
+    return _backward_pass(filtered, steps, shifts, white[0, :d], noise)

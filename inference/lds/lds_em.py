@@ -1,10 +1,11 @@
 """EM on pixels: the E step, and the sums that the M steps of `emission_em` and `dynamics_em` take.
 
-Under the optional prior on the mean and the loadings, the objective is a lower bound. Without the prior it is
-the log likelihood.
+The symbols are those of `emission_em`: a column of values y_t has the coefficients c on z_t = (1, x_t), and
+the noise variance r. Under the optional prior on c, the objective is a variational lower bound on the log
+likelihood. Without the prior it is the log likelihood itself.
 
-Data is in the tiles of `tiles`: G tiles of M columns. An iteration costs two products of
-O(T n G M), O(G n^2 (M + T + n)) for the regressions, and a Kalman smoother.
+The columns come in the G tiles of M columns of `tiles`. An iteration costs two matrix products of O(T n G M),
+O(G n^2 (M + T + n)) for the regressions, and a Kalman smoother.
 """
 
 from collections.abc import Sequence
@@ -26,13 +27,17 @@ from dtprob.inference.lds.inputs import delayed, driven_process, likely_inputs_b
 from dtprob.inference.lds.process import start_of
 from dtprob.inference.linalg import column_sum, log_det_triangular, precise
 
+# The names of the parameters that EM learns, each of which can also be held fixed.
 PARAMETERS = ("mean", "loadings", "transition", "process_factor", "noise_variance")
 
 
 class Data(NamedTuple):
+    """The sequences to be fitted. They lie end to end along the axis T, with their columns in tiles."""
+
     values: Float[Array, "G T M"]
     """Roughly centred, and zero where missing."""
     observed: Float[Array, "G T"]
+    """1 at the steps at which a tile is observed, and 0 at the others."""
     used: Float[Array, "G M"]
     """The weight of each column's log density: 0 for padding, or the probability of a label."""
     squares: Float[Array, "G M"]
@@ -40,66 +45,82 @@ class Data(NamedTuple):
     inputs: Float[Array, "T m"] | None = None
     """Known, standardised inputs. With them, the transition has their gains as further columns."""
     persistence: Float[Array, "m"] | None = None
-    """Of the inputs; see `inputs`."""
+    """Each input's correlation from one step to the next; see the module `inputs`."""
 
 
 Parameters = tuple[Dynamics, Emission]
 
 
 class EMOptions(NamedTuple):
+    """The settings of a fit. They are static under `jit`."""
+
     lengths: tuple[int, ...]
     """The length of each sequence. They lie end to end in the data."""
     fixed: frozenset[str]
     """Those of PARAMETERS that stay as they are."""
     shared_noise: bool
+    """Whether all columns have one noise variance."""
     noise_floor: float
+    """The least noise variance."""
     complete: bool
-    """Whether nothing is missing, so that all frames share one precision."""
+    """Whether every frame has the same values observed, so that all frames share one precision matrix."""
 
 
 def _row_products(left: Float[Array, "G i M"], right: Float[Array, "G j M"]) -> Float[Array, "G i j"]:
-    # Written as left @ right.mT, XLA would copy the transpose out first.
+    """Compute left @ right.mT. If it were written that way, XLA would first copy the transpose."""
     return jnp.einsum("gim,gjm->gij", left, right)
 
 
 def _evidence(data: Data, emission: Emission, complete: bool) -> Evidence:
-    """The expected log density of the frames, as a function of the states, less the sum of y^2 / r."""
+    """Return each frame's log density as a function of its state, with the expectation over q(c).
+
+    That is linear' z - z' quadratic z / 2, where `linear` sums y c / r over the observed columns and
+    `quadratic` sums E[c c'] / r. The remaining terms, those of `_log_density_at_zero`, are left out.
+    """
     coefficients, noise_variance, spread_factor, _ = emission
     scaled = jax.lax.optimization_barrier(coefficients * (data.used / noise_variance)[:, None])
     products = _row_products(scaled, coefficients)
     if spread_factor is not None:
         products += data.used.sum(1)[:, None, None] * (spread_factor.mT @ spread_factor)
     observed = data.observed[:, :1] if complete else data.observed
-    quadratic, linear = jnp.tensordot(observed.T, products, 1), column_sum(_row_products(data.values, scaled))
+    quadratic = jnp.tensordot(observed.T, products, 1)
+    linear = column_sum(_row_products(data.values, scaled))
+    # The first entry of z is 1, so its terms move into the constant and into the part that is linear in x.
     at_zero = linear[:, 0] - quadratic[:, 0, 0] / 2
     return from_information(quadratic[:, 1:, 1:], linear[:, 1:] - quadratic[:, 1:, 0], at_zero)
 
 
 def divergences(emission: Emission, settings: EMOptions) -> Float[Array, "G M"]:
-    """KL(q(c) || p(c)) for each column, or 0 without the prior."""
+    """Return each column's KL divergence of q(c) from the prior, or 0 if there is no prior."""
     coefficients, noise_variance, spread_factor, precision = emission
     if spread_factor is None or precision is None:
         return jnp.zeros_like(noise_variance)
     free = free_coefficients(settings.fixed, len(precision))
     log_det = 2 * log_det_triangular(spread_factor + jnp.diag(1 - free))
-    shared = ((spread_factor**2).sum(1) * precision - 1 - jnp.log(precision)) @ free - log_det
-    return (
-        row_sum((free * precision)[:, None] * coefficients, coefficients) / noise_variance + shared[:, None]
-    ) / 2
+    # The terms of the covariances are the same for all columns of a tile, since r cancels from them.
+    of_covariances = ((spread_factor**2).sum(1) * precision - 1 - jnp.log(precision)) @ free - log_det
+    of_means = row_sum((free * precision)[:, None] * coefficients, coefficients) / noise_variance
+    return (of_means + of_covariances[:, None]) / 2
 
 
 def log_occam_factors(emission: Emission, settings: EMOptions) -> Float[Array, "G M"]:
-    """For each column, log p(column | states) with c integrated out, less that at c's posterior mean."""
+    """Return each column's log Occam factor, the price that it pays for having free coefficients.
+
+    That is log p(column | states) with c integrated out, minus the same with c at its posterior mean.
+    """
     _, _, spread_factor, precision = emission
     assert spread_factor is not None
     assert precision is not None
     free = free_coefficients(settings.fixed, len(precision))
-    slack = (1 - (spread_factor**2).sum(1) * precision) @ free
-    return -divergences(emission, settings) - slack[:, None] / 2
+    # This is the effective number of coefficients: how many the data determine, and not the prior.
+    num_determined = (1 - (spread_factor**2).sum(1) * precision) @ free
+    return -divergences(emission, settings) - num_determined[:, None] / 2
 
 
-def _regressions(data: Data, means: Array, covariances: Array) -> tuple[Array, Array]:
-    """The expected sums of z z', (G, n+1, n+1), and of z y, (G, n+1, M)."""
+def _regression_sums(
+    data: Data, means: Float[Array, "T n"], covariances: Float[Array, "T n n"]
+) -> tuple[Float[Array, "G n+1 n+1"], Float[Array, "G n+1 M"]]:
+    """Return the expected sums of z z' and of z y over each tile's observed steps."""
     regressors = jnp.pad(means, ((0, 0), (1, 0)), constant_values=1)
     moments = jnp.pad(covariances, ((0, 0), (1, 0), (1, 0))) + regressors[:, :, None] * regressors[:, None]
     # XLA would fold the transpose into the product, and then use a kernel that takes twice as long.
@@ -109,19 +130,19 @@ def _regressions(data: Data, means: Array, covariances: Array) -> tuple[Array, A
 
 
 def _log_density_at_zero(data: Data, emission: Emission) -> Float[Array, "G M"]:
-    seen = data.observed.sum(1, keepdims=True)
-    return (
-        -(data.squares / emission.noise_variance + seen * jnp.log(2 * jnp.pi * emission.noise_variance)) / 2
-    )
+    """Return each column's log density if all its coefficients were 0, so that it was pure noise."""
+    num_observed = data.observed.sum(1, keepdims=True)
+    variance = emission.noise_variance
+    return -(data.squares / variance + num_observed * jnp.log(2 * jnp.pi * variance)) / 2
 
 
 @precise
 def column_log_densities(
     data: Data, emission: Emission, means: Float[Array, "T n"], covariances: Float[Array, "T n n"]
 ) -> Float[Array, "G M"]:
-    """E[log p(column | states, c)], whatever the column's weight."""
+    """Return E[log p(column | states, c)] under q(c) and these moments of the states, without its weight."""
     coefficients, noise_variance, spread_factor, _ = emission
-    gram, cross = _regressions(data, means, covariances)
+    gram, cross = _regression_sums(data, means, covariances)
     explained = row_sum(coefficients, cross - gram @ coefficients / 2) / noise_variance
     if spread_factor is not None:
         explained -= jnp.einsum("gij,gij->g", spread_factor @ gram, spread_factor)[:, None] / 2
@@ -137,22 +158,22 @@ def update_emission(
     covariances: Float[Array, "T n n"],
     settings: EMOptions,
 ) -> Emission:
-    """The M step for the coefficients, the noise and the prior's precision."""
-    gram, cross = _regressions(data, means, covariances)
+    """Run the M step for the coefficients, the noise and the prior's precision."""
+    gram, cross = _regression_sums(data, means, covariances)
     sums = Regression(gram, cross, data.squares, data.observed.sum(1), data.used)
     return fit_emission(sums, emission, settings.fixed, settings.shared_noise, settings.noise_floor)
 
 
 class Expectations(NamedTuple):
-    """What an E step finds."""
+    """The result of an E step: the posterior moments of the states, and their sums for the dynamics."""
 
     means: Float[Array, "T n"]
     covariances: Float[Array, "T n n"]
     transitions: Transitions
 
 
-def _spans(settings: EMOptions) -> list[slice]:
-    """Where each sequence lies in the data."""
+def _sequence_slices(settings: EMOptions) -> list[slice]:
+    """Return the slice of the data's steps that each sequence takes up."""
     return [
         slice(end - length, end)
         for end, length in zip(accumulate(settings.lengths), settings.lengths, strict=True)
@@ -160,16 +181,18 @@ def _spans(settings: EMOptions) -> list[slice]:
 
 
 def sequence_evidence(data: Data, emission: Emission, settings: EMOptions) -> list[Evidence]:
-    """The evidence of each sequence, with each column's log density times its weight."""
+    """Return the evidence of each sequence, in which each column's log density counts by its weight."""
     factor, target, constant = _evidence(data, emission, settings.complete)
     return [
-        Evidence(factor if settings.complete else factor[s], target[s], constant[s]) for s in _spans(settings)
+        Evidence(factor if settings.complete else factor[steps], target[steps], constant[steps])
+        for steps in _sequence_slices(settings)
     ]
 
 
 def join_posteriors(
     posteriors: Sequence[kalman.Smoothed], n: int, delayed_inputs: Sequence[Array | None] | None = None
 ) -> Expectations:
+    """Combine the sequences' posteriors: lay the moments of their states end to end, and add their sums."""
     pairs = zip(posteriors, delayed_inputs or [None] * len(posteriors), strict=True)
     transitions = (expected_transitions(posterior, n, delayed_inputs=rows) for posterior, rows in pairs)
     return Expectations(
@@ -179,13 +202,13 @@ def join_posteriors(
     )
 
 
-def _smooth(
-    data: Data, dynamics: Dynamics, evidence: Evidence, span: slice
+def _smooth_sequence(
+    data: Data, dynamics: Dynamics, evidence: Evidence, steps: slice
 ) -> tuple[kalman.Smoothed, Array | None]:
-    """The posterior of one sequence, and its delayed inputs if there are any."""
+    """Return the posterior of one sequence, and its delayed inputs if there are any."""
     if data.inputs is None or data.persistence is None:
         return kalman.smooth_states(dynamics, evidence), None
-    inputs = data.inputs[span]
+    inputs = data.inputs[steps]
     transition, gains = split_gains(dynamics.transition, inputs.shape[1])
     lags = transition.shape[1] // len(transition)
     process = driven_process(dynamics._replace(transition=transition), gains, data.persistence, inputs)
@@ -195,33 +218,37 @@ def _smooth(
 
 @precise
 def expect(data: Data, parameters: Parameters, settings: EMOptions) -> tuple[Float[Array, ""], Expectations]:
-    """The log likelihood, or its bound, and the moments of the states."""
+    """Run the E step. Return the log likelihood, or its bound, and the moments of the states."""
     dynamics, emission = parameters
-    each = map(
-        partial(_smooth, data, dynamics), sequence_evidence(data, emission, settings), _spans(settings)
-    )
-    posteriors, delayed_inputs = zip(*each, strict=True)
+    sequences = zip(sequence_evidence(data, emission, settings), _sequence_slices(settings), strict=True)
+    results = [_smooth_sequence(data, dynamics, evidence, steps) for evidence, steps in sequences]
+    posteriors, delayed_inputs = zip(*results, strict=True)
+    # These terms do not depend on the states, and are not part of the evidence.
     columns = _log_density_at_zero(data, emission) - divergences(emission, settings)
     objective = jnp.sum(data.used * columns) + sum(p.log_likelihood for p in posteriors)
     return objective, join_posteriors(posteriors, len(dynamics.transition), delayed_inputs)
 
 
 def improve(
-    data: Data, prior: Shrinkage | None, parameters: Parameters, found: Expectations, settings: EMOptions
+    data: Data,
+    prior: Shrinkage | None,
+    parameters: Parameters,
+    expectations: Expectations,
+    settings: EMOptions,
 ) -> Parameters:
-    """The M step."""
-    emission = update_emission(data, parameters[1], found.means, found.covariances, settings)
-    return update_dynamics(
-        parameters[0], found.transitions, prior, settings.fixed, data.persistence
-    ), emission
+    """Run the M step, with an optional `prior` on the dynamics."""
+    dynamics, emission = parameters
+    emission = update_emission(data, emission, expectations.means, expectations.covariances, settings)
+    dynamics = update_dynamics(dynamics, expectations.transitions, prior, settings.fixed, data.persistence)
+    return dynamics, emission
 
 
 @partial(jax.jit, static_argnames="settings")
 def em_step(
     data: Data, prior: Shrinkage | None, parameters: Parameters, settings: EMOptions
 ) -> tuple[Float[Array, ""], Parameters]:
-    """The objective at `parameters`, and better ones."""
-    objective, found = expect(data, parameters, settings)
+    """Run one iteration of EM. Return the objective at `parameters`, and parameters that are no worse."""
+    objective, expectations = expect(data, parameters, settings)
     if prior is not None:
         objective += log_prior(parameters[0], prior)
-    return objective, improve(data, prior, parameters, found, settings)
+    return objective, improve(data, prior, parameters, expectations, settings)

@@ -1,8 +1,9 @@
 """The public EM step, for a `LinearSystem` and weighted sequences in any units.
 
-Its M steps are those of the video models, in `emission_em` and `dynamics_em`. This module sums up the series
-for them. It regresses the residuals of the present coefficients and adds what it finds, which keeps float32
-accurate for series that wander far from their mean.
+Its M steps are those of the video models, in `emission_em` and `dynamics_em`. This module runs the E step and
+computes their sufficient statistics. It regresses the residuals of the present parameters, and not the values
+themselves, and adds the result to those parameters. That keeps float32 accurate for series that wander far
+from their mean. S is the number of sequences.
 """
 
 from collections.abc import Callable, Collection
@@ -11,6 +12,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from dtprob.core.checks import check_choice
@@ -33,6 +35,9 @@ from dtprob.inference.lds.system import LinearSystem, check_system, evidence_of,
 from dtprob.inference.lds.validation import check_drive, check_steps
 from dtprob.inference.linalg import ROUNDINGS, precise, symmetrise
 
+Statistic = Callable[[Smoothed, Drive], Any]
+"""A function from one sequence's posterior and drive to any pytree of arrays."""
+
 
 def em_step(
     system: LinearSystem,
@@ -45,28 +50,34 @@ def em_step(
     shared_noise: bool = False,
     noise_floor: ArrayLike = 0.0,
 ) -> tuple[LinearSystem, Float[Array, ""]]:
-    """One iteration of EM: a system that is no less likely, and the log likelihood of the given one.
+    """Run one iteration of EM. Return a system that is no less likely, and the given one's log likelihood.
 
     A system without `initial_covariance` stays stable and stationary. One with initial moments learns them,
-    and its dynamics are free. Sequences that share a mask share their Kalman covariances, so S of them cost
-    O(S T n (N + n) + T d^3). A mask that changes adds O(n^2 N) for each step, and O(n^3 N).
-    Fields that are `PerStep` are held, and the constant ones are learnt given them.
+    and its dynamics are unconstrained. Fields that are `PerStep` are held fixed, and the constant ones are
+    learnt given them.
+
+    Sequences that share a mask share their Kalman covariances, so S of them cost O(S T n (N + n) + T d^3). A
+    mask that changes adds O(n^2 N) for each step, and O(n^3 N) for a separate regression of each value.
 
     Args:
         values: (..., T, N). Any leading axes are independent sequences of the one system.
         observed: as for `kalman_filter`.
         drive: (T, n) for all the sequences, or (..., T, n).
         weights: (...), a factor on each sequence's log likelihood; for example a mixture's responsibilities.
-        fixed: the names of the fields to hold.
-        shared_noise: one noise variance for all N values.
+        fixed: the names of the fields that keep their values.
+        shared_noise: learn one noise variance for all N values.
         noise_floor: the least noise variance.
     """
-    given, system, floor = system, check_system(system), as_parameter("noise_floor", noise_floor)
+    given = system
+    system = check_system(system)
+    floor = as_parameter("noise_floor", noise_floor)
     fixed = frozenset([fixed] if isinstance(fixed, str) else fixed)
     for name in fixed:
         check_choice("parameter", name, LinearSystem._fields)
-    held = {name: field for name, field in given._asdict().items() if is_per_step(field)}
-    fixed, (n, width), k = fixed.union(held), sizes_of(system), array_of(system.process_factor).shape[-1]
+    per_step_fields = {name: field for name, field in given._asdict().items() if is_per_step(field)}
+    fixed = fixed.union(per_step_fields)
+    n, width = sizes_of(system)
+    k = array_of(system.process_factor).shape[-1]
     stationary = system.initial_covariance is None
     if k != n and ("process_factor" not in fixed or (k < n and stationary and "transition" not in fixed)):
         raise InputError(
@@ -80,16 +91,17 @@ def em_step(
         if data.values.shape[2] != width:
             raise InputError(f"a step has {data.values.shape[2]} values, but the system's have {width}")
         check_steps(system._asdict(), data.values.shape[1])
-        drives = _drives(drive, series.shape[:-1], n)
+        drives = _broadcast_drive(drive, series.shape[:-1], n)
         return _step(system, data, drives, floor, fixed, bool(shared_noise))
 
     better, log_likelihood = on_sequences(step, series, observed, weights)
-    return better._replace(**held), log_likelihood
+    return better._replace(**per_step_fields), log_likelihood
 
 
-def _drives(drive: ArrayLike | None, shape: tuple[int, ...], n: int) -> Float[Array, "S T n"] | None:
-    """One for each sequence, for values whose axes before the last have this shape."""
-    if (drives := check_drive(drive, n, shape[-1], batched=True)) is None:
+def _broadcast_drive(drive: ArrayLike | None, shape: tuple[int, ...], n: int) -> Float[Array, "S T n"] | None:
+    """Check the drive, and return one for each sequence. `shape` is the values' (..., T)."""
+    drives = check_drive(drive, n, shape[-1], batched=True)
+    if drives is None:
         return None
     try:
         return jnp.broadcast_to(drives, (*shape, n)).reshape(-1, shape[-1], n)
@@ -109,125 +121,191 @@ def _step(
     fixed: frozenset[str],
     shared_noise: bool,
 ) -> tuple[LinearSystem, Array]:
-    rows = {name: getattr(system, name) for name in ("mean", "noise_variance")}
+    """Run `em_step` on checked arguments."""
+    # One mean or one noise variance for all values becomes one for each, which is the shape that is learnt.
+    shareable = {name: getattr(system, name) for name in ("mean", "noise_variance")}
+    width = data.values.shape[2]
     system = system._replace(
         **{
-            name: jnp.broadcast_to(row, data.values.shape[2])
-            for name, row in rows.items()
-            if not is_per_step(row)
+            name: jnp.broadcast_to(field, width)
+            for name, field in shareable.items()
+            if not is_per_step(field)
         }
     )
+    posteriors, axes = _smooth_sequences(system, data, drives)
+
+    def weighted_sum(statistic: Statistic) -> Any:
+        each = jax.vmap(statistic, (axes, 0))(posteriors, drives)
+        return jax.tree.map(lambda terms: jnp.tensordot(data.weights, terms, 1), each)
+
+    better = _update_emission(system, data, posteriors, floor, fixed, shared_noise)
+    better = _update_process(better, weighted_sum, fixed)
+    # If no sequence has any weight, the system stays as it is.
+    has_weight = data.weights.sum() > jnp.finfo(floor.dtype).tiny ** 0.5
+    better = jax.tree.map(partial(jnp.where, has_weight), better, system)
+    return better, data.weights @ posteriors.log_likelihood
+
+
+def _smooth_sequences(system: LinearSystem, data: Sequences, drives: Drive) -> tuple[Smoothed, Smoothed]:
+    """Run the E step. Return the stacked posteriors, and the `vmap` axis of each of their fields.
+
+    Sequences that share their mask share their covariances, which then have no axis of sequences.
+    """
     process = process_of(system)
     start = start_of(process)
 
     def smooth(values: Array, known: Array, drive: Drive) -> Smoothed:
         return kalman.smooth_states(process.dynamics, evidence_of(system, values, known), start, drive)
 
-    # Sequences that share their mask share their covariances, which then have no axis of sequences.
-    own = None if len(data.known) == 1 else 0
-    axes = Smoothed(0, own, own, 0)  # type: ignore[arg-type]
-    found = jax.vmap(smooth, (0, own, 0), axes)(
-        data.values, data.known[0] if own is None else data.known, drives
-    )
-
-    def total(statistic: Callable[[Smoothed, Drive], Any]) -> Any:
-        each = jax.vmap(statistic, (axes, 0))(found, drives)
-        return jax.tree.map(lambda terms: jnp.tensordot(data.weights, terms, 1), each)
-
-    better = _update_process(_update_emission(system, data, found, floor, fixed, shared_noise), total, fixed)
-    # A system that no sequence has any weight for stays as it is.
-    has_weight = data.weights.sum() > jnp.finfo(floor.dtype).tiny ** 0.5
-    return jax.tree.map(partial(jnp.where, has_weight), better, system), data.weights @ found.log_likelihood
+    known, mask_axis = (data.known[0], None) if len(data.known) == 1 else (data.known, 0)
+    axes = Smoothed(0, mask_axis, mask_axis, 0)  # type: ignore[arg-type]
+    return jax.vmap(smooth, (0, mask_axis, 0), axes)(data.values, known, drives), axes
 
 
 def _update_emission(
     system: LinearSystem,
     data: Sequences,
-    found: Smoothed,
+    posteriors: Smoothed,
     floor: Array,
     fixed: frozenset[str],
     shared_noise: bool,
 ) -> LinearSystem:
-    width, precision = data.values.shape[2], jnp.finfo(floor.dtype)
-    sums = _residual_sums(system, data, found)
-    nothing = Emission(jnp.zeros_like(sums.cross), jnp.ones_like(sums.squares))
-    change, noise = fit_emission(sums, nothing, fixed, shared_noise, 0)[:2]
-    change, learnt = change.swapaxes(0, 1).reshape(-1, width), {}
+    """Run the M step for the mean, the loadings and the noise."""
+    sums = _residual_sums(system, data, posteriors)
+    # The regression is of the residuals, so its coefficients are changes, and a fixed one is 0.
+    no_change = Emission(jnp.zeros_like(sums.cross), jnp.ones_like(sums.squares))
+    fitted = fit_emission(sums, no_change, fixed, shared_noise, 0)
+    change = fitted.coefficients.swapaxes(0, 1).reshape(-1, data.values.shape[2])
     if "mean" not in fixed:
-        learnt["mean"] = system.mean + change[0]
+        system = system._replace(mean=array_of(system.mean) + change[0])
     if "loadings" not in fixed:
-        learnt["loadings"] = system.loadings + change[1:]
+        system = system._replace(loadings=array_of(system.loadings) + change[1:])
     if "noise_variance" not in fixed:
         counts = (sums.steps[:, None] * sums.used).ravel()
-        power = jnp.einsum("s,stc->c", data.weights, jnp.where(data.known, data.values, 0) ** 2)
-        # Noise that is finer than the rounding of the values, or of the sums, would only fit that rounding.
-        share = ROUNDINGS * precision.eps
-        rounding = (share**2 * power + share * sums.squares.ravel()) / jnp.maximum(counts, precision.tiny)
-        rounding = jnp.where(counts > 0, rounding, 0) + precision.tiny**0.5
-        noise = jnp.maximum(noise.ravel(), rounding.max() if shared_noise else rounding)
-        learnt["noise_variance"] = jnp.maximum(
-            jnp.where(shared_noise | (counts > 0), noise, system.noise_variance), floor
-        )
-    return system._replace(**learnt)
+        rounding = _rounding_variance(data, sums, counts, floor.dtype)
+        noise = jnp.maximum(fitted.noise_variance.ravel(), rounding.max() if shared_noise else rounding)
+        noise = jnp.where(shared_noise | (counts > 0), noise, array_of(system.noise_variance))
+        system = system._replace(noise_variance=jnp.maximum(noise, floor))
+    return system
 
 
-def _residual_sums(system: LinearSystem, data: Sequences, found: Smoothed) -> Regression:
-    """The regression of y_t - mean_t - C_t' x_t on (1, x_t), or on 1 alone if the loadings are `PerStep`.
+def _rounding_variance(
+    data: Sequences, sums: Regression, counts: Float[Array, "N"], dtype: np.dtype
+) -> Float[Array, "N"]:
+    """Estimate the variance of each column's rounding error, in its values and in its sum of squares.
 
-    If every step has the same mask and the same noise, all columns make one tile. Otherwise each is its own.
+    This is a floor for the noise, since a smaller noise would only fit that rounding. `counts` holds each
+    column's weighted number of known values.
     """
-    (n, width), loadings = sizes_of(system), array_of(system.loadings)
-    means, covariances = found.means[..., :n], found.covariances[..., :n, :n]
+    limits = jnp.finfo(dtype)
+    value_squares = jnp.einsum("s,stc->c", data.weights, jnp.where(data.known, data.values, 0) ** 2)
+    relative_error = ROUNDINGS * limits.eps
+    total = relative_error**2 * value_squares + relative_error * sums.squares.ravel()
+    variance = total / jnp.maximum(counts, limits.tiny)
+    return jnp.where(counts > 0, variance, 0) + limits.tiny**0.5
+
+
+def _residual_sums(system: LinearSystem, data: Sequences, posteriors: Smoothed) -> Regression:
+    """Compute the sums for regressing the residual e_t = y_t - mean_t - C_t' x_t on z_t = (1, x_t).
+
+    If the loadings are `PerStep` they are not learnt, and z_t is 1 alone. The state is uncertain, and both e
+    and z depend on it. So with its posterior covariance P, for a column whose loadings are c,
+
+        E[x x'] = E[x] E[x]' + P        E[x e] = E[x] E[e] - P c        E[e^2] = E[e]^2 + c' P c
+
+    If every step has the same mask and the same noise, all columns make one tile. Otherwise each column is a
+    tile of its own. In the subscripts, s is the sequence, t the step and c the column.
+    """
+    n, width = sizes_of(system)
+    loadings = array_of(system.loadings)
+    means, covariances = posteriors.means[..., :n], posteriors.covariances[..., :n, :n]
     signal = array_of(system.mean) + jnp.einsum("...n,...nc->...c", means, loadings)
     residuals = jnp.where(data.known, data.values - signal, 0)
-    # How much each value counts, (#S, #T, N). If the noise changes with time, noisy steps count less.
-    counted = jnp.broadcast_to(data.known, (*data.known.shape[:2], width)).astype(means.dtype)
-    counted /= system.noise_variance.array if is_per_step(system.noise_variance) else 1
-    steady = counted.shape[:2] == (1, 1)
+    value_weights = _value_weights(system, data, means.dtype)
+    one_tile = value_weights.shape[:2] == (1, 1)
+    mask_per_sequence = len(value_weights) > 1
 
-    def summed(terms: Float[Array, "#S T i j"]) -> Float[Array, "G i j"]:
-        """Over the sequences and the steps, for each tile. The terms already hold the sequences' weights."""
-        if steady:
-            return terms.sum((0, 1))[None]
-        return jnp.tensordot(jnp.broadcast_to(counted, (*terms.shape[:2], width)), terms, ((0, 1), (0, 1)))
-
-    weighted = data.weights[:, None, None] * counted * residuals
-    squares = jnp.einsum("stc,stc->c", weighted, residuals)
+    # First the terms of the posterior means. If the sequences share a mask, their products are added at once.
+    weighted_residuals = data.weights[:, None, None] * value_weights * residuals
     regressors = jnp.pad(means, ((0, 0), (0, 0), (1, 0)), constant_values=1)
     if is_per_step(system.loadings):
-        regressors, spread, coefficients = regressors[..., :1], jnp.zeros((1, 1, 1)), jnp.zeros((1, width))
-        uncertain = jnp.einsum("...tic,tic->...tc", covariances @ loadings, loadings)
-        squares += jnp.sum(data.weights[:, None, None] * counted * uncertain, (0, 1))
+        regressors = regressors[..., :1]
+    squares = jnp.einsum("stc,stc->c", weighted_residuals, residuals)
+    cross = jnp.einsum("sti,stc->ic", regressors, weighted_residuals)
+    subscripts = "s,sti,stj->stij" if mask_per_sequence else "s,sti,stj->tij"
+    products = jnp.einsum(subscripts, data.weights, regressors, regressors)
+    gram = _sum_for_tiles(with_rank(products, 4), value_weights)
+
+    # Then the terms of the posterior covariances, which are padded with zeros for the constant in z.
+    if is_per_step(system.loadings):
+        signal_variances = jnp.einsum("...tic,tic->...tc", covariances @ loadings, loadings)
+        squares += jnp.sum(data.weights[:, None, None] * value_weights * signal_variances, (0, 1))
+        covariance_sums, coefficients = jnp.zeros((1, 1, 1)), jnp.zeros((1, width))
     else:
-        weights = data.weights if len(counted) > 1 else data.weights.sum()[None]
-        spread = jnp.pad(summed(weights[:, None, None, None] * covariances), ((0, 0), (1, 0), (1, 0)))
+        weights = data.weights if mask_per_sequence else data.weights.sum()[None]
+        covariance_sums = _sum_for_tiles(weights[:, None, None, None] * covariances, value_weights)
+        covariance_sums = jnp.pad(covariance_sums, ((0, 0), (1, 0), (1, 0)))
         coefficients = jnp.pad(loadings, ((1, 0), (0, 0)))
-    # The residual depends on the state, whose uncertainty so enters the sums.
-    pull = spread[0] @ coefficients if len(spread) == 1 else jnp.einsum("cij,jc->ic", spread, coefficients)
-    pull *= counted[0] if steady else 1
-    cross = jnp.einsum("sti,stc->ic", regressors, weighted) - pull
-    squares += jnp.einsum("ic,ic->c", coefficients, pull)
-    products = jnp.einsum(f"s,sti,stj->{'s' * (len(counted) > 1)}tij", data.weights, regressors, regressors)
-    gram = summed(with_rank(products, 4)) + spread
-    if steady:
-        return Regression(gram, cross[None], squares[None], gram[:, 0, 0], counted[0])
+    # This is the sum of P c, the covariance of z with each column's signal.
+    if len(covariance_sums) == 1:
+        with_signal = covariance_sums[0] @ coefficients
+    else:
+        with_signal = jnp.einsum("cij,jc->ic", covariance_sums, coefficients)
+    # The sums of a single tile have not been masked yet.
+    with_signal *= value_weights[0] if one_tile else 1
+    gram += covariance_sums
+    cross -= with_signal
+    squares += jnp.einsum("ic,ic->c", coefficients, with_signal)
+
+    if one_tile:
+        return Regression(gram, cross[None], squares[None], gram[:, 0, 0], value_weights[0])
     return Regression(gram, cross.T[..., None], squares[:, None], gram[:, 0, 0], jnp.ones((width, 1)))
 
 
-def _update_process(system: LinearSystem, total: Callable[..., Any], fixed: frozenset[str]) -> LinearSystem:
-    """The initial moments and the dynamics. `total` sums any statistic of a posterior and its drive."""
+def _value_weights(system: LinearSystem, data: Sequences, dtype: np.dtype) -> Float[Array, "#S #T N"]:
+    """Return each value's weight: 0 if it is missing, and otherwise 1, or 1 / r_t if r is `PerStep`."""
+    weights = jnp.broadcast_to(data.known, (*data.known.shape[:2], data.values.shape[2])).astype(dtype)
+    return weights / (array_of(system.noise_variance) if is_per_step(system.noise_variance) else 1)
+
+
+def _sum_for_tiles(
+    terms: Float[Array, "#S T i j"], value_weights: Float[Array, "#S #T N"]
+) -> Float[Array, "G i j"]:
+    """Sum over the sequences and the steps, for each tile. The terms already hold the sequences' weights."""
+    if value_weights.shape[:2] == (1, 1):
+        return terms.sum((0, 1))[None]
+    of_each_step = jnp.broadcast_to(value_weights, (*terms.shape[:2], value_weights.shape[2]))
+    return jnp.tensordot(of_each_step, terms, ((0, 1), (0, 1)))
+
+
+def _update_process(
+    system: LinearSystem, weighted_sum: Callable[[Statistic], Any], fixed: frozenset[str]
+) -> LinearSystem:
+    """Run the M step for the initial moments and the dynamics.
+
+    `weighted_sum` adds up a statistic over the sequences, each times its weight.
+    """
     process = process_of(system)
-    sequences, steps, first = total(lambda found, _: (1.0, len(found.means) - 1.0, found.means[0]))
+    num_sequences, num_transitions, first_sum = weighted_sum(
+        lambda posterior, _: (1.0, len(posterior.means) - 1.0, posterior.means[0])
+    )
     if system.initial_mean is not None and "initial_mean" not in fixed:
-        system = system._replace(initial_mean=first / sequences)
+        system = system._replace(initial_mean=first_sum / num_sequences)
     centre = 0 if system.initial_mean is None else system.initial_mean
-    scatter = total(lambda found, _: jnp.outer(*[found.means[0] - centre] * 2) + found.covariances[0])
+
+    def first_scatter(posterior: Smoothed, _: Drive) -> Array:
+        deviation = posterior.means[0] - centre
+        return jnp.outer(deviation, deviation) + posterior.covariances[0]
+
+    scatter = weighted_sum(first_scatter)
     if system.initial_covariance is None:
-        moments = total(lambda found, drive: expected_transitions(found, process.state_dim, drive=drive))
+        n = process.state_dim
+        moments = weighted_sum(lambda posterior, drive: expected_transitions(posterior, n, drive=drive))
         dynamics = update_dynamics(process.dynamics, moments._replace(first=scatter), fixed=fixed)
         return system._replace(**dynamics._asdict())
-    errors = total(lambda found, drive: expected_errors(found, process.dynamics, drive))
-    system = system._replace(**update_free_dynamics(process.dynamics, errors, steps, fixed)._asdict())
+    errors = weighted_sum(lambda posterior, drive: expected_errors(posterior, process.dynamics, drive))
+    dynamics = update_free_dynamics(process.dynamics, errors, num_transitions, fixed)
+    system = system._replace(**dynamics._asdict())
     if "initial_covariance" in fixed:
         return system
-    return system._replace(initial_covariance=symmetrise(scatter) / sequences)
+    return system._replace(initial_covariance=symmetrise(scatter) / num_sequences)

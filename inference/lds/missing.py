@@ -1,16 +1,19 @@
-"""Which values of a series are known, in the smallest mask that says so.
+"""Missing values: finding the smallest mask that says which values of a series are known.
 
-The Kalman covariances depend on the mask and not on the values. Steps that share a mask share their
-covariances once those have settled, and series that share one share them all. So a mask keeps a length of 1
-along every axis on which it is known not to vary.
+A value is *known* if the user's mask `observed` is True for it and it is not NaN.
+
+The Kalman covariances depend on the mask and not on the values. Steps with the same mask share their
+covariances once those have converged, and series with the same mask share all of them. The kernels recognise
+a shared mask by its shape, so a mask is kept at length 1 along every axis on which it is known not to vary.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from dtprob.core.errors import InputError, notify
 from dtprob.core.tracing import (
@@ -23,24 +26,32 @@ from dtprob.core.tracing import (
     with_rank,
 )
 
+Result = TypeVar("Result")
+Values = Float[Array | np.ndarray, "..."]
+Mask = Bool[Array | np.ndarray, "..."]
 
-def as_values(values: Any, name: str = "values") -> Any:
-    """Real numbers or NaN, in JAX's float type. What is masked becomes NaN.
 
-    Those on the host stay there, and so stay known under `jit`.
+def as_values(values: ArrayLike, name: str = "values") -> Values:
+    """Convert a user's values to JAX's float type. The entries that a masked array hides become NaN.
+
+    The result is a NumPy array unless the values are traced or sharded, so it can be inspected under `jit`.
     """
     try:
-        values = (np if is_concrete(values) and not is_sharded(values) else jnp).asarray(unmasked(values))
+        xp = np if is_concrete(values) and not is_sharded(values) else jnp
+        array = xp.asarray(unmasked(values))
     except ValueError:
         raise InputError(f"{name} has rows of unequal length; pad them with NaN") from None
-    if values.dtype.kind not in "biuf":
-        raise InputError(f"{name} must be an array of real numbers, not of {values.dtype}")
+    if array.dtype.kind not in "biuf":
+        raise InputError(f"{name} must be an array of real numbers, not of {array.dtype}")
     with np.errstate(over="ignore"):
-        return values.astype(float_type(), copy=False)
+        return array.astype(float_type(), copy=False)
 
 
-def compact(mask: Any, last_axes: int) -> Any:
-    """Cut to length 1 each axis, before the last ones, along which a concrete mask does not vary."""
+def compact(mask: Mask, last_axes: int) -> Mask:
+    """Cut to length 1 each axis along which the mask does not vary, apart from its last `last_axes` axes.
+
+    A traced mask cannot be inspected, and is returned as it is.
+    """
     if is_concrete(mask):
         for axis in range(mask.ndim - last_axes):
             first = mask[(slice(None),) * axis + (slice(1),)]
@@ -48,16 +59,20 @@ def compact(mask: Any, last_axes: int) -> Any:
     return mask
 
 
-def as_observed(observed: Any, shape: tuple[int, int]) -> Any:
-    """A compact boolean mask of at least two axes, whose last two broadcast to (T, N). None stays None."""
+def as_observed(observed: ArrayLike | None, shape: tuple[int, ...]) -> Mask | None:
+    """Check a user's mask for a series of this (T, N) shape, and return it as booleans. None stays None.
+
+    The result has at least two axes, and the last two broadcast to `shape`.
+    """
     if observed is None:
         return None
-    mask = np.ma.filled(observed, False) if is_concrete(observed) else jnp.asarray(observed)
+    mask: Mask = np.ma.filled(observed, False) if is_concrete(observed) else jnp.asarray(observed)
     if mask.dtype != bool:
         if is_concrete(mask) and not np.isin(mask, (0, 1)).all():
             raise InputError(f"observed must be boolean, not {mask.dtype}; compare it with a threshold")
         mask = mask != 0
-    given, mask = mask.shape, with_rank(mask, 2)
+    given = mask.shape
+    mask = with_rank(mask, 2)
     if any(have not in (1, want) for have, want in zip(mask.shape[-2:], shape, strict=True)):
         raise InputError(
             f"observed has shape {given}, which does not broadcast to {shape}; "
@@ -69,33 +84,39 @@ def as_observed(observed: Any, shape: tuple[int, int]) -> Any:
             f"one flag for each value; give the shape {1, shape[1]} for that, or {shape[0], 1} to mark steps",
             3,
         )
-    # Only time is cut, since the leading axes count towards a distribution's batch shape.
+    # Only the axis of time is cut to length 1, since leading axes count towards a distribution's batch shape.
     return mask[..., :1, :] if is_concrete(mask) and (mask == mask[..., :1, :]).all() else mask
 
 
 def with_known(
-    function: Callable[[Any], Any], values: Any, observed: Any, *, step_rank: int = 1, complete: bool = False
-) -> Any:
-    """`function(known)`, where `known` is `observed` less the NaN among the values.
+    function: Callable[[Mask], Result],
+    values: Values,
+    observed: Mask | None,
+    *,
+    step_rank: int = 1,
+    complete: bool = False,
+) -> Result:
+    """Call `function` with the mask of the known values: those that are `observed` and are not NaN.
 
-    A step's values take up the last `step_rank` axes. If they are traced, both cases are compiled and one
-    is run, unless `complete` promises that there is no NaN.
+    One step's values take up the last `step_rank` axes.
+
+    Traced values cannot be searched for NaN in advance. `function` is then compiled twice, with `observed`
+    alone and with a mask of the values' full size, and the data choose which is run. `complete` promises that
+    there is no NaN, which saves the second compilation.
     """
-    observed = np.ones((1,) * (step_rank + 1), bool) if observed is None else observed
+    mask = np.ones((1,) * (step_rank + 1), bool) if observed is None else observed
     if not is_concrete(values):
         if complete:
-            return function(observed)
-        gaps = observed & jnp.isnan(values)
-        return jax.lax.cond(
-            any_in_batch(gaps), lambda: function(observed & ~gaps), lambda: function(observed)
-        )
+            return function(mask)
+        gaps = mask & jnp.isnan(values)
+        return jax.lax.cond(any_in_batch(gaps), lambda: function(mask & ~gaps), lambda: function(mask))
     xp = namespace(values)
     values = xp.asarray(values)
     if xp.isfinite(values).all():
-        return function(observed)
-    if is_concrete(observed):
-        observed = xp.asarray(observed)
-        if (observed & xp.isinf(values)).any():
+        return function(mask)
+    if is_concrete(mask):
+        mask = xp.asarray(mask)
+        if (mask & xp.isinf(values)).any():
             raise InputError("some values are infinite; mark what is missing by NaN, or by `observed`")
-    known = observed & ~xp.isnan(values)
+    known = mask & ~xp.isnan(values)
     return function(compact(known, step_rank))

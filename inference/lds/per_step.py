@@ -1,17 +1,26 @@
-"""`PerStep`, the mark of a parameter that changes with time, and loops over parameters that may have it."""
+"""`PerStep`, which marks a parameter that changes with time, and loops over such parameters.
+
+The loops take any pytree of parameters. Each step gets its own row of every `PerStep` in it, and all other
+leaves as they are. So one kernel serves constant and changing parameters, and never copies a constant one.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, TypeVar, overload
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import ArrayLike
+from jaxtyping import Array, ArrayLike, Float
 
 Tree = TypeVar("Tree")
+Carry = TypeVar("Carry")
+Output = TypeVar("Output")
 
-# Independent steps are computed this many at a time, so that no array has the size of steps x states x width.
+# `map_steps` computes this many steps at a time, so that no intermediate array has the size T x n x N.
 STEPS_AT_ONCE = 16
+
+_StepArrays = list[Array | None]
+"""An entry for each leaf of a pytree: the array of a `PerStep`, or one row of it, and otherwise None."""
 
 
 @jax.tree_util.register_dataclass
@@ -24,7 +33,8 @@ class PerStep:
     noise variance at each step, give (T,), or (..., T, 1) in a batch. It is a pytree.
     """
 
-    array: ArrayLike
+    array: Float[ArrayLike, "..."]
+    """The parameter's values at all T steps."""
 
 
 def is_per_step(parameter: object) -> bool:
@@ -32,45 +42,56 @@ def is_per_step(parameter: object) -> bool:
 
 
 def varies(*parameters: object) -> bool:
-    """Whether any of these parameters, or of their fields, is a `PerStep`."""
+    """Return whether any of these parameters is a `PerStep`, or is a pytree that holds one."""
     return any(map(is_per_step, jax.tree.leaves(parameters, is_leaf=is_per_step)))
 
 
-def array_of(parameter: Any) -> Any:
-    """A parameter's array, which has an axis of time if it is a `PerStep`."""
-    return parameter.array if is_per_step(parameter) else parameter
+@overload
+def array_of(parameter: ArrayLike | PerStep) -> Array: ...
+@overload
+def array_of(parameter: None) -> None: ...
+def array_of(parameter: ArrayLike | PerStep | None) -> ArrayLike | None:
+    """Return the array inside a `PerStep`, with its axis of time, and any other parameter as it is.
+
+    Nothing is converted. The result is typed as a JAX array, which it is once the parameter has been checked.
+    """
+    return parameter.array if isinstance(parameter, PerStep) else parameter
 
 
 def per_step_or_none(array: ArrayLike | None) -> PerStep | None:
     return None if array is None else PerStep(array)
 
 
-def _with_steps(change: Callable[[Any], Any], parameters: Tree) -> Tree:
+def _map_per_step_arrays(function: Callable[[Array], Array], parameters: Tree) -> Tree:
+    """Apply `function` to the array of every `PerStep` in a pytree, and leave the other leaves alone."""
     return jax.tree.map(
-        lambda leaf: PerStep(change(leaf.array)) if is_per_step(leaf) else leaf,
+        lambda leaf: PerStep(function(leaf.array)) if is_per_step(leaf) else leaf,
         parameters,
         is_leaf=is_per_step,
     )
 
 
-def some_steps(parameters: Tree, start: int, stop: int | None = None) -> Tree:
-    """The parameters of the steps from `start` up to `stop`."""
-    return _with_steps(lambda array: array[start:stop], parameters)
+def slice_steps(parameters: Tree, start: int, stop: int | None = None) -> Tree:
+    """Return the parameters of the steps from `start` up to, but not including, `stop`."""
+    return _map_per_step_arrays(lambda array: array[start:stop], parameters)
 
 
 def of_next_step(parameters: Tree) -> Tree:
-    """At each step, the parameters of the step after it. Those after the last step are zero."""
-    return _with_steps(lambda array: jnp.concatenate([array[1:], jnp.zeros_like(array[:1])]), parameters)
+    """Shift every `PerStep`, so that row t holds the parameters of step t + 1. The last row is zero."""
+    return _map_per_step_arrays(
+        lambda array: jnp.concatenate([array[1:], jnp.zeros_like(array[:1])]), parameters
+    )
 
 
-def _separate(parameters: Tree) -> tuple[list[Any], Callable[[list[Any]], Tree]]:
-    """The arrays that have an axis of time, and a function from one row of each to that step's parameters.
+def _split_per_step(parameters: Tree) -> tuple[_StepArrays, Callable[[_StepArrays], Tree]]:
+    """Return the arrays with an axis of time, and a function from one row of each to that step's parameters.
 
-    Loops take the rows as their inputs. If they indexed the arrays, a gradient would cost O(T^2).
+    The loops take these arrays as their scanned inputs. If they indexed them instead, a gradient would cost
+    O(T^2).
     """
     leaves, structure = jax.tree.flatten(parameters, is_leaf=is_per_step)
 
-    def of_one_step(rows: list[Any]) -> Tree:
+    def of_one_step(rows: _StepArrays) -> Tree:
         pairs = zip(leaves, rows, strict=True)
         return jax.tree.unflatten(structure, [leaf if row is None else row for leaf, row in pairs])
 
@@ -78,20 +99,26 @@ def _separate(parameters: Tree) -> tuple[list[Any], Callable[[list[Any]], Tree]]
 
 
 def scan_steps(
-    step: Callable[[Any, Tree], tuple[Any, Any]], carry: Any, parameters: Tree, count: int
-) -> tuple[Any, Any]:
-    """`jax.lax.scan` over `count` steps, each of which gets its own row of every `PerStep`."""
-    arrays, of_one_step = _separate(parameters)
+    step: Callable[[Carry, Any], tuple[Carry, Output]], carry: Carry, parameters: Any, count: int
+) -> tuple[Carry, Output]:
+    """Run `jax.lax.scan` over `count` steps, each of which gets its own row of every `PerStep`."""
+    arrays, of_one_step = _split_per_step(parameters)
     return jax.lax.scan(lambda carry, rows: step(carry, of_one_step(rows)), carry, arrays, count)
 
 
-def map_steps(function: Callable[[Tree], Any], parameters: Tree, at_once: int | None = STEPS_AT_ONCE) -> Any:
-    """`function` of each step's parameters, of which one at least must be a `PerStep`."""
-    arrays, of_one_step = _separate(parameters)
+def map_steps(
+    function: Callable[[Any], Output], parameters: Any, batch_size: int | None = STEPS_AT_ONCE
+) -> Output:
+    """Apply `function` to each step's parameters, and stack the results.
 
-    def of_rows(rows: list[Any]) -> Any:
+    At least one parameter must be a `PerStep`. The steps are computed `batch_size` at a time, or all at once
+    if that is None.
+    """
+    arrays, of_one_step = _split_per_step(parameters)
+
+    def of_rows(rows: _StepArrays) -> Output:
         return function(of_one_step(rows))
 
-    if at_once is None:
+    if batch_size is None:
         return jax.vmap(of_rows)(arrays)
-    return jax.lax.map(jax.checkpoint(of_rows), arrays, batch_size=at_once)
+    return jax.lax.map(jax.checkpoint(of_rows), arrays, batch_size=batch_size)

@@ -1,4 +1,9 @@
-"""State paths for playback: endless, at another speed, closed into a loop, or reversed."""
+"""Drawing paths of states for playback: endless, at another speed, closed into a loop, or reversed.
+
+A *step* is one transition of the autoregression, and a *frame* is one state of the result. At speed 1 they
+are the same, and at other speeds the frames are interpolated between the steps. The noise of a step depends
+only on the key and the step's number, so a key gives the same path whether it is drawn whole or in chunks.
+"""
 
 import itertools
 import math
@@ -9,50 +14,56 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from dtprob.inference.lds.dynamics import Dynamics, companion, simulate, stationary_factor
+from dtprob.inference.lds.dynamics import Dynamics, companion_matrix, simulate, stationary_factor
 from dtprob.inference.linalg import precise
 
-# Half the width of the Lanczos kernel. Linear interpolation would lose up to half of a fast
-# texture's variance between its frames, which shows as a pulse.
+# Half the width of the Lanczos kernel, in steps. Linear interpolation would lose up to half of a fast
+# texture's variance between two steps, which shows as a pulsing contrast.
 LOBES = 8
 # An endless path grows by this many steps at a time.
-STEPS = 64
-# In float64, directions of the history with less than this share of its variance do not exist.
+STREAM_STEPS = 64
+# Directions of the history with less than this share of its largest variance are float64 rounding errors.
 RANK_CUTOFF = 1e-11
 
 
 def white_noise(
     key: PRNGKeyArray, first: ArrayLike, count: int, shape: tuple[int, ...]
 ) -> Float[Array, "count ..."]:
-    """Noise for the steps from `first` on. Each depends on its number alone, so chunks change nothing."""
+    """Draw `numbered_noise` for `count` consecutive steps, from the step `first` on."""
     return numbered_noise(key, first + jnp.arange(count, dtype=jnp.uint32), shape)
 
 
 def numbered_noise(key: PRNGKeyArray, numbers: ArrayLike, shape: tuple[int, ...]) -> Float[Array, "T ..."]:
+    """Draw standard normal noise of this shape for each step number, from the key and that number alone."""
     return jax.vmap(lambda t: jax.random.normal(jax.random.fold_in(key, t), shape))(numbers)
 
 
 @jax.jit
 @precise
-def _begin(key: PRNGKeyArray, dynamics: Dynamics) -> Float[Array, "pn"]:
-    return stationary_factor(dynamics) @ jax.random.normal(
-        jax.random.split(key)[0], dynamics.transition.shape[1:]
-    )
+def _draw_first_history(key: PRNGKeyArray, dynamics: Dynamics) -> Float[Array, "pn"]:
+    """Draw the history before step 0 from the stationary law, with the first half of the split key."""
+    white = jax.random.normal(jax.random.split(key)[0], dynamics.transition.shape[1:])
+    return stationary_factor(dynamics) @ white
 
 
 @partial(jax.jit, static_argnames="count")
 def continue_path(
     key: PRNGKeyArray, dynamics: Dynamics, history: Float[Array, "pn"], first: ArrayLike, count: int
 ) -> tuple[Float[Array, "pn"], Float[Array, "count n"]]:
-    """Steps `first` to `first + count` of the path that `key` stands for, and the history after them."""
+    """Simulate `count` steps on from `history`, with the noise that `key` gives the steps from `first` on.
+
+    Return the last history and the new states. The noise comes from the second half of the split key.
+    """
     innovations = white_noise(jax.random.split(key)[1], first, count, dynamics.process_factor.shape[1:])
     return simulate(dynamics, history, innovations)
 
 
-def _taps(positions: Float[np.ndarray, "T"]) -> tuple[np.ndarray, np.ndarray]:
-    """The steps around each position, and their weights."""
+def _lanczos_taps(
+    positions: Float[np.ndarray, "T"],
+) -> tuple[Int[np.ndarray, "T taps"], Float[np.ndarray, "T taps"]]:
+    """Return the 2 LOBES steps around each fractional position, and their interpolation weights."""
     taps = np.floor(positions).astype(int)[:, None] + np.arange(1 - LOBES, LOBES + 1)
     gaps = positions[:, None] - taps
     weights = np.sinc(gaps) * np.sinc(gaps / LOBES)
@@ -60,37 +71,47 @@ def _taps(positions: Float[np.ndarray, "T"]) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _interpolate(path: Float[Array, "steps n"], positions: Float[np.ndarray, "T"]) -> Float[Array, "T n"]:
-    taps, weights = _taps(positions)
+    """Interpolate a path at fractional steps. Taps beyond its ends wrap around, as a loop needs."""
+    taps, weights = _lanczos_taps(positions)
     return jnp.einsum("tk,tkn->tn", weights.astype(path.dtype), path[taps % len(path)], precision="highest")
 
 
 def draw_path(key: PRNGKeyArray, dynamics: Dynamics, count: int, speed: float = 1) -> Float[Array, "count n"]:
-    """A stationary path that advances `speed` steps in each frame: the start of `stream_path`."""
+    """Draw `count` frames of a stationary path that advances `speed` steps in each frame.
+
+    They are the first frames of `stream_path`. An interpolated path has LOBES extra steps at each end, so
+    that no tap wraps around.
+    """
     steps = count if speed == 1 else math.ceil(speed * count) + 2 * LOBES + 1
-    path = continue_path(key, dynamics, _begin(key, dynamics), np.uint32(0), steps)[1]
+    path = continue_path(key, dynamics, _draw_first_history(key, dynamics), np.uint32(0), steps)[1]
     return path if speed == 1 else _interpolate(path, LOBES + speed * np.arange(count))
 
 
 def stream_path(key: PRNGKeyArray, dynamics: Dynamics, chunk: int, speed: float = 1) -> Iterator[np.ndarray]:
-    """An endless path, `chunk` frames at a time. Only the steps that are still needed are kept."""
-    history = _begin(key, dynamics)
-    kept, made = np.empty((0, len(dynamics.transition)), history.dtype), 0
+    """Yield an endless path, `chunk` frames at a time. Only the steps that are still needed are kept."""
+    history = _draw_first_history(key, dynamics)
+    # `kept` holds the latest of the steps simulated so far. So step s is at the negative index s - num_steps.
+    kept = np.empty((0, len(dynamics.transition)), history.dtype)
+    num_steps = 0
     for first in itertools.count(0, chunk):
         frames = first + np.arange(chunk)
-        taps, weights = (
-            (frames[:, None], np.ones((chunk, 1))) if speed == 1 else _taps(LOBES + speed * frames)
-        )
-        while made <= taps.max():
-            history, steps = continue_path(key, dynamics, history, np.uint32(made % 2**32), STEPS)
-            kept, made = np.concatenate([kept, steps]), made + STEPS
-        kept = kept[taps.min() - made :]
-        yield np.einsum("tk,tkn->tn", weights.astype(kept.dtype), kept[taps - made])
+        if speed == 1:
+            taps, weights = frames[:, None], np.ones((chunk, 1))
+        else:
+            taps, weights = _lanczos_taps(LOBES + speed * frames)
+        while num_steps <= taps.max():
+            history, steps = continue_path(key, dynamics, history, np.uint32(num_steps % 2**32), STREAM_STEPS)
+            kept = np.concatenate([kept, steps])
+            num_steps += STREAM_STEPS
+        kept = kept[taps.min() - num_steps :]
+        yield np.einsum("tk,tkn->tn", weights.astype(kept.dtype), kept[taps - num_steps])
 
 
 @partial(jax.jit, static_argnames="count")
 @precise
-def _cycle(key: PRNGKeyArray, dynamics: Dynamics, count: int) -> Float[Array, "count n"]:
-    transition = companion(dynamics).transition
+def _closed_path(key: PRNGKeyArray, dynamics: Dynamics, count: int) -> Float[Array, "count n"]:
+    """Draw a loop of `count` steps, as `draw_loop` describes. Both simulations use the same noise."""
+    transition = companion_matrix(dynamics.transition)
     eye = jnp.eye(len(transition), dtype=transition.dtype)
     drift = continue_path(key, dynamics, jnp.zeros_like(eye[0]), np.uint32(0), count)[0]
     start = jnp.linalg.solve(eye - jnp.linalg.matrix_power(transition, count), drift)
@@ -98,22 +119,29 @@ def _cycle(key: PRNGKeyArray, dynamics: Dynamics, count: int) -> Float[Array, "c
 
 
 def draw_loop(key: PRNGKeyArray, dynamics: Dynamics, count: int, speed: float = 1) -> Float[Array, "count n"]:
-    """A Gaussian bridge from a history back to itself.
+    """Draw a loop of `count` frames, as a Gaussian bridge from a history back to itself.
 
-    The innovations are drawn freely, and the start is the one history to which they return:
-    h = A^T h + drift. The density is then the product of all T transitions around the circle, so
-    the join is a step like any other and no frame is special.
+    The noise is drawn freely. Over T steps it takes a history h to F^T h + drift, where F^T is the T-th power
+    of the companion matrix and the drift is where the noise leads from zero. The loop starts from the fixed
+    point of that map. Its density is then the product of all T transitions around the circle, so the step
+    from the last frame to the first is like any other.
+
+    A loop has a whole number of steps, so `speed` is rounded to give one.
     """
     steps = max(round(speed * count), 1)
-    path = _cycle(key, dynamics, steps)
+    path = _closed_path(key, dynamics, steps)
     return path if steps == count else _interpolate(path, np.arange(count) * steps / count)
 
 
 def reverse_dynamics(dynamics: Dynamics) -> tuple[np.ndarray, np.ndarray]:
-    """The autoregression of the same process read backwards: each state on the p after it. On the host."""
+    """Return the transition and the process factor of the same stationary process, with time reversed.
+
+    Each state is regressed on the p states after it, under their stationary covariance. It runs on the host.
+    """
     top, factor = (np.asarray(array, np.float64) for array in dynamics)
     n, size = top.shape
-    # The window (x_{t+p}, ..., x_t) is the history of the same dynamics with one more, idle lag.
+    # The window (x_{t+p}, ..., x_t) is the history of the same dynamics, written with one more lag whose
+    # coefficient is zero. `window` is its stationary covariance.
     transition = np.block([[top, np.zeros((n, n))], [np.eye(size, size + n)]])
     window = scipy.linalg.solve_discrete_lyapunov(transition, np.pad(factor @ factor.T, (0, size)))
     oldest_first = np.arange(size + n).reshape(-1, n)[::-1].ravel()
@@ -124,6 +152,8 @@ def reverse_dynamics(dynamics: Dynamics) -> tuple[np.ndarray, np.ndarray]:
 
 
 def reverse_each(dynamics: Dynamics) -> Dynamics:
-    """`reverse_dynamics`, over any leading axes."""
-    both = np.vectorize(lambda *one: reverse_dynamics(Dynamics(*one)), signature="(n,d),(n,k)->(n,d),(n,n)")
-    return Dynamics(*map(jnp.asarray, both(*dynamics)))
+    """Apply `reverse_dynamics` to each member of a batch, which may have any leading axes."""
+    reverse = np.vectorize(
+        lambda *one: reverse_dynamics(Dynamics(*one)), signature="(n,d),(n,k)->(n,d),(n,n)"
+    )
+    return Dynamics(*map(jnp.asarray, reverse(*dynamics)))

@@ -1,45 +1,63 @@
-"""Weighted sequences of one length, as the public estimators take them."""
+"""The input of the public estimators, `closed_form` and `em_step`: weighted sequences of one length.
+
+Users may give any number of batch axes. They are checked here, and flattened into one axis of S sequences.
+"""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from dtprob.core.errors import InputError
 from dtprob.core.tracing import as_parameter, is_concrete, least
-from dtprob.inference.lds.missing import as_observed, as_values, compact, with_known
+from dtprob.inference.lds.missing import Mask, as_observed, as_values, compact, with_known
+
+Result = TypeVar("Result")
 
 
 class Sequences(NamedTuple):
+    """S independent sequences of one system."""
+
     values: Float[Array, "S T N"]
     known: Bool[Array, "#S #T #N"]
+    """True for the values that count. The others may be NaN."""
     weights: Float[Array, "S"]
+    """The factor on each sequence's log likelihood."""
 
 
-def on_sequences(function: Callable[[Sequences], Any], values: Any, observed: Any, weights: Any) -> Any:
-    """Check (..., T, N) values with their mask and weights, and call `function` on them."""
-    values = as_values(values)
-    if values.ndim < 2 or values.shape[-2] < 2 or not values.size:
-        raise InputError(f"values has shape {values.shape}, but needs (..., T, N) with at least two steps")
-    batch, mask = values.shape[:-2], as_observed(observed, values.shape[-2:])
-    weights = np.ones(batch, values.dtype) if weights is None else as_parameter("weights", weights)
-    if weights.shape != batch:
-        raise InputError(f"weights has shape {weights.shape}, but needs {batch}: one for each sequence")
-    if is_concrete(weights) and not least(weights) >= 0:
+def on_sequences(
+    function: Callable[[Sequences], Result],
+    values: ArrayLike,
+    observed: ArrayLike | None,
+    weights: ArrayLike | None,
+) -> Result:
+    """Check (..., T, N) values with their mask and weights, and call `function` on them as `Sequences`."""
+    series = as_values(values)
+    if series.ndim < 2 or series.shape[-2] < 2 or not series.size:
+        raise InputError(f"values has shape {series.shape}, but needs (..., T, N) with at least two steps")
+    batch = series.shape[:-2]
+    mask = as_observed(observed, series.shape[-2:])
+    factors = np.ones(batch, series.dtype) if weights is None else as_parameter("weights", weights)
+    if factors.shape != batch:
+        raise InputError(f"weights has shape {factors.shape}, but needs {batch}: one for each sequence")
+    if is_concrete(factors) and not least(factors) >= 0:
         raise InputError("no weight can be below 0")
-    if mask is not None and (
-        mask.ndim > values.ndim
-        or any(a not in (1, b) for a, b in zip(mask.shape[::-1], values.shape[::-1], strict=False))
-    ):
-        raise InputError(f"observed has shape {mask.shape}, which does not broadcast to {values.shape}")
+    if mask is not None and not _broadcasts_to(mask.shape, series.shape):
+        raise InputError(f"observed has shape {mask.shape}, which does not broadcast to {series.shape}")
 
-    def flattened(known: Any) -> Any:
+    def call_flattened(known: Mask) -> Result:
         known = compact(known, 1)
-        if known.size > known.shape[-2] * known.shape[-1]:
+        differs_between_sequences = known.size > known.shape[-2] * known.shape[-1]
+        if differs_between_sequences:
             known = jnp.broadcast_to(known, (*batch, *known.shape[-2:]))
-        rows = (array.reshape(-1, *array.shape[-2:]) for array in (values, known))
-        return function(Sequences(*rows, weights=weights.ravel()))  # type: ignore[misc]
+        flat_series, flat_known = (array.reshape(-1, *array.shape[-2:]) for array in (series, known))
+        return function(Sequences(flat_series, flat_known, factors.ravel()))  # type: ignore[arg-type]
 
-    return with_known(flattened, values, mask, complete=observed is True)
+    return with_known(call_flattened, series, mask, complete=observed is True)
+
+
+def _broadcasts_to(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
+    pairs = zip(shape[::-1], target[::-1], strict=False)
+    return len(shape) <= len(target) and all(have in (1, want) for have, want in pairs)

@@ -5,22 +5,25 @@ any units need: weights, missing values, standardised columns, and a start that 
 """
 
 from functools import partial
+from typing import cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from dtprob.core.checks import check_choice, check_count
 from dtprob.core.errors import InputError
 from dtprob.inference.lds.autoregression import RIDGE, least_squares, yule_walker
+from dtprob.inference.lds.dynamics import Moments
 from dtprob.inference.lds.sequences import Sequences, on_sequences
 from dtprob.inference.lds.subspace import RESOLUTION, spectrum, with_fixed_signs
 from dtprob.inference.lds.system import LinearSystem
 from dtprob.inference.linalg import precise
 
 METHODS = ("yule-walker", "least-squares")
-# No value's noise starts below this share of its variance. EM is slow to leave a smaller one.
-LEAST_NOISE = 1e-3
+# No value's noise starts below this share of its variance. EM is slow to recover from a smaller one.
+MIN_NOISE_SHARE = 1e-3
 
 
 def closed_form(
@@ -33,14 +36,17 @@ def closed_form(
     observed: ArrayLike | None = None,
     weights: ArrayLike | None = None,
 ) -> LinearSystem:
-    """A system estimated without iteration, as a start for `em_step`. Its states have unit variance.
+    """Estimate a system without iteration, as a start for `em_step`. Its states have unit variance.
 
-    It costs O(R N min(R, N)) for R steps in all. A missing value counts as its column's mean.
+    It costs O(R N min(R, N)), where R is the total number of steps. A missing value counts as its column's
+    mean.
 
     Args:
         values: (..., T, N). Any leading axes are independent sequences of the one system.
+        state_dim: the number of states, n.
+        lags: the order of the autoregression, p.
         method: "yule-walker" gives stable dynamics that start from their stationary law. "least-squares"
-            allows any, a unit root too, and estimates the initial moments.
+            allows any dynamics, even a unit root, and estimates the initial moments.
         standardise: scale the columns to equal variance first, so that their units do not matter. For
             pixels, which share a unit, False gives the usual principal components.
         observed: as for `kalman_filter`.
@@ -51,7 +57,8 @@ def closed_form(
 
     def estimate(data: Sequences) -> LinearSystem:
         count, steps, width = data.values.shape
-        if state_dim > (most := min(count * steps - 1, width)):
+        most = min(count * steps - 1, width)
+        if state_dim > most:
             raise InputError(
                 f"these values support at most {most} states, not {state_dim}; lower `state_dim`"
             )
@@ -62,46 +69,76 @@ def closed_form(
     return on_sequences(estimate, values, observed, weights)
 
 
-def _directions(rows: Float[Array, "R N"], n: int) -> tuple[Float[Array, "N n"], Float[Array, "n"]]:
-    """The n leading right singular vectors and values, from the smaller of the two Gram matrices."""
+def _leading_directions(rows: Float[Array, "R N"], n: int) -> tuple[Float[Array, "N n"], Float[Array, "n"]]:
+    """Find the n leading right singular vectors and values, from the smaller of the two Gram matrices."""
     tall = len(rows) >= rows.shape[1]
     squares, vectors = spectrum(rows.T @ rows if tall else rows @ rows.T, n)
-    lengths = jnp.sqrt(
-        jnp.maximum(squares, RESOLUTION * jnp.sum(rows**2) + jnp.finfo(rows.dtype).tiny ** 0.5)
-    )
-    return with_fixed_signs(vectors if tall else rows.T @ vectors / lengths), lengths
+    # The singular values are used as divisors, so they are kept above what the Gram matrix can resolve.
+    floor = RESOLUTION * jnp.sum(rows**2) + jnp.finfo(rows.dtype).tiny ** 0.5
+    singular_values = jnp.sqrt(jnp.maximum(squares, floor))
+    return with_fixed_signs(vectors if tall else rows.T @ vectors / singular_values), singular_values
 
 
 @partial(jax.jit, static_argnums=(1, 2, 3, 4))
 @precise
 def _estimate(data: Sequences, n: int, lags: int, method: str, standardise: bool) -> LinearSystem:
-    (_, steps, width), tiny = data.values.shape, jnp.finfo(data.values.dtype).tiny
+    """Fit the emissions by principal components, and then the dynamics to their scores."""
+    tiny = jnp.finfo(data.values.dtype).tiny
+    # Each sequence's share of the total weight. If all weights are 0, the shares are equal.
     shares = (data.weights + tiny) / jnp.sum(data.weights + tiny)
+    states, loadings, noise, mean = _weighted_components(data, shares, n, standardise)
+
+    # The estimators sum products of states, so a sequence's weight enters by its square root. They are typed
+    # for NumPy, but take traced arrays too.
+    weighted = [cast(np.ndarray, jnp.sqrt(len(shares) * shares)[:, None, None] * states)]
+    if method == "yule-walker":
+        transition, process_factor = yule_walker(weighted, lags)
+        return LinearSystem(transition, process_factor, loadings, noise, mean)
+    transition, process_factor = least_squares(weighted, lags, stable=False)
+    initial_mean, initial_covariance = _initial_moments(states, shares, lags)
+    return LinearSystem(transition, process_factor, loadings, noise, mean, initial_mean, initial_covariance)
+
+
+def _weighted_components(
+    data: Sequences, shares: Float[Array, "S"], n: int, standardise: bool
+) -> tuple[Float[Array, "S T n"], Float[Array, "n N"], Float[Array, "N"], Float[Array, "N"]]:
+    """Find n principal components. Return their scores, the loadings, the noise variance and the mean."""
+    _, steps, width = data.values.shape
+    tiny = jnp.finfo(data.values.dtype).tiny
     known = jnp.broadcast_to(data.known, data.values.shape)
 
-    def column_means(terms: Array) -> Array:
-        sums, counts = (jnp.einsum("s,stn->n", shares, a) for a in (jnp.where(known, terms, 0), known))
+    def column_means(terms: Float[Array, "S T N"]) -> Float[Array, "N"]:
+        """Take each column's weighted mean over its known values."""
+        sums = jnp.einsum("s,stn->n", shares, jnp.where(known, terms, 0))
+        counts = jnp.einsum("s,stn->n", shares, known)
         return sums / jnp.maximum(counts, tiny)
 
     mean = column_means(data.values)
-    mean += column_means(data.values - mean)  # a second pass makes a constant column exactly zero
+    mean += column_means(data.values - mean)  # a second pass makes a constant column's deviations exactly 0
     deviations = jnp.where(known, data.values - mean, 0)
     variances = column_means(deviations**2)
-    # A column that never varies takes the others' scale.
+    # A column that never varies takes the mean variance, or 1 if no column varies.
     variances = jnp.where(variances > 0, variances, jnp.where(variances.any(), variances.mean(), 1))
     scales = jnp.sqrt(variances) if standardise else jnp.sqrt(variances.mean())
-    rows = jnp.sqrt(shares / steps)[:, None, None] * deviations / scales
-    directions, lengths = _directions(rows.reshape(-1, width), n)
-    states, loadings = (deviations / scales) @ (directions / lengths), (directions * lengths).T * scales
-    noise = jnp.maximum(column_means((deviations - states @ loadings) ** 2), LEAST_NOISE * variances)
 
-    # The estimators sum products of states, so a sequence's weight enters by its square root.
-    weighted = [jnp.sqrt(len(shares) * shares)[:, None, None] * states]
-    if method == "yule-walker":
-        return LinearSystem(*yule_walker(weighted, lags), loadings, noise, mean)  # type: ignore[arg-type]
-    system = LinearSystem(*least_squares(weighted, lags, stable=False), loadings, noise, mean)  # type: ignore[arg-type]
-    # The states before the first count as equal to it. One imagined sequence of variance 1 widens the law.
+    # With these weights on the rows, the singular values are the standard deviations of the components.
+    rows = jnp.sqrt(shares / steps)[:, None, None] * deviations / scales
+    directions, singular_values = _leading_directions(rows.reshape(-1, width), n)
+    states = (deviations / scales) @ (directions / singular_values)
+    loadings = (directions * singular_values).T * scales
+    noise = jnp.maximum(column_means((deviations - states @ loadings) ** 2), MIN_NOISE_SHARE * variances)
+    return states, loadings, noise, mean
+
+
+def _initial_moments(states: Float[Array, "S T n"], shares: Float[Array, "S"], lags: int) -> Moments:
+    """Estimate the moments of the first history. The states before the first count as equal to it.
+
+    The first states of a few sequences have a singular covariance, so it is widened as if by one more
+    sequence of variance 1. The weight of one sequence is the sum of the squared shares, or 1 / S if all are
+    equal.
+    """
     first = jnp.tile(states[:, 0], lags)
-    centre, imagined = shares @ first, jnp.sum(shares**2) + RIDGE
-    scatter = (shares * (first - centre).T) @ (first - centre)
-    return system._replace(initial_mean=centre, initial_covariance=scatter + imagined * jnp.eye(len(centre)))
+    mean = shares @ first
+    prior_variance = jnp.sum(shares**2) + RIDGE
+    scatter = (shares * (first - mean).T) @ (first - mean)
+    return mean, scatter + prior_variance * jnp.eye(len(mean))

@@ -1,12 +1,14 @@
-"""Principal components of T long vectors, through their T x T Gram matrix.
+"""Principal components of a wide (T, N) series, through the T x T Gram matrix of its rows.
 
-The Gram matrix is a sum over blocks of columns, and each column's loadings depend on that column
-alone, so the data never has to be in floating point all at once. O(T^2 N + T^3) for N columns.
-For long series, subspace iteration finds r of them without forming that matrix, in O(T r (N + r)).
+The Gram matrix is a sum over blocks of columns, and each column's loadings depend on that column alone. So
+the data never has to be in floating point all at once. It costs O(T^2 N + T^3).
+
+For a long series, subspace iteration finds the r leading components without forming the Gram matrix. That
+costs O(T r (N + r)).
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,18 +21,27 @@ from dtprob.inference.linalg import column_sum, precise
 
 # A float32 Gram matrix cannot resolve components below this share of the total variance.
 RESOLUTION = 1e-6
-# Subspace iteration carries this many more vectors than it keeps, through this many products.
-SPARE_VECTORS, PRODUCTS = 32, 3
+# Subspace iteration carries this many more vectors than it keeps, which makes the kept ones converge faster.
+SPARE_VECTORS = 32
+# It multiplies them by the Gram matrix this many times. Each product is a pass over the data.
+SUBSPACE_ITERATIONS = 3
+
+AnyArray = TypeVar("AnyArray", Array, np.ndarray)
 
 
 class Components(NamedTuple):
+    """The r leading principal components of a series."""
+
     states: Float[np.ndarray, "T r"]
     """The scores, with zero mean and identity covariance."""
     variances: Float[np.ndarray, "r"]
-    """What each component explains, in falling order. One more entry may hold all that they leave."""
+    """The variance that each component explains, in falling order. `leading_components` appends one more
+    entry, for all the variance that they leave unexplained."""
 
 
 class Projection(NamedTuple):
+    """The regression of each column of a series on the states."""
+
     mean: Float[Array, "N"]
     loadings: Float[Array, "n N"]
     residual_variance: Float[Array, "N"]
@@ -39,36 +50,40 @@ class Projection(NamedTuple):
 @jax.jit
 @precise
 def centred_gram(data: Float[Array, "T N"]) -> Float[Array, "T T"]:
-    # Measuring from the first row removes the bulk of the mean, and makes a constant column exactly
-    # zero. The rest of the centring is cheaper on the product.
+    """Return the inner products of the rows, after each column's mean is subtracted."""
+    # Subtracting the first row removes the bulk of the mean, and makes a constant column exactly zero. The
+    # rest of the centring is cheaper on the Gram matrix than on the data.
     shifted = data - data[0]
     gram = shifted @ shifted.T
     return gram - gram.mean(0) - gram.mean(1, keepdims=True) + gram.mean()
 
 
-def spectrum(gram: Float[Array | np.ndarray, "k k"], count: int) -> tuple[Any, Any]:
-    """The `count` largest eigenvalues of a Gram matrix, in falling order, and their vectors. NumPy or JAX."""
+def spectrum(gram: AnyArray, count: int) -> tuple[AnyArray, AnyArray]:
+    """Return the `count` largest eigenvalues of a Gram matrix, largest first, and their eigenvectors."""
     values, vectors = array_module(gram).linalg.eigh(gram)
     return values[::-1][:count], vectors[:, ::-1][:, :count]
 
 
-def with_fixed_signs(vectors: Float[Array | np.ndarray, "k count"]) -> Any:
-    """An eigenvector's sign is arbitrary. Making its largest entry positive gives one fit everywhere."""
+def with_fixed_signs(vectors: AnyArray) -> AnyArray:
+    """Flip each column so that its entry of largest magnitude is positive.
+
+    An eigenvector's sign is arbitrary, and fixing it gives the same fit on every platform.
+    """
     xp = array_module(vectors)
     return vectors * xp.sign(xp.take_along_axis(vectors, xp.abs(vectors).argmax(0)[None], 0))
 
 
 def components_of_gram(gram: Float[np.ndarray, "T T"]) -> Components:
-    """All T - 1 components, from the Gram matrix of centred data."""
+    """Find all T - 1 components from the Gram matrix of centred data."""
     count = len(gram)
-    # The constant vector is an eigenvector. Sending its eigenvalue below zero sets it apart from
-    # the other null vectors, so that those have zero mean too.
+    # The constant vector is an eigenvector with the eigenvalue 0. Subtracting a constant from every entry
+    # makes that eigenvalue negative, so it cannot mix with other null vectors, and those have zero mean too.
     values, vectors = spectrum(gram - (np.trace(gram) or 1) / count, count - 1)
     return _components(vectors, values)
 
 
 def components_of_data(data: Float[np.ndarray, "T N"]) -> Components:
-    """All N components, by a thin SVD: the cheaper way when there are fewer columns than rows."""
+    """Find all N components by a thin SVD, which is cheaper when there are fewer columns than rows."""
     vectors, singular_values, _ = np.linalg.svd(data - data.mean(0), full_matrices=False)
     return _components(vectors, singular_values**2)
 
@@ -78,7 +93,7 @@ def components_of_data(data: Float[np.ndarray, "T N"]) -> Components:
 def gram_product(
     data: Float[Array, "T N"], vectors: Float[Array, "T r"]
 ) -> tuple[Float[Array, "T r"], Array]:
-    """The centred Gram matrix times the vectors, and its trace."""
+    """Multiply the vectors by the centred Gram matrix, without forming it. Also return its trace."""
     shifted = data - data[0]
     centred = shifted - column_sum(shifted) / len(data)
     return centred @ (centred.T @ vectors), column_sum(centred**2).sum()
@@ -87,30 +102,32 @@ def gram_product(
 def leading_components(
     product: Callable[[np.ndarray], tuple[np.ndarray, float]], count: int, rank: int
 ) -> Components:
-    """The first `rank` of `count` rows' components. `product` is `gram_product`, summed over all columns."""
-    image = np.random.default_rng(0).standard_normal(
-        (count, min(rank + SPARE_VECTORS, count - 1)), np.float32
-    )
-    for _ in range(PRODUCTS):
-        # The constant comes first, so that all other vectors have zero mean, even those that the data leaves
-        # open.
+    """Find the `rank` leading components of a series of `count` rows, by randomised subspace iteration.
+
+    `product(vectors)` must return the results of `gram_product`, summed over all blocks of columns.
+    """
+    num_vectors = min(rank + SPARE_VECTORS, count - 1)
+    image = np.random.default_rng(0).standard_normal((count, num_vectors), np.float32)
+    for _ in range(SUBSPACE_ITERATIONS):
+        # The vectors are made orthogonal to a constant one, so that they all have zero mean, even those that
+        # the data does not determine.
         with_constant = np.column_stack([np.ones(count), image])
-        basis = scipy.linalg.qr(with_constant, overwrite_a=True, mode="economic", check_finite=False)[0][
-            :, 1:
-        ]
-        image, total = product(basis)
+        orthonormal, _ = scipy.linalg.qr(with_constant, overwrite_a=True, mode="economic", check_finite=False)
+        basis = orthonormal[:, 1:]
+        image, trace = product(basis)
     values, vectors = spectrum(basis.T @ image, rank)
     states, variances = _components(basis @ vectors, values)
-    return Components(states, np.append(variances, max(total / count - variances.sum(), 0)))
+    return Components(states, np.append(variances, max(trace / count - variances.sum(), 0)))
 
 
 def _components(vectors: np.ndarray, squared_norms: np.ndarray) -> Components:
+    """Scale unit eigenvectors of the Gram matrix, and their eigenvalues, to scores and variances."""
     count = len(vectors)
     return Components(with_fixed_signs(vectors) * np.sqrt(count), squared_norms.clip(0) / count)
 
 
 def order_for_energy(variances: Float[np.ndarray, "r"], energy: float) -> int:
-    """The fewest components, at least one, that hold the share `energy` of the variance."""
+    """Return the smallest number of components, at least 1, that hold the share `energy` of the variance."""
     wanted = min(energy, 1 - RESOLUTION) * variances.sum()
     return int(np.searchsorted(np.cumsum(variances), wanted)) + 1
 
@@ -118,7 +135,10 @@ def order_for_energy(variances: Float[np.ndarray, "r"], energy: float) -> int:
 @jax.jit
 @precise
 def project(data: Float[Array, "T N"], states: Float[Array, "T n"]) -> Projection:
-    """Regress each column on whitened states."""
+    """Regress each column on a constant and on states that have zero mean and identity covariance.
+
+    These regressors are orthonormal, so the coefficients are plain inner products.
+    """
     shifted = data - data[0]
     basis = jnp.pad(states, ((0, 0), (1, 0)), constant_values=1)
     coefficients = (basis.T / len(data)) @ shifted

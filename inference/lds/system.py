@@ -1,9 +1,13 @@
-"""`LinearSystem`: the parameters of a linear dynamical system, and what its values say of its states."""
+"""`LinearSystem`: the parameters of a linear dynamical system.
 
-from typing import Any, NamedTuple
+The Kalman kernels take a system in two parts. `process_of` gives the prior on the states, and `evidence_of`
+gives the likelihood of the states under the observed values.
+"""
+
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from dtprob.core.errors import InputError
 from dtprob.core.tracing import batch_shape_of
@@ -12,8 +16,8 @@ from dtprob.inference.lds.per_step import PerStep, array_of, map_steps, varies
 from dtprob.inference.lds.process import StateProcess
 from dtprob.inference.lds.validation import check_parameters, ranks_of
 
-# Series of up to this many values a step enter the filter as they are. That costs little, and is exact
-# in float32 even if the values leave some states undetermined. Wider ones are collapsed first.
+# Series of up to this many values a step enter the filter as they are. That costs little, and is exact in
+# float32 even if the values leave some states undetermined. Wider ones are first collapsed to n values.
 NARROW = 256
 
 
@@ -31,69 +35,84 @@ class LinearSystem(NamedTuple):
     then the last p of the x, newest first, with d = p n entries. Otherwise d = n.
     """
 
-    transition: Any
-    """A, (n, d)."""
-    process_factor: Any
-    """B, (n, k). The process noise has covariance B B', which may be singular."""
-    loadings: Any
-    """C, (n, N)."""
-    noise_variance: Any
-    """r, (N,) or one number."""
-    mean: Any = 0.0
-    """(N,) or one number."""
-    initial_mean: Any = None
-    """The mean of the state at the first step, (d,). By default 0."""
-    initial_covariance: Any = None
-    """Its covariance, (d, d). By default the stationary one, which needs constant, stable dynamics."""
+    transition: Float[ArrayLike, "... n d"] | PerStep
+    """The transition matrix A, (n, d)."""
+    process_factor: Float[ArrayLike, "... n k"] | PerStep
+    """The matrix B, (n, k). The process noise has covariance B B', which may be singular."""
+    loadings: Float[ArrayLike, "... n N"] | PerStep
+    """The matrix C, (n, N). Row i is what one unit of state i adds to the values."""
+    noise_variance: Float[ArrayLike, "... N"] | float | PerStep
+    """The variance r of each value's noise, (N,), or one number for all."""
+    mean: Float[ArrayLike, "... N"] | float | PerStep = 0.0
+    """The mean of each value when the state is zero, (N,), or one number for all."""
+    initial_mean: Float[ArrayLike, "... d"] | None = None
+    """The mean of the state at the first step, (d,). By default it is 0."""
+    initial_covariance: Float[ArrayLike, "... d d"] | None = None
+    """Its covariance, (d, d). By default it is the stationary one, which needs constant, stable dynamics."""
 
 
 def process_of(system: LinearSystem, drive: Float[Array, "T n"] | None = None) -> StateProcess:
+    """Return the prior on the states of a system that has been checked, and so holds JAX arrays."""
     return StateProcess(
-        system.transition, system.process_factor, system.initial_mean, system.initial_covariance, drive
+        cast(Array | PerStep, system.transition),
+        cast(Array | PerStep, system.process_factor),
+        cast(Array | None, system.initial_mean),
+        cast(Array | None, system.initial_covariance),
+        drive,
     )
 
 
 def sizes_of(system: LinearSystem) -> tuple[int, int]:
-    """The number of states, n, and of values at each step, N."""
-    return array_of(system.loadings).shape[-2:]
+    """Return the number of states, n, and the number of values at each step, N."""
+    n, width = array_of(system.loadings).shape[-2:]
+    return n, width
 
 
 def system_ranks(system: LinearSystem) -> LinearSystem:
-    """For each field, how many of its last axes belong to one member of a batch."""
+    """Return a `LinearSystem` of integers: the number of axes that each field has without a batch."""
     return LinearSystem(**ranks_of(system._asdict()))
 
 
-def check_system(system: Any, *, batched: bool = False, values: bool = True) -> LinearSystem:
-    """The parameters as float arrays. Shapes are checked, and with `values` whatever is not traced."""
+def check_system(system: object, *, batched: bool = False, values: bool = True) -> LinearSystem:
+    """Check a user's system, and return it with its fields as floating-point JAX arrays.
+
+    Shapes are always checked, and batch axes are allowed only if `batched`. With `values`, so are the numbers
+    in every field that is not traced.
+    """
     if not isinstance(system, LinearSystem):
         raise InputError(f"system must be a LinearSystem, not a {type(system).__name__}")
     if system.noise_variance is None:
         raise InputError("noise_variance must be above 0")
     given = system._asdict() | ({"mean": 0.0} if system.mean is None else {})
-    system = LinearSystem(**check_parameters(given, values=values))
-    if (batch := batch_shape_of(system, system_ranks(system))) and not batched:
+    checked = LinearSystem(**check_parameters(given, values=values))
+    batch = batch_shape_of(checked, system_ranks(checked))
+    if batch and not batched:
         raise InputError(
             f"the system has the batch shape {batch}; map this function over it with jax.vmap, "
             "or if that axis is time, wrap the parameter in PerStep"
         )
-    return system
+    return checked
 
 
 def evidence_of(
     system: LinearSystem, values: Float[Array, "T N"], known: Bool[Array, "#T #N"], narrow: int = NARROW
 ) -> Evidence:
-    """What the known values say of each step's state. The others may be NaN."""
+    """Return the likelihood of each step's state, given the values that are `known`. The others may be NaN.
+
+    A series of more than `narrow` values a step is collapsed to n pseudo-observations a step.
+    """
     width = values.shape[1]
     known = jnp.broadcast_to(known, (len(known), width))
     deviations = jnp.where(known, values - array_of(system.mean), 0)
 
     def summarise(deviations: Array, loadings: Array, noise_variance: Array, known: Array) -> Evidence:
-        summary = whiten if width <= narrow else collapse
-        return summary(deviations, loadings, jnp.broadcast_to(noise_variance, width), known)
+        to_evidence = whiten if width <= narrow else collapse
+        return to_evidence(deviations, loadings, jnp.broadcast_to(noise_variance, width), known)
 
     if not varies(system.loadings, system.noise_variance):
-        return summarise(deviations, system.loadings, system.noise_variance, known)
-    # No two steps share a precision, so each is summarised as a series of its own.
+        return summarise(deviations, array_of(system.loadings), array_of(system.noise_variance), known)
+    # No two steps share a precision matrix, so each step is summarised as a series of length 1.
     masks = PerStep(known[:, None]) if len(known) > 1 else known
-    parameters: Any = PerStep(deviations[:, None]), system.loadings, system.noise_variance, masks
-    return Evidence(*(part[:, 0] for part in map_steps(lambda step: summarise(*step), parameters)))
+    parameters = PerStep(deviations[:, None]), system.loadings, system.noise_variance, masks
+    stacked = map_steps(lambda step: summarise(*step), parameters)
+    return Evidence(*(part[:, 0] for part in stacked))
