@@ -89,8 +89,8 @@ def run_here(name: str) -> None:
     print(f"## {name}\n\n{BENCHMARKS[name].__doc__}\n", flush=True)
     try:
         BENCHMARKS[name]()
-    except NoDataError as variable:
-        print(f"Skipped: {variable} is not set.\n")
+    except NoDataError:
+        print("Skipped: DTPROB_DATA is not set.\n")
 
 
 names = sys.argv[1:] or list(BENCHMARKS)

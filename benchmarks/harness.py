@@ -29,12 +29,12 @@ print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).
 
 
 class NoDataError(Exception):
-    """The benchmark needs real clips, from the variable that this names."""
+    """The benchmark needs real clips, and DTPROB_DATA is not set."""
 
 
 def data_path(name: str) -> Path:
     if "DTPROB_DATA" not in os.environ:
-        raise NoDataError("DTPROB_DATA")
+        raise NoDataError
     return next(Path(os.environ["DTPROB_DATA"]).glob(f"*/{name}.*"))
 
 

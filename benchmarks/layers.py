@@ -1,11 +1,8 @@
-"""Layered textures. Accuracy needs DTPROB_COLLAGES: a folder of NAME.npy and NAME_labels.npy."""
+"""Layered textures: how well they segment collages, and how they synthesise one."""
 
-import os
-import time
 import warnings
 from collections import defaultdict
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -15,7 +12,8 @@ from numpyro.infer import MCMC
 from sklearn.metrics import adjusted_rand_score, rand_score
 
 import dtprob
-from benchmarks.harness import NoDataError, table
+from benchmarks.collages import collages
+from benchmarks.harness import table
 from dtprob.core.frames import to_unit
 
 EXACT = partial(dtprob.LayeredTexture.fit, state_dim=10, linear=True)
@@ -34,33 +32,27 @@ VARIANTS = {
 }
 
 
-def collages(variable: str = "DTPROB_COLLAGES") -> list[tuple[np.ndarray, np.ndarray]]:
-    if variable not in os.environ:
-        raise NoDataError(variable)
-    files = sorted(Path(os.environ[variable]).glob("*_labels.npy"))
-    return [(np.load(str(file).replace("_labels.npy", ".npy")), np.load(file)) for file in files]
+def _rand_table(recipe: str, variants: list[str]) -> None:
+    clips, rows = collages(recipe), []
+    counts = sorted({collage.layers for collage in clips})
+    warnings.simplefilter("ignore", dtprob.DtprobWarning)
+    for name in variants:
+        scores = defaultdict(list)
+        for collage in clips:
+            labels = np.ravel(VARIANTS[name](collage.frames, layers=collage.layers).labels)
+            scores[collage.layers].append(
+                [score(collage.labels.ravel(), labels) for score in (rand_score, adjusted_rand_score)]
+            )
+        rows.append([name, *("{:.3f} ({:.3f})".format(*np.mean(scores[k], 0)) for k in counts)])
+    table([recipe, *(f"{k} layers" for k in counts)], rows)
+    right = sum(EXACT(collage.frames, max_iterations=0).layers == collage.layers for collage in clips)
+    print(f"Left to choose, the number of layers is right for {right} of {len(clips)}.\n")
 
 
 def segmentation() -> None:
-    """Mean Rand index (adjusted Rand) by the number of layers, which is given, and the median seconds."""
-    clips, rows = collages(), []
-    counts = sorted({int(truth.max()) + 1 for _, truth in clips})
-    warnings.simplefilter("ignore", dtprob.DtprobWarning)
-    for name, fit in VARIANTS.items():
-        scores, times = defaultdict(list), []
-        for frames, truth in clips:
-            start = time.perf_counter()
-            labels = np.ravel(fit(frames, layers=int(truth.max()) + 1).labels)
-            times.append(time.perf_counter() - start)
-            scores[truth.max() + 1].append(
-                [score(truth.ravel(), labels) for score in (rand_score, adjusted_rand_score)]
-            )
-        rows.append(
-            [name, *("{:.3f} ({:.3f})".format(*np.mean(scores[k], 0)) for k in counts), np.median(times)]
-        )
-    table(["", *(f"{k} layers" for k in counts), "seconds"], rows)
-    right = sum(EXACT(frames, max_iterations=0).layers == truth.max() + 1 for frames, truth in clips)
-    print(f"Left to choose, the number of layers is right for {right} of {len(clips)}.\n")
+    """The mean Rand index, and the adjusted one, by the number of layers, which is given."""
+    _rand_table("textures", list(VARIANTS))
+    _rand_table("scenes", ["start", "LDT, variational (default)"])
 
 
 @jax.jit
@@ -76,7 +68,7 @@ def gibbs_rounds() -> None:
     rows = []
     for name, family in {"LDT": dtprob.LayeredTexture, "ALDT": dtprob.ApproximateLayeredTexture}.items():
         scores = []
-        for frames, truth in collages():
+        for frames, truth in collages("textures"):
             model = family.fit(frames, layers=int(truth.max()) + 1)
             before, after = np.ravel(model.labels), np.ravel(_after_gibbs(model, frames))
             scores.append(

@@ -9,17 +9,17 @@ import numpy as np
 from sklearn.metrics import rand_score
 
 import dtprob
+from benchmarks.collages import collages
 from benchmarks.harness import measure, table
-from benchmarks.layers import collages
 from dtprob.models.mixture import scoring
 from dtprob.models.mixture.layers import moving_layers
 from dtprob.models.mixture.windows import Windows
 
 
 def moving_segmentation() -> None:
-    """The Rand index of `segment --moving` on the collages in DTPROB_MOVING_COLLAGES, by their layers."""
+    """The Rand index of `segment --moving` on collages whose borders move, by their layers."""
     scores: dict[int, list[float]] = {}
-    for frames, truth in collages("DTPROB_MOVING_COLLAGES"):
+    for frames, truth in collages("moving"):
         labels = np.array(list(moving_layers(frames, int(truth.max()) + 1).labels(frames.shape[2:0:-1])))
         scores.setdefault(truth.max() + 1, []).append(rand_score(truth.ravel(), labels.ravel()))
     rows = [[k, len(each), f"{np.mean(each):.3f}", f"{min(each):.3f}"] for k, each in sorted(scores.items())]

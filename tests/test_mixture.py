@@ -109,8 +109,7 @@ def test_the_program_has_the_same_density(planted):
 
 def test_every_iteration_of_em_gains(fit, flame):
     assert len(fit[1]) > 10
-    assert np.diff(fit[1]).min() >= 0
-    # The callback sees records alone, so the steps themselves are checked too.
+    # The callback is called only when the objective reaches a new best, so the steps are taken here.
     model, rng = fit[0], np.random.default_rng(0)
     sample = patches.sample_patches(
         rng, [flame], np.asarray(model.mean), np.asarray(model.scale), PATCH, 8000

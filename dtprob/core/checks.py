@@ -66,7 +66,7 @@ def check_choice(name: str, value: object, choices: Collection[str]) -> None:
 
 
 def known_keywords(function: Function) -> Function:
-    """Decorate `function` so that an unknown keyword raises an `InputError` that suggests the nearest name."""
+    """Decorate `function` so that an unknown keyword raises an `InputError` with the nearest name."""
     names = list(inspect.signature(function).parameters)
 
     @functools.wraps(function)

@@ -25,7 +25,8 @@ Clips = ArrayLike | Sequence[ArrayLike]
 
 def full_scale(dtype: DTypeLike) -> int:
     """Return the value of white: the largest value of an unsigned integer type, and 1 for any other."""
-    return np.iinfo(np.dtype(dtype)).max if np.dtype(dtype).kind == "u" else 1
+    stored = np.dtype(dtype)
+    return 2 ** (8 * stored.itemsize) - 1 if stored.kind == "u" else 1
 
 
 def to_unit(frames: np.ndarray) -> np.ndarray:
@@ -43,7 +44,7 @@ def to_levels(frames: np.ndarray, dtype: DTypeLike = np.uint8) -> np.ndarray:
 
 
 def check_layout(shape: tuple[int, ...], dtype: DTypeLike, name: str) -> tuple[int, ...]:
-    """Check a clip's shape and type, and return the shape as (T, H, W, C), with C = 1 if it had no channels."""
+    """Check a clip's shape and type, and return the shape as (T, H, W, C). Grey clips get C = 1."""
     dtype = np.dtype(dtype)
     if dtype.kind != "f" and not (dtype.kind == "u" and dtype.itemsize <= 2):
         raise InputError(f"{name} has type {dtype}; give uint8, uint16, or floats in [0, 1]")

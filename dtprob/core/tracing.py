@@ -27,7 +27,7 @@ def is_sharded(array: Any) -> bool:
 
 
 def namespace(array: Any) -> Any:
-    """Return `jax.numpy` for a sharded or traced array, which cannot move to the host, and otherwise NumPy."""
+    """Return `jax.numpy` for a sharded or traced array, which cannot move to the host, or else NumPy."""
     return jnp if is_sharded(array) or isinstance(array, jax.core.Tracer) else np
 
 

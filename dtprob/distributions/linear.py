@@ -147,7 +147,7 @@ class LinearDynamicalSystem(BatchedDistribution):
         num_steps = self.event_shape[0]
         means, covariances = state_moments(process_of(system, self.drive), num_steps)
 
-        def signal_variance(_: None, parameters: tuple[Array, Array]) -> tuple[None, Array]:
+        def signal_variance(_: None, parameters: Any) -> tuple[None, Array]:
             covariance, loadings = parameters
             return None, column_sum(covariance @ loadings * loadings)
 

@@ -6,6 +6,7 @@ are such a pair too, and put one region's frame over another's.
 """
 
 import itertools
+from typing import TypeVar
 
 import cv2
 import jax.numpy as jnp
@@ -18,7 +19,8 @@ from dtprob.inference.stitching.volumes import resample, tent
 from dtprob.transforms.contrast import lost_detail
 from dtprob.transforms.warps import extent, pull
 
-Coarse = Float[Array | np.ndarray, "h w"]
+# A field on the coarse (h, w) grid of a join, in JAX for `composite` and in NumPy for `Compositor`.
+Coarse = TypeVar("Coarse", Array, np.ndarray)
 
 # The height and width of a tile, in pixels. Smaller ones would lose more to Python than they save.
 TILE = (128, 240)
@@ -32,10 +34,8 @@ FULL_SHIFT_PIXELS = 1.0
 LUMA = {1: np.ones(1, np.float32), 3: np.array([0.2126, 0.7152, 0.0722], np.float32)}
 
 
-def _shifts(
-    morph: Coarse, flow: Float[Array | np.ndarray, "2 h w"], size: tuple[int, ...]
-) -> list[Float[Array | np.ndarray, "2 h w"]]:
-    """Return each stream's displacement in pixels, with the smallest ones faded out."""
+def _shifts(morph: Coarse, flow: Coarse, size: tuple[int, ...]) -> list[Coarse]:
+    """Return each stream's (2, h, w) displacement in pixels, with the smallest ones faded out."""
     pixels = flow * np.array(size[1::-1], np.float32)[:, None, None]
     shifts = -morph * pixels, (1 - morph) * pixels
     ramp_width = FULL_SHIFT_PIXELS - IGNORED_SHIFT_PIXELS

@@ -6,7 +6,6 @@ run in NumPy when their arguments are known, which compiles nothing, and in JAX 
 
 from collections.abc import Mapping, Sequence
 
-
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
@@ -31,7 +30,7 @@ def bridge(weights: Weights, kinds: Kinds, first: ArrayLike, last: ArrayLike) ->
 
 
 def pinned(weights: Weights, kinds: Kinds, pins: Mapping[int, ArrayLike]) -> Chain:
-    """Condition a chain on its states at some pin_times, by passing messages backwards in O(K S^2).
+    """Condition a chain on its states at some times, by passing messages backwards in O(K S^2).
 
     `pins` maps a number of steps to the state that the chain must be in after them. If no path meets all the
     pins, the result's `initial` is -inf everywhere.

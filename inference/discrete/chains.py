@@ -54,7 +54,8 @@ def given_evidence(
         peak = jax.lax.stop_gradient(before.max())
         return before - peak, (present + future, peak)
 
-    future, (messages, scales) = jax.lax.scan(step, jnp.zeros_like(start), evidence[1:], reverse=True)
+    future, per_step = jax.lax.scan(step, jnp.zeros_like(start), evidence[1:], reverse=True)
+    messages, scales = per_step
     first = start + evidence[0] + future
     chain = Chain(log_softmax(first), weights[None], np.zeros(len(messages), np.int32), messages)
     return chain, exact_zero(logsumexp(first) + scales.sum() + peaks.sum())
@@ -84,7 +85,7 @@ def marginals(chain: Chain) -> tuple[Float[Array, "K+1 S"], Float[Array, "S S"]]
 
     first = jnp.exp(chain.initial)
     (_, counts), later = jax.lax.scan(
-        step, (first, jnp.zeros_like(chain.weights[0])), (chain.kinds, chain.messages)
+        step, (first, jnp.zeros_like(chain.weights[0])), (jnp.asarray(chain.kinds), chain.messages)
     )
     return jnp.concatenate([first[None], later]), counts
 

@@ -39,8 +39,8 @@ def check_chain(
         )
     for name, array in (("initial", initial), ("each row of transition", transition)):
         if values and is_concrete(array):
-            array = np.asarray(array)
-            if not (array.min() >= 0 and np.abs(array.sum(-1) - 1).max() <= SUM_TOLERANCE):
+            on_host = np.asarray(array)
+            if not (on_host.min() >= 0 and np.abs(on_host.sum(-1) - 1).max() <= SUM_TOLERANCE):
                 raise InputError(f"{name} must hold probabilities that add up to 1")
     if log_likelihoods is not None:
         log_likelihoods = as_log_weights("log_likelihoods", log_likelihoods)

@@ -82,7 +82,7 @@ def potts_mean_field(
 def potts_gibbs_fn(
     site: str, conditional: Callable[[Sites], tuple[ArrayLike, ArrayLike]], *, sweeps: int = 1
 ) -> Callable[..., Sites]:
-    """Build the `gibbs_fn` for NumPyro's `HMCGibbs`, which updates the Potts site of this name by `potts_sweep`.
+    """Build a `gibbs_fn` for NumPyro's `HMCGibbs` that updates the named Potts site by `potts_sweep`.
 
     `conditional` gets the values of the model's other latent sites by name, and returns the logits and the
     coupling of the labels given those and the data. The site is one grid, outside any plate.

@@ -171,10 +171,10 @@ def gibbs_round(
 def monte_carlo_step(
     data: Data, prior: LabelPrior, chain: Chain, settings: EMOptions, learn: bool = True
 ) -> tuple[Float[Array, ""], Chain]:
-    """Take one step of Monte Carlo EM. Return the draws' mean log log_joint density, and the new chain.
+    """Take one step of Monte Carlo EM. Return the draws' mean log joint density, and the new chain.
 
     The E step is DRAWS Gibbs rounds. With `learn`, the M step uses the sample moments of the drawn states,
-    and weights per_draw pixel by its conditional label probabilities, averaged over the rounds.
+    and weights each pixel by its conditional label probabilities, averaged over the rounds.
     """
     parameters = chain.fit.parameters
     key, draw_key = jax.random.split(chain.key)
@@ -192,9 +192,8 @@ def monte_carlo_step(
         )
         return indicators, (log_joint, states, potts.conditional(indicators, scores, prior.coupling))
 
-    indicators, (log_joints, states, conditionals) = jax.lax.scan(
-        draw, chain.indicators, jax.random.split(draw_key, DRAWS)
-    )
+    indicators, drawn = jax.lax.scan(draw, chain.indicators, jax.random.split(draw_key, DRAWS))
+    log_joints, states, conditionals = drawn
     probabilities = conditionals.mean(0)
 
     def m_step(parameters: Parameters, draws: Array, field: Array) -> Parameters:

@@ -69,7 +69,7 @@ class _Moments(NamedTuple):
 def _smooth(dynamics: Dynamics, direction: Float[Array, "n"], series: Float[Array, "T"]) -> kalman.Smoothed:
     """Run the Kalman smoother on one standardised series, y_t = d . x_t + w_t.
 
-    The smoother takes n pseudo-observations a step. The series is the first_axis of them, and the rest are zero.
+    The smoother takes n pseudo-observations a step. The series is the first, and the rest are zero.
     """
     first_axis = jnp.eye(len(direction), dtype=series.dtype)[0]
     constant = jnp.full_like(series, -jnp.log(2 * jnp.pi) / 2)
@@ -225,9 +225,8 @@ def monte_carlo_step(
         log_joint = potts.label_bound(field, scores, prior.coupling)
         return field, (log_joint, potts.conditional(field, scores, prior.coupling))
 
-    indicators, (log_joints, conditionals) = jax.lax.scan(
-        draw, chain.indicators, jax.random.split(draw_key, DRAWS)
-    )
+    indicators, drawn = jax.lax.scan(draw, chain.indicators, jax.random.split(draw_key, DRAWS))
+    log_joints, conditionals = drawn
     layers = _improve(layers, clips, conditionals.mean(0), floor) if learn else layers
     return log_joints.mean(), Chain(Fit(layers, conditionals.mean(0)), indicators, key)
 

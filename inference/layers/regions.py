@@ -226,9 +226,9 @@ def _merge(
 ) -> tuple[list[np.ndarray], list[float]]:
     """Merge the cheapest pair of groups until none can merge. Return the groups and the cost of each merge.
 
-    The cost is Ward's criterion on the mean features, with its motion part lowered across kept dependent border.
-    `borders` holds each border's summed dependence and its length. The arguments are changed in place, and kept
-    group keeps the number of its first region. R regions cost O(R^3).
+    The cost is Ward's criterion on the mean features, with its motion part lowered across a dependent
+    border. `borders` holds each border's summed dependence and its length. The arguments are changed in
+    place, and a group keeps the number of its first region. R regions cost O(R^3).
     """
     alive = np.ones(len(sizes), bool)
 

@@ -191,7 +191,8 @@ def _sweep(
     start = _SweepState(canvas, jnp.zeros((*canvas_shape, 1)), offsets, history.usage, history.shown)
     nodes = jnp.asarray(indices(grid)), options.aligned, jnp.broadcast_to(history.row, (*grid, n)), inputs
     in_raster_order = jax.tree.map(lambda array: array.reshape(-1, *array.shape[n:]), nodes)
-    end, (choices, log_probs, places) = jax.lax.scan(place_root, start, in_raster_order)
+    end, per_root = jax.lax.scan(place_root, start, in_raster_order)
+    choices, log_probs, places = per_root
     places = places.reshape(*grid, n)
     return (
         choices.reshape(grid),

@@ -66,9 +66,7 @@ def by_quadrant(matrices: Float[Array, "cases m k"], vectors: Float[Array, "T no
 
 
 def _by_case(matrices: Array, vectors: Array, depth: int, grid: Grid) -> Array:
-    """Multiply each node's vector by its own matrix: that of its quadrant, or at depth 0 of its tile's
-    case.
-    """
+    """Multiply each node's vector by the matrix of its quadrant, or at depth 0 by that of its tile's case."""
     if depth:
         return by_quadrant(matrices, vectors)
     ends = np.searchsorted(tiling(*grid).cases, np.arange(1, len(CASES)))

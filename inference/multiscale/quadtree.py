@@ -34,8 +34,7 @@ def side_pixels(tile: int) -> Int[np.ndarray, "4 tile 2"]:
 
 
 def facing_sides(case: np.ndarray) -> tuple[int, int]:
-    """Which side a tile of this case touches of its inward neighbour in the same column, and in the same
-    row.
+    """Say which sides of its inward neighbours a tile of this case touches: in its column, and in its row.
 
     Sides are numbered as in `side_pixels`.
     """

@@ -129,9 +129,7 @@ def sweep_down_spread(
 
 @precise
 def tile_states(tree: Tree, sources: list[Array]) -> list[Float[Array, "T nodes n"]]:
-    """Compute a lone tile's x from its v. The list starts with the root's empty parent, then has each
-    level.
-    """
+    """Compute a lone tile's x from its v. The list has the root's empty parent, and then each level."""
     states = [jnp.zeros((len(sources[0]), 1, 0), tree.loadings.dtype)]
     for level, v in zip(tree.levels, sources, strict=True):
         states.append(inherit(level.descent, states[-1]) + by_quadrant(level.innovation_factor, v))

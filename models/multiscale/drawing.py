@@ -98,8 +98,7 @@ def _pictures(model: MultiscaleParameters, canvas: Canvas, sources: Sequence[Arr
 def _fresh_from_noise(
     model: MultiscaleParameters, canvas: Canvas, noise: Sequence[Array], numbers: Numbers
 ) -> Fresh:
-    """Turn each level's white noise into the input of the dynamics. Without a flow, that is the noise
-    itself.
+    """Turn each level's white noise into the input of the dynamics. Without a flow, it is unchanged.
 
     With a flow it is the waves of independent pictures. Each is cut at its own offset, so that no place is
     always a tile's border.
@@ -109,15 +108,16 @@ def _fresh_from_noise(
     # The top log2(tile) bits of each product are an offset within a tile.
     offsets = (numbers[:, None] * OFFSET_STEPS) >> (33 - model.tree.tile.bit_length())
 
-    def cut(picture: Array, offset: Array) -> Array:
+    def cut(picture: Array, offset: Array | np.ndarray) -> Array:
         return jax.lax.dynamic_slice(picture, jnp.pad(offset, (0, 1)), (*canvas.torus, picture.shape[-1]))
 
     return flows.to_waves(model.flow, jax.vmap(cut)(_pictures(model, canvas, noise), offsets))
 
 
 def _begin(model: MultiscaleParameters, fresh: Fresh) -> Memory:
-    """The memory before the first frame. The first `lead` rows of `fresh` are a draw from its stationary
-    law.
+    """Return the memory before the first frame.
+
+    The first `lead` rows of `fresh` are a draw from its stationary law.
     """
     return [white[0] for white in fresh] if model.flow is None else fresh[: model.flow.lags]
 

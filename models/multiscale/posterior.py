@@ -152,9 +152,7 @@ class MultiscalePosterior:
 
     @cached_property
     def _moments(self) -> tuple[Array, Array]:
-        """The posterior mean and standard deviation of the deviations, by quadrature through the tone
-        curve.
-        """
+        """Return the deviations' posterior mean and spread, by quadrature through the tone curve."""
         mean = estimate(self.model, self._field, self._known)
         variance = _variance(self.model, self._known)
         points = [shade(self.model, mean + node * jnp.sqrt(variance)) for node in QUADRATURE_NODES.tolist()]

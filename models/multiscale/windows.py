@@ -55,9 +55,7 @@ def surround(clip: np.ndarray, size: tuple[int, int]) -> np.ndarray:
 
 
 def neighbourhood(missing: Bool[np.ndarray, "T H W C"], margin: int) -> tuple[slice, ...]:
-    """The slices of the box around the gaps, with a margin. If there are no gaps, they cover the whole
-    clip.
-    """
+    """Return the slices of the box around the gaps, with a margin, or the whole clip if it has no gaps."""
     places = np.argwhere(missing.any((0, 3)) | ~missing.any())
     return slice(None), *map(slice, (places.min(0) - margin).clip(0), places.max(0) + 1 + margin)
 

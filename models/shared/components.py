@@ -25,9 +25,7 @@ DEFAULT_ENERGY = 0.99
 
 
 def most_states(clips: Sequence[np.ndarray], lags: int, method: str) -> int:
-    """Return the largest state dimension that `method` can fit to these clips. Refuse a clip that is too
-    short.
-    """
+    """Return the largest state dimension that `method` can fit to these clips. Refuse too short a clip."""
     shortest = min(map(len, clips))
     if shortest < lags + 2:
         raise InputError(
@@ -91,7 +89,7 @@ def principal_components(
 
 
 def _leading_components(clips: Sequence[np.ndarray], rank: int) -> subspace.Components:
-    """Find `rank` components by subspace iteration. Each product with the Gram matrix is a pass over pixels."""
+    """Find `rank` components by subspace iteration. Each iteration is one pass over the pixels."""
     count = sum(map(len, clips))
     check_memory(f"finding {rank} components of {count} frames", 12 * WORKSPACE * count * rank, SMALLER)
     return subspace.leading_components(
@@ -145,7 +143,7 @@ def _block_statistics(with_palette: bool, with_gram: bool) -> Callable[..., Any]
 def regress_pixels(
     block: Float[Array, "T P C"], states: Float[Array, "T n"]
 ) -> tuple[dict[str, Array], None]:
-    """Regress a block of pixels on the states, to give `map_pixels` their mean, loadings and noise variance."""
+    """Regress a block of pixels on the states, and return their mean, loadings and noise variance."""
     mean, loadings, residual = subspace.project(block.reshape(len(block), -1), states)
     fields = {
         "mean": mean.reshape(block.shape[1:]),

@@ -85,7 +85,7 @@ class LayerPaths(BatchedDistribution):
         return super().log_prob(value)
 
     def _draw(self, key: PRNGKeyArray) -> Array:
-        # Drawing under under_each_layer layer's dynamics finds each stationary law once, not once for each path.
+        # Drawing under each layer's dynamics finds each stationary law once, not once for each path.
         layer = jnp.ravel(self.layer)
         keys = jax.random.split(key, len(layer))
         num_frames = self.event_shape[0]

@@ -102,7 +102,7 @@ def by_clip(rows: np.ndarray, clips: Sequence[Any]) -> list[np.ndarray]:
 
 
 def joined(clips: Sequence[np.ndarray]) -> np.ndarray:
-    """Concatenate the clips in time. They stay integers if all have one integer type, or else become float32."""
+    """Concatenate the clips in time. Clips of one integer type keep it, and others become float32."""
     same_type = len({clip.dtype for clip in clips}) == 1 and clips[0].dtype.kind == "u"
     return np.concatenate(clips if same_type else [to_unit(clip) for clip in clips])
 

@@ -71,9 +71,7 @@ def map_pixels(function: Partial, clips: Sequence[np.ndarray]) -> tuple[Any, Any
 
 @partial(jax.jit, static_argnames="mesh")
 def _map_shards(function: Partial, clips: Sequence[Array], mesh: Mesh) -> tuple[Any, Any]:
-    """Do `map_pixels` for sharded clips. Each device takes its rows as one block, and only sums are
-    exchanged.
-    """
+    """Do `map_pixels` for sharded clips. Each device's rows are one block, and only sums are exchanged."""
     _, _, width, channels = clips[0].shape
 
     def work(function: Partial, *clips: Array) -> tuple[Any, Any]:

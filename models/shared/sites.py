@@ -23,8 +23,7 @@ PATH_SITES = ("start", "innovations")
 
 
 def checked_site(name: str, distribution: dist.Distribution) -> Any:
-    """Call `numpyro.sample`, and check that a value that the user supplies is finite and has the event's
-    shape.
+    """Call `numpyro.sample`, and check that a supplied value is finite and has the event's shape.
 
     Without the check, a value of another length would change the number of frames.
     """

@@ -1,4 +1,4 @@
-"""The steps that every family's `sample` and `stream` share: drawing states, chunking, and finishing frames."""
+"""What every family's `sample` and `stream` share: drawing states, chunking, and finishing frames."""
 
 import itertools
 from collections.abc import Callable, Iterator

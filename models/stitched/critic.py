@@ -128,7 +128,8 @@ class Critic:
         steps = [self._pictures[[start, start + 1]] for start in starts[::stride]]
         unexplained = sum(self._motion(before, after, 1)[0] ** 2 for before, after in steps)
         total = sum(self._change(before, after, 1) ** 2 for before, after in steps)
-        return np.interp(1 - (unexplained + 1) / (total + 1), (SOLID_FROM, SOLID_FULLY), (0, 1))
+        explained_share = np.asarray(1 - (unexplained + 1) / (total + 1))
+        return np.interp(explained_share, (SOLID_FROM, SOLID_FULLY), (0, 1))
 
     def judge(
         self, segment: Segment, region: Float[ArrayLike, "h w"], restored: Float[ArrayLike, "h w"]

@@ -89,7 +89,7 @@ Prepared = tuple[Sequence[Material], Float[Array, "k"]]
 """Each source's material, and its weight in a mixture."""
 
 
-def subject_of(sources: Sequence[Array]) -> float:
+def subject_of(sources: Sequence[Array | np.ndarray]) -> float:
     """Measure the size of what moves, where 1 fills the view. If it fitted in one root, it would be copied.
 
     A pixel's activity is its mean squared change between sampled frames. The moving area is the effective
