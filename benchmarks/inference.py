@@ -5,7 +5,7 @@ import numpy as np
 
 import dtprob
 from benchmarks.harness import clip, table
-from dtprob.tasks.forecasting import FORECAST, RECENT_FRAMES
+from dtprob.tasks.forecasting import FORECAST_SETTINGS, RECENT_FRAMES
 
 CLIPS = ("sea_waves", "boiling_water", "fountain", "fire_pot", "fire_wall", "waterfall_spray", "ocean_calm")
 HORIZONS = np.array([1, 5, 20])
@@ -45,7 +45,7 @@ def forecasting() -> None:
         truth, errors = clip(name, resize=(64, 64), max_frames=100), []
         for known in (60, 70, 80):
             past = truth[:known]
-            model = dtprob.DynamicTexture.fit(past, **FORECAST)
+            model = dtprob.DynamicTexture.fit(past, **FORECAST_SETTINGS)
             guess = np.asarray(model.condition(past[-RECENT_FRAMES:]).forecast_mean(HORIZONS.max()))
             errors.append(
                 [g - truth[known - 1 + HORIZONS] for g in (guess[HORIZONS - 1], past[-1], past.mean(0))]

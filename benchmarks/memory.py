@@ -13,7 +13,7 @@ import numpy as np
 import dtprob
 from benchmarks.harness import command, table
 from dtprob.scenes.render import face_landmarks
-from dtprob.tasks.stitching import extend_bytes
+from dtprob.tasks.stitching import stitching_bytes
 
 # Frames, width and height.
 SIZES = ((100, 128, 96), (240, 224, 168))
@@ -66,7 +66,7 @@ def write_inputs(count: int, width: int, height: int) -> None:
 def _estimate(job: str, size: tuple[int, int, int]) -> float:
     """What the guard says when it refuses, under the highest limit at which it does."""
     if job.startswith("extend flame"):  # it uses less of a clip, and does not refuse
-        return extend_bytes(size[0], (size[2], size[1], 3), 1)
+        return stitching_bytes(size[0], (size[2], size[1], 3), 1)
     gigabytes = 0.001
     # These learn their order, or a model's size, on the way, and then check again.
     for _ in range(2 if re.match(rf"(synth|forecast|sample) \S+ {DRAW}$|fit", job) else 1):

@@ -28,7 +28,7 @@ def moving_segmentation() -> None:
 
 def _speed_row(frames: np.ndarray) -> list[object]:
     model = dtprob.MixtureTexture.fit(frames[:10], max_iterations=0, by_place=False)
-    basis, form, _, _ = scoring.tables(model.systems, model.patch[0])
+    basis, form, _, _ = scoring.quadratics_of(model.systems, model.patch[0])
     windows = np.prod(Windows(frames.shape[1:3], model.patch, model.patch[1] // 2).grid)
     squares, projections = jnp.ones((basis.shape[2], windows)), jnp.ones((len(form), form.shape[2], windows))
     products = partial(

@@ -19,8 +19,8 @@ from dtprob.inference.lds.lds_em import PARAMETERS
 from dtprob.models.dynamic import em
 from dtprob.models.layered import engine
 from dtprob.models.layered.base import PAPER_POTENTIALS
-from dtprob.models.layered.fitting import field_prior
-from dtprob.models.layered.start import centre
+from dtprob.models.layered.fitting import make_label_prior
+from dtprob.models.layered.start import centre_clips
 from dtprob.models.shared.sharding import shard_like
 from dtprob.scenes.render import face_landmarks
 
@@ -92,12 +92,12 @@ def exchange() -> None:
         start = {name: getattr(model, name) for name in PARAMETERS}
         data, parameters, settings = em.em_problem(em.prepare([clip]), start, frozenset(), False, False)
         field = shard_like(clip, potts.indicators(np.indices((height, width)).sum(0) % 3, 3), 1)
-        centred, layer_settings = centre([clip]), engine.as_settings((100,))
+        centred, layer_settings = centre_clips([clip]), engine.as_settings((100,))
         layer_data = engine.as_data(centred.deviations)
         fit = layered.Fit(
             engine.first_parameters(centred, layer_data, layer_settings, 10, True, field), field
         )
-        prior = field_prior(field.shape, PAPER_POTENTIALS)
+        prior = make_label_prior(field.shape, PAPER_POTENTIALS)
         sent = (
             _sent(lds_em.em_step, data, None, parameters, settings),
             _sent(layered.variational_step, layer_data, prior, fit, layer_settings),

@@ -16,7 +16,7 @@ import dtprob
 from benchmarks.harness import data_path, table
 from dtprob.media.encoding.extras import Extras
 from dtprob.media.encoding.formats import Output
-from dtprob.media.encoding.writing import write_film
+from dtprob.media.encoding.writing import write_with_extras
 from dtprob.media.sound.tracks import Track
 
 SECONDS = float(os.environ.get("DTPROB_STREAM_SECONDS", 600))
@@ -29,7 +29,7 @@ def _with_sound(source: Path, path: Path) -> None:
     video = dtprob.read_video(source, resize=(1280, 720), max_frames=300)
     noise = np.random.default_rng(0).normal(0, 0.1, (round(len(video.frames) / video.fps * RATE), 2))
     track = Track(iter([noise]), RATE, "stereo", len(noise))
-    write_film(Output(path), iter(video.frames), video.fps, Extras(tracks=(track,)))
+    write_with_extras(Output(path), iter(video.frames), video.fps, Extras(tracks=(track,)))
 
 
 def _longest_wait(arrivals: np.ndarray, times: np.ndarray) -> tuple[float, float]:

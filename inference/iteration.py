@@ -1,4 +1,4 @@
-"""The loops that iterative fits run: `maximise` for an exact objective, and `settle` for a noisy one.
+"""The loops that iterative fits run: `maximise` for an exact objective, and `maximise_noisy` for a noisy one.
 
 Both repeat a function `step(state)`, such as one iteration of EM. It returns the objective at the state that
 it was given, and the next state. The loops run in Python, so that they can stop early and report progress.
@@ -55,7 +55,9 @@ def maximise(step: Callable[[State], tuple[ArrayLike, State]], state: State, sto
     return best
 
 
-def settle(step: Callable[[State], tuple[ArrayLike, State]], state: State, stopping: Stopping) -> State:
+def maximise_noisy(
+    step: Callable[[State], tuple[ArrayLike, State]], state: State, stopping: Stopping
+) -> State:
     """Repeat `step` until a Monte Carlo objective has stopped gaining, and return the last state scored.
 
     Such an objective can fall by chance, so one fall does not end the loop. It ends after PATIENCE iterations

@@ -56,7 +56,7 @@ def assert_same(spread, single):
 
 def test_the_closed_form_the_likelihood_and_draws(exchanges, tmp_path):
     fit, score = exchanges(pixels, "_map_shards"), exchanges(BatchedDistribution, "_scores")
-    draw = exchanges(autoregressive, "_show")
+    draw = exchanges(autoregressive, "_render_chunk")
     spread, single = (dtprob.DynamicTexture.fit(frames, state_dim=4) for frames in (SHARDED, CLIP))
     assert spread.log_prob(SHARDED) == pytest.approx(float(single.log_prob(CLIP)), rel=1e-4)
     assert_same(spread, single)

@@ -12,7 +12,7 @@ from scipy.interpolate import RBFInterpolator
 
 import dtprob
 from dtprob.cli.options import Reading
-from dtprob.tasks.landmarks import landmarks_of
+from dtprob.tasks.landmarks import aligned_landmarks
 from dtprob.transforms import thin_plate as plates
 
 thin_plate, warp = jax.jit(plates.thin_plate), jax.jit(plates.warp)
@@ -82,7 +82,7 @@ def test_landmarks_follow_the_reading_flags(tmp_path):
     dtprob.write_landmarks(tmp_path / "l.csv", points)
     reading = Reading(resize="20x15", crop="10,4,40,30", start=2, max_frames=2)
     frames = (footage := reading.read(source)).frames
-    moved = landmarks_of(tmp_path / "l.csv", source, reading, footage)
+    moved = aligned_landmarks(tmp_path / "l.csv", source, reading, footage)
     assert np.isnan(moved[0]).all()
     assert_array_equal(moved[1, 0, ::-1], np.argwhere(frames[1, ..., 0] == 255)[0])
 

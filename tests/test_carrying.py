@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from test_outputs import EXTEND, INPAINT, hole  # noqa: F401 (a fixture)
 
-from dtprob.media.encoding.timecodes import advanced
+from dtprob.media.encoding.timecodes import advance_timecode
 
 pytestmark = pytest.mark.optimised
 
@@ -147,4 +147,4 @@ def test_drop_frame_time_codes_agree_with_counting(frames, start, rate):
         for second in range(60)
         for frame in range(rate // 15 * bool(minute % 10 and not second), rate)
     ]
-    assert advanced(labels[start], frames, rate / 1.001) == labels[start + frames]
+    assert advance_timecode(labels[start], frames, rate / 1.001) == labels[start + frames]

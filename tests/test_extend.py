@@ -18,7 +18,7 @@ from dtprob.core.frames import to_unit
 from dtprob.media.decoding.containers import open_container
 from dtprob.media.sound.tracks import read_track
 from dtprob.scenes import stills
-from dtprob.tasks.stitching import extend_bytes
+from dtprob.tasks.stitching import stitching_bytes
 
 pytestmark = pytest.mark.optimised
 RATE = 16_000
@@ -134,7 +134,7 @@ def test_a_hand_held_cinemagraph_moves_only_in_its_mark(cli):
     assert np.load("a.npy").shape == (1, 96, 128, 3)
 
 
-@pytest.mark.parametrize("gigabytes", ["8", str(extend_bytes(45, (96, 128, 3), 1) / 1e9)])
+@pytest.mark.parametrize("gigabytes", ["8", str(stitching_bytes(45, (96, 128, 3), 1) / 1e9)])
 def test_the_steady_stretch_is_used_and_named_even_if_the_clip_is_too_long(cli, monkeypatch, gigabytes):
     clip = filmed(np.concatenate([pan(40, 3), np.tile([120, 0], (50, 1))]), water=0.3)
     write_with_sound("in.mkv", clip, np.repeat(np.arange(90) >= 38, PER_FRAME)[:, None] * tone(90), RATE)
@@ -214,8 +214,8 @@ def test_synth_speaks_of_a_moving_camera_and_of_extend(cli):
 
 def test_masks_and_landmarks_follow_the_lock():
     from dtprob.cli.options import Reading
-    from dtprob.tasks.landmarks import landmarks_of
-    from dtprob.tasks.masks import mask_of
+    from dtprob.tasks.landmarks import aligned_landmarks
+    from dtprob.tasks.masks import aligned_mask
 
     clip, mask = filmed(shake(20)), np.zeros((20, 96, 128), bool)
     clip[:, 40:43, 60:63], mask[:, 40:43, 60:63] = 255, True
@@ -224,8 +224,8 @@ def test_masks_and_landmarks_follow_the_lock():
     dtprob.write_landmarks("l.csv", np.tile([61.0, 41.0], (20, 1, 1)))
     footage = (reading := Reading(stabilize=True)).read(source)
     bright = footage.frames.min(-1, keepdims=True) > 230
-    moved = mask_of(Path("mask.npy"), reading, footage)
+    moved = aligned_mask(Path("mask.npy"), reading, footage)
     assert moved[bright].all()
     assert moved.sum((1, 2, 3)).max() <= 49
     centres = [np.argwhere(frame[..., 0]).mean(0)[::-1] for frame in bright]
-    assert_allclose(landmarks_of(Path("l.csv"), source, reading, footage)[:, 0], centres, atol=0.7)
+    assert_allclose(aligned_landmarks(Path("l.csv"), source, reading, footage)[:, 0], centres, atol=0.7)

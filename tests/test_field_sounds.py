@@ -119,7 +119,7 @@ def test_an_unusual_layout_and_a_clips_own_track(cli, flame):
 
 
 def test_beyond_32_bits_a_wav_is_rf64_and_the_rest_are_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr(sounds, "MOST_BYTES", 10_000)
+    monkeypatch.setattr(sounds, "MAX_WAV_BYTES", 10_000)
     dtprob.write_sound(tmp_path / "a.wav", samples := tones(9000, 2), RATE)
     assert soundfile.info(tmp_path / "a.wav").format == "RF64"
     assert_allclose(sound_of(tmp_path / "a.wav")[0], samples, atol=1e-4)

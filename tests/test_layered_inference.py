@@ -18,8 +18,8 @@ from dtprob import ApproximateLayeredTexture, DtprobError, LayeredTexture, Potts
 from dtprob.inference.discrete import potts
 from dtprob.inference.layers import layered, pixel_processes
 from dtprob.models.layered import approximate, engine
-from dtprob.models.layered.fitting import field_prior
-from dtprob.models.layered.start import centre
+from dtprob.models.layered.fitting import make_label_prior
+from dtprob.models.layered.start import centre_clips
 
 KEY, SHAPE, FRAMES = jax.random.key(0), (2, 3), 4
 POTENTIALS = (0.6, 0.4)
@@ -165,7 +165,7 @@ def test_each_conditional_matches_the_numpyro_joint():
         engine.as_data(jnp.asarray(VIDEO.reshape(FRAMES, 6) - 0.5)),
         engine.parameters_of(model),
     )
-    field, prior = potts.indicators(labels, 2), field_prior((2, *SHAPE), POTENTIALS)
+    field, prior = potts.indicators(labels, 2), make_label_prior((2, *SHAPE), POTENTIALS)
 
     draws = jax.jit(jax.vmap(lambda key: layered.sample_states(key, data, parameters, field, SETTINGS)))(
         jax.random.split(KEY, 20_000)
@@ -195,7 +195,7 @@ def test_the_joint_distribution_is_kept(planted):
     believed = dataclasses.replace(
         model, noise_variance=model.noise_variance * (0.5 if planted == "noise" else 1)
     )
-    prior = field_prior((2, *SHAPE), (0.66, 0.34) if planted == "coupling" else POTENTIALS)
+    prior = make_label_prior((2, *SHAPE), (0.66, 0.34) if planted == "coupling" else POTENTIALS)
     draws = geweke(model, engine.parameters_of(believed), prior)
     weights = scipy.special.softmax([log_potts(z) for z in LABELLINGS])
     powers = [np.trace(reference.autocovariances(a, b, 1)[0]) for a, b in zip(*model.dynamics, strict=True)]
@@ -231,7 +231,7 @@ def bounds(step, fit, count=25):
 
 
 def test_the_bound_rises_and_stays_below_the_evidence(float64):
-    model, prior = tiny(), field_prior((2, *SHAPE), POTENTIALS)
+    model, prior = tiny(), make_label_prior((2, *SHAPE), POTENTIALS)
     data = engine.as_data(jnp.asarray(VIDEO.reshape(FRAMES, 6) - 0.5))
     fit = layered.Fit(engine.parameters_of(model), jnp.full((2, *SHAPE), 0.5))
     assert (
@@ -247,11 +247,14 @@ def test_the_bound_rises_and_stays_below_the_evidence(float64):
 
 @pytest.mark.parametrize("kind", ["default", "paper", "approximate", "approximate-paper"])
 def test_the_bound_never_falls_while_learning(float64, flame, kind):
-    centred = centre([flame[:14, 18:24, 20:26, :1], flame[30:44, 18:24, 20:26, :1]])
-    field, prior = potts.indicators(np.arange(36).reshape(6, 6) // 20, 2), field_prior((2, 6, 6), POTENTIALS)
+    centred = centre_clips([flame[:14, 18:24, 20:26, :1], flame[30:44, 18:24, 20:26, :1]])
+    field, prior = (
+        potts.indicators(np.arange(36).reshape(6, 6) // 20, 2),
+        make_label_prior((2, 6, 6), POTENTIALS),
+    )
     if "approximate" in kind:
         bound, first = (
-            approximate._bind(centred),
+            approximate._make_engine(centred),
             approximate._first_parameters(centred, 2, "paper" not in kind, field),
         )
     else:
@@ -260,7 +263,7 @@ def test_the_bound_never_falls_while_learning(float64, flame, kind):
             engine.as_settings(centred.lengths, kind == "paper"),
         )
         bound, first = (
-            engine.bind(data, settings),
+            engine.make_engine(data, settings),
             engine.first_parameters(centred, data, settings, 2, kind != "paper", field),
         )
     bounds(lambda fit: bound.variational_step(prior, fit), layered.Fit(first, field))
@@ -275,7 +278,7 @@ def test_approximate_layers_against_enumeration(tied):
             model, loadings=directions * np.sqrt(model.noise_variance[:, None]), tied=True
         )
     assert_allclose(model.log_prob(VIDEO, labels=LABELLINGS[22]), log_likelihoods(model)[22], rtol=1e-4)
-    clips, prior = [jnp.asarray(VIDEO.reshape(FRAMES, 6) - 0.5)], field_prior((2, *SHAPE), POTENTIALS)
+    clips, prior = [jnp.asarray(VIDEO.reshape(FRAMES, 6) - 0.5)], make_label_prior((2, *SHAPE), POTENTIALS)
     fit, (evidence, marginals) = layered.Fit(model._parameters(), jnp.full((2, *SHAPE), 0.5)), exact(model)
     improved = pixel_processes.variational_step(clips, prior, fit, 0.0, False)[1]
     assert evidence - 1 < pixel_processes.variational_step(clips, prior, improved, 0.0, False)[0] < evidence

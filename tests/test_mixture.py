@@ -115,7 +115,10 @@ def test_every_iteration_of_em_gains(fit, flame):
         rng, [flame], np.asarray(model.mean), np.asarray(model.scale), PATCH, 8000
     )
     series, sides = em.Series(sample.patches, sample.weights, 3, 1e-6), rng.integers(3, size=8000)
-    components, objectives = [em.started(sample.weights * (sides == k), series) for k in range(3)], []
+    components, objectives = (
+        [em.closed_form_component(sample.weights * (sides == k), series) for k in range(3)],
+        [],
+    )
     for _ in range(15):
         objective, weighted = em.expect(components, series.weights)
         components = em.maximise(components, weighted, series)

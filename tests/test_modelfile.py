@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 import dtprob
-from dtprob import DtprobError, DynamicTexture, modelfile
+from dtprob import DtprobError, DynamicTexture
+from dtprob.families import files
 
 
 def assert_same(found, expected):
@@ -27,7 +28,7 @@ def saved(tmp_path_factory, flame):
 
 @pytest.mark.parametrize("options", [{"fps": 29.97}, {"linear": True}, {"nearest": True, "lags": 2}])
 def test_round_trip(tmp_path, flame, options, monkeypatch):
-    monkeypatch.setattr(modelfile, "PIECE", 50_000)
+    monkeypatch.setattr(files, "PIECE", 50_000)
     model = DynamicTexture.fit(flame, **options)
     dtprob.save(tmp_path / "a.dtprob", model)
     assert_same(dtprob.load(tmp_path / "a.dtprob"), model)

@@ -17,7 +17,7 @@ import dtprob
 from dtprob import DtprobError, DtprobWarning
 from dtprob.media.decoding.source import frame_of
 from dtprob.media.encoding.formats import CODECS, CONTAINERS
-from dtprob.media.pixels.alpha import straightened
+from dtprob.media.pixels.alpha import unpremultiply
 
 pytestmark = pytest.mark.optimised
 
@@ -105,7 +105,8 @@ def test_each_format_holds_its_codecs_and_shows_them_at_the_right_width(flame, s
 )
 def test_ten_bits_are_kept_by_a_codec_that_has_them(cli, deep, job, name, codec):
     film("in.mov", deep, "prores_ks", "yuv422p10le")
-    assert "lacks" not in cli(*job, "in.mov", "-o", name, "--codec", codec).err
+    finest = ("--quality", 100) if codec == "hevc" else ()  # at so small a size, x265 varies between runs
+    assert "lacks" not in cli(*job, "in.mov", "-o", name, "--codec", codec, *finest).err
     assert sky_levels(name) > 36
 
 
@@ -196,7 +197,7 @@ def test_black_smoke_moves_in_its_alpha_alone_and_can_be_held_still(cli, flame):
 @given(st.integers(0, 2**32))
 def test_straight_colours_survive_premultiplying(seed):
     pixels = np.random.default_rng(seed).integers(0, 256, (16, 16, 4), np.uint8)
-    again = straightened(frame_of(pixels, "").premultiplied(), np.uint8)
+    again = unpremultiply(frame_of(pixels, "").premultiplied(), np.uint8)
     assert_array_equal(again[pixels[..., 3] > 0], pixels[pixels[..., 3] > 0])
 
 

@@ -13,8 +13,8 @@ from scipy.interpolate import CubicSpline
 
 import dtprob
 from dtprob.inference.cycles.offsets import normal_frame
-from dtprob.inference.cycles.phase import find_period, one_cycle, track
-from dtprob.inference.cycles.spline import evaluate, fit_mixture, fit_spline
+from dtprob.inference.cycles.phase import find_period, middle_cycle, track_progress
+from dtprob.inference.cycles.spline import evaluate_spline, fit_mixture, fit_spline
 from dtprob.inference.iteration import Stopping
 from dtprob.transforms.optical_flow import optical_flow
 from dtprob.transforms.warps import extent
@@ -44,7 +44,7 @@ def test_the_phase_follows_a_changing_tempo_through_crossings_and_cusps(name):
     time = np.arange(300)
     truth = time / 40 + 0.06 * np.sin(time / 25)
     path = on_curve(name, truth)
-    progress = track(path, one_cycle([path], 40))
+    progress = track_progress(path, middle_cycle([path], 40))
     assert np.diff(progress).min() > 0.5 / 40
     assert np.std(progress - truth) < 0.02
 
@@ -67,10 +67,10 @@ def test_the_spline_is_closed_and_its_frame_never_flips(name):
     progress = np.arange(600) / 47.3
     spline = fit_spline(on_curve(name, progress, 0.005), progress, 30)
     phases = np.arange(128) / 128
-    assert_allclose(evaluate(spline, phases), on_curve(name, phases, 0), atol=0.05)
+    assert_allclose(evaluate_spline(spline, phases), on_curve(name, phases, 0), atol=0.05)
     knots, centres = spline.knots, spline.coefficients[-1]
     peer = CubicSpline(np.r_[knots, knots[0] + 1], np.r_[centres, centres[:1]], bc_type="periodic")
-    tangents = evaluate(spline, phases, slope=True)
+    tangents = evaluate_spline(spline, phases, slope=True)
     assert_allclose(tangents, peer(phases, 1), atol=1e-6)
     frame = normal_frame(tangents)
     assert_allclose(np.einsum("gn,gnm->gm", tangents, frame), 0, atol=1e-6)

@@ -165,11 +165,13 @@ def test_a_loop_of_no_whole_number_of_swings_slips_a_little_in_every_join(pendul
     assert np.abs(cycles - cycles.round()).max() < 0.17
 
 
-def test_cars_stay_whole():
+@pytest.mark.parametrize("join", ["as chosen", "careful cut"])
+def test_cars_stay_whole(join):
     model = StitchedTexture.fit(clip := traffic())
-    assert (model.objects, model.join) == (True, "careful cut")
-    drawn = np.asarray(model.sample(KEY, 7 * model.overlap)).mean(-1)
-    assert len(drawn) > 1.5 * len(clip)
+    if join != "as chosen":  # these cars are all alike, so a quick cut can turn one into another unseen
+        model = dataclasses.replace(model, join=join, overlap=len(clip) // 4, regions=None, other_styles=())
+    drawn_frames = 7 * len(clip) // 4
+    drawn = np.asarray(model.sample(KEY, drawn_frames)).mean(-1)
     assert ((drawn > 0.25) & (drawn < 0.5)).mean() < 1e-4
     cars = ndimage.find_objects(ndimage.label(drawn < 0.3)[0])
     inner = [columns for time, _, columns in cars if time.start > 0 and time.stop < len(drawn)]

@@ -194,13 +194,13 @@ class Fitting:
         self, paths: list[Path], reading: Reading, clips: Sequence[Footage]
     ) -> "list[Points]":
         """Read each clip's landmark file, and give a notice if some frames have no landmarks."""
-        from dtprob.tasks.landmarks import count_unlabelled, landmarks_of
+        from dtprob.tasks.landmarks import aligned_landmarks, count_unlabelled
 
         assert self.landmarks is not None
         if len(self.landmarks) != len(paths):
             raise InputError(f"there are {len(paths)} clips; give --landmarks once for each")
         files = zip(self.landmarks, paths, clips, strict=True)
-        points = [landmarks_of(table, source, reading, footage) for table, source, footage in files]
+        points = [aligned_landmarks(table, source, reading, footage) for table, source, footage in files]
         if absent := sum(map(count_unlabelled, points)):
             notify(
                 f"{absent} frames have no landmarks, so they are proposed; `dtprob landmarks` writes them out"

@@ -33,7 +33,7 @@ KeepEnds = Annotated[
 Variety = Annotated[
     float | None,
     Option(
-        metavar="X", help="0 stitches with the fewest and safest joins, 3 mixes most frames.  [default: 1]"
+        metavar="X", help="0 stitches with the fewest and safest joins, 2 mixes most frames.  [default: 1]"
     ),
 ]
 FrameCount = Annotated[

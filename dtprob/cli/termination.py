@@ -16,7 +16,7 @@ import time
 from types import FrameType
 from typing import NoReturn
 
-from dtprob.media.files.paths import DRAFTS
+from dtprob.media.files.paths import TEMPORARY_FOLDERS
 
 # How long the main thread has to exit by itself after a signal.
 GRACE_SECONDS = 2.0
@@ -45,6 +45,6 @@ def _watchdog(receiver: socket.socket) -> NoReturn:
     """Wait for a signal and then for the grace period, remove the drafts, and end the process."""
     number = receiver.recv(1)[0]
     time.sleep(GRACE_SECONDS)
-    for folder in list(DRAFTS):
+    for folder in list(TEMPORARY_FOLDERS):
         shutil.rmtree(folder, ignore_errors=True)
     os._exit(SIGNAL_STATUS + number)

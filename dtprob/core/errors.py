@@ -4,6 +4,7 @@ A message names a remedy as Python does, in backticks: `state_dim`, `method="pap
 `TreeTexture`. The command line shows those as its own flags.
 """
 
+import inspect
 import warnings
 
 
@@ -31,9 +32,14 @@ class DtprobWarning(UserWarning):
     """A notice: the work goes on, but the input was adjusted or the result may disappoint."""
 
 
-def notify(message: str, depth: int = 1) -> None:
+def notify(message: str) -> None:
     """Issue a `DtprobWarning` that points at the user's own line of code.
 
-    `depth` is how many of the library's functions lie between that line and this call.
+    That is the line which called the outermost of the library's functions on the stack.
     """
-    warnings.warn(message, DtprobWarning, stacklevel=2 + depth)
+    frame, level, outermost = inspect.currentframe(), 1, 1
+    while frame is not None:
+        if frame.f_globals.get("__name__", "").startswith("dtprob."):
+            outermost = level
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, DtprobWarning, stacklevel=outermost + 1)

@@ -17,7 +17,7 @@ from dtprob.distributions.time_axis import notify_if_batch_is_time
 from dtprob.inference.lds.derivatives import log_likelihood
 from dtprob.inference.lds.missing import as_observed, as_values, with_known
 from dtprob.inference.lds.per_step import PerStep, array_of, scan_steps
-from dtprob.inference.lds.process import draw_states, state_moments, with_start
+from dtprob.inference.lds.process import draw_states, state_moments, with_safe_start
 from dtprob.inference.lds.system import (
     LinearSystem,
     check_system,
@@ -119,7 +119,7 @@ class LinearDynamicalSystem(BatchedDistribution):
         return jnp.broadcast_to(known, (len(known), *self.event_shape[1:])).reshape(len(known), -1)
 
     def _score(self, values: Array) -> Array:
-        process, has_start = with_start(process_of(self.system, self.drive))
+        process, has_start = with_safe_start(process_of(self.system, self.drive))
         evidence = evidence_of(self.system, values, self._known())
         return jnp.where(has_start, log_likelihood(process, evidence, self.parallel), -jnp.inf)
 

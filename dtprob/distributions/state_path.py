@@ -21,7 +21,7 @@ from dtprob.inference.lds.process import (
     draw_states,
     log_path_density,
     state_moments,
-    with_start,
+    with_safe_start,
 )
 from dtprob.inference.lds.validation import check_drive, check_parameters, check_steps, ranks_of
 
@@ -87,7 +87,7 @@ class StatePath(BatchedDistribution):
         return self._scores(path)
 
     def _score(self, states: Array) -> Array:
-        process, has_start = with_start(self._process)
+        process, has_start = with_safe_start(self._process)
         return jnp.where(has_start, log_path_density(process, states), -jnp.inf)
 
     def _draw(self, key: PRNGKeyArray) -> Array:

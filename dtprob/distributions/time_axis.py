@@ -27,6 +27,5 @@ def notify_if_batch_is_time(parameters: dict[str, Any], value_shape: tuple[int, 
             notify(
                 f"{name} has shape {np.shape(parameter)}, which is read as a batch of {count} constant "
                 f"models, each scored on the same series. If that axis is time, give PerStep({name}), from "
-                "dtprob.inference",
-                2,
+                "dtprob.inference"
             )

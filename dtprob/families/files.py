@@ -27,11 +27,11 @@ from dtprob.families.table import FAMILIES, Family, family_name
 from dtprob.media.decoding.presentation import PLAIN, SAMPLE_FORMATS, Presentation
 from dtprob.media.files.paths import (
     PathLike,
+    atomic_write,
+    cause_of,
     check_input,
     check_output,
     check_space,
-    reason,
-    replacing,
     utf8_name,
 )
 from dtprob.models.shared.pytree import STATIC
@@ -52,8 +52,9 @@ PIECE = 2**26
 MAX_JSON_DEPTH = 4
 # Frames run from 0 to 1, so a parameter beyond this is a mistake, and would overflow in a draw.
 LARGEST_PARAMETER = 1e15
-# These arrays may hold any finite value: log probabilities, and the response to inputs in the user's units.
-UNBOUNDED_ARRAYS = re.compile("logits|^response")
+# These arrays may hold any finite value: log probabilities, the response to inputs in the user's units, and
+# those that carry the arbitrary scale of a mixture's states, which is huge for a component that never moves.
+UNBOUNDED_ARRAYS = re.compile(r"logits|^response|^systems\.(process_factor|loadings|initial)")
 
 
 def save(path: PathLike, model: Any) -> None:
@@ -74,14 +75,14 @@ def save_with(path: Path, model: Any, presentation: Presentation) -> None:
     arrays = _named_arrays(model)
     metadata = _metadata(model, family, arrays, presentation)
     check_space(path, sum(array.nbytes for array in arrays.values()))
-    with replacing(path) as draft:
+    with atomic_write(path) as draft:
         draft.touch()
         mode = draft.stat().st_mode
         try:
             with utf8_name(draft) as name:
                 safetensors.numpy.save_file(arrays, name, metadata)
         except safetensors.SafetensorError as error:
-            raise FileError(f"cannot write {path}: {reason(error)}") from None
+            raise FileError(f"cannot write {path}: {cause_of(error)}") from None
         draft.chmod(mode)  # safetensors makes a private file, whatever the umask
 
 
@@ -166,7 +167,7 @@ def load_with(path: Path) -> tuple[Any, Presentation]:
         RecursionError,
     ) as error:
         raise FileError(
-            f"{path} is not a dtprob model, or is damaged ({reason(error)[:200]}); fit and save it again"
+            f"{path} is not a dtprob model, or is damaged ({cause_of(error)[:200]}); fit and save it again"
         ) from None
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from dtprob.core.errors import DtprobError, FileError
 from dtprob.core.frames import to_levels
-from dtprob.media.files.paths import check_output, replacing
+from dtprob.media.files.paths import atomic_write, check_output
 
 if TYPE_CHECKING:
     from jax import Array
@@ -53,7 +53,7 @@ def new_figure(width: float, height: float) -> "Figure":
 
 def save_figure(path: Path, figure: "Figure") -> None:
     check_plot_output(path)
-    with replacing(path) as draft:
+    with atomic_write(path) as draft:
         figure.savefig(draft, dpi=DPI)
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from numpyro import handlers
 
 from dtprob.core.errors import InputError
-from dtprob.inference.cycles.spline import Spline, evaluate
+from dtprob.inference.cycles.spline import Spline, evaluate_spline
 from dtprob.media.annotations.labels import COLOURS
 from dtprob.plots.canvas import new_figure, show_picture, show_signal
 
@@ -108,7 +108,7 @@ def _path(title: str, path: np.ndarray, source: np.ndarray, spline: Spline | Non
     axes.plot(*path[:, components].T, linewidth=0.8)
     if spline is not None:
         spline = jax.device_get(spline)
-        axes.plot(*evaluate(spline, np.linspace(0, 1, 400))[:, components].T, "k", label="spline")
+        axes.plot(*evaluate_spline(spline, np.linspace(0, 1, 400))[:, components].T, "k", label="spline")
         axes.plot(*spline.coefficients[-1][:, components].T, "k.", label="centres")
         axes.legend()
     axes.set(title=title, xlabel="first component", ylabel="second component")

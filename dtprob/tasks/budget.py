@@ -129,8 +129,14 @@ def draw_bytes(frame_values: int) -> float:
     return (DRAWING_BYTES * chunk_length(frame_values) + ENCODING_BYTES) * frame_values
 
 
-def check_peak(needed: float, paths: Sequence[Path], kind: str = "video") -> None:
-    """Refuse work of this many bytes if it does not fit, and name the options that would shrink it."""
-    remedies = {"sound": "`max_frames`", "image": "`resize`, `crop` or `size`"}
+def check_peak(needed: float, paths: Sequence[Path], kind: str = "video", draws: bool = True) -> None:
+    """Refuse work of this many bytes if it does not fit, and name the options that would shrink it.
+
+    Work that `draws` a new image can also be shrunk by drawing a smaller one.
+    """
+    remedies = {
+        "sound": "`max_frames`",
+        "image": "`resize`, `crop` or `size`" if draws else "`resize` or `crop`",
+    }
     remedy = remedies.get(kind, "`resize`, `crop` or `max_frames`")
     check_memory(f"this work on {', '.join(map(str, paths))}", needed, f"use {remedy}")

@@ -57,7 +57,7 @@ def _check_memory(source: Path, synthesis: Path, reading: Reading, as_audio: boo
     if len(extents) != 2:
         return  # reading will name the faulty file
     if {each.kind for each in extents} != {"video"}:
-        check_peak(job_bytes(IMAGE_OR_SOUND_COST, extents), [source], extents[0].kind)
+        check_peak(job_bytes(IMAGE_OR_SOUND_COST, extents), [source], extents[0].kind, draws=False)
         return
     judged_pixels = sum(
         min(each.shape[0], JUDGED_FRAMES) * min(math.prod(each.shape[1:3]), THUMBNAIL_PIXELS)

@@ -17,7 +17,7 @@ from dtprob.core.frames import to_levels
 from dtprob.media.annotations.labels import marked, overlay
 from dtprob.media.clips.reading import Video
 from dtprob.media.encoding.formats import Output
-from dtprob.media.files.paths import reason
+from dtprob.media.files.paths import cause_of
 from dtprob.scenes import stills
 from dtprob.scenes.render import face_landmarks
 from dtprob.tasks.any_family import Model
@@ -43,7 +43,7 @@ def write_demo(output: Path, scene: str, seed: int) -> Path:
     try:
         output.mkdir(parents=True, exist_ok=True)
     except OSError as error:
-        raise FileError(f"cannot make the folder {output}: {reason(error)}") from None
+        raise FileError(f"cannot make the folder {output}: {cause_of(error)}") from None
     _write_video(output / f"{scene}.mp4", [source.frames], len(source.frames), source.fps)
 
     result = output / f"{scene}_extended_side_by_side.mp4"

@@ -25,11 +25,18 @@ from dtprob.media.decoding.presentation import Presentation
 from dtprob.media.encoding.extras import Extras
 from dtprob.media.encoding.formats import Output
 from dtprob.media.encoding.writing import check_video_output
-from dtprob.media.files.paths import PathLike, check_apart, check_input, check_output, check_space, replacing
+from dtprob.media.files.paths import (
+    PathLike,
+    atomic_write,
+    check_different_files,
+    check_input,
+    check_output,
+    check_space,
+)
 from dtprob.tasks.arguments import Clip, as_output, as_path, as_video_source, path_or_array, paths_among
 from dtprob.tasks.events import Event, find_events, write_events
 from dtprob.tasks.frontend import FRONTEND, Callback, progress, remark, report_written, reporting_to
-from dtprob.tasks.masks import mask_of
+from dtprob.tasks.masks import aligned_mask
 from dtprob.tasks.outputs import extras_of_overlay, write_frames
 from dtprob.tasks.reading import Footage, Reading
 from dtprob.tasks.surveillance import Judged, check_detection, judge, learn_view
@@ -157,7 +164,7 @@ def _check_outputs(output: Output | None, files: dict[str, Path | None], inputs:
             raise FileError(f"{name} are written as {suffix}, unlike {path}; change its suffix")
         check_output(path, inputs)
     for (_, first), (name, second) in itertools.combinations(given.items(), 2):
-        check_apart(f"`{name}`", second, first)
+        check_different_files(f"`{name}`", second, first)
 
 
 def _check_room(clip: LongClip, files: dict[str, Path | None]) -> None:
@@ -190,7 +197,7 @@ def _ignored_pixels(given: Path | ArrayLike | None, reading: Reading, clip: Long
     """Return the (H, W) mask of what is to be left out, cropped and resized as the frames are."""
     if given is None:
         return None
-    mask = mask_of(given, reading, _as_footage(clip), fixed=True)[0].any(-1)
+    mask = aligned_mask(given, reading, _as_footage(clip), fixed=True)[0].any(-1)
     if mask.all():
         raise InputError("`ignore` marks every pixel; in it, non-zero is left out and zero is watched")
     return mask
@@ -212,7 +219,7 @@ def _deliver(
     with ExitStack() as files:
         add_scores = None
         if scores is not None:
-            draft = files.enter_context(replacing(scores))
+            draft = files.enter_context(atomic_write(scores))
             add_scores = files.enter_context(row_writer(draft))
 
         def recorded() -> Iterator[Judged]:
@@ -238,7 +245,7 @@ def _deliver(
 def _write_mask(output: Output, results: Iterator[Judged], clip: LongClip) -> None:
     """Write the masks to a `.npy` file of (T, H, W) booleans, one frame at a time."""
     count = len(clip.shown)
-    with replacing(output.path) as draft, progress(f"writing {output}", count) as advance:
+    with atomic_write(output.path) as draft, progress(f"writing {output}", count) as advance:
 
         def masks() -> Iterator[np.ndarray]:
             for result in results:

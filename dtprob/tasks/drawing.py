@@ -143,9 +143,9 @@ def check_draw(model: Model, path: Path, draw: Draw) -> None:
     """Refuse a draw that would not fit in memory, from a model that has been loaded from this file."""
     family = family_name(point_estimate(model))
     if family == "stitched":
-        from dtprob.tasks.stitching import extend_bytes
+        from dtprob.tasks.stitching import stitching_bytes
 
-        needed = extend_bytes(len(model.footage), model.frame_shape, model.footage.dtype.itemsize)
+        needed = stitching_bytes(len(model.footage), model.frame_shape, model.footage.dtype.itemsize)
     elif family == "tree":
         needed = TREE_COST.fixed + _loaded_bytes(path) + tree_bytes(model.sources, model.method, draw.size)
     else:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dtprob.media.files.paths import replacing
+from dtprob.media.files.paths import atomic_write
 
 # Findings that lie this many seconds apart, or less, belong to one event.
 LONGEST_PAUSE_SECONDS = 0.5
@@ -52,7 +52,7 @@ def find_events(shares: Sequence[float], begins: float, first_frame: int, fps: f
 
 def write_events(path: Path, events: Sequence[Event]) -> None:
     """Write the events as a CSV table, with the names of their fields as its header."""
-    with replacing(path) as draft, draft.open("w", newline="") as file:
+    with atomic_write(path) as draft, draft.open("w", newline="") as file:
         table = csv.writer(file, lineterminator="\n")
         table.writerow(Event._fields)
         table.writerows(

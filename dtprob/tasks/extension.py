@@ -22,8 +22,8 @@ from dtprob.media.clips.reading import Video
 from dtprob.media.clips.stills import FORMATS, write_image
 from dtprob.media.decoding.motion_photos import clip_within
 from dtprob.media.encoding.formats import Output
-from dtprob.media.files.paths import PathLike, check_apart, check_input, check_output
-from dtprob.media.pixels.alpha import on_contrasting_ground
+from dtprob.media.files.paths import PathLike, check_different_files, check_input, check_output
+from dtprob.media.pixels.alpha import on_contrasting_background
 from dtprob.models.shared.observations import complete_clips
 from dtprob.models.stitched.cinemagraph import hold_still
 from dtprob.models.stitched.critic import Critic
@@ -43,7 +43,7 @@ from dtprob.tasks.lengths import (
     check_one_length,
     check_seconds,
 )
-from dtprob.tasks.masks import mask_of
+from dtprob.tasks.masks import aligned_mask
 from dtprob.tasks.merging import check_merging
 from dtprob.tasks.outputs import (
     check_draw_output,
@@ -204,7 +204,7 @@ def _check_files(inputs: list[Path], output: Output | None, preview: Path | None
             raise FileError(f"cannot write `preview` as {preview.name}; it is a picture, so use .png or .jpg")
         check_output(preview, inputs)
     if output is not None and preview is not None:
-        check_apart("`preview`", preview, output.path)
+        check_different_files("`preview`", preview, output.path)
 
 
 def _extend_clip(
@@ -233,7 +233,7 @@ def _extend_clip(
         # Sound that the user has asked to leave out is not named as a loss.
         wanted = footage.contents if sound else footage.contents._replace(sounds=())
         extras = extras_for(output, clip, footage._replace(contents=wanted), tracks)
-    mask = None if animate is None else mask_of(animate, reading, footage, fixed=True)
+    mask = None if animate is None else aligned_mask(animate, reading, footage, fixed=True)
     with progress("trying joins"):
         model, critic, planes = _fit(footage, mask)
 
@@ -267,7 +267,7 @@ def _fit(footage: Footage, animate: np.ndarray | None) -> tuple[StitchedTexture,
         planes = [footage.frames, footage.alpha]
         if animate is not None:
             hold_still(footage.frames, animate, footage.alpha)
-        clips = [on_contrasting_ground(footage.frames, footage.alpha)]
+        clips = [on_contrasting_background(footage.frames, footage.alpha)]
         animate = None  # it has been applied
     model, critic = stitch(clips, None, animate, footage.fps, copy=False)
     return model, critic, planes

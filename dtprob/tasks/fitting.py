@@ -19,7 +19,7 @@ CLOSED_FORM_COST = Cost(520 * MB, finds_components=True)
 # A dynamic texture that is fitted by one of these methods needs as much memory as EM does.
 ITERATIVE_METHODS = ("em", "nuts", "svi")
 ITERATIVE_COST = Cost(850 * MB, per_value=18, per_frame_value=2000, finds_components=True)
-# The memory that each family's fit needs. That of a stitched texture is in `extend_bytes`.
+# The memory that each family's fit needs. That of a stitched texture is in `stitching_bytes`.
 COSTS = {
     "lds": CLOSED_FORM_COST,
     "layered": Cost(880 * MB, per_value=16, per_frame_value=400, per_frame_pair=50),
@@ -71,11 +71,11 @@ def check_fit(
     """
     first, method = extents[0], settings.get("method")
     if family == "stitched":
-        from dtprob.tasks.stitching import extend_bytes
+        from dtprob.tasks.stitching import stitching_bytes
 
         # The model copies the clips, so that they are held twice.
         count = sum(each.shape[0] for each in extents)
-        check_peak(extend_bytes(count, first.shape[1:], first.depth) + held_bytes(extents), paths)
+        check_peak(stitching_bytes(count, first.shape[1:], first.depth) + held_bytes(extents), paths)
         return
     cost = ITERATIVE_COST if family == "lds" and method in ITERATIVE_METHODS else COSTS[family]
     needed = job_bytes(cost, extents)
@@ -89,7 +89,7 @@ def check_fit(
     if cost is CLOSED_FORM_COST:
         check_closed_form(needed, extents, settings.get("state_dim"), paths)
     else:
-        check_peak(needed, paths, first.kind)
+        check_peak(needed, paths, first.kind, draws)
 
 
 def check_closed_form(

@@ -24,7 +24,7 @@ from dtprob.tasks.reading import Reading
 
 # The settings of the fit. A forecast starts from the last frames, so the states must keep nearly all of the
 # variance. A second lag gives the model the states' velocity.
-FORECAST = {"method": "ridge", "energy": 0.999, "lags": 2}
+FORECAST_SETTINGS = {"method": "ridge", "energy": 0.999, "lags": 2}
 # Whole frames fix the states, so conditioning on more than this many last frames changes nothing.
 RECENT_FRAMES = 16
 # The memory that the fit needs, apart from the model itself.
@@ -58,7 +58,7 @@ def forecast(
 
     # A clip with gaps is fitted by EM, and so takes only the lags from these settings.
     has_gaps = np.isnan(video.frames.min())
-    settings: dict[str, Any] = {"lags": FORECAST["lags"]} if has_gaps else dict(FORECAST)
+    settings: dict[str, Any] = {"lags": FORECAST_SETTINGS["lags"]} if has_gaps else dict(FORECAST_SETTINGS)
     if state_dim is not None:
         settings |= {"state_dim": state_dim, "energy": None}
     with progress("fitting"):

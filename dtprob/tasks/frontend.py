@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from dtprob.core.errors import InputError
-from dtprob.media.files.paths import DIVERTED
+from dtprob.media.files.paths import FALLBACK_PATHS
 
 Advance = Callable[..., None]
 """A function that takes the number of further steps done, and optionally a new label for the progress bar."""
@@ -67,7 +67,7 @@ def remark(message: str) -> None:
 
 def report_written(path: Path, details: str = "") -> None:
     """Say that a file is finished. If it could not replace `path`, give the name that it got instead."""
-    remark(f"wrote {DIVERTED.get(path, path)}" + (f": {details}" if details else ""))
+    remark(f"wrote {FALLBACK_PATHS.get(path, path)}" + (f": {details}" if details else ""))
 
 
 @contextmanager

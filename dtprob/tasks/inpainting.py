@@ -20,12 +20,12 @@ from dtprob.media.clips.reading import Video, name_of
 from dtprob.media.encoding.extras import Extras
 from dtprob.media.encoding.formats import Output
 from dtprob.media.encoding.writing import check_video_output
-from dtprob.media.files.paths import PathLike, check_apart
+from dtprob.media.files.paths import PathLike, check_different_files
 from dtprob.media.pixels.alpha import with_alpha
 from dtprob.tasks.arguments import Clip, as_output, as_video_source, path_or_array, paths_among
 from dtprob.tasks.budget import MB, Cost, check_clip_job
 from dtprob.tasks.frontend import Callback, progress, reporting_to
-from dtprob.tasks.masks import mask_of
+from dtprob.tasks.masks import aligned_mask
 from dtprob.tasks.outputs import extras_in_step, keeping_for, write_frames
 from dtprob.tasks.reading import PICTURE_ALONE, Footage, Reading
 
@@ -160,7 +160,7 @@ def check_estimate_outputs(output: Output | None, std: Output | None, inputs: li
     for each in filter(None, (output, std)):
         check_video_output(each, inputs)
     if output is not None and std is not None:
-        check_apart("`std`", std.path, output.path)
+        check_different_files("`std`", std.path, output.path)
 
 
 def _mask_name(mask: object) -> str:
@@ -182,7 +182,7 @@ def _missing_values(
     """
     missing = np.isnan(footage.frames)
     if mask is not None:
-        missing |= mask_of(mask, reading, footage)
+        missing |= aligned_mask(mask, reading, footage)
     elif needs_gaps and not missing.any():
         raise InputError(
             f"nothing in {name_of(source)} is NaN, so nothing is missing; mark the gaps with `mask`"
@@ -195,8 +195,7 @@ def _missing_values(
     if mask is not None and (share := missing.mean()) > SUSPICIOUS_MASK_SHARE:
         notify(
             f"{_mask_name(mask)} marks {share:.0%} of the clip as missing; "
-            "if it is the wrong way round, invert it",
-            depth=3,
+            "if it is the wrong way round, invert it"
         )
     return missing
 

@@ -136,8 +136,7 @@ class JoinLog:
             joins = "1 join" if len(self._joins) == 1 else f"{len(self._joins)} joins"
             notify(
                 f"{visible} of {joins} may show. The worst is {worst.where()}, where {seen}; try {remedy}. "
-                "`preview` shows the worst joins",
-                depth=4,
+                "`preview` shows the worst joins"
             )
 
     def preview(self) -> np.ndarray:

@@ -48,7 +48,7 @@ def count_unlabelled(points: Points) -> int:
     return int(np.isnan(points).all((1, 2)).sum())
 
 
-def landmarks_of(path: Path, source: Path, reading: Reading, footage: Footage) -> Points:
+def aligned_landmarks(path: Path, source: Path, reading: Reading, footage: Footage) -> Points:
     """Read a landmark file, and cut, crop, resize and steady its points as the footage of `source` was."""
     return _read_table(path, source, reading, footage).in_footage(footage)
 

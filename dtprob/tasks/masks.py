@@ -15,7 +15,7 @@ from dtprob.media.pixels.geometry import crop_frame, resize_frame
 from dtprob.tasks.reading import Footage, Reading
 
 
-def mask_of(
+def aligned_mask(
     given: Path | ArrayLike, reading: Reading, footage: Footage, *, fixed: bool = False
 ) -> np.ndarray:
     """Return a mask file or array as booleans that broadcast against the footage's (T, H, W, C) frames.

@@ -19,7 +19,7 @@ from dtprob.media.clips.stills import FORMATS, check_image_output, write_image
 from dtprob.media.decoding.containers import describe_file
 from dtprob.media.decoding.contents import Contents
 from dtprob.media.decoding.presentation import PLAIN, Presentation
-from dtprob.media.encoding.carrying import Stretch, carry, notify_of_losses, tag_losses, without_place
+from dtprob.media.encoding.carrying import Stretch, carry, notify_of_losses, tag_losses, without_location
 from dtprob.media.encoding.extras import Extras
 from dtprob.media.encoding.formats import Output
 from dtprob.media.encoding.writing import (
@@ -27,12 +27,12 @@ from dtprob.media.encoding.writing import (
     check_video_output,
     check_video_size,
     each_frame,
-    write_film,
+    write_with_extras,
 )
-from dtprob.media.files.paths import DIVERTED, SOUND_SUFFIXES
-from dtprob.media.pixels.alpha import has_alpha, straightened
+from dtprob.media.files.paths import FALLBACK_PATHS, SOUND_SUFFIXES
+from dtprob.media.pixels.alpha import has_alpha, unpremultiply
 from dtprob.media.sound.files import check_sound_output, check_sound_size, write_chunks
-from dtprob.media.sound.tracks import Track, kept_track
+from dtprob.media.sound.tracks import Track, stream_track
 from dtprob.tasks.frontend import progress, report_written
 from dtprob.tasks.lengths import ENDLESS, MOST_FRAMES
 from dtprob.tasks.reading import Footage, Keeping
@@ -106,7 +106,7 @@ def extras_in_step(output: Output, source: Path | Video, footage: Footage) -> Ex
         return extras_for(output, source, footage)
     stretch = Stretch(source, footage.begins, footage.read_shape[0] / footage.fps)
     sounds = footage.contents.sounds if output.sound_codec else ()
-    kept = (kept_track(source, sound, stretch.begins, stretch.seconds) for sound in sounds)
+    kept = (stream_track(source, sound, stretch.begins, stretch.seconds) for sound in sounds)
     tracks = [track for track in kept if track is not None]
     return _carry_over(output, source, footage, tracks, stretch)
 
@@ -157,12 +157,12 @@ def write_frames(
     def as_stored(frame: np.ndarray) -> np.ndarray:
         """Convert a frame to what the file stores: straight alpha, and integer levels except in `.npy`."""
         if has_alpha(frame):
-            return straightened(frame, levels)
+            return unpremultiply(frame, levels)
         return frame if output.suffix == ".npy" or packed else to_levels(frame, levels)
 
     with closing(_first_of_stream(output, chunks, count, "video")) as limited:
         frames = each_frame(limited, allow_missing=output.suffix == ".npy")
-        write_film(output, map(as_stored, frames), fps, extras, packed)
+        write_with_extras(output, map(as_stored, frames), fps, extras, packed)
     _report(output, f"{count} frames, {count / fps:.4g} seconds" + (", with sound" if extras.tracks else ""))
 
 
@@ -176,12 +176,12 @@ def write_samples(
 ) -> None:
     """Write the first `count` samples of a stream, with the tags of the `source` that it was learnt from."""
     contents = Contents() if source is None else describe_file(source)
-    tags = without_place(dict(contents.all_tags()))
+    tags = without_location(dict(contents.all_tags()))
     with closing(_first_of_stream(output, chunks, count, "sound")) as samples:
         write_chunks(output.path, samples, round(rate), count, presentation.sample_format, tags)
     if not output.is_stream:
         # The file is read back to see which of the tags its format has kept.
-        written = describe_file(DIVERTED.get(output.path, output.path)) if tags else Contents()
+        written = describe_file(FALLBACK_PATHS.get(output.path, output.path)) if tags else Contents()
         losses = tag_losses(list(tags.items()), written, contents)
         if len(contents.sounds) > 1:
             losses = [*losses, "its further sound tracks"]

@@ -26,7 +26,7 @@ from dtprob.models.stitched.fitting import FEWEST_FRAMES
 from dtprob.models.stitched.itinerary import MOST_FRAMES
 from dtprob.tasks.frontend import progress, remark
 from dtprob.tasks.reading import Footage, Keeping, Reading
-from dtprob.tasks.stitching import extend_bytes
+from dtprob.tasks.stitching import stitching_bytes
 
 
 def read_steady(
@@ -61,7 +61,7 @@ def read_steady(
 
 def _most_frames(name: str, shape: tuple[int, ...], depth: int) -> int:
     """Return the most frames of this shape, with `depth` bytes a value, that can be stitched in memory."""
-    needed = partial(extend_bytes, shape=shape, depth=depth)
+    needed = partial(stitching_bytes, shape=shape, depth=depth)
     check_memory(f"stitching even {FEWEST_FRAMES} frames of {name}", needed(FEWEST_FRAMES), "use `resize`")
     return bisect.bisect_right(range(1, MOST_FRAMES + 1), memory_limit(), key=needed)
 

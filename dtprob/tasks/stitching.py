@@ -58,7 +58,7 @@ def _has_room_for_yuv(footage_bytes: int) -> bool:
     return footage_bytes <= min(MOST_COPIED_BYTES, MOST_COPIED_SHARE * memory_limit())
 
 
-def extend_bytes(count: int, shape: tuple[int, ...], depth: int) -> float:
+def stitching_bytes(count: int, shape: tuple[int, ...], depth: int) -> float:
     """Estimate the peak bytes of a stitched fit and draw, from `count` frames of `depth` bytes a value."""
     clip = count * math.prod(shape) * depth
     # Tracking holds two thumbnails of each frame, in colour and in grey.

@@ -6,7 +6,6 @@ are such a pair too, and put one region's frame over another's.
 """
 
 import itertools
-from typing import TypeVar
 
 import cv2
 import jax.numpy as jnp
@@ -20,7 +19,7 @@ from dtprob.transforms.contrast import lost_detail
 from dtprob.transforms.warps import extent, pull
 
 # A field on the coarse (h, w) grid of a join, in JAX for `composite` and in NumPy for `Compositor`.
-Coarse = TypeVar("Coarse", Array, np.ndarray)
+Coarse = Float[Array | np.ndarray, "... h w"]
 
 # The height and width of a tile, in pixels. Smaller ones would lose more to Python than they save.
 TILE = (128, 240)
@@ -39,7 +38,8 @@ def _shifts(morph: Coarse, flow: Coarse, size: tuple[int, ...]) -> list[Coarse]:
     pixels = flow * np.array(size[1::-1], np.float32)[:, None, None]
     shifts = -morph * pixels, (1 - morph) * pixels
     ramp_width = FULL_SHIFT_PIXELS - IGNORED_SHIFT_PIXELS
-    return [shift * ((abs(shift) - IGNORED_SHIFT_PIXELS) / ramp_width).clip(0, 1) for shift in shifts]
+    xp = shifts[0].__array_namespace__()
+    return [shift * ((xp.abs(shift) - IGNORED_SHIFT_PIXELS) / ramp_width).clip(0, 1) for shift in shifts]
 
 
 def composite(
@@ -70,7 +70,7 @@ def paste(
 
 def _mixing_weight(share: Coarse) -> Coarse:
     """Return sqrt(s (1 - s)) for the share s. It is 0 where one stream shows alone."""
-    return abs(share * (1 - share)) ** 0.5
+    return share.__array_namespace__().abs(share * (1 - share)) ** 0.5
 
 
 def _spans(pixels: int, cells: int, longest: int) -> list[tuple[slice, slice]]:

@@ -89,7 +89,7 @@ def template_phases(period: float) -> Float[np.ndarray, "P"]:
     return np.linspace(0, 1, round(POINTS_PER_FRAME * period), endpoint=False)
 
 
-def track(path: Path, template: Float[np.ndarray, "P n"]) -> Float[np.ndarray, "T"]:
+def track_progress(path: Path, template: Float[np.ndarray, "P n"]) -> Float[np.ndarray, "T"]:
     """Return the progress of each point of the path, by aligning the path to the template of one cycle.
 
     Where a cycle crosses itself or doubles back, the nearest template point would jump between its branches.
@@ -128,7 +128,7 @@ def _cheapest_alignment(
     return np.array(backwards[::-1])
 
 
-def one_cycle(paths: Sequence[Path], period: float) -> Float[np.ndarray, "P n"]:
+def middle_cycle(paths: Sequence[Path], period: float) -> Float[np.ndarray, "P n"]:
     """Resample the middle cycle of the longest path, as a first template.
 
     Unlike an average over cycles, a single cycle is not blurred when the tempo varies.

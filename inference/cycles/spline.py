@@ -103,7 +103,7 @@ def fit_spline(path: Float[np.ndarray, "T n"], phases: Float[np.ndarray, "T"], c
     return Spline(knots[order], closed.c)
 
 
-def evaluate(spline: Spline, phases: AnyArray, slope: bool = False) -> AnyArray:
+def evaluate_spline(spline: Spline, phases: AnyArray, slope: bool = False) -> AnyArray:
     """Return the spline's points at these phases, as (..., n), or with `slope` its tangents.
 
     A spline of NumPy arrays is computed on the host.

@@ -73,7 +73,7 @@ def _column_scores(
     """Score each column under one layer: its expected log density, less its loadings' divergence."""
     _, emission = parameters
     densities = lds_em.column_log_densities(data, emission, expectations.means, expectations.covariances)
-    return densities - lds_em.divergences(emission, settings)
+    return densities - lds_em.kl_divergences(emission, settings)
 
 
 @partial(jax.jit, static_argnames=("settings", "learn"))
@@ -88,9 +88,9 @@ def variational_step(
 
     def layer(parameters: Parameters, field: Array) -> tuple[Array, Parameters, Array]:
         assigned = weighted(data, field)
-        bound, expectations = lds_em.expect(assigned, parameters, settings)
+        bound, expectations = lds_em.e_step(assigned, parameters, settings)
         if learn:
-            parameters = lds_em.improve(assigned, None, parameters, expectations, settings)
+            parameters = lds_em.m_step(assigned, None, parameters, expectations, settings)
         return bound, parameters, _column_scores(data, parameters, expectations, settings)
 
     bounds, parameters, column_scores = map_in_turn(layer, fit.parameters, fit.probabilities)
@@ -200,7 +200,7 @@ def monte_carlo_step(
         per_draw = jax.vmap(partial(_as_expectations, settings=settings))(draws)
         expectations = jax.tree.map(lambda moment: moment.mean(0), per_draw)
         scatter = jnp.einsum("sti,stj->tij", draws - expectations.means, draws - expectations.means) / DRAWS
-        return lds_em.improve(
+        return lds_em.m_step(
             weighted(data, field), None, parameters, expectations._replace(covariances=scatter), settings
         )
 

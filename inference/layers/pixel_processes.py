@@ -30,7 +30,7 @@ from dtprob.inference.layers.layered import (
 from dtprob.inference.lds import kalman
 from dtprob.inference.lds.dynamics import Dynamics
 from dtprob.inference.lds.dynamics_em import Transitions, expected_transitions, update_dynamics
-from dtprob.inference.lds.emission_em import NO_WEIGHT
+from dtprob.inference.lds.emission_em import MIN_TOTAL_WEIGHT
 from dtprob.inference.lds.evidence import Evidence
 from dtprob.inference.linalg import column_sum, precise, psd_sqrt
 
@@ -180,7 +180,7 @@ def _improve(layers: Layer, clips: Series, field: potts.Field, floor: float) -> 
 
     def improve_if_used(layer: Layer, weights: Array) -> Layer:
         return jax.lax.cond(
-            weights.sum() > NO_WEIGHT, lambda: improve(layer, clips, weights, floor), lambda: layer
+            weights.sum() > MIN_TOTAL_WEIGHT, lambda: improve(layer, clips, weights, floor), lambda: layer
         )
 
     return map_in_turn(improve_if_used, layers, column_weights(field, clips[0].shape[1]))
@@ -239,7 +239,7 @@ def first_process(
     It is the Yule-Walker autoregression of order n, with the last n values as the state. `clips` are (T, N),
     and `weights` (N,) says how much each column counts in the autocovariances.
     """
-    weights = weights / max(weights.sum(), NO_WEIGHT) / sum(map(len, clips))
+    weights = weights / max(weights.sum(), MIN_TOTAL_WEIGHT) / sum(map(len, clips))
     autocovariances = np.array(
         [
             sum(np.einsum("ti,ti->i", y[lag:], y[: max(len(y) - lag, 0)]) @ weights for y in clips)

@@ -34,8 +34,8 @@ MAX_FADE_SHARE = 1 / 8
 # The weight of the pooled prior when there are as many states as frames, in frames for each lag. Forecasts of
 # real clips change little between 1 and 10.
 PRIOR_FRAMES = 5.0
-# `shrunk` scales all poles by T / (T + DAMPING_STEPS). A clip of T frames cannot show a memory of more than
-# about T / 2 frames, so forecasts are made to forget at least that fast.
+# `ridge_regression` scales all poles by T / (T + DAMPING_STEPS). A clip of T frames cannot show a memory of
+# more than about T / 2 frames, so forecasts are made to forget at least that fast.
 DAMPING_STEPS = 2.0
 # Each state counts as explaining at least this share of the variance. That bounds the prior's condition
 # number.
@@ -50,7 +50,7 @@ Estimate = tuple[Float[np.ndarray, "n _"], Float[np.ndarray, "n n"]]
 """The transition, with any gains beside it, and the process factor."""
 
 
-class Shrinkage(NamedTuple):
+class DynamicsPrior(NamedTuple):
     """A conjugate prior on the dynamics, given as the statistics of pseudo-observed transitions."""
 
     products: Float[Array | np.ndarray, "size size"]
@@ -99,7 +99,7 @@ def least_squares(
 
 def pooled_prior(
     sequences: Sequence[States], lags: int, variances: Float[np.ndarray, "n"], num_inputs: int = 0
-) -> Shrinkage:
+) -> DynamicsPrior:
     """Build a prior under which every state follows one scalar autoregression, fitted to all pixels at once.
 
     A transition matrix from few frames mostly memorises their order, while the scalar recursion carries over
@@ -124,10 +124,12 @@ def pooled_prior(
     strength = PRIOR_FRAMES * lags * n / count
     products = (history_to_window * np.tile(strength / shares, lags)) @ history_to_window.T
     products[:n, :n] += strength * noise_scale**2 * np.eye(n)
-    return Shrinkage(block_diag(products, RIDGE * count * np.eye((lags + 1) * num_inputs)), strength)
+    return DynamicsPrior(block_diag(products, RIDGE * count * np.eye((lags + 1) * num_inputs)), strength)
 
 
-def shrunk(sequences: Sequence[States], lags: int, prior: Shrinkage, num_inputs: int = 0) -> Estimate:
+def ridge_regression(
+    sequences: Sequence[States], lags: int, prior: DynamicsPrior, num_inputs: int = 0
+) -> Estimate:
     """Fit the posterior mode under `prior`, and damp it slightly. This is ridge regression, for forecasts."""
     steps = _count_steps(sequences, lags)
     moments = (_lagged_products(sequences, lags, num_inputs) + prior.products) / (steps + prior.steps)

@@ -17,7 +17,7 @@ from jax.scipy.linalg import cho_solve
 from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, Bool, Float
 
-from dtprob.inference.lds.autoregression import Shrinkage
+from dtprob.inference.lds.autoregression import DynamicsPrior
 from dtprob.inference.lds.dynamics import Dynamics, is_stable, stationary_covariance
 from dtprob.inference.lds.inputs import start_gains
 from dtprob.inference.lds.kalman import Smoothed
@@ -154,7 +154,7 @@ def _regress(coefficients: Array, products: Array, held: int) -> Array:
 
 
 @precise
-def log_prior(dynamics: Dynamics, prior: Shrinkage) -> Float[Array, ""]:
+def log_prior(dynamics: Dynamics, prior: DynamicsPrior) -> Float[Array, ""]:
     """Return the log density of the dynamics under the conjugate prior, up to a constant."""
     transition, factor = dynamics
     return _gaussian_log_density(
@@ -166,7 +166,7 @@ def log_prior(dynamics: Dynamics, prior: Shrinkage) -> Float[Array, ""]:
 def update_dynamics(
     dynamics: Dynamics,
     moments: Transitions,
-    prior: Shrinkage | None = None,
+    prior: DynamicsPrior | None = None,
     fixed: frozenset[str] = frozenset(),
     persistence: Float[Array, "m"] | None = None,
 ) -> Dynamics:
@@ -188,7 +188,7 @@ def update_dynamics(
             first = _residual_scatter(start_gains(transition, gains, persistence), first)
         start = stationary_covariance(Dynamics(transition, candidate.process_factor))
         # The prior is conjugate, so the same formula scores the observed transitions.
-        of_transitions = log_prior(candidate, Shrinkage(products, count))
+        of_transitions = log_prior(candidate, DynamicsPrior(products, count))
         return of_transitions + _gaussian_log_density(start, first, moments.sequences)
 
     proposed = _regress(dynamics.transition, products, held=d * ("transition" in fixed))

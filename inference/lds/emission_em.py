@@ -24,7 +24,7 @@ from dtprob.inference.linalg import ROUNDINGS, column_sum, precise
 # a proper posterior to a column that is never observed.
 MEAN_PRECISION = 1e-2
 # If the columns' weights add up to less than this, float32 cannot pool them, and pooled parameters are kept.
-NO_WEIGHT = 1e-3
+MIN_TOTAL_WEIGHT = 1e-3
 
 
 class Emission(NamedTuple):
@@ -93,7 +93,7 @@ def fit_emission(
         fitted = (factor.mT @ factor) @ cross
         residual_squares = squares - row_sum(fitted, cross)
 
-    has_weight = sums.used.sum() > NO_WEIGHT
+    has_weight = sums.used.sum() > MIN_TOTAL_WEIGHT
     noise_variance = emission.noise_variance
     if "noise_variance" not in fixed:
         if shared_noise:

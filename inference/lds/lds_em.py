@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from dtprob.inference.lds import kalman
-from dtprob.inference.lds.autoregression import Shrinkage
+from dtprob.inference.lds.autoregression import DynamicsPrior
 from dtprob.inference.lds.dynamics import Dynamics
 from dtprob.inference.lds.dynamics_em import Transitions, expected_transitions, log_prior, update_dynamics
 from dtprob.inference.lds.emission_em import Emission, Regression, fit_emission, free_coefficients, row_sum
@@ -90,7 +90,7 @@ def _evidence(data: Data, emission: Emission, complete: bool) -> Evidence:
     return from_information(quadratic[:, 1:, 1:], linear[:, 1:] - quadratic[:, 1:, 0], at_zero)
 
 
-def divergences(emission: Emission, settings: EMOptions) -> Float[Array, "G M"]:
+def kl_divergences(emission: Emission, settings: EMOptions) -> Float[Array, "G M"]:
     """Return each column's KL divergence of q(c) from the prior, or 0 if there is no prior."""
     coefficients, noise_variance, spread_factor, precision = emission
     if spread_factor is None or precision is None:
@@ -114,7 +114,7 @@ def log_occam_factors(emission: Emission, settings: EMOptions) -> Float[Array, "
     free = free_coefficients(settings.fixed, len(precision))
     # This is the effective number of coefficients: how many the data determine, and not the prior.
     num_determined = (1 - (spread_factor**2).sum(1) * precision) @ free
-    return -divergences(emission, settings) - num_determined[:, None] / 2
+    return -kl_divergences(emission, settings) - num_determined[:, None] / 2
 
 
 def _regression_sums(
@@ -217,21 +217,21 @@ def _smooth_sequence(
 
 
 @precise
-def expect(data: Data, parameters: Parameters, settings: EMOptions) -> tuple[Float[Array, ""], Expectations]:
+def e_step(data: Data, parameters: Parameters, settings: EMOptions) -> tuple[Float[Array, ""], Expectations]:
     """Run the E step. Return the log likelihood, or its bound, and the moments of the states."""
     dynamics, emission = parameters
     sequences = zip(sequence_evidence(data, emission, settings), _sequence_slices(settings), strict=True)
     results = [_smooth_sequence(data, dynamics, evidence, steps) for evidence, steps in sequences]
     posteriors, delayed_inputs = zip(*results, strict=True)
     # These terms do not depend on the states, and are not part of the evidence.
-    columns = _log_density_at_zero(data, emission) - divergences(emission, settings)
+    columns = _log_density_at_zero(data, emission) - kl_divergences(emission, settings)
     objective = jnp.sum(data.used * columns) + sum(p.log_likelihood for p in posteriors)
     return objective, join_posteriors(posteriors, len(dynamics.transition), delayed_inputs)
 
 
-def improve(
+def m_step(
     data: Data,
-    prior: Shrinkage | None,
+    prior: DynamicsPrior | None,
     parameters: Parameters,
     expectations: Expectations,
     settings: EMOptions,
@@ -245,10 +245,10 @@ def improve(
 
 @partial(jax.jit, static_argnames="settings")
 def em_step(
-    data: Data, prior: Shrinkage | None, parameters: Parameters, settings: EMOptions
+    data: Data, prior: DynamicsPrior | None, parameters: Parameters, settings: EMOptions
 ) -> tuple[Float[Array, ""], Parameters]:
     """Run one iteration of EM. Return the objective at `parameters`, and parameters that are no worse."""
-    objective, expectations = expect(data, parameters, settings)
+    objective, expectations = e_step(data, parameters, settings)
     if prior is not None:
         objective += log_prior(parameters[0], prior)
-    return objective, improve(data, prior, parameters, expectations, settings)
+    return objective, m_step(data, prior, parameters, expectations, settings)

@@ -81,8 +81,7 @@ def as_observed(observed: ArrayLike | None, shape: tuple[int, ...]) -> Mask | No
     if len(given) == 1 and given[0] == shape[0] > 1:
         notify(
             f"observed has shape {given}, and there are as many steps as values in a step. It is read as "
-            f"one flag for each value; give the shape {1, shape[1]} for that, or {shape[0], 1} to mark steps",
-            3,
+            f"one flag for each value; give the shape {1, shape[1]} for that, or {shape[0], 1} to mark steps"
         )
     # Only the axis of time is cut to length 1, since leading axes count towards a distribution's batch shape.
     return mask[..., :1, :] if is_concrete(mask) and (mask == mask[..., :1, :]).all() else mask

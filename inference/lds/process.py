@@ -53,7 +53,7 @@ def has_start(process: StateProcess) -> Bool[Array, ""]:
     return is_stable(array_of(process.transition), STATIONARY_RADIUS)
 
 
-def with_start(process: StateProcess) -> tuple[StateProcess, Bool[Array, ""]]:
+def with_safe_start(process: StateProcess) -> tuple[StateProcess, Bool[Array, ""]]:
     """Return a process that is safe to compute with, and whether the given one `has_start`.
 
     If it has none, its transition is replaced by zero. The caller discards that result, but it must still be

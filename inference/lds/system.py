@@ -18,7 +18,7 @@ from dtprob.inference.lds.validation import check_parameters, ranks_of
 
 # Series of up to this many values a step enter the filter as they are. That costs little, and is exact in
 # float32 even if the values leave some states undetermined. Wider ones are first collapsed to n values.
-NARROW = 256
+MAX_UNCOLLAPSED_VALUES = 256
 
 
 class LinearSystem(NamedTuple):
@@ -95,7 +95,10 @@ def check_system(system: object, *, batched: bool = False, values: bool = True) 
 
 
 def evidence_of(
-    system: LinearSystem, values: Float[Array, "T N"], known: Bool[Array, "#T #N"], narrow: int = NARROW
+    system: LinearSystem,
+    values: Float[Array, "T N"],
+    known: Bool[Array, "#T #N"],
+    narrow: int = MAX_UNCOLLAPSED_VALUES,
 ) -> Evidence:
     """Return the likelihood of each step's state, given the values that are `known`. The others may be NaN.
 

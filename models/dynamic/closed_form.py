@@ -16,11 +16,11 @@ from dtprob.core.checks import check_memory
 from dtprob.core.tracing import float_type
 from dtprob.inference.lds import subspace
 from dtprob.inference.lds.autoregression import (
-    Shrinkage,
+    DynamicsPrior,
     correlation_time,
     least_squares,
     pooled_prior,
-    shrunk,
+    ridge_regression,
     yule_walker,
 )
 from dtprob.models.dynamic.nearest import SourceFrames
@@ -58,7 +58,7 @@ def fit_closed_form(
     nearest: bool = False,
     default_max_states: int | None = None,
     inputs: TrainingInputs | None = None,
-) -> tuple[dict[str, Any], Shrinkage | None]:
+) -> tuple[dict[str, Any], DynamicsPrior | None]:
     """Return the fields of a `DynamicTexture`, and the prior on the dynamics if the method is "ridge".
 
     The keywords are those of `DynamicTexture.fit`. `default_max_states` caps the state dimension when
@@ -96,7 +96,7 @@ def fit_closed_form(
 
 def _fit_dynamics(
     states: list[np.ndarray], variances: np.ndarray, lags: int, method: str, inputs: TrainingInputs | None
-) -> tuple[dict[str, Any], Shrinkage | None]:
+) -> tuple[dict[str, Any], DynamicsPrior | None]:
     """Fit the autoregression to the (T, n) states of each clip.
 
     Return the fields `transition`, `process_factor` and, with inputs, `response`. Also return the prior, if
@@ -108,7 +108,7 @@ def _fit_dynamics(
         num_inputs = len(inputs.response.mean)
     prior = pooled_prior(states, lags, variances, num_inputs) if method == "ridge" else None
     if prior is not None:
-        transition, process_factor = shrunk(series, lags, prior, num_inputs)
+        transition, process_factor = ridge_regression(series, lags, prior, num_inputs)
     elif method == "least-squares":
         transition, process_factor = least_squares(series, lags, num_inputs)
     else:

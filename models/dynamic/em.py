@@ -19,7 +19,7 @@ from dtprob.core.errors import InputError, notify
 from dtprob.core.tracing import float_type, is_sharded, namespace
 from dtprob.inference.iteration import Stopping, maximise
 from dtprob.inference.lds import lds_em
-from dtprob.inference.lds.autoregression import RIDGE, Shrinkage
+from dtprob.inference.lds.autoregression import RIDGE, DynamicsPrior
 from dtprob.inference.lds.dynamics import Dynamics, stationary_covariance
 from dtprob.inference.lds.emission_em import MEAN_PRECISION, Emission
 from dtprob.inference.lds.tiles import SingleTile, Tiling, tile_columns
@@ -228,7 +228,7 @@ def fit_em(
     fixed: frozenset[str],
     shared_noise: bool,
     with_prior: bool,
-    dynamics_prior: Shrinkage | None,
+    dynamics_prior: DynamicsPrior | None,
     stopping: Stopping,
 ) -> dict[str, Any]:
     """Run EM from the fields in `start`, and return the fields of the fitted `DynamicTexture`.

@@ -8,7 +8,7 @@ import numpy as np
 from dtprob.core.checks import check_choice
 from dtprob.core.errors import InputError
 from dtprob.inference.iteration import Callback, check_stopping
-from dtprob.inference.lds.autoregression import Shrinkage
+from dtprob.inference.lds.autoregression import DynamicsPrior
 from dtprob.inference.lds.lds_em import PARAMETERS
 from dtprob.models.dynamic import em
 from dtprob.models.dynamic.closed_form import ESTIMATORS, fit_closed_form
@@ -118,7 +118,7 @@ def fit_by_em(
 
 def _ridge_start(
     training: em.Training, clips: list[np.ndarray], settings: ModelSettings, default_max_states: int
-) -> tuple[dict[str, Any], Shrinkage | None]:
+) -> tuple[dict[str, Any], DynamicsPrior | None]:
     """Fit EM's starting model by the ridge closed form. Also return that fit's prior on the dynamics."""
     missing = not training.tiling.observed.all()
     by_frames = EM_STATES_PER_FRAME * sum(training.lengths)

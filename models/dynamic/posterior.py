@@ -177,7 +177,7 @@ class Posterior:
 
 
 def evidence_of(
-    model: StateSpaceTexture, clip: Float[Array, "T H W C"], narrow: int = system.NARROW
+    model: StateSpaceTexture, clip: Float[Array, "T H W C"], narrow: int = system.MAX_UNCOLLAPSED_VALUES
 ) -> Evidence:
     """Reduce a clip, with NaN for what is missing, to the likelihood of each frame's state.
 

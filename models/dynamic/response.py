@@ -117,7 +117,7 @@ def _response_without_gains(sequences: list[np.ndarray], lengths: list[int]) -> 
             f"{float_type()}; subtract a constant from it, here and wherever the model is used"
         )
     if constant.any():
-        notify(f"input {constant.argmax()} never changes, so the model cannot learn what it does", 3)
+        notify(f"input {constant.argmax()} never changes, so the model cannot learn what it does")
     scale = np.where(constant, 1, whole.std(0))
     steps = np.concatenate([np.diff(rows, axis=0) for rows in sequences]) / scale
     # For a series of unit variance and correlation rho, the mean squared step is 2 (1 - rho).

@@ -21,7 +21,7 @@ from dtprob.models.foreground.pictures import WHITE, Map, Picture, blur, shrunk
 from dtprob.models.foreground.scene import Scene
 from dtprob.models.foreground.watching import Watch
 from dtprob.models.mixture import fitting
-from dtprob.models.mixture.windows import Windows, log_sum
+from dtprob.models.mixture.windows import Windows, log_sum_exp
 
 Maps = Float[np.ndarray, "T h w"]
 
@@ -69,7 +69,7 @@ class CrowdMotion(NamedTuple):
         log_prior = np.log(self.shares, dtype=np.float32)[:, None, None]
         log_densities = np.array(
             [
-                log_sum(by_component + log_prior)
+                log_sum_exp(by_component + log_prior)
                 for by_component in windows.log_densities(self.systems, speeds[..., None])
             ]
         )

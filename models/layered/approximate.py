@@ -82,7 +82,7 @@ class ApproximateLayeredTexture(Layers):
         longest = max(data.lengths)
         check_memory(f"smoothing {longest} frames", 40 * longest**2 * problem.state_dim, SMALLER)
         estimate = partial(_first_parameters, data, problem.state_dim, tied)
-        run = partial(fitting.run_em, problem, _bind(data), estimate, borders=borders)
+        run = partial(fitting.run_em, problem, _make_engine(data), estimate, borders=borders)
         ((dynamics, output), probabilities), start = fitting.fit_layers(run, data, layers, init)
 
         # EM has the loadings as (K, N, n), in units of the noise.
@@ -123,8 +123,8 @@ class ApproximateLayeredTexture(Layers):
         clips = [np.asarray(as_observation(clip, self.frame_shape)) for clip in as_clips(frames)]
         problem = fitting.make_problem(clips, self.state_dim, self.potentials, method, key, mean=self.mean)
         start = Fit(self._parameters(), jnp.moveaxis(self.probabilities, -1, 0))
-        prior = fitting.field_prior(start.probabilities.shape, self.potentials)
-        fit = fitting.iterate(_bind(problem.data), problem, prior, start, learn=False)
+        prior = fitting.make_label_prior(start.probabilities.shape, self.potentials)
+        fit = fitting.iterate(_make_engine(problem.data), problem, prior, start, learn=False)
         return jnp.moveaxis(fit.probabilities, 0, -1)
 
     def log_prob(
@@ -212,7 +212,7 @@ class ApproximateLayeredTexture(Layers):
 _column_scores = jax.jit(pixel_processes.column_scores)
 
 
-def _bind(data: CentredClips) -> fitting.Engine:
+def _make_engine(data: CentredClips) -> fitting.Engine:
     """Return the approximate model's EM steps for these clips."""
     clips = [jnp.asarray(clip) for clip in data.split(data.deviations)]
     steps = (pixel_processes.variational_step, pixel_processes.monte_carlo_step)

@@ -50,7 +50,7 @@ def as_settings(lengths: tuple[int, ...], shared_noise: bool = False) -> EMOptio
     return EMOptions(lengths, frozenset({"mean"}), shared_noise, NOISE_FLOOR, complete=True)
 
 
-def bind(data: Data, settings: EMOptions) -> Engine:
+def make_engine(data: Data, settings: EMOptions) -> Engine:
     """Return the exact model's EM steps for this data."""
     steps = (layered.variational_step, layered.monte_carlo_step)
     return Engine(*(partial(step, data, settings=settings) for step in steps))
@@ -96,7 +96,7 @@ def em_runner(
     """Return a function that runs EM on the problem's clips from a start."""
     data, settings = as_data(problem.data.deviations), as_settings(problem.data.lengths, shared_noise)
     estimate = partial(first_parameters, problem.data, data, settings, problem.state_dim, prior)
-    return partial(run_em, problem, bind(data, settings), estimate, borders=borders)
+    return partial(run_em, problem, make_engine(data, settings), estimate, borders=borders)
 
 
 def parameters_of(model: Layers) -> Parameters:

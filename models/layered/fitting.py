@@ -18,7 +18,7 @@ from dtprob.core.checks import check_choice, check_count, check_memory
 from dtprob.core.errors import InputError, notify
 from dtprob.core.tracing import float_type, is_sharded
 from dtprob.inference.discrete import potts
-from dtprob.inference.iteration import Callback, Stopping, check_stopping, maximise, settle
+from dtprob.inference.iteration import Callback, Stopping, check_stopping, maximise, maximise_noisy
 from dtprob.inference.layers.layered import Chain, Fit, LabelPrior
 from dtprob.inference.layers.pixel_processes import Layer
 from dtprob.inference.lds.lds_em import Parameters
@@ -27,7 +27,7 @@ from dtprob.models.layered.start import (
     WORKING_COPIES,
     CentredClips,
     Start,
-    centre,
+    centre_clips,
     first_labels,
     refill_empty_layers,
 )
@@ -78,7 +78,7 @@ class FitProblem(NamedTuple):
     key: PRNGKeyArray
 
 
-def field_prior(
+def make_label_prior(
     shape: tuple[int, ...], potentials: Potentials, allowed: Bool[np.ndarray, "K H W"] | bool = True
 ) -> LabelPrior:
     """Build the paper's prior (equations 4 and 5) for a field of `shape` (K, H, W), with equal layer weights.
@@ -118,7 +118,7 @@ def make_problem(
     method = METHODS[0] if method is None else method
     check_choice("method", method, METHODS)
     stopping = check_stopping(max_iterations, tolerance, callback)
-    data = centre(clips, mean)
+    data = centre_clips(clips, mean)
     # The user's tolerance is for each value, and the objective is a sum over all of them.
     stopping = stopping._replace(tolerance=stopping.tolerance * data.deviations.size)
     n = default_order(len(data.deviations)) if state_dim is None else check_count("state_dim", state_dim)
@@ -136,7 +136,7 @@ def iterate(engine: Engine, problem: FitProblem, prior: LabelPrior, fit: Fit, le
                 lambda fit: engine.variational_step(prior, fit, learn=learn), fit, problem.stopping
             )
         chain = Chain(fit, potts.indicators(fit.probabilities.argmax(0), len(prior.scores)), problem.key)
-        return settle(
+        return maximise_noisy(
             lambda chain: engine.monte_carlo_step(prior, chain, learn=learn), chain, problem.stopping
         ).fit
     except FloatingPointError:
@@ -198,7 +198,7 @@ def run_em(
     needed = start.layers * (loading_bytes + gram_bytes) + WORKING_COPIES * data.deviations.nbytes
     check_memory(f"fitting {start.layers} layers", needed, SMALLER)
 
-    prior = field_prior(start.allowed.shape, problem.potentials, start.allowed)
+    prior = make_label_prior(start.allowed.shape, problem.potentials, start.allowed)
     if (bonds := _bonds(problem, start, borders)) is not None:
         by_edge = np.asarray(prior.coupling) + bonds.astype(float_type())
         coupling = _coupling_by_neighbour(by_edge, start.labels.shape)

@@ -74,7 +74,7 @@ class Start(NamedTuple):
 _sharded_statistics = jax.jit(pixel_statistics)
 
 
-def centre(clips: Sequence[np.ndarray], mean: ArrayLike | None = None) -> CentredClips:
+def centre_clips(clips: Sequence[np.ndarray], mean: ArrayLike | None = None) -> CentredClips:
     """Join the clips as floats, and subtract `mean`, which by default is their own mean frame."""
     check_memory("a layered model", WORKING_COPIES * 4 * sum(clip.size for clip in clips), SMALLER)
     xp = namespace(clips[0])

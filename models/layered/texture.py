@@ -24,7 +24,7 @@ from dtprob.models.layered import engine, fitting
 from dtprob.models.layered.base import PAPER_POTENTIALS, Layers, Potentials, Speed, select_layer
 from dtprob.models.layered.closed_form import refit_for_synthesis
 from dtprob.models.layered.gibbs import LayeredGibbs
-from dtprob.models.layered.start import centre, labels_by_example
+from dtprob.models.layered.start import centre_clips, labels_by_example
 from dtprob.models.shared.components import DEFAULT_ENERGY, check_order, palette_of
 from dtprob.models.shared.observations import complete_clips
 from dtprob.models.shared.pytree import check_core, check_leveller, check_palette, on_device, pytree
@@ -171,7 +171,7 @@ class LayeredTexture(Layers):
         problem = fitting.make_problem(as_clips(frames), None, self.potentials, method, key)
         example = self.sample(problem.key, EXAMPLE_FRAMES, noise=True)
         start = labels_by_example(
-            problem.data, centre([np.asarray(example)]), np.asarray(self.labels), self.layers
+            problem.data, centre_clips([np.asarray(example)]), np.asarray(self.labels), self.layers
         )
         fit = engine.em_runner(problem)(start)
         return jnp.moveaxis(fit.probabilities, 0, -1)

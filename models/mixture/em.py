@@ -120,7 +120,7 @@ def _as_component(system: LinearSystem, weights: np.ndarray, series: Series) -> 
     return Component(system, float(weights.sum()), np.asarray(_log_likelihoods(system, series.values), float))
 
 
-def started(weights: Float[np.ndarray, "S"], series: Series) -> Component:
+def closed_form_component(weights: Float[np.ndarray, "S"], series: Series) -> Component:
     """Fit one component in closed form, to the series under these weights."""
     system = _closed_form(series.values, weights.astype(np.float32), series.state_dim, series.noise_floor)
     return _as_component(system, weights, series)
@@ -149,7 +149,9 @@ def _refit_if_better(component: Component, weights: np.ndarray, series: Series) 
 
     That is the quantity that the M step raises, so the mixture's objective still cannot fall.
     """
-    return max(component, started(weights, series), key=lambda each: weights @ each.log_likelihoods)
+    return max(
+        component, closed_form_component(weights, series), key=lambda each: weights @ each.log_likelihoods
+    )
 
 
 def _split(components: list[Component], series: Series, count: int) -> list[Component]:
@@ -157,7 +159,7 @@ def _split(components: list[Component], series: Series, count: int) -> list[Comp
     halves, gains = [], []
     for component, weights in zip(components, expect(components, series.weights)[1], strict=True):
         side = np.asarray(_split_scores(component.system, series.values, weights.astype(np.float32))) > 0
-        halves.append([started(weights * (side == which), series) for which in (False, True)])
+        halves.append([closed_form_component(weights * (side == which), series) for which in (False, True)])
         gains.append(expect(halves[-1], weights)[0] - expect([component], weights)[0])
     chosen = np.argsort(np.negative(gains), kind="stable")[:count]
     return [part for k, whole in enumerate(components) for part in (halves[k] if k in chosen else [whole])]
@@ -179,7 +181,7 @@ def fit_mixture(
     and the callback is called only when the objective is at least as high as ever before. If the best mixture
     has too few components, its largest is divided into equal copies.
     """
-    components = best = [started(series.weights, series)]
+    components = best = [closed_form_component(series.weights, series)]
     best_objective, num_reported = -np.inf, 0
     while True:
         previous = -np.inf

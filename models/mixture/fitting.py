@@ -18,7 +18,7 @@ from dtprob.core.frames import to_unit
 from dtprob.inference import LinearSystem
 from dtprob.models.mixture.em import Series, fit_mixture
 from dtprob.models.mixture.patches import CANDIDATES_PER_PATCH, Patch, sample_patches, tile_grid
-from dtprob.models.mixture.windows import Windows, log_sum, standardised
+from dtprob.models.mixture.windows import Windows, log_sum_exp, standardised
 from dtprob.models.shared.limits import NOISE_FLOOR
 
 # The default patch: its frames, and its height and width in pixels.
@@ -139,7 +139,7 @@ def weights_by_place(
     for clip in clips:
         for scores in windows.log_densities(systems, standardised(clip[:WEIGHT_FRAMES], *standardisation)):
             joint = scores + np.log(shares, dtype=np.float32)[:, None, None]
-            counts += np.exp(joint - log_sum(joint))
+            counts += np.exp(joint - log_sum_exp(joint))
     tile_counts = np.zeros((*tile_grid(windows.size, patch[1:]), len(shares)))
     np.add.at(tile_counts, windows.tile_indices(), np.moveaxis(counts, 0, -1))
     pooled = gaussian_filter(tile_counts, POOLING_TILES, axes=(0, 1))

@@ -1,9 +1,9 @@
 """The log density of patches under each component: quickly for a sliding window, or under any mask for tiles.
 
 The log density of a complete patch is quadratic in its values. It depends on each step only through that
-step's sum of squares and n + 1 linear projections. `tables` finds the quadratic once, by differentiating
-`LinearDynamicalSystem.log_prob`. After that a frame costs two matrix products, and patches that overlap in
-time share the first. A tile with missing values needs the Kalman filter instead.
+step's sum of squares and n + 1 linear projections. `quadratics_of` finds the quadratic once, by
+differentiating `LinearDynamicalSystem.log_prob`. After that a frame costs two matrix products, and patches
+that overlap in time share the first. A tile with missing values needs the Kalman filter instead.
 """
 
 from functools import partial
@@ -40,7 +40,7 @@ class Quadratics(NamedTuple):
 
 
 @partial(jax.jit, static_argnames="steps")
-def tables(systems: LinearSystem, steps: int) -> Quadratics:
+def quadratics_of(systems: LinearSystem, steps: int) -> Quadratics:
     """Find the log density of patches of `steps` frames as a quadratic, for each of K stacked systems.
 
     Each system must have one noise variance for all its values.

@@ -28,7 +28,7 @@ from dtprob.inference import LinearSystem
 from dtprob.models.mixture import fitting
 from dtprob.models.mixture.patches import Patch, from_tiles, tile_grid, to_tiles
 from dtprob.models.mixture.scoring import tile_log_densities
-from dtprob.models.mixture.windows import Windows, log_sum, standardised
+from dtprob.models.mixture.windows import Windows, log_sum_exp, standardised
 from dtprob.models.shared.conditioning import refuse_states
 from dtprob.models.shared.distributions import VideoDistribution
 from dtprob.models.shared.observations import as_observation, complete_clips, with_masks
@@ -241,7 +241,7 @@ class MixtureTexture:
         """
         windows, joints = self._window_log_joints(frames)
         patch_values = math.prod(self.patch) * self.frame_shape[2]
-        at_windows = np.array([log_sum(joint) / -patch_values for joint in joints])
+        at_windows = np.array([log_sum_exp(joint) / -patch_values for joint in joints])
         return jnp.asarray(windows.to_pixels(at_windows))
 
     def segment(self, frames: Frames) -> Int[Array, "T H W"]:

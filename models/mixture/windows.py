@@ -13,7 +13,7 @@ from jaxtyping import Float
 from dtprob.core.frames import to_unit
 from dtprob.inference import LinearSystem
 from dtprob.models.mixture.patches import Patch, interpolation_weights, window_starts
-from dtprob.models.mixture.scoring import sliding_log_densities, tables
+from dtprob.models.mixture.scoring import quadratics_of, sliding_log_densities
 
 # Patches are scored this many frames at a time, so that memory does not grow with the clip's length.
 CHUNK_FRAMES = 28
@@ -66,7 +66,7 @@ class Windows(NamedTuple):
         scores of the nearest patch in time.
         """
         steps = self.patch[0]
-        quadratics = tables(systems, steps)
+        quadratics = quadratics_of(systems, steps)
         frames = iter(deviations)
         held = list(itertools.islice(frames, steps - 1))
         repeats = 1 + (steps - 1) // 2  # the first patch also serves the frames before its centre
@@ -86,7 +86,7 @@ def standardised(frames: Iterable[np.ndarray], mean: np.ndarray, scale: np.ndarr
     return (np.nan_to_num((to_unit(frame) - mean) / scale, copy=False) for frame in frames)
 
 
-def log_sum(terms: Float[np.ndarray, "K ..."]) -> Float[np.ndarray, "..."]:
+def log_sum_exp(terms: Float[np.ndarray, "K ..."]) -> Float[np.ndarray, "..."]:
     """Compute log(sum(exp(terms))) over the first axis, without overflow."""
     peak = terms.max(0)
     return peak + np.log(np.exp(np.maximum(terms - peak, MIN_LOG_RATIO)).sum(0))

@@ -18,8 +18,14 @@ from jaxtyping import Float
 from dtprob.core.checks import check_memory, check_positive
 from dtprob.core.errors import InputError, notify
 from dtprob.inference.cycles.offsets import frame_at, normal_frame, slow_frame
-from dtprob.inference.cycles.phase import SHORTEST_PERIOD, find_period, one_cycle, template_phases, track
-from dtprob.inference.cycles.spline import Spline, evaluate, fit_spline
+from dtprob.inference.cycles.phase import (
+    SHORTEST_PERIOD,
+    find_period,
+    middle_cycle,
+    template_phases,
+    track_progress,
+)
+from dtprob.inference.cycles.spline import Spline, evaluate_spline, fit_spline
 from dtprob.inference.lds.autoregression import correlation_time, yule_walker
 from dtprob.inference.lds.dynamics import Dynamics
 from dtprob.inference.lds.subspace import order_for_energy
@@ -70,9 +76,9 @@ def fit_fields(
     # The first frame of a clip has no step of its own, so it repeats that of the second.
     steps = [np.diff(part, prepend=2 * part[0] - part[1]) for part in progress]
     rate = float(np.mean(np.concatenate(steps)))
-    residuals = np.concatenate(paths) - evaluate(spline, phases)
+    residuals = np.concatenate(paths) - evaluate_spline(spline, phases)
     if method == "paper":
-        tangents = evaluate(spline, np.arange(NUM_FRAME_PHASES) / NUM_FRAME_PHASES, slope=True)
+        tangents = evaluate_spline(spline, np.arange(NUM_FRAME_PHASES) / NUM_FRAME_PHASES, slope=True)
         frame = normal_frame(tangents)
         offsets = np.einsum("tnm,tn->tm", frame_at(jnp.asarray(frame), jnp.asarray(phases)), residuals)
         renderer = map_pixels(Partial(regress_pixels, states=jnp.asarray(states)), clips)[0]
@@ -140,12 +146,12 @@ def _fit_spline_and_progress(paths: Sequence[np.ndarray], period: float) -> tupl
 
     Each round aligns the paths to a template of one cycle, and fits a spline that becomes the next template.
     """
-    points, template = np.concatenate(paths), one_cycle(paths, period)
+    points, template = np.concatenate(paths), middle_cycle(paths, period)
     num_gaussians = int(max(SHORTEST_PERIOD, min(MOST_GAUSSIANS, period, len(points) / FRAMES_PER_GAUSSIAN)))
     for _ in range(ALIGNMENT_ROUNDS):
-        progress = [track(path, template) for path in paths]
+        progress = [track_progress(path, template) for path in paths]
         spline = fit_spline(points, np.concatenate(progress), num_gaussians)
-        template = evaluate(spline, template_phases(period))
+        template = evaluate_spline(spline, template_phases(period))
     return spline, progress
 
 

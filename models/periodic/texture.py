@@ -19,7 +19,7 @@ from dtprob.core.frames import Clips, Frames, check_layout, describe
 from dtprob.core.tracing import broadcast_map, check_key, is_concrete
 from dtprob.inference.cycles.offsets import frame_at
 from dtprob.inference.cycles.phase import SHORTEST_PERIOD
-from dtprob.inference.cycles.spline import Spline, evaluate
+from dtprob.inference.cycles.spline import Spline, evaluate_spline
 from dtprob.inference.lds.dynamics import Dynamics
 from dtprob.inference.lds.playback import draw_loop, draw_path, reverse_each, stream_path
 from dtprob.inference.linalg import precise
@@ -133,7 +133,9 @@ class PeriodicTexture:
     @precise
     def _states(self, phases: Float[Array, "T"], offsets: Float[Array, "T m"]) -> Float[Array, "T n"]:
         """Compute the states x from the phases and the offsets."""
-        return evaluate(self.spline, phases) + jnp.einsum("tnm,tm->tn", frame_at(self.frame, phases), offsets)
+        return evaluate_spline(self.spline, phases) + jnp.einsum(
+            "tnm,tm->tn", frame_at(self.frame, phases), offsets
+        )
 
     @jax.jit
     @precise

@@ -12,7 +12,7 @@ from dtprob.core.frames import to_levels, to_unit
 from dtprob.media.clips.reading import read_video
 from dtprob.media.decoding.arrays import map_array
 from dtprob.media.encoding.writing import encode_image
-from dtprob.media.files.paths import check_input, replacing
+from dtprob.media.files.paths import atomic_write, check_input
 
 LABEL_SUFFIXES = (".npy", ".png")
 # Hues a golden angle apart stay distinct however many are used. Black is kept for unlabelled pixels.
@@ -28,7 +28,7 @@ MASK_COLOUR = np.array([255, 40, 40])
 def write_labels(path: Path, labels: ArrayLike) -> None:
     """Write (H, W) labels as integers in a `.npy`, or with a colour for each layer in a `.png`."""
     labels = np.asarray(labels, np.int32)
-    with replacing(path) as draft:
+    with atomic_write(path) as draft:
         if draft.suffix == ".npy":
             np.save(draft, labels)
         else:

@@ -10,7 +10,7 @@ from dtprob.core.checks import check_count, check_memory
 from dtprob.core.errors import FileError, InputError
 from dtprob.media.annotations.landmark_tables import table_landmarks
 from dtprob.media.decoding.arrays import map_array
-from dtprob.media.files.paths import PathLike, check_input, check_output, replacing
+from dtprob.media.files.paths import PathLike, atomic_write, check_input, check_output
 
 
 def read_landmarks(path: PathLike, num_frames: int | None = None) -> Float[np.ndarray, "T L 2"]:
@@ -43,7 +43,7 @@ def write_landmarks(path: PathLike, landmarks: ArrayLike) -> None:
     check_landmark_output(path)
     header = ",".join(["frame", *(f"{axis}{k}" for k in range(points.shape[1]) for axis in "xy")])
     rows = np.column_stack([np.arange(len(points)), points.reshape(len(points), -1)])
-    with replacing(path) as draft:
+    with atomic_write(path) as draft:
         np.savetxt(draft, rows[~np.isnan(points).all((1, 2))], "%.7g", ",", header=header, comments="")
 
 

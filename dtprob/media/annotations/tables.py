@@ -15,7 +15,7 @@ import numpy as np
 
 from dtprob.core.checks import check_memory
 from dtprob.core.errors import FileError
-from dtprob.media.files.paths import check_input, reason
+from dtprob.media.files.paths import cause_of, check_input
 
 # In order of preference: where there are tabs or semicolons, a comma is a decimal mark.
 DELIMITERS = "\t;,| "
@@ -56,7 +56,9 @@ def read_table(path: Path) -> Table:
         try:
             cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
         except csv.Error as error:
-            raise FileError(f"line {number} of {path} is not CSV ({reason(error)}); save it as CSV") from None
+            raise FileError(
+                f"line {number} of {path} is not CSV ({cause_of(error)}); save it as CSV"
+            ) from None
         cells = [cell.strip() for cell in cells]
         words = [cell for cell in cells if cell.lower() not in EMPTY and not NUMBER.fullmatch(cell)]
         filled = [cell for cell in cells if cell.lower() not in EMPTY]

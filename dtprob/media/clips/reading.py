@@ -25,7 +25,7 @@ from dtprob.media.decoding.source import Frame, Frames, Source
 from dtprob.media.encoding.writing import write_video
 from dtprob.media.files.notebook import embed
 from dtprob.media.files.paths import PathLike
-from dtprob.media.pixels.alpha import has_alpha, over_black, straightened, with_alpha
+from dtprob.media.pixels.alpha import has_alpha, over_black, unpremultiply, with_alpha
 from dtprob.media.pixels.colour import Colours, to_standard
 from dtprob.media.pixels.geometry import crop_frame, grey_frame, resize_frame
 from dtprob.media.pixels.levels import Levels, levels_of
@@ -103,7 +103,7 @@ def read_video(
     frames = video.frames
     if has_alpha(frames):
         dtype = np.uint16 if contents.deep else np.uint8
-        frames = np.fromiter((straightened(each, dtype) for each in frames), (dtype, frames.shape[1:]))
+        frames = np.fromiter((unpremultiply(each, dtype) for each in frames), (dtype, frames.shape[1:]))
     return Video(frames, video.fps, video.pixel_aspect, contents.colours if hdr else None)
 
 
@@ -147,8 +147,7 @@ def read_frames(
     elif repeated.mean() >= timing.MIN_REPEATED_SHARE:
         notify(
             f"{repeated.sum()} of the {len(frames)} frames of {path} repeat the one before, which a model "
-            "learns as stutter; `drop_duplicates` leaves them out",
-            depth=2,
+            "learns as stutter; `drop_duplicates` leaves them out"
         )
     contents = source.contents._replace(
         deep=deep, alpha=transparent, colours=first.colours, others=source.contents.others + first.side_data
@@ -188,7 +187,7 @@ def even_steps(
     seconds = clock[-1] - clock[0] + (last_duration or 1 / fps)
     count = min(round(seconds * fps), max_frames or np.inf)
     check_memory(f"spacing the frames of {path} evenly", _reading_bytes(count, frame_bytes), MEMORY_REMEDY)
-    notify(f"{path} has a variable frame rate; it was resampled to {fps:.4g} frames a second", depth=3)
+    notify(f"{path} has a variable frame rate; it was resampled to {fps:.4g} frames a second")
     return fps, timing.even_indices(clock, fps, int(count)).tolist()
 
 

@@ -13,7 +13,7 @@ from dtprob.core.signals import as_signal
 from dtprob.media.clips.reading import read_video
 from dtprob.media.decoding.arrays import map_array, write_rows
 from dtprob.media.encoding.writing import DEEP_IMAGES, LOSSY_IMAGES, encode_image
-from dtprob.media.files.paths import PathLike, check_input, check_output, reason, replacing
+from dtprob.media.files.paths import PathLike, atomic_write, cause_of, check_input, check_output
 
 # The suffixes of the image files that can be written, beside `.npy`.
 FORMATS = (*DEEP_IMAGES, *LOSSY_IMAGES, ".bmp")
@@ -47,11 +47,11 @@ def write_image(path: PathLike, image: ArrayLike) -> None:
     """
     path, image = Path(path), as_signal(image, "image", "the image")
     check_image_output(path)
-    with replacing(path) as draft:
+    with atomic_write(path) as draft:
         if draft.suffix == ".npy":
             write_rows(draft, [to_unit(image)])
             return
         try:
             draft.write_bytes(encode_image(image, draft.suffix))
         except ValueError as error:
-            raise FileError(f"cannot write {path}: {reason(error)}; use .png") from None
+            raise FileError(f"cannot write {path}: {cause_of(error)}; use .png") from None

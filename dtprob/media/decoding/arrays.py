@@ -9,7 +9,7 @@ import numpy as np
 from dtprob.core.errors import FileError, InputError
 from dtprob.core.frames import as_clip, check_layout
 from dtprob.media.decoding.source import Frame, Source
-from dtprob.media.files.paths import reason
+from dtprob.media.files.paths import cause_of
 
 # Pages of a mapped file count as memory until it is closed, so it is mapped anew after this many bytes.
 REMAP_AFTER_BYTES = 2**25
@@ -21,7 +21,7 @@ def map_array(path: Path) -> np.ndarray:
         return np.lib.format.open_memmap(path, mode="r")
     except Exception as error:  # the header is parsed as a Python literal, which fails in many ways
         raise FileError(
-            f"{path} is not an array of numbers, or is truncated ({reason(error)}); save it with numpy.save"
+            f"{path} is not an array of numbers, or is truncated ({cause_of(error)}); save it with numpy.save"
         ) from None
 
 

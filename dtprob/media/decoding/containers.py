@@ -19,7 +19,7 @@ from dtprob.media.decoding.contents import Contents, describe
 from dtprob.media.decoding.display import displayed_frames
 from dtprob.media.decoding.motion_photos import EmbeddedClip
 from dtprob.media.decoding.source import Soundtrack, Source
-from dtprob.media.files.paths import reason
+from dtprob.media.files.paths import cause_of
 
 # FFmpeg may open only these formats, which hold their own data. Playlists and scripts, which can name other
 # files and hosts, are left out. The sound formats are here so that a sound is recognised as one.
@@ -98,7 +98,7 @@ def open_container(path: Path, with_sound: bool = False, hdr: bool = False) -> I
             yield Source(frames, count, partial(_frame_format, stream), fps, tick, raw, sounds, contents)
     except (av.FFmpegError, OSError) as failure:
         raise FileError(
-            f"{path} is not a video, or is damaged or truncated ({reason(failure)}); check that it plays"
+            f"{path} is not a video, or is damaged or truncated ({cause_of(failure)}); check that it plays"
         ) from None
 
 

@@ -12,7 +12,7 @@ from dtprob.core.checks import check_memory
 from dtprob.core.errors import DtprobError, FileError
 from dtprob.media.decoding.display import decode_image
 from dtprob.media.decoding.source import Frame, Frames, Source, frame_of, oriented
-from dtprob.media.files.paths import reason
+from dtprob.media.files.paths import cause_of
 
 # The images that Pillow cannot read, and FFmpeg's decoder for each.
 FFMPEG_CODECS = {".exr": "exr", ".dpx": "dpx"}
@@ -110,7 +110,7 @@ def pillow_pages(path: Path, tiff_page: int = 0) -> Frames:
         raise FileError(f"{path} has more pixels than Pillow will decode; give a smaller image") from None
     except Exception as error:  # Pillow's decoders raise many types on damaged data.
         raise FileError(
-            f"{path} is not an image, or is damaged or truncated ({reason(error)}); check that it opens"
+            f"{path} is not an image, or is damaged or truncated ({cause_of(error)}); check that it opens"
         ) from None
 
 

@@ -17,7 +17,7 @@ from PIL import Image
 from dtprob.core.checks import check_memory
 from dtprob.core.errors import DtprobError, FileError
 from dtprob.media.decoding.source import Frames, Source, frame_of
-from dtprob.media.files.paths import OTHER_IMAGE_PLUGINS, reason
+from dtprob.media.files.paths import OTHER_IMAGE_PLUGINS, cause_of
 
 # A DICOM file often has no suffix. It has these bytes after a preamble.
 DICOM_MARK, DICOM_PREAMBLE_BYTES = b"DICM", 128
@@ -90,7 +90,8 @@ def _open_with_imageio(path: Path, plugin: str) -> Iterator[Any]:
         raise
     except Exception as error:  # the plugins raise many types on damaged data
         raise FileError(
-            f"{path} cannot be decoded, or is damaged or truncated ({reason(error)[:200]}); export it as TIFF"
+            f"{path} cannot be decoded, or is damaged or truncated ({cause_of(error)[:200]});"
+            " export it as TIFF"
         ) from None
 
 

@@ -18,7 +18,7 @@ from dtprob.core.errors import DtprobError, FileError, InputError
 from dtprob.media.decoding.display import decode_image
 from dtprob.media.decoding.images import check_decoding_memory, pillow_pages
 from dtprob.media.decoding.source import Frame, Source, frame_of, oriented
-from dtprob.media.files.paths import reason
+from dtprob.media.files.paths import cause_of
 
 Page = tifffile.TiffPage | tifffile.TiffFrame
 
@@ -82,7 +82,7 @@ def _translating_errors(path: Path) -> Iterator[list[str]]:
         raise
     except Exception as error:  # damaged data raises many types
         raise FileError(
-            f"{path} is not a TIFF, or is damaged or truncated ({reason(error)}); check that it opens"
+            f"{path} is not a TIFF, or is damaged or truncated ({cause_of(error)}); check that it opens"
         ) from None
     finally:
         tifffile.logger().removeFilter(note)

@@ -18,7 +18,7 @@ from dtprob.media.decoding.contents import Chapter, Contents, Stream, Tags
 from dtprob.media.encoding.encoder import HDR_METADATA_ENCODERS, encode
 from dtprob.media.encoding.extras import Extras, can_copy
 from dtprob.media.encoding.formats import Output
-from dtprob.media.encoding.timecodes import advanced
+from dtprob.media.encoding.timecodes import advance_timecode
 from dtprob.media.sound.tracks import Track
 
 # A tag that tells where a clip was filmed, by its name or by its value. It is never carried over, since a
@@ -68,9 +68,9 @@ def carry(
     """
     losses = _picture_losses(contents, output, extras, with_alpha) + _sound_losses(contents, output, extras)
     extras = extras._replace(
-        tags=without_place(contents.tags),
-        picture_tags=without_place(contents.picture_tags),
-        tracks=tuple(track._replace(tags=without_place(track.tags)) for track in extras.tracks),
+        tags=without_location(contents.tags),
+        picture_tags=without_location(contents.picture_tags),
+        tracks=tuple(track._replace(tags=without_location(track.tags)) for track in extras.tracks),
     )
     if stretch is not None:
         extras = _with_timed_contents(extras, contents, output, stretch)
@@ -91,14 +91,14 @@ def carry(
 def notify_of_losses(output: Output, name: str, losses: Sequence[str]) -> None:
     """Give one notice that lists what the output lacks of the input called `name`, if it lacks anything."""
     if losses:
-        notify(f"{output} lacks some of what {name} has: {'; '.join(losses)}", 2)
+        notify(f"{output} lacks some of what {name} has: {'; '.join(losses)}")
 
 
 def _is_location(name: str, value: str) -> bool:
     return bool(LOCATION_TAG_NAME.search(name) or LOCATION_TAG_VALUE.search(value))
 
 
-def without_place(tags: Tags) -> Tags:
+def without_location(tags: Tags) -> Tags:
     """Return the tags without those that tell where the clip was filmed."""
     return {name: value for name, value in tags.items() if not _is_location(name, value)}
 
@@ -164,7 +164,7 @@ def _with_timed_contents(extras: Extras, contents: Contents, output: Output, str
     tags = dict(extras.tags)
     for name, value in extras.tags.items():
         if name.lower() == "timecode":
-            tags[name] = advanced(value, max(skipped_frames, 0), contents.fps or 0)
+            tags[name] = advance_timecode(value, max(skipped_frames, 0), contents.fps or 0)
     chapters = tuple(
         Chapter(max(start - begins, 0), min(stop - begins, seconds), chapter_tags)
         for start, stop, chapter_tags in contents.chapters

@@ -6,7 +6,7 @@ import re
 TIMECODE = re.compile(r"(\d+):(\d\d):(\d\d)([:;.])(\d+)")
 
 
-def advanced(timecode: str, frames: int, fps: float) -> str:
+def advance_timecode(timecode: str, frames: int, fps: float) -> str:
     """Return the time code that comes this many frames later. One that is not understood stays as it is.
 
     A semicolon marks drop-frame counting, which keeps up with the clock at 29.97 or 59.94 frames a second.

@@ -23,7 +23,7 @@ from dtprob.media.encoding.carrying import carry
 from dtprob.media.encoding.encoder import encode
 from dtprob.media.encoding.extras import Extras
 from dtprob.media.encoding.formats import CONTAINERS, MAX_FPS, MIN_FPS, Output
-from dtprob.media.files.paths import PathLike, check_output, check_space, reason, replacing, to_path
+from dtprob.media.files.paths import PathLike, atomic_write, cause_of, check_output, check_space, to_path
 from dtprob.media.files.pipes import StandardOutput, check_standard_output
 from dtprob.media.pixels.alpha import has_alpha, over_black, with_alpha
 from dtprob.media.pixels.colour import Colours, to_standard
@@ -86,7 +86,7 @@ def write_video(
     presentation = Presentation(check_positive("pixel_aspect", pixel_aspect, MAX_PIXEL_ASPECT), deep)
     extras = Extras(presentation, colours)
     extras = carry("the video", contents, output, fps, extras, with_alpha=output.holds_alpha)
-    write_film(output, pictures, fps, extras)
+    write_with_extras(output, pictures, fps, extras)
 
 
 def _tone_mapped(frame: np.ndarray, colours: Colours | None) -> np.ndarray:
@@ -96,7 +96,7 @@ def _tone_mapped(frame: np.ndarray, colours: Colours | None) -> np.ndarray:
     return with_alpha(standard, levels[..., 3:]) if has_alpha(frame) else standard
 
 
-def write_film(
+def write_with_extras(
     output: Output, frames: Iterator[np.ndarray], fps: float, extras: Extras, packed: bool = False
 ) -> None:
     """Write frames that are already checked to any kind of output. The arguments are as for `encode`."""
@@ -105,7 +105,7 @@ def write_film(
         if output.is_stream:
             encode(StandardOutput(), output, frames, fps, extras, packed)
             return
-        with replacing(output.path) as draft:
+        with atomic_write(output.path) as draft:
             if output.suffix == ".npy":
                 write_rows(draft, (to_unit(frame)[None] for frame in frames))
             elif output.suffix:
@@ -113,7 +113,7 @@ def write_film(
             else:
                 _write_folder(draft, frames, extras.presentation.pixel_aspect)
     except av.FFmpegError as error:
-        raise FileError(f"cannot write {output}: {reason(error)}") from None
+        raise FileError(f"cannot write {output}: {cause_of(error)}") from None
 
 
 def _write_folder(folder: Path, frames: Iterator[np.ndarray], pixel_aspect: float) -> None:

@@ -53,9 +53,9 @@ IMAGE_SUFFIXES = (
 # What stands for the frame number in the name of an image sequence: %04d in FFmpeg, and #### in renderers.
 FRAME_NUMBER_PLACEHOLDER = re.compile(r"%(?:0?\d{1,2})?d|#+")
 # The temporary folders that are in use. The command line removes them if a signal ends the process.
-DRAFTS: set[str] = set()
+TEMPORARY_FOLDERS: set[str] = set()
 # Maps each output that its last write could not replace to the path where the result was kept instead.
-DIVERTED: dict[Path, Path] = {}
+FALLBACK_PATHS: dict[Path, Path] = {}
 # This path means standard output as an output, and standard input as the input of a command.
 STANDARD_STREAM = Path("-")
 
@@ -83,7 +83,7 @@ def frames_among(paths: Iterable[Path]) -> list[Path]:
     return [path for path in images if path.suffix.lower() in COMMON_IMAGE_SUFFIXES] or images
 
 
-def reason(error: BaseException) -> str:
+def cause_of(error: BaseException) -> str:
     """Return a library's explanation of a failure, on one line, for use in an error message."""
     return " ".join(str(getattr(error, "strerror", None) or error).split()) or type(error).__name__
 
@@ -101,7 +101,7 @@ def check_input(path: Path) -> None:
             if not file.read(1):
                 raise FileError(f"{path} is empty; check how it was made or copied")
     except OSError as error:
-        raise FileError(f"cannot read {path}: {reason(error)}") from None
+        raise FileError(f"cannot read {path}: {cause_of(error)}") from None
 
 
 def matching_files(path: Path) -> list[Path] | None:
@@ -114,7 +114,7 @@ def matching_files(path: Path) -> list[Path] | None:
         try:
             return list(path.iterdir())
         except OSError as error:
-            raise FileError(f"cannot read {path}: {reason(error)}") from None
+            raise FileError(f"cannot read {path}: {cause_of(error)}") from None
     if os.path.lexists(path):
         return None
     fixed_parts = FRAME_NUMBER_PLACEHOLDER.split(path.name)
@@ -151,10 +151,10 @@ def check_output(path: Path, inputs: Iterable[Path] = (), *, folder: bool = Fals
                 f"{path} exists and is not a {'folder' if folder else 'file'}; choose another name"
             )
     except (OSError, RuntimeError) as error:
-        raise FileError(f"cannot write {path}: {reason(error)}") from None
+        raise FileError(f"cannot write {path}: {cause_of(error)}") from None
 
 
-def check_apart(flag: str, path: Path, output: Path) -> None:
+def check_different_files(flag: str, path: Path, output: Path) -> None:
     """Refuse a task's second output, which the message calls `flag`, if it is the same file as the first."""
     if path.resolve() == output.resolve():
         raise FileError(f"{flag} and the output are both {output}; give two names")
@@ -191,22 +191,22 @@ def utf8_name(path: Path) -> Iterator[str]:
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[Path]:
+def atomic_write(path: Path) -> Iterator[Path]:
     """Yield a temporary path at which to write a file or a folder, and then move that draft to `path`.
 
     If the block raises an error, the draft is removed and `path` stays as it was. The draft lies beside its
     target, so that the move is a rename within one file system.
     """
     target = path.resolve()
-    DIVERTED.pop(path, None)
+    FALLBACK_PATHS.pop(path, None)
     try:
         with tempfile.TemporaryDirectory(prefix=".dtprob-", dir=target.parent) as scratch:
             draft, earlier = Path(scratch, "draft" + path.suffix.lower()), Path(scratch, "earlier")
-            DRAFTS.add(scratch)
+            TEMPORARY_FOLDERS.add(scratch)
             try:
                 yield draft
             finally:
-                DRAFTS.remove(scratch)
+                TEMPORARY_FOLDERS.remove(scratch)
             if target.exists():
                 shutil.copymode(target, draft)
             if draft.is_file():
@@ -225,7 +225,7 @@ def replacing(path: Path) -> Iterator[Path]:
                 if earlier.exists() and not target.exists():  # the draft did not arrive
                     earlier.rename(target)
     except OSError as error:
-        raise FileError(f"cannot write {path}: {reason(error)}") from None
+        raise FileError(f"cannot write {path}: {cause_of(error)}") from None
 
 
 def _keep_under_free_name(draft: Path, path: Path) -> None:
@@ -234,5 +234,7 @@ def _keep_under_free_name(draft: Path, path: Path) -> None:
     That happens on Windows while a player has the file open.
     """
     names = (path.with_name(f"{path.stem} ({number}){path.suffix}") for number in itertools.count(2))
-    DIVERTED[path] = draft.rename(next(name for name in names if not os.path.lexists(name)))
-    notify(f"{path} cannot be replaced, and may be open in another program; the result is {DIVERTED[path]}")
+    FALLBACK_PATHS[path] = draft.rename(next(name for name in names if not os.path.lexists(name)))
+    notify(
+        f"{path} cannot be replaced, and may be open in another program; the result is {FALLBACK_PATHS[path]}"
+    )

@@ -11,7 +11,7 @@ from pathlib import Path
 import av
 
 from dtprob.core.errors import FileError
-from dtprob.media.files.paths import DRAFTS, reason
+from dtprob.media.files.paths import TEMPORARY_FOLDERS, cause_of
 
 # Images and arrays are recognised by their suffix, which standard input lacks, so it is inferred from the
 # first bytes. Video needs no suffix, since FFmpeg looks at the contents.
@@ -57,7 +57,7 @@ class StandardOutput:
     def check(self) -> None:
         """Raise a `FileError` if a write failed for any cause but a closed pipe, such as a full disk."""
         if self._failure is not None:
-            raise FileError(f"cannot write to standard output: {reason(self._failure)}")
+            raise FileError(f"cannot write to standard output: {cause_of(self._failure)}")
 
 
 def check_standard_output() -> None:
@@ -88,7 +88,7 @@ def standard_input_as_file() -> Iterator[Path]:
     if not hasattr(sys.stdin, "buffer") or sys.stdin.isatty():
         raise FileError("- stands for standard input, but nothing is piped in; pipe a file, or give its name")
     with tempfile.TemporaryDirectory(prefix="dtprob-") as folder:
-        DRAFTS.add(folder)
+        TEMPORARY_FOLDERS.add(folder)
         try:
             head = sys.stdin.buffer.read(16)
             path = Path(folder, "input" + _suffix_for(head))
@@ -97,10 +97,10 @@ def standard_input_as_file() -> Iterator[Path]:
                     file.write(head)
                     shutil.copyfileobj(sys.stdin.buffer, file)
             except OSError as error:
-                raise FileError(f"cannot hold standard input in {folder}: {reason(error)}") from None
+                raise FileError(f"cannot hold standard input in {folder}: {cause_of(error)}") from None
             yield path
         finally:
-            DRAFTS.remove(folder)
+            TEMPORARY_FOLDERS.remove(folder)
 
 
 def _suffix_for(head: bytes) -> str:

@@ -42,7 +42,7 @@ def over_black(frame: np.ndarray) -> np.ndarray:
     return to_levels(colours, frame.dtype) if frame.dtype.kind == "u" else colours
 
 
-def on_contrasting_ground(colours: np.ndarray, alpha: np.ndarray) -> np.ndarray:
+def on_contrasting_background(colours: np.ndarray, alpha: np.ndarray) -> np.ndarray:
     """Lay a premultiplied clip over black, or over white if it is dark, and return it in 8 bits.
 
     The motion of a dark subject would not show against black. Its brightness is judged on every eighth frame.
@@ -54,7 +54,7 @@ def on_contrasting_ground(colours: np.ndarray, alpha: np.ndarray) -> np.ndarray:
     return shown
 
 
-def straightened(frame: np.ndarray, dtype: DTypeLike) -> np.ndarray:
+def unpremultiply(frame: np.ndarray, dtype: DTypeLike) -> np.ndarray:
     """Convert an (H, W, 4) frame from premultiplied to straight colours, in the unsigned type `dtype`.
 
     Fully transparent pixels take on the colour of any visible neighbours. If they were black, a codec that

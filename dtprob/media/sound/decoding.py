@@ -17,7 +17,7 @@ import soundfile
 from dtprob.core.checks import check_memory
 from dtprob.core.errors import FileError
 from dtprob.media.decoding.containers import asf_is_cut, open_local
-from dtprob.media.files.paths import reason
+from dtprob.media.files.paths import cause_of
 from dtprob.media.sound.speakers import ogg_order, speakers_of
 
 # libsndfile reports truncation only in its log. The first pattern gives a chunk's stated and actual sizes,
@@ -55,7 +55,7 @@ def decode_sound(path: Path, start: int, stop: float) -> tuple[np.ndarray, int]:
         with file:
             return _read_with_libsndfile(file, path, start, stop)
     except (soundfile.SoundFileError, av.FFmpegError, OSError, TypeError, ValueError) as error:
-        cause = getattr(error, "error_string", None) or reason(error)
+        cause = getattr(error, "error_string", None) or cause_of(error)
         raise FileError(
             f"{path} is not a sound, or is damaged or truncated ({cause}); check that it plays"
         ) from None

@@ -27,10 +27,10 @@ from dtprob.media.files.notebook import embed
 from dtprob.media.files.paths import (
     STANDARD_STREAM,
     PathLike,
+    atomic_write,
     check_input,
     check_output,
     check_space,
-    replacing,
     to_path,
 )
 from dtprob.media.files.pipes import StandardOutput, check_standard_output, open_destination
@@ -70,7 +70,7 @@ CLIPPING_NOTICE_PEAK = 1.05
 BLOCK_SAMPLES = 2**14
 # WAV and AIFF count their bytes in 32 bits, which limits their samples to this size. RF64 is a variant of WAV
 # without that limit.
-MOST_BYTES = 2**32 - 2**12
+MAX_WAV_BYTES = 2**32 - 2**12
 # A low bound on the bytes that one value takes in a compressed format, for the check of free disk space.
 MIN_COMPRESSED_BYTES_PER_VALUE = 0.001
 # A notebook plays this much of a sound.
@@ -131,7 +131,7 @@ def check_sound_output(path: Path, inputs: Iterable[Path] = ()) -> None:
 def check_sound_size(path: Path, values: int, sample_format: str = "PCM_16") -> None:
     """Refuse, before the work, a sound of this many values that the format or the disk cannot hold."""
     container, size = SOUND_FORMATS.get(path.suffix.lower(), ("NPY",))[0], SAMPLE_BYTES[sample_format]
-    if container == "AIFF" and size * values > MOST_BYTES:
+    if container == "AIFF" and size * values > MAX_WAV_BYTES:
         raise FileError(f"{path} would exceed the 4 GiB that AIFF can hold; use .wav or .flac")
     bytes_per_value = {"NPY": 4, "WAV": size, "AIFF": size}.get(container, MIN_COMPRESSED_BYTES_PER_VALUE)
     check_space(path, values * bytes_per_value)
@@ -183,7 +183,7 @@ def write_chunks(
         _write_to_standard_output(track)
         return
     check_sound_size(path, length * channels, sample_format)
-    with replacing(path) as draft:
+    with atomic_write(path) as draft:
         try:
             if draft.suffix == ".npy":
                 write_rows(draft, track.chunks)
@@ -262,7 +262,7 @@ def _write_with_libsndfile(path: Path, track: Track, channels: int, container: s
     """
     sample_bytes = SAMPLE_BYTES.get(codec, 0)
     if container == "WAV":
-        is_large = track.length < sys.maxsize and sample_bytes * track.length * channels > MOST_BYTES
+        is_large = track.length < sys.maxsize and sample_bytes * track.length * channels > MAX_WAV_BYTES
         container = "RF64" if is_large else "WAVEX" if channels > 2 else "WAV"
     order = ogg_order(channels) if container == "OGG" else list(range(channels))
     num_bytes = 0
@@ -272,7 +272,7 @@ def _write_with_libsndfile(path: Path, track: Track, channels: int, container: s
                 setattr(file, TAG_NAMES[name.lower()], value)
         for chunk in track.chunks:
             num_bytes += sample_bytes * chunk.size
-            if num_bytes > MOST_BYTES and container in ("WAV", "WAVEX", "AIFF"):
+            if num_bytes > MAX_WAV_BYTES and container in ("WAV", "WAVEX", "AIFF"):
                 raise FileError(
                     f"a stream as {path.suffix} cannot exceed 4 GiB; use .flac, or give one array"
                 )

@@ -16,7 +16,7 @@ from dtprob.media.decoding.containers import open_local
 from dtprob.media.decoding.contents import Stream, Tags
 from dtprob.media.decoding.presentation import SAMPLE_FORMATS
 from dtprob.media.decoding.source import Soundtrack
-from dtprob.media.files.paths import reason
+from dtprob.media.files.paths import cause_of
 from dtprob.media.sound.decoding import sample_format_of
 from dtprob.media.sound.speakers import LAYOUTS, in_standard_layout, speakers_of
 
@@ -94,7 +94,7 @@ def read_track(sound: Soundtrack, begins: float, seconds: float) -> Track | None
     return _track_like(sound.description, head, iter([np.nan_to_num(samples, copy=False)]), len(samples))
 
 
-def kept_track(path: Path, stream: Stream, begins: float, seconds: float) -> Track | None:
+def stream_track(path: Path, stream: Stream, begins: float, seconds: float) -> Track | None:
     """Return `seconds` of a file's sound track from the time `begins`, or None if it has ended by then.
 
     The sound is unchanged, with silence in any gaps. Unlike `read_track`, this decodes it only as it is
@@ -176,7 +176,8 @@ def _positioned_parts(sound: Soundtrack, begins: float) -> Generator[_Part, None
                 position += frame.samples
     except (av.FFmpegError, OSError, ValueError) as error:
         notify(
-            f"the sound of {sound.path} cannot be read to its end ({reason(error)}), so the rest is left out"
+            f"the sound of {sound.path} cannot be read to its end ({cause_of(error)}),"
+            " so the rest is left out"
         )
 
 
