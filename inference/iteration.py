@@ -38,7 +38,7 @@ def maximise(step: Callable[[State], tuple[ArrayLike, State]], state: State, sto
     always the last state that the callback was told about.
     """
     best, best_objective = state, -math.inf
-    for iteration in range(stopping.max_iterations + 1):
+    for iteration in range(stopping.max_iterations + 1):  # one more call scores the last update
         value, proposal = step(state)
         objective = float(value)  # type: ignore[arg-type]
         gain = objective - best_objective
@@ -86,4 +86,5 @@ def check_stopping(max_iterations: int, tolerance: float, callback: Callback | N
     if callback is not None and not callable(callback):
         raise InputError("callback must be a function of the iteration and the objective")
     tolerance = 0 if tolerance == 0 else check_positive("tolerance", tolerance)
+    # Zero iterations are allowed, and only score the start.
     return Stopping(check_count("max_iterations", max_iterations, 0), tolerance, callback)

@@ -1,4 +1,4 @@
-"""Dense linear algebra on small matrices, of the size of a state.
+"""Dense linear algebra on small matrices, such as the covariance of a hidden state.
 
 A *factor* of a covariance P is any matrix S with S S' = P, where ' is the transpose. Covariances here are
 often singular, and must still be differentiated, so several functions have derivative rules of their own.
@@ -18,8 +18,7 @@ Result = TypeVar("Result")
 # How many times a matrix is squared to reach a high power. 2**24 terms of the Lyapunov series are enough for
 # any spectral radius that float32 can tell from 1.
 DOUBLINGS = 24
-# The size of the ridges and floors that guard against rounding error. It is in units of one rounding, which
-# is the machine epsilon times the guarded quantity.
+# A ridge or a floor that guards a quantity against rounding error is ROUNDINGS * machine epsilon * quantity.
 ROUNDINGS = 16
 
 
@@ -117,8 +116,11 @@ def _compress_jvp(
     primals: tuple[Array], tangents: tuple[Array]
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     square, basis = compress(primals[0])
+    # Differentiating M = S Q' gives dM = dS Q' + S dQ'. The rotation is chosen so that Q' dQ = 0, and then
+    # dS = dM Q.
     d_square = tangents[0] @ basis
-    # The basis has a derivative only at full rank. `lds.derivatives` explains how its use is avoided.
+    # dQ needs the inverse of S, so it exists only at full rank. Where S may be singular, `lds.derivatives`
+    # differentiates other formulas, which do not use Q.
     d_basis = jnp.linalg.solve(square, tangents[0] - d_square @ basis.T).T
     return (square, basis), (d_square, d_basis)
 
@@ -151,6 +153,7 @@ def covariance_factor(covariance: Float[Array, "n n"]) -> Float[Array, "n n"]:
 
     The square root is taken of the correlation matrix, so it is accurate whatever each variable's unit.
     """
+    # The scales cancel from S S', so they need no derivative.
     variances = jax.lax.stop_gradient(jnp.diagonal(covariance))
     scales = jnp.sqrt(jnp.where(variances > 0, variances, 1))
     return scales[:, None] * psd_sqrt(covariance / scales[:, None] / scales)

@@ -1,15 +1,17 @@
 """The least-squares step of Lucas and Kanade's optical flow, for pictures and for space-time volumes.
 
 Brightness constancy, linearised about the present flow, gives each point one equation in the new flow (u, v):
-dx u + dy v = target. The flow is taken to be constant within a window, which leaves a 2 x 2 system per point.
-A caller warps its pictures, averages `normal_equation_terms` and the present flow over its own kind of
-window, and hands the averages to `solve_flow`. Flows are in grid points here.
+dx u + dy v = target, where (dx, dy) is the picture's gradient. The flow is taken to be constant within a
+window, which leaves a 2 x 2 system per point. A caller warps its pictures, averages `normal_equation_terms`
+and the present flow over its own kind of window, and hands the averages to `solve_flow`. A flow is measured
+in pixels of the arrays that are given here.
 """
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-# The power of a gradient that is all rounding error. It keeps the system regular in a flat picture.
+# A squared gradient below this counts as none. It is added to the ridge, so that the system can be solved
+# even in a flat picture.
 FLAT = 1e-7
 
 Values = Float[Array, "..."]
@@ -32,8 +34,8 @@ def solve_flow(window_means: Float[Array, "7 ..."], stiffness: float, axis: int)
     """Solve each point's 2 x 2 system by Cramer's rule, and stack the new flow's (x, y) along `axis`.
 
     `window_means` holds the local means of the five `normal_equation_terms`, and then of the present flow's x
-    and y. A ridge pulls the solution towards that mean flow, which therefore prevails where the gradients
-    have less than the share `stiffness` of their mean power.
+    and y. A ridge pulls the solution towards that local mean flow. It is `stiffness` times the mean squared
+    gradient of the whole array, so the local mean flow prevails wherever the gradients are weaker than that.
     """
     xx, xy, yy, target_x, target_y, mean_flow_x, mean_flow_y = window_means
     ridge = stiffness * jnp.mean(xx + yy) + FLAT

@@ -1,4 +1,9 @@
-"""The base of dtprob's distributions: write one member's draw and density, and batches follow."""
+"""The base classes of dtprob's distributions, which add batching to code that is written without it.
+
+A distribution whose parameters have leading batch axes is a batch of distributions, each called a *member*. A
+subclass writes the draw and the density of one member, and the base class maps them over the batch. An
+array's *rank* is the number of its last axes that belong to one member.
+"""
 
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
@@ -20,23 +25,27 @@ class BatchedDistribution(dist.Distribution):
     A subclass lists its arrays in `pytree_data_fields`, and implements `_ranks`, `_draw` and `_score`.
     """
 
+    # NumPyro's own checks of the arguments are not used. Each subclass checks them in its constructor.
     arg_constraints: ClassVar[dict[str, Any]] = {}
 
     def __init__(self, event_shape: tuple[int, ...], validate_args: bool | None = None) -> None:
+        # The empty batch shape is a placeholder, which the property `batch_shape` overrides.
         super().__init__((), event_shape, validate_args=validate_args)
         if self._validate_args:
             _ = self.batch_shape  # it raises if the parameters do not broadcast
 
     @classmethod
     def gather_pytree_data_fields(cls) -> tuple[str, ...]:
-        """List the array fields in the same order in every process. NumPyro's order follows string hashes.
+        """List the array fields in sorted order. NumPyro calls this to flatten the distribution as a pytree.
 
-        Processes would then compile different programs, which miss the cache and deadlock in a collective.
+        Its own order follows the hashes of strings, which differ between processes. Each would then compile
+        another program. Those miss JAX's compilation cache, and deadlock when several hosts run them
+        together.
         """
         return tuple(sorted(super().gather_pytree_data_fields()))
 
     def _ranks(self) -> dict[str, Any]:
-        """Say, for each array, how many of its last axes belong to one member."""
+        """Return the rank of each array attribute, by name. For a pytree of arrays, give one of ranks."""
         raise NotImplementedError
 
     def _draw(self, key: PRNGKeyArray) -> Array:
@@ -57,7 +66,10 @@ class BatchedDistribution(dist.Distribution):
         return changed
 
     def _map(self, function: Callable[..., Any], *arguments: Any, ranks: tuple[int, ...] = ()) -> Any:
-        """`function(member, *arguments)` for each member, with the arguments' own batch axes broadcast."""
+        """Call `function(member, *arguments)` for each member, and stack the results.
+
+        `ranks` has the rank of each argument. Any axes before those broadcast against the batch.
+        """
         return broadcast_map(
             lambda arrays, *rest: function(self._with(**arrays), *rest),
             (self._arrays(), *arguments),
@@ -97,7 +109,12 @@ class BatchedDistribution(dist.Distribution):
 
 
 class _Labels(constraints.ParameterFreeConstraint):
-    """Whole numbers below a count. The count is part of the shape, so NumPyro's mixtures can accept it."""
+    """The constraint to whole numbers from 0 to `count` - 1.
+
+    NumPyro's mixtures accept only components whose support is a `ParameterFreeConstraint`, which its own
+    `integer_interval` is not. So the count is static here, like a shape. The methods are those that NumPyro
+    asks of a constraint.
+    """
 
     is_discrete = True
 
@@ -114,6 +131,7 @@ class _Labels(constraints.ParameterFreeConstraint):
         return isinstance(other, _Labels) and other.count == self.count
 
     def tree_flatten(self) -> Any:
+        """Flatten as NumPyro's constraints do: (arrays, (the arrays' names, static attributes))."""
         return (), ((), {"count": self.count})
 
 
@@ -122,7 +140,8 @@ class LabelDistribution(BatchedDistribution):
 
     pytree_aux_fields: tuple[str, ...] = ("_num_labels",)
     _num_labels: int
-    # NumPyro's `DiscreteHMCGibbs` and `MixedHMC` update one entry at a time, and ask for this.
+    # NumPyro's `DiscreteHMCGibbs` and `MixedHMC` update one entry at a time. They need this flag, and take
+    # the number of labels from `enumerate_support`.
     has_enumerate_support = True
 
     @constraints.dependent_property(is_discrete=True)
@@ -139,6 +158,7 @@ class LabelDistribution(BatchedDistribution):
 
     def _checked(self, value: Any) -> Any:
         """Also refuse the value that NumPyro passes when it tries to sum the site out by enumeration."""
+        # That value lists the labels along its first axis, and all its other axes have length 1.
         enumerated = value.shape[:1] == (self._num_labels,) == (value.size,)
         if enumerated and value.shape[-self.event_dim :] != self.event_shape:
             raise InputError(

@@ -1,6 +1,10 @@
 """`LinearDynamicalSystem`: the distribution of a series with its states integrated out.
 
 The density comes from the Kalman filter, and a draw simulates the states and adds the observation noise.
+
+The base class handles batches. It maps `_score` (the log density) and `_draw` over them, so those are written
+for one *member* of a batch, and `_ranks` tells it how many axes each array has without a batch. The subclass
+`MarginalVideo` has (T, H, W, C) clips as its values, which is why the code here allows any event shape.
 """
 
 from functools import partial
@@ -36,23 +40,23 @@ class LinearDynamicalSystem(BatchedDistribution):
         x_t = A_t x_{t-1} + drive_t + B_t v_t        v_t ~ N(0, I)
         y_t = mean_t + C_t' x_t + w_t                w_t ~ N(0, diag(r_t))
 
-    `log_prob` is exact, skips NaN, and costs O(T n N + T n^3). Series that share parameters and a mask share
-    the second term. Leading axes of all arguments broadcast as the batch shape. A, B, C, r and the mean
-    are the same at every step, unless they are wrapped in `inference.PerStep`.
+    `log_prob` is exact, skips NaN, and costs O(T n N + T n^3) for T steps. Series that share parameters and a
+    mask pay the second term only once. Leading axes of all arguments broadcast as the batch shape. A, B, C, r
+    and the mean are the same at every step, unless they are wrapped in `inference.PerStep`.
 
     Args:
         transition: A, (..., n, n). For p lags it is (..., n, p n), as in `inference.LinearSystem`.
-        process_factor: B, (..., n, k). B B' may be singular.
+        process_factor: B, (..., n, k), for noise v_t of any size k. B B' may be singular.
         loadings: C, (..., n, N).
         noise_variance: r, (..., N) or one number.
         mean: (..., N) or one number.
         initial_mean, initial_covariance: the moments of the state at the first step. By default they are the
-            stationary ones. An unstable A has none: that is an error, or under `jit` a density of zero.
-            Nor do an A or a B that change with time.
+            stationary ones. Without `initial_covariance`, A and B must therefore be constant and A must be
+            stable. An unstable A is an error, or under `jit` gives a density of zero.
         drive: (..., num_steps, n), such as `inputs @ gains`. Like A_0 and B_0, its first step is not used.
-        observed: True where a value counts; it broadcasts to (..., num_steps, N). Draws are always whole.
+        observed: True where a value counts; it broadcasts to (..., num_steps, N). Draws ignore it.
             A plain `True` promises that no value is NaN, which halves the compilation for traced values.
-        parallel: pass the messages in O(log T) steps, which suits accelerators.
+        parallel: run the Kalman filter as a parallel scan of O(log T) steps, which suits accelerators.
     """
 
     pytree_data_fields = ("_system", "observed", "drive")
@@ -78,14 +82,14 @@ class LinearDynamicalSystem(BatchedDistribution):
             transition, process_factor, loadings, noise_variance, mean, initial_mean, initial_covariance
         )
         check_values = self._validate_args if validate_args is None else validate_args
-        self._system = check_system(system, batched=True, values=check_values)
+        self._system = check_system(system, batched=True, check_values=check_values)
         num_steps = check_count("num_steps", num_steps)
-        state_dim, width = sizes_of(self._system)
+        state_dim, num_values = sizes_of(self._system)
         check_steps(self._system._asdict(), num_steps)
         self.drive = check_drive(drive, state_dim, num_steps, batched=True)
-        shape = (num_steps, width)
+        shape = (num_steps, num_values)
         self.observed = as_observed(observed, shape)
-        self._complete = observed is True
+        self._complete = observed is True  # the user's promise that no value is NaN
         self.parallel = bool(parallel)
         super().__init__(shape, validate_args)
 
@@ -103,8 +107,9 @@ class LinearDynamicalSystem(BatchedDistribution):
 
     def log_prob(self, value: ArrayLike) -> Array:
         values = self._checked(as_values(value, "the value"))
-        if self.event_dim == 2:  # a video's marginal has no parameters that can change with time
+        if self.event_dim == 2:  # otherwise this is a `MarginalVideo`, whose parameters cannot be `PerStep`
             notify_if_batch_is_time(self._system._asdict(), values.shape)
+        # Score a copy of this distribution, whose mask `known` also leaves out the values that are NaN.
         return with_known(
             lambda known: self._with(observed=known)._scores(values),
             values,
@@ -119,11 +124,14 @@ class LinearDynamicalSystem(BatchedDistribution):
         return jnp.broadcast_to(known, (len(known), *self.event_shape[1:])).reshape(len(known), -1)
 
     def _score(self, values: Array) -> Array:
+        # Unstable dynamics with no initial covariance have no law for the first state. They are replaced by
+        # harmless ones, so that the gradient stays finite, and get the density zero.
         process, has_start = with_safe_start(process_of(self.system, self.drive))
         evidence = evidence_of(self.system, values, self._known())
         return jnp.where(has_start, log_likelihood(process, evidence, self.parallel), -jnp.inf)
 
     def _draw_states(self, key: PRNGKeyArray) -> Float[Array, "T n"]:
+        """Draw the hidden states for `_draw`. `MarginalVideo` overrides this with its model's own sampler."""
         return draw_states(key, process_of(self.system, self.drive), self.event_shape[0])
 
     def _signal(self, states: Float[Array, "T n"]) -> Float[Array, "T N"]:
@@ -149,7 +157,7 @@ class LinearDynamicalSystem(BatchedDistribution):
 
         def signal_variance(_: None, parameters: Any) -> tuple[None, Array]:
             covariance, loadings = parameters
-            return None, column_sum(covariance @ loadings * loadings)
+            return None, column_sum(covariance @ loadings * loadings)  # the diagonal of C' covariance C
 
         per_step = (PerStep(covariances), system.loadings)
         _, signal_variances = scan_steps(signal_variance, None, per_step, num_steps)
@@ -178,8 +186,10 @@ class LinearDynamicalSystem(BatchedDistribution):
 
         def member_entropy(member: LinearDynamicalSystem) -> Array:
             known = member._known()
-            count = known.sum(dtype=float) * (member.event_shape[0] / len(known))
+            steps_per_row = member.event_shape[0] / len(known)  # a mask of one row stands for all steps
+            count = known.sum(dtype=float) * steps_per_row
             # A Gaussian's entropy is half its dimension, minus its log density at the mean.
-            return count / 2 - member._score(member._moments()[0])
+            mean, _ = member._moments()
+            return count / 2 - member._score(mean)
 
         return self._map(member_entropy)

@@ -1,4 +1,8 @@
-"""`MarkovChain`: a distribution over sequences of discrete states, optionally given evidence at each step."""
+"""`MarkovChain`: a distribution over sequences of discrete states, optionally given evidence at each step.
+
+The base class handles batches. It maps `_score` (the log density) and `_draw` over them, so those are written
+for one chain, and `_ranks` tells it how many axes each array has without a batch.
+"""
 
 from typing import Any
 
@@ -15,13 +19,14 @@ from dtprob.inference.discrete.hidden_markov import check_chain
 class MarkovChain(LabelDistribution):
     """A sequence of (num_steps,) states, each a whole number below S that depends on the one before it.
 
-    `sample` and `log_prob` are exact, and cost O(T S^2). Leading axes broadcast as the batch shape.
+    `sample` and `log_prob` are exact, and cost O(num_steps S^2). Leading axes broadcast as the batch shape.
 
     Args:
         initial: (..., S) probabilities of the first state.
         transition: (..., S, S), with the probability of going from i to j in row i.
         log_likelihoods: (..., num_steps, S), log p(y_t | state). With them, the distribution is the chain's
-            posterior given the y. A row of zeros says nothing; a row that is -inf but for one state fixes it.
+            posterior given the observations y_t. A row of zeros leaves its step unobserved, and a row that
+            is -inf for all states but one fixes its step to that state.
     """
 
     pytree_data_fields: tuple[str, ...] = ("initial", "transition", "log_likelihoods")
@@ -55,17 +60,25 @@ class MarkovChain(LabelDistribution):
         evidence = self.log_likelihoods
         if evidence is None:
             evidence = jnp.zeros((*self.event_shape, self._num_labels), self.initial.dtype)
-        return chains.given_evidence(self.initial, self.transition, evidence)[0]
+        chain, _log_likelihood = chains.given_evidence(self.initial, self.transition, evidence)
+        return chain
 
     def _given_first(self, chain: chains.Chain, first: Int[Array, ""]) -> chains.Chain:
-        """Return the law of the later steps. A subclass whose chain returns to `first` overrides this."""
+        """Return the chain that the later steps follow, once the `first` state is known.
+
+        Here that changes nothing. The stitched model's `SourceTimes` overrides this for loops, whose path
+        must end where it began.
+        """
         return chain
 
     def _draw(self, key: PRNGKeyArray) -> Int[Array, "T"]:
         chain = self._chain()
-        return chains.draw_path(key, self._given_first(chain, chains.draw_first(key, chain.initial)))
+        # The key is used twice on purpose: with it, `draw_path` starts from the state that `draw_first` gave.
+        first = chains.draw_first(key, chain.initial)
+        return chains.draw_path(key, self._given_first(chain, first))
 
     def _score(self, states: Array) -> Float[Array, ""]:
         path = states.astype(jnp.int32)
+        # `chains` writes log 0 as a large negative number, and `exact_zero` turns that back into -inf.
         score = chains.exact_zero(chains.path_log_prob(self._given_first(self._chain(), path[0]), path))
         return jnp.where(self.support(states), score, -jnp.inf)

@@ -1,4 +1,11 @@
-"""`Potts`: labels on a grid that tend to agree with their neighbours."""
+"""`Potts`: labels on a grid that tend to agree with their neighbours.
+
+A *place* is one point of the grid, such as a pixel, and z_i is the label at place i. The labels are counted
+as `layers`, after the layered texture in which each stands for a layer of the scene.
+
+The base class handles batches. It maps `_score` (the log density) and `_draw` over them, so those are written
+for one grid, and `_ranks` tells it how many axes each array has without a batch.
+"""
 
 from typing import Any
 
@@ -33,10 +40,11 @@ class Potts(LabelDistribution):
     Args:
         shape: (H, W) or (T, H, W).
         layers: K, the number of labels.
-        potentials: (..., 2), to agree and to differ.
+        potentials: (..., 2), the factors for a pair of neighbours that agree, and for one that differs.
         logits: (..., *shape, K), what each place prefers by itself; -inf rules a label out.
-        bonds: (..., 4, H, W) or (..., 5, T, H, W): further nats for each edge whose ends agree, in the order
-            of `inference.potts_sweep`. In both, any axis of the grid may have length 1.
+        bonds: (..., 4, H, W) or (..., 5, T, H, W): a further term in log p(z) for each pair that agrees.
+            Its rows are the pairs from each place to the right, down and left, down, down and right, and to
+            the next frame. In `logits` and `bonds`, any axis of the grid may have length 1.
     """
 
     pytree_data_fields = ("potentials", "logits", "bonds")
@@ -64,6 +72,7 @@ class Potts(LabelDistribution):
         self.bonds = None if bonds is None else as_parameter("bonds", bonds)
         if self.logits is not None:
             given = self.logits.shape
+            # The grid's sides are compared from the last one back, which skips K and any batch axes.
             side_pairs = zip(given[-2::-1], grid[::-1], strict=False)
             if given[-1:] != (layers,) or any(side not in (1, wanted) for side, wanted in side_pairs):
                 raise InputError(f"logits has shape {given}, which does not broadcast to {(*grid, layers)}")
@@ -77,7 +86,7 @@ class Potts(LabelDistribution):
 
     @property
     def coupling(self) -> Array:
-        """What a pair gains by agreeing, bonds included, as `inference.potts_sweep` takes it."""
+        """The nats that a pair gains by agreeing, bonds included, as `inference.potts_sweep` takes them."""
         shared = jnp.log(self.potentials[..., 0] / self.potentials[..., 1])
         return shared if self.bonds is None else shared[..., *[None] * (self.event_dim + 1)] + self.bonds
 
@@ -97,18 +106,20 @@ class Potts(LabelDistribution):
         else:
             start = jax.random.categorical(start_key, self._log_preferences())
             scores = jnp.moveaxis(self._log_preferences(), -1, 0)
+        # The sweeps take a coupling for each neighbour of each place, and one-hot labels with K first.
         coupling = potts.from_edges(self.coupling, self.event_shape)
-        field = potts.indicators(start, self.layers)
-        return potts.gibbs(sweep_key, field, scores, coupling, DRAW_SWEEPS).argmax(0)
+        one_hot = potts.indicators(start, self.layers)
+        return potts.gibbs(sweep_key, one_hot, scores, coupling, DRAW_SWEEPS).argmax(0)
 
     def _score(self, labels: Array) -> Float[Array, ""]:
         chosen = labels.astype(jnp.int32)
-        field = potts.indicators(chosen, self.layers)
-        # Under a single label every pair agrees, so this counts the neighbouring pairs.
+        one_hot = potts.indicators(chosen, self.layers)
+        # `agreement` counts the pairs that agree, or sums their couplings. Under a single label all pairs do.
         pairs = potts.agreement(jnp.ones((1, *self.event_shape)))
-        agreeing = potts.agreement(field)
+        agreeing = potts.agreement(one_hot)
         score = agreeing * jnp.log(self.potentials[0]) + (pairs - agreeing) * jnp.log(self.potentials[1])
+        # A label that is out of range is clipped here, and gets -inf in the last line.
         score += jnp.take_along_axis(self._log_preferences(), chosen[..., None], -1, mode="clip").sum()
         if self.bonds is not None:
-            score += potts.agreement(field, potts.from_edges(self.bonds, self.event_shape))
+            score += potts.agreement(one_hot, potts.from_edges(self.bonds, self.event_shape))
         return jnp.where(self.support(labels), score, -jnp.inf)

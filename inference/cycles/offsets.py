@@ -1,5 +1,9 @@
 """Coordinates for a path's offsets from its closed spline, in a moving frame that turns with the phase.
 
+A *path* is a nearly periodic sequence of points, one for each time step of a video. A point's *phase* is its
+position within the cycle, from 0 to 1, and `period` is the cycle's length in time steps. The spline is the
+mean cycle, and an *offset* is a point minus the spline at its phase.
+
 "Frame" has its geometric meaning here: m directions in the path's n-dimensional space. It is stored as a
 table of (n, m) matrices at G evenly spaced phases. It varies smoothly with the phase, also from the end of
 one cycle to the start of the next, so that an autoregression can model the coordinates.
@@ -19,7 +23,8 @@ from dtprob.inference.linalg import precise
 
 MovingFrame = Float[np.ndarray, "G n m"]
 
-# The standard deviation, in cycles, of the Gaussian that smooths the slow coordinates in time.
+# The standard deviation, in cycles, of the Gaussian that smooths the coordinates of `slow_frame` in time.
+# They are *slow* in that they describe whole cycles, and change little within one.
 SLOW_SMOOTHING_CYCLES = 1 / 3
 # The standard deviation, in time steps, of the Gaussian kernel that says which points have the same phase.
 SAME_PHASE_STEPS = 1.5
@@ -33,9 +38,10 @@ def normal_frame(tangents: Float[np.ndarray, "G n"]) -> MovingFrame:
 
     Each basis is rotated to be closest to the one before, which is discrete parallel transport. A cusp, where
     the tangent reverses, therefore does not disturb it. After a whole cycle the basis comes back twisted, and
-    the correction is spread evenly over the cycle. If the twist includes a reflection, one direction shrinks
-    through zero in mid-cycle.
+    the correction is spread evenly over the cycle. A twist that includes a reflection cannot be undone by
+    turning, so then one direction shrinks to zero in mid-cycle, and grows back reversed.
     """
+    # A zero tangent has a null space of all n directions, so the slice keeps n - 1 in every case.
     bases = [scipy.linalg.null_space(tangent[None])[:, : len(tangent) - 1] for tangent in tangents]
     transported = [bases[0]]
     for basis in [*bases[1:], bases[0]]:
@@ -79,9 +85,10 @@ def slow_frame(
             [gaussian_filter1d(part, SLOW_SMOOTHING_CYCLES * period, axis=0) for part in parts]
         )
 
-    gram = smooth_in_time(smooth_in_time(all_offsets @ all_offsets.T * phase_kernel(phases)).T)
+    same_phase_products = all_offsets @ all_offsets.T * phase_kernel(phases)
+    gram = smooth_in_time(smooth_in_time(same_phase_products).T)  # along both of its axes
     gram += gram.mean() - gram.mean(0) - gram.mean(1, keepdims=True)  # centre its rows and columns
-    coordinates = components_of_gram(gram).states[:, :num_directions]
+    coordinates = components_of_gram(gram).states[:, :num_directions]  # the leading scores, of unit variance
 
     weights = phase_kernel(np.arange(num_phases) / num_phases)
     weighted = (weights / weights.sum(1, keepdims=True))[:, None] * coordinates.T  # (G, m, T)

@@ -1,8 +1,9 @@
 """Estimating the period of a nearly periodic path, and the phase of each of its points. It runs on the host.
 
-A path has one n-dimensional point for each video frame. A point's *progress* is its position along the
-motion, counted in cycles, and it keeps rising. Its *phase* is the fractional part of that. The period comes
-from the path's autocorrelation, and the progress from aligning the path to a template of one cycle.
+A *path* has one n-dimensional point for each of a video's T frames. A point's *progress* is its position
+along the motion, counted in cycles, and it keeps rising. Its *phase* is the fractional part of that. The
+period comes from the path's autocorrelation, and the progress from aligning the path to a *template*, which
+is one cycle sampled at P evenly spaced phases. The *tempo* is the progress made in one frame.
 """
 
 from collections.abc import Sequence
@@ -21,8 +22,9 @@ AnyArray = TypeVar("AnyArray", np.ndarray, Array)
 SHORTEST_PERIOD = 4
 # A lag is considered only if the longest path, shifted by that lag, still overlaps this share of itself.
 LEAST_OVERLAP = 0.25
-# Multiples of the period repeat too, so the period is the shortest lag with this share of the best strength.
-# The half cycle of a gait, with the legs swapped, is usually weaker than that.
+# A path also repeats at multiples of its period. So the period is the shortest lag whose strength of
+# repetition is at least this share of the best. The half cycle of a gait, with the legs swapped, is usually
+# weaker than that.
 NEAR_BEST_STRENGTH = 0.85
 # The template of a cycle has this many points for each frame of the period.
 POINTS_PER_FRAME = 6
@@ -38,11 +40,15 @@ TEMPO_SMOOTHING_CYCLES = 1 / 10
 def find_period(paths: Sequence[Path]) -> tuple[float, float]:
     """Return the lag, in frames, at which the paths best repeat, and the strength of that repetition.
 
-    The strength is 1 for an exact repeat, and near 0 for noise. It is the correlation at that lag. If the
-    correlation has stayed positive up to there, it is the share of its deepest fall that has been regained,
-    which is less. Both results are 0 if the correlation has no peak.
+    The strength is 1 for an exact repeat, and near 0 for noise. With the correlation c at that lag,
+
+        strength = (c - c_min) / (1 - c_min)
+
+    where c_min is the least correlation at any shorter lag, or 0 if that is negative. So the strength is
+    usually c itself, but a ripple on a correlation that is always high scores little. Both results are 0 if
+    the correlation has no peak.
     """
-    distance = _distance_by_lag(paths)
+    distance = _distance_by_lag(paths)  # 1 - c
     lags = np.arange(SHORTEST_PERIOD, len(distance) - 1)
     is_minimum = (distance[lags] < distance[lags - 1]) & (distance[lags] <= distance[lags + 1])
     lags = lags[is_minimum]
@@ -52,9 +58,9 @@ def find_period(paths: Sequence[Path]) -> tuple[float, float]:
     before, here, after = distance[lags - 1], distance[lags], distance[lags + 1]
     shift = (before - after) / (2 * (before - 2 * here + after))
     at_vertex = (here - shift * (before - after) / 4).clip(0)
-    deepest_fall = np.maximum.accumulate(distance)[lags].clip(max=1)
+    deepest_fall = np.maximum.accumulate(distance)[lags].clip(max=1)  # 1 - c_min
     strength = (1 - at_vertex / deepest_fall).clip(0)
-    best = np.argmax(strength >= NEAR_BEST_STRENGTH * strength.max())
+    best = np.argmax(strength >= NEAR_BEST_STRENGTH * strength.max())  # the first lag that qualifies
     return float(lags[best] + shift[best]), float(strength[best])
 
 
@@ -64,11 +70,14 @@ def _distance_by_lag(paths: Sequence[Path]) -> Float[np.ndarray, "lags"]:
     That is sum |x_t - x_{t+lag}|^2 / sum (|x_t|^2 + |x_{t+lag}|^2), over the pairs of points in all paths.
     """
     num_lags = int((1 - LEAST_OVERLAP) * max(map(len, paths))) + 1
+    # The powers start just above 0, so that a constant path does not give 0 / 0.
     products, powers = np.zeros(num_lags), np.full(num_lags, np.finfo(float).tiny)
     for path in paths:
         path = _detrended(path) if len(path) > 2 else path
         running_power = np.cumsum(np.sum(path**2, 1))
-        fft_length = next_fast_len(2 * len(path), real=True)
+        fft_length = next_fast_len(
+            2 * len(path), real=True
+        )  # padded, so that the products do not wrap around
         spectrum = np.sum(abs(rfft(path, fft_length, axis=0)) ** 2, 1)
         lagged_products = irfft(spectrum, fft_length)[: len(path)]
         products[: len(path)] += 2 * lagged_products[:num_lags]
@@ -98,14 +107,18 @@ def track_progress(path: Path, template: Float[np.ndarray, "P n"]) -> Float[np.n
     """
     distances = cdist(path, template, "sqeuclidean")
     mean_squared_step = np.mean(np.sum(np.diff(path, axis=0) ** 2, 1))
-    typical_distance = distances.min(1).mean() + mean_squared_step / POINTS_PER_FRAME
-    advance_costs = TEMPO_PENALTY * typical_distance * np.log2(ADVANCES / POINTS_PER_FRAME)[:, None] ** 2
+    # The floor sets the least penalty on tempo, for a path that lies exactly on the template. It is a
+    # fraction of a frame's squared step, so that it scales with the path as the distances do.
+    distance_floor = mean_squared_step / POINTS_PER_FRAME
+    typical_distance = distances.min(1).mean() + distance_floor
+    tempo_ratios = ADVANCES / POINTS_PER_FRAME
+    advance_costs = TEMPO_PENALTY * typical_distance * np.log2(tempo_ratios)[:, None] ** 2
     progress = _cheapest_alignment(distances, advance_costs) / len(template)
 
     smoothing_frames = max(1, TEMPO_SMOOTHING_CYCLES * len(template) / POINTS_PER_FRAME)
     steps = gaussian_filter1d(np.diff(progress), smoothing_frames)
     smoothed = np.r_[0, np.cumsum(steps)]
-    return smoothed + np.mean(progress - smoothed)
+    return smoothed + np.mean(progress - smoothed)  # the sum of the steps has lost the starting phase
 
 
 def _cheapest_alignment(

@@ -1,7 +1,8 @@
 """A closed cubic spline along a nearly periodic path, as in section 4.1 of Campbell et al. (2002).
 
-The path's points are clustered together with their phases, by a mixture of spherical Gaussians. The spline
-passes through the mixture's centres in order of phase, and its parameter is the phase.
+The *path* has an n-dimensional point for each of a video's T frames, and a point's *phase* is its position
+within the cycle, from 0 to 1. The points are clustered together with their phases, by a mixture of spherical
+Gaussians. The spline passes through the mixture's centres in order of phase, and its parameter is the phase.
 """
 
 from typing import NamedTuple
@@ -21,8 +22,12 @@ TOLERANCE = 1e-3
 MAX_ITERATIONS = 50
 # No component's variance falls below this share of its initial value, so none collapses onto one point.
 LEAST_VARIANCE_SHARE = 0.25
-# This share of the path's variance is added to the scatter within a phase. It keeps the circle of phases
-# from shrinking to a point if the path repeats exactly.
+# The initial variance is raised by this share of the points' variance, in case each lies on a centre.
+INITIAL_VARIANCE_FLOOR = 1e-9
+# This is added to every responsibility, so that a component with no points does not divide by zero.
+RESPONSIBILITY_FLOOR = 1e-12
+# `fit_spline` puts the phases on a circle, whose radius follows the scatter among points of about one phase.
+# This share of the path's variance is added to the squared scatter, which would be 0 for an exact repeat.
 SCATTER_FLOOR = 1e-4
 # A component gives a knot only if it is responsible for more than this many points.
 FEWEST_POINTS_PER_KNOT = 0.5
@@ -56,14 +61,15 @@ def fit_mixture(
 ) -> Mixture:
     """Fit a mixture of spherical Gaussians by EM, starting from these centres with equal weights."""
     dim = points.shape[1]
-    initial_variance = cdist(points, centres, "sqeuclidean").min(1).mean() / dim + 1e-9 * points.var()
+    to_nearest_centre = cdist(points, centres, "sqeuclidean").min(1)
+    initial_variance = to_nearest_centre.mean() / dim + INITIAL_VARIANCE_FLOOR * points.var()
 
     def em_step(mixture: Mixture) -> tuple[float, Mixture]:
         squared_distances = cdist(points, mixture.centres, "sqeuclidean")
         deviances = squared_distances / mixture.variances + dim * np.log(2 * np.pi * mixture.variances)
         log_joint = np.log(mixture.weights) - deviances / 2
         log_likelihoods = logsumexp(log_joint, axis=1, keepdims=True)
-        responsibilities = np.exp(log_joint - log_likelihoods) + 1e-12
+        responsibilities = np.exp(log_joint - log_likelihoods) + RESPONSIBILITY_FLOOR
 
         counts = responsibilities.sum(0)
         centres = responsibilities.T @ points / counts[:, None]
@@ -85,7 +91,8 @@ def fit_spline(path: Float[np.ndarray, "T n"], phases: Float[np.ndarray, "T"], c
     phase_bins = np.array_split(np.argsort(phases % 1), components)
     variance_in_bins = np.mean([path[members].var(0).sum() for members in phase_bins])
     scatter = np.sqrt(variance_in_bins + SCATTER_FLOOR * path.var(0).sum())
-    # At this radius, neighbouring centres lie twice as far apart as points do from their own centre.
+    # At this radius, neighbouring centres lie 2 pi radius / components = 2 scatter apart on the circle, which
+    # is twice as far as points lie from their own centre.
     radius = scatter * components / np.pi
     circle = radius * np.exp(2j * np.pi * phases)
     points = np.column_stack([path, circle.real, circle.imag])
@@ -95,8 +102,9 @@ def fit_spline(path: Float[np.ndarray, "T n"], phases: Float[np.ndarray, "T"], c
     centres = mixture.centres[mixture.weights * len(path) > FEWEST_POINTS_PER_KNOT]
     knots = np.arctan2(centres[:, -1], centres[:, -2]) / (2 * np.pi) % 1
     order = np.argsort(knots)
-    order = order[np.diff(knots[order], append=knots.min() + 1) > LEAST_KNOT_GAP / components]
-    # The first centre is repeated one cycle later, which closes the curve.
+    gaps_to_next = np.diff(knots[order], append=knots.min() + 1)
+    order = order[gaps_to_next > LEAST_KNOT_GAP / components]
+    # The first centre is repeated one cycle later, which closes the curve. The circle's two coordinates go.
     closed = CubicSpline(
         np.r_[knots[order], knots[order[0]] + 1], centres[np.r_[order, order[0]], :-2], bc_type="periodic"
     )
@@ -109,9 +117,11 @@ def evaluate_spline(spline: Spline, phases: AnyArray, slope: bool = False) -> An
     A spline of NumPy arrays is computed on the host.
     """
     xp = np if isinstance(spline.knots, np.ndarray) else jnp
+    # A phase before the first knot gets the index -1. That is the last piece, which runs across phase 0.
     piece = xp.searchsorted(spline.knots, phases % 1, side="right") - 1
     along = ((phases - spline.knots[piece]) % 1)[..., None]
-    # A phase on a knot may round to just before it, and would then wrap to nearly a whole cycle after it.
+    # `along` is the phase since the piece's knot. For a phase on that knot, the difference may round to just
+    # below 0, and would then wrap to nearly a whole cycle.
     along = xp.where(along > 1 - KNOT_ROUNDING, along - 1, along)
     a, b, c, d = spline.coefficients[:, piece]
     if slope:

@@ -7,7 +7,7 @@ A hidden state x_t follows an autoregression, and the values y_t are a noisy lin
 
 With one lag, no drive, no mean and a single r, this is the dynamic texture in equation 1 of Chan and
 Vasconcelos, "Layered Dynamic Textures" (2005). Their C is the transpose of the one here, and their first
-state is a constant, whereas here it is Gaussian.
+state is a constant, whereas here it is Gaussian. The *drive* is a known term, such as the effect of inputs.
 
 A is the `transition`, B the `process_factor`, C the `loadings` and r the `noise_variance`. The *history*
 h_t = (x_t, ..., x_{t-p+1}) stacks the last p states, newest first. All modules write a transpose as ', and

@@ -1,15 +1,19 @@
 """Closed-form estimates of a vector autoregression from observed states.
 
-Each estimator regresses a state on the p states before it, and never pairs the end of one sequence with the
-start of the next. They differ in how they estimate the *moments*, E[w w'] for the window
-w = (x_t, x_{t-1}, ..., x_{t-p}). All return (transition, process_factor) as in `dynamics.Dynamics`.
+    x_t = A_1 x_{t-1} + ... + A_p x_{t-p} + B v_t        v_t ~ N(0, I)
+
+The state x_t has n entries, and there are T of them, one for each frame of a clip. Each estimator regresses a
+state on its *history*, the p states before it, and never pairs the end of one sequence with the start of the
+next. They differ in how they estimate the *moments*, E[w w'] for the window w = (x_t, x_{t-1}, ..., x_{t-p}).
+All return the transition [A_1 ... A_p] and the process factor B. The *poles* are the eigenvalues of the
+transition's companion matrix.
 
 They cost O(T p^2 n^2 + p^3 n^3), and expect states of zero mean and about unit variance. The video models
 call them with float64 on the host, and the public `closed_form` with traced batches of sequences.
 
-With `num_inputs`, the last columns of each sequence are known inputs. A state is then also regressed on the
-present input and the p before it, which follow the states in w. The transition then has their gains as
-further columns; see the module `inputs`.
+With `num_inputs`, the last columns of each sequence are known inputs u_t. A state is then also regressed on
+the present input and the p before it, which follow the states in w. Their coefficients, the *gains*, are
+further columns of the transition; see the module `inputs`.
 """
 
 import math
@@ -23,25 +27,27 @@ from scipy.linalg import block_diag
 from dtprob.core.tracing import array_module
 from dtprob.inference.lds.dynamics import spectral_radius
 
-# Added to the lag-zero covariance, as if the states held this share of white noise. It makes the
+# Added to the diagonal of the moments, as if the states held this share of white noise. It makes the
 # regression well posed with more unknowns than frames, and keeps the Yule-Walker poles further
 # inside the unit circle than rounding to float32 can move them.
 RIDGE = 1e-4
 # Least-squares poles are scaled down to at most this radius, which is a memory of about a thousand frames.
 MAX_RADIUS = 0.999
-# The largest share of a sequence that the fade at each end may take, since faded frames count for less.
+# `yule_walker` fades each sequence in and out. Each fade takes at most this share of it, since faded frames
+# count for less.
 MAX_FADE_SHARE = 1 / 8
-# The weight of the pooled prior when there are as many states as frames, in frames for each lag. Forecasts of
-# real clips change little between 1 and 10.
+# `pooled_prior` counts as PRIOR_FRAMES * p * n / T observed transitions. Forecasts of real clips change
+# little for values between 1 and 10.
 PRIOR_FRAMES = 5.0
 # `ridge_regression` scales all poles by T / (T + DAMPING_STEPS). A clip of T frames cannot show a memory of
 # more than about T / 2 frames, so forecasts are made to forget at least that fast.
 DAMPING_STEPS = 2.0
-# Each state counts as explaining at least this share of the variance. That bounds the prior's condition
-# number.
+# In `pooled_prior`, each state counts as explaining at least this share of the pixels' variance. That bounds
+# the prior's condition number.
 MIN_VARIANCE_SHARE = 1e-4
-# With as many states as steps, this is added to the inputs' unit variance. It keeps the gains of a smooth
-# input's delayed copies from being large and opposed, which a sudden change in that input would expose.
+# The largest ridge that `_with_input_ridge` adds to the inputs' unit variance. A smooth input is nearly equal
+# to its delayed copies, so without a ridge their gains could be large and of opposite signs. They would then
+# fail to cancel when that input changes suddenly.
 GAIN_RIDGE = 0.003
 
 States = Float[np.ndarray, "*batch _ n"]
@@ -69,17 +75,17 @@ def yule_walker(sequences: Sequence[States], lags: int, fade: float = 0, num_inp
     sequence is therefore faded in and out over `fade` steps. `correlation_time` gives a suitable length.
     """
     xp = array_module(sequences)
-    padded, weight = [], 0.0
+    padded, effective_steps = [], 0.0
     for states in sequences:
         taper = _taper(states.shape[-2], fade).astype(states.dtype)
         padded.append(xp.pad(taper * states, [(0, 0)] * (states.ndim - 2) + [(lags, lags), (0, 0)]))
-        weight += float(np.sum(taper**2)) * math.prod(states.shape[:-2])
-    moments = _lagged_products(padded, lags, num_inputs) / weight
+        effective_steps += float(np.sum(taper**2)) * math.prod(states.shape[:-2])
+    moments = _lagged_products(padded, lags, num_inputs) / effective_steps
     n = sequences[0].shape[-1] - num_inputs
     if not num_inputs:
         return _regress(moments, n)
     # With inputs the moments are no longer block Toeplitz, so stability has to be enforced.
-    return _stable_regression(_with_input_ridge(moments, n, lags, weight), n, lags)
+    return _stable_regression(_with_input_ridge(moments, n, lags, effective_steps), n, lags)
 
 
 def least_squares(
@@ -88,7 +94,8 @@ def least_squares(
     """Fit the autoregression with the least one-step prediction error.
 
     With `stable`, all poles are scaled down by one factor if any lies beyond MAX_RADIUS. Nothing ties the
-    stationary covariance to that of the states, so the contrast of draws can fade or swell.
+    stationary covariance to that of the states, so synthesised frames can have too little or too much
+    contrast.
     """
     moments = _lagged_products(sequences, lags, num_inputs) / _count_steps(sequences, lags)
     n = sequences[0].shape[-1] - num_inputs
@@ -100,12 +107,13 @@ def least_squares(
 def pooled_prior(
     sequences: Sequence[States], lags: int, variances: Float[np.ndarray, "n"], num_inputs: int = 0
 ) -> DynamicsPrior:
-    """Build a prior under which every state follows one scalar autoregression, fitted to all pixels at once.
+    """Build a prior under which each of the n entries of the state follows the same scalar autoregression.
 
     A transition matrix from few frames mostly memorises their order, while the scalar recursion carries over
-    to new frames. `variances` holds the pixel variance that each state explains. The prior is stronger for
-    states that explain little, which are the noisiest, and it vanishes as the frames come to outnumber the
-    states. The gains of any inputs get only a small ridge, so that the inputs explain all that they can.
+    to new frames. The entries are the scores of principal components of the pixels, and `variances` holds the
+    variance that each explains. The prior is stronger for those that explain little, which are the noisiest,
+    and it vanishes as T outgrows n. The gains of any inputs get only a small ridge, so that the inputs
+    explain all that they can.
     """
     n, count = len(variances), sum(map(len, sequences))
     if variances.any():
@@ -113,7 +121,8 @@ def pooled_prior(
     else:
         shares = np.full(n, 1 / n)
 
-    # Each state is one scalar series. Weighting it by its share of the variance pools the pixels.
+    # Each entry is one scalar series. Weighted by their shares of the variance, they give the same fit as the
+    # series of all pixels would, within the span of the components.
     series = [np.sqrt(share) * states[:, [j]] for states in sequences for j, share in enumerate(shares)]
     scalar_moments = _lagged_products(series, lags) / (count - lags * len(sequences))
     coefficients, noise_scale = _stable_regression(scalar_moments, 1, lags)
@@ -121,10 +130,10 @@ def pooled_prior(
     # The pseudo-observed histories have independent entries of variance 1 / share, and each is followed by
     # the scalar autoregression's prediction plus its noise.
     history_to_window = np.vstack([np.kron(coefficients, np.eye(n)), np.eye(n * lags)])
-    strength = PRIOR_FRAMES * lags * n / count
-    products = (history_to_window * np.tile(strength / shares, lags)) @ history_to_window.T
-    products[:n, :n] += strength * noise_scale**2 * np.eye(n)
-    return DynamicsPrior(block_diag(products, RIDGE * count * np.eye((lags + 1) * num_inputs)), strength)
+    prior_steps = PRIOR_FRAMES * lags * n / count
+    products = (history_to_window * np.tile(prior_steps / shares, lags)) @ history_to_window.T
+    products[:n, :n] += prior_steps * noise_scale**2 * np.eye(n)
+    return DynamicsPrior(block_diag(products, RIDGE * count * np.eye((lags + 1) * num_inputs)), prior_steps)
 
 
 def ridge_regression(
@@ -140,9 +149,9 @@ def ridge_regression(
 def _with_input_ridge(moments: np.ndarray, n: int, lags: int, steps: float) -> np.ndarray:
     """Add to the moments a ridge on the transition, in those directions of the history that inputs explain.
 
-    With nearly as many states as steps, the history alone predicts everything, including the effect of the
-    inputs. A transition that has memorised that effect oscillates under any other inputs. The ridge leaves
-    the effect to the gains, and it vanishes as the steps come to outnumber the states.
+    If the history's p n entries are nearly as many as the steps, it alone predicts everything, including the
+    effect of the inputs. A transition that has memorised that effect oscillates under any other inputs. The
+    ridge leaves the effect to the gains. It has full strength up to p n steps, and then falls as 1 / steps^2.
     """
     history, inputs = slice(n, (lags + 1) * n), slice((lags + 1) * n, None)
     gram = moments[inputs, inputs]
@@ -164,9 +173,9 @@ def _stable_regression(moments: np.ndarray, n: int, lags: int, damping: float = 
     # Multiplying each A_j by shrink^j multiplies every pole by shrink.
     transition = transition * np.repeat(shrink ** np.arange(1, lags + 1), n)
     # The gains are fitted again, to what the shrunk transition leaves, so that the response keeps its size.
-    of_inputs = moments[first_input:]
-    unexplained = of_inputs[:, :n] - of_inputs[:, n:first_input] @ transition.T
-    gains = np.linalg.solve(of_inputs[:, first_input:] + RIDGE * np.eye(len(of_inputs)), unexplained).T
+    input_rows = moments[first_input:]  # E[u w'], whose columns belong to the state, its history and u
+    unexplained = input_rows[:, :n] - input_rows[:, n:first_input] @ transition.T
+    gains = np.linalg.solve(input_rows[:, first_input:] + RIDGE * np.eye(len(input_rows)), unexplained).T
     return np.hstack([transition, gains]), factor
 
 

@@ -6,6 +6,11 @@ backward recursion has no first one, although the likelihood and the smoothed mo
 
 So the values come from the square-root forms, which are the most accurate. Only the missing derivatives come
 from equivalent formulas, which never divide by a state's covariance.
+
+A `StateProcess` is the prior on the states, and `Evidence` is their likelihood: at each step, pseudo-observed
+`target` = U x + standard normal noise, where U is its `factor`. With p lags the filter's state is the
+*history*, the last p states of n entries each, newest first. `parallel` chooses the filter that runs as a
+parallel scan over time.
 """
 
 from collections.abc import Callable
@@ -50,25 +55,32 @@ def _with_derivatives_of(function: Callable[[Any], Any], value: Any, argument: A
 def _with_derivatives_of_jvp(
     function: Callable[[Any], Any], primals: tuple[Any, Any], tangents: tuple[Any, Any]
 ) -> tuple[Any, Any]:
-    return _with_derivatives_of(function, *primals), jax.jvp(function, primals[1:], tangents[1:])[1]
+    value, argument = primals
+    _, argument_tangent = tangents
+    # The value passes through the same rule again, so that this derivative can be differentiated in turn.
+    result = _with_derivatives_of(function, value, argument)
+    return result, jax.jvp(function, (argument,), (argument_tangent,))[1]
 
 
 def smooth(process: StateProcess, evidence: Evidence, parallel: bool) -> Smoothed:
     """Run the Kalman smoother, such that its first derivative exists at singular covariances too."""
     arguments = process.dynamics, evidence, start_of(process), process.drive
-    if parallel:
+    if parallel:  # this form has no backward recursion, so its own derivative exists
         return kalman_parallel.smooth_states(*arguments)
     value = kalman.smooth_states(*jax.lax.stop_gradient(arguments))
-    return _with_derivatives_of(_smooth_by_spans, value, arguments)
+    return _with_derivatives_of(_smooth_by_parallel_formulas, value, arguments)
 
 
-def _smooth_by_spans(arguments: KalmanArguments) -> Smoothed:
+def _smooth_by_parallel_formulas(arguments: KalmanArguments) -> Smoothed:
     """Run the parallel smoother's formulas step by step. They do not use the backward recursion."""
     return kalman_parallel.smooth_states(*arguments, sequential=True)
 
 
 def log_likelihood(process: StateProcess, evidence: Evidence, parallel: bool) -> Float[Array, ""]:
-    """Return the log likelihood, with derivatives of every order. `has_start` must hold for the process."""
+    """Return the log likelihood, with derivatives of every order.
+
+    The process must have an initial covariance, or else stable dynamics, whose stationary one is then used.
+    """
     mean, covariance = initial_moments(process)
     with_moments = process._replace(initial_mean=mean, initial_covariance=covariance)
     return _log_likelihood(parallel, (with_moments, evidence))
@@ -84,7 +96,10 @@ def _square_root_arguments(problem: Problem) -> KalmanArguments:
 def _log_likelihood(parallel: bool, problem: Problem) -> Float[Array, ""]:
     """Compute the log likelihood where no derivative is wanted, by whichever algorithm is faster."""
     process, evidence = problem
-    if not parallel and varies(process.dynamics) and evidence.factor.shape[1] <= process.state_dim:
+    # Kailath's array algorithm is faster if the dynamics change with time, so that the covariances never
+    # converge. Its cost is cubic in the rows of evidence, so there must be few of those.
+    num_rows = evidence.factor.shape[1]
+    if not parallel and varies(process.dynamics) and num_rows <= process.state_dim:
         return kalman.log_likelihood_by_array_algorithm(*_square_root_arguments(problem))
     return kalman_form(parallel).log_likelihood(*_square_root_arguments(problem))
 
@@ -109,16 +124,16 @@ def _log_likelihood_jvp(
         return kalman_form(parallel).log_likelihood(*arguments)
 
     perturbed = {index: leaves[index] for index in leaf_tangents}
-    value, slope = jax.jvp(of_perturbed_leaves, (perturbed,), (leaf_tangents,))
+    value, tangent_out = jax.jvp(of_perturbed_leaves, (perturbed,), (leaf_tangents,))
 
-    # Because of `stop_gradient`, JAX now takes `value` and `slope` not to depend on the problem. To restore
-    # that dependence, add terms that equal zero but have the derivatives of the covariance form.
+    # Because of `stop_gradient`, JAX now takes both of these not to depend on the problem. To restore that
+    # dependence, add terms that equal zero but have the derivatives of the covariance form.
     zeros = jax.tree.map(jnp.zeros_like, (value, problem))
     zero, zero_gradient = _with_derivatives_of(jax.value_and_grad(_in_covariance_form), zeros, problem)
     gradients = jax.tree.leaves(zero_gradient)
     value = value + zero
-    zero_slope = sum(jnp.vdot(gradients[index], tangent) for index, tangent in leaf_tangents.items())
-    return value, slope + zero_slope
+    zero_tangent = sum(jnp.vdot(gradients[index], tangent) for index, tangent in leaf_tangents.items())
+    return value, tangent_out + zero_tangent
 
 
 @precise
@@ -139,21 +154,22 @@ def _in_covariance_form(problem: Problem) -> Float[Array, ""]:
 
         # Update. The design is U, padded with zeros for the older states of the history.
         design = factor @ eye[:n]
-        precision_ratio = eye + design.T @ design @ covariance
+        precision_ratio = eye + design.T @ design @ covariance  # the updated precision times P
         # The mean moves by `shift`, and `scaled_shift` is P^-1 shift, which is found without inverting P.
         scaled_shift = jnp.linalg.solve(precision_ratio, design.T @ (target - design @ mean))
         shift = covariance @ scaled_shift
         mean = mean + shift
         covariance = symmetrise(jnp.linalg.solve(precision_ratio.T, covariance))
+        # The prediction error's squared Mahalanobis length is |residual|^2 + shift' P^-1 shift.
         squares = jnp.sum((target - design @ mean) ** 2) + scaled_shift @ shift
         deviance = squares + jnp.linalg.slogdet(precision_ratio)[1]
 
-        # Predict.
+        # Predict, with the dynamics of the whole history in first-order (companion) form.
         transition, process_factor = companion(next_dynamics)
         next_mean = predicted_mean(next_dynamics, mean, next_drive)
         next_covariance = transition @ covariance @ transition.T + process_factor @ process_factor.T
         return (next_mean, next_covariance), -deviance / 2
 
     parameters = step_inputs(process.dynamics, evidence, process.drive)
-    log_densities = scan_steps(advance, initial, parameters, len(evidence.target))[1]
+    _, log_densities = scan_steps(advance, initial, parameters, len(evidence.target))
     return log_densities.sum() + evidence.log_constant.sum()

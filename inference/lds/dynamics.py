@@ -4,8 +4,9 @@ A *history* stacks the last p states, newest first. It follows the first-order r
 algorithms that are written for one lag serve any number. For p = 2 this is equations 1 and 2 of Campbell et
 al. (2002), who put the newest state last.
 
-`simulate` and `propagate` also take dynamics whose fields are `PerStep`, and a drive that is added to each
-new state.
+A state has n entries, the noise v_t has k, and there are T steps. `simulate` and `propagate` also take
+dynamics whose fields are `PerStep`, with a value for each step, and a *drive*: a known term that is added to
+each new state.
 """
 
 from typing import NamedTuple
@@ -78,7 +79,7 @@ def stationary_factor(dynamics: Dynamics) -> Float[Array, "pn pn"]:
 def is_stable(transition: Float[Array, "n pn"], radius: float) -> Bool[Array, ""]:
     """Return whether all poles lie within `radius`. Unlike `spectral_radius`, this can be jitted.
 
-    They do if a very high power of the companion matrix, divided by that radius, has decayed.
+    They do if (F / radius)^(2^DOUBLINGS) has decayed, where F is the companion matrix.
     """
     scaled = companion_matrix(transition) / radius
     power = jax.lax.fori_loop(0, DOUBLINGS, lambda _, power: power @ power, scaled)

@@ -1,7 +1,14 @@
 """The M step for the dynamics: each state is regressed on its history, and on any inputs.
 
-There are two cases. If the first state has moments of its own, the regression maximises the expected log
-density, and `update_free_dynamics` returns it.
+    x_t = A h_{t-1} + drive_t + B v_t        v_t ~ N(0, I)
+
+The state x_t has n entries, and the *history* h_t stacks the last p states, d = p n entries. A is the
+`transition`, B the `process_factor`, and the drive is known. There may also be m known inputs u_t, whose
+coefficients, the *gains*, are learnt as further columns of A. A `PerStep` parameter has a value for each of
+the T steps. `fixed` names the parameters that are not learnt.
+
+There are two cases. If the first state is *free*, which means that it has moments of its own, the regression
+maximises the expected log density, and `update_free_dynamics` returns it.
 
 If the first state has the stationary law, which itself depends on the dynamics, the maximum has no closed
 form. In `update_dynamics` the regression then only proposes new dynamics. The step towards them is halved
@@ -68,7 +75,7 @@ class _LineSearch(NamedTuple):
 
 
 def _window_covariances(smoothed: Smoothed, n: int, each_step: bool) -> Float[Array, "*T n+d n+d"]:
-    """Return the covariance of (x_t, h_{t-1}), summed over the steps from 1 on, or else for `each_step`."""
+    """Return the covariance of (x_t, h_{t-1}) for t >= 1: stacked if `each_step`, and otherwise summed."""
     covariances, cross = smoothed.covariances, smoothed.cross_covariances
     if each_step:
         later, earlier = covariances[1:], covariances[:-1]
@@ -89,14 +96,15 @@ def expected_transitions(
     """Compute the statistics of one sequence from its posterior.
 
     A `drive` is known, and is subtracted from the states. The gains of `delayed_inputs` are still to be
-    learnt, so those inputs become further regressors.
+    learnt, so those inputs become further regressors. Their row t is (u_t, ..., u_{t-p}).
     """
     means = smoothed.means
     count, d = means.shape
     inputs = jnp.zeros((count, 0), means.dtype) if delayed_inputs is None else delayed_inputs
     states = means[:, :n] if drive is None else means[:, :n] - drive
     windows = jnp.concatenate([states[1:], means[:-1], inputs[1:]], 1)
-    num_inputs = inputs.shape[1] // (d // n + 1)
+    lags = d // n
+    num_inputs = inputs.shape[1] // (lags + 1)
     first = jnp.concatenate([means[0], inputs[0, :num_inputs]])
     # The inputs are known exactly, so the covariances are padded with zeros for them.
     covariance = jnp.pad(_window_covariances(smoothed, n, each_step=False), (0, inputs.shape[1]))
@@ -117,7 +125,7 @@ def expected_errors(
     Errors stay small when the states wander far from zero, so their sums keep float32 accurate. If B changes
     with time, each step has a weight of its own, and the steps are not summed.
     """
-    transition = array_of(slice_steps(dynamics.transition, 1))
+    transition = array_of(slice_steps(dynamics.transition, start=1))  # no transition leads into step 0
     means = smoothed.means
     n, d = transition.shape[-2:]
     errors = means[1:, :n] - jnp.einsum("...ij,...j->...i", transition, means[:-1])
@@ -143,14 +151,19 @@ def _residual_scatter(coefficients: Array, products: Array | np.ndarray) -> Arra
     return symmetrise(residual @ products @ residual.T)
 
 
-def _regress(coefficients: Array, products: Array, held: int) -> Array:
-    """Move the coefficients to their least-squares values, apart from the first `held` columns."""
+def _regress(coefficients: Array, products: Array, num_held: int) -> Array:
+    """Move the coefficients to their least-squares values, apart from the first `num_held` columns.
+
+    `products` is the sum of w w', where w stacks the n targets on the regressors.
+    """
     n = len(coefficients)
-    if held == coefficients.shape[1]:
+    if num_held == coefficients.shape[1]:
         return coefficients
-    free = slice(n + held, None)
-    with_residuals = products[free, :n] - products[free, n:] @ coefficients.T
-    return coefficients.at[:, held:].add(solve_normal_equations(products[free, free], with_residuals).T)
+    free = slice(n + num_held, None)
+    # Regressing the present residuals on the free regressors gives the change in their coefficients.
+    residual_products = products[free, :n] - products[free, n:] @ coefficients.T
+    change = solve_normal_equations(products[free, free], residual_products).T
+    return coefficients.at[:, num_held:].add(change)
 
 
 @precise
@@ -173,7 +186,8 @@ def update_dynamics(
     """Run the M step for a stationary start. Return stable dynamics that are no worse than the given ones.
 
     They can change only if the process noise has full rank, and a process factor that is learnt must be
-    square. With inputs, `persistence` must be given, and the transition has their gains as further columns.
+    square. With inputs, the transition has their gains as further columns, and `persistence` must give each
+    input's correlation from one step to the next, from which the inputs before step 0 are predicted.
     """
     d = len(moments.first) - (0 if persistence is None else len(persistence))
     products, count = moments.products, moments.steps
@@ -185,13 +199,15 @@ def update_dynamics(
         transition, gains = jnp.split(candidate.transition, [d], 1)
         first = moments.first
         if persistence is not None:
+            # The first history has the mean K u_0, where K is `start_gains`. Take its scatter about that.
             first = _residual_scatter(start_gains(transition, gains, persistence), first)
-        start = stationary_covariance(Dynamics(transition, candidate.process_factor))
+        start_covariance = stationary_covariance(Dynamics(transition, candidate.process_factor))
         # The prior is conjugate, so the same formula scores the observed transitions.
         of_transitions = log_prior(candidate, DynamicsPrior(products, count))
-        return of_transitions + _gaussian_log_density(start, first, moments.sequences)
+        return of_transitions + _gaussian_log_density(start_covariance, first, moments.sequences)
 
-    proposed = _regress(dynamics.transition, products, held=d * ("transition" in fixed))
+    # A fixed transition holds its own d columns. Any gains after them are still learnt.
+    proposed = _regress(dynamics.transition, products, num_held=d if "transition" in fixed else 0)
     noise = dynamics.process_factor @ dynamics.process_factor.T
     current_score = score(dynamics)
 
@@ -231,7 +247,7 @@ def update_free_dynamics(
         if is_per_step(factor):
             change = _weighted_regression(factor, errors)
         else:
-            change = _regress(change, errors, held=0)
+            change = _regress(change, errors, num_held=0)
         transition += change
     if "process_factor" not in fixed:
         factor = covariance_factor(_residual_scatter(change, errors) / steps)
@@ -245,13 +261,14 @@ def _weighted_regression(factor: Array | PerStep, errors: Float[Array, "T n+d n+
     matrix, at O(T n d^2) an iteration. A direction without noise gets a huge weight, so A keeps its value
     in that direction.
     """
-    factors = array_of(slice_steps(factor, 1))
+    factors = array_of(slice_steps(factor, start=1))
     n, eps = factors.shape[1], jnp.finfo(errors.dtype).eps
     noise = factors @ factors.mT
-    cross, gram = errors[:, :n, n:], errors[:, n:, n:]
+    cross, gram = errors[:, :n, n:], errors[:, n:, n:]  # each step's E[error h'] and E[h h']
 
-    # A jitter makes every step's covariance invertible. Where a state has no noise at some step, its size
-    # comes from the state's mean variance, or from the largest one if that is zero too.
+    # A jitter of a few rounding errors (ROUNDINGS) on the diagonal makes every step's covariance invertible.
+    # For an entry that has no noise at some step, the jitter is taken of a tiny share, sqrt(eps), of its
+    # `typical` variance: its mean over the steps, or if that is zero too, the largest mean of any entry.
     typical = jnp.diagonal(noise.mean(0))
     typical = jnp.where(typical > 0, typical, jnp.where(typical.any(), typical.max(), 1))
     jitter = ROUNDINGS * eps * (jax.vmap(jnp.diag)(noise) + eps**0.5 * typical)

@@ -1,14 +1,16 @@
 """The M step for the emissions: each column of values is regressed on z_t = (1, x_t).
 
-A column is one of the N values through time, y_t = c' z_t + noise of variance r. Its n + 1 coefficients c are
-its mean and its loadings.
+A *column* is the time series of one observed value, such as one channel of one pixel. It follows
+y_t = c' z_t + noise of variance r, where x_t is the hidden state of n entries. So its n + 1 coefficients c
+are its mean and its loadings. `fixed` names the parameters that are not learnt.
 
 Optionally, coefficient i has the prior N(0, r / precision_i), whose precisions are shared by all columns and
 are learnt too. The coefficients are then integrated out by variational Bayes, with the approximate posterior
 q(c) = N(coefficients, r spread). So the matrix *spread* is their covariance in units of the noise variance.
 
-The columns come in the G tiles of M columns of `tiles`. Those of one tile are known at the same steps, so
-they share their Gram matrix and their spread. The M step costs O(G n^2 (M + n)).
+The columns are arranged in G *tiles* of M columns each. A tile is not a region of the picture, but a group of
+columns that are observed at the same steps, and so share their Gram matrix and their spread. The M step costs
+O(G n^2 (M + n)).
 """
 
 from typing import NamedTuple
@@ -23,7 +25,8 @@ from dtprob.inference.linalg import ROUNDINGS, column_sum, precise
 # The prior precision of a column's mean, as a number of observations. It has next to no effect, but it gives
 # a proper posterior to a column that is never observed.
 MEAN_PRECISION = 1e-2
-# If the columns' weights add up to less than this, float32 cannot pool them, and pooled parameters are kept.
+# If the columns' weights add up to less than this, a weighted mean over them is unreliable in float32. The
+# parameters that all columns share then keep their old values.
 MIN_TOTAL_WEIGHT = 1e-3
 
 
@@ -50,17 +53,20 @@ class Regression(NamedTuple):
     """The sum of y^2."""
     steps: Float[Array, "G"]
     """The number of those steps."""
-    used: Float[Array, "G M"]
-    """The weight of each column in the pooled parameters, which are a shared noise and the precision."""
+    weights: Float[Array, "G M"]
+    """The weight of each column in the estimates that all share: the precision, and any shared noise."""
 
 
 def free_coefficients(fixed: frozenset[str], size: int) -> Float[Array, "size"]:
-    """Return a mask with 1 for each coefficient that is learnt, and 0 for each that is `fixed`."""
+    """Return a mask over the `size` = n + 1 coefficients: 1 for one that is learnt, and 0 if it is fixed."""
     return jnp.array(["mean" not in fixed] + ["loadings" not in fixed] * (size - 1), float)
 
 
-def row_sum(left: Float[Array, "G rows M"], right: Float[Array, "G rows M"]) -> Float[Array, "G M"]:
-    """Compute (left * right).sum(1). It is written row by row, so that XLA fuses it into one pass."""
+def dot_columns(left: Float[Array, "G rows M"], right: Float[Array, "G rows M"]) -> Float[Array, "G M"]:
+    """Compute (left * right).sum(1), the dot product of each pair of columns.
+
+    It is written row by row, so that XLA fuses it into one pass.
+    """
     return jnp.asarray(sum(left[:, row] * right[:, row] for row in range(left.shape[1])))
 
 
@@ -70,34 +76,36 @@ def fit_emission(
 ) -> Emission:
     """Fit the coefficients, the noise and the prior's precision. What is `fixed` keeps its value.
 
-    So do the noise and the precision where there is no data for them.
+    So do the noise and the precision where there is no data for them. With `shared_noise` all columns get one
+    noise variance. None falls below `noise_floor`.
     """
     gram, cross, squares = sums.gram, sums.cross, sums.squares
     free = free_coefficients(fixed, gram.shape[1])
     factor = _spread_factor(gram, free, emission.precision)
 
-    # The free coefficients are fitted to what the fixed ones leave of y.
+    # The free coefficients are fitted to what the fixed ones leave of y, so the sums become those of
+    # y - held' z, where `held` has the fixed coefficients and zeros for the others.
     held = jnp.zeros(())
     if fixed & {"mean", "loadings"}:
         held = (1 - free)[:, None] * emission.coefficients
         held_cross = gram @ held
-        squares = squares + row_sum(held, held_cross - 2 * cross)
+        squares = squares + dot_columns(held, held_cross - 2 * cross)
         cross = cross - held_cross
 
     if emission.precision is None:
         # Without a prior the Gram matrix may be close to singular, and its inverse must not be formed.
         whitened = factor @ cross
         fitted = factor.mT @ whitened
-        residual_squares = squares - row_sum(whitened, whitened)
+        residual_squares = squares - dot_columns(whitened, whitened)
     else:
         fitted = (factor.mT @ factor) @ cross
-        residual_squares = squares - row_sum(fitted, cross)
+        residual_squares = squares - dot_columns(fitted, cross)
 
-    has_weight = sums.used.sum() > MIN_TOTAL_WEIGHT
+    has_weight = sums.weights.sum() > MIN_TOTAL_WEIGHT
     noise_variance = emission.noise_variance
     if "noise_variance" not in fixed:
         if shared_noise:
-            pooled = jnp.vdot(residual_squares, sums.used) / (sums.steps @ sums.used.sum(1))
+            pooled = jnp.vdot(residual_squares, sums.weights) / (sums.steps @ sums.weights.sum(1))
             estimate = jnp.where(has_weight, pooled, noise_variance)
         else:
             seen = sums.steps[:, None] > 0
@@ -107,9 +115,9 @@ def fit_emission(
     if emission.precision is None:
         return Emission(fitted + held, noise_variance)
 
-    mean_squares = _mean_squared_coefficients(sums.used, fitted, noise_variance, factor)
+    mean_squares = _mean_squared_coefficients(sums.weights, fitted, noise_variance, factor)
     precision = jnp.where(has_weight & (free > 0), 1 / mean_squares, emission.precision)
-    precision = precision.at[0].set(MEAN_PRECISION)
+    precision = precision.at[0].set(MEAN_PRECISION)  # the prior on the mean is not learnt
     return Emission(fitted + held, noise_variance, factor, precision)
 
 
@@ -119,8 +127,8 @@ def _spread_factor(
     """Return F, such that F' F is the inverse of gram + diag(precision) among the free coefficients."""
     size, ridge = len(free), precision
     if ridge is None:
-        # A ridge of the size of the rounding error gives a solution to columns with fewer values than
-        # coefficients.
+        # A ridge gives a solution to columns with fewer values than coefficients. It is as small as rounding
+        # allows: a machine epsilon for each row of the factorisation, and ROUNDINGS more for the sums.
         diagonal = jax.vmap(jnp.diag)(gram)[:, None]
         ridge = jnp.where(diagonal > 0, (size + ROUNDINGS) * jnp.finfo(gram.dtype).eps * diagonal, 1)
     eye = jnp.eye(size)
@@ -130,11 +138,13 @@ def _spread_factor(
 
 
 def _mean_squared_coefficients(
-    used: Float[Array, "G M"],
+    weights: Float[Array, "G M"],
     coefficients: Float[Array, "G n+1 M"],
     noise_variance: Float[Array, "G M"],
     spread_factor: Float[Array, "G n+1 n+1"],
 ) -> Float[Array, "n+1"]:
     """Return the weighted mean over the columns of E[c^2] / r. Its inverse is the best prior precision."""
-    of_means = column_sum((coefficients**2 * (used / noise_variance)[:, None]).sum(-1))
-    return (of_means + used.sum(1) @ (spread_factor**2).sum(1)) / used.sum()
+    # E[c^2] / r = E[c]^2 / r + the diagonal of the spread, which is the same throughout a tile.
+    of_means = column_sum((coefficients**2 * (weights / noise_variance)[:, None]).sum(-1))
+    spread_diagonals = (spread_factor**2).sum(1)
+    return (of_means + weights.sum(1) @ spread_diagonals) / weights.sum()

@@ -6,6 +6,9 @@ As a function of the state x, the density of a step's values is that of m pseudo
 
 `whiten` keeps all m = N values. `collapse` reduces them to m = n, which loses no information about x. After
 that, the cost of inference no longer depends on N. The cost of `collapse` itself is linear in N.
+
+There are T steps of N values y_t = mean + C' x_t + noise, where the state has n entries, C is the `loadings`
+and the noise has the variances r. In a shape, "#T" is T, or 1 if all steps share the entry.
 """
 
 from typing import NamedTuple
@@ -51,7 +54,7 @@ def from_information(
 ) -> Evidence:
     """Convert the log likelihood log_at_zero + information' x - x' precision x / 2 into `Evidence`."""
     # A precision matrix is singular where little is observed. A jitter on its diagonal, of about the rounding
-    # error in forming it, lets the Cholesky factorisation succeed.
+    # error in forming it (ROUNDINGS machine epsilons), lets the Cholesky factorisation succeed.
     jitter = ROUNDINGS * jnp.finfo(precision.dtype).eps * jax.vmap(jnp.diag)(precision) + MIN_PRECISION
     lower = jnp.linalg.cholesky(precision + jax.vmap(jnp.diag)(jitter))
     # The jitter acts as a weak extra observation of the state. That observation is placed at the most likely
@@ -112,7 +115,7 @@ def _precisions(
 ) -> Float[Array, "#T n n"]:
     """Compute C diag(weights / r) C' for each row of weights, given C and C / r."""
 
-    @jax.checkpoint
+    @jax.checkpoint  # a gradient would otherwise store an (n, N) product for each step
     def precision(row: Array) -> Array:
         return (scaled_loadings * row) @ loadings.T
 

@@ -3,7 +3,10 @@
 Each takes one `LinearSystem` and one series of T steps and N values, checks them, and runs a jitted kernel.
 For a batch, use `jax.vmap`. With n states and p lags, d = p n, and each function costs O(T n N + T d^3). It
 costs O(n^2 N) more for each step at which the mask changes, or for every step if the loadings or the noise
-are `PerStep`.
+are `PerStep`, with a value for each step.
+
+With p lags, the "state" that these functions return stacks the last p states, newest first, in d entries.
+Among the arguments of the kernels, `known` is True where a value is observed and is not NaN.
 """
 
 from collections.abc import Callable
@@ -114,7 +117,7 @@ def filter_step(
     """
     if varies(system):
         raise InputError("filter_step takes the parameters of one step, and so no PerStep")
-    system = check_system(system, values=False)
+    system = check_system(system, check_values=False)
     value = as_values(value, "value")
     n, d = array_of(system.transition).shape
     next_drive = None if drive is None else as_parameter("drive", drive)
@@ -127,6 +130,7 @@ def filter_step(
         raise InputError(f"value has shape {value.shape}, but one step has {step_shape}")
     belief = jax.tree.map(partial(as_parameter, "belief"), belief)
 
+    # The value is checked as a series of one step. Its drive leads out of that series, so it goes separately.
     def kernel(system: LinearSystem, values: Array, _: Drive, known: Array) -> tuple[Belief, FilteredStates]:
         return _filter_step(belief, system, values, next_drive, known)
 
@@ -142,14 +146,17 @@ def _check_and_run(
 ) -> Result:
     """Check the data against a checked system, and call `kernel(system, values, drive, known)`."""
     values = as_values(values)
-    n, width = sizes_of(system)
-    if values.ndim != 2 or values.shape[1] != width or not len(values):
-        raise InputError(f"values has shape {values.shape}, but needs (T, {width}); for a batch use jax.vmap")
+    n, num_values = sizes_of(system)
+    if values.ndim != 2 or values.shape[1] != num_values or not len(values):
+        raise InputError(
+            f"values has shape {values.shape}, but needs (T, {num_values}); for a batch use jax.vmap"
+        )
     check_steps(system._asdict(), len(values))
     drive = check_drive(drive, n, len(values), batched=False)
     mask = as_observed(observed, values.shape)
     if mask is not None and mask.ndim > 2:
         raise InputError(f"observed has shape {mask.shape}, but the values have {values.shape}")
+    # `with_known` finds the mask `known`, and passes it as the last argument.
     return with_known(partial(kernel, system, values, drive), values, mask, complete=observed is True)
 
 
@@ -193,5 +200,5 @@ def _filter_step(
     evidence = evidence_of(system, values, known)
     (mean,), (factor,), (log_likelihood,) = kalman.filter_states(dynamics, evidence, belief)
     next_mean = predicted_mean(dynamics, mean, drive)
-    next_factor, _ = compress(kalman.predicted_factor(dynamics, factor))
+    next_factor, _ = compress(kalman.predicted_factor(dynamics, factor))  # made square again
     return Belief(next_mean, next_factor), FilteredStates(mean, factor @ factor.T, log_likelihood)

@@ -2,6 +2,9 @@
 
     x_t = A_1 x_{t-1} + ... + A_p x_{t-p} + G_0 u_t + ... + G_p u_{t-p} + B v_t
 
+The state x_t has n entries, v_t is standard normal, and there are T steps. The *history* stacks the last p
+states, newest first. The *response* is the part of the states that the inputs cause.
+
 The matrices G are the *gains*. The terms for earlier inputs let a state follow its input at once, although
 its own noise dies away slowly. With G_0 alone, the response and the noise would have the same memory.
 
@@ -38,7 +41,7 @@ class Past(NamedTuple):
 def split_gains(joined: Float[Array, "n pn+(p+1)m"], num_inputs: int) -> tuple[Float[Array, "n pn"], Gains]:
     """Separate the transition from the gains, in an estimate that has them side by side."""
     n, columns = joined.shape
-    lags = columns // (n + num_inputs)
+    lags = columns // (n + num_inputs)  # columns = p (n + m) + m, and the division drops the last m
     return joined[:, : lags * n], joined[:, lags * n :]
 
 
@@ -73,7 +76,8 @@ def start_gains(
         eye = jnp.eye(size, dtype=companion.dtype)
         return jnp.linalg.solve(eye - rho * companion, jnp.pad(total_gain, (0, size - n)))
 
-    return jax.vmap(of_one_input, (2, 0), 1)(gains.reshape(n, -1, len(persistence)), persistence)
+    by_lag_and_input = gains.reshape(n, -1, len(persistence))  # (n, p + 1, m)
+    return jax.vmap(of_one_input, in_axes=(2, 0), out_axes=1)(by_lag_and_input, persistence)
 
 
 @precise
@@ -82,6 +86,7 @@ def likely_past(
 ) -> Past:
     """Predict the response and the inputs before step 0 from the `first` input."""
     earlier = likely_inputs_before(first, persistence, transition.shape[1] // len(transition))
+    # The history at step -1 follows from u_{-1} as that at step 0 does from u_0.
     return Past(start_gains(transition, gains, persistence) @ earlier[-1], earlier)
 
 
@@ -106,7 +111,9 @@ def periodic_past(transition: Float[Array, "n pn"], gains: Gains, inputs: Inputs
     matrix and the drift is the response from rest. The result is the fixed point of that map.
     """
     n, size = transition.shape
-    rest = Past(jnp.zeros(size, transition.dtype), inputs[jnp.arange(-size // n, 0) % len(inputs)])
+    lags = size // n
+    last_inputs = inputs[jnp.arange(-lags, 0) % len(inputs)]  # these wrap around if the period is below p
+    rest = Past(jnp.zeros(size, transition.dtype), last_inputs)
     drift = respond(transition, gains, rest, inputs)[0].history
     cycle = jnp.linalg.matrix_power(companion_matrix(transition), len(inputs))
     return rest._replace(history=jnp.linalg.solve(jnp.eye(size, dtype=cycle.dtype) - cycle, drift))
@@ -116,8 +123,11 @@ def periodic_past(transition: Float[Array, "n pn"], gains: Gains, inputs: Inputs
 def driven_process(
     dynamics: Dynamics, gains: Gains, persistence: Float[Array, "m"], inputs: Inputs
 ) -> StateProcess:
-    """Return the prior on the states under these inputs, which enter as its drive and its initial mean."""
+    """Return the prior on the states under these inputs.
+
+    They enter as its initial mean, and as its drive, the known term G_0 u_t + ... + G_p u_{t-p} of each step.
+    """
     n, size = dynamics.transition.shape
-    rows = delayed(inputs, likely_inputs_before(inputs[0], persistence, size // n))
-    first = start_gains(dynamics.transition, gains, persistence) @ inputs[0]
-    return StateProcess(*dynamics, initial_mean=first, drive=rows @ gains.T)
+    delayed_inputs = delayed(inputs, likely_inputs_before(inputs[0], persistence, size // n))
+    initial_mean = start_gains(dynamics.transition, gains, persistence) @ inputs[0]
+    return StateProcess(*dynamics, initial_mean=initial_mean, drive=delayed_inputs @ gains.T)

@@ -1,7 +1,13 @@
 """The Kalman filter, smoother and path sampler, in square-root form.
 
-The state here is the history h_t of `dynamics`. It starts from `start`, or else from its stationary law. The
-fields of `dynamics` may be `PerStep`, and `drive` is added to each predicted state but the first.
+    h_t = A h_{t-1} + drive_t + B v_t        target_t = U_t x_t + standard normal noise
+
+The filter's state is the *history* h_t, which stacks the last p states x_t of an autoregression, newest
+first. A state has n entries, the history d = p n, and the standard normal noise v_t has k. A and B are
+`dynamics` in companion form, and may be `PerStep`, with a value for each of the T steps. The drive is known.
+h_0 has the law `start`, or else the stationary one, so drive_0 is not used. `Evidence` stands for the
+observed values: it holds the m pseudo-observations `target` of each step, and U as its `factor`. They are
+*collapsed* if m = n. In a shape, "#T" is T, or 1 if all steps share the entry.
 
 Every Gaussian is held as a mean plus a factor times a standard normal vector, its *whitened* state:
 
@@ -13,9 +19,10 @@ Prediction and update are each one QR factorisation, and each relates two whiten
     prediction:  [A S_{t-1}, B] = R_t Q_t'           so that  z_t = Q_t' (e_{t-1}, v_t)
     update:      z_t = shift_t + shrink_t e_t        so that  S_t = R_t shrink_t
 
-The smoother and the sampler follow these relations backwards, from e_t to e_{t-1}. Q_t has orthonormal
-columns and shrink_t is a contraction, so no covariance is ever inverted, and singular process noise needs no
-special case.
+The vector shift_t and the matrix shrink_t are the mean of z_t given step t's values, and a factor of its
+covariance. The smoother and the sampler follow these relations backwards, from e_t to e_{t-1}. Q_t has
+orthonormal columns and shrink_t is a contraction, so no covariance is ever inverted, and singular process
+noise needs no special case.
 
 The factors do not depend on the observed values, so they are computed first, in a pass of their own. On
 collapsed evidence, each function costs O(T d^3).
@@ -87,7 +94,7 @@ class Update(NamedTuple):
 
     gain: Float[Array, "d m"]
     shrink: Float[Array, "d d"]
-    log_det: Float[Array, ""]
+    half_log_det: Float[Array, ""]
     """Half the log determinant of the covariance of r."""
 
 
@@ -95,6 +102,7 @@ def observe(design: Float[Array, "m d"]) -> Update:
     """Compute the `Update` for the design matrix G, from the QR factorisation of G stacked on the identity.
 
     R'R = I + G'G is the posterior precision. The upper block of Q is G R^-1, and its lower block is R^-1.
+    So the gain is R^-1 (G R^-1)', and shrink is R^-1.
     """
     m, d = design.shape
     q, r = positive_qr(jnp.concatenate([design, jnp.eye(d, dtype=design.dtype)]))
@@ -114,7 +122,10 @@ class _StepFactors(NamedTuple):
 
 
 def predicted_factor(dynamics: Dynamics, factor: Float[Array, "d d"]) -> Float[Array, "d d+k"]:
-    """Return [A S, B], a wide factor of the next history's covariance, given this history's factor S."""
+    """Return [A S, B], a factor of the next history's covariance, given this history's factor S.
+
+    Such a factor, with more columns than rows, is called *wide*. `compress` makes it square by a QR.
+    """
     transition, process_factor = companion(dynamics)
     return jnp.concatenate([transition @ factor, process_factor], 1)
 
@@ -151,7 +162,10 @@ def _has_converged(new: Array, old: Array) -> Bool[Array, ""]:
 def _factor_pass(
     dynamics: Dynamics, evidence: Evidence, start: Belief | None
 ) -> tuple[_StepFactors, Bool[Array, "T"]]:
-    """Compute the matrices of all steps. Also return, for each step, whether it copies the one before."""
+    """Compute the matrices of all steps.
+
+    Also return, for each step, whether they had converged and were copied from the step before.
+    """
     count = len(evidence.target)
     if start is None:
         first = predicted_factor(dynamics, stationary_factor(dynamics))
@@ -180,8 +194,9 @@ def _constant_factor_pass(
         step = _factor_step(wide, evidence.factor[0])
         same = _has_converged(step.filtered, previous.filtered)
         same &= _has_converged(step.predicted, previous.predicted)
-        # Under `vmap`, no member counts as converged until all are. A `cond` that differed among them would
-        # run both branches, and JAX could not transpose it within the rules of `derivatives`.
+        # Under `vmap`, no member of the batch counts as converged until all are. A `cond` that differed among
+        # them would run both branches, and reverse-mode differentiation of it would fail inside the custom
+        # JVP rules of the module `derivatives`. Step 0 cannot converge, since `previous` is a placeholder.
         return step, ~any_in_batch(~same) & (t > 0)
 
     def advance(carry: State, t: Array) -> tuple[State, State]:
@@ -215,17 +230,19 @@ def _forward_pass(
     parameters = PerStep(steps.predicted), PerStep(steps.update.gain), step_inputs(dynamics, evidence, drive)
     first = jnp.zeros_like(steps.predicted[0, 0]) if start is None else start.mean
     means, shifts = scan_steps(advance, first, parameters, len(evidence.target))[1]
-    # The squared Mahalanobis length of the prediction error is the sum of two squares, so nothing cancels.
+    # The prediction error's squared Mahalanobis length equals |target - U filtered mean|^2 + |shift|^2. In
+    # this form nothing is subtracted, so no precision is lost.
     residuals = evidence.target - _matvec(evidence.factor, means[:, :n])
     squares = (residuals**2).sum(1) + (shifts**2).sum(1)
-    log_likelihoods = evidence.log_constant - steps.update.log_det - squares / 2
+    log_likelihoods = evidence.log_constant - steps.update.half_log_det - squares / 2
     return Filtered(means, steps.filtered, log_likelihoods), shifts
 
 
 def _backward_kernel(step: _StepFactors) -> tuple[Float[Array, "d d"], Float[Array, "d d+k"]]:
-    """Return F and L in e_{t-1} = offset + F e_t + L w, where w is standard normal.
+    """Return F and L in e_{t-1} = constant + F e_t + L w, where w is standard normal.
 
-    Given z_t, the vector (e_{t-1}, v_t) is Q z_t + (I - Q Q') w. F and L come from its first d rows.
+    Given z_t, the vector (e_{t-1}, v_t) is Q z_t + (I - Q Q') w. Its first d rows are e_{t-1}, and
+    z_t = shift + shrink e_t. So with `top` as the first d rows of Q, F = top shrink and L = [I, 0] - top Q'.
     """
     top = step.basis[: len(step.predicted)]
     transition = top @ step.update.shrink
@@ -322,8 +339,8 @@ def log_likelihood_by_array_algorithm(
 ) -> Float[Array, ""]:
     """Compute `log_likelihood` by Kailath's array algorithm, which needs only the R of one QR a step.
 
-    That is twice as fast where the factors never converge. But it costs O(m^3) a step for m rows of evidence,
-    and its derivative does not exist at a singular covariance.
+    That is twice as fast as the usual filter where the factors never converge. But it costs O(m^3) a step for
+    m rows of evidence, and its derivative does not exist at a singular covariance.
     """
     m, n = evidence.factor.shape[1:]
     unit_noise = jnp.eye(m + len(start.mean), m, dtype=start.mean.dtype)
@@ -331,8 +348,9 @@ def log_likelihood_by_array_algorithm(
     def advance(predicted: tuple[Array, Array], inputs: StepInputs) -> tuple[tuple[Array, Array], Array]:
         mean, wide = predicted
         factor, target, (next_dynamics, next_drive) = inputs
-        # Both are factors of the joint covariance of the evidence and the history. In the triangular one, the
-        # upper block is a factor for the prediction error, and the lower right block is the filtered factor.
+        # `joint` = [[I, U wide], [0, wide]] is a factor of the joint covariance of the target and the
+        # history, and `lower` is a triangular one. Its upper left block is a factor for the prediction error,
+        # its lower left block the gain on the whitened error, and its lower right block the filtered factor.
         joint = jnp.hstack([unit_noise, jnp.vstack([factor @ wide[:n], wide])])
         lower = jnp.linalg.qr(joint.T, "r").T
         whitened_error = solve_triangular(lower[:m, :m], target - factor @ mean[:n], lower=True)

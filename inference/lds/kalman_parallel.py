@@ -2,6 +2,12 @@
 
 They do several times the arithmetic, so on a CPU they are slower.
 
+There are T steps. The filter's state is the *history* h_t of d entries, which stacks the last few states of
+an autoregression, newest first, with n entries each. `Evidence` stands for the observed values: at each step,
+`target` = `factor` @ newest state + standard normal noise, and `log_constant` is the part of the log density
+that does not depend on the state. `drive` is a known term in each new state, and `start` is the law of h_0,
+which by default is the stationary one.
+
 A run of consecutive steps is summarised by a `_Span`. Joining two spans is associative, so a parallel scan
 can compute all prefixes or all suffixes of the series. The prefixes are the filter. The suffixes give the
 likelihood of each history under all later values. With that, the posterior is a Markov chain that runs
@@ -40,7 +46,8 @@ class _Conditional(NamedTuple):
 class _Span(NamedTuple):
     """A run of steps, as a function of the history h just before it.
 
-    Apart from the evidence's constants, log p(the run's values | h) = log_scale - |residual [h; 1]|^2 / 2.
+    Apart from the evidence's `log_constant`, log p(the run's values | h) = log_scale - |residual [h; 1]|^2 /
+    2.
     """
 
     conditional: _Conditional
@@ -57,7 +64,8 @@ def _compose(second: Float[Array, "rows d+1"], first: Float[Array, "d d+1"]) -> 
 def _chain(first: _Conditional, second: _Conditional) -> _Conditional:
     """Combine two consecutive conditionals, integrating out the history between them."""
     wide = jnp.concatenate([second.affine[:, :-1] @ first.factor, second.factor], 1)
-    return _Conditional(_compose(second.affine, first.affine), compress(wide)[0])
+    square, _ = compress(wide)  # a square factor of the same covariance
+    return _Conditional(_compose(second.affine, first.affine), square)
 
 
 def _condition(
@@ -68,19 +76,22 @@ def _condition(
     Return the updated conditional. Also return the same evidence's likelihood as a function of the earlier
     history, as a residual and a log scale like those of a `_Span`.
     """
+    # The residual is expected_residual + design w, where w is the conditional's noise. Given the evidence, w
+    # has the mean -shift and the factor `update.shrink`. Both `expected_residual` and `shift` are affine maps
+    # of the earlier history.
     design = residual[:, :-1] @ conditional.factor
     update = observe(design)
-    # Both of these are affine maps of the earlier history. The posterior mean of the noise w is -shift.
     expected_residual = _compose(residual, conditional.affine)
     shift = update.gain @ expected_residual
     updated = _Conditional(
         conditional.affine - conditional.factor @ shift, conditional.factor @ update.shrink
     )
-    return updated, jnp.concatenate([expected_residual - design @ shift, shift]), -update.log_det
+    # Integrating w out leaves two squared lengths, both at its mean: that of the residual, and that of w.
+    return updated, jnp.concatenate([expected_residual - design @ shift, shift]), -update.half_log_det
 
 
 def _compress_rows(residual: Float[Array, "rows d+1"]) -> Float[Array, "d+1 d+1"]:
-    """Return a square matrix that gives every vector the same length as `residual` does."""
+    """Return a square matrix R with |R v| = |residual v| for every vector v."""
     return compress(residual.T)[0].T
 
 
@@ -99,6 +110,7 @@ def _single_step_spans(dynamics: Dynamics, evidence: Evidence, start: Belief | N
         factor = stationary_factor(dynamics)
         start = Belief(jnp.zeros_like(factor[0]), factor)
     n, d = evidence.factor.shape[2], len(start.mean)
+    # The affine map [0, mean] ignores the history that it is given.
     initial = _Conditional(jnp.pad(start.mean[:, None], ((0, 0), (d, 0))), start.factor)
 
     def span(parameters: tuple[Array, Dynamics, Array | None, Array, Array]) -> _Span:
@@ -106,9 +118,10 @@ def _single_step_spans(dynamics: Dynamics, evidence: Evidence, start: Belief | N
         transition, process_factor = companion(step_dynamics)
         offset = jnp.zeros_like(start.mean) if step_drive is None else jnp.pad(step_drive, (0, d - n))
         affine = jnp.column_stack([transition, offset])
-        # `compress` needs at least d columns, and B may have fewer.
+        # `compress` makes a factor square, but needs at least d columns, and this one may have fewer.
         square_factor, _ = compress(jnp.pad(process_factor, ((0, 0), (0, d))))
         prior = jax.tree.map(partial(jnp.where, t == 0), initial, _Conditional(affine, square_factor))
+        # This is the residual [factor, 0, -target]. Its zeros are for the older states of the history.
         observation = jnp.concatenate([jnp.pad(factor, ((0, 0), (0, d - n))), -target[:, None]], 1)
         conditional, residual, log_scale = _condition(prior, observation)
         return _Span(conditional, _compress_rows(residual), log_scale)
@@ -143,7 +156,10 @@ def _accumulate(
 
 
 def _log_likelihood(span: _Span) -> Float[Array, "..."]:
-    """Return the log likelihood of a span that starts at step 0, and so depends on no earlier history."""
+    """Return the log likelihood of a span that starts at step 0, and so depends on no earlier history.
+
+    Only the last, constant column of such a span's affine maps is not zero.
+    """
     return span.log_scale - (span.residual[..., -1] ** 2).sum(-1) / 2
 
 
@@ -167,7 +183,8 @@ def filter_states(
     """Run the Kalman filter, by joining the spans of every prefix of the series."""
     prefixes = jax.lax.associative_scan(jax.vmap(_join), _single_step_spans(dynamics, evidence, start, drive))
     log_likelihoods = jnp.diff(_log_likelihood(prefixes), prepend=0) + evidence.log_constant
-    return Filtered(prefixes.conditional.affine[..., -1], prefixes.conditional.factor, log_likelihoods)
+    means = prefixes.conditional.affine[..., -1]
+    return Filtered(means, prefixes.conditional.factor, log_likelihoods)
 
 
 @jax.jit
@@ -191,7 +208,9 @@ def smooth_states(
     conditionals, total = _posterior_chain(dynamics, evidence, start, drive, sequential)
     affine, factors = _accumulate(_chain, conditionals, sequential)
     covariances = symmetrise(factors @ factors.mT)
-    return Smoothed(affine[..., -1], covariances, conditionals.affine[1:, :, :-1] @ covariances[:-1], total)
+    # With h_{t+1} = M h_t + b + noise in the posterior chain, Cov(h_{t+1}, h_t) = M Cov(h_t).
+    cross_covariances = conditionals.affine[1:, :, :-1] @ covariances[:-1]
+    return Smoothed(affine[..., -1], covariances, cross_covariances, total)
 
 
 @jax.jit

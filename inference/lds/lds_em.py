@@ -1,11 +1,17 @@
 """EM on pixels: the E step, and the sums that the M steps of `emission_em` and `dynamics_em` take.
 
-The symbols are those of `emission_em`: a column of values y_t has the coefficients c on z_t = (1, x_t), and
-the noise variance r. Under the optional prior on c, the objective is a variational lower bound on the log
-likelihood. Without the prior it is the log likelihood itself.
+A *column* is the time series of one channel of one pixel, over T frames: y_t = c' z_t + noise of variance r.
+Here z_t = (1, x_t), where x_t is the hidden state of n entries, so the coefficients c are the column's mean
+and its loadings. The columns are arranged in G *tiles* of M columns each. A tile is not a region of the
+picture, but a group of columns that are observed in the same frames.
 
-The columns come in the G tiles of M columns of `tiles`. An iteration costs two matrix products of O(T n G M),
-O(G n^2 (M + T + n)) for the regressions, and a Kalman smoother.
+Optionally, coefficient i has the prior N(0, r / precision_i). Then c has the variational posterior
+q(c) = N(coefficients, r F'F), where the triangular F is the `spread_factor` that a tile's columns share, and
+the objective is a lower bound on the log likelihood. Without the prior, `spread_factor` and `precision` are
+None, and the objective is the log likelihood itself.
+
+*Evidence* is the likelihood of each frame's state, in the form that the Kalman smoother takes. An iteration
+costs two matrix products of O(T n G M), O(G n^2 (M + T + n)) for the regressions, and that smoother.
 """
 
 from collections.abc import Sequence
@@ -21,7 +27,13 @@ from dtprob.inference.lds import kalman
 from dtprob.inference.lds.autoregression import DynamicsPrior
 from dtprob.inference.lds.dynamics import Dynamics
 from dtprob.inference.lds.dynamics_em import Transitions, expected_transitions, log_prior, update_dynamics
-from dtprob.inference.lds.emission_em import Emission, Regression, fit_emission, free_coefficients, row_sum
+from dtprob.inference.lds.emission_em import (
+    Emission,
+    Regression,
+    dot_columns,
+    fit_emission,
+    free_coefficients,
+)
 from dtprob.inference.lds.evidence import Evidence, from_information
 from dtprob.inference.lds.inputs import delayed, driven_process, likely_inputs_before, split_gains
 from dtprob.inference.lds.process import start_of
@@ -39,13 +51,15 @@ class Data(NamedTuple):
     observed: Float[Array, "G T"]
     """1 at the steps at which a tile is observed, and 0 at the others."""
     used: Float[Array, "G M"]
-    """The weight of each column's log density: 0 for padding, or the probability of a label."""
+    """A real weight on each column's log density. It is 1, or 0 for the columns that only pad a tile. When
+    one layer of a layered texture is fitted, it is the probability that the pixel belongs to that layer."""
     squares: Float[Array, "G M"]
     """Each column's sum of squares."""
     inputs: Float[Array, "T m"] | None = None
-    """Known, standardised inputs. With them, the transition has their gains as further columns."""
+    """m known, standardised inputs that drive the state. Their coefficients, the *gains*, are learnt as
+    further columns of the transition."""
     persistence: Float[Array, "m"] | None = None
-    """Each input's correlation from one step to the next; see the module `inputs`."""
+    """Each input's correlation from one step to the next. It predicts the inputs before the first frame."""
 
 
 Parameters = tuple[Dynamics, Emission]
@@ -78,13 +92,14 @@ def _evidence(data: Data, emission: Emission, complete: bool) -> Evidence:
     `quadratic` sums E[c c'] / r. The remaining terms, those of `_log_density_at_zero`, are left out.
     """
     coefficients, noise_variance, spread_factor, _ = emission
+    # The barrier is for speed alone. It keeps XLA from merging this scaling into the two products below.
     scaled = jax.lax.optimization_barrier(coefficients * (data.used / noise_variance)[:, None])
     products = _row_products(scaled, coefficients)
     if spread_factor is not None:
         products += data.used.sum(1)[:, None, None] * (spread_factor.mT @ spread_factor)
     observed = data.observed[:, :1] if complete else data.observed
     quadratic = jnp.tensordot(observed.T, products, 1)
-    linear = column_sum(_row_products(data.values, scaled))
+    linear = column_sum(_row_products(data.values, scaled))  # a sum over the first axis, that of the tiles
     # The first entry of z is 1, so its terms move into the constant and into the part that is linear in x.
     at_zero = linear[:, 0] - quadratic[:, 0, 0] / 2
     return from_information(quadratic[:, 1:, 1:], linear[:, 1:] - quadratic[:, 1:, 0], at_zero)
@@ -96,10 +111,13 @@ def kl_divergences(emission: Emission, settings: EMOptions) -> Float[Array, "G M
     if spread_factor is None or precision is None:
         return jnp.zeros_like(noise_variance)
     free = free_coefficients(settings.fixed, len(precision))
+    # This is log det F'F among the free coefficients. A fixed one has a zero row in F, so a 1 is put on its
+    # diagonal, which drops it from the determinant.
     log_det = 2 * log_det_triangular(spread_factor + jnp.diag(1 - free))
+    spread_diagonals = (spread_factor**2).sum(1)  # the diagonal of F'F
     # The terms of the covariances are the same for all columns of a tile, since r cancels from them.
-    of_covariances = ((spread_factor**2).sum(1) * precision - 1 - jnp.log(precision)) @ free - log_det
-    of_means = row_sum((free * precision)[:, None] * coefficients, coefficients) / noise_variance
+    of_covariances = (spread_diagonals * precision - 1 - jnp.log(precision)) @ free - log_det
+    of_means = dot_columns((free * precision)[:, None] * coefficients, coefficients) / noise_variance
     return (of_means + of_covariances[:, None]) / 2
 
 
@@ -112,7 +130,8 @@ def log_occam_factors(emission: Emission, settings: EMOptions) -> Float[Array, "
     assert spread_factor is not None
     assert precision is not None
     free = free_coefficients(settings.fixed, len(precision))
-    # This is the effective number of coefficients: how many the data determine, and not the prior.
+    # This is the effective number of coefficients, those that the data determine and not the prior. Each
+    # counts as 1 - its posterior variance / its prior variance.
     num_determined = (1 - (spread_factor**2).sum(1) * precision) @ free
     return -kl_divergences(emission, settings) - num_determined[:, None] / 2
 
@@ -123,7 +142,7 @@ def _regression_sums(
     """Return the expected sums of z z' and of z y over each tile's observed steps."""
     regressors = jnp.pad(means, ((0, 0), (1, 0)), constant_values=1)
     moments = jnp.pad(covariances, ((0, 0), (1, 0), (1, 0))) + regressors[:, :, None] * regressors[:, None]
-    # XLA would fold the transpose into the product, and then use a kernel that takes twice as long.
+    # Without the barrier, XLA would fold the transpose into the product, and use a kernel of half the speed.
     rows = jax.lax.optimization_barrier(regressors.T)
     cross = jnp.broadcast_to(rows, (len(data.values), *rows.shape)) @ data.values
     return jnp.tensordot(data.observed, moments, 1), cross
@@ -140,11 +159,15 @@ def _log_density_at_zero(data: Data, emission: Emission) -> Float[Array, "G M"]:
 def column_log_densities(
     data: Data, emission: Emission, means: Float[Array, "T n"], covariances: Float[Array, "T n n"]
 ) -> Float[Array, "G M"]:
-    """Return E[log p(column | states, c)] under q(c) and these moments of the states, without its weight."""
+    """Return E[log p(column | states, c)] under q(c) and these moments of the states.
+
+    The columns' weights in `data` are not applied.
+    """
     coefficients, noise_variance, spread_factor, _ = emission
     gram, cross = _regression_sums(data, means, covariances)
-    explained = row_sum(coefficients, cross - gram @ coefficients / 2) / noise_variance
+    explained = dot_columns(coefficients, cross - gram @ coefficients / 2) / noise_variance
     if spread_factor is not None:
+        # The uncertainty about c costs trace(gram F'F) / 2.
         explained -= jnp.einsum("gij,gij->g", spread_factor @ gram, spread_factor)[:, None] / 2
     return _log_density_at_zero(data, emission) + explained
 
@@ -205,7 +228,7 @@ def join_posteriors(
 def _smooth_sequence(
     data: Data, dynamics: Dynamics, evidence: Evidence, steps: slice
 ) -> tuple[kalman.Smoothed, Array | None]:
-    """Return the posterior of one sequence, and its delayed inputs if there are any."""
+    """Return the posterior of one sequence. With inputs u, also return each step's (u_t, ..., u_{t-lags})."""
     if data.inputs is None or data.persistence is None:
         return kalman.smooth_states(dynamics, evidence), None
     inputs = data.inputs[steps]
@@ -224,8 +247,8 @@ def e_step(data: Data, parameters: Parameters, settings: EMOptions) -> tuple[Flo
     results = [_smooth_sequence(data, dynamics, evidence, steps) for evidence, steps in sequences]
     posteriors, delayed_inputs = zip(*results, strict=True)
     # These terms do not depend on the states, and are not part of the evidence.
-    columns = _log_density_at_zero(data, emission) - kl_divergences(emission, settings)
-    objective = jnp.sum(data.used * columns) + sum(p.log_likelihood for p in posteriors)
+    column_terms = _log_density_at_zero(data, emission) - kl_divergences(emission, settings)
+    objective = jnp.sum(data.used * column_terms) + sum(p.log_likelihood for p in posteriors)
     return objective, join_posteriors(posteriors, len(dynamics.transition), delayed_inputs)
 
 
@@ -250,5 +273,6 @@ def em_step(
     """Run one iteration of EM. Return the objective at `parameters`, and parameters that are no worse."""
     objective, expectations = e_step(data, parameters, settings)
     if prior is not None:
-        objective += log_prior(parameters[0], prior)
+        dynamics, _ = parameters
+        objective += log_prior(dynamics, prior)
     return objective, m_step(data, prior, parameters, expectations, settings)

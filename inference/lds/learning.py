@@ -3,7 +3,15 @@
 Its M steps are those of the video models, in `emission_em` and `dynamics_em`. This module runs the E step and
 computes their sufficient statistics. It regresses the residuals of the present parameters, and not the values
 themselves, and adds the result to those parameters. That keeps float32 accurate for series that wander far
-from their mean. S is the number of sequences.
+from their mean.
+
+There are S sequences of T steps, with N values y_t = mean + C' x_t + noise at each. C is the `loadings`, and
+r the variance of the noise. The state x_t has n entries, and with p lags the smoother works on d = p n. The
+*drive* is a known term in each new state. A `PerStep` field has a value for each step.
+
+A *column* is the time series of one of the N values. The M step takes the columns in G *tiles*, which are
+groups that have the same weight at each step, and so share a Gram matrix. In a shape, "#T" is T, or 1 if all
+steps share the entry, and likewise "#S".
 """
 
 from collections.abc import Callable, Collection
@@ -70,31 +78,34 @@ def em_step(
     """
     given = system
     system = check_system(system)
-    floor = as_parameter("noise_floor", noise_floor)
+    checked_floor = as_parameter("noise_floor", noise_floor)
     fixed = frozenset([fixed] if isinstance(fixed, str) else fixed)
     for name in fixed:
         check_choice("parameter", name, LinearSystem._fields)
     per_step_fields = {name: field for name, field in given._asdict().items() if is_per_step(field)}
     fixed = fixed.union(per_step_fields)
-    n, width = sizes_of(system)
-    k = array_of(system.process_factor).shape[-1]
-    stationary = system.initial_covariance is None
-    if k != n and ("process_factor" not in fixed or (k < n and stationary and "transition" not in fixed)):
+    n, num_values = sizes_of(system)
+    noise_dim = array_of(system.process_factor).shape[-1]
+    # The M step gives a square process factor. And with a stationary start, it scores each new transition
+    # under the process noise, which has a density only at full rank.
+    needs_full_rank = system.initial_covariance is None and "transition" not in fixed
+    if noise_dim != n and ("process_factor" not in fixed or (noise_dim < n and needs_full_rank)):
         raise InputError(
-            f"EM needs a square process_factor of full rank, not one of shape {n, k}; "
+            f"EM needs a square process_factor of full rank, not one of shape {n, noise_dim}; "
             "or name it and transition in `fixed`"
         )
 
     series = as_values(values)
 
     def step(data: Sequences) -> tuple[LinearSystem, Array]:
-        if data.values.shape[2] != width:
-            raise InputError(f"a step has {data.values.shape[2]} values, but the system's have {width}")
+        if data.values.shape[2] != num_values:
+            raise InputError(f"a step has {data.values.shape[2]} values, but the system's have {num_values}")
         check_steps(system._asdict(), data.values.shape[1])
         drives = _broadcast_drive(drive, series.shape[:-1], n)
-        return _step(system, data, drives, floor, fixed, bool(shared_noise))
+        return _step(system, data, drives, checked_floor, fixed, bool(shared_noise))
 
     better, log_likelihood = on_sequences(step, series, observed, weights)
+    # The checks may have reshaped the `PerStep` fields, so they are handed back as the user gave them.
     return better._replace(**per_step_fields), log_likelihood
 
 
@@ -117,17 +128,17 @@ def _step(
     system: LinearSystem,
     data: Sequences,
     drives: Drive,
-    floor: Array,
+    noise_floor: Array,
     fixed: frozenset[str],
     shared_noise: bool,
 ) -> tuple[LinearSystem, Array]:
     """Run `em_step` on checked arguments."""
     # One mean or one noise variance for all values becomes one for each, which is the shape that is learnt.
     shareable = {name: getattr(system, name) for name in ("mean", "noise_variance")}
-    width = data.values.shape[2]
+    num_values = data.values.shape[2]
     system = system._replace(
         **{
-            name: jnp.broadcast_to(field, width)
+            name: jnp.broadcast_to(field, num_values)
             for name, field in shareable.items()
             if not is_per_step(field)
         }
@@ -138,10 +149,10 @@ def _step(
         each = jax.vmap(statistic, (axes, 0))(posteriors, drives)
         return jax.tree.map(lambda terms: jnp.tensordot(data.weights, terms, 1), each)
 
-    better = _update_emission(system, data, posteriors, floor, fixed, shared_noise)
+    better = _update_emission(system, data, posteriors, noise_floor, fixed, shared_noise)
     better = _update_process(better, weighted_sum, fixed)
-    # If no sequence has any weight, the system stays as it is.
-    has_weight = data.weights.sum() > jnp.finfo(floor.dtype).tiny ** 0.5
+    # If the total weight is too close to zero to divide by, the system stays as it is.
+    has_weight = data.weights.sum() > jnp.finfo(noise_floor.dtype).tiny ** 0.5
     better = jax.tree.map(partial(jnp.where, has_weight), better, system)
     return better, data.weights @ posteriors.log_likelihood
 
@@ -158,6 +169,7 @@ def _smooth_sequences(system: LinearSystem, data: Sequences, drives: Drive) -> t
         return kalman.smooth_states(process.dynamics, evidence_of(system, values, known), start, drive)
 
     known, mask_axis = (data.known[0], None) if len(data.known) == 1 else (data.known, 0)
+    # The fields are the means, the covariances, the cross-covariances and the log likelihood.
     axes = Smoothed(0, mask_axis, mask_axis, 0)  # type: ignore[arg-type]
     return jax.vmap(smooth, (0, mask_axis, 0), axes)(data.values, known, drives), axes
 
@@ -166,7 +178,7 @@ def _update_emission(
     system: LinearSystem,
     data: Sequences,
     posteriors: Smoothed,
-    floor: Array,
+    noise_floor: Array,
     fixed: frozenset[str],
     shared_noise: bool,
 ) -> LinearSystem:
@@ -174,18 +186,19 @@ def _update_emission(
     sums = _residual_sums(system, data, posteriors)
     # The regression is of the residuals, so its coefficients are changes, and a fixed one is 0.
     no_change = Emission(jnp.zeros_like(sums.cross), jnp.ones_like(sums.squares))
-    fitted = fit_emission(sums, no_change, fixed, shared_noise, 0)
+    fitted = fit_emission(sums, no_change, fixed, shared_noise, noise_floor=0)  # the floors are applied below
+    # From (tile, n + 1, column in the tile) to (n + 1, N). Row 0 is the mean, and the others the loadings.
     change = fitted.coefficients.swapaxes(0, 1).reshape(-1, data.values.shape[2])
     if "mean" not in fixed:
         system = system._replace(mean=array_of(system.mean) + change[0])
     if "loadings" not in fixed:
         system = system._replace(loadings=array_of(system.loadings) + change[1:])
     if "noise_variance" not in fixed:
-        counts = (sums.steps[:, None] * sums.used).ravel()
-        rounding = _rounding_variance(data, sums, counts, floor.dtype)
+        counts = (sums.steps[:, None] * sums.weights).ravel()
+        rounding = _rounding_variance(data, sums, counts, noise_floor.dtype)
         noise = jnp.maximum(fitted.noise_variance.ravel(), rounding.max() if shared_noise else rounding)
         noise = jnp.where(shared_noise | (counts > 0), noise, array_of(system.noise_variance))
-        system = system._replace(noise_variance=jnp.maximum(noise, floor))
+        system = system._replace(noise_variance=jnp.maximum(noise, noise_floor))
     return system
 
 
@@ -200,8 +213,10 @@ def _rounding_variance(
     limits = jnp.finfo(dtype)
     value_squares = jnp.einsum("s,stc->c", data.weights, jnp.where(data.known, data.values, 0) ** 2)
     relative_error = ROUNDINGS * limits.eps
+    # Each value is off by this share of itself, and so is the sum of the squared residuals.
     total = relative_error**2 * value_squares + relative_error * sums.squares.ravel()
     variance = total / jnp.maximum(counts, limits.tiny)
+    # The last term keeps the floor above zero, and its inverse far from overflow, for a column of zeros.
     return jnp.where(counts > 0, variance, 0) + limits.tiny**0.5
 
 
@@ -214,9 +229,10 @@ def _residual_sums(system: LinearSystem, data: Sequences, posteriors: Smoothed) 
         E[x x'] = E[x] E[x]' + P        E[x e] = E[x] E[e] - P c        E[e^2] = E[e]^2 + c' P c
 
     If every step has the same mask and the same noise, all columns make one tile. Otherwise each column is a
-    tile of its own. In the subscripts, s is the sequence, t the step and c the column.
+    tile of its own. In the subscripts, s is the sequence, t the step and c the column, and i, j and n are
+    entries of z or of x.
     """
-    n, width = sizes_of(system)
+    n, num_values = sizes_of(system)
     loadings = array_of(system.loadings)
     means, covariances = posteriors.means[..., :n], posteriors.covariances[..., :n, :n]
     signal = array_of(system.mean) + jnp.einsum("...n,...nc->...c", means, loadings)
@@ -240,7 +256,8 @@ def _residual_sums(system: LinearSystem, data: Sequences, posteriors: Smoothed) 
     if is_per_step(system.loadings):
         signal_variances = jnp.einsum("...tic,tic->...tc", covariances @ loadings, loadings)
         squares += jnp.sum(data.weights[:, None, None] * value_weights * signal_variances, (0, 1))
-        covariance_sums, coefficients = jnp.zeros((1, 1, 1)), jnp.zeros((1, width))
+        # Here z is the constant alone, so these make the terms below zero.
+        covariance_sums, coefficients = jnp.zeros((1, 1, 1)), jnp.zeros((1, num_values))
     else:
         weights = data.weights if mask_per_sequence else data.weights.sum()[None]
         covariance_sums = _sum_for_tiles(weights[:, None, None, None] * covariances, value_weights)
@@ -251,15 +268,16 @@ def _residual_sums(system: LinearSystem, data: Sequences, posteriors: Smoothed) 
         with_signal = covariance_sums[0] @ coefficients
     else:
         with_signal = jnp.einsum("cij,jc->ic", covariance_sums, coefficients)
-    # The sums of a single tile have not been masked yet.
+    # For a single tile, `_sum_for_tiles` ignores the weights, so those of the columns are applied here.
     with_signal *= value_weights[0] if one_tile else 1
     gram += covariance_sums
     cross -= with_signal
     squares += jnp.einsum("ic,ic->c", coefficients, with_signal)
 
+    weighted_steps = gram[:, 0, 0]  # the first entry of z is 1, so the sum of its squares counts the steps
     if one_tile:
-        return Regression(gram, cross[None], squares[None], gram[:, 0, 0], value_weights[0])
-    return Regression(gram, cross.T[..., None], squares[:, None], gram[:, 0, 0], jnp.ones((width, 1)))
+        return Regression(gram, cross[None], squares[None], weighted_steps, value_weights[0])
+    return Regression(gram, cross.T[..., None], squares[:, None], weighted_steps, jnp.ones((num_values, 1)))
 
 
 def _value_weights(system: LinearSystem, data: Sequences, dtype: np.dtype) -> Float[Array, "#S #T N"]:
@@ -286,11 +304,11 @@ def _update_process(
     `weighted_sum` adds up a statistic over the sequences, each times its weight.
     """
     process = process_of(system)
-    num_sequences, num_transitions, first_sum = weighted_sum(
+    num_sequences, num_transitions, sum_of_first_means = weighted_sum(
         lambda posterior, _: (1.0, len(posterior.means) - 1.0, posterior.means[0])
     )
     if system.initial_mean is not None and "initial_mean" not in fixed:
-        system = system._replace(initial_mean=first_sum / num_sequences)
+        system = system._replace(initial_mean=sum_of_first_means / num_sequences)
     centre = 0 if system.initial_mean is None else system.initial_mean
 
     def first_scatter(posterior: Smoothed, _: Drive) -> Array:
@@ -301,8 +319,10 @@ def _update_process(
     if system.initial_covariance is None:
         n = process.state_dim
         moments = weighted_sum(lambda posterior, drive: expected_transitions(posterior, n, drive=drive))
+        # `moments.first` is the first state's scatter about zero, but it must be about the initial mean.
         dynamics = update_dynamics(process.dynamics, moments._replace(first=scatter), fixed=fixed)
         return system._replace(**dynamics._asdict())
+    # The first state has moments of its own, so the dynamics are free of any need to be stationary.
     errors = weighted_sum(lambda posterior, drive: expected_errors(posterior, process.dynamics, drive))
     dynamics = update_free_dynamics(process.dynamics, errors, num_transitions, fixed)
     system = system._replace(**dynamics._asdict())

@@ -1,5 +1,8 @@
 """The Martin distance between two linear systems, which does not depend on the bases of their states.
 
+A system has a state of n entries that follows an autoregression of p lags, with the `transition` A. Its
+output is the N values C' x_t, where C is the `loadings`. A *history* stacks the last p states, newest first.
+
 A system's observability subspace holds every noise-free output that it can give over a horizon. For one lag
 that is the range of the matrices C', C' A, ..., C' A^(horizon - 1), stacked. With the principal angles
 theta_i between the two systems' subspaces,
@@ -27,6 +30,7 @@ def _responses(transition: Float[np.ndarray, "n pn"], horizon: int) -> Float[np.
     power, responses = np.eye(size), []
     for _ in range(horizon):
         responses.append(power[:n])
+        # Multiply by the companion matrix: predict a new state, and drop the oldest.
         power = np.concatenate([transition @ power, power[: size - n]])
     return np.stack(responses)
 
@@ -55,6 +59,8 @@ def martin_distance(transitions: Sequence[np.ndarray], loadings: Sequence[np.nda
     n = len(loadings[0])
     gram = _joint_gram(loadings)
     first, second = (_responses(transition, horizon) for transition in transitions)
+    # A system's stacked matrix O has the block C' R_t for each of its responses R_t. So O_1' O_2 is the sum
+    # over t of R_1t' (C_1 C_2') R_2t, and likewise for each system with itself.
     left = _orthonormaliser((first.mT @ gram[:n, :n] @ first).sum(0))
     right = _orthonormaliser((second.mT @ gram[n:, n:] @ second).sum(0))
     if not (left.size and right.size):
@@ -62,5 +68,5 @@ def martin_distance(transitions: Sequence[np.ndarray], loadings: Sequence[np.nda
         return 0.0 if left.size == right.size else np.inf
     cross = (first.mT @ gram[:n, n:] @ second).sum(0)
     cosines = np.linalg.svd(left.T @ cross @ right, compute_uv=False)
-    with np.errstate(divide="ignore"):
+    with np.errstate(divide="ignore"):  # a right angle gives an infinite distance
         return float(np.sqrt(np.abs(2 * np.log(cosines.clip(max=1)).sum())))

@@ -1,6 +1,7 @@
 """Missing values: finding the smallest mask that says which values of a series are known.
 
-A value is *known* if the user's mask `observed` is True for it and it is not NaN.
+A series has T steps of N values. A value is *known* if the user's mask `observed` is True for it and it is
+not NaN. An array is *concrete* if its numbers can be read, which those of one that JAX is tracing cannot.
 
 The Kalman covariances depend on the mask and not on the values. Steps with the same mask share their
 covariances once those have converged, and series with the same mask share all of them. The kernels recognise
@@ -41,9 +42,9 @@ def as_values(values: ArrayLike, name: str = "values") -> Values:
         array = xp.asarray(unmasked(values))
     except ValueError:
         raise InputError(f"{name} has rows of unequal length; pad them with NaN") from None
-    if array.dtype.kind not in "biuf":
+    if array.dtype.kind not in "biuf":  # boolean, signed or unsigned integer, or float
         raise InputError(f"{name} must be an array of real numbers, not of {array.dtype}")
-    with np.errstate(over="ignore"):
+    with np.errstate(over="ignore"):  # what overflows becomes infinite, and `with_known` refuses that
         return array.astype(float_type(), copy=False)
 
 
@@ -72,7 +73,7 @@ def as_observed(observed: ArrayLike | None, shape: tuple[int, ...]) -> Mask | No
             raise InputError(f"observed must be boolean, not {mask.dtype}; compare it with a threshold")
         mask = mask != 0
     given = mask.shape
-    mask = with_rank(mask, 2)
+    mask = with_rank(mask, 2)  # adds leading axes of length 1
     if any(have not in (1, want) for have, want in zip(mask.shape[-2:], shape, strict=True)):
         raise InputError(
             f"observed has shape {given}, which does not broadcast to {shape}; "
@@ -108,8 +109,9 @@ def with_known(
         if complete:
             return function(mask)
         gaps = mask & jnp.isnan(values)
+        # One choice serves a whole `vmap`, since a `cond` that differed within it would run both branches.
         return jax.lax.cond(any_in_batch(gaps), lambda: function(mask & ~gaps), lambda: function(mask))
-    xp = namespace(values)
+    xp = namespace(values)  # NumPy, or `jax.numpy` for values that are sharded over devices
     values = xp.asarray(values)
     if xp.isfinite(values).all():
         return function(mask)

@@ -16,7 +16,8 @@ Tree = TypeVar("Tree")
 Carry = TypeVar("Carry")
 Output = TypeVar("Output")
 
-# `map_steps` computes this many steps at a time, so that no intermediate array has the size T x n x N.
+# `map_steps` computes this many steps at a time. That bounds its memory, since each step may need an
+# intermediate array as large as the loadings: n states by N values.
 STEPS_AT_ONCE = 16
 
 _StepArrays = list[Array | None]
@@ -30,7 +31,8 @@ class PerStep:
 
     The axis just before the parameter's own axes is time, and any axes before that are still the batch. So
     transitions are `PerStep` of (..., T, n, n), and means are `PerStep` of (..., T, N). For one mean or one
-    noise variance at each step, give (T,), or (..., T, 1) in a batch. It is a pytree.
+    noise variance at each step, give (T,), or (..., T, 1) in a batch. Here T is the number of steps, n that
+    of the states, and N that of the values at each step. It is a pytree.
     """
 
     array: Float[ArrayLike, "..."]
@@ -121,4 +123,5 @@ def map_steps(
 
     if batch_size is None:
         return jax.vmap(of_rows)(arrays)
+    # Without the checkpoint, a gradient would store the intermediate arrays of all steps after all.
     return jax.lax.map(jax.checkpoint(of_rows), arrays, batch_size=batch_size)

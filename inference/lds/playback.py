@@ -1,5 +1,8 @@
 """Drawing paths of states for playback: endless, at another speed, closed into a loop, or reversed.
 
+A *path* is a sequence of states of n entries, from an autoregression of p lags. Its *history* stacks the last
+p states, newest first.
+
 A *step* is one transition of the autoregression, and a *frame* is one state of the result. At speed 1 they
 are the same, and at other speeds the frames are interpolated between the steps. The noise of a step depends
 only on the key and the step's number, so a key gives the same path whether it is drawn whole or in chunks.
@@ -43,8 +46,12 @@ def numbered_noise(key: PRNGKeyArray, numbers: ArrayLike, shape: tuple[int, ...]
 @jax.jit
 @precise
 def _draw_first_history(key: PRNGKeyArray, dynamics: Dynamics) -> Float[Array, "pn"]:
-    """Draw the history before step 0 from the stationary law, with the first half of the split key."""
-    white = jax.random.normal(jax.random.split(key)[0], dynamics.transition.shape[1:])
+    """Draw the history before step 0 from the stationary law.
+
+    The key is split in two, so that a path needs only one. `continue_path` uses the other part.
+    """
+    start_key, _ = jax.random.split(key)
+    white = jax.random.normal(start_key, dynamics.transition.shape[1:])
     return stationary_factor(dynamics) @ white
 
 
@@ -54,16 +61,17 @@ def continue_path(
 ) -> tuple[Float[Array, "pn"], Float[Array, "count n"]]:
     """Simulate `count` steps on from `history`, with the noise that `key` gives the steps from `first` on.
 
-    Return the last history and the new states. The noise comes from the second half of the split key.
+    Return the last history and the new states. `key` may be the one that drew the first history.
     """
-    innovations = white_noise(jax.random.split(key)[1], first, count, dynamics.process_factor.shape[1:])
+    _, noise_key = jax.random.split(key)
+    innovations = white_noise(noise_key, first, count, dynamics.process_factor.shape[1:])
     return simulate(dynamics, history, innovations)
 
 
 def _lanczos_taps(
     positions: Float[np.ndarray, "T"],
 ) -> tuple[Int[np.ndarray, "T taps"], Float[np.ndarray, "T taps"]]:
-    """Return the 2 LOBES steps around each fractional position, and their interpolation weights."""
+    """Return the *taps*, the 2 * LOBES steps around each fractional position, and their weights."""
     taps = np.floor(positions).astype(int)[:, None] + np.arange(1 - LOBES, LOBES + 1)
     gaps = positions[:, None] - taps
     weights = np.sinc(gaps) * np.sinc(gaps / LOBES)
@@ -90,7 +98,7 @@ def draw_path(key: PRNGKeyArray, dynamics: Dynamics, count: int, speed: float = 
 def stream_path(key: PRNGKeyArray, dynamics: Dynamics, chunk: int, speed: float = 1) -> Iterator[np.ndarray]:
     """Yield an endless path, `chunk` frames at a time. Only the steps that are still needed are kept."""
     history = _draw_first_history(key, dynamics)
-    # `kept` holds the latest of the steps simulated so far. So step s is at the negative index s - num_steps.
+    # `kept` holds the latest of the states so far, so step s is at its negative index s - num_steps.
     kept = np.empty((0, len(dynamics.transition)), history.dtype)
     num_steps = 0
     for first in itertools.count(0, chunk):
@@ -100,7 +108,8 @@ def stream_path(key: PRNGKeyArray, dynamics: Dynamics, chunk: int, speed: float 
         else:
             taps, weights = _lanczos_taps(LOBES + speed * frames)
         while num_steps <= taps.max():
-            history, steps = continue_path(key, dynamics, history, np.uint32(num_steps % 2**32), STREAM_STEPS)
+            step_number = np.uint32(num_steps % 2**32)  # `fold_in` takes 32 bits, so the numbers wrap around
+            history, steps = continue_path(key, dynamics, history, step_number, STREAM_STEPS)
             kept = np.concatenate([kept, steps])
             num_steps += STREAM_STEPS
         kept = kept[taps.min() - num_steps :]
@@ -138,15 +147,16 @@ def reverse_dynamics(dynamics: Dynamics) -> tuple[np.ndarray, np.ndarray]:
 
     Each state is regressed on the p states after it, under their stationary covariance. It runs on the host.
     """
-    top, factor = (np.asarray(array, np.float64) for array in dynamics)
-    n, size = top.shape
+    forward, factor = (np.asarray(array, np.float64) for array in dynamics)
+    n, size = forward.shape
     # The window (x_{t+p}, ..., x_t) is the history of the same dynamics, written with one more lag whose
     # coefficient is zero. `window` is its stationary covariance.
-    transition = np.block([[top, np.zeros((n, n))], [np.eye(size, size + n)]])
+    transition = np.block([[forward, np.zeros((n, n))], [np.eye(size, size + n)]])
     window = scipy.linalg.solve_discrete_lyapunov(transition, np.pad(factor @ factor.T, (0, size)))
     oldest_first = np.arange(size + n).reshape(-1, n)[::-1].ravel()
     window = window[np.ix_(oldest_first, oldest_first)]
     backward = window[:n, n:] @ np.linalg.pinv(window[n:, n:], RANK_CUTOFF, hermitian=True)
+    # The new process factor is the symmetric square root of the covariance of that regression's error.
     values, vectors = np.linalg.eigh(window[:n, :n] - backward @ window[n:, :n])
     return backward, (vectors * np.sqrt(values.clip(0))) @ vectors.T
 

@@ -2,6 +2,10 @@
 
     x_t = A_t x_{t-1} + drive_t + B_t v_t        v_t ~ N(0, I)
 
+The state x_t has n entries and the noise v_t has k. A is the `transition`, B the `process_factor`, and the
+drive is a known term. A parameter that is `PerStep` has a value for each of the T steps. With p lags, A acts
+on the *history*, the last p states stacked newest first, which has d = p n entries.
+
 The initial moments are those of step 0, so A_0, B_0 and drive_0 are never used.
 """
 
@@ -26,7 +30,7 @@ STATIONARY_RADIUS = 1 - 1e-6
 class StateProcess(NamedTuple):
     """The fields of a `LinearSystem` that concern the states, and the drive.
 
-    With p lags, the initial moments are those of the history, which has d = p n entries.
+    With several lags, the initial moments are those of the whole history.
     """
 
     transition: Float[Array, "n d"] | PerStep
@@ -75,13 +79,16 @@ def initial_moments(process: StateProcess) -> tuple[Float[Array, "d"], Float[Arr
 
 
 def start_of(process: StateProcess) -> Belief:
-    """Return the law of the first history, as the Kalman filter takes it. Without one, the factor is NaN."""
+    """Return the mean of the first history and a factor of its covariance, as the Kalman filter takes them.
+
+    If `has_start` is false the factor is NaN, so that no result from it can pass for a valid one.
+    """
     mean, covariance = initial_moments(process)
     return Belief(mean, covariance_factor(covariance * jnp.where(has_start(process), 1, jnp.nan)))
 
 
 def _dynamics_of_steps(process: StateProcess, start: int, stop: int) -> tuple[Dynamics, Array | None]:
-    """Return the dynamics and the drive that lead into the steps from `start` up to `stop`."""
+    """Return the dynamics and the drive that lead into the steps t with `start` <= t < `stop`."""
     dynamics, drive = slice_steps((process.dynamics, per_step_or_none(process.drive)), start, stop)
     return dynamics, array_of(drive)
 
@@ -121,15 +128,15 @@ def log_path_density(process: StateProcess, states: Float[Array, "T n"]) -> Floa
     """
     count, n = states.shape
     mean, covariance = initial_moments(process)
-    lags = min(len(mean) // n, count)
+    lags = min(len(mean) // n, count)  # p, or all the states of a path that is shorter than that
 
     # The first states, newest first, are the leading entries of the history at the last of their steps.
     dynamics, drive = _dynamics_of_steps(process, 1, lags)
     mean, covariance = propagate(dynamics, mean, covariance, lags - 1, drive)[0]
     first, size = states[:lags][::-1].ravel(), lags * n
-    of_first = jnp.asarray(multivariate_normal.logpdf(first, mean[:size], covariance[:size, :size]))
+    first_log_density = jnp.asarray(multivariate_normal.logpdf(first, mean[:size], covariance[:size, :size]))
     if count == lags:
-        return of_first
+        return first_log_density
 
     (transition, factor), drive = _dynamics_of_steps(process, lags, count)
     histories = jnp.concatenate([states[lags - lag : count - lag] for lag in range(1, lags + 1)], 1)
@@ -142,4 +149,4 @@ def log_path_density(process: StateProcess, states: Float[Array, "T n"]) -> Floa
     else:
         whitened = solve_triangular(upper, errors.T, trans=1)
     log_dets = jnp.broadcast_to(log_det_triangular(upper), count - lags)
-    return of_first + norm.logpdf(whitened).sum() - log_dets.sum()
+    return first_log_density + norm.logpdf(whitened).sum() - log_dets.sum()

@@ -1,8 +1,9 @@
 """A smooth one-to-one map from unconstrained numbers to all stable autoregressions.
 
-Any matrix W gives a contraction K = R^-1 W, where R is the Cholesky factor of I + W W'. With p contractions
-as its partial autocorrelations, Whittle's recursion builds a stable autoregression that has a chosen
-stationary covariance. So a sampler or an optimiser can move the W freely and never leave the stable set.
+The autoregression has p lags and states of n entries. Any n x n matrix W gives a contraction K = R^-1 W,
+whose singular values are below 1, where R is the Cholesky factor of I + W W'. With p contractions as its
+partial autocorrelations, Whittle's recursion builds a stable autoregression that has a chosen stationary
+covariance. So a sampler or an optimiser can move the W freely and never leave the stable set.
 
 Whittle's recursion is the Levinson-Durbin recursion for vectors. It adds one lag at a time to two predictors
 of a state: the forward one from the states before it, and the backward one from the states after it.
@@ -18,7 +19,7 @@ from dtprob.inference.linalg import precise
 
 
 class _Predictor(NamedTuple):
-    """The best linear predictor of a state from some states next to it in time."""
+    """The best linear predictor of a state from the few states just before it, or just after it."""
 
     coefficients: list[Float[Array, "n n"]]
     """A matrix for each lag, the nearest first."""
@@ -36,10 +37,11 @@ def _extend(
 
     `error_shrink` is a factor of I - K K', the share of the error's covariance that the new lag leaves.
     """
-    last = predictor.error_factor @ correlation @ jnp.linalg.inv(opposite.error_factor)
+    # The new lag gets the coefficient A_new, and each older A_j becomes A_j - A_new (opposite A)_{new - j}.
+    new_coefficient = predictor.error_factor @ correlation @ jnp.linalg.inv(opposite.error_factor)
     pairs = zip(predictor.coefficients, opposite.coefficients[::-1], strict=True)
-    corrected = [own - last @ mirrored for own, mirrored in pairs]
-    return _Predictor([*corrected, last], predictor.error_factor @ error_shrink)
+    corrected = [own - new_coefficient @ mirrored for own, mirrored in pairs]
+    return _Predictor([*corrected, new_coefficient], predictor.error_factor @ error_shrink)
 
 
 def _add_lag(
@@ -54,7 +56,7 @@ def _add_lag(
 
 @precise
 def stable_dynamics(free: Float[Array, "p n n"], scale: Float[Array, "n n"]) -> Dynamics:
-    """Build stable dynamics from a matrix W for each lag. Their stationary covariance is `scale scale'`."""
+    """Build stable dynamics from a matrix W for each lag. A state's covariance is then `scale @ scale.T`."""
     forward = backward = _Predictor([], scale)
     for matrix in free:
         forward, backward = _add_lag(forward, backward, matrix)
@@ -76,6 +78,7 @@ def unconstrain(dynamics: Dynamics) -> tuple[Float[Array, "p n n"], Float[Array,
         # The partial autocorrelation K is the covariance of the two predictors' errors, each whitened.
         half_whitened = jnp.linalg.solve(forward.error_factor, autocovariances[lag] - explained)
         correlation = half_whitened @ jnp.linalg.inv(backward.error_factor).T
+        # This undoes K = left W of `_add_lag`, since left is the Cholesky factor of I - K K'.
         left = jnp.linalg.cholesky(jnp.eye(n) - correlation @ correlation.T)
         free.append(jnp.linalg.solve(left, correlation))
         forward, backward = _add_lag(forward, backward, free[-1])

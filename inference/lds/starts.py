@@ -1,7 +1,10 @@
 """The public closed-form estimates: principal components, and an autoregression on their scores.
 
 Both steps are those of the video models, in `subspace` and `autoregression`. This module adds what series in
-any units need: weights, missing values, standardised columns, and a start that need not be stationary.
+any units need: weights, missing values, standardised columns, and a first state that need not be stationary.
+
+There are S sequences of T steps and N values. A *column* is the time series of one of those values. The n
+scores at a step are its state x_t, and the *emissions* are the map y_t = mean + loadings' x_t + noise.
 """
 
 from functools import partial
@@ -56,8 +59,8 @@ def closed_form(
     state_dim, lags = check_count("state_dim", state_dim), check_count("lags", lags)
 
     def estimate(data: Sequences) -> LinearSystem:
-        count, steps, width = data.values.shape
-        most = min(count * steps - 1, width)
+        num_sequences, steps, num_values = data.values.shape
+        most = min(num_sequences * steps - 1, num_values)  # the rank of the centred values
         if state_dim > most:
             raise InputError(
                 f"these values support at most {most} states, not {state_dim}; lower `state_dim`"
@@ -73,7 +76,8 @@ def _leading_directions(rows: Float[Array, "R N"], n: int) -> tuple[Float[Array,
     """Find the n leading right singular vectors and values, from the smaller of the two Gram matrices."""
     tall = len(rows) >= rows.shape[1]
     squares, vectors = spectrum(rows.T @ rows if tall else rows @ rows.T, n)
-    # The singular values are used as divisors, so they are kept above what the Gram matrix can resolve.
+    # The singular values are used as divisors, so their squares are kept above RESOLUTION, the least share of
+    # the total that a float32 Gram matrix resolves. The second term is for data that is all zero.
     floor = RESOLUTION * jnp.sum(rows**2) + jnp.finfo(rows.dtype).tiny ** 0.5
     singular_values = jnp.sqrt(jnp.maximum(squares, floor))
     return with_fixed_signs(vectors if tall else rows.T @ vectors / singular_values), singular_values
@@ -88,8 +92,9 @@ def _estimate(data: Sequences, n: int, lags: int, method: str, standardise: bool
     shares = (data.weights + tiny) / jnp.sum(data.weights + tiny)
     states, loadings, noise, mean = _weighted_components(data, shares, n, standardise)
 
-    # The estimators sum products of states, so a sequence's weight enters by its square root. They are typed
-    # for NumPy, but take traced arrays too.
+    # The estimators sum products of states, so a sequence's weight enters by its square root. They divide by
+    # the number of all steps, so the weights are scaled to a mean of 1. They are typed for NumPy, but take
+    # traced arrays too.
     weighted = [cast(np.ndarray, jnp.sqrt(len(shares) * shares)[:, None, None] * states)]
     if method == "yule-walker":
         transition, process_factor = yule_walker(weighted, lags)
@@ -103,7 +108,7 @@ def _weighted_components(
     data: Sequences, shares: Float[Array, "S"], n: int, standardise: bool
 ) -> tuple[Float[Array, "S T n"], Float[Array, "n N"], Float[Array, "N"], Float[Array, "N"]]:
     """Find n principal components. Return their scores, the loadings, the noise variance and the mean."""
-    _, steps, width = data.values.shape
+    _, steps, num_values = data.values.shape
     tiny = jnp.finfo(data.values.dtype).tiny
     known = jnp.broadcast_to(data.known, data.values.shape)
 
@@ -123,7 +128,7 @@ def _weighted_components(
 
     # With these weights on the rows, the singular values are the standard deviations of the components.
     rows = jnp.sqrt(shares / steps)[:, None, None] * deviations / scales
-    directions, singular_values = _leading_directions(rows.reshape(-1, width), n)
+    directions, singular_values = _leading_directions(rows.reshape(-1, num_values), n)
     states = (deviations / scales) @ (directions / singular_values)
     loadings = (directions * singular_values).T * scales
     noise = jnp.maximum(column_means((deviations - states @ loadings) ** 2), MIN_NOISE_SHARE * variances)
@@ -133,9 +138,9 @@ def _weighted_components(
 def _initial_moments(states: Float[Array, "S T n"], shares: Float[Array, "S"], lags: int) -> Moments:
     """Estimate the moments of the first history. The states before the first count as equal to it.
 
-    The first states of a few sequences have a singular covariance, so it is widened as if by one more
-    sequence of variance 1. The weight of one sequence is the sum of the squared shares, or 1 / S if all are
-    equal.
+    With only a few sequences, the covariance of their first states is singular. So it is widened, as if by
+    one more sequence whose first state has the variance 1. That one gets the share of a typical sequence,
+    sum(shares^2), which is 1 / S if all are equal. The small RIDGE is what remains of this for very many.
     """
     first = jnp.tile(states[:, 0], lags)
     mean = shares @ first

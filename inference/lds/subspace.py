@@ -1,5 +1,9 @@
 """Principal components of a wide (T, N) series, through the T x T Gram matrix of its rows.
 
+A row is one of T steps, such as a frame, and a column is one of the N values through time. The components'
+scores are called *states*, since they serve as those of a linear dynamical system. A column's *loadings* are
+its coefficients on them.
+
 The Gram matrix is a sum over blocks of columns, and each column's loadings depend on that column alone. So
 the data never has to be in floating point all at once. It costs O(T^2 N + T^3).
 
@@ -76,9 +80,11 @@ def with_fixed_signs(vectors: AnyArray) -> AnyArray:
 def components_of_gram(gram: Float[np.ndarray, "T T"]) -> Components:
     """Find all T - 1 components from the Gram matrix of centred data."""
     count = len(gram)
-    # The constant vector is an eigenvector with the eigenvalue 0. Subtracting a constant from every entry
-    # makes that eigenvalue negative, so it cannot mix with other null vectors, and those have zero mean too.
-    values, vectors = spectrum(gram - (np.trace(gram) or 1) / count, count - 1)
+    # The constant vector is an eigenvector with the eigenvalue 0, and must be left out. Subtracting a
+    # constant from every entry makes that eigenvalue the only negative one. All other eigenvectors are then
+    # orthogonal to it, and so have zero mean, even those whose eigenvalue is 0 too.
+    offset = (np.trace(gram) or 1) / count  # moves that eigenvalue to -trace, or to -1 for constant data
+    values, vectors = spectrum(gram - offset, count - 1)
     return _components(vectors, values)
 
 
@@ -94,7 +100,7 @@ def gram_product(
     data: Float[Array, "T N"], vectors: Float[Array, "T r"]
 ) -> tuple[Float[Array, "T r"], Array]:
     """Multiply the vectors by the centred Gram matrix, without forming it. Also return its trace."""
-    shifted = data - data[0]
+    shifted = data - data[0]  # as in `centred_gram`
     centred = shifted - column_sum(shifted) / len(data)
     return centred @ (centred.T @ vectors), column_sum(centred**2).sum()
 
@@ -107,15 +113,16 @@ def leading_components(
     `product(vectors)` must return the results of `gram_product`, summed over all blocks of columns.
     """
     num_vectors = min(rank + SPARE_VECTORS, count - 1)
-    image = np.random.default_rng(0).standard_normal((count, num_vectors), np.float32)
+    # The seed is fixed so that a fit needs no key and always gives the same result.
+    iterate = np.random.default_rng(0).standard_normal((count, num_vectors), np.float32)
     for _ in range(SUBSPACE_ITERATIONS):
         # The vectors are made orthogonal to a constant one, so that they all have zero mean, even those that
         # the data does not determine.
-        with_constant = np.column_stack([np.ones(count), image])
+        with_constant = np.column_stack([np.ones(count), iterate])
         orthonormal, _ = scipy.linalg.qr(with_constant, overwrite_a=True, mode="economic", check_finite=False)
         basis = orthonormal[:, 1:]
-        image, trace = product(basis)
-    values, vectors = spectrum(basis.T @ image, rank)
+        iterate, trace = product(basis)
+    values, vectors = spectrum(basis.T @ iterate, rank)
     states, variances = _components(basis @ vectors, values)
     return Components(states, np.append(variances, max(trace / count - variances.sum(), 0)))
 
@@ -128,7 +135,7 @@ def _components(vectors: np.ndarray, squared_norms: np.ndarray) -> Components:
 
 def order_for_energy(variances: Float[np.ndarray, "r"], energy: float) -> int:
     """Return the smallest number of components, at least 1, that hold the share `energy` of the variance."""
-    wanted = min(energy, 1 - RESOLUTION) * variances.sum()
+    wanted = min(energy, 1 - RESOLUTION) * variances.sum()  # the last RESOLUTION of it is rounding error
     return int(np.searchsorted(np.cumsum(variances), wanted)) + 1
 
 
@@ -139,7 +146,7 @@ def project(data: Float[Array, "T N"], states: Float[Array, "T n"]) -> Projectio
 
     These regressors are orthonormal, so the coefficients are plain inner products.
     """
-    shifted = data - data[0]
+    shifted = data - data[0]  # as in `centred_gram`; the first row is added back to the mean
     basis = jnp.pad(states, ((0, 0), (1, 0)), constant_values=1)
     coefficients = (basis.T / len(data)) @ shifted
     residual = column_sum(shifted**2) / len(data) - column_sum(coefficients**2)

@@ -2,6 +2,9 @@
 
 The Kalman kernels take a system in two parts. `process_of` gives the prior on the states, and `evidence_of`
 gives the likelihood of the states under the observed values.
+
+A series has T steps of N values, and the state has n entries. In a shape, "#T" is T, or 1 if all steps share
+the entry, and likewise "#N".
 """
 
 from typing import NamedTuple, cast
@@ -17,7 +20,8 @@ from dtprob.inference.lds.process import StateProcess
 from dtprob.inference.lds.validation import check_parameters, ranks_of
 
 # Series of up to this many values a step enter the filter as they are. That costs little, and is exact in
-# float32 even if the values leave some states undetermined. Wider ones are first collapsed to n values.
+# float32 even if the values leave some states undetermined. Wider ones are first *collapsed* to n
+# pseudo-observations a step, which carry the same information about the state.
 MAX_UNCOLLAPSED_VALUES = 256
 
 
@@ -64,8 +68,8 @@ def process_of(system: LinearSystem, drive: Float[Array, "T n"] | None = None) -
 
 def sizes_of(system: LinearSystem) -> tuple[int, int]:
     """Return the number of states, n, and the number of values at each step, N."""
-    n, width = array_of(system.loadings).shape[-2:]
-    return n, width
+    n, num_values = array_of(system.loadings).shape[-2:]
+    return n, num_values
 
 
 def system_ranks(system: LinearSystem) -> LinearSystem:
@@ -73,18 +77,18 @@ def system_ranks(system: LinearSystem) -> LinearSystem:
     return LinearSystem(**ranks_of(system._asdict()))
 
 
-def check_system(system: object, *, batched: bool = False, values: bool = True) -> LinearSystem:
+def check_system(system: object, *, batched: bool = False, check_values: bool = True) -> LinearSystem:
     """Check a user's system, and return it with its fields as floating-point JAX arrays.
 
-    Shapes are always checked, and batch axes are allowed only if `batched`. With `values`, so are the numbers
-    in every field that is not traced.
+    Shapes are always checked, and batch axes are allowed only if `batched`. With `check_values`, the numbers
+    are checked too, in every field that is not traced.
     """
     if not isinstance(system, LinearSystem):
         raise InputError(f"system must be a LinearSystem, not a {type(system).__name__}")
     if system.noise_variance is None:
         raise InputError("noise_variance must be above 0")
     given = system._asdict() | ({"mean": 0.0} if system.mean is None else {})
-    checked = LinearSystem(**check_parameters(given, values=values))
+    checked = LinearSystem(**check_parameters(given, check_values=check_values))
     batch = batch_shape_of(checked, system_ranks(checked))
     if batch and not batched:
         raise InputError(
@@ -102,15 +106,15 @@ def evidence_of(
 ) -> Evidence:
     """Return the likelihood of each step's state, given the values that are `known`. The others may be NaN.
 
-    A series of more than `narrow` values a step is collapsed to n pseudo-observations a step.
+    `narrow` is the most values a step that are only scaled to unit noise. A series of more is collapsed.
     """
-    width = values.shape[1]
-    known = jnp.broadcast_to(known, (len(known), width))
+    num_values = values.shape[1]
+    known = jnp.broadcast_to(known, (len(known), num_values))
     deviations = jnp.where(known, values - array_of(system.mean), 0)
 
     def summarise(deviations: Array, loadings: Array, noise_variance: Array, known: Array) -> Evidence:
-        to_evidence = whiten if width <= narrow else collapse
-        return to_evidence(deviations, loadings, jnp.broadcast_to(noise_variance, width), known)
+        to_evidence = whiten if num_values <= narrow else collapse
+        return to_evidence(deviations, loadings, jnp.broadcast_to(noise_variance, num_values), known)
 
     if not varies(system.loadings, system.noise_variance):
         return summarise(deviations, array_of(system.loadings), array_of(system.noise_variance), known)
@@ -118,4 +122,4 @@ def evidence_of(
     masks = PerStep(known[:, None]) if len(known) > 1 else known
     parameters = PerStep(deviations[:, None]), system.loadings, system.noise_variance, masks
     stacked = map_steps(lambda step: summarise(*step), parameters)
-    return Evidence(*(part[:, 0] for part in stacked))
+    return Evidence(*(part[:, 0] for part in stacked))  # drop each step's own axis of time, of length 1

@@ -2,6 +2,9 @@
 
 Parameters are passed by name in a dictionary, so that the same checks serve a `LinearSystem` and the subset
 that a `StatePath` has. Shapes can always be checked, but the numbers in an array only if it is not traced.
+
+A series has T steps of N values. The state has n entries, or d = p n with its p lags stacked. A parameter in
+a `PerStep` has an axis of time just before its own axes. So does the drive, the known term in each new state.
 """
 
 from typing import Any
@@ -48,10 +51,10 @@ def ranks_of(parameters: Parameters) -> dict[str, int]:
     }
 
 
-def check_parameters(given: Parameters, *, values: bool) -> Parameters:
+def check_parameters(given: Parameters, *, check_values: bool) -> Parameters:
     """Check the parameters, and return them as floating-point JAX arrays. A `PerStep` or None stays one.
 
-    Shapes are always checked. With `values`, so are the numbers in every array that is not traced.
+    Shapes are always checked. With `check_values`, so are the numbers in every untraced array.
     """
     parameters = {name: _as_array(name, value) for name, value in given.items() if value is not None}
     for name in MATRICES:
@@ -64,7 +67,7 @@ def check_parameters(given: Parameters, *, values: bool) -> Parameters:
         raise InputError(
             "dynamics that change with time have no stationary law to start from; give initial_covariance"
         )
-    if values:
+    if check_values:
         _check_values(parameters)
     return given | parameters
 
@@ -106,7 +109,7 @@ def _as_array(name: str, value: ArrayLike | PerStep) -> Array | PerStep:
     array = as_parameter(name, steps)
     if array.ndim == 1 and name in MAY_BE_SCALAR:
         array = array[:, None]
-    if array.ndim <= OWN_AXES[name] and name != "drive":
+    if array.ndim <= OWN_AXES[name] and name != "drive":  # `check_drive` has a better message for the drive
         raise InputError(f"{name} is a PerStep of shape {array.shape}, which lacks an axis of time")
     return PerStep(array)
 
@@ -133,23 +136,25 @@ def _check_shapes(parameters: Parameters) -> None:
     """Check that the parameters agree on the number of states and on the number of values."""
     shapes = {name: array_of(parameter).shape for name, parameter in parameters.items()}
     n, d = shapes["transition"][-2:]
-    k = shapes["process_factor"][-1]
-    width = shapes["loadings"][-1] if "loadings" in shapes else 0
+    noise_dim = shapes["process_factor"][-1]
+    num_values = shapes["loadings"][-1] if "loadings" in shapes else 0
     if d % n:
         raise InputError(f"transition has shape {(n, d)}, but needs (n, n), or (n, p * n) for p lags")
     wanted = {
         "transition": (n, d),
-        "process_factor": (n, k),
-        "loadings": (n, width),
-        "noise_variance": (width,),
-        "mean": (width,),
+        "process_factor": (n, noise_dim),
+        "loadings": (n, num_values),
+        "noise_variance": (num_values,),
+        "mean": (num_values,),
         "initial_mean": (d,),
         "initial_covariance": (d, d),
     }
     for name, shape in shapes.items():
         if shape[-OWN_AXES[name] :] != wanted[name] and not (name in MAY_BE_SCALAR and shape[-1] == 1):
-            sizes = f"{n} states and {width} values a step" if width else f"{n} states"
-            advice = "; for one number at each step, give a PerStep of shape (T,)" * (name in MAY_BE_SCALAR)
+            sizes = f"{n} states and {num_values} values a step" if num_values else f"{n} states"
+            advice = (
+                "; for one number at each step, give a PerStep of shape (T,)" if name in MAY_BE_SCALAR else ""
+            )
             raise InputError(f"{name} has shape {shape}, but {sizes} need {wanted[name]}{advice}")
 
 
@@ -181,7 +186,8 @@ def _check_stationary(transition: Array) -> None:
 def _check_initial_covariance(initial_covariance: Array) -> None:
     """Refuse a matrix that is no covariance. It is scaled to a unit diagonal, so that units do not matter."""
     covariance = np.asarray(initial_covariance, np.float64)
-    scales = np.sqrt(np.abs(np.diagonal(covariance, 0, -2, -1)))[..., None] + np.finfo(np.float32).tiny
+    variances = np.diagonal(covariance, axis1=-2, axis2=-1)
+    scales = np.sqrt(np.abs(variances))[..., None] + np.finfo(np.float32).tiny  # a variance may be 0
     scaled = covariance / scales / scales.mT
     asymmetry = np.abs(scaled - scaled.mT).max()
     if max(asymmetry, -np.linalg.eigvalsh(scaled).min()) > COVARIANCE_TOLERANCE:
