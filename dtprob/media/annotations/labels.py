@@ -1,4 +1,7 @@
-"""Label maps, which give each pixel the number of its layer, as files and drawn over a clip."""
+"""Reading and writing label maps, and drawing label maps and masks over frames.
+
+A label map gives each pixel the number, from 0, of its layer: the region of a segmentation that it lies in.
+"""
 
 import colorsys
 from pathlib import Path
@@ -15,14 +18,25 @@ from dtprob.media.encoding.writing import encode_image
 from dtprob.media.files.paths import atomic_write, check_input
 
 LABEL_SUFFIXES = (".npy", ".png")
-# Hues a golden angle apart stay distinct however many are used. Black is kept for unlabelled pixels.
+# Hues are in turns of the colour wheel. Those that are a golden angle apart stay distinct, however many.
+FIRST_HUE, GOLDEN_ANGLE = 0.58, 0.382
+SATURATION = 0.8
+# The 8-bit RGB of each of up to 32 layers. Each group of eight is darker than the last by a sixth of full
+# brightness. Black is left for unlabelled pixels.
 COLOURS = to_levels(
-    np.array([colorsys.hsv_to_rgb((0.58 + 0.382 * k) % 1, 0.8, 1 - k // 8 / 6) for k in range(32)])
+    np.array(
+        [
+            colorsys.hsv_to_rgb((FIRST_HUE + GOLDEN_ANGLE * layer) % 1, SATURATION, 1 - layer // 8 / 6)
+            for layer in range(32)
+        ]
+    )
 )
 # The opacity of the colour that is laid over a region.
 TINT_OPACITY = 0.3
 # The colour in which a mask is drawn.
 MASK_COLOUR = np.array([255, 40, 40])
+# A mask's outline is one pixel wide, and one more for every this many rows of the frame.
+ROWS_PER_OUTLINE_PIXEL = 400
 
 
 def write_labels(path: Path, labels: ArrayLike) -> None:
@@ -46,7 +60,7 @@ def read_labels(path: Path) -> np.ndarray:
     picture = to_levels(read_video(path, max_frames=1).frames[0])
     codes = _colour_codes(picture)
     palette_codes = _colour_codes(COLOURS)
-    used = np.setdiff1d(codes, [0])
+    used = np.setdiff1d(codes, [0])  # 0 is black, which is also how transparent pixels are read
     if len(used) > len(COLOURS):
         raise FileError(
             f"{path} has {len(used)} colours; paint each layer in one flat colour, and save as PNG"
@@ -65,9 +79,10 @@ def _colour_codes(colours: np.ndarray) -> np.ndarray:
 
 
 def overlay(frames: np.ndarray, labels: ArrayLike) -> np.ndarray:
-    """Return the frames as uint8 colour, with each layer tinted and outlined."""
+    """Return (T, H, W, C) frames as uint8 colour, with each layer of (H, W) labels tinted and outlined."""
     labels = np.asarray(labels)
     padded = np.pad(labels, 1, mode="edge")
+    # A pixel is on a border if its neighbours above and below differ, or those to its left and right.
     border = (padded[2:, 1:-1] != padded[:-2, 1:-1]) | (padded[1:-1, 2:] != padded[1:-1, :-2])
     opacity = np.where(border, 1, TINT_OPACITY).astype(np.float32)[..., None]
     return to_levels((1 - opacity) * to_unit(frames) + opacity * to_unit(COLOURS[labels]))
@@ -77,6 +92,7 @@ def marked(frame: np.ndarray, mask: np.ndarray) -> np.ndarray:
     """Return one frame as uint8 colour, with the masked region tinted and outlined."""
     picture = np.array(np.broadcast_to(to_levels(np.nan_to_num(frame)), (*mask.shape, 3)))
     picture[mask] = np.rint((1 - TINT_OPACITY) * picture[mask] + TINT_OPACITY * MASK_COLOUR)
-    interior = binary_erosion(mask, iterations=1 + len(mask) // 400, border_value=1)
+    outline_width = 1 + len(mask) // ROWS_PER_OUTLINE_PIXEL
+    interior = binary_erosion(mask, iterations=outline_width, border_value=1)
     picture[mask & ~interior] = MASK_COLOUR
     return picture

@@ -1,7 +1,12 @@
 """Finding landmarks in the tables of trackers, labelling tools and spreadsheets.
 
-The header's names tell which columns hold the frame number and the coordinates. Without names, the count of
-columns does. A table may have one row for each frame, or one row for each point of each frame.
+Landmarks are L points that are followed through a clip. The header's names tell which columns hold the frame
+number and the coordinates. Without names, the count of columns does. A table may have one row for each frame,
+or one row for each point of each frame.
+
+Throughout, `names` are the columns' names in lower case, and `cells` is the (rows, columns) array of the
+table's numbers, with NaN where a cell is empty or holds a word. `path` serves only for messages once the
+`Table` is read.
 """
 
 import itertools
@@ -19,9 +24,10 @@ EXPECTED_FORMAT = "each row is frame,x0,y0,x1,y1,..."
 # The name of a coordinate's column. Groups 1 and 2 are the axis and the point in x3 or x_3, and groups 3 and
 # 4 are the point and the axis in nose_x.
 COORDINATE_NAME = re.compile(r"([xy])[ _.-]?(\d+)|(.*?(?:\d|(?=[ _.-])))[ _.-]?([xy])")
-# The name of the column of frame numbers, which may be empty.
+# The name of the column of frame numbers, such as "frame", "frame_id" or "slice no.". The name may be empty.
+# `n\W` matches an n with a degree sign, which is short for "number".
 FRAME_NAME = re.compile(r"(frame|slice|f|t|index|image)[ _.-]?(s|id|idx|index|n[or]\.?|n\W|num|number|#)?|")
-# The name of a column that tells whose points a row holds.
+# The name of a column that tells which subject, such as which of several faces, a row belongs to.
 SUBJECT_NAME = re.compile(r"(face|person|hand|instance|animal)[ _.-]?(id|idx|index)?|track")
 # The name of a column that tells which point a row holds.
 POINT_NAME = re.compile(
@@ -32,17 +38,24 @@ POINT_NAME = re.compile(
 FOUND_NAME = re.compile(r"success|found|detected|valid|tracked")
 # A unit in a header, which shows that the positions are not in pixels.
 LENGTH_UNIT = re.compile(r"[(\[](microns?|[\N{MICRO SIGN}umc]m|inch)[)\]]")
+# A row with over this many times the table's count of values probably had numbers split at decimal commas.
+DECIMAL_COMMA_WIDTH_RATIO = 1.5
 
 
 def table_landmarks(path: Path, num_frames: int | None) -> tuple[np.ndarray, Float[np.ndarray, "rows L 2"]]:
-    """Read a table, and return the numbers of its frames, from 0, and the (x, y) points of each."""
+    """Read a table, and return the numbers of its frames, from 0, and the (x, y) points of each.
+
+    `num_frames` is the length of the clip that the table belongs to, if that is known.
+    """
     table = _without_pandas_header(read_table(path))
     names = _column_names(table, path)
     # Empty cells at the end of a row, and empty names at the end of the header, do not count.
     lengths = [len(np.trim_zeros(~np.isnan(row), "b")) for row in table.rows]
     width = len(np.trim_zeros(np.array([bool(name) for name in names]), "b")) or max(lengths)
+    # Each row is padded with NaN, or cut, to that width.
     cells = np.stack([np.r_[row, np.full(width, np.nan)][:width] for row in table.rows])
     frame_column, point_columns = _find_columns(path, table, names, cells)
+    # A word among the numbers is an error in a column that is used. Without names, all columns are.
     for column, fault in table.faults.items():
         if column == frame_column or column in point_columns or not names:
             raise FileError(fault)
@@ -60,7 +73,7 @@ def table_landmarks(path: Path, num_frames: int | None) -> tuple[np.ndarray, Flo
         numbers = np.arange(len(cells))
     has_row_per_point = len(point_columns) == 1 and len(np.unique(numbers)) < len(numbers)
     if has_row_per_point and np.isfinite(numbers).all():
-        return _gathered(path, table, names, numbers, points[:, 0])
+        return _group_points_by_frame(path, table, names, numbers, points[:, 0])
     _check_frame_numbers(path, table, names, numbers)
     # One row for each of N frames, numbered up to N, can only count from 1.
     counts_from_one = numbers.min() == 1 and numbers.max() == len(numbers) == num_frames
@@ -76,10 +89,14 @@ def _without_pandas_header(table: Table) -> Table:
 
 
 def _check_row_lengths(path: Path, table: Table, lengths: list[int], width: int, last_column: int) -> None:
-    """Refuse a row that is wider than the table, or that has several values but ends before `last_column`."""
+    """Refuse a row that is wider than the table, or that ends before the last coordinate, in `last_column`.
+
+    A row with a single value is allowed, since that is the number of a frame without landmarks.
+    """
     for line, length in zip(table.lines, lengths, strict=True):
         if length > width or 1 < length <= last_column:
-            hint = "; with decimal commas, part the cells by semicolons" if length > 1.5 * width else ""
+            is_far_too_long = length > DECIMAL_COMMA_WIDTH_RATIO * width
+            hint = "; with decimal commas, part the cells by semicolons" if is_far_too_long else ""
             raise FileError(
                 f"line {line} of {path} has the wrong count of values, {length} where {width} belong; "
                 f"{EXPECTED_FORMAT}{hint}"
@@ -87,9 +104,13 @@ def _check_row_lengths(path: Path, table: Table, lengths: list[int], width: int,
 
 
 def _lost_rows(names: list[str], cells: np.ndarray, points: Float[np.ndarray, "rows L 2"]) -> np.ndarray:
-    """Mark the rows in which a tracker lost its subject: it says so, or writes 0 or -1 for every point."""
+    """Return True for each row in which a tracker lost its subject.
+
+    Such a row has 0 in a column like "success", or has several points whose coordinates are all 0 or all -1.
+    """
     width = cells.shape[1]
-    is_found_column = [bool(FOUND_NAME.fullmatch(name)) for name in (names + [""] * width)[:width]]
+    padded_names = (names + [""] * width)[:width]
+    is_found_column = [bool(FOUND_NAME.fullmatch(name)) for name in padded_names]
     lost = (cells[:, is_found_column] == 0).any(1)
     if points.shape[1] > 1:
         lost |= (points == 0).all((1, 2)) | (points == -1).all((1, 2))
@@ -109,10 +130,11 @@ def _check_frame_numbers(path: Path, table: Table, names: list[str], numbers: np
 
 
 def _column_names(table: Table, path: Path) -> list[str]:
-    """Return the columns' names in lower case, from the last header that names coordinates.
+    """Return the columns' names in lower case, from the last header row that names coordinates.
 
-    If no header does, the last one that has other than two cells is used. If that is shorter than the first
-    row, it is a title, and there are no names.
+    If none does, the last header row is used. Rows of exactly two cells are then passed over, since they may
+    be a key and its value. If the chosen row is shorter than the first row of numbers, it is a title, and the
+    result is empty.
     """
     coordinate_headers = [
         header
@@ -128,7 +150,8 @@ def _column_names(table: Table, path: Path) -> list[str]:
         names = next((header for header in reversed(table.headers) if len(header) != 2), [])
         if len(names) < len(table.rows[0]):
             return []
-    # OpenFace has X_0 in millimetres beside x_0 in pixels.
+    # The face tracker OpenFace has X_0 in millimetres beside x_0 in pixels. In lower case the two would
+    # clash, so the first gets the name "3d", which matches none of the patterns.
     return ["3d" if name != name.lower() and name.lower() in names else name.lower() for name in names]
 
 
@@ -143,7 +166,8 @@ def _frame_numbers(
         is_openface = {"success", "x_0"} <= set(names)
         from_one = is_openface or (bool(names) and _is_imagej(names))
         return cells[:, frame_column] - (from_one and cells[:, frame_column].min() >= 1)
-    if names[:1] == ["coords"]:  # DeepLabCut names each labelled image by its frame
+    # DeepLabCut's header begins with "coords". Its rows name an image such as img042.png, which is frame 42.
+    if names[:1] == ["coords"]:
         matches = [re.search(r"(\d+)\.\w+$", " ".join(words.values())) for words in table.words]
         return np.array([float(match[1]) if match else np.nan for match in matches])
     return None
@@ -156,33 +180,35 @@ def _is_imagej(names: list[str]) -> bool:
     )
 
 
-def _gathered(
+def _group_points_by_frame(
     path: Path, table: Table, names: list[str], numbers: np.ndarray, points: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Gather a table with one row for each point into frame numbers and (frames, L, 2) points.
 
-    Each column that may name the points is tried in turn. If none does, the points are taken to come in the
-    same order in every frame.
+    `numbers` has each row's frame number, and `points` its (x, y). A row's key says which landmark it holds.
+    Each column that may name the landmarks is tried as the keys. The last resort is a row's position among
+    those of its frame, which assumes that the points come in the same order in every frame.
     """
-    frames, rows = np.unique(numbers, return_inverse=True)
+    frames, frame_of_row = np.unique(numbers, return_inverse=True)
     if frames.min() < 0 or (frames % 1).any():
         raise FileError(f"{path} has frame numbers that are no whole numbers from 0; {EXPECTED_FORMAT}")
     for column in [column for column, name in enumerate(names) if POINT_NAME.fullmatch(name)] + [None]:
         if column is None:
             counters = [itertools.count() for _ in frames]
-            keys: list[object] = [next(counters[frame]) for frame in rows]
+            keys: list[object] = [next(counters[frame]) for frame in frame_of_row]
         else:
             keys = [
                 words.get(column) or float(np.nan_to_num(row[column]))
                 for words, row in zip(table.words, table.rows, strict=True)
             ]
+        # Named landmarks keep the order in which they first appear, and numbered ones are sorted.
         order = list(dict.fromkeys(keys))
         if all(isinstance(key, float) for key in order):
             order.sort()  # type: ignore[call-overload]
-        # A column of names gives each point once in each frame.
-        if len(order) * len(frames) == len(keys) == len(set(zip(rows, keys, strict=True))):
+        # The keys are accepted if each of them occurs exactly once in each frame.
+        if len(order) * len(frames) == len(keys) == len(set(zip(frame_of_row, keys, strict=True))):
             landmarks = np.empty((len(frames), len(order), 2))
-            landmarks[rows, [order.index(key) for key in keys]] = points
+            landmarks[frame_of_row, [order.index(key) for key in keys]] = points
             return frames, landmarks
     raise FileError(f"{path} has a row for each point, but not the same points in every frame; complete them")
 
@@ -195,6 +221,7 @@ def _find_columns(
         for point, axes in named.items():
             if len(axes) < 2:
                 raise FileError(f"{path} has only one of x and y for landmark {point}; {EXPECTED_FORMAT}")
+        # Numbered landmarks are sorted. Named ones all get the key 0, and so keep the header's order.
         order = sorted(named, key=lambda point: int(point) if point.isdecimal() else 0)
         columns = np.array([(named[point]["x"], named[point]["y"]) for point in order])
         frame_column = _named_frame_column(table, names)
@@ -220,7 +247,7 @@ def _named_coordinates(names: list[str]) -> dict[str, dict[str, int]]:
     matches = [
         (column, match) for column, name in enumerate(names) if (match := COORDINATE_NAME.fullmatch(name))
     ]
-    # Beside x_0 and y_0, a tracker's gaze_0_x is no landmark.
+    # If any name has its axis first, as x_0 does, only those count. A tracker's gaze_0_x is then no landmark.
     axis_first = [(column, match) for column, match in matches if match[1]]
     for column, match in axis_first or matches:
         point = match[2] or match[3]

@@ -1,4 +1,7 @@
-"""Landmark files: CSV with a row `frame,x0,y0,x1,y1,...` for each labelled frame."""
+"""Reading and writing landmarks: the (x, y) in pixels of L points in each of a clip's T frames.
+
+The usual file is CSV, with a row `frame,x0,y0,x1,y1,...` for each labelled frame.
+"""
 
 from pathlib import Path
 
@@ -44,7 +47,8 @@ def write_landmarks(path: PathLike, landmarks: ArrayLike) -> None:
     header = ",".join(["frame", *(f"{axis}{k}" for k in range(points.shape[1]) for axis in "xy")])
     rows = np.column_stack([np.arange(len(points)), points.reshape(len(points), -1)])
     with atomic_write(path) as draft:
-        np.savetxt(draft, rows[~np.isnan(points).all((1, 2))], "%.7g", ",", header=header, comments="")
+        is_labelled = ~np.isnan(points).all((1, 2))
+        np.savetxt(draft, rows[is_labelled], fmt="%.7g", delimiter=",", header=header, comments="")
 
 
 def check_landmark_output(path: Path, *inputs: Path) -> None:

@@ -1,7 +1,8 @@
 """Reading tables of numbers, as spreadsheets of any locale save them.
 
-The encoding, the delimiter and the header rows are all guessed from the text. A word among the numbers is not
-an error here: it is recorded, since only the caller knows which columns it needs.
+The encoding, the delimiter and the header rows are all guessed from the text. A word is any cell that is
+neither empty nor a number. One among the numbers is not an error here: it is recorded, since only the caller
+knows which columns it needs.
 """
 
 import codecs
@@ -20,8 +21,13 @@ from dtprob.media.files.paths import cause_of, check_input
 # In order of preference: where there are tabs or semicolons, a comma is a decimal mark.
 DELIMITERS = "\t;,| "
 NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?", re.ASCII)
+# What a cell without a value may hold, in lower case.
 EMPTY = {"", "nan", "na", "n/a", "#n/a"}
+# A line of only these is blank: delimiters, quotes, DOS's end-of-file mark and the no-break space.
+BLANK_CHARACTERS = DELIMITERS + '"\x1a\xa0'
 # A spreadsheet's errors begin like comments: #DIV/0!, #NAME?, #N/A, or #### for a cell that is too narrow.
+# #N/D and #NV are #N/A in other languages. The look-ahead requires that a delimiter and then a number or
+# another error follow, or else only numbers between spaces.
 CELL_ERROR = r"#(?:[^\s;,|#]*[!?]|N/[AD]|N[./]?V|##+)(?=[\t;,|] *[-+.\d#]| +[-+.]?\d[\d. ]*$)"
 COMMENT = re.compile(rf"\s*(?!{CELL_ERROR})#")
 # The first bytes of a zipped workbook, an old Excel workbook and an HDF5 file.
@@ -62,14 +68,16 @@ def read_table(path: Path) -> Table:
         cells = [cell.strip() for cell in cells]
         words = [cell for cell in cells if cell.lower() not in EMPTY and not NUMBER.fullmatch(cell)]
         filled = [cell for cell in cells if cell.lower() not in EMPTY]
-        below_header = (
+        # A row with the header's width and at least one number is data, however many words it has.
+        fits_header = (
             bool(table.headers) and len(cells) == len(table.headers[-1]) and len(words) < len(filled)
         )
         has_error = bool(re.match(CELL_ERROR, line))
-        if has_error:
+        if has_error:  # the first cell is a spreadsheet's error, which counts as a word even if it is #N/A
             words = list(dict.fromkeys([cells[0], *words]))
         mostly_words = bool(words) and 2 * len(words) >= len(filled)
-        if mostly_words and not (table.rows or below_header or has_error):
+        # Rows that are mostly words are headers or titles, until the first row of data.
+        if mostly_words and not (table.rows or fits_header or has_error):
             if len(words) > 1:  # a single word is a title
                 table.headers.append(cells)
             continue
@@ -97,7 +105,7 @@ def _content_lines(path: Path) -> dict[int, str]:
     return {
         number: line.strip(" ")
         for number, line in enumerate(re.split("\r\n|\r|\n", text), 1)
-        if line.strip(DELIMITERS + '"\x1a\xa0') and not COMMENT.match(line)
+        if line.strip(BLANK_CHARACTERS) and not COMMENT.match(line)
     }
 
 

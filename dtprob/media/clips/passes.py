@@ -1,4 +1,8 @@
-"""A clip that is decoded anew for each pass over it, so that memory does not grow with its length."""
+"""A clip that is decoded anew for each pass over it, so that memory does not grow with its length.
+
+A clip is played in evenly spaced steps of 1 / fps seconds. Each step shows one of the decoded frames, so at a
+variable frame rate some of those are shown twice and some never.
+"""
 
 import itertools
 from collections.abc import Iterator, Sequence
@@ -12,7 +16,7 @@ from dtprob.media.clips.reading import Video, even_steps, name_of, open_part, re
 from dtprob.media.decoding.contents import Contents
 from dtprob.media.pixels.geometry import resize_frame
 
-# The memory that each entry of `LongClip.shown` takes.
+# The bytes that each entry of `LongClip.shown` takes, as a Python integer in a list.
 INDEX_BYTES = 40
 
 
@@ -21,20 +25,22 @@ class LongClip(NamedTuple):
 
     source: Path | Video
     selection: dict[str, Any]
-    """The arguments of `open_part`."""
+    """The arguments of `open_part` that select frames and pixels, such as `start`, `crop` and `resize`."""
     shown: Sequence[int]
     """The index of the decoded frame that is shown at each evenly spaced step. Its length is the clip's."""
     fps: float
     begins: float
-    """The time of the first frame on the file's clock, in seconds."""
+    """The timestamp of the first frame, in seconds. A file's timestamps need not start at zero."""
     shown_at: float
     """The time of the first frame as a player shows it, counted from the start of the file."""
     pixel_aspect: float
+    """The width over the height at which a pixel is shown."""
     shape: tuple[int, ...]
     """The (H, W, C) of a frame as it is read."""
     stored_shape: tuple[int, ...]
     """The (H, W, C) of a frame before it is cropped, resized or made grey."""
     contents: Contents
+    """What the file holds beside its frames, such as sound tracks and tags."""
 
     @property
     def name(self) -> str:
@@ -68,7 +74,8 @@ def survey(path: Path | Video, selection: dict[str, Any], drop_duplicates: bool)
             times.append(last.time)
     fps, shown = even_steps(name_of(path), source, times, last.duration, selection["max_frames"], INDEX_BYTES)
     resize = selection["resize"]
-    shown_at = selection["start"] / fps if first.time is None else first.time - source.contents.origin
+    player_zero = source.contents.origin  # the timestamp that a player shows as 0:00
+    shown_at = selection["start"] / fps if first.time is None else first.time - player_zero
     clip = LongClip(
         source=path,
         selection=selection,

@@ -1,7 +1,11 @@
 """Reading any supported input as one array of evenly spaced frames.
 
 `read_video` takes two steps, which the tasks also use apart. `open_part` opens the input and selects frames
-and pixels from it. `read_frames` resizes those frames, spaces them evenly in time and stacks them.
+and pixels from it. `read_frames` resizes those frames, spaces them evenly in time and stacks them. (The tasks
+are the library's whole jobs, such as `extend`.)
+
+A `Source` is an open input, which yields a `Frame` for each decoded picture. A frame is deep if its file has
+more than 8 bits. Straight colours are not multiplied by their alpha, and premultiplied ones are.
 """
 
 import itertools
@@ -30,8 +34,10 @@ from dtprob.media.pixels.colour import Colours, to_standard
 from dtprob.media.pixels.geometry import crop_frame, grey_frame, resize_frame
 from dtprob.media.pixels.levels import Levels, levels_of
 
+# The advice that ends the error when a clip does not fit in memory.
 MEMORY_REMEDY = "use `resize`, `crop` or `max_frames`"
-# Frames are gathered in pages of this size, which any allocator hands back to the system when they are freed.
+# Until their number is known, frames are gathered in pages: arrays of about this many bytes. An allocator
+# hands so large an array back to the system when it is freed, but may keep the memory of single frames.
 PAGE_BYTES = 2**26
 # A notebook plays at most this many frames of a clip, at most this many pixels wide or high.
 PREVIEW_FRAMES = 750
@@ -103,6 +109,7 @@ def read_video(
     frames = video.frames
     if has_alpha(frames):
         dtype = np.uint16 if contents.deep else np.uint8
+        # `open_part` gave premultiplied colours, as resizing needs. The caller gets straight ones.
         frames = np.fromiter((unpremultiply(each, dtype) for each in frames), (dtype, frames.shape[1:]))
     return Video(frames, video.fps, video.pixel_aspect, contents.colours if hdr else None)
 
@@ -119,6 +126,7 @@ def read_frames(
     deep = transparent = False
     frames: list[np.ndarray] = []
     times = []
+    # For each (shape, type) of frame, a supply of empty arrays to copy such frames into.
     slots: dict[tuple[tuple[int, ...], np.dtype], Iterator[np.ndarray]] = {}
     first = next(source.frames)
     for frame in itertools.chain([first], source.frames):
@@ -149,6 +157,7 @@ def read_frames(
             f"{repeated.sum()} of the {len(frames)} frames of {path} repeat the one before, which a model "
             "learns as stutter; `drop_duplicates` leaves them out"
         )
+    # `others` names what no output can keep. Data that come with frames, such as captions, are among that.
     contents = source.contents._replace(
         deep=deep, alpha=transparent, colours=first.colours, others=source.contents.others + first.side_data
     )
@@ -175,7 +184,7 @@ def even_steps(
     repeated or dropped, with a notice. `last_duration` is how long the last frame is shown, if the clip is an
     animation. `frame_bytes` is the memory that the caller needs for each step.
     """
-    clock = np.array(times, float)
+    clock = np.array(times, float)  # None becomes NaN, which fails the test below
     if len(times) < 2 or not (np.diff(clock) > 0).all():
         return source.fps or DEFAULT_FPS, range(len(times))
     if last_duration is None:
@@ -198,7 +207,10 @@ def _frame_slots(shape: tuple[int, ...], dtype: np.dtype) -> Iterator[np.ndarray
 
 
 def _reading_bytes(count: float, frame_bytes: int) -> float:
-    """Return the peak memory of reading: the clip, and the part that exists twice while it is stacked."""
+    """Return the peak bytes of reading `count` frames: the clip, and the part that exists twice in `_stack`.
+
+    That part is taken to be two pages, each of which may exceed `PAGE_BYTES` by a frame.
+    """
     return count * frame_bytes + min(count * frame_bytes, 2 * (PAGE_BYTES + frame_bytes))
 
 
@@ -217,14 +229,14 @@ def open_part(
 ) -> Iterator[Source]:
     """Open a clip, and yield a `Source` of the selected frames, cropped and made grey but not resized.
 
-    The arguments are as for `read_video`, and `with_sound` is as for `open_container`. Here `resize` only
-    allows frames of unequal size. The source gives at least one frame, or raises an error. The values of
-    scientific images are scaled to run from black to white.
+    The arguments are as for `read_video`, but here `resize` only allows frames of unequal size. With
+    `with_sound`, the source also gives the file's sound tracks. It gives at least one frame, or raises an
+    error. The values of scientific images are scaled to run from black to white.
 
-    With `alpha`, the pixels of a frame that is partly transparent are `Frame.premultiplied`. With `hdr`, they
-    stay in the file's own colours.
+    With `alpha`, the pixels of a frame that is partly transparent are premultiplied RGBA in 16 bits. With
+    `hdr`, they stay in the file's own colours.
     """
-    path = clip if isinstance(clip, Path) else Path("the clip")
+    path = clip if isinstance(clip, Path) else Path("the clip")  # a `Video` has a path only for messages
     _check_numbers("resize", resize, width=1, height=1)
     _check_numbers("crop", crop, x=0, y=0, width=1, height=1)
     channel = None if channel is None else check_count("channel", channel, 0)
@@ -234,11 +246,12 @@ def open_part(
         stop = min(start + check_count("max_frames", max_frames), stop)
 
     def frames(source: Source) -> Frames:
-        first, levels = None, None
+        first, rescale = None, None
         for frame in itertools.islice(source.frames, min(start, sys.maxsize), stop):
-            if source.raw and frame.pixels.dtype != np.uint8:
-                levels = levels or _levels_of_file(path, channel)
-                scaled = levels(frame.pixels)
+            if source.raw and frame.pixels.dtype != np.uint8:  # the values may be a sensor's counts
+                rescale = rescale or _levels_of_file(path, channel)
+                scaled = rescale(frame.pixels)
+                # A negative, such as an X-ray image, has white at its least value.
                 frame = frame._replace(pixels=full_scale(scaled.dtype) - scaled if frame.negative else scaled)
             first = first or frame
             if frame.pixels.shape[:2] != first.pixels.shape[:2] and not resize:
@@ -252,8 +265,8 @@ def open_part(
             if grey:
                 luma = grey_frame(pixels[..., :3])
                 pixels = with_alpha(luma, pixels[..., 3:]) if has_alpha(pixels) else luma
-            # Floats count as more than 8 bits only in a scientific image. In an array they are a model's
-            # values, and no sign of a precise camera.
+            # Floats count as deep only in a scientific image. In a `.npy` or a `Video` they are usually a
+            # model's output, and do not show that the footage had more than 8 bits.
             deep = frame.pixels.itemsize == 2 or (frame.pixels.dtype.kind == "f" and source.raw)
             yield frame._replace(pixels=pixels, stored_shape=frame.pixels.shape, deep=deep)
         if first is None:
@@ -282,8 +295,8 @@ def _source_of(video: Video, channel: int | None, hdr: bool) -> AbstractContextM
     frames = (
         Frame(
             pixels if hdr or not video.colours else to_standard(to_levels(pixels, np.uint16), video.colours),
-            None,
-            f"frame {number} of the clip",
+            time=None,
+            origin=f"frame {number} of the clip",
             pixel_aspect=video.pixel_aspect,
             colours=video.colours,
         )
@@ -294,7 +307,10 @@ def _source_of(video: Video, channel: int | None, hdr: bool) -> AbstractContextM
 
 
 def _levels_of_file(path: Path, channel: int | None) -> Levels:
-    """Choose the scaling of a scientific file's values from all its frames, so that any part reads alike."""
+    """Return the function that scales a scientific file's values to run from black to white.
+
+    It is chosen from all the file's frames, so that a frame has the same values whichever part is read.
+    """
     with open_source(path, channel) as source:
         return levels_of((frame.pixels for frame in source.frames), path)
 

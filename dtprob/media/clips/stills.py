@@ -26,7 +26,7 @@ def read_image(path: PathLike) -> np.ndarray:
         return read_video(path, max_frames=1).frames[0]
     check_input(path)
     array = map_array(path)
-    check_memory(f"reading {path}", 2 * array.nbytes, "give a smaller image")
+    check_memory(f"reading {path}", 2 * array.nbytes, "give a smaller image")  # the mapped file and its copy
     return np.array(as_signal(array, "image", str(path)))
 
 

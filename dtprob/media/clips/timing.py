@@ -15,20 +15,24 @@ from dtprob.core.frames import to_unit
 JITTER_SHARE = 0.25
 # Rounding moves a step by up to this many ticks: one, and a margin for the error of floats.
 ROUNDING_TICKS = 1.01
-# A tick of this share of a step or more is about a whole frame, so a step that is one tick off is a gap.
+# Rounding is allowed for only if a tick is below this share of a step. A longer tick is about a whole frame,
+# so a step that is one tick too long means that a frame is missing.
 COARSE_TICK_SHARE = 0.75
 # A measured rate within this share of the stated rate, or of a whole number, is taken to be that rate.
 RATE_TOLERANCE = 1e-3
 # A burst of slow motion is recorded at more than this many times the rate of the rest of the clip.
 BURST_RATE_RATIO = 3
-# The rest has at least this many frames a second. Longer steps are taken for pauses.
+# The rest of such a clip has at least this many frames a second. Longer steps are taken for pauses.
 MIN_NORMAL_FPS = 20
+# An animation's step is the delay at this quantile: below those of merged frames, but above a rare short one.
+SINGLE_FRAME_QUANTILE = 1 / 3
 # A frame repeats the one before if its change is below this share of the largest changes nearby. Codec noise
 # keeps a repeat from being exact.
 MAX_REPEAT_CHANGE = 0.15
 # Those changes are looked for up to this many frames to either side.
 NEARBY_FRAMES = 3
-# Fewer repeats than this share of the frames are pauses in the scene, not a rate conversion.
+# Fewer repeats than this share of the frames are pauses in the scene, not a rate conversion. The
+# reader gives no notice of those.
 MIN_REPEATED_SHARE = 0.02
 # Repeats are found on about this many rows and columns.
 THUMBNAIL_SIDE = 64
@@ -45,6 +49,7 @@ def frame_rate(times: np.ndarray, stated_fps: float | None, tick: float) -> tupl
     rounding = ROUNDING_TICKS * tick if tick < COARSE_TICK_SHARE * usual else 0
     even = bool(np.abs(steps - usual).max() <= max(JITTER_SHARE * usual, rounding))
     step = float(steps.mean()) if even else usual
+    # The step was measured over this time, so rounding gives it a relative error of rounding / this time.
     measured_seconds = step * len(steps) if even else step
     for nominal in (stated_fps, round(1 / step)):
         if nominal and abs(1 / (nominal * step) - 1) <= max(rounding / measured_seconds, RATE_TOLERANCE):
@@ -55,15 +60,17 @@ def frame_rate(times: np.ndarray, stated_fps: float | None, tick: float) -> tupl
 def animation_rate(durations: np.ndarray, tick: float) -> tuple[float, bool]:
     """Return what `frame_rate` does for an animation, which says how long each frame is shown.
 
-    Its encoder may have merged equal frames into one with a long delay. So the step is the shortest of the
-    common delays, adjusted so that a whole number of steps lasts as long as the animation.
+    `durations` are those times, or delays, in seconds. The encoder may have merged equal frames into one with
+    a long delay. So the step is a short but common delay, adjusted so that a whole number of steps lasts as
+    long as the animation.
     """
     fps, even = frame_rate(np.r_[0, np.cumsum(durations)], None, tick)
     if even:
         return fps, True
     step = _usual_step(durations)
     if step == np.median(durations):  # there is no burst of slow motion
-        step = float(np.quantile(durations, 1 / 3, method="lower"))
+        step = float(np.quantile(durations, SINGLE_FRAME_QUANTILE, method="lower"))
+    # The delays that are one step long are averaged, which undoes their rounding to ticks.
     single_steps = durations[np.abs(durations - step) <= max(JITTER_SHARE * step, ROUNDING_TICKS * tick)]
     num_steps = round(durations.sum() / (single_steps.mean() if len(single_steps) else step))
     return num_steps / float(durations.sum()), False

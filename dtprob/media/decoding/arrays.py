@@ -8,7 +8,7 @@ import numpy as np
 
 from dtprob.core.errors import FileError, InputError
 from dtprob.core.frames import as_clip, check_layout
-from dtprob.media.decoding.source import Frame, Source
+from dtprob.media.decoding.source import FLOAT32_BYTES, Frame, Source
 from dtprob.media.files.paths import cause_of
 
 # Pages of a mapped file count as memory until it is closed, so it is mapped anew after this many bytes.
@@ -28,7 +28,7 @@ def map_array(path: Path) -> np.ndarray:
 def array_source(path: Path) -> Source:
     """Open a `.npy` clip, whose frames are checked and read one at a time."""
     array = map_array(path)
-    array = array.reshape(check_layout(array.shape, array.dtype, str(path)))
+    array = array.reshape(check_layout(array.shape, array.dtype, str(path)))  # to (T, H, W, C)
 
     def frame(index: int) -> Frame:
         nonlocal array
@@ -36,14 +36,15 @@ def array_source(path: Path) -> Source:
         frames_per_mapping = 1 + REMAP_AFTER_BYTES // array[0].nbytes
         if index and index % frames_per_mapping == 0:
             array = map_array(path).reshape(array.shape)
+        # The frame's values are checked as those of a clip of length 1, in which NaN may mark missing ones.
         pixels = as_clip(array[index : index + 1], origin, allow_missing=True)[0]
         dtype = np.float32 if pixels.dtype.kind == "f" else pixels.dtype.newbyteorder("=")
-        return Frame(pixels.astype(dtype, copy=False), None, origin)
+        return Frame(pixels.astype(dtype, copy=False), time=None, origin=origin)
 
     return Source(
-        (frame(index) for index in range(len(array))),
-        len(array),
-        lambda: (*array.shape[1:], min(array.itemsize, 4)),
+        frames=(frame(index) for index in range(len(array))),
+        length=len(array),
+        frame_format=lambda: (*array.shape[1:], min(array.itemsize, FLOAT32_BYTES)),
     )
 
 

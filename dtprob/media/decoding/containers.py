@@ -2,6 +2,8 @@
 
 FFmpeg mostly reads a truncated file as a shorter one, without an error. So after the last frame, what was
 decoded is compared with what the header states, by rules that depend on the container format.
+
+The decoder's result is a `Source`: an iterator of frames, with what the header says about them.
 """
 
 import io
@@ -33,6 +35,10 @@ LENIENT_TAGS: dict[str, Any] = {"metadata_errors": "ignore"} if av.__version__.s
 FORMATS_WITH_STATED_LENGTH = ("mov", "avi", "matroska", "flv", "mxf", "ivf")
 # ASF is the container of WMV and WMA. These bytes begin the part of its header that states the file's size.
 ASF_PROPERTIES_GUID = bytes.fromhex("a1dcab8c47a9cf118ee400c00c205365")
+# That part is looked for in this many bytes at the start of the file.
+ASF_HEADER_BYTES = 2**16
+# The positions, after those bytes, of the file's size and of the flags, whose lowest bit marks a broadcast.
+ASF_SIZE_FIELD, ASF_FLAGS_OFFSET = slice(24, 32), 72
 # An ASF file with this share of its stated size counts as complete, since it may lack the index at its end.
 ASF_MIN_SIZE_SHARE = 0.99
 # An AVI that was written to a pipe claims this many frames.
@@ -41,7 +47,7 @@ AVI_UNKNOWN_FRAME_COUNT = 2**30
 ALPHA_DECODERS = {"vp8": "libvpx", "vp9": "libvpx-vp9"}
 # A file may end this many frames before the end that its header gives, since muxers round.
 SLACK_FRAMES = 1.5
-# The last packet of a sound may last this many seconds without saying so.
+# The last packet of a sound may state no duration, so a file may seem to end this many seconds early.
 MAX_SOUND_PACKET_SECONDS = 0.15
 # Damage counts as the end of a truncated file unless more than this many intact frames follow it. A few may
 # follow even then, because a decoder holds frames back.
@@ -51,7 +57,8 @@ FRAMES_AFTER_DAMAGE = 4
 @contextmanager
 def open_local(path: Path) -> Iterator[av.container.InputContainer]:
     """Open a local file with FFmpeg, in such a way that it reads no other file and no network address."""
-    # Given a file object, FFmpeg never reads the name as a protocol.
+    # Given a file object, FFmpeg never reads the name as a protocol. An `EmbeddedClip` is the path of a photo
+    # that stands for the MP4 which a phone has appended to it.
     with (
         io.BytesIO(path.read_clip()) if isinstance(path, EmbeddedClip) else path.open("rb") as file,
         av.open(
@@ -62,7 +69,7 @@ def open_local(path: Path) -> Iterator[av.container.InputContainer]:
 
 
 def describe_file(path: Path) -> Contents:
-    """Return what a file holds beside its frames. The result is empty if FFmpeg cannot open the file."""
+    """Describe a file's tags, sound tracks and other streams. The result is empty if it cannot be opened."""
     try:
         with open_local(path) as container:
             return describe(container, None)
@@ -93,9 +100,10 @@ def open_container(path: Path, with_sound: bool = False, hdr: bool = False) -> I
             decoded = _decode(packets, container, stream, path, duration, fps)
             frames = displayed_frames(decoded, stream, path, hdr)
             # Scientific cameras record their counts as grey video, with 12 bits in each 16.
-            raw = (stream.codec_context.pix_fmt or "").startswith("gray16")
-            tick = float(stream.time_base or 0)
-            yield Source(frames, count, partial(_frame_format, stream), fps, tick, raw, sounds, contents)
+            may_hold_counts = (stream.codec_context.pix_fmt or "").startswith("gray16")
+            tick = float(stream.time_base or 0)  # the unit of the timestamps, in seconds
+            frame_format = partial(_frame_format, stream)
+            yield Source(frames, count, frame_format, fps, tick, may_hold_counts, sounds, contents)
     except (av.FFmpegError, OSError) as failure:
         raise FileError(
             f"{path} is not a video, or is damaged or truncated ({cause_of(failure)}); check that it plays"
@@ -224,7 +232,7 @@ class _DamageTracker:
 
 
 class _StreamEnd(NamedTuple):
-    """What had been read when a video stream ended. Times are in seconds, on the file's clock."""
+    """What had been read when a video stream ended. Times are the file's own timestamps, in seconds."""
 
     num_packets: int
     """The video packets that held any data."""
@@ -249,9 +257,9 @@ def _decode(
 
     `demuxed` gives the packets of all streams, and `duration` is the length that the header states.
     """
-    step, decoder = 1 / fps if fps else 0, _decoder_for(stream)
+    nominal_frame_seconds, decoder = 1 / fps if fps else 0, _decoder_for(stream)
     video_start = float((stream.start_time or 0) * (stream.time_base or 0))
-    video_end, file_end, frame_seconds = video_start, 0.0, step
+    video_end, file_end, frame_seconds = video_start, 0.0, nominal_frame_seconds
     num_frames = num_packets = 0
     damage = _DamageTracker(path)
     for packet in demuxed:
@@ -261,10 +269,11 @@ def _decode(
         if packet.stream is not stream:
             continue
         num_packets += packet.size > 0
-        if not packet.size and time is not None:  # a dropped frame, which a decoder would take for the end
+        # An empty packet flushes the decoder. One with a timestamp only marks a dropped frame, and must not.
+        if not packet.size and time is not None:
             continue
         for frame in damage.decode(decoder, packet):
-            frame_seconds = max(float(frame.duration * (frame.time_base or 0)), step)
+            frame_seconds = max(float(frame.duration * (frame.time_base or 0)), nominal_frame_seconds)
             video_end = max(video_end, (video_end if frame.time is None else frame.time) + frame_seconds)
             yield frame
             num_frames += 1
@@ -292,7 +301,8 @@ def _is_complete(
     end: _StreamEnd,
 ) -> bool:
     """Return whether a file that was read to its end holds all that its header states, as far as is known."""
-    kind, slack = container.format.name.partition(",")[0], SLACK_FRAMES * end.last_frame_seconds
+    kind = container.format.name.partition(",")[0]  # the first of a list such as "mov,mp4,m4a"
+    slack = SLACK_FRAMES * end.last_frame_seconds
     if kind == "asf":
         return not asf_is_cut(path)
     if not fps or kind not in FORMATS_WITH_STATED_LENGTH:
@@ -317,16 +327,18 @@ def asf_is_cut(path: Path) -> bool:
     FFmpeg raises no error for such a file, and only leaves out its stated length.
     """
     with path.open("rb") as file:
-        properties = file.read(2**16).partition(ASF_PROPERTIES_GUID)[2]
-    stated_size = int.from_bytes(properties[24:32], "little")
-    is_live = properties[72:73] != b"" and properties[72] & 1  # a broadcast cannot know its size
-    return not is_live and path.stat().st_size < ASF_MIN_SIZE_SHARE * stated_size
+        properties = file.read(ASF_HEADER_BYTES).partition(ASF_PROPERTIES_GUID)[2]
+    stated_size = int.from_bytes(properties[ASF_SIZE_FIELD], "little")
+    # The header of a broadcast was written before its size was known.
+    is_broadcast = len(properties) > ASF_FLAGS_OFFSET and properties[ASF_FLAGS_OFFSET] & 1
+    return not is_broadcast and path.stat().st_size < ASF_MIN_SIZE_SHARE * stated_size
 
 
 def _avi_is_complete(path: Path) -> bool:
     """Return whether the sizes that an AVI's outer RIFF chunks state add up to the size of the file."""
     offset = 0
     with path.open("rb") as file:
+        # A chunk's header is "RIFF", and then four bytes with the size of what follows the header.
         while (header := file.read(8)).startswith(b"RIFF"):
             offset = file.seek(offset + 8 + int.from_bytes(header[4:], "little"))
     return offset == path.stat().st_size

@@ -2,6 +2,9 @@
 
 Deinterlacing gives a new frame, so two are passed along: `tagged` is the decoder's, whose tags and time
 count, and `progressive` holds the picture. They are the same object unless the video is interlaced.
+
+The result is the library's own `Frame`, whose `pixels` are an array that is laid over black. If it has alpha,
+`straight` holds the colours before that. They are dropped when `pixels` change, as they no longer match.
 """
 
 import itertools
@@ -74,6 +77,7 @@ def displayed_frames(
         colours = _colours_of(tagged)
         if colours is not None and colours.is_hdr and not hdr:
             notify_once("is HDR; it was tone-mapped to the standard range")
+        # A crop that would leave nothing is ignored.
         if top + bottom < progressive.height and left + right < progressive.width:
             pixels = pixels[top : progressive.height - bottom, left : progressive.width - right]
         frame = frame_of(pixels, f"frame {number} of {path}")
@@ -88,7 +92,7 @@ def displayed_frames(
         )
         frame = _upright(frame, tagged)
         first = first or frame
-        if (size := first.pixels.shape[1::-1]) != frame.pixels.shape[1::-1]:
+        if (size := first.pixels.shape[1::-1]) != frame.pixels.shape[1::-1]:  # (width, height)
             width, height = size
             notify_once(
                 f"changes its size on the way; all frames were scaled to the first one's {width}x{height}"
@@ -102,13 +106,14 @@ def _colours_of(frame: av.VideoFrame) -> colour.Colours | None:
     """Return the `Colours` that a frame is tagged with, or None if they are those of an ordinary screen.
 
     PyAV gives the mastering display and the light levels only as the bytes of FFmpeg's structures. The first
-    begins with ten fractions, and the second is two integers, in the order of the fields of `Colours`.
+    begins with ten fractions, each a pair of int32: the x and y of red, green, blue and white, and then the
+    least and the greatest luminance. The second is two integers: the nits of the brightest pixel and frame.
     """
     if (colours := colour.colours_of(frame.color_trc, frame.color_primaries)) is None:
         return None
     if (display := frame.side_data.get("MASTERING_DISPLAY_METADATA")) is not None:
         numerators, denominators = np.frombuffer(bytes(display), np.int32, 20).reshape(10, 2).T
-        if denominators.all() and numerators[-1]:
+        if denominators.all() and numerators[-1]:  # zeros mean that the structure was not filled in
             colours = colours._replace(mastering_display=tuple((numerators / denominators).tolist()))
     if (levels := frame.side_data.get("CONTENT_LIGHT_LEVEL")) is not None:
         colours = colours._replace(light_levels=tuple(np.frombuffer(bytes(levels), np.uint32, 2).tolist()))
@@ -123,7 +128,8 @@ def _converted_ahead(
     An error in decoding is raised only when its frame is reached, since the reader may stop before that.
     """
     waiting: deque[tuple[av.VideoFrame, av.VideoFrame, Future[np.ndarray]]] = deque()
-    # A reformatter keeps its tables from frame to frame. Each serves one waiting frame at a time.
+    # Reformatters are reused, since each keeps its tables from frame to frame. There is one for every frame
+    # that can be waiting, so that no two threads use the same one at once.
     reformatters = itertools.cycle([VideoReformatter() for _ in range(FRAMES_CONVERTED_AHEAD + 1)])
     with ThreadPoolExecutor(CONVERTING_THREADS) as pool:
         try:
@@ -158,10 +164,10 @@ def _upright(frame: Frame, tagged: av.VideoFrame) -> Frame:
     """Mirror and rotate a frame as its display matrix says. Only whole quarter turns are supported."""
     if (matrix := tagged.side_data.get("DISPLAYMATRIX")) is None:
         return frame
-    # A stored (x, y) is shown at (a x + c y, b x + d y).
+    # The matrix is 3 x 3, stored by rows. A stored (x, y) is shown at (a x + c y, b x + d y), up to a scale.
     a, b, _, c, d = np.frombuffer(bytes(matrix), np.int32)[:5].astype(float)
     mirrored = a * d < b * c  # the determinant is negative
-    turns = np.arctan2(c, d) / (np.pi / 2)
+    turns = np.arctan2(c, d) / (np.pi / 2)  # quarter turns anticlockwise of the y axis, unmoved by the mirror
     if abs(turns - round(turns)) > ROTATION_TOLERANCE:
         raise FileError(f"{frame.origin} is tagged as turned by {90 * turns:.0f} degrees; export it upright")
     return frame.turned(round(turns), bool(mirrored))
@@ -174,6 +180,7 @@ def _deinterlaced(
 
     The rate stays the same, and a deinterlaced picture shows the moment of the frame's first field. A filter
     takes frames of one size and pixel format, so each run of such frames gets a filter of its own.
+    `field_order` is FFmpeg's code for what the stream's header says, as in `FIRST_FIELDS`.
     """
 
     def frame_format(frame: av.VideoFrame) -> tuple[int, int, str]:
@@ -190,7 +197,7 @@ def _deinterlaced(
                     yield frame, frame
                     continue
                 graph = _deinterlacer(frame, parity)
-            if graph is None:
+            if graph is None:  # the run has ended without an interlaced frame, so there is nothing to flush
                 break
             graph.vpush(frame)
             if frame is not None:
@@ -218,7 +225,10 @@ def _deinterlacer(frame: av.VideoFrame, parity: str) -> Graph:
 
 
 def to_pixels(frame: av.VideoFrame, tagged: av.VideoFrame, reformatter: VideoReformatter) -> np.ndarray:
-    """Convert a frame to an array of grey, RGB or RGBA, in 16 bits if it has more than 8."""
+    """Convert a frame to an array of grey, RGB or RGBA, in 16 bits if it has more than 8.
+
+    `tagged` is the same frame before any deinterlacing, and tells whether the file names its colour space.
+    """
     components = frame.format.components
     deep = max(component.bits for component in components) > 8
     alpha = frame.format.has_palette or any(component.is_alpha for component in components)
@@ -238,11 +248,14 @@ def to_pixels(frame: av.VideoFrame, tagged: av.VideoFrame, reformatter: VideoRef
 
 
 def decode_image(data: bytes, codec: str, origin: str, page: int = 0) -> Frame:
-    """Decode with FFmpeg a still image that Pillow cannot read, or would cut to 8 bits."""
+    """Decode with FFmpeg a still image that Pillow cannot read, or would cut to 8 bits.
+
+    `origin` is what a message calls the image. `page` picks a page of a TIFF, from 0; FFmpeg counts from 1.
+    """
     decoder = av.CodecContext.create(codec, "r")
     assert isinstance(decoder, av.VideoCodecContext)
     decoder.options = {"page": str(page + 1)} if codec == "tiff" else {}
-    frame = [*decoder.decode(av.Packet(data)), *decoder.decode(None)][0]
+    frame = [*decoder.decode(av.Packet(data)), *decoder.decode(None)][0]  # None flushes the decoder
     if codec == "exr":
         return _exr_frame(frame, origin)
     return frame_of(to_pixels(frame, frame, VideoReformatter()), origin)
@@ -261,4 +274,5 @@ def _exr_frame(frame: av.VideoFrame, origin: str) -> Frame:
     if len(planes) % 2 or planes[-1].min() >= 1:  # there is no alpha, or it is opaque
         return picture
     alpha = np.nan_to_num(planes[-1][..., None].astype(np.float32)).clip(0, 1)
-    return picture._replace(alpha=alpha, straight=colour.from_linear(light / np.maximum(alpha, 1e-6)))
+    straight_light = light / np.maximum(alpha, 1e-6)  # the floor avoids a division by zero
+    return picture._replace(alpha=alpha, straight=colour.from_linear(straight_light))

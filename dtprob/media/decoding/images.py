@@ -1,4 +1,8 @@
-"""Decoding of still and animated images, through Pillow, and through FFmpeg where that keeps more."""
+"""Decoding of still and animated images, by Pillow, or by FFmpeg if Pillow lacks the format or its 16 bits.
+
+A page is one of the pictures in a file. The decoder's result is a `Source`: an iterator of frames, with what
+the header says about them.
+"""
 
 import io
 import warnings
@@ -26,7 +30,7 @@ PNG_DEPTH_OFFSET = 24
 GIF_TRAILER = b";"
 # Browsers show a GIF frame that has no delay for this many milliseconds.
 DEFAULT_DELAY_MS = 100
-# The memory that decoding an image takes.
+# An estimate of the peak memory of decoding an image, with its converted copies.
 DECODING_BYTES_PER_PIXEL = 16
 
 
@@ -38,7 +42,8 @@ def open_image(path: Path) -> Source:
         grey = Image.getmodebase(image.mode) == "L" and image.mode != "P"
         deep = image.mode[0] in "IF"  # Pillow's modes for wide integers and for floats
         count = len(_shown_pages(image))
-        stated_format = (image.height, image.width, 1 if grey else 3, 1 + deep)
+        channels, bytes_per_value = 1 if grey else 3, 1 + deep
+        stated_format = (image.height, image.width, channels, bytes_per_value)
 
     def frame_format() -> tuple[int, ...]:
         if stated_format:
@@ -46,7 +51,8 @@ def open_image(path: Path) -> Source:
         pixels = next(pillow_pages(path)).pixels
         return (*pixels.shape, pixels.itemsize)
 
-    tick = 0.01 if path.suffix.lower() == ".gif" else 0.001  # a GIF counts in hundredths of a second
+    tick = 0.01 if path.suffix.lower() == ".gif" else 0.001  # the unit of an animation's delays, in seconds
+    # `raw` says that the values may be a sensor's counts, which need scaling. Those of EXR and DPX never are.
     return Source(pillow_pages(path), count, frame_format, tick=tick, raw=not by_ffmpeg)
 
 
@@ -56,7 +62,7 @@ def is_deep_animation(path: Path) -> bool:
         header = file.read(HEADER_BYTES)
     return (
         header.startswith(b"\x89PNG")
-        and header[PNG_DEPTH_OFFSET:].startswith(b"\x10")
+        and header[PNG_DEPTH_OFFSET:].startswith(b"\x10")  # 16 bits
         and b"acTL" in header.partition(b"IDAT")[0]  # an animation has this chunk before its first pixels
     )
 
@@ -94,7 +100,7 @@ def pillow_pages(path: Path, tiff_page: int = 0) -> Frames:
             return
         with _open_with_pillow(path) as image:
             if image.format == "GIF" and not path.read_bytes().rstrip(b"\0").endswith(GIF_TRAILER):
-                raise EOFError("its end is missing")
+                raise EOFError("its end is missing")  # this becomes a `FileError` below
             time = 0.0
             for index in [tiff_page] if image.format == "TIFF" else _shown_pages(image):
                 image.seek(index)
@@ -118,7 +124,7 @@ def _current_frame(image: Image.Image, path: Path, origin: str) -> Frame:
     """Decode the picture that `image` is positioned at, upright and in its full depth."""
     with path.open("rb") as file:
         header = file.read(HEADER_BYTES)
-    if image.mode == "F" or image.mode.startswith("I"):
+    if image.mode == "F" or image.mode.startswith("I"):  # grey in floats, or in integers of over 8 bits
         frame = frame_of(np.asarray(image), origin)
     elif image.format == "PNG" and header[PNG_DEPTH_OFFSET] == 16:
         frame = decode_image(path.read_bytes(), "png", origin)

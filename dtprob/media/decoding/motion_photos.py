@@ -7,9 +7,11 @@ from pathlib import Path
 
 PHOTO_SUFFIXES = (".jpg", ".jpeg", ".heic", ".heif")
 # An MP4 begins with a small "ftyp" box: its length in four bytes, its name, and the file's brand.
+# Searches start at byte 1, since a match at byte 0 would be the file's own start, and not an appended clip.
 MP4_START = re.compile(rb"\0\0\0[\x10-\x40]ftyp(isom|iso[2-9]|mp4[12]|avc1|qt  )")
 
 
+# Before Python 3.12, only the system's own class of paths can be subclassed, and not `Path` itself.
 class EmbeddedClip(type(Path())):  # type: ignore[misc]
     """A path to a motion photo that stands for the embedded clip, and not for the picture.
 

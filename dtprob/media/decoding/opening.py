@@ -1,4 +1,7 @@
-"""Choosing the decoder for a path: a video, an image, a stack, an array, or a sequence of images."""
+"""Choosing the decoder for a path: a video, an image, a TIFF stack, an array, or a sequence of images.
+
+Every decoder gives a `Source`: an iterator of frames, with what the file's header says about them.
+"""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -37,7 +40,8 @@ def open_source(
 ) -> Iterator[Source]:
     """Open a file, or a folder or pattern of images, and yield its `Source`.
 
-    `channel` picks one channel of a TIFF stack. `with_sound` and `hdr` are as for `open_container`.
+    `channel` picks one channel of a TIFF stack. For a video file, `with_sound` also gives its sound tracks,
+    and `hdr` leaves HDR and wide-gamut frames in the file's own colours.
     """
     opened: AbstractContextManager[Source]
     if (matches := matching_files(path)) is not None:
@@ -45,6 +49,7 @@ def open_source(
             raise FileError(
                 f"there are no images at {path}; frames may be PNG, JPEG, TIFF, BMP, WebP, TGA, EXR or DPX"
             )
+        # The first image tells the frames' size and type, and whether they may be a sensor's `raw` counts.
         with _open_file(images[0], channel) as first:
             frames = _sequence_frames(images, channel)
             opened = nullcontext(Source(frames, len(images), first.frame_format, raw=first.raw))
@@ -62,7 +67,7 @@ def _open_file(
     suffix = path.suffix.lower()
     if suffix in STACK_SUFFIXES and _is_tiff(path):
         return open_stack(path, channel)
-    if channel:
+    if channel:  # channel 0 is allowed for any file
         raise InputError(f"`channel` chooses among those of a TIFF stack, and {path} is none; leave it out")
     if suffix in UNSUPPORTED_SUFFIXES:
         raise FileError(
@@ -70,8 +75,9 @@ def _open_file(
         )
     if suffix == ".npy":
         return nullcontext(array_source(path))
-    if plugin := plugin_for(path):
+    if plugin := plugin_for(path):  # a rarer format, such as DICOM, which a plugin of imageio reads
         return nullcontext(open_other(path, plugin))
+    # An animated PNG of 16 bits goes to FFmpeg like a video, since Pillow would cut it to 8.
     if suffix in IMAGE_SUFFIXES and not is_deep_animation(path):
         return nullcontext(open_image(path))
     return open_container(path, with_sound, hdr)
@@ -79,11 +85,11 @@ def _open_file(
 
 def _is_tiff(path: Path) -> bool:
     with path.open("rb") as file:
-        return file.read(2) in (b"II", b"MM")
+        return file.read(2) in (b"II", b"MM")  # a TIFF begins with one of these marks of its byte order
 
 
 def ordered_images(paths: Sequence[Path]) -> list[Path]:
-    """Return the frames among `paths`, sorted by the numbers in their names, so that 2 comes before 10."""
+    """Return those `paths` that are images of a sequence, in numeric order, so that 2 comes before 10."""
 
     def natural_order(path: Path) -> list[str | int]:
         parts = re.split(r"(\d+)", str(path).lower())  # text and numbers in turn

@@ -2,6 +2,9 @@
 
 imageio downloads a name that looks like an address, so it is only ever given a file that is already open. Its
 plugin is chosen here, since some of them would run other programs or follow a playlist.
+
+A stack is a file of several pictures. The decoder's result is a `Source`: an iterator of frames, with their
+number, their (height, width, channels, bytes per value) and their rate.
 """
 
 import importlib.util
@@ -16,7 +19,7 @@ from PIL import Image
 
 from dtprob.core.checks import check_memory
 from dtprob.core.errors import DtprobError, FileError
-from dtprob.media.decoding.source import Frames, Source, frame_of
+from dtprob.media.decoding.source import FLOAT32_BYTES, Frames, Source, frame_of
 from dtprob.media.files.paths import OTHER_IMAGE_PLUGINS, cause_of
 
 # A DICOM file often has no suffix. It has these bytes after a preamble.
@@ -27,6 +30,8 @@ UNSAFE_PILLOW_FORMATS = ("EPS", "WMF")
 # pixels that a DICOM's header states.
 MEMORY_PER_FILE_BYTE = 3
 DICOM_BYTES_PER_PIXEL = 8
+# An error quotes at most this many characters of a plugin's own message.
+MAX_CAUSE_CHARACTERS = 200
 
 
 def plugin_for(path: Path) -> str | None:
@@ -59,12 +64,14 @@ def open_other(path: Path, plugin: str) -> Source:
 
     def frames() -> Frames:
         for number, picture in enumerate(pictures):
-            if negative and picture.dtype == np.uint8:  # `open_part` inverts other types, after scaling them
+            # Other types have no known white yet. `clips.reading.open_part` scales and then inverts those.
+            if negative and picture.dtype == np.uint8:
                 picture = 255 - picture
             yield frame_of(picture, f"frame {number} of {path}")._replace(negative=negative)
 
     first = np.atleast_3d(pictures[0])
-    frame_format = (*first.shape[:2], 3 if first.shape[2] > 2 else 1, min(first.itemsize, 4))
+    frame_format = (*first.shape[:2], 3 if first.shape[2] > 2 else 1, min(first.itemsize, FLOAT32_BYTES))
+    # `raw` says that the values may be a sensor's counts, which need scaling.
     return Source(frames(), len(pictures), lambda: frame_format, _dicom_rate(header), raw=True)
 
 
@@ -89,9 +96,9 @@ def _open_with_imageio(path: Path, plugin: str) -> Iterator[Any]:
     except (DtprobError, MemoryError):
         raise
     except Exception as error:  # the plugins raise many types on damaged data
+        cause = cause_of(error)[:MAX_CAUSE_CHARACTERS]
         raise FileError(
-            f"{path} cannot be decoded, or is damaged or truncated ({cause_of(error)[:200]});"
-            " export it as TIFF"
+            f"{path} cannot be decoded, or is damaged or truncated ({cause}); export it as TIFF"
         ) from None
 
 
@@ -108,7 +115,8 @@ def _split_into_pictures(array: np.ndarray, path: Path) -> list[np.ndarray]:
     if array.dtype == bool:
         array = 255 * array.astype(np.uint8)
     image_axes = 3 if array.ndim > 2 and array.shape[-1] in (1, 3, 4) else 2
-    if sum(side > 1 for side in array.shape[:-image_axes]) > 1:
+    num_stack_axes = sum(side > 1 for side in array.shape[:-image_axes])
+    if num_stack_axes > 1:
         raise FileError(f"{path} is a stack of shape {array.shape}; save one series of images from it")
     return list(array.reshape(-1, *array.shape[-image_axes:]))
 

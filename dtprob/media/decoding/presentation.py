@@ -1,4 +1,4 @@
-"""The properties of a source that an output takes over, beside its values and its rate."""
+"""The properties of an input clip or sound that an output keeps, beside its values and its rate."""
 
 from typing import NamedTuple
 
@@ -7,12 +7,12 @@ SAMPLE_FORMATS = ("PCM_16", "PCM_24", "PCM_32", "FLOAT", "DOUBLE")
 
 
 class Presentation(NamedTuple):
-    """How a source is stored and shown. A model file keeps this, so that its samples are written alike."""
+    """How an input is stored and shown. A saved model keeps this, so that its output is written likewise."""
 
     pixel_aspect: float = 1.0
     """The width over the height at which a pixel is shown."""
     deep: bool = False
-    """Whether the source has more than 8 bits, which lossless formats then keep."""
+    """Whether its pictures have more than 8 bits, which an output then keeps if its format can."""
     sample_format: str = "PCM_16"
     """How a sound's samples are stored. It is one of `SAMPLE_FORMATS`."""
 

@@ -1,4 +1,9 @@
-"""What every decoder returns: a `Source`, which is an open file, and the `Frame`s that it yields."""
+"""What every decoder returns: a `Source`, which is an open file, and the `Frame`s that it yields.
+
+`open_part`, in `clips.reading`, wraps a decoder's source to select frames and pixels, and fills in a few more
+fields. A scientific image is one whose values may be a sensor's counts. Straight colours are not multiplied
+by their alpha, and premultiplied ones are, which is the same as laying them over black.
+"""
 
 from collections.abc import Callable, Generator, Iterator
 from pathlib import Path
@@ -12,6 +17,8 @@ from dtprob.media.decoding.contents import Contents, Stream
 from dtprob.media.pixels.alpha import with_alpha
 from dtprob.media.pixels.colour import Colours
 
+# Sounds are read as float32, and so are pictures of any wider type, so no value takes more bytes than this.
+FLOAT32_BYTES = 4
 # For each value of the orientation tag of EXIF and TIFF, the arguments of `Frame.turned` that set it upright.
 ORIENTATIONS: dict[int | None, tuple[int, bool]] = {
     2: (0, True),
@@ -46,14 +53,14 @@ class Frame(NamedTuple):
     deep: bool = False
     """Whether the file gives it more than 8 bits. `open_part` sets this too."""
     straight: np.ndarray | None = None
-    """If there is alpha, the pixels before they were laid over black, where the file has those."""
+    """The straight colours, if there is alpha and they are known."""
     duration: float | None = None
-    """How long it is shown, for an animation that says so."""
+    """How many seconds it is shown for, in an animation that says so."""
     colours: Colours | None = None
     """The file's colours, if they are HDR or of a wide gamut. `pixels` are in those colours if the file was
     opened with `hdr`, and have otherwise been converted to BT.709."""
     side_data: tuple[str, ...] = ()
-    """The names of any further data that come with the frame, which no output takes over."""
+    """The names of any further data that come with the frame, such as captions, which no output keeps."""
 
     def premultiplied(self) -> np.ndarray:
         """Return the premultiplied colours and the alpha as one (H, W, 4) array.
@@ -88,6 +95,7 @@ class Soundtrack(NamedTuple):
     stream: av.AudioStream
     packets: Iterator[av.Packet]
     description: Stream
+    """Its index in the file, its codec and its tags."""
 
 
 class Source(NamedTuple):
@@ -104,7 +112,7 @@ class Source(NamedTuple):
     tick: float = 0.0
     """The unit, in seconds, to which the file rounds the times of its frames."""
     raw: bool = False
-    """Whether its values may be a sensor's counts, for which no format says what white is."""
+    """Whether it may be a scientific image, whose format does not say which value is white."""
     sounds: tuple[Soundtrack, ...] = ()
     """The sound tracks, if the file was opened `with_sound`."""
     contents: Contents = Contents()
@@ -114,11 +122,11 @@ class Source(NamedTuple):
 def frame_of(pixels: np.ndarray, origin: str, premultiplied: bool = False) -> Frame:
     """Make a `Frame` of grey or colour pixels. If they have 2 or 4 channels, the last is alpha.
 
-    `premultiplied` says that the colours are already multiplied by the alpha. An alpha that is opaque
-    everywhere is dropped.
+    `origin` is what a message calls the frame. `premultiplied` says that the colours are already multiplied
+    by the alpha. An alpha that is opaque everywhere is dropped.
     """
     pixels = np.atleast_3d(pixels)
-    if pixels.shape[2] % 2:
+    if pixels.shape[2] % 2:  # 1 or 3 channels, so no alpha
         return Frame(pixels, None, origin)
     colour, alpha = pixels[..., :-1], to_unit(pixels[..., -1:])
     if alpha.min() >= 1:

@@ -2,6 +2,9 @@
 
 A stack is an array of 2-D planes, whose axes may be time (T), depth (Z) and channel (C). It is read as a clip
 if, once a channel is chosen, at most one axis is left. Each plane is usually one page of the file.
+
+The decoder's result is a `Source`: an iterator of frames, with their number, their (height, width, channels,
+bytes per value) and their rate. `origin` is always what a message calls a frame.
 """
 
 import logging
@@ -17,7 +20,7 @@ import tifffile
 from dtprob.core.errors import DtprobError, FileError, InputError
 from dtprob.media.decoding.display import decode_image
 from dtprob.media.decoding.images import check_decoding_memory, pillow_pages
-from dtprob.media.decoding.source import Frame, Source, frame_of, oriented
+from dtprob.media.decoding.source import FLOAT32_BYTES, Frame, Source, frame_of, oriented
 from dtprob.media.files.paths import cause_of
 
 Page = tifffile.TiffPage | tifffile.TiffFrame
@@ -49,7 +52,7 @@ def open_stack(path: Path, channel: int | None) -> Iterator[Source]:
         with _translating_errors(path) as logged_errors:
             listed, axis_lengths = _pages_and_axes(file, path)
             pages = [page for page in listed if page is not None]
-            if logged_errors or len(pages) < len(listed):
+            if logged_errors or len(pages) < len(listed):  # `_translating_errors` makes this a `FileError`
                 raise EOFError(logged_errors[0] if logged_errors else "pages are missing")
             planes, fps = _frame_planes(axis_lengths, channel, file, path), _frame_rate(file)
         frames = (
@@ -57,8 +60,9 @@ def open_stack(path: Path, channel: int | None) -> Iterator[Source]:
         )
         first = _header_of(pages[0])
         grey = first.samplesperpixel < 3 and first.photometric != tifffile.PHOTOMETRIC.PALETTE
-        value_bytes = min(math.ceil(np.max(first.bitspersample) / 8), 4)
+        value_bytes = min(math.ceil(np.max(first.bitspersample) / 8), FLOAT32_BYTES)
         frame_format = (first.imagelength, first.imagewidth, 1 if grey else 3, value_bytes)
+        # `raw` says that the values may be a sensor's counts, which need scaling.
         yield Source(frames, len(planes), lambda: frame_format, fps, raw=True)
 
 
@@ -72,8 +76,9 @@ def _translating_errors(path: Path) -> Iterator[list[str]]:
 
     def note(record: logging.LogRecord) -> bool:
         if record.levelno >= logging.ERROR:
+            # The message begins with the object that logged it, as in "<tifffile.TiffPages @8> ".
             logged_errors.append(record.getMessage().rpartition("> ")[2])
-        return False
+        return False  # nothing is printed
 
     tifffile.logger().addFilter(note)
     try:
@@ -95,6 +100,9 @@ def _pages_and_axes(
 
     A page that the file describes but lacks is None. Axes of length 1 in a stack are left out.
     """
+    # A series is a group of pages that tifffile reads as one array. Its kind is "generic" or "uniform" if the
+    # file has no metadata on its axes, and "shaped" if tifffile wrote it, perhaps as a series for each frame.
+    # A page that `is_reduced` is a preview.
     first = file.series[0]
     if first.kind in ("generic", "uniform") or (len(file.series) > 1 and first.kind == "shaped"):
         # No axes are described for the file as a whole, so every page is a frame.
@@ -105,6 +113,7 @@ def _pages_and_axes(
         raise FileError(
             f"{path} holds {len(full_size)} separate series, such as positions; save one by itself"
         )
+    # The last axes of a series are the rows, columns and colours within a page, and are left out.
     num_page_axes = sum(size > 1 for size in first.keyframe.shape)
     axis_lengths = [(axis, size) for axis, size in zip(first.axes, first.shape, strict=True) if size > 1]
     return list(first.pages), axis_lengths[: max(len(axis_lengths) - num_page_axes, 0)]
@@ -159,7 +168,8 @@ def _read_plane(file: tifffile.TiffFile, pages: Sequence[Page], plane: int, path
         page = pages[min(plane, len(pages) - 1)]
         header = _header_of(page)
         check_decoding_memory(path, header.imagewidth, header.imagelength)
-        if plane >= len(pages):  # beyond 4 GB, ImageJ describes the first plane alone, and the rest follow it
+        # In a file of over 4 GB, ImageJ makes a page for the first plane alone. The others' bytes follow it.
+        if plane >= len(pages):
             assert header.dtype is not None
             file.filehandle.seek(page.dataoffsets[0] + plane * header.nbytes)
             values = file.filehandle.read_array(file.byteorder + header.dtype.char, header.size)
@@ -170,6 +180,7 @@ def _read_plane(file: tifffile.TiffFile, pages: Sequence[Page], plane: int, path
             frame = decode_image(path.read_bytes(), "tiff", origin, page.index)
         else:
             # Pillow sets the picture upright. Up to 8 bits, it also inverts one that has white at zero.
+            # A deeper one is marked as `negative`, and is inverted by the reader once its values are scaled.
             negative = header.photometric == tifffile.PHOTOMETRIC.MINISWHITE and header.bitspersample > 8
             return next(pillow_pages(path, page.index))._replace(origin=origin, negative=negative)
         return oriented(frame, header.tags.valueof("Orientation"))

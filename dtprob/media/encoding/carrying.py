@@ -1,5 +1,10 @@
 """Carrying an input's contents over to an output, and naming in one notice what stays behind.
 
+`Contents` describes what a file holds beside its frames: tags, sound tracks, subtitles and so on. `Extras` is
+what will be written beside an output's frames. Losses are phrases for the notice, each of which names
+something that the input has and the output lacks. `colours` are the tags of HDR or of a wide gamut, and are
+None for ordinary frames.
+
 There is no list of which format holds which tags. Instead a tiny trial file is written with all of them and
 read back, and whatever is missing from it is what the output will lack.
 """
@@ -26,6 +31,7 @@ from dtprob.media.sound.tracks import Track
 LOCATION_TAG_NAME = re.compile(
     r"(?<![a-z])(location|gps|geo|xyz|coordinates)|latitude|longitude", re.IGNORECASE
 )
+# Such a value is a latitude and a longitude, as in +48.8577+002.2950, or XMP data that name them.
 LOCATION_TAG_VALUE = re.compile(r"^[+-]\d+\.\d+[+-]\d+\.\d+|GPSL(atitude|ongitude)")
 # The tags that a notice calls by a plain title, and not by their name.
 TAG_TITLES = {"creation_time": "the date", "timecode": "the time code"}
@@ -41,7 +47,7 @@ class Stretch(NamedTuple):
 
     path: Path
     begins: float
-    """The time of its first frame on the file's clock, in seconds."""
+    """The timestamp of its first frame, in seconds. A file's timestamps need not start at zero."""
     seconds: float
     """Its length."""
 
@@ -61,7 +67,7 @@ def carry(
     Args:
         name: what the notice calls the input.
         contents: what the input holds.
-        extras: what the caller has kept: the sound tracks, and the colours that the frames are in.
+        extras: what the caller has already chosen to write: the sound tracks, and the frames' colours.
         with_alpha: whether the frames will come with alpha.
         stretch: the part of the input that the output shows, if it keeps the input's timing. Without it,
             subtitles, chapters and attachments are left out.
@@ -84,6 +90,7 @@ def carry(
     # A track that is lost has been named already, so its tags are not.
     kept_tags = [extras.tags, extras.picture_tags, *(track.tags for track in extras.tracks)]
     losses += tag_losses([tag for tags in kept_tags for tag in tags.items()], held, contents)
+    # `others` names what no output can keep, such as a cover picture.
     notify_of_losses(output, name, [*losses, *contents.others])
     return extras
 
@@ -126,7 +133,10 @@ def tag_losses(given: Sequence[tuple[str, str]], held: Contents, source: Content
 
 
 def _picture_losses(contents: Contents, output: Output, extras: Extras, with_alpha: bool) -> list[str]:
-    """Name the depth, HDR and alpha that the output will lack, each with its remedy."""
+    """Name the bit depth, HDR and alpha that the output will lack, each with its remedy.
+
+    If the format could hold HDR or alpha but the frames come without it, the video model has dropped it.
+    """
     losses, not_modelled = [], "which this model does not keep"
     if contents.deep and not output.holds_depth:
         losses.append('more than 8 bits (`codec="prores"` in .mov has 10 bits, and so has `codec="hevc"`)')
@@ -160,6 +170,7 @@ def _with_timed_contents(extras: Extras, contents: Contents, output: Output, str
     Chapters are trimmed to the stretch, and moved so that it begins at zero.
     """
     path, begins, seconds = stretch
+    # The time code is that of the input's start, whose timestamp is `origin`.
     skipped_frames = round((begins - contents.origin) * (contents.fps or 0))
     tags = dict(extras.tags)
     for name, value in extras.tags.items():
@@ -186,10 +197,12 @@ def _with_timed_contents(extras: Extras, contents: Contents, output: Output, str
 def _choose_tag_storage(output: Output, fps: float, extras: Extras) -> tuple[Extras, Contents]:
     """Return the extras, set to store their tags in the best way, and what a trial file then holds of them.
 
-    MP4 and MOV get free-form tags only if their usual form loses some, since fewer programs show those.
+    MP4 and MOV have a usual form of tags, with a fixed set of names, and a free form that takes any name.
+    Fewer programs show the free form, so it is used only if the usual one loses a tag.
     """
     has_tags = extras.tags or extras.picture_tags or any(track.tags for track in extras.tracks)
-    if output.sound_codec is None or not (has_tags or extras.chapters):  # animations hold no tags either
+    # The formats without sound, which are animations, arrays and folders, hold no tags either.
+    if output.sound_codec is None or not (has_tags or extras.chapters):
         return extras, Contents()
     held = _write_trial_file(output, fps, extras)
     if output.suffix in (".mp4", ".mov") and tag_losses(list(extras.tags.items()), held, Contents()):

@@ -1,4 +1,10 @@
-"""Encoding of video files and animations with PyAV, a frame at a time."""
+"""Encoding of video files and animations with PyAV, a frame at a time.
+
+An `Output` names the file format (its `container`) and the video codec (its `encoding`). `Extras` is all that
+is written beside the frames, such as sound and tags. `Colours` are the tags of HDR or of a wide gamut, and
+are None for ordinary frames. Deep means more than 8 bits. A packed frame is already in 8-bit Y'CbCr 4:2:0,
+with its three planes one after another in a (3 H / 2, W, 1) array.
+"""
 
 import itertools
 import os
@@ -31,18 +37,23 @@ X265_CUTREE_MIN_WIDTH = 64
 PRORES_ALPHA_PROFILE = "4444"
 # A frame rate is stored as a fraction with at most this denominator, which holds NTSC's 30000/1001 exactly.
 MAX_RATE_DENOMINATOR = 1001
+# A pixel's aspect ratio is stored as a fraction with at most this denominator.
+MAX_ASPECT_DENOMINATOR = 255
 
 
 class HdrSyntax(NamedTuple):
-    """How an encoder is told of the mastering display and the light levels of HDR."""
+    """How an encoder is told of HDR's mastering display (the screen it was graded on) and light levels."""
 
     option: str
     """The encoder's option that takes further settings, separated by colons."""
     display_setting: str
+    """The name of the setting for the mastering display."""
     light_levels_setting: str
+    """The name of the setting for the nits of the brightest pixel and of the brightest frame."""
     chromaticity_unit: float
+    """The unit in which the display's CIE x and y are given. It is 1 if the encoder takes decimals."""
     luminance_unit: float
-    """In nits."""
+    """The unit in which the display's luminances are given, in nits."""
 
 
 # The encoders that can store that metadata.
@@ -60,10 +71,11 @@ def encode(
     extras: Extras,
     packed: bool = False,
 ) -> None:
-    """Write frames, which have straight alpha if they have four channels, in the format of `output`.
+    """Write (H, W, C) frames to `destination`, in the format of `output`.
 
-    The file gets more than 8 bits if `extras` says that the frames have them and the codec does too.
-    `packed` frames come from `to_yuv`, for an output that `takes_yuv`.
+    A fourth channel is alpha, and the colours are then not premultiplied by it. The file gets more than 8
+    bits if `extras` says that the frames have them and the codec does too. `packed` says that the frames are
+    packed, which is allowed only if `takes_yuv` is true.
     """
     container, codec, aspect = output.container, output.encoding, extras.presentation.pixel_aspect
     assert container is not None and codec is not None
@@ -86,7 +98,7 @@ def encode(
         pictures = _to_video_frames(frames, pixel_format, extras.colours)
 
     options, rate = dict(container.options), Fraction(fps).limit_denominator(MAX_RATE_DENOMINATOR)
-    if extras.free_form_tags:
+    if extras.free_form_tags:  # only for MP4 and MOV, which then take tags of any name
         options["movflags"] += "+use_metadata_tags"
     os.environ.setdefault("SVT_LOG", "1")  # the AV1 encoder has no other way to be told to print errors alone
     with open_destination(destination, container.muxer, options) as file:
@@ -96,7 +108,7 @@ def encode(
         context = stream.codec_context
         context.width, context.height, context.pix_fmt = width, height, pixel_format
         if aspect != 1:
-            context.sample_aspect_ratio = Fraction(aspect).limit_denominator(255)
+            context.sample_aspect_ratio = Fraction(aspect).limit_denominator(MAX_ASPECT_DENOMINATOR)
         if codec.encoder == "libx265" and container.muxer in ("mp4", "mov"):
             context.codec_tag = "hvc1"  # Apple's players take no other
         _tag_colours(context, pixel_format, extras.colours)
@@ -114,7 +126,7 @@ def encode(
 
 
 def takes_yuv(output: Output, frame_shape: tuple[int, ...], extras: Extras) -> bool:
-    """Return whether frames of this shape, without alpha, can be given to `encode` as `to_yuv` packs them."""
+    """Return whether frames of this shape, without alpha, can be given to `encode` as packed frames."""
     codec, (height, width) = output.encoding, frame_shape[:2]
     if codec is None or codec.pixel_formats.plain != PACKED_FORMAT or height % 2 or width % 2:
         return False
@@ -194,10 +206,11 @@ def _tag_colours(
     tagged: av.VideoCodecContext | av.VideoFrame, pixel_format: str, colours: Colours | None
 ) -> None:
     """Set the colour tags of an encoder or a frame. RGB gets tags only if its colours are not ordinary."""
-    if pixel_format.startswith("yuv"):
+    if pixel_format.startswith("yuv"):  # the MPEG range is the limited one: 16 to 235 for 8-bit luma
         tagged.colorspace, tagged.color_range = _yuv_matrix_code(colours), ColorRange.MPEG
     if pixel_format.startswith("yuv") or colours is not None:
-        tagged.color_primaries, tagged.color_trc = (colours or Colours(BT709, BT709))[:2]
+        tags = colours or Colours(primaries=BT709, transfer=BT709)  # BT.709 has the same code for both
+        tagged.color_primaries, tagged.color_trc = tags.primaries, tags.transfer
 
 
 def _to_video_frames(

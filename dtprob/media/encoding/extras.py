@@ -22,6 +22,7 @@ class Extras(NamedTuple):
     """Everything that is written to a video file beside its frames."""
 
     presentation: Presentation = PLAIN
+    """The aspect ratio of the pixels, and whether the frames have more than 8 bits."""
     colours: Colours | None = None
     """The colours that the frames are in, if they are not BT.709."""
     tracks: tuple[Track, ...] = ()
@@ -36,7 +37,7 @@ class Extras(NamedTuple):
     subtitles: tuple[Stream, ...] = ()
     attachments: tuple[Stream, ...] = ()
     copied_from: tuple[Path, float, float] | None = None
-    """The file that has those subtitles and attachments, and the start and the length of the part to copy."""
+    """The file that has those subtitles and attachments, and the start and length in seconds to copy."""
 
 
 def can_copy(stream: Stream, output: Output) -> bool:
@@ -45,6 +46,7 @@ def can_copy(stream: Stream, output: Output) -> bool:
         return False
     if "filename" in map(str.lower, stream.tags):  # an attached file, which only Matroska holds
         return output.suffix == ".mkv"
+    # A container is opened in memory only to ask which codecs its format holds.
     with av.open(io.BytesIO(), "w", output.container.muxer) as container:
         return stream.codec in container.supported_codecs
 
@@ -95,7 +97,7 @@ class ExtrasWriter:
             for packet in source.demux(subtitles) if subtitles else ():
                 if packet.pts is None or packet.time_base is None:
                     continue
-                tick = packet.time_base
+                tick = packet.time_base  # in seconds; `start` and `stop` count ticks from `begins`
                 start = packet.pts - round(begins / tick)
                 stop = min(start + (packet.duration or 0), round(seconds / tick))
                 if start * tick < seconds and (start >= 0 or stop > 0):

@@ -23,7 +23,7 @@ class PixelFormats(NamedTuple):
     plain: str
     """With 8 bits, or the fewest that the codec has, and no alpha."""
     deep: str | None = None
-    """With more than 8 bits."""
+    """With more than 8 bits, and no alpha."""
     alpha: str | None = None
     """With alpha."""
     deep_alpha: str | None = None
@@ -34,8 +34,10 @@ class QualityScale(NamedTuple):
     """How `quality`, from 0 to 100, sets an encoder's own option. It is linear between the three values."""
 
     option: str
+    """The option's name. For "crf", the constant rate factor, a lower value gives a better picture."""
     at_zero: int
     at_default: int
+    """The option's value at `DEFAULT_QUALITY`."""
     at_hundred: int
 
 
@@ -67,7 +69,7 @@ CODECS = {
         QualityScale("crf", 45, 18, 8),
         side_limits=(16, 16_384),
     ),
-    # Its profiles 0 to 3 are Proxy, LT, 422 and 422 HQ.
+    # Its profiles 0 to 3 are Proxy, LT, 422 and 422 HQ. The vendor code marks a file as Apple's encoder does.
     "prores": Codec(
         "ProRes",
         "prores_ks",
@@ -75,6 +77,7 @@ CODECS = {
         {"vendor": "apl0"},
         QualityScale("profile", 0, 3, 3),
     ),
+    # A bit rate `b` of 0 lets "crf" alone set the quality. The other options trade size for speed.
     "vp9": Codec(
         "VP9",
         "libvpx-vp9",
@@ -86,13 +89,13 @@ CODECS = {
         "AV1",
         "libsvtav1",
         PixelFormats("yuv420p", "yuv420p10le"),
-        {"preset": "10"},
+        {"preset": "10"},  # a higher preset is faster
         QualityScale("crf", 63, 24, 8),
         side_limits=(16, 8704),  # on smaller frames this encoder corrupts its memory
     ),
     "ffv1": Codec("FFV1", "ffv1", PixelFormats("bgr0", "gbrp16le", "bgra", "gbrap16le"), {}),
 }
-# Each of these belongs to one kind of animated image, so `codec` cannot choose them.
+# Each of these belongs to one kind of animated image, so the user's argument `codec` cannot choose them.
 ANIMATION_CODECS = {
     "gif": Codec("GIF", "gif", PixelFormats("pal8", alpha="pal8"), {}, side_limits=(1, 65_535)),
     "apng": Codec(
@@ -125,6 +128,7 @@ class Container(NamedTuple):
 
 # With the index first, a browser can play the file before all of it has arrived.
 INDEX_FIRST = {"movflags": "+faststart"}
+# The format for each suffix. In an animation, 0 for "loop" or "plays" means that it repeats without end.
 CONTAINERS = {
     ".mp4": Container("mp4", ("h264", "hevc", "vp9", "av1"), INDEX_FIRST, "aac"),
     ".mov": Container("mov", ("h264", "hevc", "prores"), INDEX_FIRST, "aac"),
@@ -161,15 +165,17 @@ class Output(NamedTuple):
 
     @property
     def container(self) -> Container | None:
+        """The video format. It is None for an array, a folder of frames, an image or a sound."""
         return CONTAINERS.get(self.suffix)
 
     @property
     def encoding(self) -> Codec | None:
-        """The video codec. It is None for an array, a folder of frames, an image or a sound."""
+        """The video codec that is used, or None if there is no `container`."""
         return self.container and (CODECS | ANIMATION_CODECS)[self.codec or self.container.codecs[0]]
 
     @property
     def sound_codec(self) -> str | None:
+        """FFmpeg's name for the encoder of a video's sound, or None if the format holds no sound track."""
         if self.codec == "prores" and self.suffix == ".mov":
             return "pcm_s16le"  # a file for editing should not compress its sound
         return self.container and self.container.sound_codec
@@ -181,7 +187,7 @@ class Output(NamedTuple):
 
     @property
     def holds_depth(self) -> bool:
-        """Whether it can hold more than 8 bits."""
+        """Whether it can hold more than 8 bits, as an array and a folder of PNG frames can."""
         return self.encoding is None or self.encoding.pixel_formats.deep is not None
 
     @property
@@ -193,14 +199,14 @@ class Output(NamedTuple):
 
     @property
     def holds_colours(self) -> bool:
-        """Whether it can say that its frames are HDR, or of a wide gamut."""
+        """Whether its frames can be tagged as HDR or wide-gamut. This needs a codec that was asked for."""
         return self.codec is not None and self.holds_depth and self.suffix != ".avi"
 
     @property
     def holds_pixel_aspect(self) -> bool:
         """Whether it can say that pixels are not square. If not, frames are stretched instead."""
-        in_the_codec = self.encoding in (CODECS["h264"], CODECS["hevc"])
-        return in_the_codec or self.suffix in (".mp4", ".mov")
+        codec_stores_it = self.encoding in (CODECS["h264"], CODECS["hevc"])
+        return codec_stores_it or self.suffix in (".mp4", ".mov")
 
     def codec_options(self) -> dict[str, str]:
         """Return the encoder's options for this output, with its quality."""
@@ -211,7 +217,7 @@ class Output(NamedTuple):
             quality = DEFAULT_QUALITY if self.quality is None else self.quality
             options[name] = str(round(np.interp(quality, (0, DEFAULT_QUALITY, 100), values)))
         if self.suffix == ".avi" and self.encoding is CODECS["h264"]:
-            options["bf"] = "0"  # AVI cannot reorder frames
+            options["bf"] = "0"  # no B-frames, since AVI cannot store frames out of order
         if self.is_stream and self.encoding in (CODECS["h264"], CODECS["hevc"]):
             options["preset"] = "ultrafast"  # in a pipe, speed matters more than size
         return options
@@ -227,6 +233,7 @@ class Output(NamedTuple):
                     "or leave `codec` out"
                 )
         if self.quality is not None:
+            # Python counts True as the integer 1, but `quality=True` is a mistake.
             is_number = isinstance(self.quality, int | float | np.number) and self.quality is not True
             if not is_number or not 0 <= self.quality <= 100:
                 raise InputError(f"`quality` runs from 0 to 100, and cannot be {self.quality!r}")

@@ -46,6 +46,7 @@ def in_one_palette(frames: Iterator[av.VideoFrame], folder: Path) -> Iterator[av
         )
         palette_graph.configure()
         partly_clear = False
+        # NUT is FFmpeg's own container, and FFVHuff is a fast lossless codec.
         with av.open(spool, "w", "nut") as container:
             stream = container.add_stream("ffvhuff", width=first.width, height=first.height, pix_fmt="bgra")
             for number, frame in enumerate(itertools.chain([first], frames)):
@@ -56,7 +57,7 @@ def in_one_palette(frames: Iterator[av.VideoFrame], folder: Path) -> Iterator[av
                 palette_graph.vpush(frame)
                 _process_pushed_frames(palette_graph)
             container.mux(stream.encode(None))
-        palette_graph.vpush(None)
+        palette_graph.vpush(None)  # at the end of its input, the filter gives the palette
         if partly_clear:
             notify("a GIF's pixels are either clear or opaque, so its alpha has hard edges; use .webp")
         spool.seek(0)
@@ -73,7 +74,8 @@ def _apply_palette(
     """
     graph = Graph()
     pictures, palettes = _add_input(graph, like), _add_input(graph, palette)
-    mapper = graph.add("paletteuse", "dither=bayer:bayer_scale=5")
+    mapper = graph.add("paletteuse", "dither=bayer:bayer_scale=5")  # 5 is the faintest pattern
+    # The filter's input 0 takes the pictures, and its input 1 takes the palette.
     pictures.link_to(mapper, 0, 0)
     palettes.link_to(mapper, 0, 1)
     mapper.link_to(graph.add("buffersink"))

@@ -1,4 +1,9 @@
-"""Writing frames, as they are made, to any supported output: a video, an animation, a folder or an array."""
+"""Writing frames, as they are made, to any supported output: a video, an animation, a folder or an array.
+
+A chunk is a (T, H, W, C) array of consecutive frames. An `Output` is a path with its codec and quality; its
+`suffix` is empty for a folder, and it `is_stream` if it is standard output. `Extras` is all that is written
+beside the frames, such as sound and tags. Deep means more than 8 bits.
+"""
 
 import io
 import itertools
@@ -19,6 +24,7 @@ from dtprob.core.frames import DEFAULT_FPS, as_clip, describe, is_several, to_le
 from dtprob.media.decoding.arrays import write_rows
 from dtprob.media.decoding.contents import Contents
 from dtprob.media.decoding.presentation import Presentation
+from dtprob.media.decoding.source import FLOAT32_BYTES
 from dtprob.media.encoding.carrying import carry
 from dtprob.media.encoding.encoder import encode
 from dtprob.media.encoding.extras import Extras
@@ -36,7 +42,7 @@ DEEP_IMAGES = (".png", ".tif", ".tiff")
 # The lossy image formats, and their quality on Pillow's scale from 0 to 100.
 LOSSY_IMAGES = (".jpg", ".jpeg", ".webp")
 IMAGE_QUALITY = 95
-# The bytes that even a black frame takes, in a video and as a file of its own.
+# Lower bounds on the disk space of a frame, however plain it is: in a video, and as a PNG file of its own.
 MIN_FRAME_BYTES = 12
 MIN_FILE_BYTES = 512
 # A pixel may be shown at most this many times as wide as it is high.
@@ -61,7 +67,7 @@ def write_video(
     Args:
         path: its suffix picks the format: .mp4, .mov, .mkv, .avi, .webm, .gif, .apng, .webp, or .npy, which
             is lossless. A path with no suffix becomes a folder of PNG files, and "-" is standard output.
-        frames: (T, H, W) or (T, H, W, C). A fourth channel is straight alpha.
+        frames: (T, H, W) or (T, H, W, C). A fourth channel is straight (not premultiplied) alpha.
         fps: the frame rate, which is 25 by default.
         pixel_aspect: the width over the height at which a pixel is shown, as in `Video.pixel_aspect`.
         codec: "h264", "hevc", "prores", "vp9", "av1" or "ffv1". By default it is VP9 for WebM, and H.264
@@ -85,6 +91,7 @@ def write_video(
     deep = contents.deep or (first.dtype.kind == "f" and codec is not None)
     presentation = Presentation(check_positive("pixel_aspect", pixel_aspect, MAX_PIXEL_ASPECT), deep)
     extras = Extras(presentation, colours)
+    # `carry` gives the notice about the depth, HDR or alpha that the output will lack.
     extras = carry("the video", contents, output, fps, extras, with_alpha=output.holds_alpha)
     write_with_extras(output, pictures, fps, extras)
 
@@ -99,7 +106,10 @@ def _tone_mapped(frame: np.ndarray, colours: Colours | None) -> np.ndarray:
 def write_with_extras(
     output: Output, frames: Iterator[np.ndarray], fps: float, extras: Extras, packed: bool = False
 ) -> None:
-    """Write frames that are already checked to any kind of output. The arguments are as for `encode`."""
+    """Write (H, W, C) frames that are already checked to any kind of output.
+
+    `packed` says that they are already in the encoder's Y'CbCr layout, as `yuv.to_yuv` gives it.
+    """
     check_video_output(output)
     try:
         if output.is_stream:
@@ -138,8 +148,13 @@ def encode_image(picture: np.ndarray, suffix: str) -> bytes:
 
 
 def check_video_size(output: Output, count: int, frame_values: int) -> None:
-    """Refuse, before the work, a clip that cannot fit on the disk however well it compresses."""
-    frame_bytes = {".npy": 4 * frame_values, "": MIN_FILE_BYTES}.get(output.suffix, MIN_FRAME_BYTES)
+    """Refuse, before the work, a clip that cannot fit on the disk however well it compresses.
+
+    It has `count` frames, each of `frame_values` = H W C values. A `.npy` stores those as float32.
+    """
+    frame_bytes = {".npy": FLOAT32_BYTES * frame_values, "": MIN_FILE_BYTES}.get(
+        output.suffix, MIN_FRAME_BYTES
+    )
     check_space(output.path, count * frame_bytes)
 
 
@@ -178,11 +193,12 @@ def each_frame(
     `allow_missing` lets NaN pass.
     """
     shape = None
+    # `is_several` tells a list of clips from a list of frames, by the shape of its first entry.
     is_chunked = isinstance(frames, Iterator) or is_several(frames)
     for chunk in cast(Iterable[ArrayLike], frames if is_chunked else [frames]):
         # An iterator may also give single frames.
-        single = chunk is not frames and not is_several([chunk])
-        clip = _checked_chunk([chunk] if single else chunk, allow_missing)
+        is_one_frame = chunk is not frames and not is_several([chunk])
+        clip = _checked_chunk([chunk] if is_one_frame else chunk, allow_missing)
         shape = shape or clip.shape[1:]
         if clip.shape[1:] != shape:
             raise InputError(f"the video changes from {describe(shape)} to {describe(clip.shape[1:])}")
@@ -192,7 +208,7 @@ def each_frame(
 
 
 def _checked_chunk(chunk: ArrayLike | list[ArrayLike], allow_missing: bool) -> np.ndarray:
-    """Check a chunk as `as_clip` does, but also accept a fourth channel of alpha."""
+    """Check a chunk's shape, type and range, and return it as (T, H, W, C). It may have alpha, with C = 4."""
     if getattr(chunk, "shape", ())[3:] != (4,):
         return as_clip(chunk, "the video", allow_missing=allow_missing)
     clip = np.asarray(chunk)

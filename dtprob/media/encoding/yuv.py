@@ -1,6 +1,7 @@
 """Frames as most encoders store them: 8-bit Y'CbCr by BT.709, with the colour at half the size.
 
-A stitched draw is rendered in this form, since it has half as many values as R'G'B'.
+A packed frame holds the three planes one after another, in a single array. The stitched model, which makes
+new video by blending pieces of its footage, renders in this form, since it has half the values of R'G'B'.
 """
 
 from concurrent.futures import ThreadPoolExecutor
@@ -15,10 +16,11 @@ from dtprob.media.decoding.display import CONVERTING_THREADS
 PACKED_FORMAT = "yuv420p"
 # The weights of R', G' and B' in luma, and in the blue and the red colour difference, by BT.709.
 _LUMA = np.array([0.2126, 0.7152, 0.0722])
-_BLUE, _RED = ((np.eye(3)[channel] - _LUMA) / (2 - 2 * _LUMA[channel]) for channel in (2, 0))
+# Those are Cb = (B' - Y') / (2 - 2 w_B) and Cr = (R' - Y') / (2 - 2 w_R), where w are the weights in luma.
+_CB, _CR = ((np.eye(3)[channel] - _LUMA) / (2 - 2 * _LUMA[channel]) for channel in (2, 0))
 # The affine map, as a (3, 4) matrix, from 8-bit R'G'B' to Y' in 16 to 235, and Cb and Cr in 16 to 240. OpenCV
 # applies it faster than FFmpeg converts a frame.
-TO_YUV = np.c_[np.array([219 * _LUMA, 224 * _BLUE, 224 * _RED]) / 255, [16, 128, 128]]
+TO_YUV = np.c_[np.array([219 * _LUMA, 224 * _CB, 224 * _CR]) / 255, [16, 128, 128]]
 
 
 def to_yuv(clip: np.ndarray) -> np.ndarray:
@@ -35,7 +37,7 @@ def to_yuv(clip: np.ndarray) -> np.ndarray:
         cb[..., 0], cr[..., 0] = cv2.split(cv2.transform(half, TO_YUV))[1:]
 
     with ThreadPoolExecutor(CONVERTING_THREADS) as pool:
-        list(pool.map(convert, clip, *yuv_planes(packed)))
+        list(pool.map(convert, clip, *yuv_planes(packed)))  # taking the results raises any error of a thread
     return packed
 
 

@@ -37,7 +37,7 @@ COMMON_IMAGE_SUFFIXES = {
     ".tiff",
     ".webp",
 }
-# The formats that are read through imageio, and the name of its plugin for each.
+# The image formats that are read through imageio, and the name of its plugin for each.
 OTHER_IMAGE_PLUGINS = (
     dict.fromkeys((".dcm", ".dicom"), "pydicom")
     | dict.fromkeys((".fit", ".fits", ".fts"), "FITS")
@@ -54,7 +54,8 @@ IMAGE_SUFFIXES = (
 FRAME_NUMBER_PLACEHOLDER = re.compile(r"%(?:0?\d{1,2})?d|#+")
 # The temporary folders that are in use. The command line removes them if a signal ends the process.
 TEMPORARY_FOLDERS: set[str] = set()
-# Maps each output that its last write could not replace to the path where the result was kept instead.
+# If an existing output could not be replaced, the result is kept under another name. This maps the path that
+# was asked for to that name, so that a task can report where its result is.
 FALLBACK_PATHS: dict[Path, Path] = {}
 # This path means standard output as an output, and standard input as the input of a command.
 STANDARD_STREAM = Path("-")
@@ -76,8 +77,8 @@ def is_image(path: Path) -> bool:
 def frames_among(paths: Iterable[Path]) -> list[Path]:
     """Return those of the paths that are frames of an image sequence.
 
-    If there are images of a common format, those of other formats are taken for a renderer's extra passes,
-    and are left out.
+    If there are images of a common format, those of other formats are left out. They are taken for the extra
+    passes of a 3-D renderer, such as depth maps in EXR.
     """
     images = list(filter(is_image, paths))
     return [path for path in images if path.suffix.lower() in COMMON_IMAGE_SUFFIXES] or images
@@ -118,7 +119,8 @@ def matching_files(path: Path) -> list[Path] | None:
     if os.path.lexists(path):
         return None
     fixed_parts = FRAME_NUMBER_PLACEHOLDER.split(path.name)
-    if len(fixed_parts) == 2 and os.path.isdir(path.parent):  # noqa: PTH112
+    has_one_placeholder = len(fixed_parts) == 2
+    if has_one_placeholder and os.path.isdir(path.parent):  # noqa: PTH112
         name = re.compile(r"\d+".join(map(re.escape, fixed_parts)))
         if found := [entry for entry in matching_files(path.parent) or () if name.fullmatch(entry.name)]:
             return found
@@ -155,7 +157,7 @@ def check_output(path: Path, inputs: Iterable[Path] = (), *, folder: bool = Fals
 
 
 def check_different_files(flag: str, path: Path, output: Path) -> None:
-    """Refuse a task's second output, which the message calls `flag`, if it is the same file as the first."""
+    """Refuse a second output, `path`, if it is the same file as `output`. `flag` names its argument."""
     if path.resolve() == output.resolve():
         raise FileError(f"{flag} and the output are both {output}; give two names")
 
@@ -184,7 +186,8 @@ def utf8_name(path: Path) -> Iterator[str]:
         yield str(path)
         return
     with tempfile.TemporaryDirectory(prefix="dtprob-") as folder:
-        # A writer may replace the file by another, so the link leads to its folder wherever it can.
+        # A library may write a new file and rename it over the name, which would replace a link to the file
+        # itself. So the link leads to the file's folder, unless the file's own name is the invalid part.
         link, by_folder = Path(folder, "link"), is_utf8(path.name)
         link.symlink_to(path.absolute().parent if by_folder else path.absolute())
         yield str(link / path.name if by_folder else link)
@@ -195,7 +198,7 @@ def atomic_write(path: Path) -> Iterator[Path]:
     """Yield a temporary path at which to write a file or a folder, and then move that draft to `path`.
 
     If the block raises an error, the draft is removed and `path` stays as it was. The draft lies beside its
-    target, so that the move is a rename within one file system.
+    target, so that the move is a rename within one file system. It has the suffix of `path`, in lower case.
     """
     target = path.resolve()
     FALLBACK_PATHS.pop(path, None)

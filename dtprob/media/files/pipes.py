@@ -24,6 +24,8 @@ SUFFIX_BY_MAGIC_BYTES = {
     b"MM\0*": ".tif",
     b"BM": ".bmp",
 }
+# This many bytes are read for that.
+HEAD_BYTES = 16
 
 
 class StandardOutput:
@@ -45,6 +47,7 @@ class StandardOutput:
     def write(self, data: bytes) -> int:
         unwritten = memoryview(data)
         try:
+            # An unbuffered write may take only some of the bytes. It returns None if it would have to wait.
             while unwritten and not self.reader_has_left:
                 unwritten = unwritten[self._file.write(unwritten) or 0 :]
         except OSError as error:
@@ -88,9 +91,9 @@ def standard_input_as_file() -> Iterator[Path]:
     if not hasattr(sys.stdin, "buffer") or sys.stdin.isatty():
         raise FileError("- stands for standard input, but nothing is piped in; pipe a file, or give its name")
     with tempfile.TemporaryDirectory(prefix="dtprob-") as folder:
-        TEMPORARY_FOLDERS.add(folder)
+        TEMPORARY_FOLDERS.add(folder)  # so that it is removed even if a signal ends the process
         try:
-            head = sys.stdin.buffer.read(16)
+            head = sys.stdin.buffer.read(HEAD_BYTES)
             path = Path(folder, "input" + _suffix_for(head))
             try:
                 with path.open("wb") as file:
@@ -105,6 +108,6 @@ def standard_input_as_file() -> Iterator[Path]:
 
 def _suffix_for(head: bytes) -> str:
     """Return the suffix of the image or array that begins with these bytes, or "" for any other file."""
-    if head[8:12] == b"WEBP":
+    if head[8:12] == b"WEBP":  # its mark follows "RIFF" and a size, which WAV and AVI begin with too
         return ".webp"
     return next((suffix for magic, suffix in SUFFIX_BY_MAGIC_BYTES.items() if head.startswith(magic)), "")

@@ -13,6 +13,8 @@ from dtprob.core.frames import to_levels, to_unit
 
 # A fully transparent pixel takes the mean colour of a square around it, with a side of this many pixels.
 BLEED_SIDE = 7
+# A clip's brightness is judged on one frame in this many.
+BRIGHTNESS_STRIDE = 8
 
 
 def has_alpha(frames: np.ndarray) -> bool:
@@ -45,9 +47,12 @@ def over_black(frame: np.ndarray) -> np.ndarray:
 def on_contrasting_background(colours: np.ndarray, alpha: np.ndarray) -> np.ndarray:
     """Lay a premultiplied clip over black, or over white if it is dark, and return it in 8 bits.
 
-    The motion of a dark subject would not show against black. Its brightness is judged on every eighth frame.
+    A model is fitted to the result, and the motion of a dark subject would not show against black. `colours`
+    is (T, H, W, 3), and `alpha` is (T, H, W, 1) in the same type.
     """
-    is_dark = colours[::8].mean(dtype=float) < alpha[::8].mean(dtype=float) / 2
+    mean_colour = colours[::BRIGHTNESS_STRIDE].mean(dtype=float)
+    mean_alpha = alpha[::BRIGHTNESS_STRIDE].mean(dtype=float)
+    is_dark = mean_colour < mean_alpha / 2  # the visible part is darker than middle grey
     shown = aligned_empty(colours.shape, np.uint8)
     for target, frame, opacity in zip(shown, colours, alpha, strict=True):
         target[...] = to_levels(to_unit(frame) + is_dark * (1 - to_unit(opacity)))
@@ -62,5 +67,7 @@ def unpremultiply(frame: np.ndarray, dtype: DTypeLike) -> np.ndarray:
     """
     unit = to_unit(frame)
     alpha = to_levels(frame[..., 3:], dtype)
+    # Blurred premultiplied colours, divided by the blurred alpha, are a mean that is weighted by opacity.
     mixed = np.where(alpha > 0, unit, cv2.blur(unit, (BLEED_SIDE, BLEED_SIDE)))
-    return with_alpha(to_levels(mixed[..., :3] / np.maximum(mixed[..., 3:], 1e-6), dtype), alpha)
+    straight = mixed[..., :3] / np.maximum(mixed[..., 3:], 1e-6)  # the floor avoids 0 / 0
+    return with_alpha(to_levels(straight, dtype), alpha)

@@ -39,6 +39,10 @@ HLG_PEAK_NITS = 1000
 HLG_SYSTEM_GAMMA = 1.2
 # Light up to this share of paper white is kept as it is. All that is brighter is compressed into the rest.
 TONE_MAP_KNEE = 0.7
+# The constants that BT.2100 calls a, b and c in the HLG curve, and c1, c2, c3, 1/m1 and 1/m2 in the PQ curve.
+HLG_A, HLG_B, HLG_C = 0.17883277, 0.28466892, 0.55991073
+PQ_C1, PQ_C2, PQ_C3 = 107 / 128, 2413 / 128, 2392 / 128
+PQ_INVERSE_M1, PQ_INVERSE_M2 = 8192 / 1305, 32 / 2523
 
 
 class Colours(NamedTuple):
@@ -81,12 +85,14 @@ def to_standard(pixels: np.ndarray, colours: Colours | None) -> np.ndarray:
     primaries, transfer = colours[:2]
     light = _linear_light_table(transfer, pixels.dtype)[pixels]
     if transfer == HLG:  # HLG stores the scene's light, which has to be converted to the screen's
-        luminance_weights = _rgb_to_xyz(primaries)[1:2].T.astype(np.float32)
+        luminance_weights = _rgb_to_xyz(primaries)[1:2].T.astype(np.float32)  # the row of Y, as (3, 1)
         luminance = light if light.shape[2] == 1 else light @ luminance_weights
         light *= HLG_PEAK_NITS / PAPER_WHITE_NITS * luminance ** (HLG_SYSTEM_GAMMA - 1)
     if light.shape[2] == 3:
-        light = cv2.transform(light, np.linalg.solve(_rgb_to_xyz(BT709), _rgb_to_xyz(primaries))).clip(0)
+        to_bt709 = np.linalg.solve(_rgb_to_xyz(BT709), _rgb_to_xyz(primaries))
+        light = cv2.transform(light, to_bt709).clip(0)
     if colours.is_hdr:
+        # Each pixel's brightest channel is raised to at least the knee, where the factor below is 1.
         brightest = np.maximum(np.moveaxis(light, -1, 0).max(0), TONE_MAP_KNEE)[..., None]
         # This hyperbola leaves the knee with slope 1, and approaches 1 as the light grows.
         compressed = 1 - (1 - TONE_MAP_KNEE) ** 2 / (brightest + 1 - 2 * TONE_MAP_KNEE)
@@ -97,6 +103,7 @@ def to_standard(pixels: np.ndarray, colours: Colours | None) -> np.ndarray:
 def from_linear(light: Float[np.ndarray, "H W C"]) -> np.ndarray:
     """Convert linear light to 16-bit levels as viewers show an EXR: clipped at 1, on the curve of sRGB."""
     light = np.nan_to_num(light.astype(np.float32)).clip(0, 1)
+    # The numbers are those that define the sRGB curve.
     return to_levels(
         np.where(light < 0.0031308, 12.92 * light, 1.055 * light ** (1 / 2.4) - 0.055), np.uint16
     )
@@ -106,17 +113,15 @@ def from_linear(light: Float[np.ndarray, "H W C"]) -> np.ndarray:
 def _linear_light_table(transfer: int, dtype: np.dtype) -> np.ndarray:
     """Return a table of the linear light that each level of this unsigned type stands for.
 
-    The HDR curves and their constants are those of BT.2100. For HLG the table holds the scene's light.
-    Otherwise it holds the screen's, with paper white at 1.
+    The HDR curves are those of BT.2100. For HLG the table holds the scene's light, from 0 to 1. Otherwise it
+    holds the screen's, with paper white at 1.
     """
     signal = to_unit(np.arange(np.iinfo(dtype).max + 1, dtype=dtype)).astype(float)
     if transfer == HLG:
-        light = np.where(
-            signal <= 0.5, signal**2 / 3, (np.exp((signal - 0.55991073) / 0.17883277) + 0.28466892) / 12
-        )
+        light = np.where(signal <= 0.5, signal**2 / 3, (np.exp((signal - HLG_C) / HLG_A) + HLG_B) / 12)
     elif transfer == PQ:
-        root = signal ** (32 / 2523)
-        share_of_peak = ((root - 107 / 128).clip(0) / (2413 / 128 - 2392 / 128 * root)) ** (8192 / 1305)
+        root = signal**PQ_INVERSE_M2
+        share_of_peak = ((root - PQ_C1).clip(0) / (PQ_C2 - PQ_C3 * root)) ** PQ_INVERSE_M1
         light = PQ_PEAK_NITS / PAPER_WHITE_NITS * share_of_peak
     else:
         light = signal**DISPLAY_GAMMA
@@ -128,5 +133,6 @@ def _rgb_to_xyz(primaries: int) -> Float[np.ndarray, "3 3"]:
 
     Its columns are the XYZ of the three primaries, scaled so that they add up to white with Y = 1.
     """
-    corners = np.array([(x / y, 1, (1 - x - y) / y) for x, y in (*CHROMATICITIES[primaries], D65)]).T
-    return corners[:, :3] * np.linalg.solve(corners[:, :3], corners[:, 3])
+    xyz = np.array([(x / y, 1, (1 - x - y) / y) for x, y in (*CHROMATICITIES[primaries], D65)]).T
+    red_green_blue, white = xyz[:, :3], xyz[:, 3]
+    return red_green_blue * np.linalg.solve(red_green_blue, white)

@@ -58,8 +58,10 @@ def _resampling_matrix(old: int, new: int) -> scipy.sparse.csr_array:
     """
     radius = max(old / new, 1) / 2
     centres = (np.arange(new)[:, None] + 0.5) * old / new
+    # `taps` are the old pixels that each window may touch. Old pixel j covers the interval from j to j + 1.
     taps = np.floor(centres - radius).astype(int) + np.arange(int(2 * radius) + 2)
     overlap = (np.minimum(taps + 1, centres + radius) - np.maximum(taps, centres - radius)).clip(0)
     weights = (overlap / overlap.sum(1, keepdims=True)).astype(np.float32)
     used = np.nonzero(weights)
-    return scipy.sparse.csr_array((weights[used], (used[0], taps[used].clip(0, old - 1))), shape=(new, old))
+    new_pixels, old_pixels = used[0], taps[used].clip(0, old - 1)
+    return scipy.sparse.csr_array((weights[used], (new_pixels, old_pixels)), shape=(new, old))

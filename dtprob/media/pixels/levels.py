@@ -1,4 +1,8 @@
-"""Scaling of scientific images, whose values may have any type and range, to run from black to white."""
+"""Scaling of scientific images, whose values may have any type and range, to run from black to white.
+
+The library's frames are uint8, uint16 or float32. Black is 0, and white is the largest integer of the type,
+or 1 for floats. Ordinary floats may lie up to `OVERSHOOT` beyond that range.
+"""
 
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -33,6 +37,7 @@ def levels_of(pictures: Iterable[np.ndarray], path: Path) -> Levels:
         if finite.size:
             low, high = min(low, float(finite.min())), max(high, float(finite.max()))
         has_floats = has_floats or picture.dtype.kind == "f"
+    # Pictures that have a single value, or no finite one, have no range to stretch.
     if has_floats:
         is_ordinary = low >= -OVERSHOOT and high <= 1 + OVERSHOOT and (high >= MIN_FLOAT_PEAK or low >= high)
     else:
@@ -43,13 +48,14 @@ def levels_of(pictures: Iterable[np.ndarray], path: Path) -> Levels:
 
     def scaled(picture: np.ndarray) -> np.ndarray:
         unit = ((picture.astype(float) - low) / (high - low or 1)).clip(0, 1).astype(np.float32)
+        # uint16 is used only if it has a level for each integer in the range.
         return unit if has_floats or high - low >= 2**16 else to_levels(unit, np.uint16)
 
     return scaled
 
 
 def _unscaled(picture: np.ndarray) -> np.ndarray:
-    """Convert a picture to a type of frames without scaling it. Infinities become 0 or 1, and NaN stays."""
+    """Convert a picture to uint8, uint16 or float32 without scaling. Infinities become 0 or 1; NaN stays."""
     if picture.dtype.kind == "f":
         return np.nan_to_num(picture.astype(np.float32), nan=np.nan, posinf=1, neginf=0)
     return picture if picture.dtype == np.uint8 else picture.astype(np.uint16, copy=False)

@@ -1,6 +1,9 @@
 """Decoding of sound files: by libsndfile where it knows the whole file's length, and otherwise by FFmpeg.
 
 Both libraries mostly read a truncated file as a shorter one, so this module looks for truncation itself.
+
+Positions and lengths count samples of one channel. soundfile calls those frames, and so does the user's
+argument `max_frames`. A frame of FFmpeg's or of an MP3 is a block of many samples.
 """
 
 import os
@@ -24,16 +27,26 @@ from dtprob.media.sound.speakers import ogg_order, speakers_of
 # and the second finds an Ogg stream that lacks its end.
 SHORT_CHUNK_LOG = re.compile(r"(?:data|SSND|riff|Riff size|Data Size) *: (\d+) \(should be (\d+)\)")
 CUT_OGG_LOG = re.compile("lacks an end-of-stream|without an End-Of-Stream|Junk after the last page")
-# A recorder that cannot seek back to its header leaves a placeholder there. A size of at least this many
-# bytes is one, and so is a length of zero or of at least this many samples.
+# A recorder that cannot seek back to its header leaves a placeholder there, in place of the true size. A size
+# in bytes is taken for one from a little below the largest int32. A length in samples is taken for one if it
+# is zero, or near the largest int64.
 PLACEHOLDER_BYTES = 2**31 - 2**13
 PLACEHOLDER_SAMPLES = 2**62
 # The Xing, Info or VBRI header in an MP3's first frame. The group is the number of frames in the file.
+# After Xing or Info come four bytes of flags, which are odd if that number follows. After VBRI come ten bytes
+# of other fields.
 MP3_FRAME_COUNT = re.compile(rb"(?:(?:Xing|Info)\0\0\0[\1\3\5\7\t\v\r\x0f]|VBRI.{10})(.{4})", re.DOTALL)
+# That header is looked for in this many bytes near the start of the first frame.
+MP3_SEARCH_BYTES = 64
+ID3_HEADER_BYTES = 10
+# An Ogg file is a series of pages, each of which begins with "OggS" and is smaller than this.
 MAX_OGG_PAGE_BYTES = 2**16
-# The memory that reading takes for each sample of each channel.
+# The bytes of an Ogg page, from and up to, that hold the serial number of the stream that it belongs to.
+OGG_SERIAL_START, OGG_SERIAL_STOP = 14, 18
+# The peak memory of reading, for each sample of each channel. It allows for three copies in float32.
 READING_BYTES_PER_VALUE = 12
-# A sound may fall short of its header's length by this many seconds, which an encoder spent on priming.
+# A sound may fall short of its header's length by this many seconds, since that may include the samples with
+# which an encoder starts up, and which a decoder drops.
 SLACK_SECONDS = 0.25
 # While FFmpeg decodes, the memory is checked once in this many chunks.
 CHUNKS_PER_MEMORY_CHECK = 256
@@ -70,11 +83,11 @@ def speakers_in(path: Path) -> list[str]:
 
 
 def sample_format_of(decoder: av.AudioCodecContext) -> str:
-    """Return the least precise of `SAMPLE_FORMATS` that holds a decoder's samples.
+    """Return libsndfile's name for the least precise sample format that holds a decoder's samples.
 
-    For a lossy codec that is taken to be 16 bits.
+    It is "PCM_16", "PCM_24", "PCM_32", "FLOAT" or "DOUBLE". For a lossy codec it is taken to be "PCM_16".
     """
-    codec = decoder.name[:7]  # without the byte order at the end of a name such as pcm_s32le
+    codec = decoder.name[: len("pcm_s32")]  # without the byte order at the end of a name such as pcm_s32le
     if by_codec := {"pcm_s32": "PCM_32", "pcm_f32": "FLOAT", "pcm_f64": "DOUBLE"}.get(codec):
         return by_codec
     # FFmpeg decodes samples of 24 bits into integers of 32.
@@ -118,14 +131,15 @@ def _open_with_libsndfile(path: Path) -> soundfile.SoundFile | None:
     stream.
     """
     with path.open("rb") as raw:
-        head = raw.read(18)
+        head = raw.read(OGG_SERIAL_STOP)
         raw.seek(max(0, path.stat().st_size - MAX_OGG_PAGE_BYTES))
         tail = raw.read()
-    # Bytes 14 to 17 of an Ogg page are the serial number of its stream. If the first and the last page differ
-    # in it, the file holds several streams.
+    # If the first and the last page of an Ogg file differ in their serial number, it holds several streams.
     last_page = tail.rfind(b"OggS\0")
-    if head.startswith(b"OggS") and last_page >= 0 and tail[last_page + 14 : last_page + 18] != head[14:]:
+    last_serial = tail[last_page + OGG_SERIAL_START : last_page + OGG_SERIAL_STOP]
+    if head.startswith(b"OggS") and last_page >= 0 and last_serial != head[OGG_SERIAL_START:]:
         return None
+    # libsndfile may guess the length of an MP3. One that begins with RIFF is really a WAV.
     if path.suffix.lower() == ".mp3" and not head.startswith(b"RIFF"):
         return None
     try:
@@ -151,7 +165,7 @@ def _read_with_libsndfile(
     samples = file.read(count, "float32", always_2d=True)
     if len(samples) < count:
         raise _truncation_error(path)
-    if file.format == "OGG" and file.channels > 2:
+    if file.format == "OGG" and file.channels > 2:  # the channels are put from Ogg's order into WAV's
         samples = samples[:, np.argsort(ogg_order(file.channels))]
     return samples, file.samplerate
 
@@ -162,7 +176,8 @@ def _log_shows_truncation(file: soundfile.SoundFile) -> bool:
     if (sizes := SHORT_CHUNK_LOG.search(file.extra_info)) is None:
         return False
     stated, actual = int(sizes[1]), int(sizes[2])
-    # RF64 and W64 count their bytes in 64 bits, so a huge size in them is real.
+    # A single missing byte is allowed, as it may be the padding of a chunk to an even size. RF64 and W64
+    # count their bytes in 64 bits, so a huge size in them is real.
     return actual + 1 < stated and (stated < PLACEHOLDER_BYTES or file.format in ("RF64", "W64"))
 
 
@@ -171,7 +186,8 @@ def _read_with_ffmpeg(path: Path, start: int, stop: float) -> tuple[np.ndarray, 
     with open_local(path) as container:
         if not (streams := _sound_streams(container)):
             raise FileError(f"{path} has no sound that can be decoded; give a sound, or a clip that has one")
-        stream, kind = streams[0], container.format.name.partition(",")[0]
+        stream = streams[0]
+        kind = container.format.name.partition(",")[0]  # the first of a list such as "mov,mp4,m4a"
         rate = stream.codec_context.rate
         # The last packet of AAC is padded, and MP4 and CAF say at which sample the sound really ends.
         stated_length = 0
@@ -192,6 +208,7 @@ def _read_with_ffmpeg(path: Path, start: int, stop: float) -> tuple[np.ndarray, 
                 break
         else:  # the file ended first, which may be because it is truncated
             expected_length: float = stated_length
+            # Matroska states one duration for the file, which is the sound's if there is no other stream.
             if kind == "matroska" and len(container.streams) == 1:
                 expected_length = (container.duration or 0) / av.time_base * rate
             if position < expected_length - SLACK_SECONDS * rate or (kind == "asf" and asf_is_cut(path)):
@@ -204,7 +221,9 @@ def _decoded_chunks(
 ) -> Iterator[np.ndarray]:
     """Yield a stream as (N, channels) float32 chunks, all in the rate and the layout that it starts with."""
     is_mp3, last_format, num_packets = container.format.name == "mp3", None, 0
-    resampler, target = av.AudioResampler(), ("fltp", stream.codec_context.layout, stream.codec_context.rate)
+    resampler = av.AudioResampler()  # it is replaced at the first frame
+    # "fltp" is float32, with a plane for each channel.
+    target = ("fltp", stream.codec_context.layout, stream.codec_context.rate)
     for packet in container.demux(stream):
         num_packets += packet.size > 0
         if packet.is_corrupt and container.format.name.startswith(("mov", "caf")):
@@ -223,6 +242,7 @@ def _decoded_chunks(
                 yield np.column_stack(
                     [np.frombuffer(bytes(plane), "f4", part.samples) for plane in part.planes]
                 )
+    # The stated count may include the frame that holds the header, which is not given as a packet.
     if is_mp3 and num_packets + 1 < _stated_mp3_frames(path):
         raise _truncation_error(path)
 
@@ -230,9 +250,9 @@ def _decoded_chunks(
 def _stated_mp3_frames(path: Path) -> int:
     """Return the number of frames that an MP3's first frame states, or 0 if it states none."""
     with path.open("rb") as file:
-        while (tag := file.read(10)).startswith(b"ID3"):
+        while (tag := file.read(ID3_HEADER_BYTES)).startswith(b"ID3"):
             # The last four bytes of an ID3 tag's header give its size, with seven bits in each.
             tag_size = sum(byte << 7 * digit for digit, byte in enumerate(reversed(tag[6:])))
             file.seek(tag_size, os.SEEK_CUR)
-        found = MP3_FRAME_COUNT.search(file.read(64))
+        found = MP3_FRAME_COUNT.search(file.read(MP3_SEARCH_BYTES))
     return int.from_bytes(found[1], "big") if found else 0

@@ -2,6 +2,10 @@
 
 libsndfile writes every format but `.npy`, M4A, and the Matroska that goes to standard output. FFmpeg writes
 the last two.
+
+A value is one sample of one channel. A sample format is libsndfile's name for how values are stored, such as
+"PCM_16"; `SAMPLE_FORMATS` lists them from the least precise to the most. A `Track` is a sound that is ready
+to be written: an iterator of (N, channels) chunks, with its rate, its length and its tags.
 """
 
 import itertools
@@ -23,6 +27,7 @@ from dtprob.core.signals import as_sound
 from dtprob.media.decoding.arrays import map_array, write_rows
 from dtprob.media.decoding.contents import Tags
 from dtprob.media.decoding.presentation import SAMPLE_FORMATS
+from dtprob.media.decoding.source import FLOAT32_BYTES
 from dtprob.media.files.notebook import embed
 from dtprob.media.files.paths import (
     STANDARD_STREAM,
@@ -68,9 +73,15 @@ TAG_NAMES = {
 CLIPPING_NOTICE_PEAK = 1.05
 # The Vorbis encoder keeps what it is given on the stack, so it gets this many samples at a time.
 BLOCK_SAMPLES = 2**14
-# WAV and AIFF count their bytes in 32 bits, which limits their samples to this size. RF64 is a variant of WAV
-# without that limit.
+# WAV and AIFF count their bytes in 32 bits, which limits their samples to this size, with room for a header.
+# RF64 is a variant of WAV without that limit.
 MAX_WAV_BYTES = 2**32 - 2**12
+# A WAV's chunk "fmt " lies within this many bytes of its start. The channel mask, which has a bit for each
+# speaker, is at this offset in that chunk.
+WAV_HEADER_BYTES = 256
+CHANNEL_MASK_OFFSET = 28
+# The length of a track whose end is not known in advance.
+UNKNOWN_LENGTH = sys.maxsize
 # A low bound on the bytes that one value takes in a compressed format, for the check of free disk space.
 MIN_COMPRESSED_BYTES_PER_VALUE = 0.001
 # A notebook plays this much of a sound.
@@ -108,7 +119,7 @@ def read_sound(path: PathLike, *, start: int = 0, max_frames: int | None = None)
     if path.suffix.lower() == ".npy":
         array = np.atleast_1d(map_array(path))
         samples, rate = array[min(start, len(array)) : min(stop, len(array))], DEFAULT_RATE
-        check_memory(f"reading {path}", 8 * samples.size, "use `max_frames`")
+        check_memory(f"reading {path}", 2 * FLOAT32_BYTES * samples.size, "use `max_frames`")  # two copies
     else:
         samples, rate = decode_sound(path, start, stop)
     if not len(samples):
@@ -133,7 +144,9 @@ def check_sound_size(path: Path, values: int, sample_format: str = "PCM_16") -> 
     container, size = SOUND_FORMATS.get(path.suffix.lower(), ("NPY",))[0], SAMPLE_BYTES[sample_format]
     if container == "AIFF" and size * values > MAX_WAV_BYTES:
         raise FileError(f"{path} would exceed the 4 GiB that AIFF can hold; use .wav or .flac")
-    bytes_per_value = {"NPY": 4, "WAV": size, "AIFF": size}.get(container, MIN_COMPRESSED_BYTES_PER_VALUE)
+    bytes_per_value = {"NPY": FLOAT32_BYTES, "WAV": size, "AIFF": size}.get(
+        container, MIN_COMPRESSED_BYTES_PER_VALUE
+    )
     check_space(path, values * bytes_per_value)
 
 
@@ -175,9 +188,9 @@ def write_chunks(
                 raise InputError(f"the sound changes from {channels} channels to {chunk.shape[1]}")
             yield from (chunk[start : start + BLOCK_SAMPLES] for start in range(0, len(chunk), BLOCK_SAMPLES))
 
-    layout = LAYOUTS[channels - 1]
+    layout = LAYOUTS[channels - 1]  # FFmpeg's name for the standard layout, such as "stereo"
     track = Track(
-        checked_blocks(), rate, layout, length or sys.maxsize, sample_format=sample_format, tags=tags or {}
+        checked_blocks(), rate, layout, length or UNKNOWN_LENGTH, sample_format=sample_format, tags=tags or {}
     )
     if path == STANDARD_STREAM:
         _write_to_standard_output(track)
@@ -209,8 +222,9 @@ def _encode(path: Path, track: Track, channels: int) -> None:
     if container == "MP3" and channels > 2:
         raise FileError(f".mp3 cannot hold {channels} channels; use .wav")
     if codec in SUPPORTED_RATES and track.rate not in SUPPORTED_RATES[codec]:
+        # A rate below 48 kHz is raised to that, and any other becomes the codec's highest.
         track = _resampled(track, FALLBACK_RATE if track.rate < FALLBACK_RATE else SUPPORTED_RATES[codec][-1])
-    if codec in SAMPLE_FORMATS:
+    if codec in SAMPLE_FORMATS:  # for a lossless file, libsndfile's codec is just the sample format
         # Take the most precise format that the container has, up to the track's own.
         candidates = SAMPLE_FORMATS[: SAMPLE_FORMATS.index(track.sample_format) + 1]
         codec = next(each for each in reversed(candidates) if soundfile.check_format(container, each))
@@ -230,7 +244,7 @@ def _resampled(track: Track, rate: int) -> Track:
         notify(f"this format cannot hold {track.rate} samples a second, so the sound was resampled to {rate}")
 
     def chunks() -> Iterator[np.ndarray]:
-        resampler = av.AudioResampler("flt", track.layout, rate)
+        resampler = av.AudioResampler("flt", track.layout, rate)  # "flt" is interleaved float32
         for chunk in itertools.chain(track.chunks, [None]):  # None flushes the resampler
             frame = None
             if chunk is not None:
@@ -260,15 +274,16 @@ def _write_with_libsndfile(path: Path, track: Track, channels: int, container: s
     A WAV becomes RF64 if it is known to be too large, or else WAVEX, which names its speakers, if it has more
     than two channels.
     """
-    sample_bytes = SAMPLE_BYTES.get(codec, 0)
+    sample_bytes = SAMPLE_BYTES.get(codec, 0)  # 0 for a lossy codec, whose size is not checked
     if container == "WAV":
-        is_large = track.length < sys.maxsize and sample_bytes * track.length * channels > MAX_WAV_BYTES
+        is_large = track.length < UNKNOWN_LENGTH and sample_bytes * track.length * channels > MAX_WAV_BYTES
         container = "RF64" if is_large else "WAVEX" if channels > 2 else "WAV"
     order = ogg_order(channels) if container == "OGG" else list(range(channels))
     num_bytes = 0
     with soundfile.SoundFile(native_name(path), "w", track.rate, channels, codec, format=container) as file:
         for name, value in track.tags.items():
-            with suppress(KeyError, soundfile.SoundFileError):  # the caller sees which tags the file lacks
+            # A tag that cannot be written is skipped. The task reads the file back, and names those it lacks.
+            with suppress(KeyError, soundfile.SoundFileError):
                 setattr(file, TAG_NAMES[name.lower()], value)
         for chunk in track.chunks:
             num_bytes += sample_bytes * chunk.size
@@ -284,5 +299,5 @@ def _write_with_libsndfile(path: Path, track: Track, channels: int, container: s
 def _write_channel_mask(path: Path, channels: int) -> None:
     """Name the speakers in a finished WAV's header, which libsndfile does only for some channel counts."""
     with path.open("rb+") as file:
-        file.seek(file.read(256).index(b"fmt ") + 28)  # the mask's offset in the format chunk
+        file.seek(file.read(WAV_HEADER_BYTES).index(b"fmt ") + CHANNEL_MASK_OFFSET)
         file.write(channel_mask(channels).to_bytes(4, "little"))

@@ -17,6 +17,7 @@ SPEAKERS = ("FL", "FR", "FC", "LFE", "BL", "BR", "FLC", "FRC", "BC", "SL", "SR")
 # A layout with a single pair of surround speakers may call them either back or side.
 SURROUND_ALIASES = {"BL": "SL", "BR": "SR", "SL": "BL", "SR": "BR"}
 # For each number of channels at which Vorbis and Opus differ from WAV, the order in which they store them.
+# Entry i is the index in WAV's order of their channel i.
 OGG_ORDERS = {
     3: (0, 2, 1),
     5: (0, 2, 1, 3, 4),
@@ -58,7 +59,10 @@ def _standard_positions(speakers: Sequence[str]) -> tuple[int, list[int]]:
 
 
 def in_standard_layout(samples: np.ndarray, speakers: Sequence[str]) -> np.ndarray:
-    """Move each channel to its speaker's place in a standard layout. Further speakers are silent."""
+    """Move each channel of (N, channels) samples to its speaker's place in a standard layout.
+
+    `speakers` names the speaker of each channel. Any other speakers of that layout get silent channels.
+    """
     count, positions = _standard_positions(speakers)
     if positions == list(range(count)) or len(speakers) != samples.shape[1]:
         return samples

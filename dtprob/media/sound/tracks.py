@@ -1,4 +1,10 @@
-"""The sound track of a video file: reading a part of it, and writing one beside the frames."""
+"""The sound track of a video file: reading a stretch of it, and writing one beside the frames.
+
+A `Soundtrack` is a track of an open input, as packets that are still to be decoded, and a `Stream` describes
+one by its index and its tags. A `Track` is decoded sound, ready to be written. `begins` is always a timestamp
+of the input, in seconds; a file's timestamps need not start at zero. A loop is an output that is meant to be
+played over and over, so that its end leads into its start.
+"""
 
 import itertools
 from collections.abc import Generator, Iterator
@@ -37,7 +43,7 @@ FALLBACK_RATE = 48_000
 # A track is encoded this many samples at a time, so that it stays close to the picture in the file.
 PIECE_SAMPLES = 4096
 # Maps a lossless codec and a track's sample format of more than 16 bits to the codec that is used instead,
-# and to FFmpeg's sample format for it.
+# and to FFmpeg's sample format for it. `SAMPLE_FORMATS[2:]` are those of over 24 bits, which become float32.
 DEEPER_CODECS = {
     ("flac", "PCM_24"): ("flac", "s32"),
     ("pcm_s16le", "PCM_24"): ("pcm_s24le", "s32"),
@@ -57,6 +63,7 @@ class Track(NamedTuple):
     lead_in: Samples | None = None
     """The last samples of a loop. AAC encodes them before the first sample, so that the loop has no seam."""
     sample_format: str = "PCM_16"
+    """libsndfile's name for the precision that the samples had in their file, which lossless codecs keep."""
     tags: Tags = {}  # noqa: RUF012 (it is never changed)
     disposition: int = 0
     """FFmpeg's flags, which say for example whether it plays by default."""
@@ -65,13 +72,14 @@ class Track(NamedTuple):
 def read_track(sound: Soundtrack, begins: float, seconds: float) -> Track | None:
     """Read `seconds` of a sound track from the time `begins` as one chunk, or return None if it has none.
 
-    `begins` is in seconds on the file's clock. A short gap at either end is filled by mirroring the sound.
-    A longer one stays silent, with a notice, and the sound is faded in and out so that it does not click.
+    A short gap at either end is filled by mirroring the sound. A longer one stays silent, with a notice, and
+    the sound is faded in and out so that it does not click.
     """
     with closing(_positioned_parts(sound, begins)) as parts:
         if (head := next(parts, None)) is None:
             return None
         rate = head.rate
+        # There is one spare sample, so that rounding never leaves the sound shorter than `seconds`.
         samples = np.zeros((round(seconds * rate) + 1, head.samples.shape[1]), np.float32)
         start, stop = len(samples), 0  # the range of samples that the sound covers
         for position, part, *_ in itertools.chain([head], parts):
@@ -106,7 +114,7 @@ def stream_track(path: Path, stream: Stream, begins: float, seconds: float) -> T
     rate, channels, length = head.rate, head.samples.shape[1], round(seconds * head.rate)
 
     def chunks() -> Iterator[Samples]:
-        done = 0
+        done = 0  # the number of samples that have been yielded
         # A last part, placed at the very end, makes the loop fill a track that ends early with silence.
         end_marker = head._replace(position=length)
         with closing(parts):
@@ -117,6 +125,7 @@ def stream_track(path: Path, stream: Stream, begins: float, seconds: float) -> T
                 done = max(done, gap_end)
                 if done == length:
                     return
+                # Leave out any samples that overlap those before, or that lie beyond the end.
                 chunk = np.nan_to_num(part[done - position : length - position])
                 yield chunk
                 done += len(chunk)
@@ -137,7 +146,15 @@ class _Part(NamedTuple):
 def _track_like(stream: Stream, part: _Part, chunks: Iterator[Samples], length: int) -> Track:
     """Make a track of these chunks, with the stream's tags, and the part's rate, channels and format."""
     layout = LAYOUTS[part.samples.shape[1] - 1]
-    return Track(chunks, part.rate, layout, length, None, part.sample_format, stream.tags, stream.disposition)
+    return Track(
+        chunks,
+        part.rate,
+        layout,
+        length,
+        sample_format=part.sample_format,
+        tags=stream.tags,
+        disposition=stream.disposition,
+    )
 
 
 def _parts_from_file(path: Path, description: Stream, begins: float) -> Generator[_Part, None, None]:
@@ -159,7 +176,8 @@ def _positioned_parts(sound: Soundtrack, begins: float) -> Generator[_Part, None
         if decoder is None or not 0 < decoder.channels <= len(LAYOUTS):
             raise ValueError("its codec or its channels are not known")
         rate, layout, sample_format = decoder.rate, decoder.layout, sample_format_of(decoder)
-        speakers, position, last_format = speakers_of(layout), round(-begins * rate), None
+        speakers, last_format = speakers_of(layout), None
+        position = round(-begins * rate)  # negative before `begins`; without timestamps, the file starts at 0
         for number, decoded in enumerate(itertools.chain.from_iterable(map(decoder.decode, sound.packets))):
             # Parts follow each other without a gap, unless a timestamp says clearly that they do not.
             if decoded.time is not None and (
@@ -170,7 +188,7 @@ def _positioned_parts(sound: Soundtrack, begins: float) -> Generator[_Part, None
             if frame_format != last_format:  # a resampler takes input of one format only
                 resampler, last_format = av.AudioResampler("flt", layout, rate), frame_format
             for frame in resampler.resample(decoded):
-                if position + frame.samples > 0:
+                if position + frame.samples > 0:  # some of it lies after `begins`
                     samples = in_standard_layout(frame.to_ndarray().reshape(frame.samples, -1), speakers)
                     yield _Part(max(position, 0), samples[max(-position, 0) :], rate, sample_format)
                 position += frame.samples
@@ -185,8 +203,10 @@ class TrackWriter:
     """Adds a track to a container, and encodes it in step with the frames, so that neither waits in memory.
 
     AAC codes overlapping blocks, which would blur the ends of a loop. So the track is preceded by a lead-in,
-    at negative times that the file hides, of such a length that the track ends on a block's boundary. A loop
+    at negative times that players skip, of such a length that the track ends on a block's boundary. A loop
     is also followed by its own first samples, whose packets are then dropped.
+
+    `codec` is FFmpeg's name for the encoder. Call `write_until` before each frame, and `finish` at the end.
     """
 
     def __init__(self, container: av.container.OutputContainer, codec: str, track: Track) -> None:
@@ -201,7 +221,7 @@ class TrackWriter:
             stream.codec_context.format = sample_format
         stream.metadata.update(track.tags)
         stream.disposition = av.stream.Disposition(track.disposition)
-        self._clip_level = np.inf if codec == "pcm_f32le" else 1
+        self._clip_level = np.inf if codec == "pcm_f32le" else 1  # only floats can go beyond [-1, 1]
         self._pieces = (
             chunk[at : at + PIECE_SAMPLES]
             for chunk in track.chunks
@@ -210,7 +230,9 @@ class TrackWriter:
         stream.codec_context.bit_rate = BIT_RATE_PER_CHANNEL * stream.codec_context.layout.nb_channels
         self._container, self._stream, self._track = container, stream, track
         self._position = 0  # the index of the next sample to encode
+        # If the encoder resamples, its blocks are not counted in the track's samples, and are not aligned.
         self._aligns_aac_blocks = codec == "aac" and stream.codec_context.rate == track.rate
+        # The track's first block, which `finish` repeats after a loop. It is empty until writing starts.
         self._first_samples = np.zeros((0, stream.codec_context.layout.nb_channels), np.float32)
 
     def write_until(self, seconds: float) -> None:
@@ -227,8 +249,9 @@ class TrackWriter:
     def _encode_lead_in(self) -> None:
         """Encode the end of a loop, or else silence, before time 0."""
         track = self._track
-        count = AAC_BLOCK_SAMPLES + -track.length % AAC_BLOCK_SAMPLES
-        no_samples = self._first_samples[:0]
+        short_of_whole_blocks = -track.length % AAC_BLOCK_SAMPLES
+        count = AAC_BLOCK_SAMPLES + short_of_whole_blocks
+        no_samples = self._first_samples[:0]  # an empty array with the right number of channels
         lead_in = no_samples if track.lead_in is None else track.lead_in[-count:]
         self._position = -count
         self._encode(np.pad(lead_in, ((count - len(lead_in), 0), (0, 0))))
