@@ -1,7 +1,9 @@
 """Markov chains over S states, in logarithms: posteriors, draws and probabilities of paths.
 
-A chain is given by log weights, which need not be normalised. A path's probability is the product of its
-weights over the sum of all such products. Each step takes one of V matrices, which `kinds` names. A chain
+A *path* is a sequence of K + 1 states, joined by K steps. A chain is given by log weights, which need not be
+normalised. A path's probability is the product of its weights over the sum of all such products. There are V
+*kinds* of step, each with its own (S, S) matrix of log weights, and `kinds` gives the kind of each step. A
+hidden Markov model has only one kind.
 """
 
 from typing import NamedTuple
@@ -16,7 +18,7 @@ Weights = Float[Array, "V S S"]
 Kinds = Int[Array | np.ndarray, "K"]
 Path = Int[Array, "K+1"]
 
-# The logarithm of a probability of zero, where gradients pass: those of -inf are NaN.
+# This finite number stands for log(0) in code that is differentiated, since -inf would give NaN gradients.
 IMPOSSIBLE = -1e30
 
 
@@ -33,7 +35,8 @@ class Chain(NamedTuple):
     kinds: Kinds
     """The index into `weights` of each step."""
     messages: Float[Array, "K S"]
-    """The log weight of all that can follow each state that step k reaches."""
+    """The backward messages. Entry (k, j) is the log of the total weight of all ways to go on from state j
+    after step k, including any evidence for j itself, up to a constant for each k."""
 
 
 def given_evidence(
@@ -44,21 +47,24 @@ def given_evidence(
     This is the backward pass of the forward-backward algorithm, in O(T S^2). `initial` and `transition` are
     probabilities. Returns the posterior chain and the log likelihood of the evidence.
     """
-    start, weights = (_log_or_impossible(initial), _log_or_impossible(transition))
-    # Each step's best is taken out first, since a frame's log likelihood can dwarf the chain's own terms.
+    log_initial, weights = (_log_or_impossible(initial), _log_or_impossible(transition))
+    # Each step's largest log likelihood is subtracted here and added back at the end, since it can be so
+    # large that the chain's own terms would be lost to rounding. Such shifts cancel, so they need no
+    # gradient.
     peaks = jax.lax.stop_gradient(jnp.maximum(log_likelihoods.max(1), IMPOSSIBLE))
     evidence = jnp.maximum(log_likelihoods - peaks[:, None], IMPOSSIBLE)
 
-    def step(future: Array, present: Array) -> tuple[Array, tuple[Array, Array]]:
-        before = logsumexp(weights + present + future, axis=1)
-        peak = jax.lax.stop_gradient(before.max())
-        return before - peak, (present + future, peak)
+    def step(backward: Array, step_evidence: Array) -> tuple[Array, tuple[Array, Array]]:
+        """Pass the backward message one step earlier, and shift it so that its maximum is 0."""
+        earlier = logsumexp(weights + step_evidence + backward, axis=1)
+        log_scale = jax.lax.stop_gradient(earlier.max())
+        return earlier - log_scale, (step_evidence + backward, log_scale)
 
-    future, per_step = jax.lax.scan(step, jnp.zeros_like(start), evidence[1:], reverse=True)
-    messages, scales = per_step
-    first = start + evidence[0] + future
+    backward, per_step = jax.lax.scan(step, jnp.zeros_like(log_initial), evidence[1:], reverse=True)
+    messages, log_scales = per_step
+    first = log_initial + evidence[0] + backward
     chain = Chain(log_softmax(first), weights[None], np.zeros(len(messages), np.int32), messages)
-    return chain, exact_zero(logsumexp(first) + scales.sum() + peaks.sum())
+    return chain, exact_zero(logsumexp(first) + log_scales.sum() + peaks.sum())
 
 
 def _log_or_impossible(probabilities: Array) -> Array:
@@ -79,9 +85,10 @@ def marginals(chain: Chain) -> tuple[Float[Array, "K+1 S"], Float[Array, "S S"]]
     ) -> tuple[tuple[Array, Array], Array]:
         current, counts = carry
         kind, message = step_inputs
-        pairs = current[:, None] * jax.nn.softmax(chain.weights[kind] + message, axis=1)
-        successor = pairs.sum(0) / pairs.sum()
-        return (successor, counts + pairs), successor
+        joint = current[:, None] * jax.nn.softmax(chain.weights[kind] + message, axis=1)
+        # The sum is 1 but for rounding, which would otherwise build up over the steps.
+        successor = joint.sum(0) / joint.sum()
+        return (successor, counts + joint), successor
 
     first = jnp.exp(chain.initial)
     (_, counts), later = jax.lax.scan(
@@ -97,7 +104,11 @@ def draw_first(key: PRNGKeyArray, initial: Float[Array, "S"]) -> Int[Array, ""]:
 
 @jax.jit
 def draw_step(key: PRNGKeyArray, chain: Chain, number: ArrayLike, state: ArrayLike) -> Int[Array, ""]:
-    """Draw the state after step `number`. Beyond its last step, a chain repeats that step's law."""
+    """Draw the state that follows `state` at step `number`, counted from 0.
+
+    Beyond its last step, a chain repeats that step's law. The state at time t is drawn with the key folded
+    with t, so a path is the same whether it is drawn whole or step by step.
+    """
     step = jnp.minimum(number, len(chain.kinds) - 1)
     logits = chain.weights[chain.kinds[step], state] + chain.messages[step]
     return jax.random.categorical(jax.random.fold_in(key, number + 1), logits).astype(jnp.int32)
@@ -123,5 +134,6 @@ def path_log_prob(chain: Chain, path: Path) -> Float[Array, ""]:
     logits = chain.weights[chain.kinds, path[:-1]] + chain.messages
     chosen = jnp.take_along_axis(logits, path[1:, None], 1)[:, 0]
     normalisers = logsumexp(logits, axis=1)
+    # A state with no way on has the normaliser -inf. Subtracting that would give NaN in place of -inf.
     total = chain.initial[path[0]] + jnp.sum(chosen - jnp.where(jnp.isfinite(normalisers), normalisers, 0))
     return jnp.where(((path >= 0) & (path < len(chain.initial))).all(), total, -jnp.inf)

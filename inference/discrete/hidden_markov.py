@@ -1,4 +1,4 @@
-"""The public forward-backward algorithm, and the checks on a chain's parameters."""
+"""The public forward-backward algorithm for a hidden Markov chain of S states and T steps, and its checks."""
 
 from typing import Any, NamedTuple
 
@@ -30,10 +30,12 @@ def check_chain(
 ) -> tuple[Array, Array, Any]:
     """Check a chain's parameters, and return them as float arrays. They may have batch axes.
 
-    `log_likelihoods` may be None. With `values`, probabilities that are not traced must also add up to 1.
+    `log_likelihoods` may be None. Shapes are always checked. If `values` is True, so is that the
+    probabilities add up to 1, unless they are traced.
     """
     initial, transition = as_parameter("initial", initial), as_parameter("transition", transition)
-    if not initial.ndim or not initial.size or transition.shape[-2:] != initial.shape[-1:] * 2:
+    square_shape = initial.shape[-1:] * 2  # (S, S)
+    if not initial.ndim or not initial.size or transition.shape[-2:] != square_shape:
         raise InputError(
             f"initial has shape {initial.shape} and transition {transition.shape}; give (S,) and (S, S)"
         )
@@ -61,7 +63,8 @@ def forward_backward(initial: ArrayLike, transition: ArrayLike, log_likelihoods:
         log_likelihoods: (T, S), log p(y_t | state). A row of zeros is a step without evidence.
     """
     arrays = check_chain(initial, transition, log_likelihoods)
-    if batch := batch_shape_of(arrays, (1, 2, 2)):
+    unbatched_ranks = (1, 2, 2)
+    if batch := batch_shape_of(arrays, unbatched_ranks):
         raise InputError(f"the arguments have the batch shape {batch}; map over it with jax.vmap")
     return _posterior(*arrays)
 

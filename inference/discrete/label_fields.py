@@ -2,7 +2,9 @@
 
     log p(z) = sum_i logits[i, z_i] + (the coupling of each neighbouring pair that agrees) + constant
 
-A sweep updates every label once, in four parallel colours, and costs O(K) for each place.
+Each place i of the grid takes one of K labels. It has eight neighbours in its frame, and two more in time. A
+*sweep* updates every label once, and costs O(K) for each place. It goes through four groups of places, each
+of which can be updated in parallel because it contains no two neighbours.
 """
 
 from collections.abc import Callable, Mapping
@@ -20,12 +22,19 @@ from dtprob.core.tracing import as_log_weights, as_parameter, check_key, is_conc
 from dtprob.inference.discrete import potts
 
 Sites = Mapping[str, Array]
+"""The values of a NumPyro model's sites, by name."""
 
 
 def check_edges(name: str, shape: tuple[int, ...], grid: tuple[int, ...]) -> None:
-    """Check the shape of an array that has a number for each edge of the grid, without batch axes."""
+    """Check the shape of an array that has a number for each edge of the grid, without batch axes.
+
+    It needs a first axis for the direction of the edge, as `coupling` has in `potts_sweep`, and then the
+    grid.
+    """
     wanted = (len(potts.edges(len(grid))), *grid)
-    if len(shape) != len(wanted) or any(a not in (1, b) for a, b in zip(shape, wanted, strict=True)):
+    if len(shape) != len(wanted) or any(
+        size not in (1, full) for size, full in zip(shape, wanted, strict=True)
+    ):
         raise InputError(f"{name} has shape {shape}, but needs {wanted}, in which any axis may have length 1")
 
 
@@ -73,10 +82,10 @@ def potts_mean_field(
     their softmax.
     """
     logits, coupling = _checked_potentials(logits, coupling)
-    field = None if start is None else as_parameter("start", start)
-    if field is not None and field.shape != logits.shape:
-        raise InputError(f"start has shape {field.shape}, but needs that of logits, {logits.shape}")
-    return _mean_field(field, logits, coupling, check_count("sweeps", sweeps))
+    probabilities = None if start is None else as_parameter("start", start)
+    if probabilities is not None and probabilities.shape != logits.shape:
+        raise InputError(f"start has shape {probabilities.shape}, but needs that of logits, {logits.shape}")
+    return _mean_field(probabilities, logits, coupling, check_count("sweeps", sweeps))
 
 
 def potts_gibbs_fn(
@@ -103,16 +112,18 @@ def potts_gibbs_fn(
 @partial(jax.jit, static_argnames="sweeps")
 def _sweep(key: PRNGKeyArray, labels: Array, logits: Array, coupling: Array, sweeps: int) -> Array:
     """Run `potts.gibbs`, converting from and to integer labels, and logits with the label axis last."""
-    field = potts.indicators(labels, logits.shape[-1])
+    one_hot = potts.indicators(labels, logits.shape[-1])
     scores = jnp.moveaxis(logits, -1, 0)
-    field = potts.gibbs(key, field, scores, potts.from_edges(coupling, labels.shape), sweeps)
-    return field.argmax(0).astype(labels.dtype)
+    one_hot = potts.gibbs(key, one_hot, scores, potts.from_edges(coupling, labels.shape), sweeps)
+    return one_hot.argmax(0).astype(labels.dtype)
 
 
 @partial(jax.jit, static_argnames="sweeps")
 def _mean_field(start: Array | None, logits: Array, coupling: Array, sweeps: int) -> Array:
     """Run `potts.mean_field`, converting from and to arrays with the label axis last."""
-    field = jnp.moveaxis(jax.nn.softmax(logits) if start is None else start, -1, 0)
+    probabilities = jnp.moveaxis(jax.nn.softmax(logits) if start is None else start, -1, 0)
     scores = jnp.moveaxis(logits, -1, 0)
-    field = potts.mean_field(field, scores, potts.from_edges(coupling, scores.shape[1:]), sweeps)
-    return jnp.moveaxis(field, 0, -1)
+    probabilities = potts.mean_field(
+        probabilities, scores, potts.from_edges(coupling, scores.shape[1:]), sweeps
+    )
+    return jnp.moveaxis(probabilities, 0, -1)

@@ -2,9 +2,11 @@
 
     log p(z) = sum_i scores[z_i, i] + (the coupling of each neighbouring pair that agrees) + constant
 
-Pixels whose row and column have the same parities are never neighbours. Each of those four colours
-can therefore be updated all at once, and a parallel sweep is exactly a sequential one. In a clip the
-colours move on by one from each frame to the next.
+Here z_i is the label of pixel i, one of K, and the grid is (H, W) or (T, H, W). A *sweep* updates every label
+once. The parities of a pixel's row and column give it one of four *colours*, as on a chequerboard. Pixels of
+one colour are never neighbours, so they can be updated all at once, and a parallel sweep is exactly a
+sequential one. In a clip the colours move on by one from each frame to the next, so that neighbours in time
+differ too.
 """
 
 from collections.abc import Callable, Sequence
@@ -18,12 +20,14 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 Field = Float[Array, "K *grid"]
 """A number for each of K labels at each pixel: probabilities, one-hot indicators, or log potentials."""
 Coupling = ArrayLike
-"""One number, or one for each of a pixel's `neighbours` along a first axis, and the same from both ends."""
+"""What log p(z) gains when two neighbours agree. It is one number, or an array with a first axis over
+`neighbours` and then the grid. Both pixels of a pair must hold the same value for it."""
 
 # The (y, x) steps that reach each edge of a frame once: right, down and left, down, and down and right.
 EDGES = ((0, 1), (1, -1), (1, 0), (1, 1))
 # Up to this many labels, `_softmax` is unrolled over them.
 MAX_UNROLLED_LABELS = 8
+NUM_COLOURS = 4
 
 
 def edges(axes: int) -> list[tuple[int, ...]]:
@@ -39,9 +43,9 @@ def neighbours(axes: int) -> list[tuple[int, ...]]:
     return [tuple(-move for move in step) for step in edges(axes)[::-1]] + edges(axes)
 
 
-def indicators(labels: Int[ArrayLike, "*grid"], layers: int) -> Field:
+def indicators(labels: Int[ArrayLike, "*grid"], num_labels: int) -> Field:
     """Encode labels as a one-hot field, with the label axis first."""
-    return jax.nn.one_hot(labels, layers, axis=0)
+    return jax.nn.one_hot(labels, num_labels, axis=0)
 
 
 def _shifted(array: Array, steps: Sequence[tuple[int, ...]]) -> list[Array]:
@@ -63,13 +67,15 @@ def from_edges(coupling: ArrayLike, grid: tuple[int, ...]) -> Coupling:
     if not jnp.ndim(coupling):
         return coupling
     forward = jnp.broadcast_to(coupling, (len(edges(len(grid))), *grid))
+    # A pixel's coupling to an earlier neighbour is stored at that neighbour, so it is read from there. The
+    # first half of `neighbours` holds those offsets.
     backward = [
         _shifted(row, [step])[0] for row, step in zip(forward[::-1], neighbours(len(grid)), strict=False)
     ]
     return jnp.concatenate([jnp.stack(backward), forward])
 
 
-def _pull(field: Field, coupling: Coupling) -> Field:
+def _neighbour_logits(field: Field, coupling: Coupling) -> Field:
     """Sum coupling times field over each pixel's neighbours. This is their term in its label's logits."""
     steps = neighbours(field.ndim - 1)
     weights = jnp.broadcast_to(coupling, (len(steps), *field.shape[1:]))
@@ -80,7 +86,8 @@ def _pull(field: Field, coupling: Coupling) -> Field:
 
 def agreement(field: Field, coupling: Coupling = 1.0) -> Float[Array, ""]:
     """Compute the expected total coupling of the neighbouring pairs that agree, for independent labels."""
-    return jnp.sum(field * _pull(field, coupling)) / 2
+    # The sum counts each pair from both of its ends.
+    return jnp.sum(field * _neighbour_logits(field, coupling)) / 2
 
 
 def label_bound(field: Field, scores: Field, coupling: Coupling) -> Float[Array, ""]:
@@ -93,22 +100,24 @@ def label_bound(field: Field, scores: Field, coupling: Coupling) -> Float[Array,
 
 def conditional(field: Field, scores: Field, coupling: Coupling) -> Field:
     """Compute each pixel's label probabilities, given the field at its neighbours."""
-    return jax.nn.softmax(scores + _pull(field, coupling), axis=0)
+    return jax.nn.softmax(scores + _neighbour_logits(field, coupling), axis=0)
 
 
 def _sweep(field: Field, scores: Field, coupling: Coupling, update: Callable[[Field], Field]) -> Field:
     """Replace each pixel's entry by `update` of its conditional logits, one colour after another.
 
-    A mask picks each colour. Unlike a strided update, that needs only a row from the next device.
+    Each colour is picked by a mask, and not by strided slices. If the grid's rows are split over several
+    devices, each device then needs only one row from the next.
     """
     colours = 2 * (jnp.arange(field.shape[-2]) % 2)[:, None] + jnp.arange(field.shape[-1]) % 2
-    if field.ndim == 4:
-        colours = (colours + jnp.arange(field.shape[1])[:, None, None]) % 4
+    is_clip = field.ndim == 4
+    if is_clip:
+        colours = (colours + jnp.arange(field.shape[1])[:, None, None]) % NUM_COLOURS
 
     def step(colour: Array, field: Field) -> Field:
-        return jnp.where(colours == colour, update(scores + _pull(field, coupling)), field)
+        return jnp.where(colours == colour, update(scores + _neighbour_logits(field, coupling)), field)
 
-    return jax.lax.fori_loop(0, 4, step, field)
+    return jax.lax.fori_loop(0, NUM_COLOURS, step, field)
 
 
 def _softmax(logits: Field) -> Field:

@@ -1,9 +1,15 @@
-"""A first labelling of a grid of time series, by merging regions. It runs on the host, in O(T H W).
+"""A first segmentation of a clip by motion, made by merging regions. It runs on the host, in O(T H W).
 
-Layers differ in how they move, and they are independent of each other. Two regions therefore merge
-early if their local space-time correlations are alike (Ward's criterion), and earlier still if the
-series on the two sides of their border depend on each other. The second cue holds together a texture
-that changes across its region, and parts two textures that look alike.
+It is the start of a layered texture's fit, in which the *layers* are parts of the frame that move differently
+and independently of each other. Two regions therefore merge early if their local space-time correlations are
+alike (Ward's criterion), and earlier still if the series on the two sides of their border depend on each
+other. The second cue holds together a texture that changes across its region, and separates two textures that
+look alike.
+
+`deviations` are each pixel's brightness over T frames, less its mean, with white at 1. An *edge* joins two
+vertical or horizontal neighbours, and the *border* of two regions is the set of edges between them. A *hint*
+is a layer that the user has given to a pixel. In shapes, there are F features, E edges, N pixels and R
+regions.
 """
 
 from typing import NamedTuple
@@ -20,25 +26,32 @@ OFFSETS = (
     *((1, sign * y, sign * x) for y, x in ((1, 0), (0, 1), (2, 0), (0, 2)) for sign in (1, -1)),
 )
 # The largest spatial offset above, in pixels.
-REACH = 2
-# A pixel's activity is measured in this many consecutive intervals of the clip.
+MAX_OFFSET = 2
+# A pixel's *activity*, its mean squared change from frame to frame, is measured in this many consecutive
+# intervals of the clip.
 ACTIVITY_INTERVALS = 16
-# The weight of a squared difference in activity in a merge's cost. It is enough to part regions with a
-# dependent border, and too little to outweigh an independent one.
-TIMING_WEIGHT = 0.6
+# The weight of a squared difference in activity in a merge's cost, where that of the correlations is 1.
+# Across a dependent border, which discounts the correlations, it is enough to keep regions apart. Across an
+# independent one, the correlations still decide.
+ACTIVITY_WEIGHT = 0.6
 # Variation below about half an 8-bit level is noise, and should not count as motion.
-QUIET = (0.5 / 255) ** 2
-# The variance that is added to that of the innovations before they are standardised.
+NOISE_VARIANCE = (0.5 / 255) ** 2
+# This is added to each interval's activity, so that a still pixel counts as equally active at all times.
+ACTIVITY_FLOOR = 4 * NOISE_VARIANCE
+# A series' *innovations* are its errors of prediction from the frame before. This is added to their variance
+# before they are standardised. Its unit is the variance of the series.
 INNOVATION_FLOOR = 1e-4
-# Fisher's transform spreads out correlations near 1, where slow textures differ. This keeps it finite.
+# Fisher's transform, arctanh, spreads out correlations near 1, where slow textures differ. Correlations are
+# first multiplied by this, to keep it finite.
 FISHER_LIMIT = 0.97
 # The lags that enter Bartlett's formula for the variance of a correlation between unrelated series.
 BARTLETT_LAGS = 6
-# Two series count as dependent once their two squared z-scores add up to about this; chance gives 2.
-DEPENDENT = 12.0
-# Over a long clip even a faint shared flicker is significant, so beyond this many frames z-scores
-# are discounted.
-JUDGED_FRAMES = 60
+# An edge's dependence is 1 - exp(-z^2 / DEPENDENCE_SCALE), where z^2 is the sum of two squared z-scores from
+# `pixel_statistics`. For unrelated series, z^2 is 2 on average.
+DEPENDENCE_SCALE = 12.0
+# Over a long clip even a faint shared flicker is significant. So beyond this many frames, z^2 is scaled down
+# to grow only as the square root of the clip's length.
+UNDISCOUNTED_FRAMES = 60
 # A wholly dependent border lowers the log cost of a merge by this much.
 BORDER_WEIGHT = 5.0
 # A border's mean dependence is shrunk towards 0, as if it had this many more edges, all independent.
@@ -46,7 +59,7 @@ BORDER_PRIOR_EDGES = 3.0
 # Added to squared distances between features, so that independent regions stay apart even if they
 # move alike, and so that among equals the small ones merge first.
 BASE_DISTANCE = 0.5
-# Pixels are pooled into this many regions at most before the exact, quadratic merging starts.
+# Pixels are pooled into at most this many regions before the merging that compares all pairs starts.
 MOST_REGIONS = 250
 # The hint of a pixel whose layer is not given.
 UNKNOWN = -1
@@ -58,7 +71,7 @@ class Hierarchy(NamedTuple):
     regions: Int[np.ndarray, "H W"]
     """The finest regions."""
     groups: list[Int[np.ndarray, "R"]]
-    """The group of each region after each merge, from none to as few as the hints allow."""
+    """The group of each region: before any merge, and then after each, until the hints allow no more."""
     costs: list[float]
     """The cost of each merge, divided by the number of pixels."""
     dependence: tuple[Float[np.ndarray, "H-1 W"], Float[np.ndarray, "H W-1"]]
@@ -84,8 +97,9 @@ def _correlations(series: Float[np.ndarray, "T H W"]) -> Float[np.ndarray, "F H 
     """Measure each standardised series' correlation at each of OFFSETS, in Fisher's transform."""
     xp = series.__array_namespace__()
     height, width = series.shape[1:]
-    padded = xp.pad(series, ((0, 0), (REACH, REACH), (REACH, REACH)), "reflect")
-    windows = [padded[: max(len(series) - t, 0), REACH + y :, REACH + x :] for t, y, x in OFFSETS]
+    padded = xp.pad(series, ((0, 0), (MAX_OFFSET, MAX_OFFSET), (MAX_OFFSET, MAX_OFFSET)), "reflect")
+    # A window is the series moved by (y, x), without its last t frames. It lines up with series[t:].
+    windows = [padded[: max(len(series) - t, 0), MAX_OFFSET + y :, MAX_OFFSET + x :] for t, y, x in OFFSETS]
     products = [
         _mean_product(series[t:], window[:, :height, :width])
         for (t, _, _), window in zip(OFFSETS, windows, strict=True)
@@ -97,18 +111,22 @@ def _motion_features(deviations: Float[np.ndarray, "T H W"]) -> Float[np.ndarray
     """Stack the space-time correlations of the series, and those of their frame differences."""
     xp = deviations.__array_namespace__()
     return xp.concatenate(
-        [_correlations(_standardise(series, QUIET)) for series in (deviations, xp.diff(deviations, axis=0))]
+        [
+            _correlations(_standardise(series, NOISE_VARIANCE))
+            for series in (deviations, xp.diff(deviations, axis=0))
+        ]
     )
 
 
 def _activity_profile(deviations: Float[np.ndarray, "T H W"]) -> Float[np.ndarray, "F H W"]:
-    """Describe when each series is active. Lanes of traffic move alike, and differ only in this.
+    """Describe at what times each series is active. Lanes of traffic move alike, and differ only in this.
 
-    A feature is the square root of one interval's share of the mean squared frame differences.
+    There is a feature for each interval of the clip: the square root of its share of the pixel's total
+    activity.
     """
     xp = deviations.__array_namespace__()
     intervals = xp.array_split(xp.diff(deviations, axis=0), ACTIVITY_INTERVALS)
-    activity = xp.stack([_mean_product(interval, interval) for interval in intervals]) + 4 * QUIET
+    activity = xp.stack([_mean_product(interval, interval) for interval in intervals]) + ACTIVITY_FLOOR
     return xp.sqrt(activity / activity.sum(0))
 
 
@@ -133,17 +151,19 @@ def _edges(grid: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
 def _edge_squared_z(series: Float[np.ndarray, "T H W"]) -> Float[np.ndarray, "E"]:
     """Test each of the E edges for correlation between the standardised series at its ends.
 
-    The result is a squared z-score. Its null variance is Bartlett's, for unrelated series with the same
-    autocorrelations.
+    The result is the squared z-score, correlation^2 / variance. For unrelated series with the
+    autocorrelations a and b, Bartlett's formula gives the variance (1 + 2 sum_lag a_lag b_lag) / T. It is
+    kept to at least 1 / T.
     """
     xp = series.__array_namespace__()
     autocorrelations = xp.stack(
         [_mean_product(series[lag:], series[:-lag]) for lag in range(1, BARTLETT_LAGS + 1)]
     )
-    scores = [
-        len(series) * _mean_product(*ends) ** 2 / xp.maximum(1 + 2 * BARTLETT_LAGS * _mean_product(*lags), 1)
-        for ends, lags in zip(_edges(series), _edges(autocorrelations), strict=True)
-    ]
+    scores = []
+    for ends, end_autocorrelations in zip(_edges(series), _edges(autocorrelations), strict=True):
+        # The mean over the lags, times their number, is the sum in Bartlett's formula.
+        inflation = xp.maximum(1 + 2 * BARTLETT_LAGS * _mean_product(*end_autocorrelations), 1)
+        scores.append(len(series) * _mean_product(*ends) ** 2 / inflation)
     return xp.concatenate([score.ravel() for score in scores])
 
 
@@ -155,13 +175,11 @@ def pixel_statistics(
     Returns each pixel's features, with the activity profile last, and each edge's squared z-score of
     dependence. That adds the scores of the series and of their first-order autoregressive innovations.
     """
-    series = _standardise(deviations, QUIET)
-    innovations = _standardise(
-        series[1:] - _mean_product(series[1:], series[:-1]) * series[:-1], INNOVATION_FLOOR
-    )
-    squared_z = (_edge_squared_z(series) + _edge_squared_z(innovations)) * min(
-        1, JUDGED_FRAMES / len(series)
-    ) ** 0.5
+    series = _standardise(deviations, NOISE_VARIANCE)
+    lag_one_correlation = _mean_product(series[1:], series[:-1])
+    innovations = _standardise(series[1:] - lag_one_correlation * series[:-1], INNOVATION_FLOOR)
+    long_clip_discount = min(1, UNDISCOUNTED_FRAMES / len(series)) ** 0.5
+    squared_z = (_edge_squared_z(series) + _edge_squared_z(innovations)) * long_clip_discount
     xp = series.__array_namespace__()
     features = xp.concatenate([_motion_features(deviations), _activity_profile(deviations)])
     return features, squared_z
@@ -179,13 +197,13 @@ def _border_sums(regions: np.ndarray, ends: np.ndarray, values: np.ndarray) -> s
     return sums + sums.T
 
 
-def _pool_pixels(ends: np.ndarray, strength: np.ndarray, pixels: int, most: int) -> Int[np.ndarray, "N"]:
+def _pool_pixels(ends: np.ndarray, strength: np.ndarray, num_pixels: int, most: int) -> Int[np.ndarray, "N"]:
     """Pool the pixels into at most `most` regions, and return each pixel's region.
 
-    Each round joins every region to the neighbour whose border has the highest mean strength, as in Boruvka's
-    algorithm.
+    `strength` says how strongly each edge ties the two pixels in `ends`. Each round joins every region to the
+    neighbour whose border has the highest mean strength, as in Boruvka's algorithm.
     """
-    regions = np.arange(pixels)
+    regions = np.arange(num_pixels)
     while regions.max() >= most:
         # The 1 keeps a border of no strength from dropping out of the sparse matrix.
         sums = _border_sums(regions, ends, 1 + strength).tocoo()
@@ -205,18 +223,20 @@ def build_hierarchy(features: np.ndarray, squared_z: np.ndarray, hints: Int[np.n
     pixels = np.arange(hints.size).reshape(hints.shape)
     ends = np.concatenate([[a.ravel(), b.ravel()] for a, b in _edges(pixels)], axis=1)
 
+    # The logarithm keeps a few very large scores from dominating the mean along a border.
     regions = _pool_pixels(ends, np.log1p(squared_z), hints.size, MOST_REGIONS)
-    # Split the pooled regions by hint, so that each has only one.
+    # Split the pooled regions by hint, so that each has only one. This number is unique to each combination.
     region_and_hint = regions + hints.size * (hints.ravel() + 1)
     _, first_pixels, regions = np.unique(region_and_hint, return_index=True, return_inverse=True)
     sizes = np.bincount(regions).astype(float)
     means = _group_means(features, regions, len(sizes))
-    dependence = -np.expm1(-squared_z / DEPENDENT)
+    dependence = -np.expm1(-squared_z / DEPENDENCE_SCALE)
     borders = np.stack(
         [_border_sums(regions, ends, values).toarray() for values in (dependence, np.ones_like(dependence))]
     )
     groups, costs = _merge(sizes, means, borders, hints.ravel()[first_pixels])
-    vertical, horizontal = np.split(dependence, [pixels[1:].size])
+    num_vertical_edges = pixels[1:].size
+    vertical, horizontal = np.split(dependence, [num_vertical_edges])
     edges = vertical.reshape(pixels[1:].shape), horizontal.reshape(pixels[:, 1:].shape)
     return Hierarchy(regions.reshape(hints.shape), groups, [cost / hints.size for cost in costs], edges)
 
@@ -226,25 +246,23 @@ def _merge(
 ) -> tuple[list[np.ndarray], list[float]]:
     """Merge the cheapest pair of groups until none can merge. Return the groups and the cost of each merge.
 
-    The cost is Ward's criterion on the mean features, with its motion part lowered across a dependent
-    border. `borders` holds each border's summed dependence and its length. The arguments are changed in
-    place, and a group keeps the number of its first region. R regions cost O(R^3).
+    Each region has a size in pixels, mean features and a hint. The cost for groups of sizes a and b is Ward's
+    criterion: a b / (a + b) times the squared distance between their mean features. The correlations' part of
+    that distance is lowered across a dependent border. `borders` holds each border's summed dependence and
+    its length. The arguments are changed in place, and a group keeps the number of its first region. R
+    regions cost O(R^3).
     """
     alive = np.ones(len(sizes), bool)
 
     def costs_from(group: int) -> np.ndarray:
         squared_gaps = (means - means[group]) ** 2
         dependence = borders[0, group] / (borders[1, group] + BORDER_PRIOR_EDGES)
-        motion = (squared_gaps[:, :-ACTIVITY_INTERVALS].sum(1) + BASE_DISTANCE) * np.exp(
-            -BORDER_WEIGHT * dependence
-        )
-        cost = (
-            (motion + TIMING_WEIGHT * squared_gaps[:, -ACTIVITY_INTERVALS:].sum(1))
-            * sizes
-            * sizes[group]
-            / (sizes + sizes[group])
-        )
+        motion_distance = squared_gaps[:, :-ACTIVITY_INTERVALS].sum(1) + BASE_DISTANCE
+        activity_distance = squared_gaps[:, -ACTIVITY_INTERVALS:].sum(1)
+        distance = motion_distance * np.exp(-BORDER_WEIGHT * dependence) + ACTIVITY_WEIGHT * activity_distance
+        cost = distance * sizes * sizes[group] / (sizes + sizes[group])
         if hints[group] != UNKNOWN:
+            # Groups with the same hint merge for free, and those with different hints never do.
             cost = np.where(hints == UNKNOWN, cost, np.where(hints == hints[group], 0, np.inf))
         return np.where(alive & (np.arange(len(sizes)) != group), cost, np.inf)
 
@@ -257,6 +275,7 @@ def _merge(
             sizes[kept] + sizes[absorbed]
         )
         sizes[kept] += sizes[absorbed]
+        # UNKNOWN is below every label, so the merged group keeps whichever hint there is.
         hints[kept] = max(hints[kept], hints[absorbed])
         alive[absorbed] = False
         borders[:, kept] += borders[:, absorbed]

@@ -1,4 +1,10 @@
-"""`ApproximateLayeredTexture`: every pixel has a state process of its own, with its layer's dynamics."""
+"""`ApproximateLayeredTexture`: every pixel has a state process of its own, with its layer's dynamics.
+
+A clip has T frames of H x W pixels with C channels. Each pixel has a *label*, which gives it to one of K
+*layers*, each a linear dynamical system with n states. A *column* is the time series of one channel of one
+pixel, and there are N = H W C of them. The parameters are fields of the base class, `Layers`. Its flag
+`is_core` marks the plain Gaussian model that `linear()` returns.
+"""
 
 from collections.abc import Iterator
 from dataclasses import field, replace
@@ -24,10 +30,17 @@ from dtprob.models.layered import columns, fitting
 from dtprob.models.layered.base import PAPER_POTENTIALS, Layers, Potentials, select_layer
 from dtprob.models.layered.gibbs import ApproximateGibbs
 from dtprob.models.layered.start import CentredClips
-from dtprob.models.shared.limits import NOISE_FLOOR, SMALLER
+from dtprob.models.shared.limits import FLOAT32_BYTES, NOISE_FLOOR, SMALLER
 from dtprob.models.shared.observations import as_observation, check_something_observed, complete_clips
 from dtprob.models.shared.pytree import STATIC, pytree
-from dtprob.models.shared.streaming import chunk_length, finish
+from dtprob.models.shared.streaming import DRAW_COPIES, FRAME_INDEX_RANGE, chunk_length, finish
+
+# For estimates of memory: a fit's smoother holds about this many arrays of (T, T, n) floats.
+SMOOTHER_ARRAYS = 10
+# Conditioning holds about this many copies of the states of every column under every layer.
+POSTERIOR_COPIES = 3
+# This is added to each column's weight in an average, so that a layer without pixels still has one.
+TINY_WEIGHT = 1e-9
 
 
 @pytree
@@ -37,9 +50,10 @@ class ApproximateLayeredTexture(Layers):
         x_it = A^j x_{i,t-1} + B^j v_it                for j = z_i
         y_it = mean_i + C_i^j x_it + w_it              with w_it ~ N(0, r_i^j)
 
-    The symbols are those of `LayeredTexture`, but each channel of each pixel has its own state x_it. Given
-    the labels these are all independent, so the model tells layers apart by their temporal spectra alone, and
-    its draws look like noise.
+    Here y_it is one channel of pixel i at time t, z_i is its label, and x_it is its own state. A is
+    `transition`, B is `process_factor`, C is `loadings`, r is `noise_variance`, and v is standard normal.
+    Given the labels the states are all independent, so the model tells layers apart by their temporal spectra
+    alone, and its draws look like noise.
     """
 
     tied: bool = field(default=False, kw_only=True, metadata=STATIC)
@@ -65,8 +79,8 @@ class ApproximateLayeredTexture(Layers):
     ) -> Self:
         """Fit the layers and their labels by EM. The arguments are those of `LayeredTexture.fit`.
 
-        There is no refit after EM, so the model has `state_dim` states: 10 by default, or fewer in a short
-        clip.
+        Unlike that model, this one keeps EM's parameters as they are. So it has `state_dim` states: 10 by
+        default, or fewer in a short clip.
 
         With `noise="pixel"`, the pixels of a layer differ only in scale. `"shared"` is the paper's
         model, with free loadings for each pixel and one variance for each layer. That needs a
@@ -78,21 +92,23 @@ class ApproximateLayeredTexture(Layers):
             clips, state_dim, potentials, method, key, max_iterations, tolerance, callback
         )
         data, tied = problem.data, noise == "pixel"
-        # A layer's smoother runs on T series of T frames at once, so its memory is O(T^2 n).
+        # A layer's Kalman smoother is linear, so EM finds it as a matrix, by smoothing all T unit impulses of
+        # T frames at once. That takes memory of O(T^2 n).
         longest = max(data.lengths)
-        check_memory(f"smoothing {longest} frames", 40 * longest**2 * problem.state_dim, SMALLER)
+        needed_bytes = SMOOTHER_ARRAYS * FLOAT32_BYTES * longest**2 * problem.state_dim
+        check_memory(f"smoothing {longest} frames", needed_bytes, remedy=SMALLER)
         estimate = partial(_first_parameters, data, problem.state_dim, tied)
         run = partial(fitting.run_em, problem, _make_engine(data), estimate, borders=borders)
         ((dynamics, output), probabilities), start = fitting.fit_layers(run, data, layers, init)
 
-        # EM has the loadings as (K, N, n), in units of the noise.
-        loadings = (output.direction * np.sqrt(output.noise_variance)[..., None]).mT
-        shape = (len(probabilities), -1, *data.mean.shape)
+        # EM has the loadings divided by sqrt(r), as (K, N, n), or as (K, 1, n) if they are tied.
+        loadings = (output.scaled_loadings * np.sqrt(output.noise_variance)[..., None]).mT
+        num_layers = len(probabilities)
         return cls(
             mean=data.mean,  # type: ignore[arg-type]
-            loadings=loadings.reshape(shape),
+            loadings=loadings.reshape(num_layers, -1, *data.mean.shape),
             **dynamics._asdict(),
-            noise_variance=output.noise_variance.reshape(shape)[:, 0],
+            noise_variance=output.noise_variance.reshape(num_layers, *data.mean.shape),
             probabilities=jnp.moveaxis(probabilities, 0, -1),
             **fitting.label_prior_fields(problem, start, borders),
             tied=tied,
@@ -105,7 +121,10 @@ class ApproximateLayeredTexture(Layers):
         return columns.standardised_layers(self, self.tied)
 
     def linear(self) -> Self:
-        """Return the same model, but drawing from its own density: with the pixel noise, and unclipped."""
+        """Return the model as a plain linear-Gaussian one, whose draws follow its density exactly.
+
+        The parameters are the same, but draws include the pixel noise and are not clipped to [0, 1].
+        """
         return replace(self, is_core=True)
 
     def gibbs_kernel(self, *, states: bool = True) -> MCMCKernel:
@@ -132,14 +151,15 @@ class ApproximateLayeredTexture(Layers):
     ) -> Float[Array, ""]:
         """Compute the log density of a clip given the labels, with the states integrated out.
 
-        `observed` is as in `DynamicTexture.condition`. Frames that are traced, as under `jit`, may have
-        missing values only if it is given.
+        `labels` default to the fitted ones. A value is missing if it is NaN, or if the mask `observed` is
+        False there. Frames that are traced, as under `jit`, may have missing values only if a mask is given.
         """
         clip = as_observation(frames, self.frame_shape, observed, bounded=not self.is_core)
         has_missing = np.isnan(clip).any() if is_concrete(clip) else observed is not None
         if has_missing:
             scores = columns.log_likelihoods(self, self.tied, clip)
         else:
+            # Without gaps, the faster code of EM applies.
             scores = _column_scores(self._parameters(), [(clip - self.mean).reshape(len(clip), -1)])
         return select_layer(scores.reshape(self.noise_variance.shape), self._labels_or_own(labels)).sum()
 
@@ -153,11 +173,12 @@ class ApproximateLayeredTexture(Layers):
         """
         clip = as_observation(frames, self.frame_shape, observed, bounded=not self.is_core)
         check_something_observed(clip)
-        needed = 3 * self.layers * self.state_dim * clip.nbytes
-        check_memory(f"conditioning on {len(clip)} frames", needed, SMALLER)
+        needed_bytes = POSTERIOR_COPIES * self.layers * self.state_dim * clip.nbytes
+        check_memory(f"conditioning on {len(clip)} frames", needed_bytes, remedy=SMALLER)
         return columns.ColumnPosterior(self, self.tied, self._labels_or_own(labels), clip)
 
     def _path_layers(self, labels: Int[Array, "H W"]) -> Int[Array, "H W C"]:
+        """Tell `Layers.program` which layer each sequence of states follows. Each column has one."""
         return jnp.broadcast_to(labels[..., None], self.frame_shape)
 
     @jax.jit
@@ -176,12 +197,14 @@ class ApproximateLayeredTexture(Layers):
     ) -> Float[Array, "T H W C"]:
         """Draw new frames, with the fitted labels or with `labels`.
 
-        They are the first `num_frames` of `stream(key)`, and `noise` is as in `DynamicTexture.sample`.
+        They are the first `num_frames` of `stream(key)`, and `noise` adds the pixel noise. By default only a
+        model from `linear()` does that.
         """
         check_key(key)
         count = check_count("num_frames", num_frames)
-        check_memory(f"a draw of {count} frames", 2 * count * self.mean.nbytes, "use stream()")
-        _, frames = _draw_frames(self, self._labels_or_own(labels), key, None, np.uint32(0), count, noise)
+        check_memory(f"a draw of {count} frames", DRAW_COPIES * count * self.mean.nbytes, "use stream()")
+        states, first = None, np.uint32(0)
+        _, frames = _draw_frames(self, self._labels_or_own(labels), key, states, first, count, noise)
         return frames
 
     def stream(
@@ -203,7 +226,7 @@ class ApproximateLayeredTexture(Layers):
                 states, frames = _draw_frames(
                     self, checked_labels, key, states, np.uint32(first), size, noise
                 )
-                first = (first + size) % 2**32  # The index of a frame is a uint32.
+                first = (first + size) % FRAME_INDEX_RANGE
                 yield frames
 
         return chunks()
@@ -213,14 +236,14 @@ _column_scores = jax.jit(pixel_processes.column_scores)
 
 
 def _make_engine(data: CentredClips) -> fitting.Engine:
-    """Return the approximate model's EM steps for these clips."""
+    """Return the approximate model's variational and Monte Carlo EM steps, bound to these clips."""
     clips = [jnp.asarray(clip) for clip in data.split(data.deviations)]
     steps = (pixel_processes.variational_step, pixel_processes.monte_carlo_step)
     return fitting.Engine(*(partial(step, clips, floor=NOISE_FLOOR) for step in steps))
 
 
-def _first_parameters(data: CentredClips, n: int, tied: bool, field: Float[Array, "K H W"]) -> Layer:
-    """Estimate each layer's parameters from the pixels that the one-hot `field` gives it.
+def _first_parameters(data: CentredClips, n: int, tied: bool, one_hot_labels: Float[Array, "K H W"]) -> Layer:
+    """Estimate each layer's parameters from the pixels that the first labels give it.
 
     A layer starts as an autoregression of order n, fitted to its columns at unit variance. Its loadings and
     noise are then scaled to each column's own variance. Unless the model is `tied`, the noise is the same for
@@ -229,15 +252,17 @@ def _first_parameters(data: CentredClips, n: int, tied: bool, field: Float[Array
     variances = np.einsum("ti,ti->i", data.deviations, data.deviations) / len(data.deviations) + NOISE_FLOOR
     standardised = data.split(data.deviations / np.sqrt(variances))
     layers = []
-    for weights in np.asarray(column_weights(field, variances.size)):
-        dynamics, direction, noise_share = pixel_processes.first_process(standardised, weights, n)
+    for weights in np.asarray(column_weights(one_hot_labels, variances.size)):
+        dynamics, unit_loadings, unit_noise = pixel_processes.first_process(standardised, weights, n)
         if tied:
-            noise = noise_share * variances
+            noise = unit_noise * variances
         else:
-            noise = noise_share * np.full_like(variances, np.average(variances, weights=weights + 1e-9))
-        scales = np.sqrt(noise_share * variances / noise)[:, None]
-        directions = (scales[:1] if tied else scales) * direction
-        layers.append((dynamics, Output(directions, noise.clip(NOISE_FLOOR))))
+            noise = unit_noise * np.full_like(variances, np.average(variances, weights=weights + TINY_WEIGHT))
+        # The loadings scale with the column's standard deviation, and EM has them divided by sqrt(r). In a
+        # tied model the two cancel, so one row serves all columns.
+        scales = np.sqrt(unit_noise * variances / noise)[:, None]
+        scaled_loadings = (scales[:1] if tied else scales) * unit_loadings
+        layers.append((dynamics, Output(scaled_loadings, noise.clip(NOISE_FLOOR))))
     return jax.tree.map(lambda *leaves: jnp.asarray(np.stack(leaves)), *layers)
 
 

@@ -1,7 +1,13 @@
 """What the exact and the approximate layered textures share: their parameters, labels and program.
 
-Both have the same parameters and the same prior on the labels, equations 4 and 5 of Chan and Vasconcelos
-(2005). They differ only in which pixels share a state process.
+A clip has T frames of H x W pixels with C channels. Each pixel has a *label*, which gives it to one of K
+*layers*. A layer is a linear dynamical system with n states:
+
+    x_t = A x_{t-1} + B v_t        y_t = mean + C x_t + w_t        v_t ~ N(0, I), w_t ~ N(0, r)
+
+Both models have these parameters and the same Potts prior on the labels, equations 4 and 5 of Chan and
+Vasconcelos (2005). They differ only in which pixels share a *path*, a sequence of states x. The exact model
+has one path for each layer, and the approximate model one for each channel of each pixel.
 """
 
 from collections.abc import Sequence
@@ -18,6 +24,7 @@ from dtprob.core.errors import InputError
 from dtprob.core.frames import Frames, describe
 from dtprob.core.tracing import broadcast_map, is_concrete
 from dtprob.distributions.potts import Potts
+from dtprob.inference.discrete.potts import EDGES
 from dtprob.inference.lds.dynamics import Dynamics, eigenvalues
 from dtprob.inference.lds.lds_em import PARAMETERS
 from dtprob.models.shared.distributions import LayerPaths
@@ -65,16 +72,20 @@ class Layers:
     potentials: Potentials = field(default=PAPER_POTENTIALS, kw_only=True, metadata=STATIC)
     """The Potts prior's factors for neighbours that agree and that differ; None for independent labels."""
     label_logits: Float[Array, "H W K"] | None = field(default=None, kw_only=True)
-    """What a fit adds to each label's log prior. It rules out labels that contradict those given in `init`,
-    and holds the penalty from integrating out the pixel's loadings."""
+    """What a fit adds to each label's log prior. It rules out labels that contradict those that the user gave
+    to `fit` as `init`. It also holds the log Occam factor, if the fit integrated out the loadings."""
     bonds: Float[Array, "4 H W"] | None = field(default=None, kw_only=True)
-    """What a fit adds to the coupling of each edge between neighbouring pixels; see `Potts`."""
+    """What a fit adds to the log prior, in nats, for each pair of neighbours that agree. The first axis is
+    the direction from a pixel to its neighbour: right, down and left, down, and down and right."""
     fps: float | None = field(default=None, kw_only=True, metadata=STATIC)
     method: str | None = field(default=None, kw_only=True, metadata=STATIC)
+    """The kind of EM that fitted the model: "variational" or "gibbs"."""
     is_core: bool = field(default=False, kw_only=True, metadata=STATIC)
-    """Whether it came from `linear()`, and so draws from its own density: with the noise, and unclipped."""
+    """Whether this is the *core*, the plain Gaussian model that a subclass's `linear()` returns. Its draws
+    follow its density exactly, so they have the pixel noise and are not clipped to [0, 1]."""
 
     def __post_init__(self) -> None:
+        # This converts the arrays to JAX floats. PARAMETERS names the first five fields.
         settle_fields(self, *PARAMETERS, "probabilities", "label_logits", "bonds")
         object.__setattr__(self, "potentials", check_potentials(self.potentials))
         shape = self.loadings.shape
@@ -90,7 +101,7 @@ class Layers:
         if self.label_logits is not None:
             check_shape("label_logits", self.label_logits, self.probabilities.shape)
         if self.bonds is not None:
-            check_shape("bonds", self.bonds, (4, *frame[:2]))
+            check_shape("bonds", self.bonds, (len(EDGES), *frame[:2]))
         if self.noise_variance.ndim == 1:
             per_pixel = jnp.broadcast_to(self.noise_variance[:, None, None, None], (layers, *frame))
             object.__setattr__(self, "noise_variance", per_pixel)
@@ -118,7 +129,7 @@ class Layers:
         return self.probabilities.argmax(-1)
 
     def eigenvalues(self) -> np.ndarray:
-        """Return each layer's poles, as (K, n), with the slowest to decay first."""
+        """Return the eigenvalues of each layer's transition, as (K, n), with the slowest to decay first."""
         return np.stack([eigenvalues(transition) for transition in self.transition])
 
     def __repr__(self) -> str:
@@ -130,11 +141,16 @@ class Layers:
         raise NotImplementedError
 
     def _path_layers(self, labels: Int[Array, "H W"]) -> Int[Array, "*paths"]:
-        """Return the layer whose dynamics each state process follows, in the shape of the processes."""
+        """Return the layer whose dynamics each path follows, for `program` and the Gibbs kernel.
+
+        The result has an entry for each path: it is (K,) in the exact model, and (H, W, C) in the approximate
+        one.
+        """
         raise NotImplementedError
 
     def label_prior(self) -> Potts:
         """Return the prior on the labels, as `program` and the Gibbs kernel use it."""
+        # Equal factors for agreeing and differing make the labels independent.
         grid, potentials = self.frame_shape[:2], self.potentials or (1, 1)
         return Potts(grid, self.layers, potentials, logits=self.label_logits, bonds=self.bonds)
 
@@ -142,10 +158,13 @@ class Layers:
         """Run the generative model as a NumPyro program, with the sites "labels", "states" and "video".
 
         The labels come from `label_prior()`, whose density is unnormalised; see `Potts`. If that site is
-        conditioned on `self.labels`, the frames have the distribution of `sample(..., noise=True)`.
+        conditioned on `self.labels`, the frames have the distribution of `sample(..., noise=True)`. `obs` is
+        an observed video, with NaN for missing values.
         """
         num_frames = check_count("num_frames", num_frames)
         labels = checked_site("labels", self.label_prior())
+        # Inside a plate the sites have batch axes, and `broadcast_map` maps over those. Its last argument
+        # gives the number of axes that each array has without them.
         path_layers = broadcast_map(self._path_layers, (labels,), (2,))
         num_batch_axes = labels.ndim - 2
         paths = LayerPaths(self.dynamics, path_layers, num_frames, path_layers.shape[num_batch_axes:])

@@ -1,9 +1,13 @@
 """Inference in the approximate layered model when any values may be missing.
 
-A *column* is the time series of one channel of one pixel. Given the labels the columns are independent, so
-each gets its own Kalman smoother, at a cost of O(T n^3) for each layer. The smoother's covariances depend
-only on the loadings, in units of the noise, and on which frames are missing. So if the model is `tied`, all
-columns with the commonest pattern of missing frames share them.
+A *column* is the time series of one channel of one pixel, and a clip has N = H W C columns of T frames. Each
+pixel has a label that gives it to one of K layers. A column is then y_t = mean + C x_t + noise of variance r,
+where its own n states x follow that layer's dynamics. "In units of the noise" means divided by sqrt(r).
+
+Given the labels the columns are independent, so each gets its own Kalman smoother, at a cost of O(T n^3) for
+each layer. The smoother's covariances depend only on the loadings C, in units of the noise, and on which
+frames are missing. A model is `tied` if those loadings are the same for all columns of a layer. Then all
+columns with the commonest pattern of missing frames share their covariances.
 """
 
 import math
@@ -25,13 +29,14 @@ from dtprob.inference.linalg import precise
 from dtprob.models.layered.base import Layers, select_layer
 from dtprob.models.shared.streaming import bound, finish
 
-# Columns that share their covariances are smoothed in batches of at most this many.
+# Columns that share their covariances are smoothed in batches of at most this many. Those with covariances of
+# their own need more memory, and go in the smaller BATCH.
 SHARED_BATCH = 8192
 
 Clip = Float[Array, "T H W C"]
 ColumnFunction = Callable[[PRNGKeyArray, Dynamics, Evidence, Array], Array]
-"""A computation on one column. It takes a key, a layer's dynamics, and the column's evidence and (n,)
-loadings, both in units of its noise."""
+"""A computation on one column. It takes a key, a layer's dynamics, the column's known values as the Kalman
+functions take them, and its (n,) loadings in units of the noise. It may ignore the key and the loadings."""
 
 
 def standardised_layers(model: Layers, tied: bool) -> Layer:
@@ -40,8 +45,10 @@ def standardised_layers(model: Layers, tied: bool) -> Layer:
     If the model is `tied`, all columns of a layer have the same such loadings, and only the first is kept.
     """
     variance = model.noise_variance.reshape(model.layers, -1)
-    directions = model.loadings.reshape(model.layers, model.state_dim, -1).mT / jnp.sqrt(variance)[..., None]
-    return model.dynamics, Output(directions[:, :1] if tied else directions, variance)
+    column_loadings = (
+        model.loadings.reshape(model.layers, model.state_dim, -1).mT / jnp.sqrt(variance)[..., None]
+    )
+    return model.dynamics, Output(column_loadings[:, :1] if tied else column_loadings, variance)
 
 
 @partial(jax.jit, static_argnums=0)
@@ -62,23 +69,25 @@ def _map_columns(
     shares_mask = len(known) == 1
 
     def on_layer(dynamics: Dynamics, output: Output) -> Array:
-        shares_direction = len(output.direction) == 1
+        shares_loadings = len(output.scaled_loadings) == 1
 
-        def on_column(key: PRNGKeyArray, values: Array, seen: Array | None, direction: Array | None) -> Array:
+        def on_column(key: PRNGKeyArray, values: Array, seen: Array | None, loadings: Array | None) -> Array:
+            """Apply `function` to one column. None stands for the row that all columns share."""
             seen = known[0] if seen is None else seen
-            direction = output.direction[0] if direction is None else direction
-            evidence = whiten(values[:, None], direction[:, None], jnp.ones(1), seen[:, None])
-            return function(key, dynamics, evidence, direction)
+            loadings = output.scaled_loadings[0] if loadings is None else loadings
+            # The column is a system with one value at each step, whose noise now has unit variance.
+            evidence = whiten(values[:, None], loadings[:, None], jnp.ones(1), seen[:, None])
+            return function(key, dynamics, evidence, loadings)
 
         values = series / jnp.sqrt(output.noise_variance)[:, None]
         masks = None if shares_mask else known
-        directions = None if shares_direction else output.direction
+        column_loadings = None if shares_loadings else output.scaled_loadings
         # Columns are repeated to fill batches of equal size, since a remainder would be compiled separately.
-        largest_batch = SHARED_BATCH if shares_mask and shares_direction else BATCH
+        largest_batch = SHARED_BATCH if shares_mask and shares_loadings else BATCH
         num_batches = math.ceil(len(series) / largest_batch)
         batch_size = math.ceil(len(series) / num_batches)
         rows = np.arange(num_batches * batch_size) % len(series)
-        padded = jax.tree.map(lambda array: array[rows], (keys, values, masks, directions))
+        padded = jax.tree.map(lambda array: array[rows], (keys, values, masks, column_loadings))
         return map_in_turn(on_column, *padded, batch_size=batch_size)[: len(series)]
 
     return map_in_turn(on_layer, *layers)
@@ -96,7 +105,8 @@ def _group_by_mask(clip: Clip) -> list[tuple[np.ndarray, np.ndarray | Array]]:
     known = ~np.isnan(clip).reshape(len(clip), -1).T
     # Each mask is packed into one string of bytes, so that `unique` compares whole masks.
     packed = np.ascontiguousarray(np.packbits(known, axis=1))
-    _, first, counts = np.unique(packed.view(f"V{packed.shape[1]}"), return_index=True, return_counts=True)
+    byte_strings = packed.view(f"V{packed.shape[1]}")
+    _, first, counts = np.unique(byte_strings, return_index=True, return_counts=True)
     common = known[first[counts.argmax()]]
     is_common = (known == common).all(1)
     groups = [(np.flatnonzero(is_common), common[None]), (np.flatnonzero(~is_common), known[~is_common])]
@@ -110,9 +120,10 @@ def _map_clip(function: ColumnFunction, key: PRNGKeyArray, model: Layers, tied: 
     groups = _group_by_mask(clip)
     parts = []
     for number, (members, known) in enumerate(groups):
-        directions = output.direction if tied else output.direction[:, members]
-        layers = dynamics, Output(directions, output.noise_variance[:, members])
+        column_loadings = output.scaled_loadings if tied else output.scaled_loadings[:, members]
+        layers = dynamics, Output(column_loadings, output.noise_variance[:, members])
         parts.append(_map_columns(function, jax.random.fold_in(key, number), layers, series[members], known))
+    # This puts the columns of the groups back in the order of the clip.
     order = np.argsort(np.concatenate([members for members, _ in groups]))
     results = parts[0] if len(parts) == 1 else jnp.concatenate(parts, 1)[:, order]
     return jnp.moveaxis(results, 1, -1).reshape(model.layers, *results.shape[2:], *model.frame_shape)
@@ -126,15 +137,16 @@ def _sample_path(key: PRNGKeyArray, dynamics: Dynamics, evidence: Evidence, _: A
     return kalman.sample_states(key, dynamics, evidence)
 
 
-def _signal_moments(_: PRNGKeyArray, dynamics: Dynamics, evidence: Evidence, direction: Array) -> Array:
+def _signal_moments(_: PRNGKeyArray, dynamics: Dynamics, evidence: Evidence, loadings: Array) -> Array:
     """Return the posterior mean and variance of a column's signal C x, as (2, T), in units of its noise."""
     smoothed = kalman.smooth_states(dynamics, evidence)
-    return jnp.stack([smoothed.means @ direction, smoothed.covariances @ direction @ direction])
+    return jnp.stack([smoothed.means @ loadings, smoothed.covariances @ loadings @ loadings])
 
 
 def log_likelihoods(model: Layers, tied: bool, clip: Clip) -> Float[Array, "K H W C"]:
     """Compute the log density of each column's known values under each layer."""
-    scores = _map_clip(_log_likelihood, jax.random.key(0), model, tied, clip)
+    unused_key = jax.random.key(0)
+    scores = _map_clip(_log_likelihood, unused_key, model, tied, clip)
     # The scores are for values in units of their noise, so this adds the log Jacobian of that scaling.
     return scores - (~jnp.isnan(clip)).sum(0) * jnp.log(model.noise_variance) / 2
 
@@ -167,17 +179,20 @@ class ColumnPosterior:
     @cached_property
     def _moments(self) -> Float[Array, "2 T H W C"]:
         """The posterior mean and variance of the signal C x, in units of the noise."""
-        by_layer = _map_clip(_signal_moments, jax.random.key(0), self.model, self.tied, self.clip)
+        unused_key = jax.random.key(0)
+        by_layer = _map_clip(_signal_moments, unused_key, self.model, self.tied, self.clip)
         return select_layer(by_layer, self.labels)
 
     def mean(self) -> Clip:
-        """Return the posterior mean, clipped to [0, 1] unless the model came from `linear()`."""
-        signal = self.model.mean + jnp.sqrt(self._noise_variance) * self._moments[0]
+        """Return the posterior mean, clipped to [0, 1] unless the model is purely Gaussian (`is_core`)."""
+        signal_mean = self._moments[0]
+        signal = self.model.mean + jnp.sqrt(self._noise_variance) * signal_mean
         return jnp.where(jnp.isnan(self.clip), bound(signal, self.model.is_core), self.clip)
 
     def std(self) -> Clip:
         """Return the posterior standard deviation. It includes the pixel noise, and is 0 where known."""
-        return jnp.where(jnp.isnan(self.clip), jnp.sqrt(self._noise_variance * (1 + self._moments[1])), 0)
+        signal_variance = self._moments[1]
+        return jnp.where(jnp.isnan(self.clip), jnp.sqrt(self._noise_variance * (1 + signal_variance)), 0)
 
     def sample(self, key: PRNGKeyArray, *, noise: bool = True) -> Clip:
         """Draw all the missing values jointly. With `noise`, the draws have the spread of `std`."""
@@ -185,5 +200,6 @@ class ColumnPosterior:
         path_key, noise_key = jax.random.split(key)
         states = draw_states(path_key, self.model, self.tied, self.labels, self.clip)
         signal = self.model.render(self.labels, states)
+        # `finish` adds the pixel noise if asked, numbering the frames from 0, and clips as `mean` does.
         frames = finish(signal, noise_key, np.uint32(0), self._noise_variance, noise, self.model.is_core)
         return jnp.where(jnp.isnan(self.clip), frames, self.clip)

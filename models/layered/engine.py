@@ -1,7 +1,12 @@
 """The link between `LayeredTexture` and its EM steps in `inference.layers.layered`.
 
-Those steps work on flat arrays, with a column for each of a frame's N values. This module converts clips and
-models to that form and back, and estimates the parameters from which EM starts.
+The model has K layers of n states, for T frames of N = H W C values. The EM steps work on flat arrays, with a
+*column* for the time series of each value. They group the columns into *tiles* by their missing frames.
+Nothing is missing here, so that axis always has length 1. An `Emission` holds a layer's noise variances and,
+for each column, n + 1 *coefficients*: its mean, and then its loadings.
+
+This module converts clips and models to that form and back, and estimates the parameters from which EM
+starts.
 """
 
 from collections.abc import Callable
@@ -33,11 +38,11 @@ PRIOR_ROUNDS = 3
 @jax.jit
 def as_data(deviations: Float[Array, "T N"]) -> Data:
     """Wrap centred frames as EM's data: one tile, in which every value is observed and has full weight."""
-    count, columns = deviations.shape
+    num_frames, num_columns = deviations.shape
     return Data(
         values=deviations[None],
-        observed=jnp.ones((1, count)),
-        used=jnp.ones((1, columns)),
+        observed=jnp.ones((1, num_frames)),
+        used=jnp.ones((1, num_columns)),
         squares=column_sum(deviations**2)[None],
     )
 
@@ -45,9 +50,12 @@ def as_data(deviations: Float[Array, "T N"]) -> Data:
 def as_settings(lengths: tuple[int, ...], shared_noise: bool = False) -> EMOptions:
     """Return EM's options for clips of these lengths.
 
-    The layers share one mean, which has been subtracted from the data, so EM holds theirs at zero.
+    The layers share one mean, which has been subtracted from the data, so EM holds theirs at zero. With
+    `shared_noise`, all pixels of a layer have one noise variance.
     """
-    return EMOptions(lengths, frozenset({"mean"}), shared_noise, NOISE_FLOOR, complete=True)
+    return EMOptions(
+        lengths, fixed=frozenset({"mean"}), shared_noise=shared_noise, noise_floor=NOISE_FLOOR, complete=True
+    )
 
 
 def make_engine(data: Data, settings: EMOptions) -> Engine:
@@ -57,45 +65,57 @@ def make_engine(data: Data, settings: EMOptions) -> Engine:
 
 
 def first_parameters(
-    centred: CentredClips, data: Data, settings: EMOptions, n: int, prior: bool, field: Field
+    centred: CentredClips, data: Data, settings: EMOptions, n: int, with_prior: bool, one_hot_labels: Field
 ) -> Parameters:
-    """Estimate each layer's parameters in closed form, from the pixels that the one-hot `field` gives it.
+    """Estimate each layer's parameters in closed form, from the pixels that the first labels give it.
 
-    The states are the layer's first n principal components. `prior` says whether the loadings have a prior.
+    The states are the layer's first n principal components. If each pixel has its own noise variance, the
+    pixels are first scaled to unit variance. `with_prior` says whether the loadings have a Gaussian prior.
     """
-    components = layer_components(centred, field, standardise=not settings.shared_noise)
+    components = layer_components(centred, one_hot_labels, standardise=not settings.shared_noise)
     states = jnp.asarray([layer.states[:, :n] for layer in components])
-    return layer_dynamics(centred, components, n), _first_emissions(data, states, field, settings, prior)
+    return layer_dynamics(centred, components, n), _first_emissions(
+        data, states, one_hot_labels, settings, with_prior
+    )
 
 
-@partial(jax.jit, static_argnames=("settings", "prior"))
+@partial(jax.jit, static_argnames=("settings", "with_prior"))
 def _first_emissions(
-    data: Data, states: Float[Array, "K T n"], field: Field, settings: EMOptions, prior: bool
+    data: Data, states: Float[Array, "K T n"], one_hot_labels: Field, settings: EMOptions, with_prior: bool
 ) -> Emission:
     """Fit each layer's loadings and noise for all pixels, by M steps that take its states as known."""
-    _, count, n = states.shape
-    blank = Emission(jnp.zeros((1, n + 1, data.used.size)), data.squares / count + NOISE_FLOOR)
-    if prior:
-        blank = blank._replace(spread_factor=jnp.zeros((1, n + 1, n + 1)), precision=jnp.ones(n + 1))
+    _, num_frames, n = states.shape
+    # The M steps start from zero coefficients, with each column's whole variance as its noise.
+    noise_only = Emission(jnp.zeros((1, n + 1, data.used.size)), data.squares / num_frames + NOISE_FLOOR)
+    if with_prior:
+        # These fields switch the prior on: its precisions, and a factor of the coefficients' posterior
+        # covariance.
+        noise_only = noise_only._replace(
+            spread_factor=jnp.zeros((1, n + 1, n + 1)), precision=jnp.ones(n + 1)
+        )
 
-    def fit_layer(path: Array, weights: Array) -> Emission:
-        covariances = jnp.zeros((count, n, n))
-        layer_data = layered.weighted(data, weights)
+    def fit_layer(layer_states: Array, in_layer: Array) -> Emission:
+        covariances = jnp.zeros((num_frames, n, n))
+        layer_data = layered.weighted(data, in_layer)
 
         def update(_: Array, emission: Emission) -> Emission:
-            return lds_em.update_emission(layer_data, emission, path, covariances, settings)
+            return lds_em.update_emission(layer_data, emission, layer_states, covariances, settings)
 
-        return jax.lax.fori_loop(0, PRIOR_ROUNDS if prior else 1, update, blank)
+        return jax.lax.fori_loop(0, PRIOR_ROUNDS if with_prior else 1, update, noise_only)
 
-    return map_in_turn(fit_layer, states, field)
+    return map_in_turn(fit_layer, states, one_hot_labels)
 
 
 def em_runner(
-    problem: FitProblem, shared_noise: bool = False, prior: bool = True, borders: bool = True
+    problem: FitProblem, shared_noise: bool = False, with_prior: bool = True, borders: bool = True
 ) -> Callable[[Start], layered.Fit]:
-    """Return a function that runs EM on the problem's clips from a start."""
+    """Return a function that runs EM on the problem's clips from a first labelling.
+
+    `with_prior` puts a prior on the loadings. `borders` strengthens the coupling between neighbouring labels
+    in a long clip, and where two pixels vary together.
+    """
     data, settings = as_data(problem.data.deviations), as_settings(problem.data.lengths, shared_noise)
-    estimate = partial(first_parameters, problem.data, data, settings, problem.state_dim, prior)
+    estimate = partial(first_parameters, problem.data, data, settings, problem.state_dim, with_prior)
     return partial(run_em, problem, make_engine(data, settings), estimate, borders=borders)
 
 
@@ -124,5 +144,6 @@ def occam_logits(emission: Emission, grid: tuple[int, ...]) -> Float[Array, "K H
     This is the log Occam factor. As part of the labels' prior, it lets a model whose loadings are fixed weigh
     the labels as the fit did. `grid` is (H, W).
     """
-    by_column = jax.vmap(lambda layer: lds_em.log_occam_factors(layer, as_settings(())))(emission)
+    settings = as_settings(lengths=())  # Only the choice of fixed parameters matters here.
+    by_column = jax.vmap(lambda layer: lds_em.log_occam_factors(layer, settings))(emission)
     return layered.pixel_scores(by_column, (len(by_column), *grid))

@@ -1,9 +1,13 @@
 """The steps of a layered fit that the exact and the approximate model share.
 
-A fit finds first labels, runs EM (section 3 of Chan and Vasconcelos, 2005), and runs it once more if a layer
-has ended up empty. Each model supplies its own EM steps, as an `Engine`, and its own first parameters. This
-module also builds the Potts prior on the labels, with *bonds*: extra coupling between neighbours, which the
-paper does not have.
+Both give each of the H x W pixels a *label*, which names one of K *layers*, each with its own dynamics. A fit
+finds first labels, runs EM (section 3 of Chan and Vasconcelos, 2005), and runs it once more if a layer has
+ended up empty. Each model supplies its own EM steps, as an `Engine`, and its own first parameters. The user
+may fix the labels of a few pixels, called *scribbles*, through `init`.
+
+This module also builds the Potts prior on the labels. Its `potentials` are the factors for two neighbours
+that agree and that differ, and its *coupling* is the logarithm of their ratio. The setting `borders` adds
+*bonds*: extra coupling between neighbours, which the paper does not have.
 """
 
 from collections.abc import Callable, Sequence
@@ -31,7 +35,7 @@ from dtprob.models.layered.start import (
     first_labels,
     refill_empty_layers,
 )
-from dtprob.models.shared.limits import SMALLER, WORKSPACE
+from dtprob.models.shared.limits import FLOAT32_BYTES, FLOAT64_BYTES, SMALLER, WORKSPACE
 from dtprob.models.shared.pytree import key_or_default
 from dtprob.models.shared.sharding import shard_like, to_host
 
@@ -40,7 +44,8 @@ METHODS = ("variational", "gibbs")
 STATE_DIM = 10
 # The default is lowered for a short clip, to leave this many frames for each state.
 FRAMES_PER_STATE = 3
-# By default EM stops after this many iterations, or when it gains less than TOLERANCE nats for each value.
+# By default EM stops after this many iterations, or when one gains less than TOLERANCE nats for each value of
+# the clips.
 MAX_ITERATIONS = 30
 TOLERANCE = 1e-4
 # A layer counts as empty if it ends with less than this share of the layers' mean area.
@@ -81,9 +86,9 @@ class FitProblem(NamedTuple):
 def make_label_prior(
     shape: tuple[int, ...], potentials: Potentials, allowed: Bool[np.ndarray, "K H W"] | bool = True
 ) -> LabelPrior:
-    """Build the paper's prior (equations 4 and 5) for a field of `shape` (K, H, W), with equal layer weights.
+    """Build the paper's prior (equations 4 and 5) on labels, with equal layer weights.
 
-    `allowed` is False for the labels that a pixel may not take.
+    `shape` is (K, H, W), and `allowed` is False for the labels that a pixel may not take.
     """
     scores = np.broadcast_to(np.where(allowed, -np.log(shape[0]), -np.inf), shape)
     return LabelPrior(jnp.asarray(scores), jnp.asarray(_coupling(potentials)))
@@ -95,6 +100,7 @@ def _coupling(potentials: Potentials) -> np.floating:
     return np.log(np.divide(agree, differ))
 
 
+# It converts a coupling for each edge of the grid into one for each of a pixel's eight neighbours.
 _coupling_by_neighbour = jax.jit(potts.from_edges, static_argnums=1)
 
 
@@ -135,6 +141,7 @@ def iterate(engine: Engine, problem: FitProblem, prior: LabelPrior, fit: Fit, le
             return maximise(
                 lambda fit: engine.variational_step(prior, fit, learn=learn), fit, problem.stopping
             )
+        # Monte Carlo EM starts its Gibbs sampler from the most probable labels.
         chain = Chain(fit, potts.indicators(fit.probabilities.argmax(0), len(prior.scores)), problem.key)
         return maximise_noisy(
             lambda chain: engine.monte_carlo_step(prior, chain, learn=learn), chain, problem.stopping
@@ -144,10 +151,12 @@ def iterate(engine: Engine, problem: FitProblem, prior: LabelPrior, fit: Fit, le
 
 
 def _bonds(problem: FitProblem, start: Start, borders: bool) -> Float[np.ndarray, "4 H W"] | None:
-    """Compute the extra Potts coupling on each edge, with a row for each of `potts.EDGES`.
+    """Compute the extra Potts coupling on each edge, with a row for each direction in `potts.EDGES`.
 
-    Every edge is strengthened in a long clip. Vertical and horizontal edges also get a bond that grows with
-    the dependence between their two pixels. The result is None if the fit uses no bonds.
+    In a long clip, the coupling of every edge is multiplied by `growth`, so its bond is the excess. Vertical
+    and horizontal edges also get sqrt(growth) BOND_NATS times the dependence between their two pixels, from 0
+    to 1, which was measured for the first labels. The result is None if the fit uses no bonds, or if the user
+    labelled every pixel, so that nothing was measured.
     """
     if not borders or problem.potentials is None or start.hierarchy is None:
         return None
@@ -157,6 +166,7 @@ def _bonds(problem: FitProblem, start: Start, borders: bool) -> Float[np.ndarray
     vertical, horizontal = (
         np.sqrt(growth) * BOND_NATS * dependence for dependence in start.hierarchy.dependence
     )
+    # An edge is stored at its upper or left pixel, under its step (y, x). The last row or column has none.
     bonds[potts.EDGES.index((1, 0)), :-1] += vertical
     bonds[potts.EDGES.index((0, 1)), :, :-1] += horizontal
     return bonds
@@ -167,7 +177,8 @@ def label_prior_fields(
 ) -> dict[str, Any]:
     """Return the fields in which a model keeps the label prior that it was fitted under.
 
-    `logits`, of shape (K, H, W), is a further term in each label's log prior. That of any scribbles is added.
+    `logits`, of shape (K, H, W), is a further term in each label's log prior. Labels that scribbles rule out
+    get RULED_OUT_LOGIT on top of it.
     """
     if not start.allowed.all():
         logits = np.where(start.allowed, 0, RULED_OUT_LOGIT) + (0 if logits is None else to_host(logits))
@@ -185,29 +196,32 @@ def run_em(
     start: Start,
     borders: bool,
 ) -> Fit:
-    """Run EM once from `start`. The result is on the host, unless the clip is sharded.
+    """Run EM once from `start`. The result is on the host, unless the clip is split over several devices.
 
-    `first_parameters` estimates the model's parameters from the one-hot field of the first labels.
+    `first_parameters` estimates the model's parameters from the first labels, one-hot as (K, H, W).
     """
     data = problem.data
-    count, columns = data.deviations.shape
-    if problem.state_dim > count - 2:
-        raise InputError(f"{count} frames support at most {count - 2} states; lower `state_dim`")
-    loading_bytes = 4 * WORKING_COPIES * columns * problem.state_dim
-    gram_bytes = 8 * WORKSPACE * count**2
-    needed = start.layers * (loading_bytes + gram_bytes) + WORKING_COPIES * data.deviations.nbytes
-    check_memory(f"fitting {start.layers} layers", needed, SMALLER)
+    num_frames, frame_values = data.deviations.shape
+    # T centred frames have rank T - 1, so that many states would fit them exactly and leave no noise.
+    if problem.state_dim > num_frames - 2:
+        raise InputError(f"{num_frames} frames support at most {num_frames - 2} states; lower `state_dim`")
+    loading_bytes = FLOAT32_BYTES * WORKING_COPIES * frame_values * problem.state_dim
+    # The first parameters may need the eigenvectors of each layer's Gram matrix of the frames.
+    gram_bytes = FLOAT64_BYTES * WORKSPACE * num_frames**2
+    needed_bytes = start.layers * (loading_bytes + gram_bytes) + WORKING_COPIES * data.deviations.nbytes
+    check_memory(f"fitting {start.layers} layers", needed_bytes, remedy=SMALLER)
 
+    # If the clip is split over devices by its rows, `shard_like` splits these arrays in the same way.
     prior = make_label_prior(start.allowed.shape, problem.potentials, start.allowed)
     if (bonds := _bonds(problem, start, borders)) is not None:
         by_edge = np.asarray(prior.coupling) + bonds.astype(float_type())
         coupling = _coupling_by_neighbour(by_edge, start.labels.shape)
-        prior = prior._replace(coupling=shard_like(data.deviations, coupling, 1))
-    prior = prior._replace(scores=shard_like(data.deviations, prior.scores, 1))
+        prior = prior._replace(coupling=shard_like(data.deviations, coupling, axis=1))
+    prior = prior._replace(scores=shard_like(data.deviations, prior.scores, axis=1))
 
-    field = shard_like(data.deviations, potts.indicators(start.labels, start.layers), 1)
-    fit = iterate(engine, problem, prior, Fit(first_parameters(field), field), learn=True)
-    return fit if is_sharded(field) else jax.device_get(fit)
+    one_hot_labels = shard_like(data.deviations, potts.indicators(start.labels, start.layers), axis=1)
+    fit = iterate(engine, problem, prior, Fit(first_parameters(one_hot_labels), one_hot_labels), learn=True)
+    return fit if is_sharded(one_hot_labels) else jax.device_get(fit)
 
 
 def fit_layers(
@@ -219,7 +233,8 @@ def fit_layers(
     as empty. Unless the user numbered the layers in `init`, they are sorted from the largest down.
     """
     start = first_labels(data, layers, init)
-    has_scribbles = (start.allowed & ~start.allowed.all(0)).any((1, 2))
+    is_scribble = ~start.allowed.all(0)
+    has_scribbles = (start.allowed & is_scribble).any((1, 2))
 
     def attempt(labels: np.ndarray) -> tuple[Fit, np.ndarray, np.ndarray]:
         """Run EM from these labels. Return the fit, its labels, and the numbers of its empty layers."""

@@ -1,8 +1,10 @@
 """Blocked Gibbs sampling of a layered model's labels and states, as a kernel for NumPyro's `MCMC`.
 
-The parameters are held fixed. Given the labels, a whole path of states is drawn at once by forward filtering
-and backward sampling. The labels are drawn by sweeps over their Potts field. Section 3 of Chan and
-Vasconcelos (2005) samples the same posteriors for its E steps.
+In a clip of shape (T, H, W, C), each pixel has a label that gives it to one of K layers, each a linear
+dynamical system with n states. The parameters are held fixed. Given the labels, the states of all T frames
+are drawn at once by forward filtering and backward sampling. The labels are drawn by Gibbs sweeps under their
+Potts prior. A *round* does both. Section 3 of Chan and Vasconcelos (2005) samples the same posteriors for its
+E steps.
 """
 
 from collections.abc import Callable
@@ -43,7 +45,9 @@ class GibbsState(NamedTuple):
 class _LabelGibbs(MCMCKernel):
     """The part of the kernel that both models share. A subclass supplies one round of sampling.
 
-    It is run with the arguments of `program`, and starts from the fitted labels or from `init_params`.
+    `MCMC` calls `init` once and then `sample` for each round, with the arguments of the model's `program`.
+    The chain starts from the fitted labels or from `init_params`. `states` says whether it reports the states
+    too.
     """
 
     sample_field = "z"
@@ -52,7 +56,7 @@ class _LabelGibbs(MCMCKernel):
         self._model, self._keeps_states = model, states
 
     def _fixed_log_likelihoods(self, clip: Clip) -> Array | None:
-        """Compute `GibbsState.log_likelihoods`, once for the whole chain."""
+        """Compute `GibbsState.log_likelihoods` once for the whole chain, if they are constant."""
         return None
 
     def _sample_round(
@@ -68,6 +72,7 @@ class _LabelGibbs(MCMCKernel):
                 "the Gibbs sampler needs frames: run it as mcmc.run(key, num_frames, obs=frames)"
             )
         shape = (check_count("num_frames", num_frames), *self._model.frame_shape)
+        # Only a purely Gaussian model, which `is_core` marks, accepts values far outside [0, 1].
         clip = observed_video(obs, shape, bounded=not self._model.is_core)
         if clip.shape != shape:
             raise InputError(f"obs has shape {clip.shape}, but the Gibbs sampler takes one clip")
@@ -101,6 +106,8 @@ class _LabelGibbs(MCMCKernel):
         model, clip = self._model, self._observed_clip(*model_args, **model_kwargs)
         sites = {"labels": model._labels_or_own((init_params or {}).get("labels")).astype(jnp.int32)}
         if self._keeps_states:
+            # These zeros only fix the shape. There is a sequence of states for each layer in the exact model,
+            # and for each channel of each pixel in the approximate one.
             paths_shape = model._path_layers(sites["labels"]).shape
             sites["states"] = jnp.zeros((len(clip), *paths_shape, model.state_dim))
         return GibbsState(sites, self._fixed_log_likelihoods(clip), rng_key)
@@ -121,8 +128,10 @@ class _LabelGibbs(MCMCKernel):
 class LayeredGibbs(_LabelGibbs):
     """The kernel of `LayeredTexture`. It draws the states given the labels, and then the labels given those.
 
-    If the model is a refit, both draws use `core`, which has EM's parameters. The states that are reported
-    are then a further draw under the model's own parameters, given the new labels.
+    A fitted model's own parameters are usually a *refit* with many states, which suits synthesis but cannot
+    tell the labels apart. `core` is then the model with the parameters that EM found, and both draws use it.
+    The states that are reported are a further draw under the refit, given the new labels. Without a refit,
+    `core` is None.
     """
 
     def __init__(self, model: Layers, core: Layers | None, states: bool) -> None:
@@ -144,7 +153,8 @@ class LayeredGibbs(_LabelGibbs):
 class ApproximateGibbs(_LabelGibbs):
     """The kernel of `ApproximateLayeredTexture`.
 
-    It draws the labels with the states integrated out, and then the states given the labels.
+    It draws the labels with the states integrated out, and then the states given the labels. `tied` says that
+    the pixels of a layer differ only in scale, so that they can share one Kalman smoother.
     """
 
     def __init__(self, model: Layers, tied: bool, states: bool) -> None:
@@ -152,7 +162,8 @@ class ApproximateGibbs(_LabelGibbs):
         self._tied = tied
 
     def _fixed_log_likelihoods(self, clip: Clip) -> Array:
-        return jnp.moveaxis(columns.log_likelihoods(self._model, self._tied, clip).sum(-1), 0, -1)
+        by_channel = columns.log_likelihoods(self._model, self._tied, clip)  # (K, H, W, C)
+        return jnp.moveaxis(by_channel.sum(-1), 0, -1)
 
     def _sample_round(
         self, key: PRNGKeyArray, clip: Clip, state: GibbsState
@@ -167,14 +178,16 @@ def _draw_layer_states(key: PRNGKeyArray, model: Layers, labels: Labels, clip: C
     """Draw each layer's states from their posterior, given the pixels that have its label."""
     values, channels = clip.reshape(len(clip), -1), clip.shape[-1]
 
-    def draw(key: PRNGKeyArray, number: Array, dynamics: Dynamics, loadings: Array, noise: Array) -> Array:
+    def draw(
+        key: PRNGKeyArray, layer: Array, dynamics: Dynamics, loadings: Array, noise_variance: Array
+    ) -> Array:
         flat_loadings = loadings.reshape(len(loadings), -1)
-        system = LinearSystem(*dynamics, flat_loadings, noise.ravel(), model.mean.ravel())  # type: ignore[misc]
-        in_layer = jnp.repeat(labels.ravel() == number, channels)
+        system = LinearSystem(*dynamics, flat_loadings, noise_variance.ravel(), model.mean.ravel())  # type: ignore[misc]
+        in_layer = jnp.repeat(labels.ravel() == layer, channels)
         return sample_states(key, system, values, observed=in_layer)
 
-    keys, numbers = jax.random.split(key, model.layers), jnp.arange(model.layers)
-    paths = map_in_turn(draw, keys, numbers, model.dynamics, model.loadings, model.noise_variance)
+    keys, layers = jax.random.split(key, model.layers), jnp.arange(model.layers)
+    paths = map_in_turn(draw, keys, layers, model.dynamics, model.loadings, model.noise_variance)
     return paths.swapaxes(0, 1)
 
 
@@ -183,11 +196,12 @@ def _draw_layer_states(key: PRNGKeyArray, model: Layers, labels: Labels, clip: C
 def _pixel_log_likelihoods(model: Layers, states: Float[Array, "T K n"], clip: Clip) -> Float[Array, "H W K"]:
     """Compute the log density of each pixel's known values given the states, if it were in each layer."""
     known = ~jnp.isnan(clip)
-    counts = column_sum(known.astype(states.dtype))
+    # `column_sum` is a fast sum over the first axis, which is time.
+    num_known = column_sum(known.astype(states.dtype))
 
-    def under_layer(path: Array, loadings: Array, noise: Array) -> Array:
-        residuals = jnp.where(known, clip - model.mean - jnp.tensordot(path, loadings, 1), 0)
-        return -(column_sum(residuals**2) / noise + counts * jnp.log(2 * jnp.pi * noise)).sum(-1) / 2
+    def under_layer(layer_states: Array, loadings: Array, variance: Array) -> Array:
+        residuals = jnp.where(known, clip - model.mean - jnp.tensordot(layer_states, loadings, 1), 0)
+        return -(column_sum(residuals**2) / variance + num_known * jnp.log(2 * jnp.pi * variance)).sum(-1) / 2
 
     by_layer = map_in_turn(under_layer, states.swapaxes(0, 1), model.loadings, model.noise_variance)
     return jnp.moveaxis(by_layer, 0, -1)

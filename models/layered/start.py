@@ -1,8 +1,13 @@
 """The first labels of a layered fit, the number of layers, and new labels for a layer that EM has emptied.
 
-EM moves borders but seldom repairs a wrong grouping, so much depends on its start. The first labels are a cut
-through a hierarchy of regions that move alike; see `inference.layers.regions`. The user may instead label
-every pixel, or only a few. Those few are called *scribbles*, and keep their labels throughout the fit.
+A pixel's *label* gives it to one of K *layers*, the parts of a scene that move differently. EM moves borders
+but seldom repairs a wrong grouping, so much depends on its start. `inference.layers.regions` merges regions
+that move alike, a pair at a time, into a *hierarchy*. The first labels are a *cut* of it: the groups that
+there were when K remained.
+
+The user may instead label every pixel, or only a few, in `init`. `hints` holds those labels, with UNKNOWN
+(-1) elsewhere. If only a few pixels are labelled they are called *scribbles*, and keep their labels
+throughout the fit. Clips have T frames of N = H W C values.
 """
 
 from collections.abc import Sequence
@@ -17,7 +22,7 @@ from dtprob.core.checks import check_count, check_memory
 from dtprob.core.errors import InputError
 from dtprob.core.tracing import is_sharded, namespace
 from dtprob.inference.layers.regions import UNKNOWN, Hierarchy, build_hierarchy, pixel_statistics, signatures
-from dtprob.models.shared.limits import SMALLER
+from dtprob.models.shared.limits import FLOAT32_BYTES, SMALLER
 from dtprob.models.shared.observations import as_floats
 from dtprob.models.shared.sharding import to_host
 
@@ -27,11 +32,12 @@ FEWEST_FRAMES = 8
 MOST_LAYERS = 32
 # The most layers that a fit chooses by itself.
 MOST_CHOSEN_LAYERS = 8
-# Without `layers`, regions stay apart if merging them costs more than this for each pixel of the
-# frame. On collages, merges within a texture rarely cost more, and those between two rarely less.
+# Without `layers`, regions stay apart if the cost of merging them, divided by the frame's number of pixels,
+# is above this. The cost is Ward's criterion on features without a unit. On collages of textures, merges
+# within a texture rarely cost more, and those between two rarely less.
 MOST_MERGE_COST = 0.08
-# A region is not given to the layer that it was paired with if its squared distance from that layer is over
-# this many times that from the nearest one.
+# In `labels_by_example`, a region is not given to the layer that it was paired with if its squared distance
+# from that layer is over this many times that from the nearest one.
 POOR_MATCH_RATIO = 4.0
 # A part that is split from a layer must have more than one in this many of its pixels, or it is a sliver.
 SLIVER_RATIO = 10
@@ -71,13 +77,15 @@ class Start(NamedTuple):
     """The merged regions that the labels came from, or None if the user labelled every pixel."""
 
 
+# A clip that is split over several devices stays there, so its statistics are computed in JAX and not NumPy.
 _sharded_statistics = jax.jit(pixel_statistics)
 
 
 def centre_clips(clips: Sequence[np.ndarray], mean: ArrayLike | None = None) -> CentredClips:
     """Join the clips as floats, and subtract `mean`, which by default is their own mean frame."""
-    check_memory("a layered model", WORKING_COPIES * 4 * sum(clip.size for clip in clips), SMALLER)
-    xp = namespace(clips[0])
+    needed_bytes = WORKING_COPIES * FLOAT32_BYTES * sum(clip.size for clip in clips)
+    check_memory("a layered model", needed_bytes, remedy=SMALLER)
+    xp = namespace(clips[0])  # NumPy, or JAX for a clip that is split over devices.
     frames = xp.concatenate([as_floats(clip) for clip in clips])
     mean_frame = frames.mean(0, dtype=float).astype(frames.dtype) if mean is None else xp.asarray(mean)
     frames -= mean_frame
@@ -95,18 +103,22 @@ def first_labels(data: CentredClips, layers: int | None, init: ArrayLike | None)
             f"telling motions apart needs {FEWEST_FRAMES} frames of 2x2 or more; give a larger clip"
         )
     hints = _checked_hints(init, shape)
-    num_hinted, most = hints.max() + 1, min(MOST_LAYERS, hints.size)
-    if layers is not None and not num_hinted <= check_count("layers", layers) <= most:
-        raise InputError(f"layers must be from {max(num_hinted, 1)} to {most} here, not {layers}")
-    if hints.min() > UNKNOWN:
-        return Start(hints, layers or num_hinted, np.ones((layers or num_hinted, *shape), bool), None)
+    hinted_layers, most_layers = hints.max() + 1, min(MOST_LAYERS, hints.size)
+    if layers is not None and not hinted_layers <= check_count("layers", layers) <= most_layers:
+        raise InputError(f"layers must be from {max(hinted_layers, 1)} to {most_layers} here, not {layers}")
+    is_fully_labelled = hints.min() > UNKNOWN
+    if is_fully_labelled:
+        return Start(hints, layers or hinted_layers, np.ones((layers or hinted_layers, *shape), bool), None)
 
     statistics = _sharded_statistics if is_sharded(data.deviations) else pixel_statistics
+    # These describe each pixel's motion, and how strongly each pair of neighbours varies together.
     features, squared_z = to_host(statistics(data.brightness()))
     hierarchy = build_hierarchy(features, squared_z, hints)
     if layers is None:
+        # Scribbles for two or more layers set the number. Otherwise each merge that is refused leaves one
+        # more layer.
         costly_merges = sum(cost > MOST_MERGE_COST for cost in hierarchy.costs)
-        layers = int(num_hinted if num_hinted > 1 else min(1 + costly_merges, MOST_CHOSEN_LAYERS))
+        layers = int(hinted_layers if hinted_layers > 1 else min(1 + costly_merges, MOST_CHOSEN_LAYERS))
     labels = _number_groups(hierarchy.cut(layers), hints, layers)
     allowed = (hints == UNKNOWN) | (hints == np.arange(layers)[:, None, None])
     return Start(labels, layers, allowed, hierarchy)
@@ -132,6 +144,7 @@ def _number_groups(
 ) -> Int[np.ndarray, "H W"]:
     """Turn groups into labels. A group takes the label of its scribble, or else one that is still unused."""
     label_of_group = np.full(groups.max() + 1, UNKNOWN)
+    # UNKNOWN is below every label, and no group has two different hints, so the maximum is its hint if any.
     np.maximum.at(label_of_group, groups, hints)
     unlabelled = label_of_group == UNKNOWN
     label_of_group[unlabelled] = np.setdiff1d(np.arange(layers), label_of_group)[: unlabelled.sum()]
@@ -143,13 +156,15 @@ def labels_by_example(
 ) -> Start:
     """Find first labels in which each region has the label of the example's layer that moves like it.
 
-    Regions and layers are paired one to one. If a region's pair is a poor match, that layer is taken to be
-    absent from the clip, and the region joins its nearest layer instead.
+    `example` is another clip, of any size, whose labels are known. `data` is cut into as many regions as
+    there are layers, and both are described by their mean space-time correlations. Regions and layers are
+    then paired one to one. If a region's pair is a poor match, that layer is taken to be absent from the
+    clip, and the region joins its nearest layer instead.
     """
     start = first_labels(data, layers, None)
-    of_regions = signatures(data.brightness(), start.labels, layers)
-    of_layers = signatures(example.brightness(), example_labels, layers)
-    distances = ((of_regions[:, None] - of_layers) ** 2).sum(-1)
+    region_signatures = signatures(data.brightness(), start.labels, layers)
+    layer_signatures = signatures(example.brightness(), example_labels, layers)
+    distances = ((region_signatures[:, None] - layer_signatures) ** 2).sum(-1)
     paired, nearest = linear_sum_assignment(distances)[1], distances.argmin(1)
     is_poor_match = distances[np.arange(layers), paired] > POOR_MATCH_RATIO * distances.min(1)
     return start._replace(labels=np.where(is_poor_match, nearest, paired)[start.labels])

@@ -1,4 +1,9 @@
-"""`LayeredTexture`, the exact layered model, in which all pixels of a layer share one state process."""
+"""`LayeredTexture`, the exact layered model, in which all pixels of a layer share one state process.
+
+A clip has T frames of H x W pixels with C channels. Each pixel has a *label*, which gives it to one of K
+*layers*, each a linear dynamical system with n states. A *path* is a layer's sequence of states. The
+parameters are fields of the base class, `Layers`.
+"""
 
 from collections.abc import Iterator
 from dataclasses import field, replace
@@ -28,7 +33,14 @@ from dtprob.models.layered.start import centre_clips, labels_by_example
 from dtprob.models.shared.components import DEFAULT_ENERGY, check_order, palette_of
 from dtprob.models.shared.observations import complete_clips
 from dtprob.models.shared.pytree import check_core, check_leveller, check_palette, on_device, pytree
-from dtprob.models.shared.streaming import chunk_length, draw_states, finish, show_stream, state_chunks
+from dtprob.models.shared.streaming import (
+    DRAW_COPIES,
+    chunk_length,
+    draw_states,
+    finish,
+    show_stream,
+    state_chunks,
+)
 from dtprob.transforms.leveller import Leveller, apply_leveller
 from dtprob.transforms.palette import Palette, apply_palette
 
@@ -37,7 +49,7 @@ EXAMPLE_FRAMES = 64
 
 
 class Estimates(NamedTuple):
-    """The parameters that EM found, with m states in each layer. They are those of `Layers`."""
+    """The parameters that EM found, with m states in each layer. They mean the same as in `Layers`."""
 
     loadings: Float[Array, "K m H W C"]
     transition: Float[Array, "K m m"]
@@ -58,13 +70,14 @@ class LayeredTexture(Layers):
 
     A fitted model has two sets of parameters. Its fields are a refit with many states, for synthesis. With so
     many, any layer can explain any pixel, so the refit cannot tell which label is right. EM's parameters have
-    few states, and can. They are kept in `estimates`, and make up the *core* that `linear()` returns.
+    few states, and can. They are kept in `estimates`. `linear()` returns them as the *core*: a plain Gaussian
+    model, which the flag `is_core` marks.
     """
 
     leveller: Leveller | None = field(default=None, kw_only=True)
-    """One leveller for each layer, which matches the contrast of a draw to the source's."""
+    """For each layer, a gain on its states that keeps the contrast of a draw as steady as the clip's."""
     palette: Palette | None = field(default=None, kw_only=True)
-    """It matches the colours of a draw to the source's."""
+    """For each pixel, a curve that maps Gaussian draws to the colours that it took in the clip."""
     estimates: Estimates | None = field(default=None, kw_only=True)
     """EM's parameters, if the fields are a refit."""
 
@@ -72,9 +85,9 @@ class LayeredTexture(Layers):
         super().__post_init__()
         check_core(self, "leveller", "palette", "estimates")
         if self.leveller is not None:
-            check_leveller(self.leveller, (self.layers,), self.state_dim)
+            check_leveller(self.leveller, batch=(self.layers,), n=self.state_dim)
         if self.palette is not None:
-            check_palette(self.palette, (), self.frame_shape)
+            check_palette(self.palette, batch=(), frame=self.frame_shape)
         if self.estimates is not None:
             self.linear()  # Building the core checks the shapes and values of the estimates.
 
@@ -114,26 +127,34 @@ class LayeredTexture(Layers):
             borders: strengthen the Potts coupling in a long clip, and wherever neighbours vary together.
             init: (H, W) labels to start from. If some are -1, for unknown, the others are held fixed.
             noise: "pixel" for a variance at each pixel, or "shared" for the paper's one for each layer.
-            prior: integrate out the loadings. False gives the paper's maximum likelihood.
+            prior: give the loadings a Gaussian prior, and integrate them out. False gives the paper's
+                maximum likelihood.
             linear: leave out the leveller and the palette, so that the frames are Gaussian. With
                 `state_dim` it also skips the refit, and the result is EM's own model.
-            max_iterations, tolerance, callback: as for `DynamicTexture.fit`. 0 iterations give the start.
+            max_iterations, tolerance, callback: as for `DynamicTexture.fit`. With 0 iterations, the labels
+                stay those from which EM would start.
             key: the random key of the "gibbs" method. The fit is repeatable without one.
         """
         check_choice("noise", noise, ("pixel", "shared"))
         clips = complete_clips(frames, "a layered fit", keep_sharded=True)
+        # T centred frames have rank T - 1, so that many states would fit them exactly and leave no noise.
         most_states = max(sum(map(len, clips)) - 2, 1)
-        check_order(clips, state_dim, energy, most_states, "layers")
+        check_order(clips, state_dim, energy, most_states, method="layers")
         energy = energy or DEFAULT_ENERGY
         problem = fitting.make_problem(
             clips, state_dim, potentials, method, key, max_iterations, tolerance, callback
         )
-        run = engine.em_runner(problem, noise == "shared", bool(prior), borders)
+        run = engine.em_runner(
+            problem, shared_noise=noise == "shared", with_prior=bool(prior), borders=borders
+        )
         (parameters, probabilities), start = fitting.fit_layers(run, problem.data, layers, init)
         _, emission = parameters
+        # The model stores single values for the loadings. What integrating them out added to each label's
+        # score is kept as part of the labels' prior.
         logits = engine.occam_logits(emission, start.labels.shape) if prior else None
         fields = engine.fields_of(parameters, problem.data.mean)
-        if state_dim is None or not linear:
+        needs_refit = state_dim is None or not linear
+        if needs_refit:
             estimates = Estimates(*on_device([fields[name] for name in Estimates._fields]))
             one_hot = np.arange(len(probabilities))[:, None, None] == probabilities.argmax(0)
             fields = refit_for_synthesis(
@@ -168,7 +189,9 @@ class LayeredTexture(Layers):
         So regions are matched to layers by how they move in a draw from this model, and EM then
         infers the loadings anew. For inference with all parameters held fixed, see `gibbs_kernel`.
         """
-        problem = fitting.make_problem(as_clips(frames), None, self.potentials, method, key)
+        problem = fitting.make_problem(
+            as_clips(frames), state_dim=None, potentials=self.potentials, method=method, key=key
+        )
         example = self.sample(problem.key, EXAMPLE_FRAMES, noise=True)
         start = labels_by_example(
             problem.data, centre_clips([np.asarray(example)]), np.asarray(self.labels), self.layers
@@ -186,6 +209,7 @@ class LayeredTexture(Layers):
         return LayeredGibbs(self, None if self.estimates is None else self.linear(), states)
 
     def _path_layers(self, labels: Int[Array, "H W"]) -> Int[Array, "K"]:
+        """Tell the base class's `program` which layer each path follows: there is one path for each layer."""
         return jnp.arange(self.layers)
 
     @jax.jit
@@ -213,20 +237,22 @@ class LayeredTexture(Layers):
     ) -> Float[Array, "T H W C"]:
         """Draw new frames as `DynamicTexture.sample` does, with the fitted labels or with `labels`.
 
-        `speed` may be one number for each layer, and 0 freezes a layer.
+        With `loop`, the last frame leads into the first. `speed` may be one number for each layer, and 0
+        freezes a layer. `noise` adds the pixel noise, which by default only a model from `linear()` does.
         """
         check_key(key)
         count = check_count("num_frames", num_frames)
-        check_memory(
-            f"a draw of {count} frames", (2 + self.layers) * count * self.mean.nbytes, "use stream()"
-        )
+        # Rendering holds the frames of every layer, besides the usual copies.
+        needed_bytes = (DRAW_COPIES + self.layers) * count * self.mean.nbytes
+        check_memory(f"a draw of {count} frames", needed_bytes, "use stream()")
         path_key, noise_key = jax.random.split(key)
         paths = [
             draw_states(layer_key, dynamics, count, layer_speed, loop)
             for layer_key, dynamics, layer_speed in self._path_settings(path_key, speed)
         ]
+        first_index = np.uint32(0)
         return _finished_frames(
-            self, self._labels_or_own(labels), noise_key, noise, tuple(paths), np.uint32(0)
+            self, self._labels_or_own(labels), noise_key, noise, tuple(paths), first_index
         )
 
     def stream(
@@ -248,8 +274,8 @@ class LayeredTexture(Layers):
             state_chunks(layer_key, dynamics, size, layer_speed, period)
             for layer_key, dynamics, layer_speed in self._path_settings(path_key, speed)
         ]
-        show = partial(_finished_frames, self, self._labels_or_own(labels), noise_key, noise)
-        return show_stream(show, zip(*paths, strict=True), size)
+        render_chunk = partial(_finished_frames, self, self._labels_or_own(labels), noise_key, noise)
+        return show_stream(render_chunk, zip(*paths, strict=True), size)
 
     def reversed(self) -> Self:
         """Return the same texture with time running backwards in every layer."""
@@ -286,9 +312,11 @@ class LayeredTexture(Layers):
     ) -> Float[Array, ""]:
         """Compute the log density of the frames given the labels, as `DynamicTexture.log_prob` does.
 
-        It uses EM's parameters and not the refit, so it can be used to compare labellings.
+        It uses EM's parameters and not the refit, so it can be used to compare labellings. `observed` is True
+        where a value is known, and `parallel` filters by a parallel scan over time.
         """
-        # Keeping `is_core` means that only a model from `linear()` accepts values outside [0, 1].
+        # `linear()` sets `is_core`, which would let values far outside [0, 1] through. It is set back, so
+        # that this model accepts the same frames here as in its other methods.
         core = replace(self.linear(), is_core=self.is_core)
         return core.given_labels(labels).log_prob(frames, observed=observed, parallel=parallel)
 
@@ -315,7 +343,8 @@ def _finished_frames(
 ) -> Float[Array, "T H W C"]:
     """Render each layer's (T, n) path of states, add any noise, and clip.
 
-    `first` is the index of the first frame in its stream.
+    `first` is the index of the first frame in its stream, which makes the noise independent of the chunk
+    size.
     """
     frames = model.render(labels, jnp.stack(paths, 1))
     return finish(frames, key, first, select_layer(model.noise_variance, labels), noise, model.is_core)

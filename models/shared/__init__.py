@@ -1,1 +1,1 @@
-"""What the families share. Nothing here imports a family."""
+"""Code that the families of models in the neighbouring folders share. It imports none of them."""

@@ -1,4 +1,8 @@
-"""`sample` and `stream`, for the families that render one autoregressive path."""
+"""`sample` and `stream`, for the models whose frames are rendered from one autoregression.
+
+A *path* is a sequence of the autoregression's n states, as (T, n). Frames are (T, H, W, C). A model with
+known *inputs*, such as wind, adds the states' response to them to a random, stationary path.
+"""
 
 import math
 from collections.abc import Iterator
@@ -11,7 +15,10 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from dtprob.core.checks import check_count, check_memory
 from dtprob.core.tracing import check_key
+from dtprob.models.shared.limits import FLOAT32_BYTES
 from dtprob.models.shared.streaming import (
+    DRAW_COPIES,
+    FRAME_INDEX_RANGE,
     check_speed,
     chunk_length,
     draw_states,
@@ -25,9 +32,14 @@ class AutoregressiveTexture:
     """A base for models that have `dynamics`, `frame_shape`, `noise_variance` and `render(states)`."""
 
     is_core = False
+    """Whether this is the plain Gaussian model that some subclasses return from `linear()`. Its draws have
+    the pixel noise and are not clipped."""
 
     def _check_single(self) -> None:
-        """Refuse a batch of models, in the families that can hold one."""
+        """Raise an error if the parameters have batch axes, since a draw needs a single model.
+
+        It does nothing here. Subclasses whose parameters can be batched override it.
+        """
 
     def sample(
         self: Any,
@@ -38,11 +50,11 @@ class AutoregressiveTexture:
         speed: float = 1,
         noise: bool | None = None,
     ) -> Float[Array, "T H W C"]:
-        """New frames in [0, 1]: the first `num_frames` of `stream(key)`.
+        """Draw new frames in [0, 1]. They are the first `num_frames` of `stream(key)`.
 
         Args:
             loop: draw a clip whose last frame leads into its first.
-            speed: how many of the source's steps pass in each frame; 0.5 is slow motion.
+            speed: how many frames of the fitted clip pass in each new frame; 0.5 is slow motion.
             noise: add the pixel noise. It would only show as grain, so by default it is left out.
                 A model from `linear()` adds it by default, and does not clip.
         """
@@ -61,14 +73,13 @@ class AutoregressiveTexture:
         check_key(key)
         self._check_single()
         num_frames = check_count("num_frames", num_frames)
-        check_memory(
-            f"a draw of {num_frames} frames", 8 * num_frames * math.prod(self.frame_shape), "use stream()"
-        )
+        needed_bytes = DRAW_COPIES * FLOAT32_BYTES * num_frames * math.prod(self.frame_shape)
+        check_memory(f"a draw of {num_frames} frames", needed_bytes, "use stream()")
         path_key, noise_key = jax.random.split(key)
         states = draw_states(path_key, self.dynamics, num_frames, check_speed(speed), loop)
-        return _render_chunk(
-            self, noise_key, noise, states if input_states is None else states + input_states, np.uint32(0)
-        )
+        states = states if input_states is None else states + input_states
+        first_index = np.uint32(0)
+        return _render_chunk(self, noise_key, noise, states, first_index)
 
     def stream(
         self: Any,
@@ -79,9 +90,10 @@ class AutoregressiveTexture:
         speed: float = 1,
         noise: bool | None = None,
     ) -> Iterator[Float[Array, "chunk H W C"]]:
-        """Endless new video in constant memory. The chunk size does not change the frames.
+        """Return an endless iterator over chunks of new video, which runs in constant memory.
 
-        With `period`, it repeats the loop `sample(key, period, loop=True)`.
+        `chunk_size` is the number of frames in a chunk, and does not change the frames. With `period`, the
+        stream repeats the loop `sample(key, period, loop=True)`. `speed` and `noise` are as in `sample`.
         """
         return self._stream(key, chunk_size, period, speed, noise)
 
@@ -105,14 +117,15 @@ class AutoregressiveTexture:
         speed = check_speed(speed)
         path_key, noise_key = jax.random.split(key)
         paths = state_chunks(path_key, self.dynamics, size, speed, period)
-        show = partial(_render_chunk, self, noise_key, noise)
+        render = partial(_render_chunk, self, noise_key, noise)
         if input_states is None:
-            return show_stream(show, paths, size)
-        # Inputs may be live, so no chunk is drawn ahead.
+            return show_stream(render, paths, size)
+        # `show_stream` works one chunk ahead. Inputs may arrive in real time, so here no chunk is drawn
+        # before it is asked for. Their last chunk may be short.
         chunks = enumerate(zip(input_states, paths, strict=False))
         return (
-            show(forced + path[: len(forced)], np.uint32(number * size % 2**32))
-            for number, (forced, path) in chunks
+            render(response + path[: len(response)], np.uint32(number * size % FRAME_INDEX_RANGE))
+            for number, (response, path) in chunks
         )
 
 
@@ -120,5 +133,5 @@ class AutoregressiveTexture:
 def _render_chunk(
     model: Any, key: PRNGKeyArray, noise: bool | None, states: Array, first: ArrayLike
 ) -> Array:
-    """Turn (T, n) states into finished frames. `first` is the index of the first of them in the stream."""
+    """Render (T, n) states, add any noise, and clip. `first` is the first frame's index in its stream."""
     return finish(model.render(states), key, first, model.noise_variance, noise, model.is_core)

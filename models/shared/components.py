@@ -1,4 +1,11 @@
-"""The principal components of clips, and the checks on how many of them a fit may keep."""
+"""The principal components of clips, and the checks on how many of them a fit may keep.
+
+A model's n *states* are the scores of the first n components, and `energy` is the share of the variance that
+they keep. Clips are (T, H, W, C). `map_pixels` goes through them in *blocks* of P pixels with all T frames.
+It takes a function that returns a pair: results for each pixel, and terms to be summed over the blocks.
+
+A *palette* holds, for each pixel, a curve that maps Gaussian draws to the colours that the pixel really took.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import cache
@@ -14,7 +21,15 @@ from dtprob.core.checks import check_count, check_memory, check_positive
 from dtprob.core.errors import InputError, LimitError
 from dtprob.core.frames import to_unit
 from dtprob.inference.lds import subspace
-from dtprob.models.shared.limits import LEADING, LONG_CLIP, MOST_HISTORY, NOISE_FLOOR, SMALLER, WORKSPACE
+from dtprob.models.shared.limits import (
+    FLOAT64_BYTES,
+    LEADING,
+    LONG_CLIP,
+    MOST_HISTORY,
+    NOISE_FLOOR,
+    SMALLER,
+    WORKSPACE,
+)
 from dtprob.models.shared.pixels import map_pixels
 from dtprob.models.shared.sharding import to_host
 from dtprob.transforms.palette import Palette, fit_palette
@@ -22,26 +37,40 @@ from dtprob.transforms.palette import Palette, fit_palette
 # The share of the variance that the states keep by default.
 # Less blurs the picture; the last percent is mostly sensor and codec noise.
 DEFAULT_ENERGY = 0.99
+# Subspace iteration needs about this many bytes for each entry of its (T, rank) matrix of vectors.
+SUBSPACE_BYTES_PER_ENTRY = 12 * WORKSPACE
 
 
 def most_states(clips: Sequence[np.ndarray], lags: int, method: str) -> int:
-    """Return the largest state dimension that `method` can fit to these clips. Refuse too short a clip."""
+    """Return the largest state dimension that `method` can fit to these clips. Refuse too short a clip.
+
+    `lags` is the order of the states' autoregression, and `method` names its estimator.
+    """
     shortest = min(map(len, clips))
     if shortest < lags + 2:
         raise InputError(
             f"a clip of {shortest} frame{'s' * (shortest > 1)} is too short to show motion; "
             f"give at least {lags + 2} frames{', or fewer lags' * (lags > 1)}"
         )
-    count = sum(map(len, clips))
-    # Least squares needs equations to spare: an exact fit leaves no process noise, and so no motion.
-    most = max((count - lags * len(clips)) // (lags + 1), 1) if method == "least-squares" else count - 1
+    num_frames = sum(map(len, clips))
+    # Centred frames have rank T - 1. Least squares allows fewer states, because an exact fit would leave no
+    # process noise, and so no motion. It has T - lags equations for each clip, and lags x n unknowns for each
+    # state, so this leaves n equations to spare.
+    most = (
+        max((num_frames - lags * len(clips)) // (lags + 1), 1)
+        if method == "least-squares"
+        else num_frames - 1
+    )
     return min(most, clips[0][0].size)
 
 
 def check_order(
     clips: Sequence[np.ndarray], state_dim: int | None, energy: float | None, most: int, method: str
 ) -> None:
-    """Check the two settings that choose the state dimension, of which the clips support at most `most`."""
+    """Check the two settings that choose the state dimension, of which the clips support at most `most`.
+
+    `method` is only named in the error.
+    """
     if state_dim is not None and energy is not None:
         raise InputError("state_dim and energy both set the order; give one of them")
     if energy is not None:
@@ -67,10 +96,11 @@ def principal_components(
     Beyond `LONG_CLIP` frames, only the leading components are found. Their number starts at `state_dim`, or
     else at `LEADING`, and doubles until they hold the share `energy` of the variance.
     """
-    count = sum(map(len, clips))
-    values = clips[0][0].size
+    num_frames = sum(map(len, clips))
+    frame_values = clips[0][0].size
     rank = min(state_dim or LEADING, MOST_HISTORY)
-    while count > LONG_CLIP and values > rank + subspace.SPARE_VECTORS:
+    # Subspace iteration carries some spare vectors, and all of them must fit in the dimension of a frame.
+    while num_frames > LONG_CLIP and frame_values > rank + subspace.SPARE_VECTORS:
         found = _leading_components(clips, rank)
         if (
             energy is None
@@ -79,22 +109,27 @@ def principal_components(
         ):
             return found, palette_of(clips) if with_palette else None
         rank *= 2
-    needed = 8 * WORKSPACE * count * min(count, values)
-    check_memory(f"finding the components of {count} frames", needed, SMALLER)
-    palette, gram = map_pixels(Partial(_block_statistics(with_palette, count <= values)), clips)
+    needed_bytes = FLOAT64_BYTES * WORKSPACE * num_frames * min(num_frames, frame_values)
+    check_memory(f"finding the components of {num_frames} frames", needed_bytes, SMALLER)
+    with_gram = num_frames <= frame_values
+    palette, gram = map_pixels(Partial(_block_statistics(with_palette, with_gram)), clips)
     if gram is not None:
         return subspace.components_of_gram(gram), palette
     data = np.concatenate([to_unit(clip) for clip in to_host(clips)], dtype=np.float64)
-    return subspace.components_of_data(data.reshape(count, values)), palette
+    return subspace.components_of_data(data.reshape(num_frames, frame_values)), palette
 
 
 def _leading_components(clips: Sequence[np.ndarray], rank: int) -> subspace.Components:
     """Find `rank` components by subspace iteration. Each iteration is one pass over the pixels."""
-    count = sum(map(len, clips))
-    check_memory(f"finding {rank} components of {count} frames", 12 * WORKSPACE * count * rank, SMALLER)
+    num_frames = sum(map(len, clips))
+    check_memory(
+        f"finding {rank} components of {num_frames} frames",
+        SUBSPACE_BYTES_PER_ENTRY * num_frames * rank,
+        SMALLER,
+    )
     return subspace.leading_components(
         lambda vectors: map_pixels(Partial(_gram_product, vectors=jnp.asarray(vectors)), clips)[1],
-        count,
+        num_frames,
         rank,
     )
 
@@ -121,7 +156,9 @@ def within_history(n: int, lags: int, chosen: bool) -> int:
 
 def palette_of(clips: Sequence[np.ndarray]) -> Palette:
     """Fit the palette of each pixel to all frames of the clips."""
-    return map_pixels(Partial(_block_statistics(True, False)), clips)[0]
+    with_palette, with_gram = True, False
+    palette, _ = map_pixels(Partial(_block_statistics(with_palette, with_gram)), clips)
+    return palette
 
 
 @cache
@@ -143,11 +180,14 @@ def _block_statistics(with_palette: bool, with_gram: bool) -> Callable[..., Any]
 def regress_pixels(
     block: Float[Array, "T P C"], states: Float[Array, "T n"]
 ) -> tuple[dict[str, Array], None]:
-    """Regress a block of pixels on the states, and return their mean, loadings and noise variance."""
-    mean, loadings, residual = subspace.project(block.reshape(len(block), -1), states)
+    """Regress a block of pixels on the states, and return their mean, loadings and noise variance.
+
+    The None says that there is nothing for `map_pixels` to sum.
+    """
+    mean, loadings, residual_variance = subspace.project(block.reshape(len(block), -1), states)
     fields = {
         "mean": mean.reshape(block.shape[1:]),
         "loadings": loadings.reshape(-1, *block.shape[1:]),
-        "noise_variance": jnp.maximum(residual, NOISE_FLOOR).reshape(block.shape[1:]),
+        "noise_variance": jnp.maximum(residual_variance, NOISE_FLOOR).reshape(block.shape[1:]),
     }
     return fields, None

@@ -1,4 +1,4 @@
-"""Finding out whether the user has set a site, before a program decides how to write that site.
+"""Finding out whether the user has set a NumPyro site, before a model's program decides how to declare it.
 
 NumPyro's `condition` and `do` pass over a deterministic or an unknown site without a word. A program that
 asks first can turn such a site into a random one, or raise an error.
@@ -21,8 +21,8 @@ from numpyro.primitives import apply_stack
 from dtprob.core.errors import InputError
 from dtprob.core.tracing import is_concrete
 
-# Conditioned values agree with computed ones if they are this close, relative to the largest.
-AGREEMENT = 1e-3
+# A conditioned value agrees with a computed one if they differ by at most this share of the largest entry.
+RELATIVE_TOLERANCE = 1e-3
 
 
 class _WithdrawnError(Exception):
@@ -42,7 +42,11 @@ class Given(NamedTuple):
 
 
 class _ProbeMessage(dict[str, Any]):
-    """The message of an observed site, which notes what the handlers do to it and is never recorded."""
+    """The message of an observed site, which notes what the handlers do to it and is never recorded.
+
+    NumPyro passes each site through the handlers as a dict, which they change in place. `answer` holds what
+    those changes have revealed.
+    """
 
     answer = Given()
 
@@ -50,13 +54,13 @@ class _ProbeMessage(dict[str, Any]):
         # `substitute` sets the value too, but only `condition` goes on to mark the site as observed.
         if key == "is_observed" and value:
             self.answer = Given(condition=self["value"])
-        # `do` signs each message that it is about to change.
+        # `do` writes its own id into each message that it is about to change.
         if key == "_intervener_id":
             self.answer = Given(intervened=True)
         super().__setitem__(key, value)
 
     def copy(self) -> NoReturn:
-        """`trace` and `do` copy a message before they act on it."""
+        """Withdraw the probe before it has any effect: `trace` and `do` copy a message before they act."""
         raise _WithdrawnError
 
 
@@ -65,6 +69,8 @@ def given_value(name: str) -> Given:
 
     The result is falsy if neither sets the site.
     """
+    # These are the entries that `numpyro.sample` puts in a message. The site has a dummy value, so that no
+    # handler draws one.
     probe = _ProbeMessage(
         type="sample",
         name=name,
@@ -78,7 +84,8 @@ def given_value(name: str) -> Given:
         cond_indep_stack=[],
         infer={},
     )
-    # A reparameteriser that goes by names alone asserts that its sites are not observed.
+    # `handlers.reparam` may pick the probe by its name. Its reparameteriser then fails an assertion that the
+    # site is not observed, which also ends the probe.
     with suppress(_WithdrawnError, AssertionError):
         apply_stack(probe)
     return probe.answer
@@ -98,7 +105,7 @@ def derived_site(name: str, value: Array, sources: Sequence[str]) -> Array:
         )
     if given is not None:
         if is_concrete(given, value):
-            tolerance = AGREEMENT * np.abs(np.asarray(value)).max()
+            tolerance = RELATIVE_TOLERANCE * np.abs(np.asarray(value)).max()
             agrees = np.shape(given) == value.shape and np.allclose(given, value, atol=tolerance)
         else:
             agrees = all(map(given_value, sources))
@@ -111,6 +118,9 @@ def derived_site(name: str, value: Array, sources: Sequence[str]) -> Array:
 
 
 def refuse_states(remedy: str) -> None:
-    """Raise an error if the user sets the site "states". Families that lack that usual site call this."""
+    """Raise an error, ending in the advice `remedy`, if the user sets the site "states".
+
+    Most models have that site. Those that do not call this, since NumPyro would silently ignore the request.
+    """
     if given_value("states"):
         raise InputError(f"this model has no site 'states' to condition or to set; {remedy}")

@@ -1,4 +1,12 @@
-"""The distributions that the families' programs share: videos, and paths of states."""
+"""The distributions that the models' NumPyro programs share: videos, and paths of states.
+
+A video is (T, H, W, C), and a *path* is a sequence of T states of n dimensions. Frames may have any *frame
+type*: uint8, uint16, or floats with white at 1.
+
+The base class, `BatchedDistribution`, builds `sample` and `log_prob` from three methods. `_draw` samples one
+value and `_score` gives one value's log density, both without batch axes. `_ranks` says how many trailing
+axes of each parameter are its own; any before those are batch axes.
+"""
 
 from typing import Any
 
@@ -19,12 +27,12 @@ from dtprob.models.shared.observations import as_floats
 
 
 def as_videos(value: Any, shape: tuple[int, ...]) -> Any:
-    """Clips of any frame type as floats. Grey ones get the channel axis of `shape`, (T, H, W, C)."""
+    """Convert clips of any frame type to floats. Grey ones get the channel axis of `shape`, (T, H, W, C)."""
     value = unmasked_frames(value)
     value = value if hasattr(value, "shape") else np.asarray(value)
     check_layout(shape, value.dtype, "the video")
-    grey = value.shape[-4:] != shape and (*value.shape[-3:], 1) == shape
-    return as_floats(value[..., None] if grey else value)
+    lacks_channel_axis = value.shape[-4:] != shape and (*value.shape[-3:], 1) == shape
+    return as_floats(value[..., None] if lacks_channel_axis else value)
 
 
 class VideoDistribution(BatchedDistribution):
@@ -60,9 +68,10 @@ class NoisyFrames(VideoDistribution):
 
 
 class LayerPaths(BatchedDistribution):
-    """Independent state paths, (T, *paths, n), each with the law of a `StatePath`.
+    """Independent paths of stationary autoregressions, as one array of shape (T, *paths, n).
 
-    `dynamics` holds K autoregressions, one for each layer, and `layer` says which of them each path follows.
+    `dynamics` holds K autoregressions, one for each layer of a layered texture. `layer` has the shape
+    `paths`, and says which of them each path follows.
     """
 
     pytree_data_fields = ("dynamics", "layer")
@@ -78,14 +87,18 @@ class LayerPaths(BatchedDistribution):
         return constraints.independent(constraints.real, self.event_dim)
 
     def _ranks(self) -> dict[str, Any]:
+        # The matrices are (K, n, n), and `layer` has the axes of an event without T and n.
         return {"dynamics": 3, "layer": self.event_dim - 2}
 
     def log_prob(self, value: Any) -> Array:
+        # This raises an error if the process noise is singular. None stands for the stationary initial
+        # covariance.
         check_has_density(singularity(self.dynamics.process_factor, None, self.event_shape[0]))
         return super().log_prob(value)
 
     def _draw(self, key: PRNGKeyArray) -> Array:
-        # Drawing under each layer's dynamics finds each stationary law once, not once for each path.
+        # Every path is drawn under all K dynamics, and its own layer's draw is then picked. That way each
+        # stationary law is found once, and not once for each path.
         layer = jnp.ravel(self.layer)
         keys = jax.random.split(key, len(layer))
         num_frames = self.event_shape[0]
@@ -99,7 +112,8 @@ class LayerPaths(BatchedDistribution):
     def _score(self, states: Array) -> Float[Array, ""]:
         layer = jnp.ravel(self.layer)
         paths = states.reshape(len(states), len(layer), -1)
-        under_each_layer = StatePath(*self.dynamics, num_steps=len(states))._scores(
-            paths.swapaxes(0, 1)[:, None]
-        )
+        # The paths, as (paths, 1, T, n), broadcast against the K priors to give (paths, K) log densities.
+        # `_scores` is `log_prob` without its checks.
+        priors = StatePath(*self.dynamics, num_steps=len(states))
+        under_each_layer = priors._scores(paths.swapaxes(0, 1)[:, None])
         return under_each_layer[jnp.arange(len(layer)), layer].sum()

@@ -1,4 +1,9 @@
-"""Frames and masks as the models condition on them: floats, with NaN for whatever is missing."""
+"""Frames and masks as the models condition on them: floats, with NaN for whatever is missing.
+
+A clip is (T, H, W, C), with white at 1 once it is converted. It is *concrete* if its values are known,
+*traced* if it is under `jit`, `vmap` or `grad`, and *sharded* if it is split over several devices.
+`namespace` gives `jax.numpy` for a traced or sharded array, and NumPy for any other.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -18,8 +23,8 @@ def as_observation(
 ) -> Float[Array, "T H W C"]:
     """Check one clip against a model's frame shape, and return it as floats with NaN for what is missing.
 
-    `observed` is True where a value is known. Unless `bounded`, floats may lie far outside [0, 1]. The clip
-    may be traced, and then only its shape and type are checked.
+    `observed` is True where a value is known. If `bounded`, floats far outside [0, 1] are refused. Of a
+    traced clip, only the shape and type are checked.
     """
     if is_concrete(frames):
         frames = _check_without_moving(frames, "the clip", bounded)
@@ -39,7 +44,10 @@ def _check_without_moving(frames: Any, name: str, bounded: bool = True) -> Any:
 
 
 def as_floats(frames: Any) -> Any:
-    """Frames in JAX's float type. Known values stay on the host, so that even under `jit` they stay known."""
+    """Convert frames to JAX's float type, with white at 1.
+
+    Concrete frames on one device are converted in NumPy, so that they stay concrete even inside `jit`.
+    """
     frames = namespace(frames).asarray(frames)
     floats = frames.astype(float_type(), copy=False)
     return floats if full_scale(frames.dtype) == 1 else floats / full_scale(frames.dtype)
@@ -49,6 +57,7 @@ def hide(clip: Any, observed: Any) -> Any:
     """Put NaN in `clip` wherever the mask `observed` is False. A mask of None hides nothing."""
     if observed is None:
         return clip
+    # A mask that is traced or sharded needs JAX, even if the clip does not.
     mask_on_host = is_concrete(observed) and not is_sharded(observed)
     xp = namespace(clip) if mask_on_host else jnp
     return xp.where(observed, clip, np.nan)
@@ -80,7 +89,8 @@ def with_masks(clips: Any, observed: Any, several: bool) -> list[tuple[Any, Any]
 
 
 def _has_nan(clip: Any) -> bool:
-    # A minimum needs no copy, but one taken across devices may drop a NaN.
+    # The minimum is NaN if any value is, and needs no array of flags. But one taken across devices may drop a
+    # NaN.
     return bool(jnp.isnan(clip).any() if is_sharded(clip) else np.isnan(clip.min()))
 
 
@@ -89,7 +99,7 @@ def has_missing(clips: list[np.ndarray]) -> bool:
 
 
 def complete_clips(frames: Any, family: str, keep_sharded: bool = False) -> list[np.ndarray]:
-    """Return `training_clips` for a family that cannot handle missing values, and refuse any NaN."""
+    """Return `training_clips`, but refuse any NaN. The error names `family` as what cannot use it."""
     clips = training_clips(frames, keep_sharded=keep_sharded)
     if has_missing(clips):
         raise InputError(f"some values are NaN, which {family} cannot use; inpaint them first")

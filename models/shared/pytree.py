@@ -1,4 +1,9 @@
-"""What every model shares: it is an immutable pytree, and it checks what users hand to it."""
+"""What every model shares: it is an immutable pytree, and it checks what users hand to it.
+
+Some checks are for the optional parts that make a model's Gaussian draws look like the footage. A *leveller*
+evens out their contrast, and a *palette* maps each pixel to the colours that it really took. A *core*, which
+a model's `linear()` returns, is the Gaussian model without any such part.
+"""
 
 import dataclasses
 from typing import Any, TypeVar, dataclass_transform
@@ -11,8 +16,12 @@ from dtprob.core.checks import check_memory, check_positive
 from dtprob.core.errors import InputError
 from dtprob.core.tracing import as_parameter, check_key, is_concrete, least
 from dtprob.inference.lds.dynamics import spectral_radius
+from dtprob.models.shared.limits import FLOAT64_BYTES
 
 T = TypeVar("T")
+
+# Finding the eigenvalues of a transition holds about this many float64 copies of its companion matrix.
+EIGENVALUE_COPIES = 4
 
 STATIC = {"static": True}
 """Field metadata for a setting, which `jit` treats as a constant and a model file stores as JSON."""
@@ -73,11 +82,14 @@ def check_leveller(leveller: Any, batch: tuple[int, ...], n: int) -> None:
 
 def check_palette(palette: Any, batch: tuple[int, ...], frame: tuple[int, ...]) -> None:
     """Check the shapes of a `Palette` for frames of shape `frame`, with these batch axes."""
-    # The number of levels is read from `colours`, which may itself have too few axes.
-    levels = max((*palette.colours.shape[-4:], 0)[0], 2)
+    # Each pixel's curve runs through at least 2 colours, with a ramp from each to the next. Their number is
+    # read from `colours`, which should end in (levels, H, W, C) but may itself have too few axes.
+    colour_axes = palette.colours.shape[-4:]
+    levels = max(colour_axes[0], 2) if colour_axes else 2
     one_channel = (*frame[:2], 1)
     ramps = (levels - 1, *one_channel)
     shapes = {"colours": (levels, *frame), "ramp_start": ramps, "ramp_width": ramps, "freedom": one_channel}
+    # Every other field has the shape of a frame.
     for name, array in palette._asdict().items():
         check_shape(f"palette.{name}", array, (*batch, *shapes.get(name, frame)))
 
@@ -90,12 +102,12 @@ def check_stable(transition: Array, noise_variance: Array) -> None:
     if is_concrete(noise_variance) and not least(noise_variance) > 0:
         raise InputError("noise_variance must be above 0")
     if is_concrete(transition):
-        check_memory(
-            f"dynamics of {transition.shape[-1]} states x lags", 32 * transition.shape[-1] ** 2, "use fewer"
-        )
-        members = np.asarray(transition).reshape(-1, *transition.shape[-2:])
-        finite = np.isfinite(members).all()
-        radius = max(map(spectral_radius, members)) if finite else np.nan
+        history_size = transition.shape[-1]  # A transition is (n, lags x n).
+        needed_bytes = EIGENVALUE_COPIES * FLOAT64_BYTES * history_size**2
+        check_memory(f"dynamics of {history_size} states x lags", needed_bytes, "use fewer")
+        matrices = np.asarray(transition).reshape(-1, *transition.shape[-2:])
+        finite = np.isfinite(matrices).all()
+        radius = max(map(spectral_radius, matrices)) if finite else np.nan
         if radius >= 1 or not finite:
             raise InputError(
                 f"transition has spectral radius {radius:.6g}; a stationary law needs it below 1"
@@ -109,7 +121,7 @@ def key_or_default(key: PRNGKeyArray | None) -> PRNGKeyArray:
     return key
 
 
-def check_core(model: Any, *renderer: str) -> None:
-    """Refuse a model that has `is_core` set but holds any of the fields named in `renderer`."""
-    if model.is_core and (parts := [name for name in renderer if getattr(model, name) is not None]):
+def check_core(model: Any, *part_names: str) -> None:
+    """Refuse a model that has `is_core` set but holds any of the named fields, which a core must lack."""
+    if model.is_core and (parts := [name for name in part_names if getattr(model, name) is not None]):
         raise InputError(f"a model from linear() has no {parts[0]}; give it is_core=False too")

@@ -1,7 +1,8 @@
 """Frames that JAX has spread over devices. Each device keeps a band of rows of every frame.
 
-The kernels are the same for one device or many: the compiler turns their sums over pixels into
-reductions across devices. This module only keeps pixel-sized arrays where they are.
+Such an array is called *sharded*. The numerical code is the same for one device or many: the compiler turns
+its sums over pixels into reductions across devices. This module only sees to it that arrays with a value for
+each pixel are split in the same way as the frames, which are (T, H, W, C).
 """
 
 from typing import Any
@@ -23,9 +24,9 @@ def spec_along(mesh: Mesh | AbstractMesh, axis: int) -> PartitionSpec:
 
 
 def by_rows(frames: jax.Array, name: str = "the clip") -> jax.Array:
-    """Check sharded frames as `as_clip` checks others, and return them split by rows over the devices.
+    """Check the shape, type and range of sharded frames, and return them split by rows over the devices.
 
-    Frames that are split along another axis are moved once.
+    Frames that are split along another axis are moved once. `name` is what an error calls them.
     """
     shape = check_layout(frames.shape, frames.dtype, name)
     sharding = frames.sharding
@@ -36,6 +37,7 @@ def by_rows(frames: jax.Array, name: str = "the clip") -> jax.Array:
             f"{name} has {shape[1]} rows for {sharding.mesh.size} devices; crop it to a multiple"
         )
     names = sharding.mesh.axis_names
+    # With `Auto` axes the compiler chooses how each result is split, whatever kind of mesh the user made.
     mesh = Mesh(sharding.mesh.devices, names, (AxisType.Auto,) * len(names))
     clip = jax.device_put(frames, NamedSharding(mesh, spec_along(mesh, 1))).reshape(shape)
     if clip.dtype.kind == "f":
@@ -44,13 +46,14 @@ def by_rows(frames: jax.Array, name: str = "the clip") -> jax.Array:
 
 
 def shard_like(reference: Any, array: Any, axis: int) -> jax.Array:
-    """`array` as JAX's, split along `axis` over the devices of `reference` if that is sharded."""
+    """Return `array` in JAX. If `reference` is sharded, split it along `axis` over the same devices."""
     if not is_sharded(reference):
         return jnp.asarray(array)
     sharding = NamedSharding(reference.sharding.mesh, spec_along(reference.sharding.mesh, axis % array.ndim))
     if is_sharded(array):
         return jax.device_put(array, sharding)
     host = np.asarray(array, jax.dtypes.canonicalize_dtype(array.dtype))
+    # Each device takes its own slice of the host array, which also works across several processes.
     return jax.make_array_from_callback(host.shape, sharding, host.__getitem__)
 
 

@@ -1,4 +1,9 @@
-"""NumPyro sites that the families' programs share. Inside a plate, their values have its axes in front."""
+"""NumPyro sites that the models' programs share. Inside a plate, their values have its axes in front.
+
+A *path* is a sequence of T states of an autoregression, each of n dimensions. A video is (T, H, W, C), and
+`obs` is an observed one, with NaN for missing values. If `bounded`, an `obs` of floats far outside [0, 1] is
+refused.
+"""
 
 from typing import Any
 
@@ -19,6 +24,8 @@ from dtprob.models.shared.conditioning import derived_site, given_value
 from dtprob.models.shared.distributions import NoisyFrames, as_videos
 from dtprob.models.shared.observations import as_observation
 
+# The standard normal sites from which a path is computed: one for the states before the first frame, and one
+# for the process noise of every step.
 PATH_SITES = ("start", "innovations")
 
 
@@ -45,28 +52,31 @@ def white_noise_site(name: str, shape: tuple[int, ...], batch_shape: tuple[int, 
 def path_sites(
     dynamics: Dynamics, num_frames: int, batch_shape: tuple[int, ...] = ()
 ) -> Float[Array, "... T n"]:
-    """A stationary path, from the standard normal sites "start" and "innovations"."""
+    """Sample a stationary path, by way of the standard normal sites "start" and "innovations"."""
     start = white_noise_site("start", dynamics.transition.shape[-1:], batch_shape)
     innovations = white_noise_site(
         "innovations", (num_frames, dynamics.process_factor.shape[-1]), batch_shape
     )
-    return broadcast_map(_path, (dynamics, start, innovations), (2, 1, 2))
+    unbatched_ranks = (2, 1, 2)
+    return broadcast_map(_path, (dynamics, start, innovations), unbatched_ranks)
 
 
 @jax.jit
 @precise
 def _path(dynamics: Dynamics, start: Array, innovations: Array) -> Float[Array, "T n"]:
     """Turn white noise into a stationary path: scale `start` to the stationary law, then run the dynamics."""
-    return simulate(dynamics, stationary_factor(dynamics) @ start, innovations)[1]
+    _, states = simulate(dynamics, stationary_factor(dynamics) @ start, innovations)
+    return states
 
 
 def state_sites(
     process: StateProcess, num_frames: int, batch_shape: tuple[int, ...] = ()
 ) -> Float[Array, "... T n"]:
-    """Write the sites of the state path, and return the path.
+    """Declare the sites of the path of states, and return the path.
 
-    Usually "states" is a deterministic site that is computed from those of `path_sites`. It becomes a sample
-    site in their place if the user intervenes on it, or conditions it and neither of them.
+    Usually "states" is a deterministic site that is computed from "start" and "innovations". It becomes a
+    sample site in their place in two cases: if the user sets it with `handlers.do`, or conditions it without
+    conditioning either of those two.
     """
     given = given_value("states")
     if given.intervened or (given and all(given_value(name).condition is None for name in PATH_SITES)):
@@ -74,14 +84,16 @@ def state_sites(
         return checked_site("states", prior.expand(np.broadcast_shapes(batch_shape, prior.batch_shape)))
     path = path_sites(process.dynamics, num_frames, batch_shape)
     if process.drive is not None:
+        # The drive is what known inputs add to each step. The model is linear, so it only shifts the mean.
         path += StatePath(**process._asdict(), num_steps=num_frames, validate_args=False).mean
     return derived_site("states", path, PATH_SITES)
 
 
 def observed_video(obs: Any, shape: tuple[int, ...], bounded: bool = True) -> Any:
-    """A program's `obs` as floats: one clip of this (T, H, W, C) shape, or one for each place in a plate."""
+    """Check `obs`, and return it as floats. It is one clip of this `shape`, or a batch of them in a plate."""
     obs = unmasked_frames(obs)
     obs = obs if hasattr(obs, "shape") else np.asarray(obs)
+    # Four axes are normally one clip, but may also be a batch of grey clips that have no channel axis.
     is_grey_batch = obs.ndim == 4 and obs.shape != shape and (*obs.shape[1:], 1) == shape
     if obs.ndim > 4 or is_grey_batch:
         clips = as_videos(obs, shape)
@@ -97,6 +109,6 @@ def observed_video(obs: Any, shape: tuple[int, ...], bounded: bool = True) -> An
 def video_site(
     frames: Array, noise_variance: Array, obs: Any, bounded: bool = True
 ) -> Float[Array, "... T H W C"]:
-    """The site "video": the frames plus their pixel noise."""
+    """Sample or observe the site "video", which is the frames plus Gaussian noise at each pixel."""
     obs = None if obs is None else observed_video(obs, frames.shape[-4:], bounded)
     return numpyro.sample("video", NoisyFrames(frames, noise_variance), obs=obs)

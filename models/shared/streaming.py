@@ -1,4 +1,9 @@
-"""What every family's `sample` and `stream` share: drawing states, chunking, and finishing frames."""
+"""What the models' `sample` and `stream` share: drawing states, chunking, and adding noise to frames.
+
+A *stream* is endless video that comes in *chunks* of a fixed number of frames. A *path* is a sequence of an
+autoregression's n states. A *step* is one transition of that autoregression, and `speed` is the number of
+steps in each frame. A *core* is the plain Gaussian model that a model's `linear()` returns.
+"""
 
 import itertools
 from collections.abc import Callable, Iterator
@@ -13,11 +18,23 @@ from dtprob.core.checks import MAX_SPEED, check_count, check_memory
 from dtprob.core.errors import InputError, notify
 from dtprob.inference.lds.dynamics import Dynamics
 from dtprob.inference.lds.playback import LOBES, draw_loop, draw_path, stream_path, white_noise
+from dtprob.models.shared.limits import FLOAT32_BYTES
 
-# The most frames in a default chunk. Each chunk reads all the loadings once, so it should be long.
+# The most frames in a default chunk. Rendering a chunk reads all of a model's loadings once, so long chunks
+# are faster.
 CHUNK_FRAMES = 32
 # The number of values that a default chunk aims to stay within, about 130 MB of float32.
 CHUNK_VALUES = 2**25
+# A default chunk may hold up to this many times CHUNK_VALUES, if it needs to for half of CHUNK_FRAMES.
+CHUNK_EXCESS = 3
+# A stream holds about this many copies of a chunk, and `sample` this many of its frames.
+CHUNK_COPIES = 4
+DRAW_COPIES = 2
+# Drawing a loop holds about this many copies of its steps, and of the steps gathered to interpolate frames.
+LOOP_STEP_COPIES = 3
+LOOP_TAP_COPIES = 2
+# A frame's index in its stream selects its noise. It is a uint32, and so wraps around at this number.
+FRAME_INDEX_RANGE = 2**32
 # A loop spans a whole number of steps. With fewer than this, the rounding changes its speed visibly.
 SHORTEST_LOOP = 5
 
@@ -25,14 +42,17 @@ SHORTEST_LOOP = 5
 def chunk_length(frame_values: int, chunk_size: int | None = None) -> int:
     """Return the number of frames in a chunk: the checked `chunk_size`, or a default for this frame size.
 
-    The default is as many frames as fit in `CHUNK_VALUES`, up to `CHUNK_FRAMES`. A chunk may exceed that
-    budget threefold to reach half of `CHUNK_FRAMES`, so frames up to full HD come at least 16 at a time.
+    `frame_values` is the number of values in a frame. The default is as many frames as fit in `CHUNK_VALUES`,
+    up to `CHUNK_FRAMES`. With `CHUNK_EXCESS`, frames up to full HD come at least 16 at a time.
     """
     if chunk_size is None:
         frames_in_budget = CHUNK_VALUES / frame_values
-        return int(max(1, min(CHUNK_FRAMES, frames_in_budget), min(CHUNK_FRAMES / 2, 3 * frames_in_budget)))
+        within_budget = min(CHUNK_FRAMES, frames_in_budget)
+        with_excess = min(CHUNK_FRAMES / 2, CHUNK_EXCESS * frames_in_budget)
+        return int(max(1, within_budget, with_excess))
     size = check_count("chunk_size", chunk_size)
-    check_memory(f"a chunk of {size} frames", 16 * size * frame_values, "lower chunk_size")
+    needed_bytes = CHUNK_COPIES * FLOAT32_BYTES * size * frame_values
+    check_memory(f"a chunk of {size} frames", needed_bytes, "lower chunk_size")
     return size
 
 
@@ -83,14 +103,17 @@ def draw_states(
 def state_chunks(
     key: PRNGKeyArray, dynamics: Dynamics, chunk: int, speed: float, period: int | None
 ) -> Iterator[np.ndarray]:
-    """Return an endless iterator of (chunk, n) states: one stationary path, or a repeating loop of `period`
-    frames.
+    """Return an endless iterator of states, in arrays of shape (chunk, n).
+
+    They are one stationary path or, with `period`, a loop of that many frames that repeats.
     """
     if period is None:
         return stream_path(key, dynamics, chunk, speed)
     count = check_count("period", period)
-    needed = 4 * count * len(dynamics.transition) * (3 * speed + 4 * LOBES)
-    check_memory(f"a loop of {count} frames", needed, "ask for a shorter one")
+    taps = 2 * LOBES  # The Lanczos kernel interpolates each frame from this many steps.
+    states_per_frame = LOOP_STEP_COPIES * speed + LOOP_TAP_COPIES * taps
+    needed_bytes = FLOAT32_BYTES * count * len(dynamics.transition) * states_per_frame
+    check_memory(f"a loop of {count} frames", needed_bytes, "ask for a shorter one")
     return round_and_round(draw_states(key, dynamics, count, speed, loop=True), chunk)
 
 
@@ -115,18 +138,19 @@ def in_chunks(pieces: Iterator[Array], chunk: int) -> Iterator[Array]:
     while True:
         while len(pending) < chunk:
             pending = np.concatenate([pending, next(pieces)])
-        # On the host, a slice of a new length compiles nothing.
+        # The slicing is done in NumPy, since JAX would compile it again for every new length.
         yield jnp.asarray(pending[:chunk])
         pending = pending[chunk:]
 
 
 def show_stream(show: Callable[..., Array], paths: Iterator[Any], chunk: int) -> Iterator[Array]:
-    """Yield `show(states, first)` for each chunk of states, where `first` is the index of its first frame.
+    """Render each chunk of states in `paths` by `show(states, first)`, and yield the frames.
 
-    The next chunk is started before the current one is yielded, so that drawing and encoding overlap.
+    `first` is the index of the chunk's first frame. The next chunk is started before the current one is
+    yielded, so that JAX computes it while the caller encodes the current one.
     """
     current = show(next(paths), np.uint32(0))
     for number, states in enumerate(paths, 1):
-        following = show(states, np.uint32(number * chunk % 2**32))
+        following = show(states, np.uint32(number * chunk % FRAME_INDEX_RANGE))
         yield current
         current = following
