@@ -4,6 +4,9 @@ The principal components of the landmarks are the *shape space*. Those of the fr
 the mean landmarks, are the *texture space*. A third principal component analysis combines the two into one
 state, which gets an autoregression. The paper takes this construction from the active appearance models of
 Cootes, Edwards and Taylor (2001).
+
+There are T frames with L landmarks each, and the mean landmarks are the *neutral* pose. Principal components
+come as `states`, the frames' scores at unit variance, and the `variances` that they explain.
 """
 
 from collections.abc import Sequence
@@ -34,6 +37,8 @@ from dtprob.transforms.thin_plate import warp
 STATE_DIM = 20
 # Frames are warped this many at a time.
 WARP_BATCH = 16
+# The warped frames are stored as uint16, in this many bytes for each channel of each pixel.
+WARPED_BYTES_PER_VALUE = 2
 
 
 def fit_fields(
@@ -46,25 +51,32 @@ def fit_fields(
 ) -> dict[str, Any]:
     """Fit the model to clips whose frames all have landmarks, and return its fields by name.
 
-    For T frames of N values, the texture space costs O(T^2 N), and each frame is warped once.
+    `energy` is the share of the variance to keep, if `state_dim` is None. Unless `linear` is set, the model
+    gets a palette, which matches each pixel's colours to the source, and a leveller, which steadies the
+    contrast. For T frames of N values, the texture space costs O(T^2 N), and each frame is warped once.
     """
-    check_memory("an appearance fit", sum(clip.nbytes + 2 * clip.size for clip in clips), SMALLER)
+    needed = sum(clip.nbytes + WARPED_BYTES_PER_VALUE * clip.size for clip in clips)
+    check_memory("an appearance fit", needed, SMALLER)
     neutral = points.mean(0)
     textures = [
         _warp_to_pose(clip, part, neutral) for clip, part in zip(clips, by_clip(points, clips), strict=True)
     ]
-    texture_space, palette = principal_components(textures, not linear)
+    texture_space, palette = principal_components(textures, with_palette=not linear)
     shape_space = subspace.components_of_data(points.reshape(len(points), -1))
     states, variances = _combine(shape_space, texture_space)
     n = state_dim or (STATE_DIM if energy is None else subspace.order_for_energy(variances, energy))
+    # There is a limit on states x lags. An n beyond it is refused if the user has chosen it, or else lowered.
     n = within_history(min(n, states.shape[1]), lags, chosen=state_dim is not None)
     states, variances = states[:, :n], variances[:n]
 
     sequences = by_clip(states, clips)
-    fade = correlation_time([sequence * np.sqrt(variances) for sequence in sequences])
-    transition, process_factor = yule_walker(sequences, lags, fade)
+    # Yule-Walker pads each clip with zeros. Tapering its ends keeps that jump from showing as flicker.
+    taper_frames = correlation_time([sequence * np.sqrt(variances) for sequence in sequences])
+    transition, process_factor = yule_walker(sequences, lags, taper_frames)
+    # Regressing each warped pixel on the states gives the fields `mean`, `loadings` and `noise_variance`.
+    pixel_fields, _ = map_pixels(Partial(regress_pixels, states=jnp.asarray(states)), textures)
     texture = DynamicTexture(
-        **map_pixels(Partial(regress_pixels, states=jnp.asarray(states)), textures)[0],
+        **pixel_fields,
         transition=transition,  # type: ignore[arg-type]
         process_factor=process_factor,  # type: ignore[arg-type]
         leveller=None if linear else fit_leveller(states, variances),
@@ -72,6 +84,7 @@ def fit_fields(
     )
     # The states have identity covariance, so this product is the regression of the landmarks on them.
     shape_loadings = np.tensordot(states.T / len(states), points - neutral, 1)
+    # The signature is the paper's word for a path of states. That of the source is kept for plots.
     arrays = {"neutral": neutral, "shape_loadings": shape_loadings, "signature": states}
     return {"texture": texture} | on_device(arrays)
 
@@ -82,6 +95,7 @@ def _combine(shape_space: subspace.Components, texture_space: subspace.Component
     Pixels of motion and levels of colour have no common unit, so each space is scaled to the same variance.
     """
     scores = np.hstack([normalised_scores(*shape_space), normalised_scores(*texture_space)])
+    # Both routes find the same components. The first avoids a T x T Gram matrix for a long clip.
     if len(scores) > max(LONG_CLIP, scores.shape[1]):
         return subspace.components_of_data(scores)
     return subspace.components_of_gram(scores @ scores.T)

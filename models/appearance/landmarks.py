@@ -3,6 +3,8 @@
 As in section 4.2 of Campbell et al. (2002), only a few frames need labels. The network learns from those to
 predict a frame's landmarks from its principal component scores. The paper credits the method to Gibson et al.
 (2000).
+
+The clips have T frames in all, each with L landmarks and r principal component scores.
 """
 
 from collections.abc import Sequence
@@ -27,7 +29,8 @@ from dtprob.transforms.warps import grid_shape, rescale
 Landmarks = Float[np.ndarray, "T L 2"]
 """The (x, y) in pixels of L points in each of T frames. Those of an unlabelled frame are all NaN."""
 Weights = tuple[Array, Array]
-"""A network's hidden layer, whose first row is the bias, and its output layer, whose last row is the bias."""
+"""A network's hidden layer, whose first row is the bias, and its output layer. The latter has a row for each
+input, then for each hidden unit, and last for the bias."""
 
 # The fewest frames that must have landmarks.
 FEWEST_LABELLED = 2
@@ -38,6 +41,8 @@ CROP_MARGIN = 1 / 8
 # That box is shrunk to at most this many pixels on a side, where a small motion changes the picture almost
 # linearly.
 CROP_SIDE = 32
+# The filter that shrinks it is this many times as wide as that of linear interpolation, which blurs it too.
+CROP_BLUR = 2
 # The number of principal components of the shrunken boxes that the network takes as inputs.
 NUM_INPUTS = 30
 NUM_HIDDEN_UNITS = 32
@@ -49,6 +54,9 @@ TRAINING_STEPS = 1500
 LEARNING_RATE = 0.02
 # The factor on the squared weights in the loss, beside the squared error summed over the labelled frames.
 WEIGHT_DECAY = 0.02
+# These prevent a division by zero, if the landmarks never move or the pictures never change.
+TINY_PIXELS = 1e-9
+TINY_VARIANCE = 1e-30
 
 
 def as_landmarks(landmarks: Clips | None, clips: Sequence[np.ndarray], several: bool) -> Landmarks:
@@ -83,10 +91,10 @@ def _check_labelled_frames(labelled: Landmarks) -> None:
         raise InputError(
             "no landmark is beyond 1, so they look like shares of the frame; give them in pixels"
         )
-    neutral = labelled.mean(0)
-    count = len(neutral)
+    mean_pose = labelled.mean(0)
+    count = len(mean_pose)
     # The second singular value is sqrt(count) times the points' RMS distance from their best line.
-    if count < 3 or np.linalg.svd(neutral - neutral.mean(0))[1][1] < COINCIDENT_PIXELS * np.sqrt(count):
+    if count < 3 or np.linalg.svd(mean_pose - mean_pose.mean(0))[1][1] < COINCIDENT_PIXELS * np.sqrt(count):
         raise InputError(f"the {count} landmarks are collinear; mark at least 3 that are not on one line")
     # This is each pair's greatest distance in any frame. The identity keeps a point from matching itself.
     apart = squareform(np.max([pdist(frame) for frame in labelled], axis=0)) + np.eye(count)
@@ -121,6 +129,7 @@ def _as_clip_landmarks(landmarks: object, clip_shape: tuple[int, ...]) -> Landma
             f"frame {frame} has the wrong count of landmarks, {(~absent[frame].any(1)).sum()} of "
             f"{points.shape[1]}; give all of them or none"
         )
+    # Pixel centres run from 0 to size - 1, and a landmark may lie up to one pixel beyond them.
     outside = np.argwhere(((points < -1) | (points > [width, height])).any(-1))
     if len(outside):
         frame, point = outside[0]
@@ -154,7 +163,8 @@ def fill_landmarks(clips: Sequence[np.ndarray], points: Landmarks, key: PRNGKeyA
     inputs = _network_inputs(clips, points[known].reshape(-1, 2))
     inputs -= inputs[known].mean(0)
     mean = points[known].mean(0)
-    scale = np.sqrt(points[known].var(0).sum()) + 1e-9
+    # The targets get a total variance of 1, like the inputs.
+    scale = np.sqrt(points[known].var(0).sum()) + TINY_PIXELS
     targets = ((points[known] - mean) / scale).reshape(known.sum(), -1)
 
     arrays = (jnp.asarray(array, float_type()) for array in (inputs[known], targets, inputs))
@@ -165,8 +175,8 @@ def fill_landmarks(clips: Sequence[np.ndarray], points: Landmarks, key: PRNGKeyA
 
 
 def normalised_scores(states: Float[np.ndarray, "T r"], variances: np.ndarray) -> Float[np.ndarray, "T r"]:
-    """Scale principal component scores of unit variance, so that each has its share of `variances.sum()`."""
-    return states * np.sqrt(variances[: states.shape[1]] / max(variances.sum(), 1e-30))
+    """Scale principal component scores of unit variance to the variances `variances / variances.sum()`."""
+    return states * np.sqrt(variances[: states.shape[1]] / max(variances.sum(), TINY_VARIANCE))
 
 
 def _network_inputs(
@@ -174,15 +184,15 @@ def _network_inputs(
 ) -> Float[np.ndarray, "T r"]:
     """Compute every frame's principal component scores, from a small picture of the box around `positions`.
 
-    The scores have a total variance of 1.
+    `positions` are the (x, y) of all labelled landmarks in all frames. The scores have a total variance of 1.
     """
     margin = 1 + np.ptp(positions, axis=0) * CROP_MARGIN
     left, top = (positions.min(0) - margin).clip(0).astype(int)
     right, bottom = (positions.max(0) + margin).astype(int)
     crops = [clip[:, top : bottom + 1, left : right + 1] for clip in clips]
-    shrink = jax.jit(lambda frame: rescale(frame, grid_shape(frame.shape, CROP_SIDE), blur=2))
+    shrink = jax.jit(lambda frame: rescale(frame, grid_shape(frame.shape, CROP_SIDE), blur=CROP_BLUR))
     small = np.stack([shrink(to_unit(frame)) for crop in crops for frame in crop])
-    states, variances = principal_components([small])[0]
+    (states, variances), _ = principal_components([small])
     return normalised_scores(states[:, :NUM_INPUTS], variances[:NUM_INPUTS])
 
 
@@ -217,6 +227,7 @@ def _train_and_predict(
         return (optax.apply_updates(weights, updates), state), None
 
     def run_network(hidden_layer: Array) -> Array:
+        """Train one network from this hidden layer and an output layer of zeros, and predict `queries`."""
         weights = hidden_layer, jnp.zeros((num_inputs + NUM_HIDDEN_UNITS + 1, targets.shape[1]))
         (weights, _), _ = jax.lax.scan(step, (weights, optimiser.init(weights)), length=TRAINING_STEPS)
         return predict(weights, queries)

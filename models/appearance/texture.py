@@ -1,4 +1,9 @@
-"""`AppearanceTexture`: its parameters, its NumPyro program, and the methods that users call."""
+"""`AppearanceTexture`: its parameters, its NumPyro program, and the methods that users call.
+
+A video is T frames of H x W pixels with C channels, and the "source" is the footage that the model was fitted
+to. The base class supplies `sample` and `stream`. They draw states from `dynamics`, pass them to `render`,
+and add pixel noise of `noise_variance` if asked to.
+"""
 
 from dataclasses import field, replace
 from typing import Self
@@ -50,14 +55,14 @@ class AppearanceTexture(AutoregressiveTexture):
     shape_loadings: Float[Array, "n L 2"]
     """S, which maps the state to the landmarks' displacements."""
     signature: Float[Array, "T n"] | None = field(default=None, kw_only=True)
-    """The states of the source's own frames, which are kept for plots."""
+    """The states of the source's own frames, which the paper calls a signature. They are kept for plots."""
     fps: float | None = field(default=None, kw_only=True, metadata=STATIC)
 
     def __post_init__(self) -> None:
         settle_fields(self, "neutral", "shape_loadings")
         if not isinstance(self.texture, DynamicTexture):
             raise InputError(f"texture must be a DynamicTexture, not a {type(self.texture).__name__}")
-        self.texture._check_single()
+        self.texture._check_single()  # it refuses a batch of models
         check_shape("neutral", self.neutral, (self.neutral.size // 2, 2))
         check_shape("shape_loadings", self.shape_loadings, (self.state_dim, *self.neutral.shape))
         if self.signature is not None:
@@ -84,12 +89,14 @@ class AppearanceTexture(AutoregressiveTexture):
             state_dim: n, the dimension of the combined space of shape and texture. The default is 20.
             energy: the share of the variance that this space should keep, in place of `state_dim`.
             lags: the order of the autoregression.
-            linear: leave out the leveller and the palette, which match contrast and colours to the source.
+            linear: leave out the leveller, a gain on the states that steadies the contrast, and the palette,
+                which matches each pixel's colours to the source.
             key: for `propose_landmarks`. The fit is repeatable without one.
         """
         clips, lags = complete_clips(frames, "an appearance fit"), check_count("lags", lags)
         points = as_landmarks(landmarks, clips, is_several(frames))
-        check_order(clips, state_dim, energy, most_states(clips, lags, "yule-walker"), "appearance")
+        max_states = most_states(clips, lags, "yule-walker")  # the estimator that will fit the dynamics
+        check_order(clips, state_dim, energy, max_states, "appearance")
         points = fill_landmarks(clips, points, key_or_default(key))
         return cls(**fit_fields(clips, points, state_dim, energy, lags, linear), fps=fps)
 
@@ -123,7 +130,10 @@ class AppearanceTexture(AutoregressiveTexture):
 
     @precise
     def _landmarks(self, states: Float[Array, "T n"]) -> Float[Array, "T L 2"]:
-        """Compute the landmarks of these states, through the same leveller as the picture."""
+        """Compute the landmarks of these states.
+
+        `texture.render` scales the states by its leveller, so the same is done here to keep the two in step.
+        """
         if self.texture.leveller is not None:
             states = apply_leveller(self.texture.leveller, states)
         return self.neutral + jnp.tensordot(states, self.shape_loadings, 1)
@@ -137,11 +147,14 @@ class AppearanceTexture(AutoregressiveTexture):
     def program(self, num_frames: int, obs: Frames | None = None) -> Float[Array, "T H W C"]:
         """Run the generative model as a NumPyro program, and return the frames.
 
-        It has the sites of `DynamicTexture.program`, and the deterministic "landmarks", of shape (T, L, 2).
+        As in `DynamicTexture.program`, the standard normal sites "start" and "innovations" give the "states",
+        and `obs` observes the site "video". There is also the deterministic "landmarks", of shape (T, L, 2).
         """
         states = state_sites(StateProcess(*self.dynamics), check_count("num_frames", num_frames))
-        derived_site("landmarks", broadcast_map(self._landmarks, (states,), (2,)), PATH_SITES)
-        return video_site(broadcast_map(self.render, (states,), (2,)), self.noise_variance, obs)
+        ranks = (2,)  # the states are (T, n); any axes before those come from plates, and are mapped over
+        # PATH_SITES are the sampled sites from which this deterministic one follows.
+        derived_site("landmarks", broadcast_map(self._landmarks, (states,), ranks), PATH_SITES)
+        return video_site(broadcast_map(self.render, (states,), ranks), self.noise_variance, obs)
 
     def reversed(self) -> Self:
         """Return the same texture with time running backwards."""

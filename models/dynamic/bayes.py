@@ -1,7 +1,9 @@
 """Bayesian inference for the dynamics and the noise level, by NUTS or stochastic variational inference (SVI).
 
 The mean and the loadings stay at their point estimates. That fixes the basis of the states. It also lets each
-frame be reduced once to n pseudo-observations, so that no step of either method costs more for larger frames.
+frame be "collapsed" once to n pseudo-observations, so that no step of either method costs more for larger
+frames. A frame's `Evidence` holds them: its log density is log_constant - |target - factor x|^2 / 2, as a
+function of its state x. The model has n states and p lags, and a "value" is one channel of one pixel.
 """
 
 import dataclasses
@@ -38,7 +40,7 @@ from dtprob.models.shared.pytree import key_or_default, on_device
 from dtprob.models.shared.sharding import to_host
 
 # The degrees of freedom of the Student's t prior on the dynamics. Its heavy tails leave room for slow motion:
-# a pole at 0.99 needs an unconstrained entry of 7.
+# for one state, a sampled entry w gives the pole w / sqrt(1 + w^2), so a pole at 0.99 needs w = 7.
 PRIOR_DEGREES_OF_FREEDOM = 3
 # A split R-hat above this gets a warning. It is the usual level, loosened for the short default chains.
 MAX_R_HAT = 1.05
@@ -51,6 +53,8 @@ SVI_LEARNING_RATE = 0.03
 SVI_HALF_LIFE_STEPS = 2 * SVI_STEPS
 # The number of draws from which each step estimates the ELBO.
 SVI_PARTICLES = 2
+# Noise adds about 1 to `Collapsed.residual_squares` for each value. A total below this means an exact fit.
+MIN_RESIDUAL_SQUARES = 1
 
 
 def dynamics_prior(name: str, state_dim: int, lags: int = 1) -> Dynamics:
@@ -59,7 +63,8 @@ def dynamics_prior(name: str, state_dim: int, lags: int = 1) -> Dynamics:
     The prior covers every stable autoregression of n states and p lags, and suits states of about unit
     variance. Inside a plate, each member gets its own dynamics. There are two sites:
 
-    - "{name}_memory", (p, n, n), is Student's t and sets the partial autocorrelations.
+    - "{name}_memory", (p, n, n), is Student's t. Each lag's matrix W sets the partial autocorrelation
+      chol(I + W W')^-1 W.
     - "{name}_scale" is standard normal and fills the lower triangle of the Cholesky factor of the states'
       stationary covariance. The diagonal entries are logarithms.
     """
@@ -69,13 +74,15 @@ def dynamics_prior(name: str, state_dim: int, lags: int = 1) -> Dynamics:
         f"{name}_memory", dist.StudentT(PRIOR_DEGREES_OF_FREEDOM).expand(shape).to_event(3)
     )
     entries = numpyro.sample(f"{name}_scale", dist.Normal().expand([n * (n + 1) // 2]).to_event(1))
-    return broadcast_map(_dynamics_from_sites, (memory, entries), (3, 1))
+    ranks = (3, 1)  # any axes before these come from a plate, and are mapped over
+    return broadcast_map(_dynamics_from_sites, (memory, entries), ranks)
 
 
 def _dynamics_from_sites(memory: Float[Array, "p n n"], entries: Array) -> Dynamics:
     """Build stable dynamics from the values of the two sites of `dynamics_prior`."""
     lower = jnp.zeros(memory.shape[1:], memory.dtype).at[np.tril_indices(memory.shape[1])].set(entries)
-    return stable_dynamics(memory, jnp.tril(lower, -1) + jnp.diag(jnp.exp(jnp.diagonal(lower))))
+    stationary_factor = jnp.tril(lower, -1) + jnp.diag(jnp.exp(jnp.diagonal(lower)))
+    return stable_dynamics(memory, stationary_factor)
 
 
 class Collapsed(NamedTuple):
@@ -92,8 +99,9 @@ class Collapsed(NamedTuple):
 
 def collapse_clips(model: StateSpaceTexture, clips: Sequence[np.ndarray]) -> Collapsed:
     """Reduce the clips to their sufficient statistics under the model's mean, loadings and noise."""
-    # With `narrow=0` even small frames are collapsed, so each log constant is a residual's log density.
-    evidence = [evidence_of(model, as_floats(clip), narrow=0) for clip in clips]
+    # Even small frames are collapsed, so that each log constant is the log density of the frame's residual.
+    # Their sum is then -(squares + normaliser) / 2, which is solved for the squares.
+    evidence = [evidence_of(model, as_floats(clip), max_uncollapsed=0) for clip in clips]
     times_seen = sum((~np.isnan(clip)).sum(0) for clip in clips)
     normaliser = np.sum(times_seen * np.log(2 * np.pi * np.asarray(model.noise_variance, np.float64)))
     squares = -2 * sum(np.asarray(e.log_constant, np.float64).sum() for e in evidence) - normaliser
@@ -114,12 +122,12 @@ def bayesian_program(data: Collapsed, state_dim: int, lags: int) -> None:
     log_scale = unit * numpyro.sample("noise", dist.Normal(0, 1 / unit))
     for name, value in (dynamics._asdict() | {"noise_scale": jnp.exp(log_scale)}).items():
         numpyro.deterministic(name, value)
-    # This is how much s changes the log density of the residuals, and the normaliser of all values.
+    # Against s = 1, the residuals' log density changes by -(squares (1 / s - 1) + num_values log s) / 2.
     total = -(data.residual_squares * jnp.expm1(-log_scale) + data.num_values * log_scale) / 2
     # The pseudo-observations are in units of the noise's standard deviation, so they shrink by sqrt(s).
     gain = jnp.exp(-log_scale / 2)
-    for factor, target, zero in data.evidence:
-        total += kalman.log_likelihood(dynamics, Evidence(gain * factor, gain * target, zero))
+    for factor, target, log_constant in data.evidence:
+        total += kalman.log_likelihood(dynamics, Evidence(gain * factor, gain * target, log_constant))
     numpyro.factor("video", total)
 
 
@@ -133,12 +141,13 @@ def _program_and_start(
 ) -> tuple[Callable[[], None], Callable[..., object]]:
     """Return the program for these clips, and a NumPyro strategy that starts it at the point estimates."""
     data = collapse_clips(model, clips)
-    if data.residual_squares < 1:
+    if data.residual_squares < MIN_RESIDUAL_SQUARES:
         raise InputError(
             "the states explain these frames exactly, so the noise has no posterior; lower state_dim"
         )
-    memory, scale = jax.jit(unconstrain)(model.dynamics)
-    lower = np.tril(scale, -1) + np.diag(np.log(np.diagonal(scale)))
+    # These two lines invert `_dynamics_from_sites`.
+    memory, stationary_factor = jax.jit(unconstrain)(model.dynamics)
+    lower = np.tril(stationary_factor, -1) + np.diag(np.log(np.diagonal(stationary_factor)))
     # Fitting the states uses up n degrees of freedom in each frame.
     degrees_of_freedom = max(data.num_values - model.state_dim * sum(map(len, clips)), 1)
     start = {
@@ -154,19 +163,20 @@ def _as_ensemble(
 ) -> BayesianTexture[Model]:
     """Combine the point estimate with the posterior draws in `sites`, which are (chains, draws, ...)."""
     draws = sites["transition"], sites["process_factor"], sites["noise_scale"]
-    base = dataclasses.replace(model, fps=None, method=None)
+    base = dataclasses.replace(model, fps=None, method=None)  # the ensemble holds these two itself
     return BayesianTexture(base, *draws, divergences=divergences, fps=model.fps, method=method)
 
 
 def _over_devices(count: int, chain: Callable[[Any], Any]) -> Callable[[Any], Any]:
     """Return a function that runs `count` chains, shared equally among this process's devices.
 
-    `chain` runs one chain. Each device runs its own chains one after another, in one compiled loop.
+    With `count` bound, this is a `chain_method` for NumPyro's `MCMC`, which passes the function that runs one
+    chain. Each device runs its own chains one after another, in one compiled loop.
     """
     in_turn = partial(jax.lax.map, chain)
-    if (used := math.gcd(count, jax.local_device_count())) == 1:
+    if (num_devices := math.gcd(count, jax.local_device_count())) == 1:
         return in_turn
-    mesh, spec = Mesh(jax.local_devices()[:used], "chains"), PartitionSpec("chains")
+    mesh, spec = Mesh(jax.local_devices()[:num_devices], "chains"), PartitionSpec("chains")
     return jax.jit(jax.shard_map(in_turn, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False))
 
 
@@ -190,10 +200,11 @@ def fit_nuts(
     mcmc = MCMC(NUTS(program, init_strategy=start), **counts, chain_method=method, progress_bar=False)
     mcmc.run(key_or_default(key))
     divergences = int(mcmc.get_extra_fields()["diverging"].sum())
+    # The round trip through the host gathers the chains from their devices onto one.
     sites = on_device(to_host(mcmc.get_samples(group_by_chain=True)))
     posterior = _as_ensemble(model, sites, "nuts", divergences)
     r_hat = max(site["r_hat"].max() for site in posterior.summary().values())
-    if divergences or not r_hat <= MAX_R_HAT:
+    if divergences or not r_hat <= MAX_R_HAT:  # an R-hat of NaN gets the warning too
         notify(
             f"NUTS may not have converged (R-hat {r_hat:.2f}, {divergences} divergences); "
             "raise num_warmup and num_samples, or lower state_dim"
@@ -219,16 +230,19 @@ def fit_svi(
     num_samples = check_count("num_samples", num_samples, MIN_DRAWS)
     stopping = check_stopping(max_iterations, tolerance, callback)
     program, start = _program_and_start(model, clips)
+    # The guide starts at about the posterior's width, which shrinks as 1 / sqrt(frames).
     guide = AutoMultivariateNormal(program, init_loc_fn=start, init_scale=num_frames**-0.5)
     optimiser = optax.adam(optax.exponential_decay(SVI_LEARNING_RATE, SVI_HALF_LIFE_STEPS, 0.5))
     svi = SVI(program, guide, optimiser, Trace_ELBO(SVI_PARTICLES, vectorize_particles=False))
 
     @jax.jit
     def step(state: SVIState) -> tuple[Float[Array, ""], SVIState]:
+        """Run one iteration. An update whose loss is not finite is skipped, and reports NaN."""
         state, losses = jax.lax.scan(lambda state, _: svi.stable_update(state), state, length=SVI_STEPS)
         return -jnp.nanmean(losses), state
 
     fit_key, draw_key = jax.random.split(key_or_default(key))
     state = maximise(step, svi.init(fit_key), stopping._replace(tolerance=tolerance * num_frames))
-    latent = guide.sample_posterior(draw_key, svi.get_params(state), sample_shape=(1, num_samples))
-    return _as_ensemble(model, latent, "svi", 0)
+    as_one_chain = (1, num_samples)
+    sites = guide.sample_posterior(draw_key, svi.get_params(state), sample_shape=as_one_chain)
+    return _as_ensemble(model, sites, "svi", divergences=0)

@@ -2,6 +2,10 @@
 
 The frames' scores on the first n components are taken as the states. Regressing each pixel on them gives the
 mean, the loadings and the noise variance. One of `ESTIMATORS` then fits the dynamics to the same states.
+
+The clips have T frames of N values in all. The scores have unit variance, and `variances` is the variance of
+the frames that each explains. The fit also makes two corrections for draws: the "palette" matches each
+pixel's colours to the source, and the "leveller" steadies the contrast.
 """
 
 import math
@@ -41,9 +45,11 @@ from dtprob.transforms.leveller import fit_leveller
 from dtprob.transforms.palette import LEVELS
 
 ESTIMATORS = ("yule-walker", "least-squares", "ridge")
-# The default state dimension with `nearest`. It is the number of components in section 3 of Campbell et al.
-# (2002). With more dimensions a draw is far from every source frame, and the nearest one changes erratically.
+# The default state dimension with `nearest`, which shows the closest source frame in place of each new one.
+# It is the number of components in section 3 of Campbell et al. (2002). With more dimensions a draw is far
+# from every source frame, and the nearest one changes erratically.
 NEAREST_STATE_DIM = 9
+FLOAT64_BYTES = 8
 
 
 def fit_closed_form(
@@ -61,30 +67,33 @@ def fit_closed_form(
 ) -> tuple[dict[str, Any], DynamicsPrior | None]:
     """Return the fields of a `DynamicTexture`, and the prior on the dynamics if the method is "ridge".
 
-    The keywords are those of `DynamicTexture.fit`. `default_max_states` caps the state dimension when
-    neither `state_dim` nor `energy` is given. The cost is O(T^2 N), or O(T N) for a long clip.
+    The keywords are those of `DynamicTexture.fit`: `energy` is the share of the variance to keep, and
+    `linear` leaves out the corrections. `default_max_states` caps the state dimension when neither
+    `state_dim` nor `energy` is given. The cost is O(T^2 N), or O(T N) beyond `limits.LONG_CLIP` frames.
     """
-    most = most_states(clips, lags, method)
-    check_order(clips, state_dim, energy, most, method)
+    max_states = most_states(clips, lags, method)
+    check_order(clips, state_dim, energy, max_states, method)
     if state_dim is None and energy is None:
-        most = min(most, default_max_states or most)
-        state_dim = min(NEAREST_STATE_DIM, most) if nearest else None
+        max_states = min(max_states, default_max_states or max_states)
+        state_dim = min(NEAREST_STATE_DIM, max_states) if nearest else None
 
     with_corrections = not (linear or nearest)  # the palette and the leveller
-    # Refuse a history that is too long before the costly step.
+    # `within_history` limits states x lags. It refuses an n that the user has `chosen`, and lowers any other.
+    # This first call only refuses, before the costly principal components are found.
     within_history(state_dim or 1, lags, chosen=True)
     components, palette = principal_components(
         clips, with_corrections, state_dim or default_max_states, energy
     )
-    for_energy = subspace.order_for_energy(components.variances, energy or DEFAULT_ENERGY)
-    n = within_history(state_dim or min(for_energy, most, components.states.shape[1]), lags, chosen=False)
+    n_for_energy = subspace.order_for_energy(components.variances, energy or DEFAULT_ENERGY)
+    num_components = components.states.shape[1]
+    n = within_history(state_dim or min(n_for_energy, max_states, num_components), lags, chosen=False)
     _check_size(clips, n, lags)
     states, variances = components.states[:, :n], components.variances[:n]
     dynamics, prior = _fit_dynamics(by_clip(states, clips), variances, lags, method, inputs)
 
     scores = jnp.asarray(states)
     fields, _ = map_pixels(Partial(regress_pixels, states=scores), clips)
-    if noise == "shared":
+    if noise == "shared":  # one noise variance for all values
         fields["noise_variance"] = fields["noise_variance"].mean()
     # The leveller holds the contrast steady, so it would undo the response to strong or weak inputs.
     if with_corrections and inputs is None:
@@ -112,20 +121,26 @@ def _fit_dynamics(
     elif method == "least-squares":
         transition, process_factor = least_squares(series, lags, num_inputs)
     else:
-        fade = correlation_time([sequence * np.sqrt(variances) for sequence in states])
-        transition, process_factor = yule_walker(series, lags, fade, num_inputs)
+        # Yule-Walker pads each clip with zeros. Tapering its ends keeps that jump from showing as flicker.
+        taper_frames = correlation_time([sequence * np.sqrt(variances) for sequence in states])
+        transition, process_factor = yule_walker(series, lags, taper_frames, num_inputs)
+    # With inputs, their gains are further columns of `transition`, which `inputs.fields` splits off.
     fields = {"transition": transition} if inputs is None else inputs.fields(transition)
     return fields | {"process_factor": process_factor}, prior
 
 
 def model_bytes(frame_values: int, n: int, lags: int = 1) -> int:
     """Estimate the bytes that a model of n states takes, with the workspace for fitting its dynamics."""
-    pictures = n + 3 * LEVELS  # the loadings, and an upper bound for the mean, the noise and the palette
-    workspace = 8 * WORKSPACE * (n * (lags + 1)) ** 2  # float64 copies of the lagged states' moments
-    return pictures * frame_values * float_type().itemsize + workspace
+    # The loadings are n arrays of a frame's size. The mean, the noise and the palette together take at most
+    # three more for each of the palette's LEVELS colours.
+    frame_arrays = n + 3 * LEVELS
+    # The solvers hold WORKSPACE copies of the second moments of (x_t, ..., x_{t-lags}).
+    workspace = FLOAT64_BYTES * WORKSPACE * (n * (lags + 1)) ** 2
+    return frame_arrays * frame_values * float_type().itemsize + workspace
 
 
 def _check_size(clips: Sequence[np.ndarray], n: int, lags: int) -> None:
     """Refuse a model that would not fit in memory beside its clips."""
     needed = sum(clip.nbytes for clip in clips) + model_bytes(math.prod(clips[0].shape[1:]), n, lags)
+    # SMALLER is the error's advice. `whole` says that this is the need of the whole fit, not of one step.
     check_memory(f"a model with {n} states and {lags} lag{'s' * (lags > 1)}", needed, SMALLER, whole=True)

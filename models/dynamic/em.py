@@ -3,7 +3,11 @@
 The EM step itself is in `inference.lds.lds_em`. It works on "tiles": groups of a frame's values that are
 missing in the same frames, and so share the matrices of their regression on the states. There are G tiles,
 each padded to M values. This module puts the clips and a starting model into that form, runs EM, and turns
-the result back into pictures.
+the result back into pictures, which are (H, W, C) arrays.
+
+The clips have T frames of N values in all, where a value is one channel of one pixel. The model has n states,
+and its "fields" are the keywords of its constructor. A value's "coefficients" are its mean and its n
+loadings. Under the optional prior, EM keeps their posterior covariance, the "spread".
 """
 
 from collections.abc import Sequence
@@ -35,6 +39,7 @@ from dtprob.transforms.palette import Palette
 
 # For the memory checks: an iteration holds about this many copies of the clips, and of each n x n matrix.
 COPIES_IN_MEMORY = 6
+FLOAT32_BYTES = 4
 # The loadings' posterior standard deviation at the start, in units of the noise's. It is small, so that the
 # first E step treats the starting loadings as almost certain.
 INITIAL_SPREAD = 1e-3
@@ -50,7 +55,9 @@ class Training(NamedTuple):
     centre: Float[np.ndarray, "N"]
     """Each value's mean over the frames in which it was observed."""
     tiling: Tiling | SingleTile
-    """The grouping of the values into tiles, with the frames in which each tile was observed."""
+    """The grouping of the values into tiles. Its `observed`, (G, T), marks the frames in which each tile was
+    observed, and its `used`, (G, M), is False for padding. `split` turns (rows, N) into (G, rows, M), and
+    `join` turns that back."""
     lengths: tuple[int, ...]
     """The number of frames in each clip."""
     frame_shape: tuple[int, ...]
@@ -62,7 +69,10 @@ class Training(NamedTuple):
         return namespace(frames).split(frames, np.cumsum(self.lengths)[:-1])
 
     def palette(self) -> Palette | None:
-        """Fit the palette to the observed colours. Return None if some value was never observed."""
+        """Fit the palette, which matches each pixel's colours in a draw to those that were observed there.
+
+        Return None if some value was never observed.
+        """
         observed = self.tiling.observed
         if observed.all():
             return palette_of(self.filled_clips())
@@ -71,7 +81,8 @@ class Training(NamedTuple):
         # Each value's observations are repeated evenly to make up T frames, which keeps their distribution.
         num_frames = observed.shape[1]
         observed_times_first = np.argsort(~observed, axis=1, kind="stable")
-        picks = np.arange(num_frames) * observed.sum(1, keepdims=True) // num_frames
+        times_seen = observed.sum(1, keepdims=True)
+        picks = np.arange(num_frames) * times_seen // num_frames  # T even steps from 0 to times_seen - 1
         times = np.take_along_axis(observed_times_first, picks, 1)[..., None]
         resampled = np.take_along_axis(self.tiling.split(self.deviations), times, 1)
         values = self.tiling.join(resampled) + self.centre
@@ -80,7 +91,8 @@ class Training(NamedTuple):
     def leveller(self, fields: dict[str, Any]) -> Leveller:
         """Make a leveller that gives the draws of the model with these fields the contrast of the clips.
 
-        EM and its prior optimise prediction, and leave the stationary variance too low or too high.
+        A leveller is a gain on each frame's deviation from the mean. It is needed because EM and its prior
+        optimise prediction, and leave the stationary variance too low or too high.
         """
         loadings = fields["loadings"].reshape(len(fields["transition"]), -1)
         n, frame_values = loadings.shape
@@ -90,7 +102,8 @@ class Training(NamedTuple):
         noise_power = float(fields["noise_variance"].mean()) * frame_values
         signal_power = max(total_power - noise_power, MIN_SIGNAL_SHARE * total_power)
         covariance = stationary_covariance(Dynamics(fields["transition"], fields["process_factor"]))
-        return gain_leveller(np.asarray(loadings @ loadings.T), np.asarray(covariance)[:n, :n], signal_power)
+        state_covariance = np.asarray(covariance)[:n, :n]  # the rest is for the earlier states, if lags > 1
+        return gain_leveller(np.asarray(loadings @ loadings.T), state_covariance, signal_power)
 
 
 def _sum_of_squares(values: Float[np.ndarray, "... T M"]) -> Float[np.ndarray, "... M"]:
@@ -126,16 +139,17 @@ def em_problem(
     """
     tiling, n = training.tiling, len(start["transition"])
     num_matrices = len(tiling.used) + len(training.deviations)  # one for each tile, and one for each frame
-    needed = COPIES_IN_MEMORY * 4 * (training.deviations.size + num_matrices * (n + 1) ** 2)
+    needed = COPIES_IN_MEMORY * FLOAT32_BYTES * (training.deviations.size + num_matrices * (n + 1) ** 2)
     check_memory(f"EM with {n} states and {len(tiling.used)} patterns of missing values", needed, SMALLER)
-    values, xp = tiling.split(training.deviations), namespace(training.deviations)
+    values = tiling.split(training.deviations)
+    xp = namespace(training.deviations)  # jax.numpy if the clips are sharded over devices, or else NumPy
 
     noise = xp.broadcast_to(start["noise_variance"], training.frame_shape).reshape(1, -1)
     if shared_noise and "noise_variance" not in fixed:
         noise = xp.full_like(noise, noise.mean())
     mean, loadings = (xp.asarray(start[name]).reshape(-1, noise.size) for name in ("mean", "loadings"))
     coefficients = xp.concatenate([mean - training.centre, loadings])
-    # The slots that pad a tile get a noise variance of 1.
+    # The slots that pad a tile get a noise variance of 1 in place of 0, since EM divides by it.
     tiled_noise = tiling.split(noise)[:, 0] + ~tiling.used
     emission = Emission(_placed_like(values, tiling.split(coefficients)), _placed_like(values, tiled_noise))
     if with_prior:
@@ -145,6 +159,7 @@ def em_problem(
         _on_device(_starting_process_factor(start, fixed)),
     )
 
+    # The floor on the noise variance must admit the start, or the first step could lower the objective.
     noise_floor = min(NOISE_FLOOR, float(noise.min()))
     same_mask_in_all_frames = bool((tiling.observed == tiling.observed[:, :1]).all())
     options = lds_em.EMOptions(training.lengths, fixed, shared_noise, noise_floor, same_mask_in_all_frames)
@@ -187,10 +202,12 @@ def _with_loading_prior(
     Each state's prior precision starts as the inverse of its loadings' mean square, in units of the noise.
     """
     num_tiles, n = len(emission.coefficients), len(coefficients) - 1
-    free = np.array(["mean" not in fixed] + ["loadings" not in fixed] * n)
+    is_free = np.array(["mean" not in fixed] + ["loadings" not in fixed] * n)
+    # The expected square of a coefficient is that of its posterior mean, plus its posterior variance.
     precision = 1 / (np.asarray((coefficients**2 / noise).mean(1)) + INITIAL_SPREAD**2)
-    precision[0] = MEAN_PRECISION
-    spread_factor = np.tile(np.diag(INITIAL_SPREAD * free), (num_tiles, 1, 1))
+    precision[0] = MEAN_PRECISION  # the first coefficient is the mean, whose prior is almost flat
+    # A value with noise variance r has the spread r F'F, for its tile's factor F.
+    spread_factor = np.tile(np.diag(INITIAL_SPREAD * is_free), (num_tiles, 1, 1))
     return emission._replace(spread_factor=_on_device(spread_factor), precision=_on_device(precision))
 
 
@@ -201,14 +218,17 @@ def _starting_transition(start: dict[str, Any], inputs: TrainingInputs | None) -
         return transition
     n = len(transition)
     lags = transition.shape[1] // n
+    # The state equation has an (n, inputs) matrix of gains for the present input and for each lagged one.
     no_gains = np.zeros((n, (lags + 1) * len(inputs.response.mean)))
     return np.hstack([transition, start["response"].gains if start.get("response") else no_gains])
 
 
 def _starting_process_factor(start: dict[str, Any], fixed: frozenset[str]) -> np.ndarray:
-    """Return the start's process factor B. Unless it is fixed, make it square and of full rank.
+    """Return the start's factor B of the process noise covariance B B'.
 
-    EM cannot change the transition in a direction that has no process noise.
+    EM cannot change the transition in a direction that has no process noise. So unless B is fixed, it is made
+    square and of full rank, by adding the small share RIDGE of the mean variance (or of 1 / n, if B is zero)
+    to the diagonal of B B'.
     """
     n = len(start["transition"])
     factor: np.ndarray = np.asarray(start["process_factor"], np.float64)
@@ -236,10 +256,10 @@ def fit_em(
     `with_prior` turns on both the prior on the loadings and `dynamics_prior`. The tolerance in `stopping` is
     in nats for each observed value.
     """
-    data, parameters, settings = em_problem(training, start, fixed, shared_noise, with_prior)
+    data, parameters, options = em_problem(training, start, fixed, shared_noise, with_prior)
     tiling, shape = training.tiling, training.frame_shape
     times_seen = tiling.observed.sum(1, keepdims=True) * tiling.used  # (G, M)
-    step = partial(lds_em.em_step, data, dynamics_prior if with_prior else None, settings=settings)
+    step = partial(lds_em.em_step, data, dynamics_prior if with_prior else None, settings=options)
     stopping = stopping._replace(tolerance=stopping.tolerance * times_seen.sum())
     try:
         dynamics, emission = maximise(step, parameters, stopping)
@@ -261,16 +281,17 @@ def fit_em(
         "noise_variance": noise,
     }
     if training.inputs is not None:
-        fields |= training.inputs.fields(dynamics.transition)
+        fields |= training.inputs.fields(dynamics.transition)  # splits the inputs' gains off the transition
     unseen = as_picture(times_seen) == 0
     if unseen.any() and not fixed >= {"mean", "loadings"}:
-        variance = np.asarray(data.squares) / times_seen.clip(1)
+        variance = np.asarray(data.squares) / times_seen.clip(1)  # each value's variance over time
         _interpolate_unseen(fields, as_picture(variance), unseen)
     elif shared_noise:
-        fields["noise_variance"] = noise.min()  # the one variance that all values share
+        fields["noise_variance"] = noise.min()  # all values have the same variance, so one number will do
     if emission.spread_factor is not None:
-        # Each tile is one group of the spread. Values that were never observed get a further group, of zero
-        # spread, because their noise variance already holds all their uncertainty.
+        # The model stores one factor of the spread for each group of values, and each tile is a group. Values
+        # that were never observed get a further group, with a factor of zero, because their noise variance
+        # already holds all their uncertainty.
         num_tiles = len(times_seen)
         tile_of_value = as_picture(np.broadcast_to(np.arange(num_tiles)[:, None], times_seen.shape))
         factor = np.pad(emission.spread_factor, ((0, 1), (0, 0), (0, 0)))
@@ -284,9 +305,10 @@ def _interpolate_unseen(
 ) -> None:
     """Fill in `fields`, in place, at the values that were never observed, and tell the user.
 
-    Their mean and loadings are interpolated harmonically from their surroundings. So is their second moment,
-    given each observed value's `variance` over time. The noise variance that follows from it covers the
-    surroundings' variation both in time and from place to place.
+    Their mean and loadings are interpolated from their surroundings, by solving Laplace's equation. So is the
+    second moment, mean^2 + `variance`, where `variance` is each observed value's variance over time. Their
+    noise variance is then second moment - mean^2, which covers the surroundings' variation both in time and
+    from place to place.
     """
     if unseen.all((0, 1)).any():
         raise InputError("one colour channel is missing everywhere; fit the others as a grey clip")

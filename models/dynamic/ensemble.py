@@ -1,6 +1,7 @@
 """`BayesianTexture`: posterior draws of a dynamic texture's parameters, and predictive video from them.
 
-Only the dynamics and the noise level differ between the draws, so the rest is stored once.
+Only the dynamics and the noise level differ between the draws, so the rest is stored once. The model has n
+states and p lags, and a video is T frames of H x W pixels with C channels.
 """
 
 import dataclasses
@@ -36,15 +37,20 @@ class BayesianTexture(Generic[Model]):
     """
 
     estimate: Model
-    """The point estimate from which inference started. All draws share its mean, loadings and palette."""
+    """The point estimate from which inference started. All draws share its mean and loadings, and its
+    corrections of colour and contrast."""
     transition: Float[Array, "chains draws n pn"]
+    """The matrices [A_1 ... A_p] of the states' autoregression, side by side."""
     process_factor: Float[Array, "chains draws n n"]
+    """B, a factor of the covariance B B' of the process noise."""
     noise_scale: Float[Array, "chains draws"]
     """The factor by which each draw multiplies the estimate's noise variance."""
     divergences: int = field(default=0, kw_only=True, metadata=STATIC)
     """The number of divergent transitions of NUTS. It is 0 for SVI."""
     fps: float | None = field(default=None, kw_only=True, metadata=STATIC)
+    """The frame rate of the source, if it is known."""
     method: str | None = field(default=None, kw_only=True, metadata=STATIC)
+    """How the draws were made: by "nuts", or by "svi", whose draws count as one chain."""
 
     def __post_init__(self) -> None:
         draws = self.noise_scale.shape
@@ -66,7 +72,8 @@ class BayesianTexture(Generic[Model]):
         """Return the draw with this index, counted through all chains. Several indices give a batch."""
         chain_and_draw = jnp.divmod(index, self.noise_scale.shape[1])
         scale = self.noise_scale[chain_and_draw]
-        if scale.ndim:  # inside a plate there is a batch of indices
+        if scale.ndim:
+            # Inside a plate there is a batch of indices. Each scale must broadcast over a frame's (H, W, C).
             scale = scale[..., None, None, None]
         return dataclasses.replace(
             self.estimate,

@@ -1,4 +1,9 @@
-"""The options of `DynamicTexture.fit`: which method takes which, and how EM's defaults are chosen."""
+"""The options of `DynamicTexture.fit`: which method takes which, and how EM's defaults are chosen.
+
+A model has n states and p lags, and its "fields" are the keywords of its constructor. A "value" is one
+channel of one pixel. `ESTIMATORS` are the closed-form methods. EM groups the values into "tiles", each of
+which has one pattern of missing frames.
+"""
 
 from collections.abc import Collection
 from typing import Any, TypedDict
@@ -25,7 +30,8 @@ OPTIONS_OF_METHOD = {name: {"nearest", "inputs"} for name in ESTIMATORS} | {
 }
 
 # EM's default state dimension n is at most this share of the frames, and at most this many. Beyond either
-# limit, filled gaps improve by less than 0.1 dB, while the cost grows as n^2 and n^3.
+# limit, the error in filled gaps falls by less than 0.1 dB, while the cost grows as n^2 for each value and
+# n^3 for each frame.
 EM_STATES_PER_FRAME = 2 / 3
 EM_MAX_STATES = 80
 # Each pattern of missing frames costs an n x n matrix. The default n is lowered until these matrices
@@ -83,8 +89,8 @@ def fit_by_em(
 ) -> dict[str, Any]:
     """Check EM's options, run it from `init` or from the ridge fit, and return a `DynamicTexture`'s fields.
 
-    `default_max_states` caps the state dimension when the settings do not choose one. The other keywords are
-    those of `DynamicTexture.fit`.
+    The ridge fit is the closed form whose dynamics are shrunk by a prior. `default_max_states` caps the state
+    dimension when the settings do not choose one. The other keywords are those of `DynamicTexture.fit`.
     """
     stopping = check_stopping(max_iterations, tolerance, callback)
     fixed = [fixed] if isinstance(fixed, str) else fixed or ()
@@ -100,7 +106,8 @@ def fit_by_em(
     else:
         start, dynamics_prior = _fields_of_init(init, clips, settings), None
     if prior is None:
-        prior = missing or num_frames < FRAMES_PER_COEFFICIENT * np.shape(start["transition"])[1]
+        num_coefficients = np.shape(start["transition"])[1]  # p n
+        prior = missing or num_frames < FRAMES_PER_COEFFICIENT * num_coefficients
     fields = em.fit_em(
         training,
         start,
@@ -112,7 +119,8 @@ def fit_by_em(
     )
     if settings["linear"]:
         return fields
-    # As in the closed form, a model with inputs has no leveller.
+    # The palette matches a draw's colours to the source, and the leveller steadies its contrast. A model with
+    # inputs has no leveller, because that would undo the response to strong or weak inputs.
     return fields | {"palette": training.palette(), "leveller": None if inputs else training.leveller(fields)}
 
 
@@ -121,15 +129,19 @@ def _ridge_start(
 ) -> tuple[dict[str, Any], DynamicsPrior | None]:
     """Fit EM's starting model by the ridge closed form. Also return that fit's prior on the dynamics."""
     missing = not training.tiling.observed.all()
-    by_frames = EM_STATES_PER_FRAME * sum(training.lengths)
-    by_patterns = np.sqrt(EM_PATTERN_BUDGET / len(training.tiling.used))
-    most = max(1, int(min(default_max_states, by_frames, by_patterns, clips[0][0].size - 1)))
+    num_tiles, frame_values = len(training.tiling.used), clips[0][0].size
+    cap_by_frames = EM_STATES_PER_FRAME * sum(training.lengths)
+    cap_by_patterns = np.sqrt(EM_PATTERN_BUDGET / num_tiles)
+    cap_by_values = frame_values - 1  # with a state for every value, nothing would be left to the noise
+    max_states = max(1, int(min(default_max_states, cap_by_frames, cap_by_patterns, cap_by_values)))
     if missing and settings["state_dim"] is None and settings["energy"] is None:
         # States of little variance still help to fill gaps, and the prior shrinks away those that do not.
-        settings = settings | {"state_dim": most}
+        settings = settings | {"state_dim": max_states}
     filled = training.filled_clips() if missing else clips
-    linear = settings | {"linear": True}
-    return fit_closed_form(filled, method="ridge", default_max_states=most, inputs=training.inputs, **linear)
+    start_settings = settings | {"linear": True}  # the start needs no palette or leveller
+    return fit_closed_form(
+        filled, method="ridge", default_max_states=max_states, inputs=training.inputs, **start_settings
+    )
 
 
 def _fields_of_init(
@@ -145,7 +157,7 @@ def _fields_of_init(
     if (
         settings["state_dim"] not in (None, init.state_dim)
         or settings["energy"]
-        or settings["lags"] not in (1, init.lags)
+        or settings["lags"] not in (1, init.lags)  # 1 is the default, so the user may not have given it
     ):
         raise InputError("init sets the order and the lags; leave out state_dim, energy and lags")
     return {name: getattr(init, name) for name in PARAMETERS} | {"response": getattr(init, "response", None)}

@@ -1,6 +1,8 @@
 """The distribution of a dynamic texture's video, with the states integrated out.
 
-It is a `LinearDynamicalSystem` whose steps are (H, W, C) pictures in place of vectors.
+It is a `LinearDynamicalSystem` whose steps are (H, W, C) pictures in place of vectors. That parent handles
+batches. It calls `_score` and `_draw_states` for one member at a time, and learns from `_ranks` which axes
+are batch axes.
 """
 
 from typing import Any
@@ -27,7 +29,9 @@ def flattened(pictures: LinearSystem) -> LinearSystem:
 class MarginalVideo(LinearDynamicalSystem):
     """The distribution over (T, H, W, C) clips that `DynamicTexture.marginal` returns.
 
-    The parameters are stored as pictures, and are flattened only under `jit`, where that copies nothing.
+    `pictures` is the system, with its loadings, noise variance and mean shaped as pictures. They are
+    flattened only under `jit`, where that copies nothing. `observed` is True where a value is known. `drive`,
+    (T, n), is what any inputs add to each state, and `parallel` runs the filter as an associative scan.
     """
 
     def __init__(
@@ -39,7 +43,8 @@ class MarginalVideo(LinearDynamicalSystem):
         parallel: bool,
     ) -> None:
         shape = (num_frames, *array_of(pictures.mean).shape[-3:])
-        self._system, self.parallel, self._complete = pictures, bool(parallel), False
+        self._system, self.parallel = pictures, bool(parallel)
+        self._complete = False  # this tells the parent that a clip may have NaN for missing values
         self.drive = drive
         self.observed = None if observed is None else _as_masks(observed, shape)
         # The parent's constructor is skipped, because its checks are for parameters that are vectors.
@@ -50,6 +55,7 @@ class MarginalVideo(LinearDynamicalSystem):
         return flattened(self._system)
 
     def _ranks(self) -> dict[str, Any]:
+        """Return the number of axes that each array has in one member of a batch."""
         system = LinearSystem(
             transition=2,
             process_factor=2,
@@ -65,6 +71,7 @@ class MarginalVideo(LinearDynamicalSystem):
         return super().log_prob(as_videos(value, self.event_shape))
 
     def _score(self, clip: Array) -> Array:
+        """Compute one clip's log density, from the prior on the states and each frame's evidence on them."""
         # A texture's dynamics are stable, so this needs none of the parent's guard against unstable ones.
         evidence = evidence_of(self.system, clip.reshape(len(clip), -1), self._known())
         return log_likelihood(process_of(self._system, self.drive), evidence, self.parallel)
@@ -79,6 +86,7 @@ class MarginalVideo(LinearDynamicalSystem):
 def _as_masks(observed: Any, shape: tuple[int, ...]) -> Any:
     """Check `observed`, and return it as booleans. With more than four axes it is a batch of masks."""
     if getattr(observed, "ndim", 0) <= 4:
-        return compact(as_mask(observed, shape), 3)
+        # If all frames have the same (H, W, C) mask, one is kept, so that they share the filter's matrices.
+        return compact(as_mask(observed, shape), last_axes=3)
     as_mask(observed[(0,) * (observed.ndim - 4)], shape)  # the first mask is checked for the whole batch
     return observed != 0

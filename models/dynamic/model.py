@@ -1,8 +1,15 @@
 """A dynamic texture's parameters, and the two things that they define: a Gaussian core, and its renderer.
 
-The core is a linear dynamical system, whose equations are in the docstring of `DynamicTexture`. It gives the
-density, the marginal distribution and the posterior. The renderer is a fixed map from the core's states to
-better-looking frames, which only draws go through.
+The core is a linear dynamical system. It gives the density, the marginal distribution and the posterior:
+
+    x_t = A_1 x_{t-1} + ... + A_p x_{t-p} + B v_t      v_t ~ N(0, I)
+    y_t = mean + C x_t + w_t                           w_t ~ N(0, diag(r))
+
+Each of T frames y_t is a "picture", an (H, W, C) array of N values. The state x_t has n dimensions, and v_t
+has k. A model may also take m known inputs, such as the wind. What they alone add to the states is the
+"forced" response.
+
+The renderer is a fixed map from the core's states to better-looking frames, which only draws go through.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -66,8 +73,9 @@ from dtprob.models.shared.streaming import check_speed, chunk_length, round_and_
 from dtprob.transforms.leveller import Leveller, apply_leveller
 from dtprob.transforms.palette import Palette, apply_palette
 
-# The optional fields of a model. Each has the name of one of its arrays, and the number of axes that this
-# array has in a single model. Any further axes are batch axes. `linear()` drops the renderer's parts.
+# The optional fields of a model, each of which is a named tuple of arrays. An entry names one of those arrays
+# and gives its rank, the number of axes that it has in a single model. Any further axes are batch axes.
+# `linear()` drops the fields in RENDERER_PARTS.
 RENDERER_PARTS = {
     "leveller": ("weights", 1),
     "palette": ("centre", 3),
@@ -98,7 +106,7 @@ class StateSpaceTexture(AutoregressiveTexture):
     palette: Palette | None = field(default=None, kw_only=True)
     """The part of the renderer that matches each pixel's colours to the source."""
     source: SourceFrames | None = field(default=None, kw_only=True)
-    """The source's frames, if the model was fitted with `nearest`."""
+    """The training frames, if it was fitted with `nearest`. The renderer then shows the closest of them."""
     spread: LoadingSpread | None = field(default=None, kw_only=True)
     """The uncertainty about the mean and the loadings, if EM fitted them under its prior."""
     response: InputResponse | None = field(default=None, kw_only=True)
@@ -140,16 +148,19 @@ class StateSpaceTexture(AutoregressiveTexture):
 
     def _noise_rank(self) -> int:
         """Return the number of axes of one model's noise variance: 3 for a picture, or 0 for a number."""
-        last = self.noise_variance.shape[-3:]
-        return 3 if last in (self.frame_shape, (1, 1, 1)) else 0
+        last_axes = self.noise_variance.shape[-3:]
+        return 3 if last_axes in (self.frame_shape, (1, 1, 1)) else 0
 
     def _ranks(self) -> Any:
-        """Return the model with each array replaced by the number of axes that it has in a single model."""
+        """Return the model with each array replaced by the number of axes that it has in a single model.
+
+        From such ranks, `batch_shape_of` and `broadcast_map` tell which leading axes are batch axes.
+        """
         ranks = {"mean": 3, "loadings": 4, "transition": 2, "process_factor": 2}
         ranks["noise_variance"] = self._noise_rank()
 
-        def rank(path: tuple[Any, ...], leaf: Array) -> int:
-            if (name := path[0].name) in ranks:
+        def rank(key_path: tuple[Any, ...], leaf: Array) -> int:
+            if (name := key_path[0].name) in ranks:
                 return ranks[name]
             # All arrays of an optional part have the same batch axes.
             reference, reference_rank = OPTIONAL_PARTS[name]
@@ -233,11 +244,15 @@ class StateSpaceTexture(AutoregressiveTexture):
         check_key(key)
         self._check_single()
         rows = check_inputs(self.response, inputs, check_count("num_frames", num_frames))
+        # `_sample` and `_stream`, of the base class, draw a stationary path, add `forced` and call `render`.
         if self.response is None:
             return self._sample(key, num_frames, loop, speed, noise)
         _check_unit_speed(speed)
         arguments = self.transition, self.response, rows
-        forced = forced_loop(*arguments) if loop else forced_states(*arguments)[1]
+        if loop:
+            forced = forced_loop(*arguments)
+        else:
+            _, forced = forced_states(*arguments)
         return self._sample(key, num_frames, loop, speed, noise, forced)
 
     def stream(
@@ -270,7 +285,8 @@ class StateSpaceTexture(AutoregressiveTexture):
             forced = forced_chunks(self.transition, self.response, inputs, size)
         else:
             rows = check_inputs(self.response, inputs, check_count("period", period))
-            forced = round_and_round(forced_loop(self.transition, self.response, rows), size)
+            one_period = forced_loop(self.transition, self.response, rows)
+            forced = round_and_round(one_period, size)
         return self._stream(key, size, period, speed, noise, forced)
 
     def _process(self, inputs: ArrayLike | None, count: int) -> StateProcess:
@@ -278,9 +294,8 @@ class StateSpaceTexture(AutoregressiveTexture):
         rows = check_inputs(self.response, inputs, count, batched=True)
         if self.response is None:
             return StateProcess(*self.dynamics)
-        driven = broadcast_map(
-            state_process, (self.dynamics, self.response, rows), (2, self._ranks().response, 2)
-        )
+        ranks = (2, self._ranks().response, 2)  # the dynamics and the inputs are matrices
+        driven = broadcast_map(state_process, (self.dynamics, self.response, rows), ranks)
         # The map gave the dynamics the batch axes of the inputs too, so the originals are put back.
         return driven._replace(**self.dynamics._asdict())
 
@@ -296,7 +311,8 @@ class StateSpaceTexture(AutoregressiveTexture):
         """
         count = check_count("num_frames", num_frames)
         states = state_sites(self._process(inputs, count), count, self.batch_shape)
-        frames = broadcast_map(type(self).render, (self, states), (self._ranks(), 2))
+        ranks = (self._ranks(), 2)  # the states are (T, n)
+        frames = broadcast_map(type(self).render, (self, states), ranks)
         return video_site(frames, self._noise_picture(), obs, bounded=not self.is_core)
 
     def reversed(self) -> Self:
@@ -316,8 +332,10 @@ class StateSpaceTexture(AutoregressiveTexture):
         """Compute the log density of a clip, or of a list of clips, with the states integrated out.
 
         Like `marginal` and `condition`, this uses the core alone, without the leveller and the palette.
-        It costs O(T n N), and O(n^2 N) more whenever the mask changes. The keywords are as in `condition`.
-        Several clips need a list of `inputs`, if the model takes any.
+        It costs O(T n N), and O(n^2 N) more for each frame whose mask differs from the one before.
+
+        `observed` is True where a value is known, and `parallel` runs the Kalman filter in O(log T) steps, as
+        in `DynamicTexture.condition`. Several clips need a list of `inputs`, if the model takes any.
         """
         several, totals = is_several(frames), []
         clips = with_masks(frames if several else [frames], observed, several)
@@ -343,8 +361,9 @@ class StateSpaceTexture(AutoregressiveTexture):
         """
         count = check_count("num_frames", num_frames)
         process = self._process(inputs, count)
-        pictures = self._picture_system()._replace(initial_mean=process.initial_mean)
-        return MarginalVideo(pictures, count, observed, process.drive, parallel)
+        # Inputs shift the mean of the first states, and add `drive` to each later one.
+        system = self._picture_system()._replace(initial_mean=process.initial_mean)
+        return MarginalVideo(system, count, observed, process.drive, parallel)
 
 
 def _check_unit_speed(speed: float) -> None:
@@ -367,11 +386,13 @@ def _check_parameters(model: StateSpaceTexture) -> None:
     _check_last_axes("process_factor", model.process_factor, (n, *noise_columns))
     if not model._noise_rank():
         # The noise variance is not a picture, so it must be one number, or one for each model of a batch.
-        batch = batch_shape_of((model.mean, model.loadings, model.dynamics), (3, 4, 2))
-        check_shape("noise_variance", model.noise_variance, *dict.fromkeys([(), batch, frame]))
+        ranks = (3, 4, 2)
+        batch = batch_shape_of((model.mean, model.loadings, model.dynamics), ranks)
+        allowed_shapes = dict.fromkeys([(), batch, frame])  # an ordered set, so the error names each once
+        check_shape("noise_variance", model.noise_variance, *allowed_shapes)
     _check_optional_parts(model)
     _ = model.batch_shape  # it raises if the leading axes do not broadcast
-    check_core(model, *RENDERER_PARTS)
+    check_core(model, *RENDERER_PARTS)  # a model from `linear()` must have none of these
     check_stable(model.transition, model.noise_variance)
 
 
@@ -383,11 +404,11 @@ def _check_optional_parts(model: StateSpaceTexture) -> None:
     if model.palette is not None:
         check_palette(model.palette, model.palette.centre.shape[:-3], frame)
     if model.source is not None:
-        count = model.source.frames.shape[-4:][:1]
+        count = model.source.frames.shape[-4:][:1]  # (number of frames,), sliced so that no shape can raise
         for name, shape in (("frames", (*count, *frame)), ("states", (*count, n)), ("variances", (n,))):
             _check_last_axes(f"source.{name}", getattr(model.source, name), shape)
     if model.spread is not None:
-        groups = model.spread.factor.shape[-3:-2]
+        groups = model.spread.factor.shape[-3:-2]  # (number of groups of values that share a covariance,)
         _check_last_axes("spread.group", model.spread.group, frame)
         _check_last_axes("spread.factor", model.spread.factor, (*groups, n + 1, n + 1))
     if model.response is not None:

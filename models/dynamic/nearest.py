@@ -1,4 +1,7 @@
-"""Showing the closest source frame in place of a reconstruction (Campbell et al. 2002, section 3)."""
+"""Showing the closest source frame in place of a reconstruction (Campbell et al. 2002, section 3).
+
+The source is the training footage. A frame's state is its n principal component scores, at unit variance.
+"""
 
 from typing import NamedTuple
 
@@ -21,7 +24,8 @@ class SourceFrames(NamedTuple):
 
 def nearest_frames(source: SourceFrames, states: Float[Array, "T n"]) -> Float[Array, "T H W C"]:
     """Return the source frame that is closest to each state, as floats with white at 1. O(T S n)."""
-    # These are squared distances, minus a term that is the same for every source frame.
+    # For a source state s and a new state x, this is |s - x|^2 - |x|^2 in the norm weighted by `variances`.
+    # The missing term is the same for every source frame.
     distances = source.states**2 @ source.variances - 2 * (states * source.variances) @ source.states.T
     frames = source.frames[jnp.argmin(distances, axis=1)]
     return frames.astype(states.dtype) / full_scale(frames.dtype)

@@ -2,6 +2,14 @@
 
 The clip is reduced once to `Evidence`, a few pseudo-observations of the state in each frame. Each method runs
 the Kalman filter, smoother or sampler on that, and maps the states that it finds back to pixels.
+
+A clip has T frames of N values, where a value is one channel of one pixel. A frame is its "signal",
+mean + C x, plus pixel noise. The state x has n dimensions and p lags. The Kalman functions work on the
+"history", the last p states with the newest first, so x is its first n entries. A model may have m known
+inputs, and a "spread": the posterior uncertainty about its mean and its loadings C.
+
+A model from `linear()` has `is_core` set. It is purely Gaussian, so `bound` and `finish` do not clip its
+frames to [0, 1] as they do any other's.
 """
 
 from dataclasses import field
@@ -36,6 +44,10 @@ from dtprob.transforms.seams import blend_seams, blended_share
 # The least share of a value's noise variance that `surprise` allows its residual. A value that alone decides
 # a state has a residual variance of zero, and anything below this share is rounding error.
 MIN_RESIDUAL_SHARE = 1e-4
+# For the memory check: a forecast holds about this many copies of each frame and of its state's covariance.
+FORECAST_COPIES = 4
+# Random numbers are indexed by a frame's position in its stream. Each draw here starts a stream of its own.
+FIRST_FRAME = np.uint32(0)
 
 
 class Surprise(NamedTuple):
@@ -75,13 +87,15 @@ class Posterior:
     def _kalman_arguments(self) -> tuple[Dynamics, Evidence, Belief | None, Array | None]:
         """Return the dynamics, the evidence, the start and the drive for the Kalman functions.
 
-        Without inputs the start is None, which those functions take to mean the stationary distribution.
+        The start is the prior on the first history, and the drive is what the inputs add to each state.
+        Without inputs both are None, and those functions start from the stationary distribution.
         """
         process = self._process()
         start = None if self.inputs is None else start_of(process)
         return process.dynamics, self.evidence, start, process.drive
 
     def _filtered(self) -> Filtered:
+        """Run the filter. It gives each history's mean and covariance factor, and each frame's likelihood."""
         return kalman_form(self.parallel).filter_states(*self._kalman_arguments())
 
     @jax.jit
@@ -106,7 +120,7 @@ class Posterior:
     def std(self, *, blend: bool = False) -> Float[Array, "T H W C"]:
         """Return each value's posterior standard deviation, which includes the pixel noise. O(T n^2 N).
 
-        With `blend`, it is narrowed to suit `mean(blend=True)`.
+        With `blend`, it is narrowed near the edges of gaps, where `mean(blend=True)` uses the known pixels.
         """
         std = jnp.where(jnp.isnan(self.clip), _std(self.model, *self.states()), 0)
         return std * blended_share(self.clip, self.model.mean, _mean(self)) if blend else std
@@ -116,8 +130,8 @@ class Posterior:
     ) -> Float[Array, "T H W C"]:
         """Draw all missing values jointly, with the standard deviations of `std`.
 
-        With `noise=False` the draw is meant for viewing: it has no pixel noise, and uses the colours of the
-        model's palette. `blend` is as in `mean`.
+        With `noise=False` the draw is meant for viewing: it has no pixel noise, and the model's palette
+        matches each pixel's colours to the source. `blend` is as in `mean`.
         """
         check_key(key)
         return self._fill_gaps(_draw(self, key, noise), blend)
@@ -161,9 +175,10 @@ class Posterior:
         model, filtered = self.model, self._filtered()
         factors = filtered.factors[:, : model.state_dim]
         # A value pulls the filtered state towards itself, which shrinks its residual. Dividing by the
-        # residual's own variance gives exactly the leave-one-out z-score, as for a studentised residual.
-        explained = jax.lax.map(partial(_signal_variance, model), factors @ factors.mT)
-        variance = jnp.maximum(model.noise_variance - explained, MIN_RESIDUAL_SHARE * model.noise_variance)
+        # residual's own variance, the noise's minus the filtered signal's, gives exactly the leave-one-out
+        # z-score, as for a studentised residual.
+        of_signal = jax.lax.map(partial(_signal_variance, model), factors @ factors.mT)
+        variance = jnp.maximum(model.noise_variance - of_signal, MIN_RESIDUAL_SHARE * model.noise_variance)
         residual = self.clip - model._signal(filtered.means[:, : model.state_dim])
         of_pixels = jnp.nan_to_num(jnp.nanmean(residual**2 / variance, -1) / 2)
         return Surprise(-filtered.log_likelihoods, of_pixels)
@@ -171,33 +186,43 @@ class Posterior:
     def _check_horizon(self, num_frames: int) -> int:
         """Return `num_frames`, after checking that it is a count and that such a forecast fits in memory."""
         count = check_count("num_frames", num_frames)
-        needed = count * 4 * (self.model.mean.nbytes + self.model.process_factor.nbytes)
+        frame_bytes, covariance_bytes = self.model.mean.nbytes, self.model.process_factor.nbytes
+        needed = count * FORECAST_COPIES * (frame_bytes + covariance_bytes)
         check_memory(f"a forecast of {count} frames", needed, "ask for fewer frames")
         return count
 
 
 def evidence_of(
-    model: StateSpaceTexture, clip: Float[Array, "T H W C"], narrow: int = system.MAX_UNCOLLAPSED_VALUES
+    model: StateSpaceTexture,
+    clip: Float[Array, "T H W C"],
+    max_uncollapsed: int = system.MAX_UNCOLLAPSED_VALUES,
 ) -> Evidence:
     """Reduce a clip, with NaN for what is missing, to the likelihood of each frame's state.
 
-    Frames of more than `narrow` values are collapsed to n pseudo-observations. If the clip is not traced and
-    all its frames have the same mask, they share one precision matrix.
+    Frames of more than `max_uncollapsed` values are collapsed to n pseudo-observations. Smaller ones keep one
+    for each value. If the clip is not traced and all its frames have the same mask, they share one precision
+    matrix.
     """
     if not is_concrete(clip):
-        return _evidence(model, clip, ~jnp.isnan(clip), narrow)
-    return with_known(partial(_evidence, model, clip, narrow=narrow), clip, None, step_rank=3)
+        return _evidence(model, clip, ~jnp.isnan(clip), max_uncollapsed)
+    # `with_known` calls this with the mask of what is not NaN. A step is a frame, which has three axes.
+    under_mask = partial(_evidence, model, clip, max_uncollapsed=max_uncollapsed)
+    return with_known(under_mask, clip, observed=None, step_rank=3)
 
 
-@partial(jax.jit, static_argnames="narrow")
-def _evidence(model: StateSpaceTexture, clip: Float[Array, "T H W C"], known: Array, narrow: int) -> Evidence:
+@partial(jax.jit, static_argnames="max_uncollapsed")
+def _evidence(
+    model: StateSpaceTexture, clip: Float[Array, "T H W C"], known: Array, max_uncollapsed: int
+) -> Evidence:
     """Compute `evidence_of` under the mask `known`, which has one frame if all frames share it."""
     known = jnp.broadcast_to(known, (len(known), *model.frame_shape)).reshape(len(known), -1)
-    return system.evidence_of(flattened(model._picture_system()), clip.reshape(len(clip), -1), known, narrow)
+    over_vectors = flattened(model._picture_system())  # the model's linear system, with frames as vectors
+    return system.evidence_of(over_vectors, clip.reshape(len(clip), -1), known, max_uncollapsed)
 
 
 def _signal_variance(model: StateSpaceTexture, covariance: Float[Array, "n n"]) -> Float[Array, "H W C"]:
     """Return the variance of each value of C x, for a state x with this covariance."""
+    # `column_sum` is a fast sum over the first axis, which here runs over the states.
     return column_sum(jnp.tensordot(covariance, model.loadings, 1) * model.loadings)
 
 
@@ -211,6 +236,7 @@ def _std(model: StateSpaceTexture, means: Float[Array, "T n"], covariances: Floa
 
     def of_one_frame(moments: tuple[Array, Array]) -> Array:
         mean, covariance = moments
+        # The spread's variance is in units of the noise variance.
         from_spread = 0 if model.spread is None else spread_variance(model.spread, mean, covariance)
         from_state = jnp.maximum(_signal_variance(model, covariance), 0)
         return jnp.sqrt(from_state + model.noise_variance * (1 + from_spread))
@@ -233,7 +259,7 @@ def _draw_frames(
         )
     if model.palette is not None and not noise:
         frames = apply_palette(model.palette, frames)
-    return finish(frames, noise_key, np.uint32(0), model.noise_variance, noise, model.is_core)
+    return finish(frames, noise_key, FIRST_FRAME, model.noise_variance, noise, model.is_core)
 
 
 @jax.jit
@@ -260,7 +286,7 @@ def _forecast(
     start_key, path_key, frames_key = jax.random.split(key, 3)
     means, factors, _ = posterior._filtered()
     history = means[-1] + factors[-1] @ jax.random.normal(start_key, means.shape[1:])
-    states = continue_path(path_key, posterior.model.dynamics, history, np.uint32(0), count)[1]
+    _, states = continue_path(path_key, posterior.model.dynamics, history, FIRST_FRAME, count)
     return _draw_frames(posterior.model, frames_key, states + _forced_future(posterior, inputs), noise)
 
 
@@ -269,7 +295,8 @@ def _forecast(
 def _future_states(posterior: Posterior, inputs: Array | None, count: int) -> tuple[Array, Array]:
     """Propagate the filter's last moments, to give the means and covariances of `count` more states."""
     means, factors, _ = posterior._filtered()
-    means, covariances = propagate(posterior.model.dynamics, means[-1], factors[-1] @ factors[-1].T, count)[1]
+    last_mean, last_covariance = means[-1], factors[-1] @ factors[-1].T
+    _, (means, covariances) = propagate(posterior.model.dynamics, last_mean, last_covariance, count)
     return means + _forced_future(posterior, inputs), covariances
 
 
@@ -277,10 +304,14 @@ def _forced_future(posterior: Posterior, inputs: Array | None) -> Array | float:
     """Return what the inputs add to the states after the clip, or 0 for a model without inputs.
 
     The response starts from a history of zero, because the filter's last history already includes the effect
-    of the clip's inputs. The last p of those inputs are kept, since the gains act on them again.
+    of the clip's inputs. The last p of those inputs are kept, since each state also depends directly on the p
+    inputs before it.
     """
     model = posterior.model
     if model.response is None:
         return 0.0
-    past = forced_states(model.transition, model.response, posterior.inputs)[0]
-    return forced_states(model.transition, model.response, inputs, past._replace(history=0 * past.history))[1]
+    past, _ = forced_states(model.transition, model.response, posterior.inputs)
+    _, forced = forced_states(
+        model.transition, model.response, inputs, past._replace(history=0 * past.history)
+    )
+    return forced

@@ -1,8 +1,10 @@
 """How a dynamic texture responds to known inputs, such as the wind, and the checks on those inputs.
 
-The m standardised inputs u_t add G_0 u_t + ... + G_p u_{t-p} to the state equation. That equation is linear,
-so a draw is an ordinary stationary path plus the forced response: the states that the inputs alone would
-cause. The algebra is in `inference.lds.inputs`.
+The n states follow x_t = A_1 x_{t-1} + ... + A_p x_{t-p} + noise. The m standardised inputs u_t add
+G_0 u_t + ... + G_p u_{t-p} to that, where the matrices G are the "gains". The equation is linear, so a draw
+of T frames is an ordinary stationary path plus the forced response: the states that the inputs alone would
+cause. A `Past` holds the last p states of that response and the last p inputs, which is all that is needed to
+continue it. The algebra is in `inference.lds.inputs`.
 """
 
 import itertools
@@ -49,7 +51,7 @@ class TrainingInputs(NamedTuple):
     sequences: list[Float[np.ndarray, "_ m"]]
     """The standardised inputs of each clip."""
     response: InputResponse
-    """The statistics that standardised them. Its gains are still to be learnt."""
+    """The statistics that standardised them. Its gains are a placeholder until `fields` sets them."""
 
     def fields(self, transition: Any) -> dict[str, Any]:
         """Split an estimate [A_1 ... A_p G_0 ... G_p] into a model's `transition` and `response`."""
@@ -60,7 +62,8 @@ class TrainingInputs(NamedTuple):
 def _as_rows(inputs: GivenInputs) -> Any:
     """Check that inputs are finite numbers, and return them as (T, m) floats. (T,) is one input.
 
-    The result is a float64 NumPy array, so that no precision is lost, unless the inputs are traced.
+    The result is a float64 NumPy array, so that no precision is lost, unless the inputs are traced. The
+    hidden entries of a masked array become NaN, and so are refused.
     """
     try:
         rows = np.asarray(unmasked(inputs), np.float64) if is_concrete(inputs) else jnp.asarray(inputs, float)
@@ -92,10 +95,10 @@ def training_inputs(
     """
     if inputs is None and start is None:
         return None
-    each = inputs_of_each_clip(inputs, len(clips), several)
+    per_clip = inputs_of_each_clip(inputs, len(clips), several)
     if start is None:
-        start = _response_without_gains([_as_rows(rows) for rows in each], [len(clip) for clip in clips])
-    checked = (check_inputs(start, rows, len(clip)) for rows, clip in zip(each, clips, strict=True))
+        start = _response_without_gains([_as_rows(rows) for rows in per_clip], [len(clip) for clip in clips])
+    checked = (check_inputs(start, rows, len(clip)) for rows, clip in zip(per_clip, clips, strict=True))
     return TrainingInputs([np.asarray(start.standardised(rows), np.float64) for rows in checked], start)
 
 
@@ -107,22 +110,24 @@ def _response_without_gains(sequences: list[np.ndarray], lengths: list[int]) -> 
                 f"inputs has shape {rows.shape}, but needs ({length}, m): a row for each frame, and the same "
                 "m columns for every clip"
             )
-    whole = np.concatenate(sequences)
-    mean, constant = whole.mean(0), np.ptp(whole, axis=0) == 0
+    all_rows = np.concatenate(sequences)
+    mean, constant = all_rows.mean(0), np.ptp(all_rows, axis=0) == 0
     rounding_error = np.finfo(float_type()).eps * np.abs(mean)
-    coarse = ~constant & (rounding_error > MAX_ROUNDING_ERROR * whole.std(0))
-    if coarse.any():
+    lost_in_rounding = ~constant & (rounding_error > MAX_ROUNDING_ERROR * all_rows.std(0))
+    if lost_in_rounding.any():
+        first = lost_in_rounding.argmax()
         raise InputError(
-            f"input {coarse.argmax()} varies too little beside its mean, {mean[coarse][0]:.6g}, for "
+            f"input {first} varies too little beside its mean, {mean[first]:.6g}, for "
             f"{float_type()}; subtract a constant from it, here and wherever the model is used"
         )
     if constant.any():
         notify(f"input {constant.argmax()} never changes, so the model cannot learn what it does")
-    scale = np.where(constant, 1, whole.std(0))
+    scale = np.where(constant, 1, all_rows.std(0))
     steps = np.concatenate([np.diff(rows, axis=0) for rows in sequences]) / scale
     # For a series of unit variance and correlation rho, the mean squared step is 2 (1 - rho).
     persistence = np.clip(1 - np.sum(steps**2, 0) / (2 * max(len(steps), 1)), 0, 1)
-    arrays = np.zeros((0, 0)), mean, scale, persistence
+    placeholder_gains = np.zeros((0, 0))
+    arrays = placeholder_gains, mean, scale, persistence
     return InputResponse(*(jnp.asarray(array, float_type()) for array in arrays))
 
 
@@ -161,7 +166,7 @@ def check_inputs(
         raise InputError(
             f"inputs has shape {np.shape(cast(Array, inputs))}, but needs {wanted}, with a row for each frame"
         )
-    return array_module(rows).asarray(rows, float_type())
+    return array_module(rows).asarray(rows, float_type())  # it stays in NumPy unless it is traced
 
 
 def state_process(dynamics: Dynamics, response: InputResponse | None, inputs: Array | None) -> StateProcess:
@@ -182,9 +187,9 @@ def _driven_process(dynamics: Dynamics, response: InputResponse, inputs: Array) 
 def forced_states(
     transition: Array, response: InputResponse, inputs: Float[Array, "T m"], past: Past | None = None
 ) -> tuple[Past, Float[Array, "T n"]]:
-    """Return the past from which later inputs would continue, and the forced response to these inputs.
+    """Return the `Past` after these inputs, and the forced response to them.
 
-    Without a `past`, the earlier inputs are predicted from the first one.
+    Without a `past`, the input j frames before the first is taken to be persistence^j times the first.
     """
     inputs = response.standardised(inputs)
     if past is None:

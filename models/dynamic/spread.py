@@ -1,5 +1,8 @@
 """The posterior uncertainty about the mean and the loadings, which EM keeps when it uses its prior.
 
+A frame is mean + C x plus noise, for a state x of n dimensions and the loadings C. A "value" is one channel
+of one pixel, and r is its noise variance. `column_sum` is a fast sum over the first axis.
+
 With many states, the loadings are far less certain than the states are. That matters most in the frames in
 which a pixel was missing, where intervals that ignored it would be much too narrow.
 """
@@ -16,8 +19,8 @@ from dtprob.inference.linalg import column_sum, precise
 class LoadingSpread(NamedTuple):
     """The posterior covariance of each value's n + 1 coefficients: its mean, and then its loadings.
 
-    The values fall into G groups. A value with noise variance r has the covariance r F' F, where F is the
-    `factor` of its group.
+    The values fall into G groups, each of which was observed in the same frames. A value with noise variance
+    r has the covariance r F' F, where F is the `factor` of its group.
     """
 
     group: Float[Array, "H W C"]
@@ -26,7 +29,10 @@ class LoadingSpread(NamedTuple):
 
 
 def _error_weights(spread: LoadingSpread, state: Float[Array, "n"]) -> Float[Array, "G n+1"]:
-    """Return F (1, x) for each group. Its squared length is the variance of mean + C x, in units of r."""
+    """Multiply the vector (1, x) by each group's F.
+
+    The squared length of the product is the variance of mean + C x at a value of that group, in units of r.
+    """
     return spread.factor @ jnp.pad(state, (1, 0), constant_values=1)
 
 
@@ -36,7 +42,7 @@ def spread_variance(
 ) -> Float[Array, "H W C"]:
     """Return the variance that the uncertain coefficients add to one frame, in units of r.
 
-    `mean` and `covariance` are the moments of that frame's state.
+    `mean` and `covariance` are the moments of that frame's state x. The result is E |F (1, x)|^2.
     """
     loading_factor = spread.factor[..., 1:]
     from_mean = (_error_weights(spread, mean) ** 2).sum(1)
@@ -55,8 +61,10 @@ def spread_error(
     are.
     """
     n = len(loadings)
-    # Each value's loadings are scaled to unit length, so these n + 1 pictures are standard normal everywhere.
+    # Each of these n + 1 pictures is a random combination of the loadings. A value's loadings are scaled to
+    # unit length first, so it is standard normal in every picture. `tiny` prevents a division by zero.
     length = jnp.sqrt(column_sum(loadings**2) + jnp.finfo(loadings.dtype).tiny)
     pictures = jnp.tensordot(jax.random.normal(key, (n + 1, n)), loadings / length, 1)
     group = spread.group.astype(jnp.int32)
+    # A value's error in a frame is the dot product of its n + 1 normal numbers with its group's F (1, x).
     return jax.lax.map(lambda state: column_sum(_error_weights(spread, state).T[:, group] * pictures), states)

@@ -1,4 +1,8 @@
-"""`DynamicTexture`: fitting, conditioning and comparing. Its parameters, draws and density are in `model`."""
+"""`DynamicTexture`: fitting, conditioning and comparing. Its parameters, draws and density are in `model`.
+
+A clip has T frames of H x W pixels with C channels, and a "value" is one channel of one pixel. A model has
+n states, p lags and m inputs.
+"""
 
 from collections.abc import Collection, Sequence
 from typing import Any, Literal, Self, overload
@@ -27,7 +31,9 @@ from dtprob.models.shared.observations import (
 )
 from dtprob.models.shared.pytree import pytree
 
-# For the memory check: the Kalman smoother keeps about this many (p n, p n) matrices for each frame.
+# For the memory check: conditioning holds about this many copies of the clip, and the Kalman smoother keeps
+# about this many (p n, p n) matrices for each frame.
+CLIP_COPIES = 4
 SMOOTHER_MATRICES = 10
 
 
@@ -41,10 +47,11 @@ class DynamicTexture(StateSpaceTexture):
     y_t is a frame and x_t its hidden state. The A are `transition`, B is `process_factor`, C is `loadings`
     and r is `noise_variance`. The states start from their stationary distribution.
 
-    A fitted model also passes `mean + C x_t` through a leveller and a palette, which hold it to the source's
-    contrast and colours; see `render`. `linear()` is the model without them. A model that was fitted with
-    `inputs` u_t adds G_0 u_t + ... + G_p u_{t-p} to the first equation, and needs inputs wherever it draws
-    or scores.
+    A fitted model also passes `mean + C x_t` through a leveller, which steadies the contrast, and a palette,
+    which matches each pixel's colours to the source; see `render`. `linear()` is the model without them.
+
+    A model that was fitted with `inputs` u_t adds G_0 u_t + ... + G_p u_{t-p} to the first equation, with
+    learnt gain matrices G. It needs inputs wherever it draws or scores.
     """
 
     @overload
@@ -133,7 +140,8 @@ class DynamicTexture(StateSpaceTexture):
                 closed form; "em"; or "nuts" or "svi", which return a `BayesianTexture`. The
                 default is "yule-walker", or "em" if any value is missing.
             noise: "pixel" for a variance for each value of a frame, or "shared" for one for all values.
-            linear: leave out the leveller and the palette. Draws are still clipped; see `linear()`.
+            linear: leave out the leveller and the palette. Unlike those of `linear()`, draws are still
+                clipped to [0, 1].
             fps: the frame rate, kept for whoever writes the draws to a file.
             inputs: (T, m) or (T,): known signals that drive the scene, such as the wind, in any units.
                 A list gives them for each clip. The closed forms and "em" take them.
@@ -144,17 +152,20 @@ class DynamicTexture(StateSpaceTexture):
         Options of "em":
             init: a model to start from, in place of the closed form.
             fixed: the names of parameters to hold at their starting values.
-            prior: whether to integrate out the loadings under a prior, and shrink the dynamics.
-                It is on by default if any value is missing, or there are fewer than 5 p n frames.
+            prior: whether to integrate out the loadings under a Gaussian prior, and shrink the dynamics as
+                "ridge" does. It is on by default if any value is missing, or there are fewer than
+                5 x lags x state_dim frames.
             max_iterations, tolerance: EM stops once an iteration gains less than `tolerance` nats
                 for each observed value.
-            callback: called with the iteration and the objective.
+            callback: called with the iteration and the objective, which is the log likelihood or, with the
+                prior, a variational lower bound.
 
-        Options of "nuts": key, num_warmup (300), num_samples (300) and num_chains (2).
-        Options of "svi": key, num_samples (600), max_iterations (20), tolerance and callback.
+        Options of "nuts", with defaults: key, num_warmup (300), num_samples (300) and num_chains (2).
+        Options of "svi": key, num_samples (600), max_iterations (20), tolerance (1e-5 nats for each frame)
+        and callback.
         """
         given: dict[str, Any] = {
-            "nearest": nearest or None,
+            "nearest": nearest or None,  # False counts as not given
             "inputs": inputs,
             "init": init,
             "fixed": fixed,
@@ -168,6 +179,7 @@ class DynamicTexture(StateSpaceTexture):
             "num_chains": num_chains,
         }
         options = {name: value for name, value in given.items() if value is not None}
+        # The closed forms and EM can work on frames that are split over several devices.
         clips = training_clips(frames, observed, keep_sharded=method not in ("nuts", "svi"))
         missing = has_missing(clips)
         method = fitting.choose_method(method, missing, options)
@@ -176,8 +188,10 @@ class DynamicTexture(StateSpaceTexture):
         settings = fitting.ModelSettings(
             state_dim=state_dim, energy=energy, lags=lags, noise=noise, linear=linear
         )
-        if driving := training_inputs(inputs, clips, is_several(frames), getattr(init, "response", None)):
-            options["inputs"] = driving
+        # If `init` takes inputs, the new ones are standardised by its statistics.
+        init_response = getattr(init, "response", None)
+        if standardised_inputs := training_inputs(inputs, clips, is_several(frames), init_response):
+            options["inputs"] = standardised_inputs
         if method in ESTIMATORS:
             fields, _ = fit_closed_form(clips, method=method, **settings, **options)
             return cls(**fields, fps=fps, method=method)
@@ -185,11 +199,11 @@ class DynamicTexture(StateSpaceTexture):
             return cls(**fitting.fit_by_em(clips, settings, **options), fps=fps, method=method)
 
         # NUTS and SVI start from a point estimate, and keep its mean and loadings.
-        most = fitting.BAYES_MAX_STATES
+        max_states = fitting.BAYES_MAX_STATES
         if missing:
-            fields = fitting.fit_by_em(clips, settings, default_max_states=most)
+            fields = fitting.fit_by_em(clips, settings, default_max_states=max_states)
         else:
-            fields, _ = fit_closed_form(clips, method="ridge", default_max_states=most, **settings)
+            fields, _ = fit_closed_form(clips, method="ridge", default_max_states=max_states, **settings)
         fit_posterior = bayes.fit_nuts if method == "nuts" else bayes.fit_svi
         return fit_posterior(cls(**fields, fps=fps), clips, **options)
 
@@ -212,7 +226,8 @@ class DynamicTexture(StateSpaceTexture):
         self._check_single()
         clip = as_observation(frames, self.frame_shape, observed, bounded=not self.is_core)
         check_something_observed(clip)
-        needed = 4 * clip.nbytes + SMOOTHER_MATRICES * len(clip) * self.lags * self.transition.nbytes
+        matrix_bytes = self.lags * self.transition.nbytes  # the transition is (n, p n)
+        needed = CLIP_COPIES * clip.nbytes + SMOOTHER_MATRICES * len(clip) * matrix_bytes
         check_memory(f"conditioning on {len(clip)} frames", needed, SMALLER)
         rows = check_inputs(self.response, inputs, len(clip))
         return Posterior(self, jnp.asarray(clip), evidence_of(self, clip), parallel, rows)
@@ -220,9 +235,10 @@ class DynamicTexture(StateSpaceTexture):
     def distance(self, other: "DynamicTexture", *, horizon: int = 10) -> float:
         """Compute the Martin distance, which measures how much two models' motions differ.
 
-        It compares the subspaces of the clips of `horizon` frames that each model can produce from a starting
-        state, without noise. It is 0 between a model and itself in any basis of the states, and ignores the
-        mean and the noise.
+        Without noise, the clips of `horizon` frames that a model produces from all its starting states form a
+        subspace. The distance is sqrt(-sum log cos^2 a), over the principal angles a between the two models'
+        subspaces. It is 0 between a model and itself in any basis of the states, and ignores the mean and
+        the noise.
         """
         if not isinstance(other, DynamicTexture) or other.frame_shape != self.frame_shape:
             raise InputError(f"the distance from {self} needs a DynamicTexture of that size, not {other}")

@@ -3,5 +3,6 @@
 Each small space-time patch of a clip is drawn from one of K linear dynamical systems, the components. The
 modules share these symbols: S patches, each a series of L steps of N values, and n states in each component.
 
-This family uses only the public names of `dtprob.distributions` and `dtprob.inference`.
+From `dtprob.distributions` and `dtprob.inference`, these modules import only public names, so they also serve
+as an example of how to build a model from those.
 """

@@ -3,6 +3,9 @@
 The objective is the weighted mean log likelihood of a series. For K components of n states, and S series of
 L steps of N values, an iteration costs O(K S L n N), because all series share each component's Kalman
 covariances.
+
+Every call into the library passes `observed=True`. That promises that no value is NaN, so no code for missing
+values is compiled.
 """
 
 from collections.abc import Callable
@@ -26,10 +29,14 @@ ITERATIONS_BETWEEN_SPLITS = 3
 REFIT_INTERVAL = 5
 # The direction of a split is found by this many steps of the power method.
 POWER_STEPS = 12
-# One statistic for a split is the log of a series' mean squared residual, in units of the noise variance. The
-# offset keeps that log finite for a perfect fit, and the weight scales it against the other statistics.
+# One statistic for a split is MISFIT_WEIGHT log(misfit + MISFIT_OFFSET), where the misfit is a series' mean
+# squared residual in units of the noise variance. The offset keeps the log finite for a perfect fit, and the
+# weight sets how much it counts against the other statistics.
 MISFIT_OFFSET = 0.1
 MISFIT_WEIGHT = 2
+# These keep a divisor in float32, and the argument of a logarithm in float64, above zero.
+TINY_DIVISOR = 1e-30
+MIN_SHARE = 1e-300
 
 
 class Component(NamedTuple):
@@ -73,9 +80,10 @@ def _closed_form(values: Array, weights: Array, state_dim: int, noise_floor: flo
 @jax.jit
 def _em_step(system: LinearSystem, values: Array, weights: Array, noise_floor: float) -> LinearSystem:
     """Improve one system by a step of EM on the weighted series."""
-    return inference.em_step(
+    improved, _ = inference.em_step(
         system, values, observed=True, weights=weights, shared_noise=True, noise_floor=noise_floor
-    )[0]
+    )
+    return improved
 
 
 def _series_statistics(system: LinearSystem, values: Float[Array, "S L N"]) -> Float[Array, "S D"]:
@@ -91,7 +99,8 @@ def _series_statistics(system: LinearSystem, values: Float[Array, "S L N"]) -> F
     misfit = (((values - mean - states @ loadings) / noise_std) ** 2).mean((1, 2))
     products = (jnp.einsum("sti,stj->sij", states[:, lag:], states[:, : num_steps - lag]) for lag in (0, 1))
     moments = jnp.concatenate([product.reshape(num_series, -1) / num_steps for product in products], 1)
-    # The moments grow as the square of the states. Undivided, a few outliers would decide the split.
+    # The moments grow as the square of the states, so a few outliers would decide the split. Dividing by the
+    # states' RMS makes them grow linearly. The 1 leaves series with small states as they are.
     moments /= jnp.sqrt(1 + (states**2).mean((1, 2)))[:, None]
     return jnp.column_stack([moments, states.mean(1), MISFIT_WEIGHT * jnp.log(misfit + MISFIT_OFFSET)])
 
@@ -103,12 +112,12 @@ def _split_scores(system: LinearSystem, values: Array, weights: Array) -> Float[
     The sign of the score divides the series into two groups that pull the parameters in opposite directions.
     """
     statistics = _series_statistics(system, values)
-    shares = weights / jnp.maximum(weights.sum(), 1e-30)
+    shares = weights / jnp.maximum(weights.sum(), TINY_DIVISOR)
     statistics -= shares @ statistics
 
     def power_step(_: int, direction: Array) -> Array:
         direction = (shares * (statistics @ direction)) @ statistics
-        return direction / (jnp.linalg.norm(direction) + 1e-30)
+        return direction / (jnp.linalg.norm(direction) + TINY_DIVISOR)
 
     # This start is irregular, like a random one, but needs no key.
     start = jnp.cos(jnp.arange(statistics.shape[1]) ** 2.0)
@@ -116,7 +125,7 @@ def _split_scores(system: LinearSystem, values: Array, weights: Array) -> Float[
 
 
 def _as_component(system: LinearSystem, weights: np.ndarray, series: Series) -> Component:
-    """Score every series under the system, and give it the sum of `weights` as its share."""
+    """Make a component of the system: its share is the sum of `weights`, and every series is scored."""
     return Component(system, float(weights.sum()), np.asarray(_log_likelihoods(system, series.values), float))
 
 
@@ -127,8 +136,8 @@ def closed_form_component(weights: Float[np.ndarray, "S"], series: Series) -> Co
 
 
 def expect(components: list[Component], weights: np.ndarray) -> tuple[float, Float[np.ndarray, "K S"]]:
-    """Run the E step. Return the objective, and the responsibilities times the weight of each series."""
-    joint = np.array([np.log(max(c.share, 1e-300)) + c.log_likelihoods for c in components])
+    """Run the E step. Return the objective, and the responsibilities times the `weights` of the S series."""
+    joint = np.array([np.log(max(c.share, MIN_SHARE)) + c.log_likelihoods for c in components])
     totals = logsumexp(joint, 0)
     return float(weights @ totals), weights * np.exp(joint - totals)
 
@@ -159,6 +168,7 @@ def _split(components: list[Component], series: Series, count: int) -> list[Comp
     halves, gains = [], []
     for component, weights in zip(components, expect(components, series.weights)[1], strict=True):
         side = np.asarray(_split_scores(component.system, series.values, weights.astype(np.float32))) > 0
+        # Each half is fitted to the series on one side. The gain is the rise in weighted log likelihood.
         halves.append([closed_form_component(weights * (side == which), series) for which in (False, True)])
         gains.append(expect(halves[-1], weights)[0] - expect([component], weights)[0])
     chosen = np.argsort(np.negative(gains), kind="stable")[:count]
@@ -178,8 +188,9 @@ def fit_mixture(
     once an iteration gains less than `tolerance` nats for each series.
 
     A split can lower the objective until EM has made up for it. So the best mixture that was seen is kept,
-    and the callback is called only when the objective is at least as high as ever before. If the best mixture
-    has too few components, its largest is divided into equal copies.
+    and the callback is called only when the objective is at least as high as ever before. It gets the number
+    of earlier calls, and the objective. If the best mixture has too few components, its largest is divided
+    into equal copies.
     """
     components = best = [closed_form_component(series.weights, series)]
     best_objective, num_reported = -np.inf, 0
@@ -187,7 +198,7 @@ def fit_mixture(
         previous = -np.inf
         is_last_run = len(components) == count
         iterations = max_iterations if is_last_run else min(max_iterations, ITERATIONS_BETWEEN_SPLITS)
-        for done in range(iterations + 1):
+        for done in range(iterations + 1):  # the extra pass scores the result of the last M step
             objective, responsibilities = expect(components, series.weights)
             if objective >= best_objective:
                 best, best_objective = components, objective

@@ -2,6 +2,10 @@
 
 `mean_and_scale` finds the pictures that standardise the frames. `fit_components` runs EM on a sample of the
 standardised patches. `weights_by_place` then learns how often each component occurs at each place.
+
+A patch is a small box in space and time, drawn from one of K components, each a linear dynamical system. Its
+frames are that system's "steps", and a "value" is one channel of one pixel. "Tiles" are patches that cover
+the frame without overlap, and each tile is one place. "Windows" are the positions of a sliding patch.
 """
 
 from collections.abc import Callable, Sequence
@@ -43,6 +47,10 @@ CONSTANT_PIXEL_SCALE = 0.01
 POOLING_TILES = 1.0
 # This share of each place's weights comes from the whole scene, so that no component is impossible there.
 SCENE_SHARE = 0.05
+# The least mixture weight of a component. It keeps the weight's logarithm finite.
+MIN_SHARE = 1e-20
+# For the memory check: the bytes for each value that is worked on, which allow for three float32 copies.
+BYTES_PER_VALUE = 12
 
 
 def check_patch(patch: Sequence[int] | None, clips: Sequence[np.ndarray]) -> Patch:
@@ -54,8 +62,9 @@ def check_patch(patch: Sequence[int] | None, clips: Sequence[np.ndarray]) -> Pat
         patch = np.minimum(PATCH, extent).tolist()
     if not isinstance(patch, tuple | list) or len(patch) != 3:
         raise InputError(f"patch must be (frames, height, width), not {patch!r}")
+    smallest = (2, 1, 1)  # motion takes two frames
     steps, height, width = (
-        check_count("a side of patch", side, least) for side, least in zip(patch, (2, 1, 1), strict=True)
+        check_count("a side of patch", side, least) for side, least in zip(patch, smallest, strict=True)
     )
     if np.greater(patch, extent).any():
         raise InputError(f"a patch of {tuple(patch)} does not fit in (frames, height, width) = {extent}")
@@ -72,11 +81,12 @@ def _evenly_spaced_frames(clips: Sequence[np.ndarray], most: int) -> Float[np.nd
 def mean_and_scale(clips: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """Return the mean picture, (H, W, C), and each pixel's scale, (H, W, 1).
 
-    The "mean" is a median over time, so that things that pass by leave no trace in it.
+    The "mean" is a median over time, so that things that pass by leave no trace in it. The scale is 1, except
+    at pixels that equal the mean in every frame and channel. Patches are cut from (frame - mean) / scale.
     """
-    count, values = min(MEDIAN_FRAMES, sum(map(len, clips))), clips[0][0].size
-    # The check allows for three float32 copies of those frames, and of the candidate patches that come next.
-    needed = 12 * count * values + 12 * CANDIDATES_PER_PATCH * MOST_VALUES
+    num_frames, frame_values = min(MEDIAN_FRAMES, sum(map(len, clips))), clips[0][0].size
+    # The check also covers the candidate patches from which `fit_components` will choose its sample.
+    needed = BYTES_PER_VALUE * (num_frames * frame_values + CANDIDATES_PER_PATCH * MOST_VALUES)
     check_memory("a mixture", needed, "read it with `resize` or `crop`")
     mean = np.median(_evenly_spaced_frames(clips, MEDIAN_FRAMES), 0, overwrite_input=True)
     constant = np.all(
@@ -98,7 +108,7 @@ def fit_components(
     callback: Callable[[int, float], object] | None = None,
     noise_floor: float = NOISE_FLOOR,
 ) -> tuple[LinearSystem, Float[np.ndarray, "K"]]:
-    """Fit `count` components to a sample of patches. Return them stacked, with their shares of the scene.
+    """Fit `count` components to a sample of patches. Return them stacked, with their mixture weights.
 
     `standardisation` is the mean picture and the scale. `tolerance` is in nats for each value of a patch.
     """
@@ -106,19 +116,19 @@ def fit_components(
     rng = np.random.default_rng(np.asarray(jax.random.bits(key, (2,), np.uint32)))
     sample_size = int(np.clip(MOST_VALUES // (steps * step_values), count, MOST_PATCHES))
     sample = sample_patches(rng, clips, *standardisation, patch, sample_size)
-    most = min(step_values, len(sample.patches) * steps - 1)  # the rank that the centred data can have
+    max_rank = min(step_values, len(sample.patches) * steps - 1)  # the rank that the centred data can have
     if state_dim is None:
-        state_dim = min(STATE_DIM, max(1, most // 2))
+        state_dim = min(STATE_DIM, max(1, max_rank // 2))  # at least half the dimensions are left to noise
     else:
         state_dim = check_count("state_dim", state_dim)
-    if state_dim > most:
-        raise InputError(f"these patches support at most {most} states; lower `state_dim`")
+    if state_dim > max_rank:
+        raise InputError(f"these patches support at most {max_rank} states; lower `state_dim`")
     series = Series(jnp.asarray(sample.patches, float), sample.weights, state_dim, noise_floor)
-    found = fit_mixture(series, count, max_iterations, tolerance * steps * step_values, callback)
+    components = fit_mixture(series, count, max_iterations, tolerance * steps * step_values, callback)
     systems = jax.tree.map(
-        lambda *leaves: jnp.asarray(np.stack(leaves)), *(component.system for component in found)
+        lambda *leaves: jnp.asarray(np.stack(leaves)), *(component.system for component in components)
     )
-    shares = np.array([component.share for component in found]).clip(1e-20)
+    shares = np.array([component.share for component in components]).clip(MIN_SHARE)
     return systems, shares / shares.sum()
 
 
@@ -131,11 +141,11 @@ def weights_by_place(
 ) -> Float[np.ndarray, "rows columns K"]:
     """Estimate the mixture weights at each tile of the frame, by one more EM step for the weights alone.
 
-    A tile's weights are the mean responsibilities of the patches at and around it, mixed with the `shares` of
-    the whole scene.
+    A tile's weights are the mean responsibilities of the patches at and around it, mixed with `shares`, the
+    mixture weights of the whole scene.
     """
-    windows = Windows(clips[0].shape[1:3], patch, min(patch[1:]))
-    counts = np.zeros((len(shares), *windows.grid))
+    windows = Windows(clips[0].shape[1:3], patch, stride=min(patch[1:]))
+    counts = np.zeros((len(shares), *windows.grid))  # each window's responsibilities, summed over time
     for clip in clips:
         for scores in windows.log_densities(systems, standardised(clip[:WEIGHT_FRAMES], *standardisation)):
             joint = scores + np.log(shares, dtype=np.float32)[:, None, None]

@@ -4,6 +4,9 @@ A real texture is seldom one dynamic texture, so a mixture of many components is
 is a set of weights over those components. The layers start as clusters of places at which the components
 occur with similar frequencies. Their borders are then placed by likelihood, under a Potts prior in space and
 time. All of this is done on a grid of sliding windows, and interpolated to pixels at the end.
+
+A component is a linear dynamical system for a patch, a small box in space and time. A window is one position
+of a patch within the frame, and a "place" is one window in one of the T frames.
 """
 
 from collections.abc import Iterator
@@ -46,7 +49,8 @@ MOST_AUTOMATIC_LAYERS = 6
 
 # Slow changes are removed by subtracting a blur over time with this standard deviation, in frames.
 HIGH_PASS_FRAMES = 4.0
-# The local contrast is measured under a blur with these standard deviations: in frames, rows and columns.
+# The local contrast is measured under a blur with these standard deviations: in frames, and in pixels down
+# and across.
 CONTRAST_BLUR = (2, 3, 3)
 # The clip is scaled to this local RMS contrast, where white is 1.
 TARGET_CONTRAST = 0.1
@@ -61,14 +65,16 @@ FREQUENCY_BLUR = (3, 2.5, 2.5)
 # k-means runs on the frequencies at this many random places, and keeps the best of this many starts.
 KMEANS_SAMPLES = 6000
 KMEANS_RESTARTS = 8
-# When no number of layers is given, a further one must remove more than this share of the squared distortion.
+# When no number of layers is given, a further one must lower the square of k-means' distortion, the mean
+# distance to the nearest centre, by more than this share.
 MIN_DISTORTION_GAIN = 0.4
 
 # A cluster's blurred indicator is raised to this power, which leaves only the cluster's interior.
 INTERIOR_EXPONENT = 8
-# The side of the square of windows whose patches all cover the middle window's centre.
+# At this patch size and stride, a window's centre is covered by a square of this many windows a side.
 COVERING_WINDOWS = 3
-# The likelihood and the clusters each vote for a layer. A unanimous vote adds this many nats to its logit.
+# A layer's logit at a place is a weighted sum of two votes from 0 to 1: its probability by likelihood, and
+# the indicator of its cluster. These are the weights, in nats.
 LIKELIHOOD_VOTE_NATS = 3.0
 CLUSTER_VOTE_NATS = 2.5
 # Both votes are pooled by a blur with these standard deviations, in the units of `FREQUENCY_BLUR`.
@@ -77,6 +83,10 @@ VOTE_BLUR = (1.5, 1.5, 1.5)
 POTTS_COUPLING = 0.3
 # The number of mean-field sweeps under that prior.
 POTTS_SWEEPS = 3
+# This is added to a relative likelihood, to keep its logarithm finite.
+TINY_LIKELIHOOD = 1e-30
+# For the memory check: about this many arrays of the type `Field` are held at once.
+FIELDS_IN_MEMORY = 7
 
 
 class MovingLayers(NamedTuple):
@@ -92,9 +102,9 @@ class MovingLayers(NamedTuple):
             yield np.argmax(resized, 0).astype(np.int32)
 
 
-def _blur(field: Field, deviations: tuple[float, ...]) -> Field:
+def _blur(field: Field, stds: tuple[float, ...]) -> Field:
     """Blur a field over time, rows and columns, by a Gaussian with these standard deviations."""
-    return gaussian_filter(field, deviations, axes=(0, 2, 3))
+    return gaussian_filter(field, stds, axes=(0, 2, 3))
 
 
 def _normalised_texture(clip: np.ndarray) -> Float[np.ndarray, "T H W 1"]:
@@ -102,7 +112,8 @@ def _normalised_texture(clip: np.ndarray) -> Float[np.ndarray, "T H W 1"]:
 
     A layer then looks the same in light and in shade.
     """
-    size = size_for(clip.shape[1:], WORKING_PIXELS, fitting.PATCH[1])
+    shortest_side = fitting.PATCH[1]  # of the mixture's default patch, which is larger than the one used here
+    size = size_for(clip.shape[1:], WORKING_PIXELS, shortest_side)
     greys = np.array(
         [cv2.resize(to_unit(frame).mean(-1), size, interpolation=cv2.INTER_AREA) for frame in clip]
     )
@@ -115,7 +126,8 @@ def _cluster_places(responsibilities: Field, layers: int | None) -> Field:
     """Cluster the places by the components' local frequencies, and return each cluster's indicator.
 
     This is k-means on the square roots of the frequencies, and so in the Hellinger distance. If `layers` is
-    None, clusters are added for as long as they help enough. There may be fewer than were asked for.
+    None, clusters are added for as long as each gains MIN_DISTORTION_GAIN. k-means drops empty clusters, so
+    there may be fewer than were asked for.
     """
     features = np.moveaxis(np.sqrt(_blur(responsibilities, FREQUENCY_BLUR)), 1, -1)
     rows = features.reshape(-1, features.shape[-1])
@@ -139,12 +151,13 @@ def _layer_log_likelihoods(clusters: Field, responsibilities: Field, scores: Fie
     """
     counts = np.einsum("tkyx,tmyx->km", clusters**INTERIOR_EXPONENT, responsibilities, optimize=True)
     # Squaring suppresses the components that a layer has only where its patches overlap a neighbouring layer.
+    # The pseudo-count of 1 keeps every weight above zero.
     weights = (counts + 1) ** 2
     peaks = scores.max(1, keepdims=True)
     likelihoods = np.einsum(
         "km,tmyx->tkyx", weights / weights.sum(1, keepdims=True), np.exp(scores - peaks), optimize=True
     )
-    return np.log(likelihoods + 1e-30) + peaks
+    return np.log(likelihoods + TINY_LIKELIHOOD) + peaks
 
 
 def moving_layers(clip: np.ndarray, layers: int | None) -> MovingLayers:
@@ -158,27 +171,35 @@ def moving_layers(clip: np.ndarray, layers: int | None) -> MovingLayers:
         raise InputError(
             "moving layers need {} frames of {}x{} or more; give a larger clip".format(*np.multiply(2, PATCH))
         )
-    count = max(FEWEST_COMPONENTS, COMPONENTS_PER_LAYER * (layers or 0))
-    # This allows for seven float32 fields, each with a window for every four pixels.
-    needed = clip.nbytes + 7 * count * len(clip) * min(WORKING_PIXELS, clip[0, ..., 0].size)
+    num_components = max(FEWEST_COMPONENTS, COMPONENTS_PER_LAYER * (layers or 0))
+    # A field has a float32 of four bytes for every STRIDE^2 = 4 pixels, so one byte a pixel and component.
+    field_bytes = num_components * len(clip) * min(WORKING_PIXELS, clip[0, ..., 0].size)
+    needed = clip.nbytes + FIELDS_IN_MEMORY * field_bytes
     check_memory("moving layers", needed, "use `max_frames`")
 
     texture = _normalised_texture(clip)
     mean_and_scale = np.zeros_like(texture[0]), np.ones_like(texture[0])  # it is standardised already
+    # These are the stacked components and their mixture weights. The fixed key makes the result repeatable.
     systems, shares = fitting.fit_components(
-        jax.random.key(0), [texture], mean_and_scale, PATCH, count, STATE_DIM, max_iterations=EM_ITERATIONS
+        jax.random.key(0),
+        [texture],
+        mean_and_scale,
+        PATCH,
+        num_components,
+        STATE_DIM,
+        max_iterations=EM_ITERATIONS,
     )
     windows = Windows((texture.shape[1], texture.shape[2]), PATCH, STRIDE)
     scores = TEMPERING * np.array(list(windows.log_densities(systems, texture)))
     responsibilities = softmax(scores + TEMPERING * np.log(shares, dtype=np.float32)[:, None, None], 1)
     clusters = _blur(_cluster_places(responsibilities, layers), VOTE_BLUR)
 
-    # A patch that crosses a border looks like the rougher side. So each layer is judged at a place by the
-    # best of the patches that cover that place.
+    # A patch that crosses a border is likelier under the less predictable layer, which would make that layer
+    # grow. So each layer is judged at a place by the best of the patches that cover that place.
     log_likelihoods = _layer_log_likelihoods(clusters, responsibilities, scores)
     best = maximum_filter(log_likelihoods, COVERING_WINDOWS, axes=(2, 3))
     logits = LIKELIHOOD_VOTE_NATS * _blur(softmax(best, 1), VOTE_BLUR) + CLUSTER_VOTE_NATS * clusters
     layers_last = inference.potts_mean_field(np.moveaxis(logits, 1, -1), POTTS_COUPLING, sweeps=POTTS_SWEEPS)
-    field = np.moveaxis(np.asarray(layers_last), -1, 1)
-    largest_first = np.argsort(-field.sum((0, 2, 3)), kind="stable")
-    return MovingLayers(windows, field[:, largest_first])
+    probabilities = np.moveaxis(np.asarray(layers_last), -1, 1)
+    largest_first = np.argsort(-probabilities.sum((0, 2, 3)), kind="stable")
+    return MovingLayers(windows, probabilities[:, largest_first])

@@ -1,6 +1,8 @@
 """Cutting a clip into space-time patches: as tiles that cover it once, by a sliding window, or at random.
 
-A patch of L frames of h x w pixels is treated as a series of L steps, each with N = h w C values.
+A patch of L frames of h x w pixels with C channels is treated as a series of L steps, each with N = h w C
+values. A clip is (T, H, W, C), and a sample has S patches. A random patch is "standardised": it is cut from
+(clip - mean) / scale, for two still pictures. Its "contrast" is the Euclidean norm of those values.
 """
 
 import math
@@ -23,11 +25,16 @@ CANDIDATES_PER_PATCH = 6
 CONTRAST_OFFSET_SHARE = 0.25
 # The number of times that the probabilities of being kept are rescaled to the sample's size and capped at 1.
 CAPPING_ROUNDS = 8
+# This is added to every contrast too, so that the probabilities are defined in a clip that never changes.
+TINY_CONTRAST = 1e-12
 
 
 def tile_grid(shape: Sequence[int], patch: Sequence[int]) -> tuple[int, ...]:
-    """Count the tiles that cover each axis. The last tile along an axis may reach beyond the clip."""
-    return tuple(-(length // -side) for length, side in zip(shape, patch, strict=False))
+    """Count the tiles that cover each axis. The last tile along an axis may reach beyond the clip.
+
+    Axes of `shape` beyond those of `patch`, such as the channels, are ignored.
+    """
+    return tuple((length + side - 1) // side for length, side in zip(shape, patch, strict=False))
 
 
 def to_tiles(clip: AnyArray, patch: Patch) -> AnyArray:
@@ -35,6 +42,7 @@ def to_tiles(clip: AnyArray, patch: Patch) -> AnyArray:
     grid = tile_grid(clip.shape, patch)
     padding = [(0, -length % side) for length, side in zip(clip.shape, patch, strict=False)] + [(0, 0)]
     padded = np.pad(clip, padding) if isinstance(clip, np.ndarray) else jnp.pad(clip, padding)
+    # Each axis is split into (tile, position in the tile), and the three axes of tiles are put first.
     blocks = padded.reshape(grid[0], patch[0], grid[1], patch[1], grid[2], patch[2], -1)
     return blocks.transpose(0, 2, 4, 1, 3, 5, 6).reshape(math.prod(grid), patch[0], -1)
 
@@ -63,8 +71,8 @@ def sliding_squares(frame: Float[Array, "H W C"], patch: Patch, stride: int) -> 
         for length, side in zip(frame.shape[:2], patch[1:], strict=True)
     )
     # Gathering whole columns and then whole rows is far faster than gathering single values.
-    across = jnp.moveaxis(frame, 1, 0)[columns]
-    squares = jnp.moveaxis(across, 2, 0)[rows]
+    across = jnp.moveaxis(frame, 1, 0)[columns]  # (w, windows across, H, C)
+    squares = jnp.moveaxis(across, 2, 0)[rows]  # (h, windows down, w, windows across, C)
     return squares.transpose(0, 2, 4, 1, 3).reshape(-1, rows.shape[1] * columns.shape[1])
 
 
@@ -91,13 +99,13 @@ def sample_patches(
     patch: Patch,
     most: int,
 ) -> Sample:
-    """Sample `most` patches of (clip - mean) / scale from all positions, or take all if there are no more.
+    """Sample `most` patches of (clip - mean) / scale from all positions, or all of them if there are fewer.
 
     Much of a scene is often still, and a few patches describe that part well enough. So a patch is kept with
     a probability that grows with its contrast, and is weighted by the inverse of that probability.
     """
     patches = _uniform_patches(rng, clips, mean, scale, patch, CANDIDATES_PER_PATCH * most)
-    chances = np.ones(len(patches))
+    chances = np.ones(len(patches))  # each patch's probability of being kept
     if len(patches) > most:
         kept, chances = _thin_by_contrast(rng, patches, most)
         patches = patches[kept]
@@ -118,13 +126,13 @@ def _uniform_patches(
     grids = [np.subtract(clip.shape[:3], patch) + 1 for clip in clips]
     ends = np.cumsum([grid.prod() for grid in grids])
     numbers = np.sort(rng.choice(ends[-1], min(ends[-1], most), replace=False))
-    windows = np.lib.stride_tricks.sliding_window_view
-    means, scales = (windows(picture, patch[1:], (0, 1)) for picture in (mean, scale))
+    all_windows = np.lib.stride_tricks.sliding_window_view
+    means, scales = (all_windows(picture, patch[1:], (0, 1)) for picture in (mean, scale))
     parts = []
     for clip, grid, end in zip(clips, grids, ends, strict=True):
         first = end - grid.prod()
         times, rows, columns = np.unravel_index(numbers[(first <= numbers) & (numbers < end)] - first, grid)
-        values = to_unit(windows(clip, patch, (0, 1, 2))[times, rows, columns])
+        values = to_unit(all_windows(clip, patch, (0, 1, 2))[times, rows, columns])  # floats, white is 1
         parts.append((values - means[rows, columns][:, :, None]) / scales[rows, columns][:, :, None])
     return np.concatenate(parts)
 
@@ -134,11 +142,12 @@ def _thin_by_contrast(
 ) -> tuple[Int[np.ndarray, "count"], Float[np.ndarray, "count"]]:
     """Choose `count` patches, favouring high contrast. Return their indices and their chances of being kept.
 
-    The count is exact, so that compiled code serves every clip. If the draw falls short, some patches are
-    repeated, and their chances are multiplied by their number of copies.
+    The count is exact, so that the sample has one shape and EM is compiled once for all clips. If the draw
+    falls short, some patches are repeated. Their chances are multiplied by their number of copies, so that
+    the copies together have the weight of one.
     """
     contrast = np.sqrt(np.einsum("sctyx,sctyx->s", patches, patches), dtype=float)
-    chances = contrast + CONTRAST_OFFSET_SHARE * contrast.mean() + 1e-12
+    chances = contrast + CONTRAST_OFFSET_SHARE * contrast.mean() + TINY_CONTRAST
     # What the cap at 1 takes from some patches, the next round gives to the others.
     for _ in range(CAPPING_ROUNDS):
         chances = np.minimum(chances * count / chances.sum(), 1)
@@ -146,5 +155,5 @@ def _thin_by_contrast(
     # passes a whole number at it.
     running_sum = np.cumsum(np.append(rng.random(), chances))
     kept = np.flatnonzero(np.diff(np.floor(running_sum)))[:count]
-    kept = np.resize(kept, count)
+    kept = np.resize(kept, count)  # it repeats the first ones if there are too few
     return kept, chances[kept] * np.bincount(kept)[kept]

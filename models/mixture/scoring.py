@@ -1,5 +1,9 @@
 """The log density of patches under each component: quickly for a sliding window, or under any mask for tiles.
 
+A patch is L steps (frames) of N values. Each of a mixture's K components is a linear dynamical system of n
+states. Windows are the overlapping positions of a patch in a frame, and tiles are S patches that cover a clip
+once. A patch is "complete" if none of its values is missing.
+
 The log density of a complete patch is quadratic in its values. It depends on each step only through that
 step's sum of squares and n + 1 linear projections. `quadratics_of` finds the quadratic once, by
 differentiating `LinearDynamicalSystem.log_prob`. After that a frame costs two matrix products, and patches
@@ -28,13 +32,14 @@ class Quadratics(NamedTuple):
 
         log p(y) = constant - |y|^2 / (2 noise_variance) + z[-1] + |z[:-1]|^2 / 2
 
-    Here z is `form` times the projections of all L steps, laid end to end.
+    Here z = form @ concatenate([basis @ y_t for each step t]), and z[-1] is its last entry.
     """
 
     basis: Float[Array, "K n+1 N"]
     """Projects one step onto the span of the loadings (n rows), and onto the component's mean (the last)."""
     form: Float[Array, "K Ln+1 L(n+1)"]
-    """A square root of the Hessian in the projections, followed by one row for the gradient at zero."""
+    """R with R'R = the Hessian of the last two terms in the projections, and then a row for their gradient
+    at zero."""
     constant: Float[Array, "K"]
     noise_variance: Float[Array, "K"]
 
@@ -58,16 +63,18 @@ def _quadratic_of(system: LinearSystem, steps: int) -> Quadratics:
     loadings, mean = cast(Array, system.loadings), cast(Array, system.mean)
     noise = cast(Array, system.noise_variance)[0]
     n, step_values = loadings.shape
+    # `basis` is an orthonormal basis of the span, and `triangle` holds the loadings in that basis.
     basis, triangle = jnp.linalg.qr(loadings.T / jnp.sqrt(noise))
     reduced_system = system._replace(loadings=triangle.T, noise_variance=1.0, mean=0.0)
     reduced = LinearDynamicalSystem(**reduced_system._asdict(), num_steps=steps, observed=True)
-    centre = mean / jnp.sqrt(noise)
+    scaled_mean = mean / jnp.sqrt(noise)
 
     def projection_terms(projections: Float[Array, "L(n+1)"]) -> Float[Array, ""]:
         """Sum the terms of the log density that depend on the patch through its projections."""
         rows = projections.reshape(steps, n + 1)
-        in_span = rows[:, :n] - centre @ basis
-        # The white noise's sum of squares is |y - centre|^2 - |in_span|^2, and rows[:, n] is y . centre.
+        in_span = rows[:, :n] - scaled_mean @ basis
+        # The white noise adds -(|y - scaled_mean|^2 - |in_span|^2) / 2 for a step y. Of that, |y|^2 and
+        # |scaled_mean|^2 are counted elsewhere, and the cross term y . scaled_mean is rows[:, n].
         return reduced.log_prob(in_span) + (in_span**2).sum() / 2 + rows[:, n].sum()
 
     # That function is quadratic, so its value, gradient and Hessian at zero describe it exactly.
@@ -76,10 +83,14 @@ def _quadratic_of(system: LinearSystem, steps: int) -> Quadratics:
     hessian = jax.vmap(derivative_along)(jnp.eye(len(zero), dtype=zero.dtype))[1]
     eigenvalues, eigenvectors = jnp.linalg.eigh(hessian)
     # It is linear in the L projections onto the mean, so the L smallest eigenvalues are zero and are dropped.
-    root = (eigenvectors * jnp.sqrt(eigenvalues.clip(0)))[:, steps:].T
-    step_constant = (step_values - n) * jnp.log(2 * jnp.pi) + step_values * jnp.log(noise) + centre @ centre
-    projection = jnp.concatenate([basis.T, centre[None]]) / jnp.sqrt(noise)
-    form = jnp.concatenate([root, gradient[None]])
+    # The others are not negative, because the states can only add variance to the unit noise.
+    hessian_root = (eigenvectors * jnp.sqrt(eigenvalues.clip(0)))[:, steps:].T
+    # Each step adds -1/2 times this: the white noise's normaliser, the change of units, and |scaled_mean|^2.
+    step_constant = (
+        (step_values - n) * jnp.log(2 * jnp.pi) + step_values * jnp.log(noise) + scaled_mean @ scaled_mean
+    )
+    projection = jnp.concatenate([basis.T, scaled_mean[None]]) / jnp.sqrt(noise)
+    form = jnp.concatenate([hessian_root, gradient[None]])
     return Quadratics(projection, form, at_zero - steps * step_constant / 2, noise)
 
 
@@ -89,20 +100,23 @@ def sliding_log_densities(
 ) -> Float[Array, "T-L+1 K windows"]:
     """Score the patch that starts at each frame and each window, under each component.
 
-    Each frame is projected once, and a ring buffer holds the results for the last L frames. A patch costs
-    O(K n (N + L^2 n)).
+    `deviations` are the standardised frames, and the windows are `stride` pixels apart. Each frame is
+    projected once, and a ring buffer holds the results for the last L frames. A patch costs
+    O(K n (N + L^2 n)). Sums over a leading axis are unrolled or written as a product with ones, because XLA's
+    reduction along such an axis is slow on the CPU.
     """
     num_components, num_projections, step_values = quadratics.basis.shape
     steps = patch[0]
 
     def project(frame: Array) -> tuple[Float[Array, "K n+1 windows"], Float[Array, "windows"]]:
         """Return the projections and the power (the sum of squares) of each of a frame's windows."""
-        squares = sliding_squares(frame, patch, stride)
-        projections = jnp.matmul(quadratics.basis.reshape(-1, step_values), squares, precision="highest")
+        values = sliding_squares(frame, patch, stride)  # (N, windows)
+        projections = jnp.matmul(quadratics.basis.reshape(-1, step_values), values, precision="highest")
         projections = projections.reshape(num_components, num_projections, -1)
-        return projections, jnp.ones(step_values, frame.dtype) @ squares**2
+        return projections, jnp.ones(step_values, frame.dtype) @ values**2
 
-    # The ring buffer is never shifted. Instead the form's columns are rotated to suit the newest slot.
+    # The ring buffer is never shifted. When the newest frame is in `slot`, the oldest is in the next one, so
+    # forms[slot] has its columns rotated by slot + 1 steps.
     forms = jnp.stack([jnp.roll(quadratics.form, num_projections * (slot + 1), -1) for slot in range(steps)])
 
     def score_frame(
@@ -118,6 +132,7 @@ def sliding_log_densities(
         )
         powers = powers.at[slot].set(new_power)
         z = jnp.matmul(forms[slot], projections, precision="highest")
+        # These are the last two and the first two terms of the formula in `Quadratics`.
         explained = z[:, -1] + sum(z[:, row] ** 2 for row in range(z.shape[1] - 1)) / 2
         as_noise = quadratics.constant[:, None] - sum(powers) / (2 * quadratics.noise_variance[:, None])
         return (projections, powers), as_noise + explained
@@ -158,7 +173,7 @@ def tile_log_densities(
     packed = np.packbits(known.reshape(len(known), -1), axis=1)
     pattern = np.unique(packed.view(f"V{packed.shape[1]}").ravel(), return_inverse=True)[1]
     order, size = np.argsort(pattern, kind="stable"), min(TILES_PER_BATCH, len(known))
-    groups = np.split(order, np.cumsum(np.bincount(pattern))[:-1])
+    groups = np.split(order, np.cumsum(np.bincount(pattern))[:-1])  # the indices of the tiles with each mask
     batches = [group[first : first + size] for group in groups for first in range(0, len(group), size)]
     # A short batch is filled up with repeats of its own tiles.
     members = np.array([np.resize(batch, size) for batch in batches])

@@ -1,7 +1,11 @@
 """`MixtureTexture`: its parameters, its NumPyro program, and the methods that users call.
 
-`log_prob`, `sample` and `program` cut the clip into tiles that do not overlap, which gives a proper
-distribution over clips. `surprise` and `segment` score overlapping patches, for a finer map.
+A patch is L frames of h x w pixels with C channels, and a "value" is one channel of one pixel. Each patch is
+drawn from one of K components, which are linear dynamical systems of n states.
+
+`log_prob`, `sample` and `program` cut the (T, H, W, C) clip into "tiles", patches that do not overlap, which
+gives a proper distribution over clips. A "block" is the L whole frames that one grid of tiles covers.
+`surprise` and `segment` score overlapping patches, the "windows", for a finer map.
 """
 
 import itertools
@@ -36,8 +40,8 @@ from dtprob.models.shared.pytree import STATIC, check_shape, key_or_default, pyt
 from dtprob.models.shared.sites import checked_site, observed_video
 from dtprob.models.shared.streaming import chunk_length, first_frames, in_chunks
 
-# `segment` tempers a patch's log density to that of this many values, because overlapping patches would
-# otherwise count the same values many times.
+# `segment` multiplies a patch's log density by this number over the patch's number of values, because
+# overlapping patches would otherwise count the same values many times.
 SEGMENT_EFFECTIVE_VALUES = 10.0
 # The Potts prior of `segment` gives this many nats to each pair of neighbouring windows that agree.
 SEGMENT_COUPLING = 0.5
@@ -47,6 +51,16 @@ SEGMENT_SWEEPS = 4
 # The largest factor by which a state may grow within a patch. Beyond it, the state's square would come close
 # to overflowing float32.
 MOST_GROWTH = 1e15
+# Mixture weights are raised to at least this before their logarithm is taken.
+MIN_WEIGHT = 1e-30
+# A model has no clip whose length would limit its patch, so one of this many frames stands in for the check.
+UNLIMITED_FRAMES = 2**20
+
+# For the memory checks: a draw holds two float32 copies of each value, scoring two of each pixel, and
+# segmenting six of each component's probability at each window.
+DRAW_BYTES_PER_VALUE = 8
+SCORING_BYTES_PER_PIXEL = 8
+SEGMENT_BYTES_PER_PROBABILITY = 24
 
 
 @pytree
@@ -121,6 +135,7 @@ class MixtureTexture:
             "callback": callback,
         }
         mean_and_scale = fitting.mean_and_scale(clips)
+        # `shares` are the K mixture weights of the scene as a whole.
         systems, shares = fitting.fit_components(
             key_or_default(key), clips, mean_and_scale, patch, count, state_dim, **stopping
         )
@@ -158,6 +173,7 @@ class MixtureTexture:
         patches' states are integrated out.
         """
         num_frames = check_count("num_frames", num_frames)
+        # Other models have a site "states". Conditioning on it here would be ignored, so it is an error.
         refuse_states("they are integrated out, so condition 'components' or the video")
         choices = checked_site("components", self._component_prior(num_frames))
         video = TiledVideo(self, choices, num_frames)
@@ -166,12 +182,11 @@ class MixtureTexture:
         )
 
     def sample(self, key: PRNGKeyArray, num_frames: int, *, noise: bool = False) -> Float[Array, "T H W C"]:
-        """Draw new frames in [0, 1]. They are the first `num_frames` of `stream(key)`."""
+        """Draw new frames in [0, 1]. They are the first `num_frames` of `stream(key)`. `noise` adds w_t."""
         check_key(key)
         num_frames = check_count("num_frames", num_frames)
-        check_memory(
-            f"a draw of {num_frames} frames", 8 * num_frames * math.prod(self.frame_shape), "use stream()"
-        )
+        needed = DRAW_BYTES_PER_VALUE * num_frames * math.prod(self.frame_shape)
+        check_memory(f"a draw of {num_frames} frames", needed, "use stream()")
         return first_frames(self._blocks(key, noise), num_frames)
 
     def stream(
@@ -182,7 +197,10 @@ class MixtureTexture:
         return in_chunks(self._blocks(key, noise), chunk_length(math.prod(self.frame_shape), chunk_size))
 
     def _blocks(self, key: PRNGKeyArray, noise: bool) -> Iterator[Array]:
-        """Yield endless independent blocks of video, each as long as one patch."""
+        """Yield endless independent blocks of video, each as long as one patch.
+
+        Their numbers wrap round, because `fold_in` takes 32 bits.
+        """
         return (
             _draw_block(self, key, np.uint32(number % 2**32), bool(noise)) for number in itertools.count()
         )
@@ -197,7 +215,8 @@ class MixtureTexture:
         scores = tile_log_densities(
             self.systems, to_tiles(deviations, self.patch), to_tiles(known, self.patch)
         )
-        # Dividing by the scale changes the density. A traced clip can have NaN even where `known` is True.
+        # Dividing by the scale changes the log density by log(scale) for each known value. A traced clip
+        # cannot be searched for NaN in advance, so it can have some even where `known` is True.
         log_jacobians = to_tiles((known & ~jnp.isnan(clip)) * jnp.log(self.scale), self.patch).sum((1, 2))
         return (scores - log_jacobians[:, None]).reshape(*tile_grid(clip.shape, self.patch), -1)
 
@@ -205,7 +224,8 @@ class MixtureTexture:
         """Compute the exact log density of a clip or a list of clips, with components and states summed out.
 
         It is a sum over the tiles, and takes time linear in pixels and frames. Each distinct pattern of
-        missing values in a tile costs one more Kalman filter. `observed` is as in `DynamicTexture.condition`.
+        missing values in a tile costs one more Kalman filter. `observed` is True where a value is known, and
+        NaN is missing too.
         """
         several, totals = is_several(frames), []
         for clip, mask in with_masks(frames if several else [frames], observed, several):
@@ -226,18 +246,20 @@ class MixtureTexture:
             )
         if len(clip) < self.patch[0]:
             raise InputError(f"a patch lasts {self.patch[0]} frames, but the clip has {len(clip)}; give more")
-        check_memory(f"scoring {len(clip)} frames", 8 * clip[..., 0].size, "give fewer at a time")
-        windows = Windows((size[0], size[1]), self.patch, max(1, min(self.patch[1:]) // 2))
+        needed = SCORING_BYTES_PER_PIXEL * clip[..., 0].size
+        check_memory(f"scoring {len(clip)} frames", needed, "give fewer at a time")
+        windows = Windows((size[0], size[1]), self.patch, stride=max(1, min(self.patch[1:]) // 2))
+        # Each window takes the mixture weights of the tile at its centre.
         weights = np.broadcast_to(self.weights, (*tile_grid(size, self.patch[1:]), self.components))
-        log_prior = np.log(np.moveaxis(weights[windows.tile_indices()], -1, 0).clip(1e-30))
+        log_prior = np.log(np.moveaxis(weights[windows.tile_indices()], -1, 0).clip(MIN_WEIGHT))
         deviations = standardised(clip, np.asarray(self.mean), np.asarray(self.scale))
         return windows, (scores + log_prior for scores in windows.log_densities(self.systems, deviations))
 
     def surprise(self, frames: Frames) -> Float[Array, "T H W"]:
         """Compute -log p of the patch around each pixel, in nats for each value of the patch.
 
-        Patches are scored at every frame and at steps of half their side, and the rest is interpolated. NaN
-        counts as the mean.
+        Patches are scored at every frame and at steps of half their side, and the rest is interpolated. A
+        value that is NaN is replaced by that of the picture `mean`.
         """
         windows, joints = self._window_log_joints(frames)
         patch_values = math.prod(self.patch) * self.frame_shape[2]
@@ -248,19 +270,26 @@ class MixtureTexture:
         """Label each pixel with the likeliest component of its patch, under a space-time Potts prior."""
         windows, joints = self._window_log_joints(frames)
         patch_values = math.prod(self.patch) * self.frame_shape[2]
-        needed = 24 * np.shape(frames)[0] * math.prod(windows.grid) * self.components
+        needed = (
+            SEGMENT_BYTES_PER_PROBABILITY * np.shape(frames)[0] * math.prod(windows.grid) * self.components
+        )
         check_memory("segmenting", needed, "give fewer frames")
         tempering = min(1, SEGMENT_EFFECTIVE_VALUES / patch_values)
         logits = np.array([joint - joint.max(0) for joint in joints]) * tempering
-        field = inference.potts_mean_field(
+        probabilities = inference.potts_mean_field(  # (T, rows, columns, K)
             np.moveaxis(logits, 1, -1), SEGMENT_COUPLING, sweeps=SEGMENT_SWEEPS
         )
-        labels = [windows.to_pixels(np.moveaxis(frame, -1, 0)).argmax(0) for frame in np.asarray(field)]
+        labels = [
+            windows.to_pixels(np.moveaxis(frame, -1, 0)).argmax(0) for frame in np.asarray(probabilities)
+        ]
         return jnp.asarray(np.array(labels, np.int32))
 
 
 class TiledVideo(VideoDistribution):
-    """The distribution of a clip, given `choices`, the component of each of its tiles."""
+    """The distribution of a clip, given `choices`, the component of each of its tiles.
+
+    The base class builds `sample` and `log_prob` from `_draw` and `_score`, which handle one clip.
+    """
 
     pytree_data_fields = ("model", "choices")
 
@@ -271,12 +300,13 @@ class TiledVideo(VideoDistribution):
         super().__init__((num_frames, *model.frame_shape))
 
     def _ranks(self) -> dict[str, Any]:
+        """Return the number of axes that `choices` has for one clip. Any before those are batch axes."""
         return {"choices": 3}
 
     def _draw(self, key: PRNGKeyArray, noise: bool = True) -> Array:
         model = self.model
         systems = jax.tree.map(lambda stacked: stacked[jnp.ravel(self.choices)], model.systems)
-        systems = systems._replace(noise_variance=noise * systems.noise_variance)
+        systems = systems._replace(noise_variance=noise * systems.noise_variance)  # zero without `noise`
         tiles = LinearDynamicalSystem(
             **systems._asdict(), num_steps=model.patch[0], validate_args=False
         ).sample(key)
@@ -302,8 +332,7 @@ def _check_and_stack_parameters(model: MixtureTexture) -> None:
     frame, systems = model.mean.shape, model.systems
     if len(frame) != 3 or frame[2] not in (1, 3) or 0 in frame:
         raise InputError(f"mean has shape {frame}, but needs (H, W, C) with 1 or 3 channels")
-    # A model has no clip whose length would limit the patch, so a very long one stands in.
-    patch = fitting.check_patch(model.patch, [np.broadcast_to(0, (2**20, *frame))])
+    patch = fitting.check_patch(model.patch, [np.broadcast_to(0, (UNLIMITED_FRAMES, *frame))])
     if not isinstance(systems, LinearSystem) or model.weights.ndim != 3:
         raise InputError(
             "a mixture needs a LinearSystem of K stacked components, and weights of (rows, columns, K)"
@@ -311,6 +340,7 @@ def _check_and_stack_parameters(model: MixtureTexture) -> None:
     count, step_values = model.components, patch[1] * patch[2] * frame[2]
     check_shape("scale", model.scale, (*frame[:2], 1))
     check_shape("weights", model.weights, (*tile_grid(frame, patch[1:]), count), (1, 1, count))
+    # This constructor checks that the systems' arrays agree with each other.
     checked = LinearDynamicalSystem(**systems._asdict(), num_steps=patch[0])
     if (checked.batch_shape, checked.event_shape[1]) != ((count,), step_values):
         raise InputError(

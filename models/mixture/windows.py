@@ -1,6 +1,8 @@
 """Scoring a clip of any length by a sliding window, and interpolating from windows back to pixels.
 
-A window is one position of a patch within the frame. Unlike tiles, windows may overlap.
+A patch is L frames of a small rectangle of pixels. It is scored under each of a mixture's K components, the
+stacked linear `systems`. A window is one position of a patch within the frame, and windows may overlap.
+Tiles are the positions that cover the frame once, without overlap. The mixture has its weights for each tile.
 """
 
 import itertools
@@ -17,8 +19,8 @@ from dtprob.models.mixture.scoring import quadratics_of, sliding_log_densities
 
 # Patches are scored this many frames at a time, so that memory does not grow with the clip's length.
 CHUNK_FRAMES = 28
-# A log-sum-exp raises terms that are further below the largest, in nats, to this. Their exponentials then
-# stay within the normal range of float32.
+# In `log_sum_exp`, term - largest term is clipped from below at this many nats. Its exponential then stays
+# within the normal range of float32.
 MIN_LOG_RATIO = -80
 
 
@@ -28,6 +30,7 @@ class Windows(NamedTuple):
     size: tuple[int, int]
     """The frames' height and width."""
     patch: Patch
+    """A patch's frames, height and width."""
     stride: int
 
     @property
@@ -62,11 +65,11 @@ class Windows(NamedTuple):
     ) -> Iterator[Float[np.ndarray, "K rows columns"]]:
         """Yield, for each frame, the log density of the patches centred on it under each component.
 
-        There must be at least L frames. Those too near an end of the clip to be a patch's centre get the
-        scores of the nearest patch in time.
+        `deviations` are the frames from `standardised`, and there must be at least L. Those too near an end
+        of the clip to be a patch's centre get the scores of the nearest patch in time.
         """
         steps = self.patch[0]
-        quadratics = quadratics_of(systems, steps)
+        quadratics = quadratics_of(systems, steps)  # each component's log density, as a quadratic in a patch
         frames = iter(deviations)
         held = list(itertools.islice(frames, steps - 1))
         repeats = 1 + (steps - 1) // 2  # the first patch also serves the frames before its centre
@@ -78,11 +81,11 @@ class Windows(NamedTuple):
             for latest in scores[: len(fresh)].reshape(len(fresh), -1, *self.grid):
                 yield from [latest] * repeats
                 repeats = 1
-        yield from [latest] * (steps // 2)
+        yield from [latest] * (steps // 2)  # the last patch also serves the frames after its centre
 
 
 def standardised(frames: Iterable[np.ndarray], mean: np.ndarray, scale: np.ndarray) -> Iterator[np.ndarray]:
-    """Yield (frame - mean) / scale for each frame. NaN counts as the mean."""
+    """Yield (frame - mean) / scale for each frame, taken as floats with white at 1. NaN gives 0."""
     return (np.nan_to_num((to_unit(frame) - mean) / scale, copy=False) for frame in frames)
 
 

@@ -4,6 +4,10 @@ A weighted sum of pictures of a ball in several places shows several faint balls
 and an offset is made by *moving* the pixels of the closest source frames. They move along their optical flow
 to the frames around them: the previous and the next frame, and the *partners*, which are the frames at the
 same phase in other cycles.
+
+A *phase* is a position in the cycle, from 0 to 1, and *progress* is the phase with its whole cycles counted.
+An *offset* is m numbers that say how a frame's cycle differs from the mean cycle, such as by a wider swing.
+A frame has M partners, and its flows are stored on a grid of h x w points.
 """
 
 from collections.abc import Sequence
@@ -30,7 +34,11 @@ MOST_PARTNERS = 3
 FLOW_GRID = 128
 # A source frame's weight fades in and out over this many cycles at the ends of its clip.
 FADE_CYCLES = 1 / 3
-# The weights that mix positions are raised to this power to mix colours, so two pictures are seldom blended.
+# A source frame's log weight is -|offset difference|^2 / sqrt(OFFSET_SOFTNESS m). The spread of such squares
+# grows as sqrt(m). A larger number lets frames with more distant offsets count.
+OFFSET_SOFTNESS = 4
+# Those weights average the frames' positions. To cross-fade the two best warped frames they are raised to
+# this power, so that one of the two nearly always dominates, and the picture stays sharp.
 BLEND_EXPONENT = 8
 # A second picture is not rendered unless its share of the blend is above this.
 LEAST_BLEND = 1e-3
@@ -38,6 +46,8 @@ LEAST_BLEND = 1e-3
 OUT_OF_PHASE_SCORE = -1e4
 # When rendering, the interval of phase that a frame covers is widened by this factor, to allow for rounding.
 COVERAGE_SLACK = 1.001
+# This prevents a division by zero when the three best frames have equal weights.
+TINY_WEIGHT = 1e-9
 
 
 class Morph(NamedTuple):
@@ -49,9 +59,10 @@ class Morph(NamedTuple):
     steps: Float[Array, "T 2"]
     """The advance in phase from the previous frame, and to the next frame."""
     offsets: Float[Array, "T m"]
-    """Each frame's offset from the spline, in coordinates of unit variance."""
+    """Each frame's offset from the mean cycle, in coordinates of unit variance."""
     presence: Float[Array, "T"]
-    """A factor on each frame's weight, which rises from near 0 at either end of a clip to 1."""
+    """A factor on each frame's weight, which rises from near 0 at either end of a clip to 1. Without it, the
+    picture would jump at the phase at which a clip starts or stops."""
     partners: Int[Array, "T M"]
     """The indices of each frame's partners, padded with the frame's own index."""
     flows: Float[Array, "T 2+M h w 2"]
@@ -66,14 +77,15 @@ def fit_morph(clips: Sequence[np.ndarray], progress: Sequence[np.ndarray], offse
     frames, phases = joined(clips), np.concatenate(progress) % 1
     steps = np.concatenate([_steps_around(part) for part in progress])
     cycles_from_end = np.concatenate([np.minimum(part - part[0], part[-1] - part) for part in progress])
+    # Adding half a step keeps the first and the last frame's weights above zero.
     fade = ((cycles_from_end + steps.mean(1) / 2) / FADE_CYCLES).clip(0, 1)
     presence = np.sin(np.pi / 2 * fade) ** 2
     partners = _find_partners(phases, steps, offsets)
-    targets = np.hstack([_neighbours_in_time(clips), partners])
+    flow_targets = np.hstack([_neighbours_in_time(clips), partners])
 
     source = jax.device_put(frames)
     per_frame = on_device((phases, steps, offsets, presence, partners.astype(np.int32)))
-    return Morph._make([source, *per_frame, _flows(source, targets)])
+    return Morph._make([source, *per_frame, _flows(source, flow_targets)])
 
 
 def _steps_around(progress: Float[np.ndarray, "T"]) -> Float[np.ndarray, "T 2"]:
@@ -144,8 +156,8 @@ def morph_frames(
 @precise
 def _render_frame(morph: Morph, phase: Float[Array, ""], offset: Float[Array, "m"]) -> Float[Array, "H W C"]:
     """Render one frame from the one or two source frames that cover `phase` and are closest to `offset`."""
-    gaps = wrap_phase(phase - morph.phases)
-    distances = jnp.sum((offset - morph.offsets) ** 2, -1) / np.sqrt(4 * len(offset))
+    gaps = wrap_phase(phase - morph.phases)  # how far `phase` is ahead of each frame, from -1/2 to 1/2 cycles
+    distances = jnp.sum((offset - morph.offsets) ** 2, -1) / np.sqrt(OFFSET_SOFTNESS * len(offset))
     log_weights = jnp.log(morph.presence) - distances
     # Rounding can leave a phase that no frame covers, so the other frames are still ranked by their gaps.
     out_of_phase = OUT_OF_PHASE_SCORE * (1 + jnp.abs(gaps))
@@ -155,7 +167,7 @@ def _render_frame(morph: Morph, phase: Float[Array, ""], offset: Float[Array, "m
     # The third weight is subtracted from the other two. The second picture's share is then zero at the
     # moment when it changes places with the third, so that the change is not seen.
     weights = jax.nn.softmax(BLEND_EXPONENT * scores)
-    second_share = (weights[1] - weights[2]) / (weights[0] + weights[1] - 2 * weights[2] + 1e-9)
+    second_share = (weights[1] - weights[2]) / (weights[0] + weights[1] - 2 * weights[2] + TINY_WEIGHT)
     warped = partial(_warp_source_frame, morph, log_weights, gaps)
     first = warped(best[0])
     return jax.lax.cond(
@@ -168,11 +180,14 @@ def _warp_source_frame(
 ) -> Float[Array, "H W C"]:
     """Warp one source frame, so that everything is at its weighted mean position in it and its partners.
 
-    The flow to the previous or the next frame makes up the mean gap in phase that remains.
+    That mean position belongs to the group's mean phase, which lies `frames_ahead` frames before the phase to
+    be shown. So that multiple of the flow to the next frame is added, or to the previous one if negative.
     """
     group = jnp.append(index, morph.partners[index])
     is_not_padding = (group != index).at[0].set(True)
     weights = jax.nn.softmax(log_weights[group], where=is_not_padding)
     frames_ahead = weights @ (gaps[group] / morph.steps[group].mean(1))
+    # These are in the order of `Morph.flows`. The frame's own weight goes with no displacement.
     flow_weights = jnp.concatenate([jnp.stack([-frames_ahead, frames_ahead]).clip(0), weights[1:]])
-    return push(_to_unit(morph.frames[index]), jnp.tensordot(flow_weights, morph.flows[index], 1))
+    displacement = jnp.tensordot(flow_weights, morph.flows[index], 1)
+    return push(_to_unit(morph.frames[index]), displacement)  # a forward warp

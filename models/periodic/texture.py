@@ -1,4 +1,9 @@
-"""`PeriodicTexture`: its parameters, its NumPyro program, and the methods that users call."""
+"""`PeriodicTexture`: its parameters, its NumPyro program, and the methods that users call.
+
+A video is T frames of H x W pixels with C channels, and the "source" is the footage that the model was fitted
+to. The field `frame` is no video frame, but a moving frame in the geometric sense: a basis that turns along
+a curve.
+"""
 
 import math
 from collections.abc import Iterator
@@ -23,7 +28,7 @@ from dtprob.inference.cycles.spline import Spline, evaluate_spline
 from dtprob.inference.lds.dynamics import Dynamics
 from dtprob.inference.lds.playback import draw_loop, draw_path, reverse_each, stream_path
 from dtprob.inference.linalg import precise
-from dtprob.models.periodic.fitting import METHODS, fit_fields, joint_dynamics
+from dtprob.models.periodic.fitting import LAGS, METHODS, fit_fields, joint_dynamics
 from dtprob.models.periodic.morph import Morph, flow_shape, morph_frames
 from dtprob.models.shared.components import check_order
 from dtprob.models.shared.conditioning import derived_site
@@ -35,6 +40,10 @@ from dtprob.models.shared.streaming import check_speed, chunk_length, finish, ro
 
 # A loop holds whole cycles. A notice is given if that changes the tempo by more than this share.
 TEMPO_TOLERANCE = 0.15
+# For the memory check: a draw holds two float32 copies of each channel of each pixel.
+DRAW_BYTES_PER_VALUE = 8
+# Each piece of the spline is a cubic, with this many coefficients in each dimension.
+CUBIC_COEFFICIENTS = 4
 
 Trajectory = Float[Array, "T 1+m"]
 """The motion of a draw: each frame's phase in the first column, and its m offset coordinates in the rest."""
@@ -67,11 +76,14 @@ class PeriodicTexture:
     """The autoregression of o."""
     mean: Float[Array, "H W C"] | None = None
     loadings: Float[Array, "n H W C"] | None = None
+    """C, as one picture for each principal component."""
     noise_variance: Float[Array, "..."] = NOISE_FLOOR  # type: ignore[assignment]
+    """The variance of the pixel noise: one number, or (H, W, C). The default is that of 8-bit rounding."""
     morph: Morph | None = field(default=None, kw_only=True)
     """The source frames and their optical flow. A model has either this, or `mean` and `loadings`."""
     signature: Float[Array, "T n"] | None = field(default=None, kw_only=True)
-    """The states of the source's own frames, which are kept for plots."""
+    """The states x of the source's own frames, which are kept for plots. The paper calls such a path a
+    signature too."""
     fps: float | None = field(default=None, kw_only=True, metadata=STATIC)
     method: str | None = field(default=None, kw_only=True, metadata=STATIC)
 
@@ -103,8 +115,9 @@ class PeriodicTexture:
         if (shortest := min(map(len, clips))) < 2 * SHORTEST_PERIOD:
             raise InputError(f"a clip of {shortest} frames holds under two cycles; give a longer one")
         frame_size = clips[0][0].size
-        check_order(clips, state_dim, energy, min(sum(map(len, clips)) - 1, frame_size), method)
-        if method == "paper" and 1 in (state_dim, frame_size):
+        max_states = min(sum(map(len, clips)) - 1, frame_size)  # the rank that the centred frames can have
+        check_order(clips, state_dim, energy, max_states, method)
+        if method == "paper" and (state_dim == 1 or frame_size == 1):
             raise InputError("an offset across the spline needs 2 states or more; raise `state_dim`")
         return cls(**fit_fields(clips, method, state_dim, energy, period), fps=fps, method=method)
 
@@ -154,12 +167,14 @@ class PeriodicTexture:
         """
         first_phase = numpyro.sample("first_phase", dist.Uniform())
         signatures = path_sites(self.dynamics, check_count("num_frames", num_frames))
-        sources = ("first_phase", *PATH_SITES)
+        # `derived_site` records a deterministic site. Its errors name the sampled sites that it follows from.
+        parent_sites = ("first_phase", *PATH_SITES)
         offsets = signatures[..., 1:]
         steps = self.rate * jnp.exp(signatures[..., 0])
+        # `broadcast_map` maps over the axes of any plates. It takes the number of each argument's own axes.
         phases = broadcast_map(_accumulate_phases, (first_phase, steps), (0, 1))
-        phases = derived_site("phases", phases, sources)
-        derived_site("states", broadcast_map(self._states, (phases, offsets), (1, 2)), sources)
+        phases = derived_site("phases", phases, parent_sites)
+        derived_site("states", broadcast_map(self._states, (phases, offsets), (1, 2)), parent_sites)
         return video_site(broadcast_map(self._render, (phases, offsets), (1, 2)), self.noise_variance, obs)
 
     def sample(
@@ -172,12 +187,11 @@ class PeriodicTexture:
         """
         check_key(key)
         num_frames = check_count("num_frames", num_frames)
-        check_memory(
-            f"a draw of {num_frames} frames", 8 * num_frames * math.prod(self.frame_shape), "use stream()"
-        )
+        needed = DRAW_BYTES_PER_VALUE * num_frames * math.prod(self.frame_shape)
+        check_memory(f"a draw of {num_frames} frames", needed, "use stream()")
         path_key, noise_key = jax.random.split(key)
         trajectory = _draw_trajectory(self, path_key, num_frames, check_speed(speed), loop)
-        return _finished_frames(self, noise_key, noise, trajectory, np.uint32(0))
+        return _finished_frames(self, noise_key, noise, trajectory, first=np.uint32(0))
 
     def stream(
         self,
@@ -199,7 +213,8 @@ class PeriodicTexture:
             trajectories = _stream_trajectory(self, path_key, chunk, speed)
         else:
             loop = _draw_trajectory(self, path_key, check_count("period", period), speed, loop=True)
-            trajectories = round_and_round(loop, chunk)
+            trajectories = round_and_round(loop, chunk)  # repeats it for ever, `chunk` frames at a time
+        # `show_stream` calls this function with each trajectory and the index of its first frame.
         return show_stream(partial(_finished_frames, self, noise_key, noise), trajectories, chunk)
 
     def reversed(self) -> Self:
@@ -229,17 +244,19 @@ def _draw_trajectory(
     phase_key, path_key = jax.random.split(key)
     signatures = (draw_loop if loop else draw_path)(path_key, model.dynamics, count, speed)
     steps = jnp.exp(signatures[:, 0])
-    if loop and speed:
-        unrounded = speed * count * jnp.abs(model.rate)
-        cycles = jnp.maximum(jnp.round(unrounded), 1)
-        if is_concrete(cycles) and abs(cycles / unrounded - 1) > TEMPO_TOLERANCE:
+    if loop and speed:  # at speed 0 the picture stands still, which is a loop already
+        unrounded_cycles = speed * count * jnp.abs(model.rate)
+        cycles = jnp.maximum(jnp.round(unrounded_cycles), 1)
+        tempo = cycles / unrounded_cycles
+        if is_concrete(cycles) and abs(tempo - 1) > TEMPO_TOLERANCE:
             notify(
-                f"a loop holds whole cycles, so this one runs at {cycles / unrounded:.2f} times the tempo; "
+                f"a loop holds whole cycles, so this one runs at {tempo:.2f} times the tempo; "
                 f"{cycles * model.period / speed:.0f} frames would keep it"
             )
         steps *= jnp.sign(model.rate) * cycles / steps.sum()
     else:
         steps *= speed * model.rate
+    # The phases take the place of the log speeds, beside the offsets.
     return signatures.at[:, 0].set(_accumulate_phases(jax.random.uniform(phase_key), steps))
 
 
@@ -259,7 +276,10 @@ def _stream_trajectory(
 def _finished_frames(
     model: PeriodicTexture, key: PRNGKeyArray, noise: bool, trajectory: Trajectory, first: ArrayLike
 ) -> Float[Array, "T H W C"]:
-    """Render a trajectory, add any noise, and clip. `first` is the index of its first frame in the stream."""
+    """Render a trajectory, add any noise, and clip to [0, 1].
+
+    `first` is the index of its first frame in the stream. It keeps the noise the same for any chunk size.
+    """
     frames = model._render(trajectory[:, 0], trajectory[:, 1:])
     return finish(frames, key, first, model.noise_variance, noise)
 
@@ -272,7 +292,9 @@ def _check_parameters(model: PeriodicTexture) -> None:
             "a PeriodicTexture needs a frame of (G, n, m), and either mean and loadings or a morph"
         )
     _, n, m = model.frame.shape
-    check_shape("spline.coefficients", model.spline.coefficients, (4, len(model.spline.knots), n))
+    check_shape(
+        "spline.coefficients", model.spline.coefficients, (CUBIC_COEFFICIENTS, len(model.spline.knots), n)
+    )
     check_shape("spline.knots", model.spline.knots, (model.spline.knots.size,))
     if model.signature is not None:
         check_shape("signature", model.signature, (*model.signature.shape[:1], n))
@@ -280,7 +302,7 @@ def _check_parameters(model: PeriodicTexture) -> None:
     check_shape("noise_variance", model.noise_variance, (), model.frame_shape)
     for name, size in (("speed_dynamics", 1), ("offset_dynamics", m)):
         transition, factor = getattr(model, name)
-        check_shape(f"{name}.transition", transition, (size, 2 * size))
+        check_shape(f"{name}.transition", transition, (size, LAGS * size))
         check_shape(f"{name}.process_factor", factor, (size, factor.shape[-1]))
         check_stable(transition, model.noise_variance)
     if model.morph is not None:
@@ -290,6 +312,8 @@ def _check_parameters(model: PeriodicTexture) -> None:
         for name, shape in (("phases", (count,)), ("steps", (count, 2)), ("presence", (count,))):
             check_shape(f"morph.{name}", getattr(model.morph, name), shape)
         check_shape("morph.offsets", model.morph.offsets, (count, m))
+        # Each frame has a 2D flow to the previous frame, to the next, and to each of its partners,
+        # which are the frames at the same phase in other cycles.
         check_shape(
             "morph.flows", model.morph.flows, (count, 2 + num_partners, *flow_shape(model.frame_shape), 2)
         )
