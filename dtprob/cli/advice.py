@@ -1,4 +1,8 @@
-"""Advice from `synth` about footage that its model will do poorly. The tests are in `tasks.diagnosis`."""
+"""Advice from `synth` about footage that its model will do poorly. The tests are in `tasks.diagnosis`.
+
+The model is a dynamic texture by default, and a draw is a random sample from it. A notice is a warning that
+the command line prints as a note. `Footage` is a clip as it was read.
+"""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -13,9 +17,9 @@ from dtprob.tasks.reading import Footage
 def notify_if_camera_moves(paths: Sequence[Path], clips: Sequence[Footage]) -> None:
     """Give a notice for each clip whose camera moves enough to smear a draw."""
     for path, footage in zip(paths, clips, strict=False):
-        if travel := visible_travel(footage.frames):
+        if pixels := visible_travel(footage.frames):
             notify(
-                f"the camera of {path} seems to move, by {travel:.0f} pixels, which smears a draw; add "
+                f"the camera of {path} seems to move, by {pixels:.0f} pixels, which smears a draw; add "
                 "--stabilize, or use `dtprob extend`, which finds a steady stretch by itself"
             )
 

@@ -11,7 +11,7 @@ from pathlib import Path
 CACHE_VARIABLE = "DTPROB_CACHE"
 OFF_VALUES = ("off", "0", "no", "false")
 # When the cache has more than these bytes, the entries that were written first are removed.
-MOST_BYTES = 2**29
+MOST_BYTES = 512 * 2**20
 # JAX's warning about an entry. Its groups are the action that failed, and the compiled function's name.
 CACHE_WARNING = re.compile("Error (reading|writing) persistent compilation cache entry for '(.*?)'")
 
@@ -40,14 +40,17 @@ def enable_cache() -> None:
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         _trim(folder)
         os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
+        # By default JAX caches only what was slow to compile, but a job's many quick compilations add up.
         os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+        # Each such warning has to reach `handle_cache_warning`, even if its text repeats.
         warnings.filterwarnings("always", CACHE_WARNING.pattern)
 
 
 def handle_cache_warning(warning: str) -> bool:
     """Return whether this is JAX's warning about a cache entry, which the user need not see.
 
-    JAX never replaces an entry that it cannot read. So that function's entries are removed here.
+    JAX never replaces an entry that it cannot read, and its warning names only the compiled function. So all
+    entries of that function, whose files are named NAME-HASH-cache, are removed here.
     """
     match = CACHE_WARNING.match(warning)
     if match is None:

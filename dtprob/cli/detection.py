@@ -1,4 +1,9 @@
-"""The command `detect`, which runs `dtprob.detect` and lists the events that it finds."""
+"""The command `detect`, which runs `dtprob.detect` and lists the events that it finds.
+
+An event is a stretch of time in which something is marked. `Reading` and `Encoding` are groups of flags, for
+which part of the input is read and for the output's codec. `with_flag_groups` turns their fields into flags
+of the command.
+"""
 
 import sys
 from pathlib import Path
@@ -42,7 +47,7 @@ def detect(
     no_stabilize: Annotated[bool, Option("--no-stabilize", help="Take the camera to be still.")] = False,
 ) -> None:
     """Mark what does not belong: a thing before a moving background, or an odd motion in a crowd."""
-    reading.check_stabilize(no_stabilize)
+    reading.check_stabilize(no_stabilize)  # it refuses --stabilize, a reading flag, together with this
     found = dtprob.detect(
         source,
         normal=normal,
@@ -58,7 +63,7 @@ def detect(
     )
     # If the video goes to standard output, text there would corrupt it.
     stream = sys.stderr if output == STANDARD_STREAM else sys.stdout
-    for start, stop, first, last, _ in found.events:
+    for start, stop, first, last, _largest_share in found.events:
         print(f"found in frames {first} to {last} ({start:.2f} to {stop:.2f} seconds)", file=stream)
     if not found.events:
         print("found nothing", file=stream)

@@ -1,4 +1,10 @@
-"""The command `extend`, which runs `dtprob.extend` and needs no choice of model."""
+"""The command `extend`, which runs `dtprob.extend` and needs no choice of model.
+
+The new clip is stitched from pieces of the old one. A join is the overlap in which one piece gives way to the
+next, and --variety sets how many there are. The flags without help text here are declared in `sampling` and
+`options`. `Reading` and `Encoding` are groups of flags, for which part of the input is read and for the
+output's codec. `with_flag_groups` turns their fields into flags of the command.
+"""
 
 from pathlib import Path
 from typing import Annotated
@@ -49,7 +55,7 @@ def extend(
     """Make a clip longer, or make it loop, with its sound. It also extends an image or a sound."""
     import jax
 
-    reading.check_stabilize(no_stabilize)
+    reading.check_stabilize(no_stabilize)  # it refuses --stabilize, a reading flag, together with this
     dtprob.extend(
         jax.random.key(seed),
         source,

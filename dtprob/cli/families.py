@@ -1,4 +1,8 @@
-"""The choices of `--model`, the flags that each takes, and the translation of Python's names into flags."""
+"""The choices of `--model`, the flags that each takes, and the translation of Python's names into flags.
+
+A family is one class of model. `FAMILIES` gives its `class_name`, and in `options` the flags that it takes,
+separated by spaces. "lds" is the dynamic texture, and its lags are the order of its autoregression.
+"""
 
 import re
 from collections.abc import Collection, Iterable
@@ -7,7 +11,8 @@ from dtprob.core.errors import InputError
 from dtprob.families.table import FAMILIES, family_name
 from dtprob.tasks.any_family import Model, point_estimate
 
-# The choices of --model. "ar" is "lds" with two lags by default. Families without a `fit` are left out.
+# The choices of --model. "ar" is "lds" with two lags by default. A family that is `fitted_as` another, as the
+# Bayesian dynamic texture is, comes from a --method of that one, and so is no choice.
 MODELS = {"lds": FAMILIES["lds"], "ar": FAMILIES["lds"]} | {
     name: family for name, family in FAMILIES.items() if family.fitted_as is None
 }
@@ -38,7 +43,7 @@ def check_flags(name: str, given: Iterable[str]) -> None:
 
 def name_of(model: Model) -> str:
     """Return the choice of `--model` that makes a model like this one."""
-    estimate = point_estimate(model)
+    estimate = point_estimate(model)  # a Bayesian model counts as the plain one that it holds
     name = family_name(estimate)
     return "ar" if name == "lds" and estimate.lags > 1 else name
 
@@ -50,12 +55,12 @@ def translate_to_flags(message: object, flags: Collection[str]) -> str:
     An argument stays as it is unless its flag is among the running command's `flags`.
     """
     # The order is reversed so that "lds" wins over "ar", which has the same class.
-    models = {family.class_name: name for name, family in reversed(MODELS.items())}
+    model_by_class = {family.class_name: name for name, family in reversed(MODELS.items())}
 
     def translate(quoted: re.Match[str]) -> str:
         name, value, switched_off = quoted.groups()
-        if name in models:
-            return f"--model {models[name]}"
+        if name in model_by_class:
+            return f"--model {model_by_class[name]}"
         flag = ("--no-" if switched_off else "--") + name.replace("_", "-")
         if flag not in flags:
             return quoted[0]

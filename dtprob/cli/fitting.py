@@ -1,4 +1,14 @@
-"""The flags that choose and fit a model, which `synth` and `fit` share."""
+"""The flags that choose and fit a model, which `synth` and `fit` share.
+
+The models are named as on the page docs/command-line.md. "lds" is the dynamic texture, a linear dynamical
+system, and "ar" is the same with two lags. "layered" splits a scene into layers, which are regions that move
+differently. "multiscale" models square tiles by a quadtree. "appearance" follows landmarks, which are points
+marked on a face. "tree" copies parts of its inputs from coarse to fine, and at each level a threshold says
+how similar a part has to be. A method named "paper" is the model's algorithm as it was published.
+
+`Reading` holds the flags that choose which part of an input is read. `Inputs` are the decoded files, whose
+kind is "video", "image" or "sound".
+"""
 
 import dataclasses
 from collections.abc import Sequence
@@ -84,7 +94,6 @@ class Fitting:
     landmarks: Annotated[
         list[Path] | None, Option(metavar="CSV", help="Rows of frame,x0,y0,...; a file for each clip.")
     ] = None
-
     weights: Annotated[
         str | None, Option(metavar="A,B", help="Each input's share of a tree mixture, as 1,2.")
     ] = None
@@ -111,7 +120,7 @@ class Fitting:
         settings = {
             name: value
             for name, value in vars(self).items()
-            if value not in (None, []) and value is not False
+            if value not in (None, []) and value is not False  # `0 == False`, but 0 is a value that was given
         }
         for name in settings.keys() & {"weights", "thresholds"}:
             try:
@@ -120,6 +129,7 @@ class Fitting:
                 raise InputError(
                     f"--{name} takes numbers with commas between, such as 1,0.5, not {settings[name]!r}"
                 ) from None
+        # A single threshold is passed as a number, which then applies to every level.
         if len(settings.get("thresholds", ())) == 1:
             settings["thresholds"] = settings["thresholds"][0]
         return settings
@@ -159,7 +169,11 @@ class Fitting:
         draws: bool = False,
         size: tuple[int, int] | None = None,
     ) -> None:
-        """Refuse a fit that would not fit in memory. With `draws`, a draw of this `size` counts too."""
+        """Refuse a fit that would not fit in memory, judging by the headers of the files.
+
+        With `as_audio`, a video file stands for its sound track. With `draws`, the model is sampled
+        afterwards at this (width, height), and that memory counts too.
+        """
         from dtprob.tasks.budget import extents_of
         from dtprob.tasks.fitting import check_fit
 
@@ -170,8 +184,8 @@ class Fitting:
     def fit(self, inputs: Inputs, paths: list[Path], reading: Reading) -> tuple[Model, list[float]]:
         """Fit the model, and return it with its objective at each iteration.
 
-        `inputs` were read from `paths` with `reading`, which landmarks have to follow. The model must have
-        been named, or filled in by `with_default_model`.
+        `inputs` were read from `paths` with `reading`, and any landmarks are cut, cropped and resized
+        likewise. The model must have been named, or filled in by `with_default_model`.
         """
         from dtprob.tasks.fitting import fit_family
 
@@ -183,6 +197,8 @@ class Fitting:
         if self.init or self.independent or self.paper:
             from dtprob.tasks.segmentation import layer_settings
 
+            # These flags are not keywords of `fit` as they stand, so they are replaced by the keywords that
+            # they mean.
             for name in ("init", "independent", "paper"):
                 settings.pop(name, None)
             settings |= layer_settings(self.model, self.init, self.independent, self.paper)
@@ -193,7 +209,7 @@ class Fitting:
     def _read_landmarks(
         self, paths: list[Path], reading: Reading, clips: Sequence[Footage]
     ) -> "list[Points]":
-        """Read each clip's landmark file, and give a notice if some frames have no landmarks."""
+        """Read each clip's landmark file, and warn if some frames have no landmarks."""
         from dtprob.tasks.landmarks import aligned_landmarks, count_unlabelled
 
         assert self.landmarks is not None

@@ -12,7 +12,7 @@ ARGUMENTS_TITLE = "Arguments"
 READING_TITLE = "Reading the input"
 # The section of the flags that belong in no other.
 OTHER_TITLE = "Options"
-# The title of a section, and the names of the parameters in it.
+# The title of each section, and the Python names of the parameters in it, separated by spaces.
 FLAGS_BY_PURPOSE = {
     "The result": "output codec quality frames seconds size seed loop forever speed reverse fps "
     "draw std scores plot preview as_json",
@@ -51,6 +51,7 @@ class GroupedCommand(TyperCommand):
     """A command whose help lists its flags in sections, and ends with an example."""
 
     def format_options(self, ctx: Any, formatter: Any) -> None:
+        """Write the sections. Typer calls this hook for the help, in place of writing one flat list."""
         sections: dict[str, list[tuple[str, str]]] = {
             title: [] for title in (ARGUMENTS_TITLE, *FLAGS_BY_PURPOSE)
         }
@@ -61,13 +62,17 @@ class GroupedCommand(TyperCommand):
                 sections.setdefault(title, []).append(record)
 
         def position(title: str) -> tuple[bool, bool]:
-            """Put the reading flags last, except that "Options" follows them if flags go by model."""
+            """Return a sort key that moves the reading flags to the end, and keeps the rest in order.
+
+            Where flags are grouped by model, "Options" holds little but --help, and so goes after even those.
+            """
             return title == OTHER_TITLE and self.name in GROUPED_BY_MODEL, title == READING_TITLE
 
         for title in sorted(sections, key=position):
             if sections[title]:
                 with formatter.section(title):
-                    formatter.write_dl(sections[title])
+                    formatter.write_dl(sections[title])  # a definition list, of each flag and its help
 
     def format_epilog(self, ctx: Any, formatter: Any) -> None:
+        """Write the example. Typer calls this hook last."""
         formatter.write(f"\nExample:\n  dtprob {self.name} {EXAMPLES[str(self.name)]}\n")

@@ -1,4 +1,8 @@
-"""The command `landmarks`, which completes a landmark file that covers only some frames of a clip."""
+"""The command `landmarks`, which completes a landmark file that covers only some frames of a clip.
+
+Landmarks are points that are marked in each frame, such as the corners of a face's eyes. `Reading` is the
+group of flags for which part of the input is read, and `with_flag_groups` turns its fields into flags.
+"""
 
 from pathlib import Path
 from typing import Annotated

@@ -48,7 +48,7 @@ for command in (
     reports.compare,
     reports.info,
 ):
-    app.command(cls=GroupedCommand)(with_standard_input(command))
+    app.command(cls=GroupedCommand)(with_standard_input(command))  # an input may be "-"
 
 
 @app.callback(invoke_without_command=True)
@@ -73,16 +73,20 @@ def run(arguments: Sequence[str]) -> int:
     """
     commands: Any = typer.main.get_command(app)
     chosen = commands.commands.get(arguments[0]) if arguments else None
+    # The library's messages name Python's arguments. Those that are flags of this command get translated.
     flags = [flag for option in getattr(chosen, "params", ()) for flag in option.opts]
-    # Typer would turn "./-", which names a file, into the "-" that stands for a pipe.
+    # Typer would turn "./-", which names a file, into the "-" that stands for a pipe. `to_path` makes the
+    # first absolute, and leaves the second as it is.
     arguments = [str(to_path(word)) if Path(word) == STANDARD_STREAM else word for word in arguments]
     # The command runs in a copy of the context, so that the variables that it sets do not outlast it.
     task_context = copy_context()
-    task_context.run(FRONTEND.set, Frontend(progress, say, tune_for_streaming))
+    # These are the hooks by which a task shows progress, prints a remark, and announces a long run of frames.
+    task_context.run(FRONTEND.set, Frontend(progress, remark=say, begin_stream=tune_for_streaming))
     shown: set[str] = set()
 
     def show_warning(message: Warning | str, *_: object) -> None:
-        # A file may be opened several times, and its notices are needed only once.
+        # JAX's warnings about its cache are not shown. Others are shown once, although a file that is opened
+        # several times repeats them.
         if not handle_cache_warning(str(message)) and str(message) not in shown:
             shown.add(str(message))
             say(f"note: {translate_to_flags(message, flags)}")
@@ -91,10 +95,12 @@ def run(arguments: Sequence[str]) -> int:
         warnings.simplefilter("always", DtprobWarning)
         warnings.showwarning = show_warning  # type: ignore[assignment]
         try:
+            # Without `standalone_mode`, Typer raises its errors and returns any exit status, instead of
+            # exiting.
             return task_context.run(commands.main, list(arguments), "dtprob", standalone_mode=False) or 0
         except DtprobError as error:
             say(f"error: {translate_to_flags(error, flags)}")
-        except typer.TyperException as error:
+        except typer.TyperException as error:  # a mistake in the flags; not all have a context or a formatter
             context = getattr(error, "ctx", None)
             message = getattr(error, "format_message", error.__str__)().rstrip(".")
             say(f"error: {message}; see `{context.command_path if context else 'dtprob'} --help`")
@@ -108,6 +114,6 @@ def run(arguments: Sequence[str]) -> int:
 def main() -> NoReturn:
     """Set up the process, run the command line that it was started with, and exit."""
     end_on_signals()
-    enable_cache()
-    share_one_heap()
+    enable_cache()  # of JAX's compiled code
+    share_one_heap()  # among all threads, so that `malloc` can reuse large blocks
     sys.exit(run(sys.argv[1:]))

@@ -2,6 +2,8 @@
 
 A single flag is a type alias with its Typer annotation. A group of flags is a dataclass, which checks its own
 values. `with_flag_groups` lets a command take such a group as one parameter.
+
+A draw is a random sample from a model. A task is the library function that a command calls.
 """
 
 import dataclasses
@@ -24,6 +26,8 @@ if TYPE_CHECKING:
 
 # JAX keeps 32 bits of a seed, so larger ones would silently repeat.
 NUM_SEEDS = 2**32
+# A number of pixels. With at most nine digits it fits in a 32-bit integer.
+PIXEL_COUNT = "[0-9]{1,9}"
 
 
 def output_option(metavar: str, description: str) -> OptionInfo:
@@ -60,9 +64,12 @@ def parse_size(flag: str, text: str | None) -> tuple[int, int] | None:
 
 
 def _parse_pixels(flag: str, text: str, separator: str, form: str, example: str) -> tuple[int, ...]:
-    """Split `text` at the pattern `separator` into as many whole numbers as `example` has."""
+    """Split `text` at the pattern `separator` into as many whole numbers as `example` has.
+
+    `flag`, `form` and `example` are for the error message.
+    """
     parts = [part.strip() for part in re.split(separator, text)]
-    are_numbers = all(re.fullmatch("[0-9]{1,9}", part) for part in parts)
+    are_numbers = all(re.fullmatch(PIXEL_COUNT, part) for part in parts)
     if not are_numbers or len(parts) != len(re.split(separator, example)):
         raise InputError(f"{flag} takes {form} in whole pixels, such as {example}, not {text!r}")
     return tuple(map(int, parts))
@@ -70,7 +77,10 @@ def _parse_pixels(flag: str, text: str, separator: str, form: str, example: str)
 
 @dataclass(frozen=True)
 class Reading(reading.Reading):
-    """The flags that choose what is read. `resize` and `crop` arrive as text, and are stored as numbers."""
+    """The flags that choose what is read. `resize` and `crop` arrive as text, and are stored as numbers.
+
+    It is the tasks' own `Reading`, with each field declared again as a flag.
+    """
 
     resize: Annotated[str | None, Option(metavar="WxH", help="Resize the input, after any crop.")] = None  # type: ignore[assignment]
     crop: Annotated[str | None, Option(metavar="X,Y,W,H", help="Keep this rectangle of the input.")] = None  # type: ignore[assignment]
@@ -90,6 +100,7 @@ class Reading(reading.Reading):
     ] = False
 
     def __post_init__(self) -> None:
+        # The dataclass is frozen, so its fields can be set only through `object`.
         if isinstance(self.resize, str):
             object.__setattr__(self, "resize", parse_size("--resize", self.resize))
         if isinstance(self.crop, str):
@@ -99,6 +110,7 @@ class Reading(reading.Reading):
 
     def keywords(self) -> dict[str, Any]:
         """Return these flags as a task's keywords, except `stabilize`, whose default differs among tasks."""
+        # `selection` gives the fields from `resize` to `channel`.
         return self.selection() | {"drop_duplicates": self.drop_duplicates}
 
     def check_stabilize(self, no_stabilize: bool) -> None:

@@ -13,7 +13,8 @@ from dtprob.media.files.paths import STANDARD_STREAM
 
 # The parameters that name what a command writes. Every other path is an input.
 OUTPUT_PARAMETERS = ("output", "std", "scores", "events", "preview", "plot")
-# The names of the temporary files that have held standard input. They are kept for the final error message.
+# The names of the temporary files that have held standard input. They are kept after the files are gone,
+# because an error is printed only then, and `name_standard_input` has to find the name in it.
 _TEMPORARY_FILES: set[str] = set()
 
 
@@ -22,6 +23,7 @@ def with_standard_input(command: Callable[..., None]) -> Callable[..., None]:
 
     @functools.wraps(command)
     def wrapped(**values: Any) -> None:
+        # Only a `Path` can equal `STANDARD_STREAM`, so flags of other types need not be left out.
         inputs = {name: _as_list(value) for name, value in values.items() if name not in OUTPUT_PARAMETERS}
         piped = [name for name, each in inputs.items() for value in each if value == STANDARD_STREAM]
         if not piped:

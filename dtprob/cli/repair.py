@@ -1,4 +1,12 @@
-"""The commands `inpaint` and `forecast`, which estimate values that a clip lacks."""
+"""The commands `inpaint` and `forecast`, which estimate values that a clip lacks.
+
+A draw is a random sample from the posterior, in place of its mean. Of the models that fill gaps, "lds" is a
+linear dynamical system on the whole frame. "multiscale" is the same everywhere in the frame, and so can fill
+a lasting hole, which is one that is hidden in every frame.
+
+`Estimating`, `Encoding` and `Reading` are groups of flags, and `with_flag_groups` turns their fields into
+flags of the command.
+"""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -93,7 +101,7 @@ def forecast(
         reading,
         frames,
         encoding.output(output),
-        std=as_output(estimating.std, None, None),
+        std=as_output(estimating.std, codec=None, quality=None),
         key=jax.random.key(estimating.seed) if estimating.draw else None,
         state_dim=estimating.state_dim,
     )

@@ -1,4 +1,8 @@
-"""The commands `compare` and `info`, which print to standard output."""
+"""The commands `compare` and `info`, which print to standard output.
+
+A synthesis is a clip, an image or a sound that a model has made from a source. `Reading` is the group of
+flags for which part of the source is read, and `with_flag_groups` turns its fields into flags.
+"""
 
 import json
 from pathlib import Path
@@ -10,7 +14,9 @@ from dtprob.cli.families import name_of
 from dtprob.cli.options import Json, ModelFile, Reading, with_flag_groups
 from dtprob.cli.terminal import printable
 
-# What `compare` prints beside each score.
+# What `compare` prints beside each score; docs/command-line.md defines them in full. A step is the RMS
+# difference between two successive frames. "1 is the source's" marks a ratio of the synthesis's value to the
+# source's. The last two scores are for images and sounds.
 MEANINGS = {
     "contrast": "variation, in a clip over time; 1 is the source's",
     "motion": "change from frame to frame; 1 is the source's",

@@ -1,4 +1,10 @@
-"""The flags that say what to draw, which `synth` and `sample` share. `extend` takes some of them too."""
+"""The flags that say what to draw, which `synth` and `sample` share. `extend` takes some of them too.
+
+A draw is a random sample from a model: a clip, an image or a sound. Some flags suit only certain models.
+"stitched" rearranges its source's frames, and a join is the overlap in which one piece gives way to the next.
+"tree" copies parts of its source from coarse to fine. "multiscale" can draw at any size. "layered" splits a
+scene into layers, which are regions that move differently.
+"""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -43,7 +49,7 @@ FrameCount = Annotated[
 
 @dataclass(frozen=True)
 class Sampling:
-    """The flags of a draw. They check one another at once, and `check` holds them against a model later."""
+    """The flags of a draw. They are validated on creation, and by `check` once the model is known."""
 
     frames: FrameCount = None
     seconds: Annotated[
@@ -74,7 +80,7 @@ class Sampling:
         if self.seconds is not None:
             check_seconds(self.seconds)
         self.speeds()  # this raises if they are not valid
-        check_stray(self.stray or 0)
+        check_stray(self.stray or 0)  # 0 is valid, and stands in for a flag that was not given
         check_variety(self.variety or 0)
         check_ends(self.loop, self.keep_ends)
         if self.fps is not None:
@@ -100,7 +106,10 @@ class Sampling:
         return speeds
 
     def check(self, name: str, kind: str, frame_shape: tuple[int, ...]) -> None:
-        """Refuse what `--model name` cannot do, or cannot do with this kind and shape of signal."""
+        """Refuse what `--model name` cannot do, or cannot do with this kind and shape of signal.
+
+        `kind` is "video", "image" or "sound", and `frame_shape` is the source's (H, W, C).
+        """
         given = {
             "loop": self.loop,
             "reverse": self.reverse,
@@ -115,7 +124,8 @@ class Sampling:
             raise InputError(
                 "only layered takes several speeds; give one, with a point for decimals, such as 0.5"
             )
-        if not takes(name, "size") and parse_size("--size", self.size) not in (None, frame_shape[1::-1]):
+        own_size = frame_shape[1::-1]  # (width, height)
+        if not takes(name, "size") and parse_size("--size", self.size) not in (None, own_size):
             raise InputError(
                 f"{name} draws only at its own size, {frame_shape[1]}x{frame_shape[0]}; "
                 f"fit with --resize {self.size}, or with --model multiscale or tree"
@@ -126,6 +136,7 @@ class Sampling:
         from dtprob.tasks.drawing import Draw
 
         size, speeds = parse_size("--size", self.size), self.speeds()
+        # These are the keywords of the model's `stream`.
         options: dict[str, Any] = {"size": size} if takes(name, "size") else {}
         if self.stray is not None:
             options["stray"] = self.stray

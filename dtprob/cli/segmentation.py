@@ -1,4 +1,11 @@
-"""The command `segment`, which runs `dtprob.segment`."""
+"""The command `segment`, which runs `dtprob.segment`.
+
+A layer is a region of the frame with its own kind of motion, and a label is the number of a pixel's layer. In
+"layered" the pixels of a layer share one hidden state, and in "approx-layered" only its dynamics. The flags
+without help text here are declared in `fitting` and `options`. `Reading` and `Encoding` are groups of flags,
+for which part of the input is read and for the output's codec. `with_flag_groups` turns their fields into
+flags of the command.
+"""
 
 from pathlib import Path
 from typing import Annotated

@@ -1,6 +1,11 @@
 """The commands `synth`, `fit` and `sample`. `synth` is `fit` followed by `sample`, without a model file.
 
 Each checks all that it can before the slow steps, so that a mistake is reported at once.
+
+To draw is to take a random sample from a model. `Sampling`, `Encoding`, `Fitting` and `Reading` are groups of
+flags, and `with_flag_groups` turns their fields into flags of the command. An input's kind is "video",
+"image" or "sound", and its presentation is its pixel aspect ratio, bit depth or sample format. The extras are
+what a video output takes over from the input, such as that presentation and its tags.
 """
 
 from pathlib import Path
@@ -50,9 +55,11 @@ def synth(
     from dtprob.tasks.drawing import prepare_draw, write_draw
     from dtprob.tasks.outputs import check_draw_output
 
-    target, as_audio = encoding.output(output), is_audio_format(output)
+    target = encoding.output(output)
+    as_audio = is_audio_format(output)  # a video input then stands for its sound track
     sampling.check_output(output)
     check_draw_output(target, fitting.files(paths))
+    # A phone's motion photo holds a still image and a video. For a video output, the video is taken.
     paths = [clip_within(path) if target.is_for_video_alone else path for path in paths]
     fitting.check_memory(paths, reading, as_audio, draws=True, size=parse_size("--size", sampling.size))
     inputs = read_inputs(paths, reading, as_audio)
@@ -61,20 +68,21 @@ def synth(
     model_was_named = bool(fitting.model)
     fitting = fitting.with_default_model(inputs.kind)
     frame_shape = inputs.signals[0].shape[1:]
-    check_draw_output(target, (), inputs.kind)
+    check_draw_output(target, inputs=(), kind=inputs.kind)  # the input paths were checked above
     sampling.check(fitting.model, inputs.kind, frame_shape)
     draw = sampling.draw(fitting.model)
-    contents = inputs.footage[0].contents if inputs.footage else None
+    contents = inputs.footage[0].contents if inputs.footage else None  # the first file's tags and tracks
     extras = prepare_draw(
         target, draw, inputs.kind, frame_shape, inputs.fps, inputs.presentation, paths[0], contents
     )
 
+    # This import is slow, so it waits until the checks have passed.
     from dtprob.cli.advice import notify_if_camera_moves, suggest_model
 
     # An appearance model is for faces, and a head that fills the frame would be taken for a moving camera.
     if inputs.kind == "video" and not reading.stabilize and fitting.model != "appearance":
         notify_if_camera_moves(paths, inputs.footage)
-    model = fitting.fit(inputs, paths, reading)[0]
+    model, _objectives = fitting.fit(inputs, paths, reading)
     tip = suggest_model(inputs.signals[0]) if fitting.model == "lds" and not model_was_named else None
     del inputs  # to free their memory for the draw
     write_draw(model, target, draw, extras, paths[0])
@@ -124,10 +132,10 @@ def sample(model_file: ModelFile, output: DrawOutput, sampling: Sampling, encodi
     target = encoding.output(output)
     sampling.check_output(output)
     check_draw_output(target, [model_file])
-    check_loading(model_file)
+    check_loading(model_file)  # this and `check_draw` refuse what would not fit in memory
     model, presentation = load_with(model_file)
     kind = signal_kind(model)
-    check_draw_output(target, (), kind)
+    check_draw_output(target, inputs=(), kind=kind)  # again, now that the kind is known
     sampling.check(name_of(model), kind, model.frame_shape)
     draw = sampling.draw(name_of(model))
     check_draw(model, model_file, draw)

@@ -8,7 +8,11 @@ from dtprob.cli.pipes import name_standard_input
 
 
 def printable(text: object) -> str:
-    """Return text that is safe to print as one line. A file's name may hold newlines or escape codes."""
+    """Return text that is safe to print as one line. A file's name may hold newlines or escape codes.
+
+    Such characters become their Python escapes, which `ascii` gives between quotes. The temporary file that
+    held piped input is called "standard input".
+    """
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in name_standard_input(str(text)))
 
 
@@ -19,7 +23,10 @@ def say(message: str) -> None:
 
 @contextmanager
 def progress(label: str, total: int | None = None) -> Iterator[Callable[..., None]]:
-    """Show a bar while the block runs, if standard error is a terminal. Yield `advance(steps, label)`."""
+    """Show a bar of `total` steps while the block runs, if standard error is a terminal.
+
+    Yield a function that takes the number of further steps done, and optionally a new label.
+    """
     from rich.console import Console
     from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 

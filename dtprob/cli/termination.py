@@ -1,6 +1,7 @@
 """Ending promptly on a signal, without leaving a half-written file behind.
 
-Outputs are written as drafts in scratch folders. Normally a signal raises an exception, and each write
+Outputs are written as drafts in scratch folders, which `TEMPORARY_FOLDERS` lists, and renamed when complete.
+Normally a signal raises an exception, and each write
 removes its own draft. But Python runs a handler only between its own steps, and a call into LAPACK or XLA can
 take long to return. So a watchdog thread removes the drafts and ends the process if it is still running after
 a grace period.
@@ -29,10 +30,11 @@ def end_on_signals() -> None:
     for name in ("SIGTERM", "SIGHUP"):
         if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) == signal.SIG_DFL:
             signal.signal(getattr(signal, name), _exit_by_exception)
-    # Python writes each signal's number to this socket at once, whatever the main thread is doing.
+    # Python writes each signal's number to this socket at once, whatever the main thread is doing. That
+    # includes Ctrl-C, which has a handler already.
     receiver, sender = socket.socketpair()
     sender.setblocking(False)
-    signal.set_wakeup_fd(sender.detach())
+    signal.set_wakeup_fd(sender.detach())  # detached, so that it stays open when `sender` is collected
     threading.Thread(target=_watchdog, args=(receiver,), daemon=True).start()
 
 

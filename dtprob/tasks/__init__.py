@@ -1,4 +1,4 @@
-"""Whole jobs, such as extending a clip. Each reads its input, fits a model, draws from it and writes.
+"""Whole jobs, such as extending a clip. Each reads its input, fits a model and writes a result.
 
 The commands only parse their flags and call these. The public tasks are `extend`, `detect`, `inpaint` and
 `segment`, in the modules `extension`, `detection`, `inpainting` and `segmentation`. Before any long work, a

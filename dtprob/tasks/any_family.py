@@ -1,4 +1,7 @@
-"""Questions that can be asked of a model of any family. This module does not import JAX."""
+"""Questions that can be asked of a model of any family. This module does not import JAX.
+
+A family is one class of model, such as the dynamic texture or the tree texture.
+"""
 
 from typing import Any
 
@@ -7,10 +10,13 @@ Model = Any
 
 
 def point_estimate(model: Model) -> Model:
-    """Return the point estimate of a Bayesian model, and any other model as it is."""
+    """Return the single fit that a Bayesian model keeps beside its posterior, or any other model as it is."""
     return getattr(model, "estimate", model)
 
 
 def signal_kind(model: Model) -> str:
-    """Return what the model draws: "video", "image" or "sound". Only a tree texture has a choice."""
+    """Return what the model generates: "video", "image" or "sound".
+
+    Only a tree texture has a `kind`, because all other families model video.
+    """
     return getattr(model, "kind", "video")

@@ -1,4 +1,9 @@
-"""Checks and conversions of the arguments that the public tasks share: clips, paths and outputs."""
+"""Checks and conversions of the arguments that the public tasks share: clips, paths and outputs.
+
+A source is a clip in one of the two forms that tasks work with: a `Path`, or a `Video`, which holds frames
+and their rate. In error messages, argument names stand in backticks, so that the command line can turn them
+into flags.
+"""
 
 import os
 from pathlib import Path
@@ -14,11 +19,11 @@ from dtprob.media.encoding.writing import check_fps
 from dtprob.media.files.paths import PathLike, to_path
 
 Clip = PathLike | Video | ArrayLike
-"""A path, a `Video`, or an array of frames, which is taken to run at 25 a second."""
+"""A path, a `Video`, or an array of frames, which is taken to run at 25 frames a second."""
 
 
 def as_path(name: str, value: object) -> Path | None:
-    """Return the path of a file to write, or None if none is given. `name` is its argument's, for errors."""
+    """Return the path of a file to write, or None if none is given. Errors call the argument `name`."""
     if value is not None and not isinstance(value, str | os.PathLike):
         raise InputError(f"`{name}` must be the path of a file to write, not {value!r}")
     return None if value is None else to_path(value)
@@ -44,7 +49,10 @@ def paths_among(*values: object) -> list[Path]:
 
 
 def as_video_source(clip: Clip) -> Path | Video:
-    """Like `as_source`, for a task that takes only video. A motion photo then stands for its clip."""
+    """Like `as_source`, for a task that takes only video.
+
+    A motion photo, which is a phone's still image with a short video appended, then stands for that video.
+    """
     source = as_source(clip)
     return clip_within(source) if isinstance(source, Path) else source
 
@@ -58,6 +66,7 @@ def as_source(clip: Clip, image_remedy: str = "give (T, H, W) or (T, H, W, C) fr
         return Path(clip)
     video = clip if isinstance(clip, Video) else Video(clip)  # type: ignore[arg-type]
     frames = as_clip(video.frames, allow_missing=True)
-    if frames.shape[2:] == (3, 1):  # (H, W, 3) was taken for grey frames that are 3 pixels wide
+    # `as_clip` takes an (H, W, 3) image for H grey frames that are 3 pixels wide, and returns (H, W, 3, 1).
+    if frames.shape[2:] == (3, 1):
         raise InputError(f"the clip looks like one colour image; {image_remedy}")
     return Video(frames, check_fps(video.fps), video.pixel_aspect, video.colours)

@@ -1,12 +1,14 @@
-"""The parts that the tasks' estimates of memory have in common. Each task keeps its own beside its code.
+"""The parts that the tasks' estimates of memory have in common. Each task defines its own `Cost`.
 
 An estimate is made from the headers of the inputs, so work that cannot fit is refused before anything is
 decoded. The numbers are fitted to measured peaks, with a margin. `python -m benchmarks memory` checks that
 every estimate lies between its peak and twice that. The models check their own largest arrays too, for users
 who call them directly.
 
-A value is one channel of one pixel, or of one sample of a sound. An `Extent` is the shape and the type that a
-file will have once it is read.
+A value is one channel of one pixel, or of one sample of a sound. An `Extent` describes the array that a file
+will give once it is read: its `shape`, its number of `values`, and its `depth` in bytes per value. Its
+`stored` is the number of values in one frame before any crop or resizing. A `Reading` holds the options that
+choose which part of a file is read. A draw is a random sample from a model, made a chunk of frames at a time.
 """
 
 import math
@@ -27,22 +29,27 @@ DECODING_BYTES = 16
 ENCODING_BYTES = 40
 # The bytes for each value of one chunk of a draw.
 DRAWING_BYTES = 20
-# Reading holds a part of the clip twice, and loading a part of the model. That part has at most these bytes.
+# Reading gathers frames in pages of `PAGE_BYTES` and then copies them into one array, so it briefly holds a
+# part of the clip twice. Loading a model does the same with a part of its arrays. That part has at most these
+# bytes.
 HELD_TWICE_BYTES = 2 * PAGE_BYTES + 6 * MB
 # The bytes that the process holds while it reads, before JAX has compiled anything.
 BEFORE_FITTING_BYTES = 200 * MB
-# Finding principal components takes these bytes for each entry of the frames' Gram matrix.
+# Finding principal components takes these bytes for each entry of the T x T Gram matrix of T frames.
 GRAM_BYTES = 48
-# A long clip has no Gram matrix, and takes these bytes for each frame and each leading component instead.
+# For over `LONG_CLIP` frames, no Gram matrix is formed, and at most `LEADING` components are found. That
+# takes these bytes for each frame and component.
 LEADING_COMPONENT_BYTES = 90
-# The components are found from one block of pixels at a time, which takes these bytes for each value.
+# The components are found from one block at a time: `BLOCK_PIXELS` pixels in all frames, but at most
+# `BLOCK_VOLUME` pixels in total. That takes these bytes for each value of a block.
 BLOCK_BYTES = 24
-# A scene is taken to have this many layers, unless the user gives their number.
+# The estimates for layered models assume that a scene has this many layers, or regions that move differently,
+# unless the user gives their number.
 USUAL_LAYERS = 4
 
 
 class Cost(NamedTuple):
-    """The bytes that a job holds beside its clips, as coefficients of the clips' sizes."""
+    """The bytes that a job holds beside its clips, as coefficients of the clips' sizes in `job_bytes`."""
 
     fixed: float
     """The bytes of Python, JAX, the codecs and the compiled code."""
@@ -70,7 +77,8 @@ def check_clip_job(
     if not isinstance(source, Path) or (clip := clip_extent(source, reading)) is None:
         return
     if size is not None:
-        clip = clip._replace(shape=(clip.shape[0], *size[::-1], clip.shape[3]))
+        width, height = size
+        clip = clip._replace(shape=(clip.shape[0], height, width, clip.shape[3]))
     check_peak(job_bytes(cost, [clip]) + ENCODING_BYTES * math.prod(clip.shape[1:]), [source])
 
 
@@ -102,28 +110,28 @@ def held_bytes(extents: Sequence[Extent]) -> float:
 
 def job_bytes(cost: Cost, extents: Sequence[Extent]) -> float:
     """Estimate a job's peak: its inputs, plus the larger of what it needs to read and to work on them."""
-    count = sum(each.shape[0] for each in extents)
+    num_frames = sum(each.shape[0] for each in extents)
     *sides, channels = extents[0].shape[1:]
     pixels = math.prod(sides)
     work = (
         cost.per_value * sum(each.values for each in extents)
         + cost.per_frame_value * pixels * channels
-        + cost.per_frame_pair * count**2
-        + cost.per_thumbnail_pixel * count * min(pixels, cost.thumbnail_pixels)
+        + cost.per_frame_pair * num_frames**2
+        + cost.per_thumbnail_pixel * num_frames * min(pixels, cost.thumbnail_pixels)
     )
     if cost.finds_components:
-        if count <= LONG_CLIP:
-            work += GRAM_BYTES * count**2
+        if num_frames <= LONG_CLIP:
+            work += GRAM_BYTES * num_frames**2
         else:
-            work += LEADING_COMPONENT_BYTES * count * min(LEADING, pixels * channels)
-        work += BLOCK_BYTES * channels * min(count * min(pixels, BLOCK_PIXELS), BLOCK_VOLUME)
+            work += LEADING_COMPONENT_BYTES * num_frames * min(LEADING, pixels * channels)
+        work += BLOCK_BYTES * channels * min(num_frames * min(pixels, BLOCK_PIXELS), BLOCK_VOLUME)
     decoding = DECODING_BYTES * max(each.stored for each in extents)
-    reading = min(held_bytes(extents), HELD_TWICE_BYTES) + decoding
-    return held_bytes(extents) + max(cost.fixed + work, BEFORE_FITTING_BYTES + reading)
+    while_reading = min(held_bytes(extents), HELD_TWICE_BYTES) + decoding
+    return held_bytes(extents) + max(cost.fixed + work, BEFORE_FITTING_BYTES + while_reading)
 
 
 def draw_bytes(frame_values: int) -> float:
-    """Estimate the bytes that it takes to draw and write a stream of frames, a chunk at a time."""
+    """Estimate the bytes that it takes to draw and write a stream of frames of `frame_values` values each."""
     from dtprob.models.shared.streaming import chunk_length
 
     return (DRAWING_BYTES * chunk_length(frame_values) + ENCODING_BYTES) * frame_values
@@ -132,7 +140,7 @@ def draw_bytes(frame_values: int) -> float:
 def check_peak(needed: float, paths: Sequence[Path], kind: str = "video", draws: bool = True) -> None:
     """Refuse work of this many bytes if it does not fit, and name the options that would shrink it.
 
-    Work that `draws` a new image can also be shrunk by drawing a smaller one.
+    `draws` says whether the work generates a new image, which the option `size` could then make smaller.
     """
     remedies = {
         "sound": "`max_frames`",

@@ -1,4 +1,10 @@
-"""The task behind the command `compare`: scoring a synthesis against its source, when both are files."""
+"""The task behind the command `compare`: scoring a synthesis against its source, when both are files.
+
+A synthesis is a clip, an image or a sound that a model has made from the source. A `Reading` holds the
+options that choose which part of a file is read, and an extent is the shape that the file then has. A value
+is one channel of one pixel, or of one sample. The memory constants are fitted to measured peaks; see
+`budget`.
+"""
 
 import math
 from pathlib import Path
@@ -12,15 +18,18 @@ from dtprob.tasks.frontend import progress, report_written
 from dtprob.tasks.inputs import at_rate_of, is_audio_format, read_inputs
 from dtprob.tasks.reading import Reading
 
+# The fixed bytes of a comparison, and the bytes for each value of one frame, or of both whole signals.
 VIDEO_COST = Cost(280 * MB, per_frame_value=100)
 IMAGE_OR_SOUND_COST = Cost(250 * MB, per_value=60)
-# Joins are judged on thumbnails, which are taken to be 4:3. They have at most this many pixels.
+# The scores for stutter, soft seams and ghosting use thumbnails of each clip's last `JUDGED_FRAMES` frames,
+# with `SIDE` pixels on the longer side. Assuming that they are 4:3, they have at most this many pixels.
 THUMBNAIL_PIXELS = SIDE**2 * 3 // 4
 # The bytes for each pixel of those thumbnails.
 THUMBNAIL_BYTES = 20
-# Two terms grow with the square of the source's length. The first is these bytes for each pair of frames.
+# Some scores compare every frame with every other. That takes these bytes for each pair of source frames.
 PAIR_BYTES = 8
-# The second is these bytes for each pair among at most `CAPPED_FRAMES` frames.
+# The estimate has a second, larger quadratic term, which stops growing at `CAPPED_FRAMES` frames. It has
+# these bytes for each pair.
 CAPPED_PAIR_BYTES = 560
 CAPPED_FRAMES = 1000
 
@@ -39,7 +48,7 @@ def compare_files(
     _check_memory(source, synthesis, reading, as_audio)
     real = read_inputs([source], reading, as_audio)
     synthetic = read_inputs([synthesis], Reading())
-    # An array states no rate, so it is taken to have the source's.
+    # A synthetic sound is resampled to the source's rate. A `.npy` states no rate, and so is left as it is.
     is_array = synthesis.suffix.lower() == ".npy"
     signals = real.signals[0], synthetic.signals[0] if is_array else at_rate_of(real, synthetic)
     with progress("comparing"):
@@ -59,10 +68,10 @@ def _check_memory(source: Path, synthesis: Path, reading: Reading, as_audio: boo
     if {each.kind for each in extents} != {"video"}:
         check_peak(job_bytes(IMAGE_OR_SOUND_COST, extents), [source], extents[0].kind, draws=False)
         return
-    judged_pixels = sum(
+    thumbnail_pixels = sum(
         min(each.shape[0], JUDGED_FRAMES) * min(math.prod(each.shape[1:3]), THUMBNAIL_PIXELS)
         for each in extents
     )
-    count = extents[0].shape[0]
-    pairs = CAPPED_PAIR_BYTES * min(count, CAPPED_FRAMES) ** 2 + PAIR_BYTES * count**2
-    check_peak(job_bytes(VIDEO_COST, extents) + THUMBNAIL_BYTES * judged_pixels + pairs, [source])
+    source_frames = extents[0].shape[0]
+    quadratic = CAPPED_PAIR_BYTES * min(source_frames, CAPPED_FRAMES) ** 2 + PAIR_BYTES * source_frames**2
+    check_peak(job_bytes(VIDEO_COST, extents) + THUMBNAIL_BYTES * thumbnail_pixels + quadratic, [source])

@@ -3,6 +3,11 @@
 A detector learns the view from normal footage, and then judges the clip one frame at a time. The clip is
 decoded anew for each pass, and is never held whole. This module checks the arguments and delivers the
 results, and `surveillance` runs the detector.
+
+A `LongClip` is such a clip on disk, which `survey` describes in a first pass. Its `shown` has one entry for
+each frame, its `shape` is a frame's (H, W, C) as it is read, and its `stored_shape` is that before `crop` and
+`resize`. A video output's extras are what it takes over from the input beside the frames, such as sound and
+tags.
 """
 
 import itertools
@@ -44,16 +49,18 @@ from dtprob.tasks.surveillance import Judged, check_detection, judge, learn_view
 # The bytes for each pixel of the results, which are a boolean mask and float32 scores.
 MASK_BYTES = 1
 SCORE_BYTES = 4
+# The type of a boolean, as the header of a `.npy` file spells it.
+NPY_BOOLEAN = "|b1"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Detection:
-    """What `detect` has found. Its maps have the input's own size, whatever `crop` and `resize` say."""
+    """What `detect` has found. Its arrays have the input's own size, whatever `crop` and `resize` say."""
 
     mask: np.ndarray | None
     """(T, H, W), True where something does not belong. None if there was an `output`."""
     scores: np.ndarray | None
-    """(T, H, W) anomaly scores, above the threshold at what is found. None if there was an `output`."""
+    """(T, H, W) anomaly scores, which exceed `threshold` at anomalies. None if there was an `output`."""
     events: tuple[Event, ...]
     """The stretches of time in which something was found, each with `start` and `stop` in seconds."""
 
@@ -87,15 +94,15 @@ def detect(
 ) -> Detection:
     """Mark what does not belong: a thing before a still or a moving background, or an odd motion in a crowd.
 
-    From `resize` on, the arguments are those of `read_video`.
+    The arguments from `resize` to `drop_duplicates` are those of `read_video`.
 
     Args:
-        clip: a path, a `Video`, or an array of frames, which is taken to run at 25 a second.
+        clip: a path, a `Video`, or an array of frames, which is taken to run at 25 frames a second.
         normal: clips of the same view as it should be. By default the clip itself serves.
-        ignore: an image file, or (H, W) booleans of the input's size. What is marked in it is left out.
+        ignore: an image file, or (H, W) booleans of the input's size. Non-zero pixels are never marked.
         tight: mark each thing's own outline. By default the mask adds its shadow and a margin, for `inpaint`.
-        threshold: the score from which a pixel is marked. Above 1 less is marked, and below 1 more.
-        stabilize: follow the camera if it shakes.
+        threshold: the score from which a pixel is marked. Raise it to mark less, or lower it to mark more.
+        stabilize: compensate for the camera's motion if it shakes. The results are in the input's own frames.
         output: a file to write in constant memory: `.npy` for the mask, or a video for the marked clip.
         codec, quality: the settings of such a video, as for `write_video`.
         scores: a `.npy` file for the scores.
@@ -128,11 +135,11 @@ def detect(
             normal_clips = [survey(each, whole, drop_duplicates) for each in normal_sources]
             ignored = _ignored_pixels(ignore_mask, reading, surveyed)
             detector, framing = learn_view(surveyed, normal_clips, ignored, stabilize)
-        if framing.view is not None:
+        if framing.view is not None:  # the frames are warped to one fixed view
             remark("the camera moves, and is followed")
-        if detector.crowd is not None:
+        if detector.crowd is not None:  # the normal footage is itself full of moving objects
             remark("this is a crowd, so only unusual motion is marked")
-        FRONTEND.get().begin_stream()
+        FRONTEND.get().begin_stream()  # lets the command line tune its memory allocator for a long stream
         results = judge(surveyed, detector, framing, threshold, bool(tight))
         found = _deliver(results, surveyed, target, extras, files["scores"])
         if files["events"] is not None:
@@ -146,6 +153,7 @@ def _as_list(normal: Sequence[Clip] | Clip | None) -> Sequence[Clip]:
     if normal is None:
         return []
     if isinstance(normal, list | tuple):
+        # `is_several` tells a list of whole clips from a list of frames, by the shapes.
         is_frames = len(normal) > 0 and hasattr(normal[0], "shape") and not is_several(normal)
         if not is_frames:
             return normal
@@ -197,7 +205,8 @@ def _ignored_pixels(given: Path | ArrayLike | None, reading: Reading, clip: Long
     """Return the (H, W) mask of what is to be left out, cropped and resized as the frames are."""
     if given is None:
         return None
-    mask = aligned_mask(given, reading, _as_footage(clip), fixed=True)[0].any(-1)
+    (with_channels,) = aligned_mask(given, reading, _as_footage(clip), fixed=True)  # (H, W, C)
+    mask = with_channels.any(-1)
     if mask.all():
         raise InputError("`ignore` marks every pixel; in it, non-zero is left out and zero is watched")
     return mask
@@ -212,18 +221,19 @@ def _deliver(
 ) -> Detection:
     """Write the results as they come, or keep them if there is no `output`, and group them into events.
 
-    `results` can be iterated only once. So the scores file is written during the same pass as the output.
+    `results` yields each frame with its mask and scores, and can be iterated only once. So the file `scores`
+    is written during the same pass as the output.
     """
     count = len(clip.shown)
     marked_shares: list[float] = []
     with ExitStack() as files:
         add_scores = None
         if scores is not None:
-            draft = files.enter_context(atomic_write(scores))
+            draft = files.enter_context(atomic_write(scores))  # a temporary path, renamed on success
             add_scores = files.enter_context(row_writer(draft))
 
         def recorded() -> Iterator[Judged]:
-            """Pass the results on, while noting each frame's marked share and writing its scores."""
+            """Pass the results on, while noting the fraction of each frame that is marked, and its scores."""
             for result in results:
                 marked_shares.append(int(np.count_nonzero(result.mask)) / result.mask.size)
                 if add_scores is not None:
@@ -252,7 +262,7 @@ def _write_mask(output: Output, results: Iterator[Judged], clip: LongClip) -> No
                 advance(1)
                 yield _at_input_size(result.mask, clip)[None]
 
-        write_rows(draft, masks(), "|b1")
+        write_rows(draft, masks(), NPY_BOOLEAN)
     report_written(output.path, f"a mask of {count} frames")
 
 
@@ -276,5 +286,6 @@ def _at_input_size(values: np.ndarray, clip: LongClip) -> np.ndarray:
         return values
     resized = cv2.resize(values.astype(np.float32), (width, height))
     whole = np.zeros(shape, values.dtype)
+    # Interpolation has turned a mask into fractions from 0 to 1, so it is rounded again.
     whole[y : y + height, x : x + width] = resized >= 0.5 if values.dtype == bool else resized
     return whole

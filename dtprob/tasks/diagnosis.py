@@ -1,7 +1,7 @@
-"""Quick tests for footage that a dynamic texture models poorly.
+"""Quick tests for footage that a dynamic texture, a linear dynamical system on pixels, models poorly.
 
-They look for a moving camera, a repeating motion and an intermittent one. The command `synth` turns their
-results into advice.
+They look for a moving camera, a repeating motion and an intermittent one, in a (T, H, W, C) clip. The command
+`synth` turns their results into advice.
 """
 
 import numpy as np
@@ -11,27 +11,31 @@ from dtprob.core.frames import to_unit
 from dtprob.inference.cycles.phase import find_period
 from dtprob.models.periodic.fitting import FEWEST_CYCLES, LEAST_STRENGTH
 
-# The motion is judged at about this many pixels.
+# The tests of the motion use a regular grid of about this many pixels.
 JUDGED_PIXELS = 1500
-# The motion is judged in at most this many frames, from the clip's start.
+# They use at most this many frames, from the clip's start.
 MOTION_FRAMES = 600
-# The camera is judged in at most this many.
+# The test of the camera uses at most this many.
 CAMERA_FRAMES = 150
 # Motion is intermittent if the changes from frame to frame have a kurtosis above this. That of textures goes
 # up to about 20, and that of a head or a camera which moves now and then is about 70.
 INTERMITTENT_KURTOSIS = 35
-# A camera that strays by this many pixels smears a draw.
+# If the camera strays by this many pixels, the model's samples look smeared.
 VISIBLE_TRAVEL_PIXELS = 1.0
 
 
 def visible_travel(clip: np.ndarray) -> float | None:
-    """Return how many pixels the camera strays, or None if that is too little to matter."""
+    """Return how many pixels the view strays from its mean position, or None if too few to matter."""
     travel = camera_travel(clip[:CAMERA_FRAMES])
     return travel if travel >= VISIBLE_TRAVEL_PIXELS else None
 
 
 def clear_period(clip: np.ndarray) -> float | None:
-    """Return the frames in a cycle if the motion repeats clearly enough for a periodic texture, or None."""
+    """Return the frames in a cycle if the motion repeats clearly enough for a periodic texture, or None.
+
+    That takes `FEWEST_CYCLES` cycles and a strength of `LEAST_STRENGTH`. The strength is based on the
+    autocorrelation at the period: it is 1 for an exact repeat, and near 0 for noise.
+    """
     series = _brightness_series(clip)
     period, strength = find_period([series])
     return period if strength >= LEAST_STRENGTH and len(series) >= FEWEST_CYCLES * period else None
@@ -40,8 +44,8 @@ def clear_period(clip: np.ndarray) -> float | None:
 def is_intermittent(clip: np.ndarray) -> bool:
     """Whether the clip moves in fits and starts, so that its changes between frames have heavy tails.
 
-    The kurtosis is pooled over the pixels: it is the sum of their fourth moments over the sum of their
-    squared second moments.
+    With d a pixel's change from one frame to the next, the kurtosis is pooled over the pixels as sum(E[d^4])
+    / sum(E[d^2]^2). It is compared without dividing, because a still clip would give 0 / 0.
     """
     squared_steps = np.diff(_brightness_series(clip), axis=0) ** 2
     fourth_powers = np.sum(squared_steps**2)

@@ -1,7 +1,11 @@
-"""Drawing from a model of any family into a file, as the commands `synth` and `sample` do.
+"""Sampling from a model of any family into a file, as the commands `synth` and `sample` do.
 
-`prepare_draw` checks the output and needs no model, so that `synth` can call it before its fit. `write_draw`
-then streams the draw in constant memory.
+A draw is one random sample: a clip, an image or a sound. `prepare_draw` checks the output and needs no model,
+so that `synth` can call it before its fit. `write_draw` then streams the draw in constant memory.
+
+A `Presentation` says how the source is stored and shown: the shape of its pixels, a sound's sample format,
+and whether it is `deep`, with over 8 bits. `Extras` are all that a video file gets beside its frames, such as
+that presentation and the tags. A notice is a `DtprobWarning`.
 """
 
 import math
@@ -37,7 +41,7 @@ from dtprob.tasks.outputs import (
 LOADING_BYTES = 280 * MB
 # The same while it draws from a dynamic texture.
 DYNAMIC_TEXTURE_BYTES = 450 * MB
-# The same for the other families, except stitched and tree textures, which have estimates of their own.
+# The same for the other families, except stitched and tree textures; see `stitching_bytes` and `tree_bytes`.
 OTHER_FAMILY_BYTES = 650 * MB
 
 
@@ -53,9 +57,12 @@ class Draw(NamedTuple):
     """The (width, height) of the draw, if it is not to be the source's."""
     loop: bool
     forever: bool
+    """Whether to write to a pipe until its reader leaves."""
     reverse: bool
     keep_ends: bool
+    """For a stitched texture: whether to begin and end on the source's own first and last frames."""
     variety: float
+    """For a stitched texture: how freely it jumps about in the source. The default is 1."""
     options: dict[str, Any]
     """Further keywords of the model's `stream`, such as its speed."""
 
@@ -68,7 +75,7 @@ class Draw(NamedTuple):
         return self.frames or max(1, round((self.seconds or DEFAULT_SECONDS) * fps))
 
     def frame_values(self, source_frame: tuple[int, ...]) -> int:
-        """Return the number of values in one frame of the draw, given the shape of a source frame."""
+        """Return pixels times channels for one frame of the draw, given the shape of a source frame."""
         return math.prod(self.size or source_frame[:-1]) * source_frame[-1]
 
 
@@ -90,7 +97,7 @@ def prepare_draw(
         kind: "video", "image" or "sound".
         frame_shape, fps: those of the source, or of the model.
         source: the file that the notice names, which is the first input or the model file.
-        contents: all that the source holds, if it was read as footage.
+        contents: what the source's file holds beside its frames, such as tags. None for a model file.
     """
     contents = contents or Contents(deep=presentation.deep)
     fps = draw.rate(kind, fps)
@@ -120,13 +127,15 @@ def write_draw(model: Model, output: Output, draw: Draw, extras: Extras, source:
     if family_name(model) == "stitched":
         from dtprob.tasks.stitching import stitched_segments, write_stitched
 
-        layers = stitched_segments(model, key, count, draw.loop, draw.keep_ends, draw.variety)
-        write_stitched(output, model, layers, total, fps, extras)
+        # This family rearranges its own footage. The plan lists the pieces that each region of the frame
+        # plays.
+        plan = stitched_segments(model, key, count, draw.loop, draw.keep_ends, draw.variety)
+        write_stitched(output, model, plan, total, fps, extras)
         return
     model = model.reversed() if draw.reverse else model
-    FRONTEND.get().begin_stream()
-    loop = {"period": count} if draw.loop else {}
-    chunks = model.stream(key, **draw.options, **loop)
+    FRONTEND.get().begin_stream()  # lets the command line tune its memory allocator for a long stream
+    loop_option = {"period": count} if draw.loop else {}
+    chunks = model.stream(key, **draw.options, **loop_option)
     if kind == "sound":
         write_samples(output, chunks, total, fps, extras.presentation, source)
     else:
@@ -155,5 +164,8 @@ def check_draw(model: Model, path: Path, draw: Draw) -> None:
 
 
 def _loaded_bytes(path: Path) -> float:
-    """Estimate the peak bytes of the arrays while a model is loaded from this file."""
+    """Estimate the peak bytes of the arrays while a model is loaded from this file.
+
+    They take the file's size, and up to `HELD_TWICE_BYTES` of them are briefly held twice.
+    """
     return path.stat().st_size + min(path.stat().st_size, HELD_TWICE_BYTES)

@@ -9,7 +9,7 @@ import numpy as np
 
 from dtprob.media.files.paths import atomic_write
 
-# Findings that lie this many seconds apart, or less, belong to one event.
+# A pause of up to this many seconds, in which nothing is found, does not end an event.
 LONGEST_PAUSE_SECONDS = 0.5
 
 
@@ -21,21 +21,23 @@ class Event(NamedTuple):
     stop: float
     """When its last frame ends."""
     first_frame: int
-    """Counted from the first frame of the input, whatever `start` skips."""
+    """Its index in the whole input, which also counts any frames that were skipped on reading."""
     last_frame: int
+    """The index of its last frame, inclusive."""
     largest_share: float
-    """The largest share of the picture that is marked in any one of its frames."""
+    """The largest fraction of the pixels that is marked as anomalous in any one of its frames."""
 
 
 def find_events(shares: Sequence[float], begins: float, first_frame: int, fps: float) -> tuple[Event, ...]:
-    """Group the frames that have a finding into events.
+    """Group the frames that have any marked pixel into events.
 
-    `shares` holds the marked share of each frame. The first frame is shown at `begins` seconds, and is
-    number `first_frame` of the input.
+    `shares` holds the fraction of each frame's pixels that is marked. The first of those frames is shown at
+    `begins` seconds, and is number `first_frame` of the input.
     """
     marked = np.flatnonzero(shares)
     if not len(marked):
         return ()
+    # Adjacent frames differ by 1, so a pause has one frame fewer than the difference of the indices.
     after_pauses = np.flatnonzero(np.diff(marked) > 1 + LONGEST_PAUSE_SECONDS * fps) + 1
     runs = np.split(marked, after_pauses)
     return tuple(

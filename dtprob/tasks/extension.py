@@ -1,7 +1,15 @@
 """The task `extend`: a longer or looping clip, a larger image or a longer sound, with no model to choose.
 
-A clip is steadied (see `steadying`), fitted with a `StitchedTexture` and drawn (see `stitching`), and each
-join of the draw is judged on the way (see `joins`). An image or a sound is extended by a `TreeTexture`.
+A clip is steadied (see `steadying`) and fitted with a `StitchedTexture`, which makes new video by rearranging
+the clip's own frames. A draw, or random sample, from it has a layer for each region of the frame. A layer is
+a sequence of segments, each of which plays the clip from one start frame. A join is the overlap in which one
+segment gives way to the next. While the draw is made (see `stitching`), a scoring function, the critic,
+predicts whether each join will be noticed (see `joins`).
+
+An image or a sound is extended by a `TreeTexture`, which copies similar parts of it from coarse to fine.
+
+`Footage` is a clip as it was read. An output's extras are what it takes over beside the frames, such as sound
+and tags. A notice is a `DtprobWarning`.
 """
 
 import itertools
@@ -132,21 +140,26 @@ def extend(
     """Make a clip longer, or make it loop. It also makes an image file larger, or a sound file longer.
 
     It steadies the camera, fits a `StitchedTexture`, and draws from it. If a viewer is expected to notice a
-    join, one `DtprobWarning` says when and where. From `resize` on, the arguments are those of `read_video`.
+    join, one `DtprobWarning` says when and where.
+
+    The arguments from `resize` to `drop_duplicates` are those of `read_video`.
 
     Args:
-        clip: a path, a `Video`, or an array of frames, which is taken to run at 25 a second.
+        clip: a path, a `Video`, or an array of frames, which is taken to run at 25 frames a second.
         output: a file to write in constant memory, or "-" for standard output. The suffix picks the format.
-            It gets the clip's sound, tags, depth, HDR and alpha, and a notice names what it cannot hold.
+            It gets the clip's sound, tags, bit depth, HDR and alpha, and a warning names what it cannot hold.
         codec, quality: as for `write_video`.
         seconds: the length. By default it is twice the input's, and at least 10.
         frames: the length in frames, or in samples of a sound, in place of `seconds`.
         loop: make the last frame lead into the first.
         forever: write to standard output until its reader leaves. With `loop`, the loop is repeated.
         keep_ends: begin on the clip's own first frame, and end on its last.
-        variety: 0 makes the fewest and safest joins. From about 2, most frames of a texture mix two moments.
-        animate: an image file, or (H, W) booleans of the input's size. Only what is marked in it moves.
-        stabilize: lock a hand-held clip to one view, and leave out a cut or a pan.
+        variety: how often to jump within the clip. 0 makes the fewest joins, between the most similar frames.
+            From about 2, most frames of a texture such as fire lie in a join. An image or a sound departs
+            further from its source as it rises.
+        animate: an image file, or (H, W) booleans of the input's size. Only its non-zero pixels move.
+        stabilize: remove a hand-held camera's shake. If the clip has a cut or a pan, use only its steadiest
+            stretch.
         sound: give `output` the clip's sound.
         preview: an image file for a picture of the worst joins.
         size: the (width, height) of an image's result. By default it is twice the input's.
@@ -173,9 +186,10 @@ def extend(
     preview_path = as_path("preview", preview)
     _check_files(paths_among(source, mask), request.output, preview_path)
     reading = Reading(resize, crop, start, max_frames, grey, channel, drop_duplicates, stabilize)
+    # If the output is a sound file, a video input stands for its sound track.
     as_audio = request.output is not None and is_audio_format(request.output.path)
     if isinstance(source, Path) and request.output is not None and request.output.is_for_video_alone:
-        source = clip_within(source)
+        source = clip_within(source)  # of a phone's motion photo, take the video and not the still image
     with reporting_to(callback):
         if isinstance(source, Video):
             return _extend_clip(source, reading, request, mask, preview_path, sound=False)
@@ -184,6 +198,7 @@ def extend(
                 return _extend_clip(source, reading, request, mask, preview_path, sound)
             except NoVideoError:
                 pass  # the file holds only a sound
+        # The input is an image or a sound.
         reading = replace(reading, stabilize=False)
         video_options = {"animate": mask is not None, "preview": preview_path, "keep_ends": keep_ends}
         for name, given in video_options.items():
@@ -220,7 +235,8 @@ def _extend_clip(
     if isinstance(animate, Path):
         check_input(animate)
     with_sound = sound and output is not None and output.sound_codec is not None
-    footage, tracks = read_steady(clip, reading, keeping_for(output, clip), with_sound)
+    alpha_and_hdr = keeping_for(output, clip)  # each is read only if the output can hold it
+    footage, sound_tracks = read_steady(clip, reading, alpha_and_hdr, with_sound)
     if request.size is not None:
         raise InputError("`size` applies to images; a clip keeps its size, unless you give `resize`")
     count = request.length(len(footage.frames), footage.fps)
@@ -228,17 +244,19 @@ def _extend_clip(
         needed = (count + len(footage.frames)) * footage.frames[0].nbytes
         check_memory(f"holding {count} frames", needed, "write them to a file with `output`")
     else:
-        check_draw_output(output, (), "video")
+        check_draw_output(output, (), "video")  # the inputs were checked before; now the kind is known
         check_room(output, count, math.prod(footage.frames.shape[1:]))
         # Sound that the user has asked to leave out is not named as a loss.
         wanted = footage.contents if sound else footage.contents._replace(sounds=())
-        extras = extras_for(output, clip, footage._replace(contents=wanted), tracks)
+        extras = extras_for(output, clip, footage._replace(contents=wanted), sound_tracks)
     mask = None if animate is None else aligned_mask(animate, reading, footage, fixed=True)
     with progress("trying joins"):
         model, critic, planes = _fit(footage, mask)
 
     log = JoinLog(model, critic, count, footage.fps)
     planned = stitched_segments(model, key, count, request.loop, request.keep_ends, request.variety)
+    # The segments are planned lazily. These wrappers pass them on, and record the critic's score of each
+    # join.
     judging = log.judging_endless if request.forever else log.judging
     layers = [judging(segments, number) for number, segments in enumerate(planned)]
     frames = None
@@ -258,25 +276,27 @@ def _extend_clip(
 def _fit(footage: Footage, animate: np.ndarray | None) -> tuple[StitchedTexture, Critic, list[np.ndarray]]:
     """Fit a stitched texture, and return it with its critic and the planes to render.
 
-    The planes are empty unless the footage has alpha. The model is then fitted to the footage over a plain
-    ground, and the planes are the colours and the alpha, which are rendered in place of the model's own
-    footage.
+    The planes are empty unless the footage has alpha. They are then two clips, of its colours and of its
+    alpha. The model takes no alpha, so it is fitted to the footage over black or white. The joins that it
+    plans are rendered from the planes.
     """
-    clips, planes = complete_clips(footage.frames, "extend"), []
+    clips = complete_clips(footage.frames, "extend")  # a list of this one clip; NaN is refused
+    planes = []
     if footage.alpha is not None:
         planes = [footage.frames, footage.alpha]
         if animate is not None:
-            hold_still(footage.frames, animate, footage.alpha)
+            hold_still(footage.frames, animate, footage.alpha)  # freezes the unmarked pixels, in place
         clips = [on_contrasting_background(footage.frames, footage.alpha)]
         animate = None  # it has been applied
-    model, critic = stitch(clips, None, animate, footage.fps, copy=False)
+    model, critic = stitch(clips, overlap=None, animate=animate, fps=footage.fps, copy=False)
     return model, critic, planes
 
 
 def _draw_in_memory(model: StitchedTexture, layers: list[Iterator[Segment]], count: int) -> np.ndarray:
     """Render the first `count` frames of the layers' segments into one array, in the footage's type."""
     frames = np.empty((count, *model.frame_shape), model.footage.dtype)
-    drawn = render_on_host(np.asarray(model.footage), canvas_of(layers_of(model)), layers)
+    canvas = canvas_of(layers_of(model))  # it says which part of the frame each layer covers
+    drawn = render_on_host(np.asarray(model.footage), canvas, layers)
     with progress("drawing", count) as advance:
         for time, frame in enumerate(itertools.islice(drawn, count)):
             frames[time] = frame
@@ -285,11 +305,14 @@ def _draw_in_memory(model: StitchedTexture, layers: list[Iterator[Segment]], cou
 
 
 def _extend_image_or_sound(path: Path, reading: Reading, request: Request, as_audio: bool) -> Extension:
-    """Fit a tree texture to an image or a sound, and draw a larger or a longer one from it."""
+    """Fit a tree texture to an image or a sound, and draw a larger or a longer one from it.
+
+    `variety` serves as the model's `stray`, which scales how far a draw may depart from the source.
+    """
     from dtprob.models.tree.texture import TreeTexture
 
     key, output = request.key, request.output
-    check_merging([path], reading, request.size, as_audio, GROWTH)
+    check_merging([path], reading, request.size, as_audio, GROWTH)  # the check of memory
     kind, (signal,), rate, footage, presentation = read_inputs([path], reading, as_audio)
     if output is not None:
         check_draw_output(output, (), kind)
@@ -310,7 +333,7 @@ def _extend_image_or_sound(path: Path, reading: Reading, request: Request, as_au
     if output is None:
         return Extension(np.asarray(model.sample(key, count, loop=request.loop, stray=request.variety)), rate)
     check_room(output, count, signal.shape[-1], kind)
-    FRONTEND.get().begin_stream()
+    FRONTEND.get().begin_stream()  # lets the command line tune its memory allocator for a long stream
     chunks = model.stream(key, period=count if request.loop else None, stray=request.variety)
     write_samples(output, chunks, ENDLESS if request.forever else count, rate, presentation, path)
     return Extension(None, rate)

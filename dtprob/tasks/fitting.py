@@ -1,4 +1,10 @@
-"""Fitting any family of models to inputs that have been read, and the memory that such a fit needs."""
+"""Fitting any family of models to inputs that have been read, and the memory that such a fit needs.
+
+A family is one class of model, and "lds" is the dynamic texture. A `Cost` holds the fixed bytes of a job, and
+its bytes for each value (one channel of one pixel), for each value of one frame, for each pair of frames and
+for each pixel of the frames' thumbnails. They are fitted to measured peaks; see `budget`. An `Extent` is the
+shape that an input will have once it is read, and its `depth` is the bytes of one value.
+"""
 
 import math
 from collections.abc import Sequence
@@ -16,7 +22,7 @@ from dtprob.tasks.merging import DEFAULT_TREE_METHOD, TREE_COST, tree_bytes
 
 # The memory that a dynamic texture needs if it is fitted in closed form, apart from the model itself.
 CLOSED_FORM_COST = Cost(520 * MB, finds_components=True)
-# A dynamic texture that is fitted by one of these methods needs as much memory as EM does.
+# A dynamic texture that is fitted by one of these methods needs `ITERATIVE_COST` instead.
 ITERATIVE_METHODS = ("em", "nuts", "svi")
 ITERATIVE_COST = Cost(850 * MB, per_value=18, per_frame_value=2000, finds_components=True)
 # The memory that each family's fit needs. That of a stitched texture is in `stitching_bytes`.
@@ -30,8 +36,8 @@ COSTS = {
     "tree": TREE_COST,
     "mixture": Cost(880 * MB, per_frame_value=800),
 }
-# A layered model has at most one state for each frame in each layer. Its loadings are then as many as the
-# clips' values in each layer, and each takes this many bytes.
+# Each layer of a layered model has loadings of shape (states, values of a frame), with at most as many states
+# as there are frames. So it has at most one float32 for each value of the clips.
 LOADING_VALUE_BYTES = 4
 
 
@@ -46,8 +52,9 @@ def fit_family(family: str, inputs: Inputs, settings: dict[str, Any]) -> tuple[M
 
         def record(iteration: int, objective: float) -> None:
             objectives.append(objective)
-            advance(0, f"fitting: iteration {iteration}, objective {objective:.6g}")
+            advance(0, f"fitting: iteration {iteration}, objective {objective:.6g}")  # only a new label
 
+        # `iterative` lists the family's methods that take a callback.
         if settings.get("method") in FAMILIES[family].iterative:
             settings = settings | {"callback": record}
         if family == "tree":
@@ -66,8 +73,8 @@ def check_fit(
 ) -> None:
     """Refuse a fit that would not fit in memory.
 
-    With `draws`, a draw follows in the same process, and its memory counts too. `size` is that draw's (width,
-    height), if it is not the source's.
+    With `draws`, the model is then sampled in the same process, and that memory counts too. `size` is the
+    sample's (width, height), if it is not the source's.
     """
     first, method = extents[0], settings.get("method")
     if family == "stitched":
@@ -97,15 +104,16 @@ def check_closed_form(
 ) -> None:
     """Refuse a closed-form fit of a dynamic texture that would not fit in memory.
 
-    `beside_model` is the bytes that the job needs apart from the model. Unless `states` is given, the model's
-    size depends on what the frames show, and only one state is counted here. The fit checks again once it
-    knows its order. It counts the clips itself, so the rest of `beside_model` is left in `SET_ASIDE` for that
-    second check.
+    `beside_model` is the bytes that the job needs apart from the model, and `states` is the state dimension.
+    If that is None, the fit will choose it from the frames, so this check assumes a dimension of 1.
+
+    The fit checks again once it has chosen. That second check counts the model and the clips, and adds the
+    bytes in the context variable `SET_ASIDE`. So the rest of `beside_model` is stored there.
     """
     from dtprob.models.dynamic.closed_form import model_bytes
 
     frame_values = math.prod(extents[0].shape[1:])
     num_frames = sum(each.shape[0] for each in extents)
-    order = min(states or 1, frame_values, num_frames)
-    check_peak(beside_model + model_bytes(frame_values, order), paths)
+    state_dim = min(states or 1, frame_values, num_frames)
+    check_peak(beside_model + model_bytes(frame_values, state_dim), paths)
     SET_ASIDE.set(beside_model - held_bytes(extents))

@@ -1,6 +1,8 @@
 """The task behind the command `forecast`: predicting the frames that follow a clip.
 
-A dynamic texture is fitted to the clip, conditioned on its last frames, and run forward.
+A dynamic texture, which is a linear dynamical system on pixels, is fitted to the clip, conditioned on its
+last frames, and run forward. A value is one channel of one pixel. The memory constants are fitted to measured
+peaks; see `budget`.
 """
 
 import math
@@ -22,10 +24,13 @@ from dtprob.tasks.inpainting import check_estimate_outputs
 from dtprob.tasks.outputs import check_room, extras_for, write_frames
 from dtprob.tasks.reading import Reading
 
-# The settings of the fit. A forecast starts from the last frames, so the states must keep nearly all of the
-# variance. A second lag gives the model the states' velocity.
-FORECAST_SETTINGS = {"method": "ridge", "energy": 0.999, "lags": 2}
-# Whole frames fix the states, so conditioning on more than this many last frames changes nothing.
+# The order of the autoregression. A second lag gives the model the states' velocity.
+LAGS = 2
+# The settings of the fit. A forecast has to continue the last frames closely, so the fraction of the variance
+# that the states keep, `energy`, is nearly 1.
+FORECAST_SETTINGS = {"method": "ridge", "energy": 0.999, "lags": LAGS}
+# A frame without gaps all but determines its state, so conditioning on more than this many last frames
+# changes nothing.
 RECENT_FRAMES = 16
 # The memory that the fit needs, apart from the model itself.
 COST = Cost(560 * MB, finds_components=True)
@@ -45,20 +50,21 @@ def forecast(
     key: PRNGKeyArray | None,
     state_dim: int | None,
 ) -> None:
-    """Write the next `count` frames: a draw if there is a `key`, and otherwise their mean.
+    """Write the next `count` frames: a random sample if there is a `key`, and otherwise their mean.
 
     If `std` is given, each value's standard deviation is written to it as a clip.
     """
-    source = clip_within(source)
+    source = clip_within(source)  # of a phone's motion photo, take the video
     check_estimate_outputs(output, std, [source])
     _check_memory(source, reading, state_dim, count)
     video = reading.read(source)
     check_room(output, count, video.frames[0].size)
-    extras = extras_for(output, source, video)
+    extras = extras_for(output, source, video)  # what the output takes over, such as tags
 
-    # A clip with gaps is fitted by EM, and so takes only the lags from these settings.
+    # Gaps are NaN, which `min` propagates without a temporary array. A clip with gaps is fitted by EM, and so
+    # takes only the lags from these settings.
     has_gaps = np.isnan(video.frames.min())
-    settings: dict[str, Any] = {"lags": FORECAST_SETTINGS["lags"]} if has_gaps else dict(FORECAST_SETTINGS)
+    settings: dict[str, Any] = {"lags": LAGS} if has_gaps else dict(FORECAST_SETTINGS)
     if state_dim is not None:
         settings |= {"state_dim": state_dim, "energy": None}
     with progress("fitting"):
@@ -76,8 +82,10 @@ def _check_memory(path: Path, reading: Reading, states: int | None, count: int) 
     if (clip := clip_extent(path, reading)) is None:
         return
     frame_values = math.prod(clip.shape[1:])
-    # The filter's state holds two lags, and by default each has nearly as many states as it can.
-    filter_states = 2 * (states or min(clip.shape[0], frame_values, MOST_HISTORY // 2))
+    # The filter's state stacks one state for each lag, and has at most `MOST_HISTORY` dimensions. Unless the
+    # state dimension `states` is given, the high `energy` makes it nearly as large as it can be.
+    largest_state_dim = min(clip.shape[0], frame_values, MOST_HISTORY // LAGS)
+    filter_states = LAGS * (states or largest_state_dim)
     writing = (FORECASTING_BYTES * count + ENCODING_BYTES) * frame_values
     filtering = FILTERING_BYTES * filter_states**2
     check_closed_form(job_bytes(COST, [clip]) + writing + filtering, [clip], states, [path])

@@ -23,7 +23,7 @@ Callback = Callable[[str, int, int | None], object]
 
 @contextmanager
 def _callback_progress(callback: Callback, stage: str, total: int | None = None) -> Iterator[Advance]:
-    """Report a stage to `callback`: once at its start, and then at each advance."""
+    """Report a stage to `callback`: once at its start, and then at each advance. Labels are ignored."""
     done = 0
 
     def advance(steps: int, label: str = "") -> None:
@@ -47,9 +47,11 @@ class Frontend(NamedTuple):
     )
     """Opens a stage of the work, given its name and its number of steps if that is known."""
     remark: Callable[[str], None] = _ignore
-    """Shows a line that says what was done. Anything that may disappoint is a `DtprobWarning` instead."""
+    """Shows a line that says what was done, such as which file was written. News that the result may be worse
+    than what was asked for is a `DtprobWarning` instead, so that a Python caller gets it too."""
     begin_stream: Callable[[], None] = _ignore
-    """Is called before frames are streamed, so that the command line can tune its process for that."""
+    """A task calls this after its fit, before it makes a long run of frames. The command line then tells
+    `malloc` to keep freed memory, which saves page faults, and keeps OpenCV to one thread; see `tuning`."""
 
 
 FRONTEND: ContextVar[Frontend] = ContextVar("frontend", default=Frontend())  # noqa: B039 (it is immutable)
@@ -66,7 +68,11 @@ def remark(message: str) -> None:
 
 
 def report_written(path: Path, details: str = "") -> None:
-    """Say that a file is finished. If it could not replace `path`, give the name that it got instead."""
+    """Say that a file is finished, and add any `details`.
+
+    If `path` could not be replaced, as on Windows while a player has it open, the writer kept the result
+    under another name and noted that in `FALLBACK_PATHS`. The message then gives that name.
+    """
     remark(f"wrote {FALLBACK_PATHS.get(path, path)}" + (f": {details}" if details else ""))
 
 

@@ -1,7 +1,12 @@
 """The task `inpaint`: filling the gaps in a clip.
 
-With "lds" or "multiscale", a model is fitted to the known pixels and conditioned on them, and the gaps get
-its posterior mean or a draw. With "stitched", each gap is copied from times at which its place can be seen.
+The model "lds" is a linear dynamical system on the whole frame, and "multiscale" a quadtree model of square
+tiles, which is the same everywhere in the frame. Either is fitted to the known pixels and conditioned on
+them. The gaps get its posterior mean, or a draw, which is a random sample from the posterior. With
+"stitched", each gap is copied from times at which its place can be seen.
+
+A value is one channel of one pixel. `Footage` is a clip as it was read, and an output's extras are what it
+takes over beside the frames, such as sound and tags.
 """
 
 from pathlib import Path
@@ -35,12 +40,13 @@ if TYPE_CHECKING:
 
 # A multiscale fill learns from this many pixels around the gaps, since a scene varies from place to place.
 SURROUNDING_PIXELS = 48
-# The largest side of a multiscale fill's tiles, in pixels. Each shape of gap within a tile costs one
-# factorisation, which takes 30 times as long at twice this side.
+# The largest side of a multiscale fill's tiles, in pixels. Each pattern of missing pixels within a tile needs
+# its own matrix factorisation, which takes 30 times as long at twice this side.
 REPAIR_TILE = 16
-# A mask that marks over this share of the clip may be inverted, as in a TIFF whose zero is white.
+# A mask that marks over this fraction of the clip gets a warning. It may have black and white swapped, as in
+# a TIFF whose zero is white.
 SUSPICIOUS_MASK_SHARE = 0.75
-# The memory that each model's fill needs.
+# The bytes that each model's fill needs, as coefficients that are fitted to measured peaks; see `Cost`.
 COSTS = {
     "lds": Cost(820 * MB, per_value=66, per_frame_value=200, finds_components=True),
     "stitched": Cost(370 * MB, per_value=4, per_frame_pair=24, thumbnail_pixels=6000, per_thumbnail_pixel=40),
@@ -76,24 +82,25 @@ def inpaint(
 ) -> Video:
     """Fill the gaps in a clip, and leave the known pixels as they are.
 
-    "stitched" keeps the frames' own type, and the other models give floats. From `resize` on, the arguments
-    are those of `read_video`.
+    "stitched" keeps the frames' own type, and the other models give floats. The arguments from `resize` to
+    `drop_duplicates` are those of `read_video`.
 
     Args:
         clip: a path, a `Video`, or an array of frames. NaN is missing.
         mask: a file, or (T, H, W) or (H, W) booleans of the input's size. True marks what is to be filled.
-        model: "lds", the default; "stitched", to copy from other times; or "multiscale", for a lasting hole.
+        model: "lds", the default; "stitched", to copy from other times; or "multiscale", for a hole that is
+            hidden in every frame.
         grow: widen the mask by this many pixels on every side.
-        blend: join each gap to the pixels around it.
-        draw: give a draw, which has texture, in place of the smooth mean.
-        extend: grow the clip outward to this (width, height), by a multiscale draw.
+        blend: with "lds", correct each fill so that it meets the pixels around it without an edge.
+        draw: give a random sample, which has texture, in place of the smooth mean.
+        extend: grow the clip outward to this (width, height), with a sample of the multiscale model.
         key: the random key, which `draw` and `extend` need.
-        state_dim: the number of states.
+        state_dim: the dimension of the hidden state.
         output: a file to write too, with the clip's sound, subtitles and tags. With "stitched" it also gets
-            the clip's HDR and alpha. A notice names what it cannot hold.
+            the clip's HDR and alpha. A warning names what it cannot hold.
         codec, quality: of that file, as for `write_video`.
         std: a file for each value's standard deviation, as a clip.
-        stabilize: lock a hand-held clip to one view first.
+        stabilize: remove a hand-held camera's shake first.
         callback: called with a stage's name, the steps of it that are done, and their total or None.
     """
     size = None if extend is None else check_size(extend)
@@ -122,18 +129,20 @@ def inpaint(
         # Only a stitched fill copies pixels, and so can keep their alpha and HDR.
         keeping = keeping_for(target, source) if model == "stitched" else PICTURE_ALONE
         footage = reading.read(source, keeping)
-        frames, deviations = footage.frames, np.zeros(footage.frames.shape, np.uint8)
+        frames = footage.frames
+        deviations = np.zeros(frames.shape, np.uint8)  # what `std` gets if nothing is missing
         missing = _missing_values(source, footage, given_mask, reading, grow, needs_gaps=size is None)
         if target is not None and size is not None:
             target.check_frames(*size, footage.fps, footage.presentation.pixel_aspect)
         extras = None if target is None else extras_in_step(target, source, footage)
         if footage.alpha is not None:
-            frames = with_alpha(frames, footage.alpha)
+            frames = with_alpha(frames, footage.alpha)  # as a fourth channel, so that it is filled too
         if not missing.any() and size is None:
             notify(f"{_mask_name(given_mask)} marks nothing as missing, so the clip is left as it is")
         elif model == "stitched":
             with progress("filling"):
-                _fill_from_other_times(frames, missing.max(-1), footage.fps, follow_camera=not stabilize)
+                hidden = missing.max(-1)  # a pixel is replaced if any of its channels is missing
+                _fill_from_other_times(frames, hidden, footage.fps, follow_camera=not stabilize)
         else:
             posterior = _posterior(model, frames, missing, state_dim, size)
             options = {"blend": blend} if model == "lds" else {}
@@ -150,13 +159,14 @@ def inpaint(
         if std_target is not None:
             write_frames(std_target, [deviations], len(frames), footage.fps, Extras(footage.presentation))
     if footage.alpha is not None:
-        # Alpha was kept only for the file. The frames that are returned are on black, in the clip's own type.
+        # Alpha was kept only for the file. The colours are premultiplied, so dropping it leaves them on
+        # black. They were read in 16 bits, and go back to the clip's own depth.
         frames = to_levels(frames[..., :3], np.uint16 if footage.presentation.deep else np.uint8)
     return Video(frames, footage.fps, footage.presentation.pixel_aspect, footage.colours)
 
 
 def check_estimate_outputs(output: Output | None, std: Output | None, inputs: list[Path]) -> None:
-    """Refuse, before any work, an estimate or a standard deviation that could not be written."""
+    """Refuse, before any work, an `output` or a `std` that could not be written. `forecast` uses it too."""
     for each in filter(None, (output, std)):
         check_video_output(each, inputs)
     if output is not None and std is not None:
@@ -203,18 +213,21 @@ def _missing_values(
 def _fill_from_other_times(frames: np.ndarray, hidden: np.ndarray, fps: float, follow_camera: bool) -> None:
     """Overwrite the hidden pixels with what their places show at other times.
 
-    With `follow_camera`, a shaking camera is followed, and the result shakes with it.
+    `hidden` is (T, H, W). With `follow_camera`, a shaking camera is tracked, so that each copy comes from the
+    same place in the scene. The frames themselves are not steadied.
     """
     from dtprob.camera.locking import find_lock
     from dtprob.models.stitched.filling import fill_holes
 
-    frames[hidden] = 0
+    frames[hidden] = 0  # so that what they held, which may be NaN, cannot affect the tracking
+    # A lock has a homography from one steady view to each frame. Any alpha is left out of the tracking.
     lock = find_lock(frames[..., :3], fps) if follow_camera else None
     homographies = None if lock is None else lock.homographies
     if homographies is not None:
-        # Make them start from the middle frame, in place of the lock's cropped view.
+        # That view is cropped, so the middle frame becomes the reference: H_t becomes H_t H_middle^-1.
         homographies = homographies @ np.linalg.inv(homographies[len(homographies) // 2])
-    fill_holes(frames, hidden, [len(frames)], homographies)
+    clip_lengths = [len(frames)]
+    fill_holes(frames, hidden, clip_lengths, homographies)
 
 
 def _posterior(
@@ -233,8 +246,9 @@ def _posterior(
         if model == "lds":
             fitted = dtprob.DynamicTexture.fit(frames, observed=~missing, state_dim=state_dim)
         else:
-            near = neighbourhood(missing, SURROUNDING_PIXELS)
-            tile = min(REPAIR_TILE, choose_tile(None, *frames.shape[1:3]))
+            near = neighbourhood(missing, SURROUNDING_PIXELS)  # the slices of a box around the gaps
+            default_tile = choose_tile(None, *frames.shape[1:3])
+            tile = min(REPAIR_TILE, default_tile)
             fitted = dtprob.MultiscaleTexture.fit(
                 frames[near], observed=~missing[near], state_dim=state_dim, tile=tile
             )

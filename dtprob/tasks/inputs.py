@@ -1,6 +1,7 @@
 """Reading the inputs of a fit, which may be clips, images or sounds.
 
-The kind is found from the files themselves, and all inputs of one fit must have the same kind.
+The kind is found from the files themselves, and all inputs of one fit must have the same kind. A `Reading`
+holds the options that choose which part of a file is read, and whether it is stabilized.
 """
 
 from pathlib import Path
@@ -16,7 +17,7 @@ from dtprob.tasks.reading import Footage, Reading
 if TYPE_CHECKING:
     import numpy as np
 
-# Clips whose rates differ by less than this share, as 29.97 and 30 do, move alike.
+# Clips whose frame rates differ by more than this fraction get a warning. 29.97 and 30 do not.
 RATE_TOLERANCE = 0.02
 
 
@@ -30,8 +31,9 @@ class Inputs(NamedTuple):
     fps: float | None
     """The frame rate, or a sound's sample rate. None for an image."""
     footage: tuple[Footage, ...] = ()
-    """How each clip or image file was read."""
+    """Each clip or image file as it was read, with its metadata. It is empty for sounds and `.npy` images."""
     presentation: Presentation = PLAIN
+    """How the file is stored and shown: the shape of its pixels, its bit depth, or its sample format."""
 
 
 def read_inputs(paths: list[Path], reading: Reading, as_audio: bool = False) -> Inputs:
@@ -47,8 +49,9 @@ def read_inputs(paths: list[Path], reading: Reading, as_audio: bool = False) -> 
             notify(f"{path} runs at {other.fps:.4g} frames a second; the model takes it as {first.fps:.4g}")
     signals = [at_rate_of(first, file) for file in files]
     footage = tuple(clip for file in files for clip in file.footage)
-    if first.kind == "video" and reading.stabilize and len({clip.read_shape[1:3] for clip in footage}) == 1:
-        # The clips had one size, but stabilizing has cropped each by a different amount.
+    sizes_before_stabilizing = {clip.read_shape[1:3] for clip in footage}
+    if first.kind == "video" and reading.stabilize and len(sizes_before_stabilizing) == 1:
+        # Stabilizing has cropped each clip by a different amount, so all are cut to the smallest size.
         height, width = (min(clip.shape[axis] for clip in signals) for axis in (1, 2))
         signals = [clip[:, :height, :width] for clip in signals]
     return first._replace(signals=signals, footage=footage)
@@ -69,17 +72,19 @@ def _read(path: Path, reading: Reading, as_audio: bool) -> Inputs:
     from dtprob.media.sound.decoding import speakers_in
     from dtprob.media.sound.speakers import in_standard_layout
 
-    kind = stated_kind(path, as_audio)
+    kind = stated_kind(path, as_audio)  # None if only the number of frames can tell
     if kind == "sound":
+        # The fields are compared, because the command line passes a subclass, which equals no `Reading`.
         if vars(reading) != vars(Reading(start=reading.start, max_frames=reading.max_frames)):
             raise InputError(f"{path} is a sound; to choose a part of it, use only `start` and `max_frames`")
         with progress(f"reading {path}"):
             sound = dtprob.read_sound(path, start=reading.start, max_frames=reading.max_frames)
+        # The channels are put in the usual order of their loudspeakers, which the output will assume.
         samples = in_standard_layout(sound.samples, speakers_in(path))
         return Inputs(kind, [samples], sound.rate, (), Presentation(sample_format=sound.sample_format))
-    if kind == "image":
+    if kind == "image":  # an image in a `.npy`; those in other formats are read as clips of one frame
         image = reading.reframe(dtprob.read_image(path))
-        return Inputs(kind, [image], None, (), Presentation(deep=image.dtype == "u2"))
+        return Inputs(kind, [image], None, (), Presentation(deep=image.dtype == "uint16"))
     video = reading.read(path)
     is_still = len(video.frames) == 1 and path.suffix.lower() in IMAGE_SUFFIXES
     if is_still:

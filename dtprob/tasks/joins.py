@@ -1,7 +1,13 @@
-"""The joins of an extended clip: which of them will show, the notice that says so, and their preview.
+"""The joins of an extended clip: which of them will show, the warning that says so, and their preview.
 
-Each layer of a stitched draw is a sequence of segments. A segment plays the footage, and may end in a join to
-another moment of it. The model's critic judges each join as its segment is planned.
+An extended clip, or draw, rearranges the frames of the source, or footage. It has a layer for each region of
+the frame, and each layer is a sequence of segments. A segment plays `length` frames of the footage from
+`start`. Its last `overlap` frames may be a join, in which it gives way to the frames that lead up to frame
+`end` of the footage.
+
+The critic is the function that scores a join. Its `Verdict` says whether the join is `visible`, and gives the
+`time` within the segment and the `place`, as fractions (x, y) of the frame, at which it looks worst. The
+canvas says which part of the frame each layer covers.
 """
 
 from collections.abc import Iterable, Iterator
@@ -24,6 +30,18 @@ PREVIEWED_JOINS = 3
 PREVIEW_SIDE = 384
 # The height of the caption above each row of pictures, in pixels.
 CAPTION_HEIGHT = 22
+# The caption's font with its scale, its margin at the sides in pixels, and its baseline in pixels from the
+# top.
+CAPTION_FONT = (cv2.FONT_HERSHEY_SIMPLEX, 0.5)
+CAPTION_MARGIN = 4
+CAPTION_BASELINE = 15
+# The width of the strokes of text and circles, in pixels.
+STROKE = 1
+# The three frames that show a join are spaced by its length divided by this.
+SPACING_DIVISOR = 8
+# The circle around the worst place has a radius of the picture's longer side divided by this.
+CIRCLE_DIVISOR = 12
+SMALLEST_CIRCLE_RADIUS = 3
 # The names of the parts of a frame that is divided into three rows and three columns.
 PLACES = (
     ("top left", "top", "top right"),
@@ -67,15 +85,15 @@ class JudgedJoin(NamedTuple):
 
     def where(self) -> str:
         """Say in words when and where the join looks worst."""
-        column, row = (int(3 * share) for share in self.verdict.place)
+        column, row = (int(len(PLACES) * share) for share in self.verdict.place)
         return f"at {self.seconds:.1f} seconds, at the {PLACES[row][column]} of the frame"
 
 
 class JoinLog:
     """A record of the joins in the first `count` frames of a draw, which judges them as they are planned.
 
-    It keeps the times of all joins, but the plans of only the worst few, so that a long draw takes little
-    memory.
+    It keeps the times of all joins, but the warps and blending weights of only the worst few, so that a long
+    draw takes little memory.
     """
 
     def __init__(self, model: StitchedTexture, critic: Critic, count: int, fps: float) -> None:
@@ -94,9 +112,11 @@ class JoinLog:
 
     def judging(self, segments: Iterable[Segment], layer: int) -> Iterator[Segment]:
         """Yield a layer's segments up to the draw's end, and judge each join that begins before that end."""
-        begins = 0
+        begins = 0  # the frame of the draw at which the segment begins
         for segment in segments:
             ends = begins + segment.length
+            # A join's first frame still shows only the outgoing footage, so one that begins on the draw's
+            # last frame does not count.
             if segment.join is not None and ends - segment.overlap < self._count - 1:
                 with self._lock:
                     self._judge(segment, layer, begins)
@@ -107,6 +127,8 @@ class JoinLog:
 
     def _judge(self, segment: Segment, layer: int, begins: int) -> None:
         """Judge and record the join of a segment that starts at frame `begins` of the draw."""
+        # The critic renders the join, so it needs `restored`: the mask of where a blend gets its contrast
+        # back.
         verdict = self._critic.judge(segment, self._layers[layer].region, self._canvas.restored)
         ends = begins + segment.length
         span = (ends - segment.overlap) / self._fps, min(ends, self._count) / self._fps
@@ -118,7 +140,7 @@ class JoinLog:
     def judging_endless(self, segments: Iterator[Segment], layer: int) -> Iterator[Segment]:
         """Yield the segments of an endless stream, and judge those of its first `count` frames.
 
-        The stream never returns to its caller, so the notice is given here, once every layer has been judged
+        The stream never returns to its caller, so the warning is given here, once every layer has been judged
         that far.
         """
         yield from self.judging(segments, layer)
@@ -129,7 +151,7 @@ class JoinLog:
         yield from segments
 
     def notify_if_visible(self) -> None:
-        """If any join is expected to show, give one notice that describes the worst and a remedy."""
+        """If any join is expected to show, give one warning that describes the worst and a remedy."""
         if visible := sum(join.visible for join in self._joins):
             worst = self._worst[0]
             seen, remedy = FAULTS[worst.verdict.worst_fault]
@@ -154,15 +176,15 @@ class JoinLog:
         frames, segment = self._small_frames(join), join.segment
         height, width = frames.shape[1:3]
         worst_time = join.verdict.time - (segment.length - segment.overlap)  # from the start of the join
-        spacing = max(1, segment.overlap // 8)
+        spacing = max(1, segment.overlap // SPACING_DIVISOR)
         times = np.clip(worst_time + np.array([-1, 0, 1]) * spacing, 0, segment.overlap - 1)
         x, y = (int(share * side) for share, side in zip(join.verdict.place, (width, height), strict=True))
         time_slice = cv2.resize(
             frames[:, :, x].swapaxes(0, 1), (width, height), interpolation=cv2.INTER_LINEAR
         )
         pictures = frames[times]
-        radius, red = max(3, max(width, height) // 12), (255, 0, 0)
-        cv2.circle(pictures[1], (x, y), radius, red, 1, cv2.LINE_AA)
+        radius, red = max(SMALLEST_CIRCLE_RADIUS, max(width, height) // CIRCLE_DIVISOR), (255, 0, 0)
+        cv2.circle(pictures[1], (x, y), radius, red, STROKE, cv2.LINE_AA)
         outcome = (
             f"may show, by its {join.verdict.worst_fault}" if join.verdict.visible else "should not show"
         )
@@ -175,18 +197,22 @@ class JoinLog:
         two halves.
         """
         footage = np.asarray(self._model.footage)
-        start, length, end, overlap, plan = join.segment
+        start, length, end, overlap, blending = join.segment
         times = np.r_[start + length - overlap : start + length, end - overlap : end]
-        streams = np.array([_thumbnail(footage[time]) for time in times])
+        short_clip = np.array([_thumbnail(footage[time]) for time in times])
+        plain = Segment(start=0, length=overlap, end=2 * overlap, overlap=overlap, join=None)
         layers = [
-            [Segment(0, overlap, 2 * overlap, overlap, plan if number == join.layer else None)]
+            [plain._replace(join=blending) if number == join.layer else plain]
             for number in range(len(self._layers))
         ]
-        return np.array(list(render_on_host(streams, self._canvas, layers)))
+        return np.array(list(render_on_host(short_clip, self._canvas, layers)))
 
 
 def _severity(join: JudgedJoin) -> tuple[bool, float]:
-    """Return the key by which joins are ranked. One that will show is worse than any that will not."""
+    """Return the key by which joins are ranked. One that will show is worse than any that will not.
+
+    Beyond that they are ranked by `surprise`, which is the score of the worst fault.
+    """
     return join.verdict.visible, join.verdict.surprise
 
 
@@ -198,9 +224,8 @@ def _thumbnail(frame: np.ndarray) -> np.ndarray:
 
 def _captioned(picture: np.ndarray, caption: str) -> np.ndarray:
     """Put a line of text above the picture. The text is squeezed if it is wider than the picture."""
-    width, font = picture.shape[1], (cv2.FONT_HERSHEY_SIMPLEX, 0.5)
-    (text_width, _), _ = cv2.getTextSize(caption, *font, 1)
-    margin, baseline = 4, CAPTION_HEIGHT - 7
-    strip = np.zeros((CAPTION_HEIGHT, max(width, text_width + 2 * margin), 3), np.uint8)
-    cv2.putText(strip, caption, (margin, baseline), *font, (255, 255, 255), 1, cv2.LINE_AA)
+    width, white = picture.shape[1], (255, 255, 255)
+    (text_width, _), _ = cv2.getTextSize(caption, *CAPTION_FONT, STROKE)
+    strip = np.zeros((CAPTION_HEIGHT, max(width, text_width + 2 * CAPTION_MARGIN), 3), np.uint8)
+    cv2.putText(strip, caption, (CAPTION_MARGIN, CAPTION_BASELINE), *CAPTION_FONT, white, STROKE, cv2.LINE_AA)
     return np.vstack([cv2.resize(strip, (width, CAPTION_HEIGHT), interpolation=cv2.INTER_AREA), picture])

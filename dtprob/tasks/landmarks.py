@@ -1,6 +1,9 @@
 """Landmark files for a clip that is cut, cropped, resized or steadied, and proposals for frames without any.
 
-A file gives positions in the pixels of the input as it is stored, whatever is done to its frames.
+Landmarks are points that are marked in each frame, such as the corners of a face's eyes. A file gives them in
+the pixels of the input as it is stored, whatever is done to its frames. A `Reading` holds the options that
+cut, crop, resize and steady the input, and `Footage` is the result. If it was steadied, its `lock` holds the
+warps between each frame and the one steady view.
 """
 
 from pathlib import Path
@@ -20,10 +23,13 @@ from dtprob.tasks.reading import Footage, Reading
 Points = Float[np.ndarray, "T L 2"]
 """The (x, y) of L landmarks in each of T frames, in pixels."""
 
-# The memory that proposing landmarks needs.
+# The bytes that proposing landmarks needs: a fixed part, and a part for each channel of each pixel of the
+# clip.
 COST = Cost(480 * MB, per_value=0.5)
 # Trackers such as MediaPipe give positions from 0 to 1. They overshoot a little, but stay below this.
 NORMALISED_LIMIT = 1.5
+# In a frame with a side of at most this many pixels, such small positions could be real pixel positions.
+TINY_SIDE = 6
 
 
 class LandmarkTable(NamedTuple):
@@ -64,39 +70,48 @@ def complete_landmarks(source: Path, given: Path, output: Path, reading: Reading
     proposed = footage.lock.from_view(proposed) if footage.lock else proposed
     known = table.points[table.span]
     absent = np.isnan(known)
-    table.points[table.span] = np.where(absent, ((proposed - table.shift) / table.scale).round(2), known)
+    in_stored_pixels = ((proposed - table.shift) / table.scale).round(2)
+    table.points[table.span] = np.where(absent, in_stored_pixels, known)
     dtprob.write_landmarks(output, table.points)
-    report_written(output, f"{absent[:, 0, 0].sum()} of its frames are model-labelled; correct any, then fit")
+    num_proposed = absent[:, 0, 0].sum()  # the frames that lacked their first landmark
+    report_written(output, f"{num_proposed} of its frames are model-labelled; correct any, then fit")
 
 
 def _read_table(path: Path, source: Path, reading: Reading, footage: Footage) -> LandmarkTable:
     """Read a landmark file, and work out how its frames and pixels map to the footage's."""
     if reading.drop_duplicates:
         raise InputError("landmarks cannot follow `drop_duplicates`; leave that out")
-    num_read, stored_size = footage.read_shape[0], footage.whole_frame[1::-1]
+    num_read, read_height, read_width = footage.read_shape[:3]  # after any crop and resizing
+    stored_size = footage.whole_frame[1::-1]  # the (width, height) before them
     span = slice(reading.start, reading.start + num_read)
     # A clip that `max_frames` cut short may have landmarks beyond its end.
     is_cut_short = num_read == reading.max_frames
     count = _count_input_frames(path, source, reading, span.stop) if is_cut_short else span.stop
     points = dtprob.read_landmarks(path, count)
-    # In a frame of only a few pixels, such small positions could be real ones.
-    if 0 < np.nanmax(np.abs(points), initial=0) <= NORMALISED_LIMIT < min(stored_size) / 4:
+    if 0 < np.nanmax(np.abs(points), initial=0) <= NORMALISED_LIMIT and min(stored_size) > TINY_SIDE:
         notify(
             f"the positions in {path} are all below {NORMALISED_LIMIT}, "
             "so they are taken as shares of the frame"
         )
+        # Fractions count from the frame's corner, and pixel positions from the centre of the first pixel.
         points = points * stored_size - 0.5
     crop = np.array(reading.crop or (0, 0, *stored_size))
-    scale = footage.read_shape[2:0:-1] / crop[2:]
-    # Positions count from the centre of the first pixel, and resizing scales about that pixel's corner.
-    shift = (0.5 - crop[:2]) * scale - 0.5
+    crop_corner, crop_size = crop[:2], crop[2:]
+    scale = (read_width, read_height) / crop_size
+    # Resizing scales about the crop's corner, which lies half a pixel before the first pixel's centre. So p
+    # becomes (p - crop_corner + 0.5) scale - 0.5.
+    shift = (0.5 - crop_corner) * scale - 0.5
     return LandmarkTable(points, span, scale, shift)
 
 
-def _count_input_frames(path: Path, source: Path, reading: Reading, least: int) -> int:
-    """Return how many frames of landmarks to read from `path`, for a clip that was not read to its end."""
+def _count_input_frames(path: Path, source: Path, reading: Reading, frames_read: int) -> int:
+    """Return how many frames of landmarks to read from `path`, for a clip that was not read to its end.
+
+    `frames_read` counts from the start of the input to the last frame that was read.
+    """
     labelled = ~np.isnan(dtprob.read_landmarks(path)).all((1, 2))
     if not labelled[0] and labelled[1:].all():
-        # The file may count its frames from 1. Only the length of the whole clip can tell.
+        # A file with every frame but frame 0 may number its frames from 1. `read_landmarks` needs the length
+        # of the whole clip to tell, so the clip's frames are counted in a pass over it.
         return len(survey(source, Reading(channel=reading.channel).selection(), False).shown)
-    return max(least, len(labelled))
+    return max(frames_read, len(labelled))

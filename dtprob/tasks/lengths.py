@@ -1,5 +1,9 @@
 """The limits on a draw's length, and the checks on draw options that `extend`, `synth` and `sample` share.
 
+A draw is the clip, image or sound that those commands generate. With `loop` its end leads into its start,
+with `keep_ends` it begins and ends on the source's own first and last frames, and with `forever` it is
+written without end to standard output, whose path is "-".
+
 The command line imports this module for its help, so it imports nothing heavy.
 """
 
@@ -14,7 +18,8 @@ from dtprob.media.files.paths import STANDARD_STREAM
 DEFAULT_SECONDS = 10
 # The number of frames or samples that stands for a stream without an end.
 ENDLESS = 2**60
-# A longer file would take weeks to write, and its index alone would fill the memory.
+# The limits on a file's length. A longer one would take weeks to write, and the index of its frames, which
+# the writer keeps until the end, would fill the memory.
 MOST_SECONDS = 10**6
 MOST_FRAMES = 10**8
 # The options that make no sense for each kind of signal.

@@ -1,6 +1,9 @@
 """Bringing a user's mask from the input's own frames to the footage that was read.
 
 A mask is drawn on the input as it is stored. So it is cut, cropped, resized and steadied as the frames were.
+A `Reading` holds the options that did so, and `Footage` is their result. Its `whole_frame` is the (H, W, C)
+of a stored frame, and its `read_shape` is the (T, H, W, C) after cropping and resizing. If it was steadied,
+its `lock` holds a homography for each frame.
 """
 
 from pathlib import Path
@@ -27,11 +30,12 @@ def aligned_mask(
         (str(given), read_mask(given)) if isinstance(given, Path) else ("the mask", np.asarray(given))
     )
     count, height, width = footage.read_shape[:3]
-    if mask.ndim != 2 and mask.shape[:1] > (1,):  # it has several frames
+    has_several_frames = mask.ndim not in (0, 2) and len(mask) > 1  # with two axes it is one (H, W) image
+    if has_several_frames:
         if fixed:
             raise InputError(f"{name} has {len(mask)} frames; mark the region in a single image")
         mask = _frames_that_were_read(mask, name, reading, footage)
-    mask = as_mask(mask, (count, *footage.whole_frame), name)
+    mask = as_mask(mask, (count, *footage.whole_frame), name)  # four axes, of which any may have length 1
     mask = np.broadcast_to(mask, (len(mask), *footage.whole_frame[:2], mask.shape[-1]))
     if reading.grey:
         mask = mask.max(-1, keepdims=True)
@@ -40,13 +44,16 @@ def aligned_mask(
     mask = np.stack([resize_frame(frame.astype(np.float32), (width, height)) > 0 for frame in mask])
     if footage.lock is None or footage.lock.homographies is None:
         return mask
+    # The lock warps mask t by frame t's homography. So a fixed mask gets the first frame's alone, and any
+    # other is repeated for each frame and gets that frame's own.
     return footage.lock.mask(mask if fixed else np.broadcast_to(mask, (count, *mask.shape[1:])))
 
 
 def _frames_that_were_read(mask: np.ndarray, name: str, reading: Reading, footage: Footage) -> np.ndarray:
     """Cut a mask of several frames down to those of the footage."""
     count = footage.read_shape[0]
-    # With the same reading options, `detect` makes a mask for just the frames that were read.
+    # The mask may already cover just the frames that were read, as one that the task `detect` has made with
+    # the same options does.
     if len(mask) == count:
         return mask
     if reading.drop_duplicates:

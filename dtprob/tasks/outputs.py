@@ -1,8 +1,12 @@
 """Checking and writing the output of a task, which may be a clip, an image or a sound.
 
 A task checks its output before any long work. For a video it then works out the `Extras`: what the file takes
-over from its source beside the frames, such as sound, tags and colours. At last it writes a stream of chunks,
+over from its source beside the frames, such as sound, tags and colours. Finally it writes a stream of chunks,
 so that memory does not grow with the length.
+
+A draw is a random sample from a model. `Footage` is a clip as it was read, and its `contents` list what its
+file holds beside the frames. A `Presentation` says how a source is stored and shown, and `deep` means over 8
+bits a channel. An output `is_stream` if it is standard output. A notice is a `DtprobWarning`.
 """
 
 from collections.abc import Generator, Iterable, Sequence
@@ -66,7 +70,10 @@ def check_draw_output(output: Output, inputs: Iterable[Path], kind: str | None =
 
 
 def check_room(output: Output, count: int, frame_values: int, kind: str = "video") -> None:
-    """Refuse a draw that is too long for a file, or for the disk."""
+    """Refuse a draw that is too long for a file, or for the disk.
+
+    It has `count` frames or samples, each of `frame_values` numbers.
+    """
     if output.is_stream:
         return
     if kind == "sound":
@@ -80,9 +87,13 @@ def check_room(output: Output, count: int, frame_values: int, kind: str = "video
 
 
 def keeping_for(output: Output | None, source: Path | Video) -> Keeping:
-    """Choose whether to read alpha and HDR, for a task that copies pixels: yes, if its output holds them."""
+    """Choose whether to read the source's alpha and HDR, for a task that copies its pixels.
+
+    Each is kept if the output's format can hold it. Otherwise frames are read as an ordinary screen shows
+    them.
+    """
     if output is None:
-        return Keeping(hdr=isinstance(source, Video))  # frames in memory stay in the colours that they have
+        return Keeping(hdr=isinstance(source, Video))  # a `Video` is returned in its own colour space
     return Keeping(output.holds_alpha, output.holds_colours)
 
 
@@ -92,9 +103,9 @@ def extras_for(
     """Return what an output of new frames takes over from the footage that they were learnt from.
 
     Call it before the work, since it also refuses frames that the output cannot hold. A notice names what is
-    lost.
+    lost. `tracks` are the sound tracks that the output is to have.
     """
-    return _carry_over(output, source, footage, tracks, None)
+    return _carry_over(output, source, footage, tracks, stretch=None)
 
 
 def extras_in_step(output: Output, source: Path | Video, footage: Footage) -> Extras:
@@ -104,7 +115,7 @@ def extras_in_step(output: Output, source: Path | Video, footage: Footage) -> Ex
     """
     if not isinstance(source, Path):
         return extras_for(output, source, footage)
-    stretch = Stretch(source, footage.begins, footage.read_shape[0] / footage.fps)
+    stretch = Stretch(source, footage.begins, seconds=footage.read_shape[0] / footage.fps)
     sounds = footage.contents.sounds if output.sound_codec else ()
     kept = (stream_track(source, sound, stretch.begins, stretch.seconds) for sound in sounds)
     tracks = [track for track in kept if track is not None]
@@ -128,7 +139,8 @@ def _carry_over(
 
     `stretch` is the part of the source that the output shows frame for frame, or None if its frames are new.
     """
-    # `detect` keeps no frames, so their shape is taken from `read_shape`, unless a lock has cropped them.
+    # `read_shape` is the shape before stabilizing, and is known even for `detect`, which keeps no frames.
+    # Stabilized footage has a `lock`, and its frames have been cropped further.
     height, width = (footage.read_shape if footage.lock is None else footage.frames.shape)[1:3]
     output.check_frames(width, height, footage.fps, footage.presentation.pixel_aspect)
     extras = Extras(footage.presentation, footage.colours, tuple(tracks))
@@ -149,16 +161,16 @@ def write_frames(
     """Write the first `count` frames of a stream of (T, H, W, C) chunks, with a progress bar.
 
     Frames of four channels have premultiplied alpha. With `packed`, the frames are already in the encoder's
-    YUV layout, as `to_yuv` gives it.
+    planar YUV 4:2:0, as `media.encoding.yuv.to_yuv` gives it.
     """
     extras = extras or Extras()
-    levels = np.uint16 if extras.presentation.deep else np.uint8
+    integer_type = np.uint16 if extras.presentation.deep else np.uint8
 
     def as_stored(frame: np.ndarray) -> np.ndarray:
         """Convert a frame to what the file stores: straight alpha, and integer levels except in `.npy`."""
         if has_alpha(frame):
-            return unpremultiply(frame, levels)
-        return frame if output.suffix == ".npy" or packed else to_levels(frame, levels)
+            return unpremultiply(frame, integer_type)
+        return frame if output.suffix == ".npy" or packed else to_levels(frame, integer_type)
 
     with closing(_first_of_stream(output, chunks, count, "video")) as limited:
         frames = each_frame(limited, allow_missing=output.suffix == ".npy")
@@ -176,11 +188,12 @@ def write_samples(
 ) -> None:
     """Write the first `count` samples of a stream, with the tags of the `source` that it was learnt from."""
     contents = Contents() if source is None else describe_file(source)
-    tags = without_location(dict(contents.all_tags()))
+    tags = without_location(dict(contents.all_tags()))  # the GPS position is not passed on
     with closing(_first_of_stream(output, chunks, count, "sound")) as samples:
         write_chunks(output.path, samples, round(rate), count, presentation.sample_format, tags)
     if not output.is_stream:
-        # The file is read back to see which of the tags its format has kept.
+        # The file is read back to see which of the tags its format has kept. If its path could not be
+        # replaced, `FALLBACK_PATHS` has the name that it got instead.
         written = describe_file(FALLBACK_PATHS.get(output.path, output.path)) if tags else Contents()
         losses = tag_losses(list(tags.items()), written, contents)
         if len(contents.sounds) > 1:
@@ -192,7 +205,10 @@ def write_samples(
 def _first_of_stream(
     output: Output, chunks: Iterable[ArrayLike], count: int, kind: str
 ) -> Generator[np.ndarray, None, None]:
-    """Yield chunks until `count` frames or samples are out, and report the progress."""
+    """Yield chunks until `count` frames or samples are out, and report the progress.
+
+    A `count` of `ENDLESS` is never reached, and is reported as an unknown total.
+    """
     left = count
     with progress(f"writing {output}", None if count == ENDLESS else count) as advance:
         for chunk in chunks:

@@ -1,5 +1,8 @@
 """Which part of an input a task reads, and the footage that results.
 
+To stabilize a clip is to lock it to one view. A `Lock` holds a warp for each frame, which undoes the camera's
+shake, and a gain for each frame, which undoes a drift in exposure.
+
 The command line imports this for its help, so heavy libraries are imported only when they are used.
 """
 
@@ -32,6 +35,7 @@ class Keeping(NamedTuple):
     hdr: bool = False
 
 
+# Keep neither alpha nor HDR.
 PICTURE_ALONE = Keeping()
 
 
@@ -42,12 +46,13 @@ class Footage(NamedTuple):
     """(T, H, W, C), after any cropping, resizing and stabilizing."""
     fps: float
     begins: float
-    """The time of its first frame on the file's clock, in seconds."""
+    """The timestamp of its first frame in the file, in seconds."""
     read_shape: tuple[int, ...]
-    """Its shape before it was stabilized."""
+    """Its (T, H, W, C) after any cropping and resizing, but before stabilizing, which crops it further."""
     whole_frame: tuple[int, ...]
     """The shape of a frame before it was cropped, resized or made grey."""
     presentation: Presentation
+    """The aspect ratio of its pixels, and whether it is `deep`, with over 8 bits a channel."""
     contents: "Contents"
     """A description of all that its file holds, such as sound tracks and tags."""
     alpha: "np.ndarray | None" = None
@@ -58,7 +63,7 @@ class Footage(NamedTuple):
     """The warps and gains that were applied to the frames, if they were stabilized."""
 
     def locked(self, lock: "Lock") -> "Footage":
-        """Return the stabilized footage, which overwrites these frames. Alpha gets the warps but no gains."""
+        """Return the stabilized footage, which overwrites these frames. Alpha is warped, but not rescaled."""
         alpha = None if self.alpha is None else lock._replace(gains=None).apply(self.alpha, overwrite=True)
         return self._replace(frames=lock.apply(self.frames, overwrite=True), alpha=alpha, lock=lock)
 
@@ -77,7 +82,7 @@ class Reading:
     stabilize: bool = False
 
     def selection(self) -> dict[str, Any]:
-        """Return the keywords of `open_part`, which pick frames and pixels."""
+        """Return the options that pick frames and pixels, as keywords of `open_part`, which opens a clip."""
         names = "resize", "crop", "start", "max_frames", "grey", "channel"
         return {name: getattr(self, name) for name in names}
 
@@ -95,6 +100,8 @@ class Reading:
             try:
                 return footage.locked(lock_whole(footage.frames, footage.fps, self.start))
             except InputError as error:
+                # The error advises using a steadier stretch of frames, so the options that choose one are
+                # added.
                 raise InputError(f"in {name_of(path)} {error} (`start`, `max_frames`)") from None
 
     def read_open(self, clip: "Path | Video", source: "Source", keeping: Keeping) -> Footage:
@@ -103,16 +110,16 @@ class Reading:
         from dtprob.media.pixels.alpha import split_alpha
 
         with progress(f"reading {name_of(clip)}"):
-            video, first, contents = read_frames(
+            video, first_frame, contents = read_frames(
                 name_of(clip), source, self.resize, self.max_frames, self.drop_duplicates
             )
         frames, alpha = split_alpha(video.frames)
         return Footage(
             frames=frames,
             fps=video.fps,
-            begins=first.time or 0.0,
+            begins=first_frame.time or 0.0,
             read_shape=frames.shape,
-            whole_frame=first.stored_shape,
+            whole_frame=first_frame.stored_shape,
             presentation=Presentation(video.pixel_aspect, contents.deep),
             contents=contents,
             alpha=alpha,

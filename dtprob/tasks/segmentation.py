@@ -1,7 +1,11 @@
-"""The task `segment`: splitting a scene into layers by how they move.
+"""The task `segment`: splitting a scene into layers, which are regions that move differently.
 
-Layers with fixed borders are the labels of a fitted layered texture. Layers with moving borders come from a
-mixture of dynamic textures, and have labels for each frame.
+Layers with fixed borders are the labels of a fitted layered dynamic texture (Chan and Vasconcelos), in which
+the pixels of a layer share one hidden state. In the "approx-layered" model they share only the dynamics.
+Layers with moving borders come from a mixture of dynamic textures, and have labels for each frame.
+
+A `Cost` holds the fixed bytes of a job, and its bytes for each value (one channel of one pixel), for each
+pair of frames and for each pixel of the frames' thumbnails. They are fitted to measured peaks; see `budget`.
 """
 
 from pathlib import Path
@@ -57,21 +61,21 @@ def segment(
 ) -> np.ndarray:
     """Split a scene into layers by how it moves. Returns (H, W) labels from 0, or with `moving` (T, H, W).
 
-    From `resize` on, the arguments are those of `read_video`.
+    The arguments from `resize` to `drop_duplicates` are those of `read_video`.
 
     Args:
         clip: a path, a `Video`, or an array of frames, from a still camera.
-        layers: the number of layers. By default it is chosen.
-        moving: let the borders move. None of the model's settings below applies then.
+        layers: the number of layers. By default it is estimated from the clip.
+        moving: let the borders move. The arguments from `model` to `paper` then do not apply.
         model: "layered" or "approx-layered".
         method: "variational", the default, or "gibbs".
-        state_dim: the number of states in each layer.
-        init: first labels or scribbles, as a file or as (H, W) integers with -1 for unlabelled pixels.
-        independent: leave out the Potts prior.
-        paper: the layers as published, with one variance each and no extra priors.
+        state_dim: the dimension of each layer's hidden state.
+        init: labels or scribbles to start from, as a file or (H, W) integers with -1 for unlabelled pixels.
+        independent: leave out the Potts prior, which encourages neighbouring pixels to share a layer.
+        paper: fit the model as published, with one noise variance for each layer and no priors but Potts.
         output: a file to write too: `.npy` or `.png` for the labels, or a video for an overlay.
         codec, quality: the settings of such a video, as for `write_video`.
-        stabilize: lock a hand-held clip to one view first.
+        stabilize: remove a hand-held camera's shake first.
         callback: called with a stage's name, the steps of it that are done, and their total or None.
     """
     check_choice("`model`", model, ("layered", "approx-layered"))
@@ -81,9 +85,10 @@ def segment(
     target = as_output(output, codec, quality)
     if moving and (model != "layered" or method or state_dim or initial is not None or independent or paper):
         raise InputError("`moving` takes `layers` and the options for reading alone; leave the others out")
+    # An image can hold still labels, but not moving ones. Any other output gets the clip with tinted layers.
     as_labels = target is not None and target.suffix in ((".npy",) if moving else LABEL_SUFFIXES)
     if target is not None and as_labels:
-        target.check_encoding()
+        target.check_encoding()  # labels have no `codec` or `quality`, so this refuses them
         check_output(target.path, paths_among(source, initial))
     elif target is not None:
         check_video_output(target, paths_among(source, initial))
@@ -92,16 +97,17 @@ def segment(
     check_clip_job(MOVING_COST if moving else still_cost, source, reading)
     with reporting_to(callback):
         footage = reading.read(source)
+        # The extras are what a video output takes over from the source, such as its sound and tags.
         extras = None if target is None or as_labels else extras_of_overlay(target, source, footage)
         if moving:
-            labels, count = _moving_layers(footage.frames, layers)
+            labels, num_layers = _moving_layers(footage.frames, layers)
         else:
             given = {"layers": layers, "method": method, "state_dim": state_dim}
             settings = layer_settings(model, initial, independent, paper)
             settings |= {name: value for name, value in given.items() if value is not None}
-            labels, count = _still_layers(footage, model, settings)
+            labels, num_layers = _still_layers(footage, model, settings)
         if target is not None and as_labels:
-            _write_labels(target.path, labels, count)
+            _write_labels(target.path, labels, num_layers)
         elif target is not None:
             pairs = zip(footage.frames, np.broadcast_to(labels, footage.frames.shape[:3]), strict=True)
             overlays = (overlay(frame[None], frame_labels) for frame, frame_labels in pairs)
@@ -112,12 +118,17 @@ def segment(
 def layer_settings(
     model: str, init: Path | ArrayLike | None, independent: bool, paper: bool
 ) -> dict[str, Any]:
-    """Translate these options into keywords of a layered model's `fit`."""
-    settings: dict[str, Any] = {"potentials": None} if independent else {}
+    """Translate these options of `segment` into keywords of a layered model's `fit`.
+
+    The command line uses it for `fit` and `synth` too.
+    """
+    settings: dict[str, Any] = {"potentials": None} if independent else {}  # those of the Potts prior
     if paper:
+        # The pixels of a layer share one noise variance. `borders` would strengthen the Potts coupling where
+        # neighbours vary together, which the paper does not do.
         settings |= {"noise": "shared", "borders": False}
         if model == "layered":
-            settings["prior"] = False
+            settings["prior"] = False  # the prior on the loadings, which only this model has
     if init is not None:
         settings["init"] = read_labels(init) if isinstance(init, Path) else init
     return settings
@@ -129,7 +140,8 @@ def _still_layers(footage: Footage, model: str, settings: dict[str, Any]) -> tup
 
     defaults = {"state_dim": default_order(len(footage.frames))}
     if model == "layered":
-        # Only the labels are needed, and a linear model of a given order skips the refit for synthesis.
+        # By default the fit ends by refitting each layer with more states, for better samples. Only the
+        # labels are needed here, and `linear` together with a `state_dim` skips that step.
         defaults["linear"] = True
     with progress("fitting") as advance:
         fitted = FAMILIES[model].cls.fit(
@@ -146,15 +158,17 @@ def _moving_layers(frames: np.ndarray, layers: int | None) -> tuple[np.ndarray, 
     label_bytes = np.dtype(np.int32).itemsize * frames[..., 0].size
     check_memory(f"the labels of {len(frames)} frames", frames.nbytes + label_bytes, "use `resize`")
     with progress("finding the layers"):
-        found = moving_layers(complete_clips(frames, "a segmentation")[0], layers)
+        found = moving_layers(complete_clips(frames, "a segmentation")[0], layers)  # NaN is refused
     count, height, width = frames.shape[:3]
+    # The labels come one frame at a time, enlarged from the coarse grid on which they were found.
     labels = np.fromiter(found.labels((width, height)), (np.int32, (height, width)), count)
-    return labels, found.probabilities.shape[1]
+    num_layers = found.probabilities.shape[1]
+    return labels, num_layers
 
 
-def _write_labels(path: Path, labels: np.ndarray, count: int) -> None:
+def _write_labels(path: Path, labels: np.ndarray, num_layers: int) -> None:
     write_labels(path, labels)
-    details = f"{count} layers" if count > 1 else f"{count} layer"
+    details = f"{num_layers} layers" if num_layers > 1 else f"{num_layers} layer"
     if labels.ndim == 3:
         details += f" in {len(labels)} frames"
     report_written(path, details)

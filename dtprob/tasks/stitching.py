@@ -1,8 +1,14 @@
 """Writing a draw from a stitched texture, with the sound that goes with it.
 
-The draw is rendered on the host, in the footage's own type. The work is a pipeline of threads: one plans the
-joins and turns each frame into a `Recipe`, others render the recipes, and the caller encodes the frames. The
-sound follows the segments of the main layer, which is the first.
+A stitched texture makes new video, a draw, by rearranging the frames of its source, the footage. A draw has a
+layer for each region of the frame. A layer is a sequence of segments, each of which plays the footage from
+one start frame. A join is the overlap in which one segment gives way to the next. The sound follows the
+segments of the first layer, which is the main one.
+
+The draw is rendered on the host, in the footage's own type, by a pipeline of threads. One plans the joins and
+turns each frame into a `Recipe`, which says what source frames it shows and how they are mixed. Others render
+the recipes, with a `Canvas` that says which part of the frame each layer covers. The caller encodes the
+frames. A value is one channel of one pixel.
 """
 
 import itertools
@@ -45,26 +51,33 @@ SEGMENTS_AHEAD = 2
 RENDERING_THREADS = 2
 # A join in a repeating motion shows if it skips more than this share of a cycle.
 VISIBLE_SLIP_CYCLES = 0.04
-# Footage of up to this many bytes, and this share of the memory, gets a second copy in the encoder's colours.
-# Joins are then half the work, and no frame of the draw has to be converted.
+# Footage of up to this many bytes, and this fraction of the memory, gets a second copy in the encoder's
+# format, YUV 4:2:0. That has half as many values as RGB, so joins are half the work, and no frame of the draw
+# has to be converted.
 MOST_COPIED_BYTES = 2e9
 MOST_COPIED_SHARE = 0.3
 # Python, JAX, the codecs and the compiled kernels take this many bytes.
 FIXED_BYTES = 780 * MB
+# Rendering and encoding together are allowed these bytes for each value of one frame.
+FRAME_VALUE_BYTES = 2 * ENCODING_BYTES
 
 
 def _has_room_for_yuv(footage_bytes: int) -> bool:
-    """Whether there is room for a second copy of the footage, in the encoder's colours."""
+    """Whether there is room for a second copy of the footage, in YUV 4:2:0."""
     return footage_bytes <= min(MOST_COPIED_BYTES, MOST_COPIED_SHARE * memory_limit())
 
 
 def stitching_bytes(count: int, shape: tuple[int, ...], depth: int) -> float:
-    """Estimate the peak bytes of a stitched fit and draw, from `count` frames of `depth` bytes a value."""
+    """Estimate the peak bytes of a stitched fit and draw.
+
+    The footage has `count` frames of this (H, W, C) shape, with `depth` bytes a value.
+    """
+    height, width, channels = shape[:3]
     clip = count * math.prod(shape) * depth
-    # Tracking holds two thumbnails of each frame, in colour and in grey.
-    tracking = 2 * count * (shape[2] + 1) * min(TRACKED_SIDE**2, shape[0] * shape[1])
+    # Tracking the camera holds two 8-bit thumbnails of each frame, each in colour and in grey.
+    tracking = 2 * count * (channels + 1) * min(TRACKED_SIDE**2, height * width)
     yuv_copy = clip / 2 if _has_room_for_yuv(clip) else 0
-    drawing = working_bytes(count, shape) + yuv_copy + 2 * ENCODING_BYTES * math.prod(shape)
+    drawing = working_bytes(count, shape) + yuv_copy + FRAME_VALUE_BYTES * math.prod(shape)
     return FIXED_BYTES + clip + max(tracking, drawing)
 
 
@@ -73,11 +86,14 @@ def stitched_segments(
 ) -> list[Iterator[Segment]]:
     """Return, for each layer, the segments that `model.sample` would play for this key.
 
-    They are planned as they are asked for. A notice says if a loop's length does not suit a repeating motion.
+    The arguments are those of `sample`, with `count` frames. The segments are planned as they are asked for.
+    A warning says if a loop's length does not suit a repeating motion.
     """
-    ends, main = ends_of(model, count, loop, keep_ends), layers_of(model)[0]
+    ends = ends_of(model, count, loop, keep_ends)  # "loop", "kept" or "open"
+    main = layers_of(model)[0]
     if loop and model.period is not None:
-        _notify_if_out_of_step(model.period, count, len(main.itinerary(count, ends).order))
+        num_segments = len(main.itinerary(count, ends).order)  # in a loop, each ends in a join
+        _notify_if_out_of_step(model.period, count, joins=num_segments)
     return draw_segments(model, key, count, ends, variety)
 
 
@@ -95,17 +111,19 @@ def write_stitched(
 
     Args:
         count: the number of frames, or `ENDLESS`.
-        extras: each of its tracks holds all of the footage's sound in one chunk.
+        extras: what the file gets beside its frames. Each of its sound tracks must hold all of the footage's
+            sound in one chunk.
         loop: whether the draw is a loop, whose sound must lead from its end into its start.
-        planes: the premultiplied colours and their alpha, to render in place of the model's footage.
+        planes: for footage with alpha, two clips to render in place of the model's own: the premultiplied
+            colours, and the alpha.
     """
     footage, canvas = np.asarray(model.footage), canvas_of(layers_of(model))
-    packed = not planes and _has_room_for_yuv(footage.nbytes) and takes_yuv(output, model.frame_shape, extras)
-    if packed:
+    as_yuv = not planes and _has_room_for_yuv(footage.nbytes) and takes_yuv(output, model.frame_shape, extras)
+    if as_yuv:
         render = _yuv_renderer(footage, canvas, live=count == ENDLESS)
     else:
         render = _renderer(planes or [footage], canvas)
-    FRONTEND.get().begin_stream()
+    FRONTEND.get().begin_stream()  # lets the command line tune its memory allocator for a long stream
     with ExitStack() as threads:
         if output.is_stream:
             layers = [threads.enter_context(closing(_prefetched(each, SEGMENTS_AHEAD))) for each in layers]
@@ -118,7 +136,7 @@ def write_stitched(
         extras = extras._replace(tracks=tracks)
         planned = itertools.islice(recipes(canvas, [main, *layers[1:]]), count)
         chunks = threads.enter_context(closing(_rendered_ahead(render, planned)))
-        write_frames(output, chunks, count, fps, extras, packed)
+        write_frames(output, chunks, count, fps, extras, packed=as_yuv)
 
 
 def _renderer(planes: Sequence[np.ndarray], canvas: Canvas) -> Callable[[Recipe], np.ndarray]:
@@ -132,13 +150,17 @@ def _renderer(planes: Sequence[np.ndarray], canvas: Canvas) -> Callable[[Recipe]
 def _yuv_renderer(footage: np.ndarray, canvas: Canvas, live: bool) -> Callable[[Recipe], np.ndarray]:
     """Return a function that renders a recipe in the encoder's YUV layout, with half as many values as RGB.
 
-    Only the luma is worth the time of cubic warps, and in a `live` stream not even that.
+    Cubic interpolation is slower than linear, so the joins' warps use it only for the luma. A `live` stream,
+    which has to keep up with a player, does not use it at all.
     """
     yuv = to_yuv(footage)
-    luma, *colours = yuv_planes(yuv)
+    luma, *chroma = yuv_planes(yuv)
     planes = [HostRenderer(luma, canvas, cubic=not live)]
-    planes += [HostRenderer(plane, canvas, luma=False, cubic=False) for plane in colours]
-    return lambda recipe: np.concatenate([plane(recipe) for plane in planes], None).reshape(yuv.shape[1:])
+    planes += [HostRenderer(plane, canvas, luma=False, cubic=False) for plane in chroma]
+    # The planes differ in size, so they are flattened and laid end to end, as the encoder expects.
+    return lambda recipe: np.concatenate([plane(recipe) for plane in planes], axis=None).reshape(
+        yuv.shape[1:]
+    )
 
 
 def _track_along(track: Track, segments: Iterator[Segment], count: int, fps: float, loop: bool) -> Track:
@@ -150,13 +172,14 @@ def _track_along(track: Track, segments: Iterator[Segment], count: int, fps: flo
     return track._replace(
         chunks=segment_sounds(samples, track.rate, fps, itertools.chain([first], segments), count),
         length=round(count * samples_per_frame),
-        # A loop ends with the sound that comes before its first frame in the footage.
+        # A loop ends with the sound that comes before its first frame in the footage. The encoder is primed
+        # with that sound, so that the loop has no click.
         lead_in=samples[: round(first.start * samples_per_frame)] if loop else None,
     )
 
 
 def _notify_if_out_of_step(period: float, count: int, joins: int) -> None:
-    """Give a notice if a loop of `count` frames is too far from a whole number of cycles.
+    """Warn if a loop of `count` frames is too far from a whole number of cycles.
 
     The difference is made up in the loop's joins, each of which takes an equal share of it.
     """
@@ -170,7 +193,10 @@ def _notify_if_out_of_step(period: float, count: int, joins: int) -> None:
 
 
 def _prefetched(items: Iterator[Item], count: int) -> Generator[Item, None, None]:
-    """Yield the same items, while another thread computes up to `count` of them ahead."""
+    """Yield the same items, while another thread computes up to `count` of them ahead.
+
+    None marks the end, so no item may be None.
+    """
     with ThreadPoolExecutor(1) as worker:
         waiting = deque(worker.submit(next, items, None) for _ in range(count))
         while (item := waiting.popleft().result()) is not None:

@@ -1,8 +1,13 @@
 """Running the detector of `models.foreground` on a clip, for `detect`.
 
-The detector works on pictures: frames that are shrunk to a working size and warped to one fixed view, with
-NaN where a pixel is ignored or out of sight. A `Framing` makes those pictures from frames, and maps each
-finding back to its frame.
+The detector learns the scene, which is the usual look of each pixel, from normal footage. If that is full of
+moving objects, it is a crowd, and the detector also learns its usual motion. A `Finding` is its result for
+one frame.
+
+The detector works on pictures: (3, H, W) planes of luma and chroma, shrunk to a working size and warped to
+one fixed view, with NaN where a pixel is ignored or out of sight. A `Framing` makes those pictures from
+frames, and maps each finding back to its frame. A `LongClip` is a clip that is decoded anew for each pass,
+and its `shown` has one entry for each frame.
 """
 
 import itertools
@@ -29,16 +34,18 @@ from dtprob.tasks.budget import DECODING_BYTES, ENCODING_BYTES, MB, check_peak, 
 from dtprob.tasks.reading import Reading
 from dtprob.transforms.thumbnails import to_grey
 
-# Larger frames are judged at this many pixels, and their outlines are then refined at their own size.
+# The working size: larger frames are shrunk to this many pixels, which is about 854 x 480.
 MOST_PIXELS = 410_000
 # The scene is learnt from this many frames, spread evenly over the normal clips.
 SCENE_FRAMES = 40
 # A crowd's motion is learnt from about this many frames.
 MOTION_FRAMES = 240
-# From longer clips, those are taken in runs of this many successive frames.
+# If the normal clips are longer than that, those frames are taken in runs of this many successive ones.
 RUN_FRAMES = 20
-# If there are normal clips, the camera is also judged by this many frames of the clip itself.
+# If there are normal clips, the test for a moving camera also uses this many frames from the start of the
+# clip itself, which lie `CAMERA_STRIDE` frames apart.
 CAMERA_FRAMES = 20
+CAMERA_STRIDE = 2
 # The bytes of Python and the libraries.
 FIXED_BYTES = 650 * MB
 # The bytes for each pixel of each picture that the scene is learnt from.
@@ -91,7 +98,8 @@ class Framing(NamedTuple):
             homography = (
                 rescaling(tracked_size, self.size) @ next(motions) @ rescaling(self.size, tracked_size)
             )
-            flags, outside = cv2.INTER_CUBIC | cv2.WARP_INVERSE_MAP, (np.nan,) * 4
+            flags = cv2.INTER_CUBIC | cv2.WARP_INVERSE_MAP
+            outside = (np.nan,) * 4  # OpenCV takes a border value as four channels
             warped = [
                 cv2.warpPerspective(plane, homography, self.size, None, flags, cv2.BORDER_CONSTANT, outside)
                 for plane in picture
@@ -101,7 +109,11 @@ class Framing(NamedTuple):
     def in_frame(
         self, finding: Finding, homography: Homography | None, frame: np.ndarray, tight: bool
     ) -> Judged:
-        """Map a finding from the view back to its frame, and enlarge it to the frame's size."""
+        """Map a finding from the view back to its frame, and enlarge it to the frame's size.
+
+        With `tight`, the mask comes from `finding.outline`, the log odds of the objects themselves. Otherwise
+        it comes from `finding.trace`, a boolean mask that adds their shadows and a margin.
+        """
         # The region is positive inside the mask and negative outside, so that it can be interpolated.
         region = finding.outline if tight else finding.trace - np.float32(0.5)
         scores = finding.scores
@@ -112,6 +124,7 @@ class Framing(NamedTuple):
             )
         size = frame.shape[1::-1]
         needs_refining = tight and size != self.size
+        # A tight outline is refined at full size by the frame's own pixels. Any other is only interpolated.
         mask = enlarged_outline(region, frame) if needs_refining else cv2.resize(region, size) > 0
         scores = cv2.resize(scores, size)
         if self.ignored is not None:
@@ -125,6 +138,7 @@ def check_detection(source: Path | Video, reading: Reading) -> None:
         return
     per_pixel = LEARNING_BYTES * min(clip.shape[0], SCENE_FRAMES) + JUDGING_BYTES
     working = per_pixel * min(math.prod(clip.shape[1:3]), MOST_PIXELS)
+    # `clip.stored` is pixels times channels for one frame of the file, before any crop or resizing.
     codecs = ENCODING_BYTES * math.prod(clip.shape[1:]) + DECODING_BYTES * clip.stored
     check_peak(FIXED_BYTES + working + codecs, [source])
 
@@ -150,7 +164,7 @@ def learn_view(
     """
     training = normal or [clip]
     _check_views(clip, normal)
-    size = size_for(clip.shape, MOST_PIXELS, LEAST_SIDE)
+    size = size_for(clip.shape, MOST_PIXELS, LEAST_SIDE)  # the working (width, height)
     total = sum(len(each.shown) for each in training)
     # Each clip contributes in proportion to its length.
     sample = [
@@ -161,13 +175,15 @@ def learn_view(
     view = None
     if follow_camera:
         # The camera may shake in the clip although it was still in the normal ones.
-        own = clip.frames(range(0, min(len(clip.shown), 2 * CAMERA_FRAMES), 2)) if normal else ()
+        indices = range(0, min(len(clip.shown), CAMERA_STRIDE * CAMERA_FRAMES), CAMERA_STRIDE)
+        own = clip.frames(indices) if normal else ()
         seen = [*sample, *(np.atleast_3d(shrunk(frame, size)) for frame in own)]
-        view = find_view([to_grey(thumbnail(frame)) for frame in seen])
+        view = find_view([to_grey(thumbnail(frame)) for frame in seen])  # None if the camera is still
     any_grey = min(each.shape[2] for each in (clip, *normal)) == 1
     framing = Framing(view, size, any_grey, ignored)
 
     def read_runs() -> list[Iterator[Picture]]:
+        """Return runs of successive pictures. The detector calls this only if it finds a crowd."""
         runs = (run for each in training for run in _runs(each, clip.fps, MOTION_FRAMES / total))
         return [(picture for picture, _ in framing.pictures(run)) for run in runs]
 
@@ -205,12 +221,14 @@ def _runs(clip: LongClip, fps: float, share: float) -> Iterator[Iterator[np.ndar
     """
     if len(clip.shown) < FEWEST_FRAMES:
         return iter(())
-    # The stride is lowered if it would leave fewer than `FEWEST_FRAMES` frames.
+    # The stride is in frames of this clip, and may be fractional. It is lowered if it would leave fewer than
+    # `FEWEST_FRAMES` frames.
     stride = min(clip.fps / fps, (len(clip.shown) - 1) // (FEWEST_FRAMES - 1))
-    total = int((len(clip.shown) - 1) / stride) + 1
-    count, length = max(1, round(share * len(clip.shown) / RUN_FRAMES)), RUN_FRAMES
-    if count * RUN_FRAMES >= total:
-        count, length = 1, total
-    times = np.linspace(0, total - length, count).astype(int)[:, None] + np.arange(length)
+    length_at_fps = int((len(clip.shown) - 1) / stride) + 1
+    num_runs, run_length = max(1, round(share * len(clip.shown) / RUN_FRAMES)), RUN_FRAMES
+    if num_runs * RUN_FRAMES >= length_at_fps:
+        num_runs, run_length = 1, length_at_fps
+    run_starts = np.linspace(0, length_at_fps - run_length, num_runs).astype(int)
+    times = run_starts[:, None] + np.arange(run_length)
     frames = clip.frames(np.round(stride * times).astype(int).ravel().tolist())
-    return (itertools.islice(frames, length) for _ in range(count))
+    return (itertools.islice(frames, run_length) for _ in range(num_runs))
