@@ -1,1 +1,1 @@
-"""Which moments of a clip to join, and where in space and time to join them."""
+"""The algorithms that splice a clip to itself: which frames to jump between, and how to hide each jump."""

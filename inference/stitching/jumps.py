@@ -1,8 +1,12 @@
 """The Markov chain over source times: which moment of a clip may follow which (Schödl et al., 2000).
 
-A sample is a sequence of segments. State i is the source frame with which a segment begins, so a clip of N
-frames has the states 0 to N. The segment lasts `length` frames, and its last `overlap` frames are a join
-with the frames that lead up to the next state, j. So j = i + length plays on, and any other j is a jump.
+A sample is a sequence of segments, each of which plays a run of the footage. State i is the source frame with
+which a segment begins, so N frames give the S = N + 1 states 0 to N. The segment lasts `length` frames. Its
+last `overlap` frames are a join: a transition to the frames that lead up to the next state, j. So j = i +
+length plays on, and any other j is a jump. A kind of segment is a pair of a length and an overlap.
+
+The frames here are small copies, whose pixels are called cells. `variety`, the user's setting, is 0 for the
+fewest and safest jumps. From 1, the default, nearly every segment ends in a jump.
 
 Everything here runs in NumPy when the footage is known, and in JAX when it is traced.
 """
@@ -16,18 +20,22 @@ from dtprob.core.tracing import array_module
 from dtprob.inference.discrete.bridges import balance, log_sum_exp
 from dtprob.inference.linalg import precise
 
-# A jump's cost is about 1 between unrelated frames. It is measured in units of a good jump's cost, which is
-# this quantile of all.
+# A good jump is one whose cost, from `join_costs`, is at this quantile. A jump's excess is its cost over a
+# good jump's, less 1.
 GOOD_QUANTILE = 0.03
-# The log weight that a jump loses for the logarithm of its cost, at variety 0.
+# The floor of a good jump's cost in that ratio, for footage that repeats exactly.
+LEAST_GOOD_COST = 1e-4
+# The quantile is estimated from at most about this many costs.
+MOST_SORTED_COSTS = 2**16
+# A jump with a positive excess loses COST_PENALTY * log(1 + excess) / (1 + variety) of log weight.
 COST_PENALTY = 20.0
 # The log weight of playing on, relative to a good jump, at variety 0.
 PLAY_ON_BONUS = 6.0
-# That log weight falls by this much for each unit of variety.
+# That log weight falls by this much for each unit of variety. It stops halfway to a short jump's penalty.
 PLAY_ON_DECAY = 18.0
 # The log weight that a short jump loses. Backwards it is seen as a stutter, and forwards as a lurch.
 SHORT_JUMP_PENALTY = 30.0
-# At variety 0, the log weight that a jump loses by going back less far than it could.
+# At variety 0, a jump back by the share r of the longest possible one loses this times 1 - r^2.
 EARLY_REPEAT_PENALTY = 30.0
 # From variety 1, each segment should begin this share of the clip after the last; see `_stride_penalty`.
 GOLDEN_SHARE = (5**0.5 - 1) / 2
@@ -39,15 +47,17 @@ MOST_STRIDE_PENALTY = 12.0
 PHASE_TOLERANCE = 0.025
 # The log weight that it loses for the square of any further miss, in units of that tolerance.
 PHASE_PENALTY = 8.0
-# In a periodic clip, a jump's excess cost counts only up to this many good jumps' costs.
-MOST_PERIODIC_COST = 2.0
-# Outliers are judged by the median change in a run of this many frames.
+# In a periodic clip, a jump's excess is capped at this.
+MOST_PERIODIC_EXCESS = 2.0
+# An outlier is a run of frames that changes far more than the rest of the clip. A run has this many frames,
+# and its change is the median over them.
 OUTLIER_FRAMES = 15
 # A run is an outlier if it changes this many times as much as is usual.
 OUTLIER_RATIO = 2.1
 # The usual change is this quantile of the changes between frames.
 USUAL_QUANTILE = 0.7
-# An outlier's share of the sample falls with this power of its excess.
+# An outlier that changes x times as much as that limit has its share of the sample divided by x to this
+# power.
 OUTLIER_PENALTY = 40.0
 # A clip moves if, in most frames, some cell changes by this much, where white is 1.
 VISIBLE_STEP = 2 / 255
@@ -75,20 +85,20 @@ class Similarity(NamedTuple):
     """All that the chain needs to know of the frames."""
 
     gram: Float[Array | np.ndarray, "N N"]
-    """The inner products of the frames, less their mean."""
+    """The inner products of the frames, after their mean frame is subtracted."""
     outlier_scores: Float[Array, "N-1"]
-    """For each step between frames, the logarithm of how far it is beyond the usual ones, or 0."""
+    """For each step between frames, log(change around it / limit for an outlier), clipped to [0, 1]."""
 
 
 class Jumps(NamedTuple):
     """The balanced chain over the S = N + 1 states."""
 
     weights: Float[Array, "kinds S S"]
-    """The log weight of each pair of states, for each kind of segment."""
+    """The log weight of a step from the row's state to the column's, for each kind of segment."""
     stationary: Float[Array, "S"]
     """The log probabilities of the states in an endless sample."""
     future: Float[Array, "S"]
-    """The message from an endless future."""
+    """An endless sample's backward message: a step from i has the law softmax(weights[0, i] + future)."""
 
 
 @precise
@@ -107,27 +117,35 @@ def _outlier_scores(frames: Float[Array | np.ndarray, "N ... C"]) -> Float[Array
     xp = array_module(frames)
     steps = frames[1:] - frames[:-1]
     step_power = xp.einsum("...c,...c->...", steps, steps).reshape(len(steps), -1) / frames.shape[-1]
-    change = xp.sqrt(step_power / (step_power.mean(0) + step_power.mean() / 3 + 1e-12)).mean(1)
-    usual = xp.quantile(change, USUAL_QUANTILE) + 1e-6
+    # Each cell is measured against its own mean. A third of all cells' mean is added, so that noise in a
+    # still cell counts for little.
+    usual_power = step_power.mean(0) + step_power.mean() / 3 + 1e-12
+    change = xp.sqrt(step_power / usual_power).mean(1)
+    usual_change = xp.quantile(change, USUAL_QUANTILE) + 1e-6
     nearby = np.arange(len(change))[:, None] + np.arange(OUTLIER_FRAMES) - OUTLIER_FRAMES // 2
-    lasting = xp.median(change[nearby.clip(0, len(change) - 1)], axis=1)
-    scores = xp.log(xp.clip(lasting / (OUTLIER_RATIO * usual), 1, np.e))
-    # In a clip that is mostly still, what moves is the subject.
-    return scores * (xp.median(step_power.max(1)) > VISIBLE_STEP**2)
+    run_change = xp.median(change[nearby.clip(0, len(change) - 1)], axis=1)
+    scores = xp.log(xp.clip(run_change / (OUTLIER_RATIO * usual_change), 1, np.e))
+    # In a clip that is still for most of the time, the moving stretch is the subject, so nothing is an
+    # outlier.
+    mostly_moves = xp.median(step_power.max(1)) > VISIBLE_STEP**2
+    return scores * mostly_moves
 
 
 def join_costs(gram: Float[Array | np.ndarray, "N N"], overlap: int) -> Float[Array, "S S"]:
     """Compute the squared distance between the `overlap` frames before each pair of states.
 
-    Each is divided by what it would be between unrelated frames of the same contrast, or else calm stretches
-    would seem to match best. The costs have no meaning before state `overlap`. It takes O(N^2 log overlap).
+    For two such runs a and b, the cost is |a - b|^2 / (|a|^2 + |b|^2), which is about 1 if they are
+    unrelated. Without the division, stretches of low contrast would seem to match best. The costs have no
+    meaning before state `overlap`. It takes O(N^2 log overlap).
     """
     xp = array_module(gram)
 
     def delayed(matrix: Array | np.ndarray, frames: int) -> Array:
+        """Return the (S, S) matrix whose entry (i, j) is matrix[i - frames, j - frames], padded with 0."""
         return xp.pad(matrix, (frames, 0))[: len(gram) + 1, : len(gram) + 1]
 
-    # Sums along the diagonals, over windows that double in length.
+    # products[i, j] is the sum of gram[i - k, j - k] for k from 1 to `overlap`. `window` holds such sums of
+    # 2^bit terms, and one is added for each binary digit of `overlap` that is set.
     window = delayed(gram, 1)
     products = xp.zeros_like(delayed(gram, 1))
     frames_summed = 0
@@ -150,26 +168,29 @@ def weigh_jumps(similarity: Similarity, layout: Layout, variety: float) -> Jumps
     xp = array_module(similarity)
     states = np.arange(sum(layout.clips) + 1)
     clip = _clip_before_each_state(layout)
-    jumps = {overlap: _jump_weights(similarity.gram, layout, overlap, variety) for overlap in layout.overlaps}
+    by_overlap = {
+        overlap: _jump_weights(similarity.gram, layout, overlap, variety) for overlap in layout.overlaps
+    }
 
     def segment_weights(length: int, overlap: int) -> Array:
+        """Weigh the steps of one kind of segment. A segment has to lie within one clip."""
         leaving = np.minimum(states + length, states[-1])
         fits = (states + length <= states[-1]) & (clip == clip[leaving])
-        return xp.where(fits[:, None], jumps[overlap][leaving], -np.inf)
+        return xp.where(fits[:, None], by_overlap[overlap][leaving], -np.inf)
 
     weights = xp.stack(list(map(segment_weights, layout.lengths, layout.overlaps)))
     row_scaling, column_scaling = balance(
         weights[0], _target_shares(similarity.outlier_scores, layout), EVENNESS
     )
-    # A step of the balanced chain is weights[i, j] + column_scaling[j] - future[i]. Along a path, each state
-    # therefore adds its column_scaling - future. With that folded into the weights, they keep the chain's
-    # law when its ends are given.
+    # In the balanced chain, log p(j | i) = weights[i, j] + column_scaling[j] - future[i], where `future`
+    # normalises each row. So each inner state of a path adds column_scaling - future to its log probability.
+    # That term is added to the weights, whose sum along a path then gives its law for fixed ends.
     future = log_sum_exp(weights[0] + column_scaling)
+    # A state is alive if it has both a way in and a way out.
     alive = (column_scaling > -np.inf) & (future > -np.inf)
     weights += xp.where(alive, column_scaling, 0) - xp.where(alive, future, 0)
-    return Jumps(
-        weights, row_scaling + future - log_sum_exp(row_scaling + future), xp.where(alive, future, -np.inf)
-    )
+    stationary = row_scaling + future - log_sum_exp(row_scaling + future)
+    return Jumps(weights, stationary, xp.where(alive, future, -np.inf))
 
 
 def _clip_before_each_state(layout: Layout) -> np.ndarray:
@@ -193,47 +214,52 @@ def _jump_weights(
     has_room = states - first_frames[clip] >= overlap
     possible = has_room[:, None] & has_room
     same_clip = xp.asarray(clip)[:, None] == clip
+    # This is negative for a jump forwards. A jump to another clip counts as the longest jump back.
     frames_back = xp.where(same_clip, states[:, None] - states, len(gram))
-    # With few joins, each moment returns after just the length of a jump, so jumps have to be longer.
-    # A cycle returns in any case.
-    caution = max(1 - variety, 0) * (layout.period is None)
-    memory = layout.memory + caution * max(max(layout.clips) // 2 - 1 - layout.memory, 0)
+    # When jumps are rare, a frame is seen again after just the length of a jump back. So as the variety falls
+    # to 0, the shortest allowed jump back grows to half of the clip. Periodic motion repeats anyway, and is
+    # exempt.
+    jump_rarity = max(1 - variety, 0) * (layout.period is None)
+    memory = layout.memory + jump_rarity * max(max(layout.clips) // 2 - 1 - layout.memory, 0)
     is_short = (frames_back <= memory) & (frames_back > -memory / 2)
 
     costs = join_costs(gram, overlap)
     good_cost = _good_cost(costs, possible & (frames_back > memory))
-    excess = (costs - good_cost) / xp.maximum(good_cost, 1e-4)
-    # A sample has to go back. Any other jump may match well only because it is short, which is no merit.
+    excess = (costs - good_cost) / xp.maximum(good_cost, LEAST_GOOD_COST)
+    # Only a long jump back is rewarded for beating a good jump, since those are what a long sample needs. Any
+    # other may match well only because it is short.
     excess = xp.where(frames_back > memory, excess, xp.maximum(excess, 0))
     penalty = xp.where(is_short, SHORT_JUMP_PENALTY, 0).astype(gram.dtype)
     if layout.period is None:
         reach = xp.clip(frames_back / (max(layout.clips) - overlap), 0, 1)
-        penalty += caution * EARLY_REPEAT_PENALTY * (1 - reach**2)
-        penalty += (1 - caution) * same_clip * _stride_penalty(frames_back, max(layout.clips), overlap)
+        penalty += jump_rarity * EARLY_REPEAT_PENALTY * (1 - reach**2)
+        penalty += (1 - jump_rarity) * same_clip * _stride_penalty(frames_back, max(layout.clips), overlap)
     else:
-        # The cost levels off out of phase. By it alone, a loop that is no whole number of cycles would slip
-        # all at once, rather than a little in every join.
+        # A loop that is no whole number of cycles has to slip in phase. The cost levels off for large slips,
+        # and so would favour one large slip. A squared penalty spreads the slip over all the joins.
         cycles = xp.where(same_clip, frames_back / layout.period, 0)
         phase_error = abs(cycles - xp.round(cycles))
         penalty += PHASE_PENALTY * xp.maximum(phase_error / PHASE_TOLERANCE - 1, 0) ** 2
-        excess = xp.minimum(excess, MOST_PERIODIC_COST)
+        excess = xp.minimum(excess, MOST_PERIODIC_EXCESS)
+    # The absolute value keeps the branch that is not taken from being NaN.
     weights = -COST_PENALTY / (1 + variety) * xp.where(excess > 0, xp.log1p(abs(excess)), excess) - penalty
     playing_on = max(PLAY_ON_BONUS - PLAY_ON_DECAY * variety, -SHORT_JUMP_PENALTY / 2)
     return xp.where(possible, xp.where(frames_back == 0, playing_on, weights), -np.inf)
 
 
-def _stride_penalty(back: Float[Array, "S S"], clip_length: int, overlap: int) -> Float[Array, "S S"]:
+def _stride_penalty(frames_back: Float[Array, "S S"], clip_length: int, overlap: int) -> Float[Array, "S S"]:
     """Penalise jumps that miss the golden stride, which is preferred when joins are frequent.
 
-    Each segment should begin the golden share of the clip after the last, wrapping round at its end.
-
-    Such strides visit every part of the clip before they come back to any. Jumps at random would often
-    come back within a few segments.
+    Each segment should begin `GOLDEN_SHARE` of the clip after the last, wrapping round at its end. Such
+    strides visit every part of the clip before they come back to any. Jumps at random would often come back
+    within a few segments.
     """
-    xp = array_module(back)
+    xp = array_module(frames_back)
+    # Frequent joins make each segment `overlap` frames long. Its start then lies in a range of `span` frames,
+    # and is overlap - frames_back after the last start.
     span = max(clip_length - 2 * overlap, 1)
-    miss = (overlap - back) / span - GOLDEN_SHARE
-    frames_off = abs(miss - xp.round(miss)) * span
+    miss = (overlap - frames_back) / span - GOLDEN_SHARE
+    frames_off = abs(miss - xp.round(miss)) * span  # Whole turns round the clip do not count.
     return xp.minimum((frames_off / (STRIDE_TOLERANCE * overlap)) ** 2, MOST_STRIDE_PENALTY)
 
 
@@ -243,16 +269,20 @@ def _good_cost(costs: Float[Array, "S S"], allowed: Bool[Array, "S S"]) -> Float
     It needs a sort, so a large matrix contributes only some of its rows.
     """
     xp = array_module(costs)
-    stride = 1 + costs.size // 2**16
+    stride = 1 + costs.size // MOST_SORTED_COSTS
     ranked = xp.sort(xp.where(allowed, costs, np.inf)[::stride].ravel())
     good = ranked[(GOOD_QUANTILE * allowed[::stride].sum()).astype(np.int32)]
     return xp.where(good < np.inf, good, 1)
 
 
 def _target_shares(outlier_scores: Float[Array, "N-1"], layout: Layout) -> Float[Array, "S"]:
-    """Give each state a log share of the sample, by the worst outlier in its segment or the join before."""
+    """Return the unnormalised log share of the sample that each state should get.
+
+    It falls with the worst outlier in the state's segment, or in the join that leads to it.
+    """
     xp = array_module(outlier_scores)
     steps = np.arange(len(outlier_scores))
+    # How far each of the N - 1 steps lies after each of the N + 1 states.
     offsets = xp.asarray(steps) - xp.arange(len(steps) + 2)[:, None]
     # The span is widened, since a lasting disturbance begins before it stands out.
     shown = (offsets >= -layout.overlaps[0] - OUTLIER_FRAMES) & (offsets < layout.lengths[0] + OUTLIER_FRAMES)

@@ -1,6 +1,7 @@
 """Smoothing and resizing of space-time volumes, (..., T, h, w), as products with small matrices.
 
-Each axis is filtered in turn by a triangular kernel, a tent. The same code runs in NumPy and in JAX.
+A volume has T frames of h x w cells. Each axis is filtered in turn by a triangular kernel, a tent. The same
+code runs in NumPy and in JAX.
 """
 
 from collections.abc import Sequence
@@ -15,10 +16,12 @@ from dtprob.inference.linalg import precise
 def tent(old: int, new: int, radius: float = 1) -> np.ndarray:
     """Build the (new, old) matrix that resizes one axis by linear interpolation between cell centres.
 
-    The kernel is widened by the factor `radius`, and also by old / new when it shrinks. Each row sums to 1.
+    `old` and `new` are the axis's numbers of cells. The kernel is widened by the factor `radius`, and also by
+    old / new when the axis shrinks, which prevents aliasing. Each row sums to 1.
     """
-    gaps = (np.arange(new)[:, None] + 0.5) * old / new - 0.5 - np.arange(old)
-    weights = np.maximum(1 - np.abs(gaps) / (radius * max(1, old / new)), 0)
+    # The distance from each old cell's centre to each new cell's, measured in old cells.
+    distances = (np.arange(new)[:, None] + 0.5) * old / new - 0.5 - np.arange(old)
+    weights = np.maximum(1 - np.abs(distances) / (radius * max(1, old / new)), 0)
     return (weights / weights.sum(1, keepdims=True)).astype(np.float32)
 
 

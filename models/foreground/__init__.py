@@ -1,6 +1,6 @@
 """The background subtraction model behind `detect`.
 
-Each pixel of a frame has one of three labels: the "scene" (the background), a shadow on the scene, or a
-"thing" (a foreground object). `scene` fits the background, `likelihood` scores a pixel under each label,
-`labelling` infers the labels of a frame, and `watching` processes a clip. `detector` is the entry point.
+Each pixel of a frame has one of three labels: the background, a shadow on the background, or a foreground
+object. `fit_scene` fits the background, `log_odds` scores a pixel under each label, `label` infers the labels
+of a frame, and `Watch` segments a clip. The entry point is `learn_normal`, which fits a `Detector`.
 """

@@ -1,6 +1,6 @@
 """The detector's picture format, and its small image operations.
 
-A picture has three planes, one of luma and two of chroma, as floats in 8-bit levels.
+A picture is a frame as three planes, one of luma and two of chroma, as floats in 8-bit levels (0 to 255).
 """
 
 import cv2
@@ -10,13 +10,16 @@ from jaxtyping import Float
 from dtprob.core.frames import full_scale
 
 Picture = Float[np.ndarray, "3 H W"]
-"""The luma, and the blue and the red difference. NaN is out of view."""
+"""The planes Y, Cb and Cr, with the chroma centred on 0. NaN marks a pixel that is ignored or out of view."""
 Map = Float[np.ndarray, "H W"]
+"""One value for each pixel."""
 
 # The luma of white.
 WHITE = 255
 # A picture is grey if its mean absolute chroma is at most this many levels.
 GREY_LEVELS = 0.3
+# The chroma is averaged over every this many rows and columns, to save time.
+CHROMA_STRIDE = 4
 # The matrix from RGB to full-range YCbCr (BT.601).
 FROM_RGB = np.array([[0.299, 0.587, 0.114], [-0.169, -0.331, 0.5], [0.5, -0.419, -0.081]], np.float32)
 
@@ -31,7 +34,7 @@ def to_picture(frame: np.ndarray) -> Picture:
 
 def has_colour(picture: Picture) -> bool:
     """Tell whether a picture is in colour, allowing for the little chroma that a codec adds to grey."""
-    return bool(np.nan_to_num(np.abs(picture[1:, ::4, ::4])).mean() > GREY_LEVELS)
+    return bool(np.nan_to_num(np.abs(picture[1:, ::CHROMA_STRIDE, ::CHROMA_STRIDE])).mean() > GREY_LEVELS)
 
 
 def shrunk(values: Map, size: tuple[int, int]) -> Map:
@@ -49,12 +52,13 @@ def disc(radius: int) -> np.ndarray:
     return cv2.getStructuringElement(cv2.MORPH_ELLIPSE, (2 * radius + 1,) * 2)
 
 
-def slopes(values: Map) -> list[Map]:
+def gradients(values: Map) -> list[Map]:
     """Return the horizontal and the vertical gradient, per pixel, by Sobel's filter."""
+    # Sobel's filter gives 8 on a ramp that rises by 1 per pixel.
     return [cv2.Sobel(values, cv2.CV_32F, *axis, scale=1 / 8) for axis in ((1, 0), (0, 1))]
 
 
-def squared_slope(values: Map) -> Map:
+def squared_gradient(values: Map) -> Map:
     """Return the squared magnitude of the gradient."""
-    across, down = slopes(values)
+    across, down = gradients(values)
     return across * across + down * down

@@ -1,1 +1,1 @@
-"""The stitched texture: streams of the footage itself, joined along cuts in space and time."""
+"""The stitched texture: the footage itself in a new order, spliced along seams in space and time."""

@@ -1,6 +1,6 @@
 """Cinemagraphs: footage in which only a marked region moves.
 
-The rest of every frame is replaced by one typical frame, with a soft edge just inside the mark.
+The rest of every frame is replaced by one typical frame, with a soft edge just inside the region.
 """
 
 import cv2
@@ -10,16 +10,17 @@ from jaxtyping import ArrayLike
 from dtprob.core.errors import InputError
 from dtprob.core.frames import as_mask
 
-# The motion fades in over this share of the frame's longer side, inside the mark.
+# The motion fades in over this share of the frame's longer side, inside the region's edge.
 FEATHER_SHARE = 0.015
-# The still is chosen on about this many pixels.
+# The typical frame is chosen by comparing at most this many pixels.
 JUDGED_PIXELS = 20_000
 
 
 def hold_still(footage: np.ndarray, animate: ArrayLike, *alongside: np.ndarray) -> None:
     """Overwrite all that `animate` does not mark with one of the footage's own frames.
 
-    Further clips of the same size, such as the footage's alpha, are held still at the same frame.
+    `footage` is (T, H, W, C). `animate` is an (H, W) mask, or a mask image as a clip of one frame. The clips
+    in `alongside`, such as the footage's alpha, have the same size, and are held still at the same frame.
     """
     size = footage.shape[1:3]
     shape = np.shape(animate)
@@ -31,14 +32,16 @@ def hold_still(footage: np.ndarray, animate: ArrayLike, *alongside: np.ndarray) 
     if mask.all():
         return
     depth = cv2.distanceTransform(mask.astype(np.uint8), cv2.DIST_L2, cv2.DIST_MASK_PRECISE)
-    share = (depth / min(max(1, FEATHER_SHARE * max(mask.shape)), depth.max())).clip(max=1)
-    rim = mask & (share < 1)
-    weights = (share[rim] ** 2 * (3 - 2 * share[rim]))[:, None]
-    time = _most_typical_frame(footage, ~mask | rim)
+    # A thin region gets a narrower feather, so that its middle still moves in full.
+    feather_pixels = min(max(1, FEATHER_SHARE * max(mask.shape)), depth.max())
+    ramp = (depth / feather_pixels).clip(max=1)
+    rim = mask & (ramp < 1)
+    motion_weights = (ramp[rim] ** 2 * (3 - 2 * ramp[rim]))[:, None]  # smoothstep
+    still_time = _most_typical_frame(footage, ~mask | rim)
     for clip in (footage, *alongside):
-        still = clip[time].copy()
+        still = clip[still_time].copy()
         for frame in clip:
-            mixed = still[rim] + weights * np.subtract(frame[rim], still[rim], dtype=np.float32)
+            mixed = still[rim] + motion_weights * np.subtract(frame[rim], still[rim], dtype=np.float32)
             np.copyto(frame, still, where=~mask[..., None])
             frame[rim] = np.rint(mixed) if clip.dtype.kind == "u" else mixed
 

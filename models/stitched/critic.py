@@ -1,15 +1,18 @@
-"""One score for how much a join would surprise a viewer who has seen the clip. On the host, with OpenCV.
+"""The critic: a score for how much a join would surprise a viewer who has seen the clip.
 
-The join is rendered on small grey frames, and examined tile by tile for three faults. Each is scaled so that
-a viewer is expected to notice it from 1 on.
+A join is a transition between two runs of the footage, its streams, which ends a segment of a sample. It
+warps the streams towards each other and mixes them, as planned on a coarse grid of h x w cells. The critic
+renders it with OpenCV on pictures, which are small grey frames in 8-bit levels. It then compares pairs of
+frames that are a fraction of a second apart, called glances, in each square of a grid of tiles. It looks for
+three faults. Each is scaled so that a viewer is expected to notice it from 1 on.
 
-- Abruptness is the change that motion does not explain, over the large changes that the clip itself shows
-  there. Flames hide a cut, since they always change so. Clouds do not.
+- Abruptness is the change that motion does not explain, divided by the large changes that the clip itself
+  shows there. Flames hide a cut, since they always change abruptly. Clouds do not.
 - Doubling is the strength of outlines that one stream has and the other lacks, while both show. Two textures
   differ by edges everywhere, and their blend is a texture again. Two views of a fish or a face differ by a
-  few strong edges, and their blend is a ghost. Such an outline also counts if it vanishes at once, where the
-  clip's things are solid: flames come and go from frame to frame, but cars do not.
-- Drag is the speed that the warp adds, over how much the speed varies there in the clip.
+  few strong edges, and their blend is a ghost. Such an outline also counts if it vanishes at once in a solid
+  tile, which is one whose changes motion explains: flames come and go from frame to frame, but cars do not.
+- Drag is the speed that the warp adds, divided by how much the speed varies there in the clip.
 """
 
 import math
@@ -30,15 +33,19 @@ Tiles = Float[np.ndarray, "... rows columns"]
 SIDE = 256
 # The number of tiles along that side.
 TILES = 11
-# A glance is a pair of frames that lie this far apart. A change within it is seen as one event.
+# The time between the two frames of a glance. A change within it is seen as one event.
 GLANCE_SECONDS = 0.16
 # A dissolve is alike throughout, so this many glances at it are enough.
 DISSOLVE_GLANCES = 8
 # Abruptness and drag are the mean over this many of the worst tiles. One doubled tile is enough.
 WORST_TILES = 5
-# The clip's large changes are this quantile of all.
+# The clip's large changes are this quantile, over its glances, of the change in the worst tiles.
 LARGE_QUANTILE = 0.95
-# The clip's largest change counts as at most this many times that, so one jolt does not excuse every join.
+# They are taken to be at least this, in units of the tiles' usual change.
+LEAST_LARGE_CHANGE = 0.5
+# A tile's usual change is based on this quantile, over the clip's glances, of its unexplained change.
+USUAL_QUANTILE = 0.9
+# The clip's largest change excuses an abruptness of at most this, so one jolt does not excuse every join.
 MOST_ALLOWANCE = 1.25
 # Nobody sees a change of this many 8-bit levels within a glance.
 FAINT_CHANGE = 0.7
@@ -46,13 +53,13 @@ FAINT_CHANGE = 0.7
 FAINT_SPEED = 0.15
 # The 4-norm of a texture's gradient over its 2-norm. It is 1.19 for Gaussian noise, and more for outlines.
 TEXTURE_PEAKINESS = 1.25
-# A tile starts to count as solid when motion explains this share of its squared steps from frame to frame.
+# A tile starts to count as solid when motion explains this share of its squared change from frame to frame.
 SOLID_FROM = 0.8
 # From this share on, it counts as fully solid.
 SOLID_FULLY = 0.95
-# Solidity is measured on at most this many steps.
-SOLIDITY_STEPS = 40
-# A solid thing that vanishes catches the eye as a ghost of this many times its contrast would.
+# Solidity is measured on at most this many pairs of successive frames.
+SOLIDITY_PAIRS = 40
+# A solid object that vanishes catches the eye as a ghost of this many times its contrast would.
 VANISHING_WEIGHT = 3.0
 # Abruptness is noticed from this many times the clip's large changes.
 VISIBLE_ABRUPTNESS = 1.25
@@ -60,6 +67,8 @@ VISIBLE_ABRUPTNESS = 1.25
 VISIBLE_DOUBLING = 5.0
 # Drag is noticed from this many times the usual variation in speed.
 VISIBLE_DRAG = 2.0
+# In the overall score, a doubling d above 1 counts as only 1 + log(d) / this.
+DOUBLING_DAMPING = 20
 
 
 class Verdict(NamedTuple):
@@ -78,7 +87,7 @@ class Verdict(NamedTuple):
     @property
     def surprise(self) -> float:
         """The worst of the faults. Once doubling shows it grows slowly: a ghost is gentler than a jolt."""
-        doubling = min(self.doubling, 1 + math.log(max(self.doubling, 1)) / 20)
+        doubling = min(self.doubling, 1 + math.log(max(self.doubling, 1)) / DOUBLING_DAMPING)
         return max(self.abruptness, doubling, self.drag)
 
     @property
@@ -90,71 +99,79 @@ class Rendered(NamedTuple):
     """One frame of a join."""
 
     picture: Grey
+    """The mixed frame that a viewer would see."""
     sources: UInt8[np.ndarray, "2 H W"]
     """The frames of the two streams."""
     outlines: Float[np.ndarray, "H W"]
     """Where the two streams differ by outlines. Its mean over a tile is their strength there."""
     share: Float[np.ndarray, "H W"]
+    """The weight of the second stream at each pixel."""
     join: Join
-    """The join's fields in this frame, with the flow in pixels."""
+    """The join's plan for this frame, on the coarse grid, with the flow in pixels."""
 
 
 class Critic:
     """A judge of joins, which compares them with the statistics of the clip's own motion."""
 
     def __init__(self, pictures: UInt8[np.ndarray, "N H W"], clips: tuple[int, ...], fps: float) -> None:
-        """Measure each tile's usual change, variation in speed and solidity. `clips` holds the clips'
-        lengths.
+        """Measure each tile's usual change, variation in speed and solidity.
+
+        `clips` holds the lengths of the clips, which lie end to end in `pictures`.
         """
         self._pictures = pictures
         self._flow = DenseFlow()
         shape = pictures.shape[1:]
-        self._glance = glance = max(1, min(round(GLANCE_SECONDS * fps), min(clips) // 4))
-        self._tiles = tuple(max(1, round(TILES * side / max(shape))) for side in shape[::-1])
-        spans = zip(np.cumsum(clips) - clips, np.cumsum(clips) - glance, strict=True)
-        starts = np.concatenate([np.arange(first, stop, glance) for first, stop in spans])
-        motions = [self._motion(pictures[start], pictures[start + glance], 1) for start in starts]
-        self._changes, flows = map(np.array, zip(*motions, strict=True))
-        # A calm tile beside lively ones is watched less closely.
-        usual = np.quantile(self._changes, 0.9, axis=0)
+        self._glance_frames = glance_frames = max(1, min(round(GLANCE_SECONDS * fps), min(clips) // 4))
+        # The numbers of tiles across and down, in OpenCV's order.
+        self._tile_counts = tuple(max(1, round(TILES * side / max(shape))) for side in shape[::-1])
+        # The clip's own glances follow each other, and none reaches from one clip into the next.
+        spans = zip(np.cumsum(clips) - clips, np.cumsum(clips) - glance_frames, strict=True)
+        starts = np.concatenate([np.arange(first, stop, glance_frames) for first, stop in spans])
+        motions = [
+            self._unexplained_and_flow(pictures[start], pictures[start + glance_frames]) for start in starts
+        ]
+        self._clip_changes, flows = map(np.array, zip(*motions, strict=True))
+        # Half of all tiles' mean is added, because a viewer notices less in a calm tile of a lively scene.
+        usual = np.quantile(self._clip_changes, USUAL_QUANTILE, axis=0)
         self._usual_change = usual + usual.mean() / 2 + FAINT_CHANGE
-        # A steady current may change its speed by a quarter.
-        self._usual_speed = np.sqrt((flows.var(0) + (flows.mean(0) / 4) ** 2).sum(-1)) + FAINT_SPEED
+        # A quarter of the mean flow counts as variation too, so that a steady current may change its speed.
+        self._speed_variation = np.sqrt((flows.var(0) + (flows.mean(0) / 4) ** 2).sum(-1)) + FAINT_SPEED
         self._solidity = self._measure_solidity(starts)
 
     def _measure_solidity(self, starts: Int[np.ndarray, "glances"]) -> Tiles:
-        """Rate each tile from 0 to 1, by how well motion explains the steps that follow these frames."""
-        stride = math.ceil(len(starts) / SOLIDITY_STEPS)
-        steps = [self._pictures[[start, start + 1]] for start in starts[::stride]]
-        unexplained = sum(self._motion(before, after, 1)[0] ** 2 for before, after in steps)
-        total = sum(self._change(before, after, 1) ** 2 for before, after in steps)
+        """Rate each tile from 0 to 1, by how well motion explains the change just after these frames."""
+        stride = math.ceil(len(starts) / SOLIDITY_PAIRS)
+        pairs = [self._pictures[[start, start + 1]] for start in starts[::stride]]
+        unexplained = sum(self._unexplained_and_flow(before, after)[0] ** 2 for before, after in pairs)
+        total = sum(self._change(before, after) ** 2 for before, after in pairs)
+        # One squared level is added to both, so that a still tile does not count as solid.
         explained_share = np.asarray(1 - (unexplained + 1) / (total + 1))
         return np.interp(explained_share, (SOLID_FROM, SOLID_FULLY), (0, 1))
 
     def judge(
         self, segment: Segment, region: Float[ArrayLike, "h w"], restored: Float[ArrayLike, "h w"]
     ) -> Verdict:
-        """Judge a segment's join within a region. `restored` is as for a `Compositor`.
+        """Judge a segment's join, in the cells at which `region` is 1.
 
-        The join is rendered at both ends of each glance, and each fault is scored in every glance and tile.
-        The verdict has each fault's score in its worst glance.
+        `restored` marks the cells in which a blend gets back the contrast that averaging loses. The join is
+        rendered at both ends of each glance, and each fault is scored in every glance and tile. The verdict
+        has each fault's score in its worst glance.
         """
         region, restored = np.asarray(region, np.float32), np.asarray(restored)
-        inside = cv2.resize(region, self._pictures.shape[:0:-1])
-        compositor = Compositor((*inside.shape, 1), region.shape, restored)
+        region_mask = cv2.resize(region, self._pictures.shape[:0:-1])
+        compositor = Compositor((*region_mask.shape, 1), region.shape, restored)
         times = self._glances(segment)
-        frames = {time: self._render(segment, time, compositor, inside) for time in np.unique(times)}
+        frames = {time: self._render(segment, time, compositor, region_mask) for time in np.unique(times)}
         glances = [(frames[start], frames[stop]) for start, stop in times]
-        clip_changes = _worst(
-            (self._tile_means(inside) > 0) * self._changes / self._usual_change, WORST_TILES
-        )
-        large_change = max(float(np.quantile(clip_changes, LARGE_QUANTILE)), 1 / 2)
+        in_region = self._tile_means(region_mask) > 0
+        clip_changes = _worst(in_region * self._clip_changes / self._usual_change, WORST_TILES)
+        large_change = max(float(np.quantile(clip_changes, LARGE_QUANTILE)), LEAST_LARGE_CHANGE)
 
-        changes = np.array([self._abruptness(*glance, inside, large_change) for glance in glances])
+        changes = np.array([self._abruptness(*glance, region_mask, large_change) for glance in glances])
         doublings = np.array([self._doubling(*glance) for glance in glances])
         drags = (
             np.array([self._tile_means(region * _warp_distance(*glance)) for glance in glances])
-            / self._usual_speed
+            / self._speed_variation
         )
         scores = np.array(
             [
@@ -164,42 +181,52 @@ class Critic:
             ]
         )
         fault, glance = np.unravel_index(scores.argmax(), scores.shape)
-        row, column = divmod(int((changes, doublings, drags)[fault][glance].argmax()), self._tiles[0])
-        place = (column + 0.5) / self._tiles[0], (row + 0.5) / self._tiles[1]
+        row, column = divmod(int((changes, doublings, drags)[fault][glance].argmax()), self._tile_counts[0])
+        place = (column + 0.5) / self._tile_counts[0], (row + 0.5) / self._tile_counts[1]
         abruptness, doubling, drag = scores.max(1).tolist()
-        # A join is chosen to be like the clip's large changes, but shows only if it exceeds its largest.
+        # The abruptness is relative to the clip's large changes. But a join is called visible only if it
+        # stands out from the clip's very largest change too.
         allowance = np.clip(clip_changes.max() / large_change, 1, MOST_ALLOWANCE)
         visible = bool(max(abruptness / allowance, doubling, drag) > 1)
         return Verdict(abruptness, doubling, drag, visible, int(times[glance].mean()), place)
 
     def _glances(self, segment: Segment) -> Int[np.ndarray, "glances 2"]:
-        """Choose the pairs of times within the segment to compare. They cover a cut without a gap."""
+        """Choose the pairs of times in the segment to compare. Except in a dissolve, they leave no gap."""
         assert segment.join is not None
-        glance = min(self._glance, segment.overlap - 1)
-        count = math.ceil((segment.overlap - 1) / glance)
-        starts = np.minimum(glance * np.arange(count), segment.overlap - 1 - glance)
-        if not np.ptp(segment.join.share, axis=(1, 2)).any() and count > DISSOLVE_GLANCES:
+        glance_frames = min(self._glance_frames, segment.overlap - 1)
+        count = math.ceil((segment.overlap - 1) / glance_frames)
+        starts = np.minimum(glance_frames * np.arange(count), segment.overlap - 1 - glance_frames)
+        # In a dissolve, all places have the same mix at any one time.
+        is_dissolve = not np.ptp(segment.join.share, axis=(1, 2)).any()
+        if is_dissolve and count > DISSOLVE_GLANCES:
             starts = starts[np.linspace(0, count - 1, DISSOLVE_GLANCES).astype(int)]
-        return segment.length - segment.overlap + starts[:, None] + [0, glance]
+        return segment.length - segment.overlap + starts[:, None] + [0, glance_frames]
 
-    def _abruptness(self, before: Rendered, after: Rendered, inside: np.ndarray, large: float) -> Tiles:
-        """Measure the change that motion does not explain, in units of the clip's `large` changes.
+    def _abruptness(
+        self, before: Rendered, after: Rendered, region_mask: np.ndarray, large_change: float
+    ) -> Tiles:
+        """Measure the change that motion does not explain, in units of the clip's `large_change` changes.
 
         Where that is high, the two streams are looked at too. Their own flow may explain the change, and a
         jolt that is in the footage is no fault of the join.
         """
-        change = self._motion(before.picture, after.picture, inside)[0] / self._usual_change
-        if _worst(change, WORST_TILES) > large:
+        change = (
+            self._unexplained_and_flow(before.picture, after.picture, region_mask)[0] / self._usual_change
+        )
+        if _worst(change, WORST_TILES) > large_change:
             for earlier, later in zip(before.sources, after.sources, strict=True):
                 flow = self._flow(earlier, later)
-                source_change = self._change(earlier, pulled_back(later, flow), inside) / self._usual_change
-                unexplained = self._change(before.picture, pulled_back(after.picture, flow), inside)
+                source_change = (
+                    self._change(earlier, pulled_back(later, flow), region_mask) / self._usual_change
+                )
+                unexplained = self._change(before.picture, pulled_back(after.picture, flow), region_mask)
                 change = np.minimum(change, unexplained / self._usual_change)
-                large = max(large, float(_worst(source_change, WORST_TILES)))
-        return change / large
+                large_change = max(large_change, float(_worst(source_change, WORST_TILES)))
+        return change / large_change
 
     def _doubling(self, before: Rendered, after: Rendered) -> Tiles:
         """Measure the outlines that are half seen for a whole glance, or that switch on a solid object."""
+        # 4 s (1 - s) is 1 for an even mix, and 0 where one stream shows alone.
         half_seen = (
             self._tile_means(4 * one.share * (1 - one.share) * one.outlines) for one in (before, after)
         )
@@ -208,22 +235,24 @@ class Critic:
         )
         return np.maximum(np.minimum(*half_seen), VANISHING_WEIGHT * self._solidity * np.minimum(*switched))
 
-    def _render(self, segment: Segment, time: int, compositor: Compositor, inside: np.ndarray) -> Rendered:
+    def _render(
+        self, segment: Segment, time: int, compositor: Compositor, region_mask: np.ndarray
+    ) -> Rendered:
         """Render one frame of a join in grey, and find the outlines by which its two streams differ.
 
-        A tile has outlines to the extent that the 4-norm of the difference's gradient exceeds what a texture
-        with the same 2-norm would have. That excess is shared among its pixels by the gradient's fourth
-        power.
+        With g the length of the gradient of the streams' difference, the strength of a tile's outlines is
+        mean(g^4)^(1/4) - TEXTURE_PEAKINESS mean(g^2)^(1/2). It is shared among the tile's pixels in
+        proportion to g^4. `region_mask` is 1 at the pixels that are judged.
         """
-        *times, join = segment.frame(time)
+        *source_times, join = segment.frame(time)
         assert join is not None
-        sources = self._pictures[times]
-        early, late = compositor.aligned(sources[0, ..., None], sources[1, ..., None], join)
-        picture = compositor.blend(early, late, np.asarray(join.share))[..., 0]
-        edges = _squared_edges(np.subtract(late, early, dtype=np.float32)[..., 0])
+        sources = self._pictures[source_times]
+        first, second = compositor.aligned(sources[0, ..., None], sources[1, ..., None], join)
+        picture = compositor.blend(first, second, np.asarray(join.share))[..., 0]
+        squared_gradient = _squared_gradient(np.subtract(second, first, dtype=np.float32)[..., 0])
         share = cv2.resize(np.asarray(join.share, np.float32), picture.shape[::-1])
-        second_moment = self._tile_means(edges)
-        fourth_moment = self._tile_means(edges**2)
+        second_moment = self._tile_means(squared_gradient)
+        fourth_moment = self._tile_means(squared_gradient**2)
         outlines = fourth_moment**0.25 - TEXTURE_PEAKINESS * second_moment**0.5
         tile_of_row, tile_of_column = (
             np.arange(side) * tiles // side
@@ -231,23 +260,25 @@ class Critic:
         )
         strength = (outlines / (fourth_moment + 1e-6))[tile_of_row][:, tile_of_column]
         in_pixels = join._replace(flow=join.flow * np.array(picture.shape[::-1])[:, None, None])
-        return Rendered(picture, sources, inside * strength * edges**2, share, in_pixels)
+        return Rendered(picture, sources, region_mask * strength * squared_gradient**2, share, in_pixels)
 
-    def _motion(self, before: Grey, after: Grey, weights: np.ndarray | int) -> tuple[Tiles, Tiles]:
+    def _unexplained_and_flow(
+        self, before: Grey, after: Grey, weights: np.ndarray | int = 1
+    ) -> tuple[Tiles, Tiles]:
         """Return each tile's RMS change that the optical flow leaves unexplained, and its mean flow."""
         flow = self._flow(before, after)
         return self._change(before, pulled_back(after, flow), weights), self._tile_means(flow)
 
-    def _change(self, before: Grey, after: np.ndarray, weights: np.ndarray | int) -> Tiles:
+    def _change(self, before: Grey, after: np.ndarray, weights: np.ndarray | int = 1) -> Tiles:
         """Return each tile's weighted RMS of the slightly blurred difference between two pictures."""
         change = cv2.GaussianBlur(np.subtract(after, before, dtype=np.float32), (5, 5), 1)
         return np.sqrt(self._tile_means(weights * change**2))
 
     def _tile_means(self, values: np.ndarray) -> Tiles:
-        return cv2.resize(np.asarray(values, np.float32), self._tiles, interpolation=cv2.INTER_AREA)
+        return cv2.resize(np.asarray(values, np.float32), self._tile_counts, interpolation=cv2.INTER_AREA)
 
 
-def _squared_edges(picture: np.ndarray) -> np.ndarray:
+def _squared_gradient(picture: np.ndarray) -> np.ndarray:
     """Return the squared length of the gradient of the slightly blurred picture."""
     smooth = cv2.GaussianBlur(picture, (5, 5), 1)
     across, down = (cv2.Sobel(smooth, cv2.CV_32F, *axis, ksize=1, scale=0.5) for axis in ((1, 0), (0, 1)))
@@ -255,7 +286,11 @@ def _squared_edges(picture: np.ndarray) -> np.ndarray:
 
 
 def _warp_distance(before: Rendered, after: Rendered) -> Float[np.ndarray, "h w"]:
-    """Measure how many pixels the warp has moved what is shown, between two frames."""
+    """Measure how many pixels the warp has moved what is shown, between two frames.
+
+    The first stream is displaced by morph * flow, and the second by (morph - 1) * flow. With the weight
+    `share` on the second, their mean is (morph - share) * flow.
+    """
     share = (before.join.share + after.join.share) / 2
     start, stop = ((join.morph - share) * join.flow for join in (before.join, after.join))
     return np.hypot(*(stop - start))

@@ -1,4 +1,9 @@
-"""The stitched texture's footage, and the small copies of it on which joins are planned and judged."""
+"""The stitched texture's footage, and the small copies of it on which joins are planned and judged.
+
+A join is a transition from one part of the footage to another. It is planned on previews, which are the N
+frames shrunk to a grid of h x w cells. The critic, which scores how visible a join is, works on grey
+thumbnails of at most `SIDE` pixels a side.
+"""
 
 import math
 from collections.abc import Sequence
@@ -20,9 +25,15 @@ from dtprob.transforms.thumbnails import shrink, to_grey
 FEWEST_FRAMES = 8
 # The least height and width of a frame, in pixels.
 SMALLEST_SIDE = 4
-# Joins are planned on a grid of this many cells, along the frame's shorter and its longer side. It is the
-# same for all but tiny frames, so that a new clip needs no new kernels.
+# The previews' cells along the frame's shorter and its longer side. They are the same for all but tiny
+# frames, so that JAX compiles nothing anew for a new clip.
 GRID = (45, 80)
+# The estimate of memory allows for this many copies of the thumbnails at once.
+THUMBNAIL_COPIES = 2
+# The same for the previews.
+PREVIEW_COPIES = 4
+# The bytes for each pair of frames, in the dense matrices of the Markov chain that chooses the jumps.
+PAIR_BYTES = 80
 
 
 def planning_grid(frame_shape: tuple[int, ...]) -> tuple[int, int]:
@@ -33,16 +44,17 @@ def planning_grid(frame_shape: tuple[int, ...]) -> tuple[int, int]:
 
 
 def working_bytes(count: int, frame_shape: tuple[int, ...]) -> float:
-    """Estimate the bytes that a fit and its draws need for thumbnails, previews and the chain's matrices."""
-    thumbnail = math.prod(frame_shape[:2]) * min(1, SIDE / max(frame_shape[:2])) ** 2
-    preview = 4 * math.prod(planning_grid(frame_shape)) * frame_shape[2]
-    return count * (2 * thumbnail + 4 * preview + 80 * count)
+    """Estimate the bytes that a fit to `count` frames and its samples need, beyond the footage itself."""
+    thumbnail_bytes = math.prod(frame_shape[:2]) * min(1, SIDE / max(frame_shape[:2])) ** 2
+    preview_bytes = 4 * math.prod(planning_grid(frame_shape)) * frame_shape[2]  # float32
+    return count * (THUMBNAIL_COPIES * thumbnail_bytes + PREVIEW_COPIES * preview_bytes + PAIR_BYTES * count)
 
 
 def gather(clips: Sequence[np.ndarray], copy: bool) -> np.ndarray:
-    """Check the clips, and lay them end to end in memory that JAX can share.
+    """Check the clips, and lay them end to end in aligned memory, which JAX can use without a copy.
 
-    Without `copy`, a single clip that is already in such memory is returned as it is.
+    Without `copy`, a single clip that is already in such memory is returned as it is. A copy keeps unsigned
+    integers, and turns any other type into float32.
     """
     count, shape = sum(map(len, clips)), clips[0].shape[1:]
     if min(map(len, clips)) < FEWEST_FRAMES or min(shape[:2]) < SMALLEST_SIDE:
@@ -55,7 +67,9 @@ def gather(clips: Sequence[np.ndarray], copy: bool) -> np.ndarray:
     first = clips[0]
     shareable = first.flags.c_contiguous and first.ctypes.data % ALIGNMENT == 0 and first.dtype != np.float64
     in_place = not copy and shareable and len(clips) == 1
-    footage_bytes = sum(clip.nbytes for clip in clips) * (1 if in_place else 2 + (len(clips) > 1))
+    # The caller's clips are one copy, the result is another, and concatenating several makes a third.
+    copies = 1 if in_place else 2 + (len(clips) > 1)
+    footage_bytes = sum(clip.nbytes for clip in clips) * copies
     check_memory(
         "stitching this clip", footage_bytes + working_bytes(count, shape), "use `resize` or `max_frames`"
     )
@@ -68,11 +82,11 @@ def gather(clips: Sequence[np.ndarray], copy: bool) -> np.ndarray:
 
 
 def small_copies(footage: np.ndarray) -> tuple[Float[np.ndarray, "N h w C"], UInt8[np.ndarray, "N H W"]]:
-    """Shrink the footage to previews on the planning grid, and to the grey pictures that the critic sees."""
+    """Shrink the footage to previews on the planning grid, and to the critic's grey thumbnails."""
     grid = planning_grid(footage.shape[1:])
-    previews, pictures = [], []
+    previews, thumbnails = [], []
     for frame in footage:
         small = shrink(frame, SIDE)
         previews.append(np.atleast_3d(cv2.resize(to_unit(small), grid[::-1], interpolation=cv2.INTER_AREA)))
-        pictures.append(to_grey(small))
-    return np.array(previews), np.array(pictures)
+        thumbnails.append(to_grey(small))
+    return np.array(previews), np.array(thumbnails)

@@ -1,7 +1,16 @@
-"""One region of a stitched texture, with its own chain of source times and its own kind of join.
+"""A layer: one region of a stitched texture, with its own chain of source times and its own kind of join.
 
-A layer draws a sample's source times and plans the joins between them. `segments` does so lazily on the host.
-`route` draws the same times and random fields as arrays, for JAX to trace.
+A sample is a sequence of segments. Each plays the footage from one start frame, and ends in a join: a
+transition of `overlap` frames to the footage that leads up to the next segment's start. The two runs of
+footage in a join are its streams. The K segments' start frames, the source times, are the states of a Markov
+chain. An itinerary fixes the segments' lengths beforehand.
+
+A join is planned on a coarse grid of h x w cells. It may be a steered cut, in which m x m white noise decides
+when each place switches streams. `variety`, the user's setting, is 0 for the fewest and safest joins, and 1
+by default.
+
+`segments` draws the times and plans the joins lazily, on the host. `route` draws the same times and noise as
+arrays, for JAX to trace.
 """
 
 import itertools
@@ -28,7 +37,7 @@ from dtprob.models.stitched.itinerary import (
 from dtprob.models.stitched.keyframes import Keyframes, plan_through
 
 FIELD_SHAPE = (FIELD_SIDE, FIELD_SIDE)
-# Only a steered cut is safe to make often and anywhere. For the other kinds, variety counts this much.
+# Only a steered cut is safe to make often and anywhere. For other kinds, the variety is multiplied by this.
 RARE_JOIN_VARIETY = 0.02
 
 
@@ -38,6 +47,7 @@ class Style(NamedTuple):
     kind: str
     """A key of `JOIN_KINDS`."""
     overlap: int
+    """The frames in a join."""
     period: float | None
     """The frames in a cycle, if the region's motion repeats."""
 
@@ -53,7 +63,10 @@ class Segment(NamedTuple):
     """The join that its last `overlap` frames make. None if the footage plays on."""
 
     def frame(self, time: int) -> tuple[int, int, Join | None]:
-        """Return the two source frames at a time within the segment, and their join, or None outside it."""
+        """Return the two streams' source frames at a time within the segment, and the plan for mixing them.
+
+        Before the join, both are the frame that is playing, and the plan is None.
+        """
         in_join = time - (self.length - self.overlap)
         if self.join is None or in_join < 0:
             return self.start + time, self.start + time, None
@@ -69,14 +82,18 @@ class Route(NamedTuple):
 
 @pytree
 class Layer:
-    """A region of the frame, with all that is needed to draw its segments. See `StitchedTexture`'s fields."""
+    """A region of the frame, with all that is needed to draw its segments."""
 
     previews: Float[Array | np.ndarray, "N h w C"]
+    """The N frames of the footage, shrunk to the grid."""
     mobility: Float[Array | np.ndarray, "h w"]
+    """How freely each cell may be warped, from 0 to 1."""
     region: Float[Array | np.ndarray, "h w"]
     """1 in the layer's own cells, and 0 in the others."""
     clips: tuple[int, ...] = field(metadata=STATIC)
+    """The lengths of the clips, which lie end to end in the footage."""
     memory: int = field(metadata=STATIC)
+    """The chain avoids jumps back of up to this many frames, which would be seen as a stutter."""
     style: Style = field(metadata=STATIC)
 
     def itinerary(self, count: int, ends: Ends, keyframes: Keyframes | None = None) -> Itinerary:
@@ -103,11 +120,13 @@ class Layer:
         # Upright and grey clips are planned as wide, coloured ones, so that all share the compiled kernels.
         if upright := previews.shape[1] > previews.shape[2]:
             previews, region, mobility = previews.swapaxes(1, 2), region.T, mobility.T
-        # The frame of the join that is nearest each of the evenly spaced moments.
-        moments = (2 * xp.arange(MOMENTS) * (frames - 1) + MOMENTS - 1) // (2 * (MOMENTS - 1))
-        times = xp.stack([leaving, entering])[:, None] - frames + moments
+        # A join is planned at MOMENTS evenly spaced times. Time k takes the frame nearest to it, which is k
+        # (frames - 1) / (MOMENTS - 1), rounded here in integer arithmetic.
+        frames_into_join = (2 * xp.arange(MOMENTS) * (frames - 1) + MOMENTS - 1) // (2 * (MOMENTS - 1))
+        times = xp.stack([leaving, entering])[:, None] - frames + frames_into_join
         streams = previews[times]
-        neighbours = previews[times + xp.where(moments > 0, -1, 1)]
+        # Each frame is compared with the one before it, but the join's first frame with the one after.
+        neighbours = previews[times + xp.where(frames_into_join > 0, -1, 1)]
         activity = ((streams - neighbours) ** 2).mean(0).mean(-1)
         first, second = xp.moveaxis(xp.broadcast_to(streams, (*streams.shape[:-1], 3)), -1, 1)
         kind = JOIN_KINDS[self.style.kind]
@@ -115,6 +134,7 @@ class Layer:
         join = plan_join(overlap, kind, region, mobility, noise, self._own_variety(variety))
         share, morph, flow = map(array_module(join).asarray, join)
         if upright:
+            # Transposing back also swaps the flow's x and y.
             return Join(share.swapaxes(1, 2), morph.swapaxes(1, 2), flow[:, ::-1].swapaxes(2, 3))
         return Join(share, morph, flow)
 
@@ -126,8 +146,9 @@ class Layer:
         chain = source_chain(self.jumps(itinerary, variety, similarity), itinerary)
         times = itertools.pairwise(draw_times(time_key, chain, itinerary.ends == "loop"))
         kinds = itertools.repeat(0) if itinerary.ends == "open" else itinerary.kinds
-        route = enumerate(zip(kinds, times, strict=False))
-        for number, (kind, (start, end)) in itertools.cycle(route) if itinerary.ends == "loop" else route:
+        steps = enumerate(zip(kinds, times, strict=False))
+        # A loop repeats its segments' numbers too, so each pass gets the same noise.
+        for number, (kind, (start, end)) in itertools.cycle(steps) if itinerary.ends == "loop" else steps:
             length, overlap = itinerary.lengths[kind], itinerary.overlaps[kind]
             join = None
             if start + length != end:
@@ -135,7 +156,7 @@ class Layer:
             yield Segment(start, length, end, overlap, join)
 
     def route(self, key: PRNGKeyArray, itinerary: Itinerary, variety: float) -> Route:
-        """Draw the same times and fields as `segments` does, in a way that JAX can trace."""
+        """Draw the same times and noise as `segments` does, in a way that JAX can trace."""
         time_key, field_key = jax.random.split(key)
         fields = jax.vmap(random_field, (None, 0))(field_key, np.arange(len(itinerary.order)))
         return Route(SourceTimes(self.jumps(itinerary, variety), itinerary).sample(time_key), fields)

@@ -2,6 +2,10 @@
 
 They are the layers of Chan and Vasconcelos (2005): each has its own process in time. Two regions show
 different moments of the footage, so their border has to run through places that are still.
+
+Regions are found in previews, which are the N frames shrunk to a grid of h x w cells, with white at 1. A
+cell's variation is its standard deviation over time. Its motion is its variation if that is above `MOVING`,
+and otherwise 0.
 """
 
 import functools
@@ -13,11 +17,14 @@ from scipy import ndimage
 
 # Regions are merged until at most this many are left.
 MOST_REGIONS = 3
-# Regions grow from the places whose standard deviation over time is above this, where white is 1.
+# Regions grow from the cells whose variation is above this.
 MOVING = 5 / 255
-# Along a border between two regions, the RMS of that standard deviation must not be above this.
+# The standard deviation, in cells, of the blur on the variance over time.
+VARIANCE_RADIUS = 0.7
+# Along a border between two regions, the RMS variation must not be above this.
 STILL = 3 / 255
-# A region holds at least this share of all that moves. Smaller things are too faint for the critic to judge.
+# A region holds at least this share of all the motion. A smaller one is too faint for the critic, which
+# scores the visibility of splices, to judge.
 LEAST_SHARE = 0.08
 # Two regions depend on each other, as a fire and the wall that it lights do, if the RV coefficient of their
 # changes is above this.
@@ -32,16 +39,17 @@ def find_regions(previews: Float[np.ndarray, "N h w C"]) -> Int[np.ndarray, "h w
     Each connected patch of moving cells starts a region, and still cells go to the nearest patch. Regions are
     then merged in pairs, until all that are left can be kept apart.
     """
-    variation = np.sqrt(ndimage.gaussian_filter(previews.var(0).mean(-1), 0.7))
+    variation = np.sqrt(ndimage.gaussian_filter(previews.var(0).mean(-1), VARIANCE_RADIUS))
     moving = variation > MOVING
-    parts, count = ndimage.label(moving, np.ones((3, 3)))
+    patches, count = ndimage.label(moving, np.ones((3, 3)))
     if count < 2:
         return None
     nearest = ndimage.distance_transform_edt(~moving, return_distances=False, return_indices=True)
-    labels = parts[tuple(nearest)]
+    labels = patches[tuple(nearest)]
     while (pair := _pair_to_merge(labels, variation * moving, variation, previews)) is not None:
         labels[labels == pair[0]] = pair[1]
     order = _by_motion(labels, variation * moving)[0]
+    # Each label is replaced by its position in that order.
     return None if len(order) == 1 else (labels[..., None] == order).argmax(-1).astype(np.int32)
 
 
@@ -62,11 +70,11 @@ def _pair_to_merge(
     """
     order, shares = _by_motion(labels, motion)
 
-    surroundings = functools.cache(lambda label: ndimage.binary_dilation(labels == label))
+    dilated = functools.cache(lambda label: ndimage.binary_dilation(labels == label))
 
     def border_variation(one: int, other: int) -> float:
         """Return the RMS variation along the border of two regions, or -1 if they do not touch."""
-        border = surroundings(one) & (labels == other)
+        border = dilated(one) & (labels == other)
         return np.sqrt(np.mean(variation[border] ** 2)) if border.any() else -1
 
     if len(order) > MOST_REGIONS or shares[-1] < LEAST_SHARE:
@@ -79,9 +87,10 @@ def _pair_to_merge(
 
 
 def _rv_coefficient(one: Float[np.ndarray, "N cells C"], other: Float[np.ndarray, "N others C"]) -> float:
-    """Measure whether moments whose changes are alike in one region are also alike in the other.
+    """Measure whether times whose changes are alike in one region are also alike in the other.
 
-    Moments that are close in time are left out, since they are alike in any region.
+    The RV coefficient is the cosine between the two regions' Gram matrices over time. Entries near the
+    diagonal are left out, since changes that are close in time are alike in any region.
     """
     changes = [(cells[CHANGE_FRAMES:] - cells[:-CHANGE_FRAMES]) for cells in (one, other)]
     rows = [change.reshape(len(change), -1) for change in changes]

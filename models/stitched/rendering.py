@@ -1,7 +1,12 @@
-"""From each layer's source times and random fields to frames: on the host, or in JAX when they are traced.
+"""Rendering a sample of the stitched texture: with OpenCV on the host, or in JAX when it is traced.
 
-Both do the same. The layers' first streams are pasted into one picture, and so are their second streams and
-the fields of their joins. One join of those two pictures is the frame.
+A layer is a region of the frame with its own timeline, which is a sequence of segments. Each segment plays
+the footage from one start frame, and may end in a join: a transition from the run that is playing, the first
+stream, to another run, the second. A `Join` says how to warp and mix the two, on a coarse grid of h x w
+cells.
+
+Both renderers do the same. The layers' first streams are pasted into one picture, their second streams into
+another, and their `Join`s into one. That one join of the two pictures is the frame.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -22,18 +27,21 @@ from dtprob.transforms.compositing import Compositor, composite, paste
 
 # The radius, in cells, over which one region gives way to the next.
 BORDER_RADIUS = 2.0
+# Contrast is not restored at less than this many cells from one that never changes.
+CONSTANT_RADIUS = 3
 
 Part = TypeVar("Part")
 Mask = TypeVar("Mask")
 
 
 class Canvas(NamedTuple):
-    """What the layers are drawn on."""
+    """The maps on the coarse grid that all frames of a sample share."""
 
     masks: Sequence[Float[Array, "h w"]]
     """How much of each layer after the first covers those before it."""
     restored: Float[Array, "h w"]
-    """1 where a blend gets its contrast back. It is 0 near what is constant, which has to stay as it is."""
+    """1 where a blend of two streams gets back the contrast that averaging loses. It is 0 near cells that
+    never change, which have to stay as they are."""
 
 
 def canvas_of(layers: Sequence[Layer]) -> Canvas:
@@ -41,7 +49,7 @@ def canvas_of(layers: Sequence[Layer]) -> Canvas:
     previews = layers[0].previews
     constant = (previews.max(0) == previews.min(0)).all(-1).astype(previews.dtype)
     masks = [blur(layer.region, BORDER_RADIUS, BORDER_RADIUS) for layer in layers[1:]]
-    return Canvas(masks, (blur(constant, 3, 3) == 0).astype(previews.dtype))
+    return Canvas(masks, (blur(constant, CONSTANT_RADIUS, CONSTANT_RADIUS) == 0).astype(previews.dtype))
 
 
 def _paste_layers(
@@ -52,7 +60,7 @@ def _paste_layers(
 
 
 def _paste_joins(joins: Sequence[Join], masks: Sequence[Float[Array | np.ndarray, "h w"]]) -> Join:
-    """Combine the layers' joins into one, by blending each of their fields under the masks."""
+    """Combine the layers' joins into one, by blending their shares, morphs and flows under the masks."""
 
     def mix(under: Array, over: Array, mask: Array | np.ndarray) -> Array:
         return under + mask * (over - under)
@@ -66,13 +74,14 @@ class Recipe(NamedTuple):
     first: tuple[int, ...]
     """Each layer's source frame in the stream that plays."""
     second: tuple[int, ...]
-    """The same in the stream that takes over. Outside a join it is the first."""
+    """The same in the stream that takes over. Outside a join it equals the first."""
     join: Join | None
     """How the two are mixed, if any layer is in a join."""
 
 
 def recipes(canvas: Canvas, layers: Sequence[Iterable[Segment]]) -> Iterator[Recipe]:
     """Yield the recipe of each frame, given each layer's segments."""
+    # A share, a morph and a flow of zero show the first stream unchanged.
     no_join = Join(*(np.zeros((*axes, *canvas.restored.shape), np.float32) for axes in ((), (), (2,))))
     masks = [np.asarray(mask) for mask in canvas.masks]
     each_frame = [
@@ -87,15 +96,16 @@ def recipes(canvas: Canvas, layers: Sequence[Iterable[Segment]]) -> Iterator[Rec
 class HostRenderer:
     """Turns recipes into frames of the footage's own type. Several threads may call it at once.
 
-    Any copy of a model's footage will do, at any size and in any linear colours. A frame that nothing has
-    changed is the footage's own memory. `luma` is False for a plane of colour differences. `cubic` is as for
-    a `Compositor`.
+    `footage` may be any copy of the model's, at any size, in RGB or in a linear map of it such as YUV. A
+    frame that needs no mixing is returned as a view of it. `luma` is False for a plane of chroma, whose
+    contrast is not restored. Unless `cubic`, warps interpolate linearly, which is faster and a little softer.
     """
 
     def __init__(self, footage: np.ndarray, canvas: Canvas, luma: bool = True, cubic: bool = True) -> None:
         restored = np.asarray(canvas.restored)
         self._footage = footage
         self._compositor = Compositor(footage.shape[1:], restored.shape, restored if luma else None, cubic)
+        # Each mask on the coarse grid, and at the frame's size.
         self._masks = [(mask, self._compositor.enlarged(mask)) for mask in map(np.asarray, canvas.masks)]
 
     def __call__(self, recipe: Recipe) -> np.ndarray:
@@ -129,9 +139,13 @@ def render_traced(
     variety: float,
     count: int,
 ) -> Float[Array, "T H W C"]:
-    """Render the first `count` frames of the layers' routes in JAX, one frame at a time."""
+    """Render the first `count` frames of a sample in JAX, one frame at a time.
+
+    For each layer, the itinerary holds the segments' lengths, and the route holds their start frames and the
+    noise that steers their joins. `variety` sets how hard that noise steers.
+    """
     canvas = canvas_of(layers)
-    streams = [_stream(*each, variety, count) for each in zip(layers, itineraries, routes, strict=True)]
+    lookups = [_frame_lookup(*each, variety, count) for each in zip(layers, itineraries, routes, strict=True)]
 
     def picture(times: Sequence[Array]) -> Array:
         frames = [
@@ -140,17 +154,21 @@ def render_traced(
         return _paste_layers(frames, canvas.masks, paste)
 
     def frame(time: Array) -> Array:
-        first, second, joins = zip(*(stream(time) for stream in streams), strict=True)
+        first, second, joins = zip(*(lookup(time) for lookup in lookups), strict=True)
         return composite(picture(first), picture(second), _paste_joins(joins, canvas.masks), canvas.restored)
 
     return jax.lax.map(frame, jnp.arange(count))
 
 
-def _stream(
+def _frame_lookup(
     layer: Layer, itinerary: Itinerary, route: Route, variety: float, count: int
 ) -> Callable[[Array], tuple[Array, Array, Join]]:
-    """Plan all of a layer's joins, and return a traceable `Segment.frame` for times in the whole sample."""
+    """Plan all of a layer's joins, and return a traceable function of the time in the whole sample.
+
+    Like `Segment.frame`, it gives the source frames of the two streams, and the `Join` that mixes them.
+    """
     lengths, overlaps = (np.array(each)[itinerary.kinds] for each in (itinerary.lengths, itinerary.overlaps))
+    # The source frames just after the ends of each join's first and second stream.
     leaving, entering = route.times[:-1] + lengths, route.times[1:]
     joins = jax.lax.map(
         lambda arguments: partial(layer.plan, variety=variety)(*arguments),
@@ -158,8 +176,9 @@ def _stream(
     )
     segment_of_frame = np.repeat(np.arange(len(lengths)), lengths)[:count]
     frames_left = np.cumsum(lengths)[segment_of_frame] - np.arange(count)
-    # Before its join a segment is as in the join's first frame, where the second stream has no share.
+    # The progress through the join is 0 before it too, where it gives the second stream no weight.
     progress = (overlaps[segment_of_frame] - frames_left).clip(0) / (overlaps[segment_of_frame] - 1).clip(1)
+    # Long before a join, the second stream's index could be negative.
     first, second = (jnp.maximum(stops[segment_of_frame] - frames_left, 0) for stops in (leaving, entering))
     second = jnp.where(progress > 0, second, first)
 

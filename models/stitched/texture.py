@@ -1,7 +1,15 @@
 """`StitchedTexture`: its parameters, its NumPyro program, and the methods that users call.
 
-The fit keeps the footage, divides the frame into regions, and chooses a kind of join for each. A draw is
-rendered on the host when the model and the key are known, and in JAX when either is traced.
+A sample is a sequence of segments. Each plays the footage from one start frame, and ends in a join: a
+transition of `overlap` frames to the footage that leads up to the next segment's start. The start frames form
+a Markov chain, and an itinerary fixes the segments' lengths beforehand. Joins are planned on a coarse grid of
+h x w cells.
+
+The fit keeps the N frames of footage, and divides the frame into regions that move independently. A region
+with its own chain is a layer. Its style is its kind of join, its overlap and its period. The kind is chosen
+by the critic, which scores how visible a join is.
+
+A sample is rendered on the host when the model and the key are known, and in JAX when either is traced.
 """
 
 import itertools
@@ -39,14 +47,18 @@ from dtprob.models.stitched.regions import find_regions
 from dtprob.models.stitched.rendering import canvas_of, render_on_host, render_traced
 from dtprob.models.stitched.trials import choose_style
 
+# The estimates of memory allow this many bytes for each entry of a chain's matrices and messages.
+CHAIN_ENTRY_BYTES = 16
+
 
 @pytree
 class StitchedTexture:
     """A layered texture whose layers are the footage itself.
 
-    Each region that moves independently has a Markov chain, which picks source times. The streams that play
-    from two successive times overlap, and are joined by a cut in space and time, or by a blend. The fit tries
-    several kinds of join in each region, and keeps the one that is least surprising beside the clip itself.
+    Each region that moves independently has a Markov chain, which picks source times. The runs of footage
+    that play from two successive times overlap, and are joined by a cut in space and time, or by a blend. The
+    fit tries several kinds of join in each region, and keeps one that is hard to tell from the clip's own
+    motion.
     """
 
     footage: Shaped[Array, "N H W C"]
@@ -56,7 +68,7 @@ class StitchedTexture:
     mobility: Float[Array, "h w"]
     """How freely each cell may be warped, from 0 to 1."""
     regions: Int[Array, "h w"] | None = None
-    """Each cell's region, where 0 is the main one. None if the whole frame is one region."""
+    """Each cell's region, where 0 is the main one, with the most motion. None if there is only one."""
     clips: tuple[int, ...] = field(kw_only=True, metadata=STATIC)
     """The length of each clip."""
     overlap: int = field(kw_only=True, metadata=STATIC)
@@ -64,11 +76,11 @@ class StitchedTexture:
     memory: int = field(kw_only=True, metadata=STATIC)
     """The chain avoids jumps back of up to this many frames, which would be seen as a stutter."""
     objects: bool = field(default=False, kw_only=True, metadata=STATIC)
-    """Whether the main region is cut with care, and seldom, so that things such as cars stay whole."""
+    """Whether the main region's join is a careful cut or a switch, which keep objects such as cars whole."""
     period: float | None = field(default=None, kw_only=True, metadata=STATIC)
     """The frames in a cycle, if the main region's motion repeats."""
     join: str | None = field(default=None, kw_only=True, metadata=STATIC)
-    """The main region's kind of join. None stands for an aligned cut, or with `objects` a careful one."""
+    """The main region's kind of join, a key of `JOIN_KINDS`. If None, `objects` and `period` imply it."""
     other_styles: tuple[Style, ...] = field(default=(), kw_only=True, metadata=STATIC)
     """The kind of join, the overlap and the period of each region after the main one."""
     fps: float | None = field(default=None, kw_only=True, metadata=STATIC)
@@ -79,7 +91,8 @@ class StitchedTexture:
         object.__setattr__(self, "clips", tuple(check_count("a clip's length", n) for n in self.clips))
         count, *_, channels = shape = check_layout(self.footage.shape, self.footage.dtype, "footage")
         check_shape("footage", self.footage, (sum(self.clips), *shape[1:]))
-        # A file of format 1 has a grid of its own.
+        # Model files of the first format have grids of other sizes. So any grid is accepted whose sides lie
+        # between the smallest allowed and the frame's own.
         grid = tuple(
             min(max(cells, fitting.SMALLEST_SIDE), side)
             for cells, side in zip(self.previews.shape[1:3], shape[1:3], strict=True)
@@ -115,8 +128,8 @@ class StitchedTexture:
 
     def _main_style(self) -> Style:
         """Assemble the main region's style. Without `join`, its kind follows from `objects` and `period`."""
-        usual = ("switch" if self.period else "careful cut") if self.objects else "aligned cut"
-        return Style(usual if self.join is None else self.join, self.overlap, self.period)
+        implied_kind = ("switch" if self.period else "careful cut") if self.objects else "aligned cut"
+        return Style(implied_kind if self.join is None else self.join, self.overlap, self.period)
 
     @classmethod
     def fit(
@@ -135,7 +148,7 @@ class StitchedTexture:
                 rest is replaced by what the same place shows at other times, and the model does not keep it.
             overlap: how many frames a join lasts. By default it is chosen with the kind of join.
             animate: (H, W) booleans, for a cinemagraph. Only what is True moves.
-            fps: the frame rate, which sets the length of a quick join, and what counts as abrupt.
+            fps: the frame rate, which sets the default length of most joins, and what counts as abrupt.
         """
         clips = training_clips(frames)
         masks = [hidden_pixels(*pair) for pair in with_masks(clips, observed, is_several(frames))]
@@ -165,16 +178,17 @@ class StitchedTexture:
 
         A sample is a sequence of K segments, each of which ends in a join. The site "times", (K + 1,), is the
         chain: the source frame with which each segment begins, and the one that would follow the last. The
-        site "field", (K, 6, 6), is the white noise that steers each join. Those are the main region's. Any
-        further regions have "times_1" and "field_1", and so on, each with its own K. If "times" is
-        conditioned and "times_1" is not, the whole frame follows it. With `keyframes`, each chain is
-        conditioned on them, and that of a loop begins at the first of them.
+        site "field", (K, 6, 6), is the white noise that decides when each place switches in each join. Those
+        are the main region's. Any further regions have "times_1" and "field_1", and so on, each with its own
+        K. If "times" is conditioned and "times_1" is not, the whole frame follows it. With `keyframes`, each
+        chain is conditioned on them, and that of a loop begins at the first of them.
         """
         ends = ends_of(self, num_frames, loop, keep_ends)
         variety = check_variety(variety)
         layers = layers_of(self)
         pinned_frames, delay = _keyframes_of(self, keyframes, num_frames, ends)
         if len(layers) > 1 and given_value("times") and not given_value("times_1"):
+            # The main layer takes over the whole frame.
             layers = [replace(layers[0], region=np.ones(self.mobility.shape, self.mobility.dtype))]
         itineraries = tuple(layer.itinerary(num_frames, ends, pinned_frames) for layer in layers)
         routes = []
@@ -190,8 +204,10 @@ class StitchedTexture:
         frames = broadcast_map(
             lambda *routes: render_traced(self.footage, layers, itineraries, routes, variety, num_frames),
             tuple(routes),
+            # The ranks of `times` and `field`. Any axes before those are a batch, which is mapped over.
             (Route(1, 3),) * len(routes),  # type: ignore[arg-type]
         )
+        # The site adds Gaussian noise with the variance of 8-bit rounding, so that the frames have a density.
         return video_site(_delayed(frames, delay), jnp.asarray(NOISE_FLOOR), obs)
 
     def sample(
@@ -216,10 +232,10 @@ class StitchedTexture:
         check_key(key)
         ends = ends_of(self, num_frames, loop, keep_ends)
         variety = check_variety(variety)
-        needed = 4 * num_frames * math.prod(self.frame_shape) + self.footage.nbytes
+        needed = 4 * num_frames * math.prod(self.frame_shape) + self.footage.nbytes  # 4 bytes a float
         check_memory(f"a draw of {num_frames} frames", needed, "use stream()")
         pinned_frames, delay = _keyframes_of(self, keyframes, num_frames, ends)
-        # Inside `jit` even the split of a known key is traced.
+        # The key is split to detect `jit`, inside which even the split of a known key is traced.
         if is_concrete(self, jax.random.split(key)):
             frames = _host_frames(self, key, num_frames, ends, variety, pinned_frames)
             return _delayed(_as_floats(frames, self, num_frames), delay)
@@ -246,6 +262,7 @@ class StitchedTexture:
         count = 1 if period is None else check_count("period", period)
         ends = ends_of(self, count, period is not None, False)
         frames = _host_frames(self, key, count, ends, check_variety(variety))
+        # One frame is too short for a join, so it was planned with open ends, and is repeated here.
         if period == 1:
             frames = itertools.repeat(next(frames))
         return map(partial(_as_floats, frames, self), itertools.repeat(size))
@@ -272,19 +289,20 @@ def stitch(
         fill_holes(footage, hidden, lengths)
     if animate is not None:
         hold_still(footage, animate)
-    previews, pictures = fitting.small_copies(footage)
+    previews, thumbnails = fitting.small_copies(footage)
     previews = previews.astype(float_type(), copy=False)
-    critic = Critic(pictures, lengths, fps or DEFAULT_FPS)
-    cell_mobility = mobility(pictures, previews.shape[1:3]).astype(previews.dtype)
+    critic = Critic(thumbnails, lengths, fps or DEFAULT_FPS)
+    cell_mobility = mobility(thumbnails, previews.shape[1:3]).astype(previews.dtype)
     regions = find_regions(previews)
-    # A moment that returns within two fifths of the clip is seen to repeat.
+    # A frame that is shown again within two fifths of the clip's length is seen as a repeat.
     memory = 2 * max(lengths) // 5
+    # A layer needs some style before `choose_style` can try others on it.
     placeholder_style = Style("blend", 2, None)
     layers = [
         Layer(previews, cell_mobility, cells, lengths, memory, placeholder_style)
         for cells in _region_masks(regions, cell_mobility)
     ]
-    restored = canvas_of(layers).restored
+    restored = canvas_of(layers).restored  # the cells in which blends get their contrast back
     main, *others = (choose_style(layer, critic, restored, fps or DEFAULT_FPS, overlap) for layer in layers)
     model = StitchedTexture(
         *map(jax.device_put, (footage, previews, cell_mobility, regions)),
@@ -313,7 +331,10 @@ def _region_masks(
     like: Float[Array | np.ndarray, "h w"],
     count: int | None = None,
 ) -> list[Float[Array | np.ndarray, "h w"]]:
-    """Make a mask for each region that is 1 in its own cells, with the shape and type of `like`."""
+    """Make a mask for each region that is 1 in its own cells, with the shape and type of `like`.
+
+    `count`, the number of regions, has to be given if `regions` is traced.
+    """
     if regions is None:
         return [np.ones(like.shape, like.dtype)]
     return [(regions == number).astype(like.dtype) for number in range(count or int(regions.max()) + 1)]
@@ -336,7 +357,9 @@ def ends_of(model: StitchedTexture, count: int, loop: bool, keep_ends: bool) -> 
     if keep_ends and count < 2:
         raise InputError("a draw that keeps both ends of the clip needs at least 2 frames")
     if loop or keep_ends:
-        needed = 16 * sum(count / layer.style.overlap for layer in layers_of(model)) * sum(model.clips)
+        # A chain with a fixed end keeps a message for each step, with an entry for each source frame.
+        steps = sum(count / layer.style.overlap for layer in layers_of(model))
+        needed = CHAIN_ENTRY_BYTES * steps * sum(model.clips)
         check_memory(f"a chain for {count} frames", needed, "ask for fewer")
     return "loop" if loop else "kept" if keep_ends else "open"
 
@@ -352,13 +375,14 @@ def _keyframes_of(model: StitchedTexture, given: object, count: int, ends: Ends)
         # Each stretch between two key frames may have three kinds of segment, each with a matrix of its own.
         states = sum(model.clips) + 1
         steps = count / min(layer.style.overlap for layer in layers_of(model))
-        needed = 16 * states * (3 * (len(keyframes) + 1) * states + steps)
+        needed = CHAIN_ENTRY_BYTES * states * (3 * (len(keyframes) + 1) * states + steps)
         check_memory(f"a chain through {len(keyframes)} key frames", needed, "give fewer")
     delay = min(keyframes, default=0) if ends == "loop" else 0
     return {time - delay: frame for time, frame in keyframes.items()}, delay
 
 
 def _delayed(loop: Float[Array, "... T H W C"], delay: int) -> Float[Array, "... T H W C"]:
+    """Rotate a loop in time, so that its first frame comes `delay` frames later."""
     return jnp.roll(loop, delay, axis=-4) if delay else loop
 
 
@@ -378,6 +402,7 @@ def draw_segments(
 
 
 def _layer_keys(key: PRNGKeyArray) -> Iterator[PRNGKeyArray]:
+    """Yield a key for each layer, without end."""
     return (jax.random.fold_in(key, number) for number in itertools.count())
 
 

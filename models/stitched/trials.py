@@ -1,4 +1,10 @@
-"""Choosing how to join a region: plan a few joins of each kind, and have the critic judge them."""
+"""Choosing how to join a region: plan a few joins of each kind, and have the critic judge them.
+
+A join is a transition of `overlap` frames between two runs of the footage, its streams. `JOIN_KINDS`
+describes the kinds. In a steered cut, a random field decides when each place switches streams. A layer is one
+region of the frame, and its style is its kind of join, overlap and period. The critic gives each join a
+score, its surprise, which is above 1 if a viewer is expected to notice it.
+"""
 
 import itertools
 import math
@@ -17,47 +23,60 @@ from dtprob.models.stitched.layers import Layer, Style
 QUICK_SECONDS = 1.5
 # At low frame rates it is lengthened to this many frames, within the same limit.
 QUICK_FRAMES = 38
-# The joins that are tried of a steered cut. It is made often and at random, so it gets more trials.
+# The number of trial joins for a steered cut. It is made often and at random, so it gets more of them.
 STEERED_TRIALS = 4
-# The joins that are tried of any other kind.
+# The number for any other kind.
 OTHER_TRIALS = 2
-# A kind is taken at once if its trials stay below this, which leaves room for a sample's worst join.
+# A kind is taken at once if its trials' surprise stays below this. It is under 1 because a whole sample has
+# more joins than were tried, and its worst will be worse.
 ACCEPTED_SURPRISE = 0.95
-# A region whose period has this strength is joined in phase. Traffic reaches 0.5 by chance.
+# A region is joined in phase if its period has at least this strength, which is 1 for an exact repeat and
+# near 0 for noise. Motion with no period, such as traffic, can reach 0.5 by chance.
 PERIODIC = 0.6
+# The period is measured on every this many rows and columns of the layer's small frames.
+PERIOD_STRIDE = 2
 
 
 def proposals(clip_length: int, fps: float, overlap: int | None, periodic: bool) -> list[tuple[str, int]]:
     """List the kinds of join with their overlaps, in the order in which they are preferred.
 
     Steered cuts come first, since they make new frames and keep the footage sharp. Slow blends come last,
-    since they use up the clip, and so make it repeat sooner.
+    since they use up the clip, and so make it repeat sooner. If the user gave an `overlap`, every kind has
+    it.
     """
     quarter = clip_length // 4
     quick = min(max(QUICK_FRAMES, round(QUICK_SECONDS * fps)), quarter)
-    lengths = [
-        # Streams that are in phase look alike, so steering makes nothing new. And a loop may force them out
-        # of phase, where steering would tear a blade.
+    candidates = [
+        # Periodic motion gets no steered cut. Streams that are in phase look alike, so it would make nothing
+        # new. And if a loop forces them out of phase, it would tear an object such as a turning blade.
         *([("switch", quick)] if periodic else [("aligned cut", quick), ("soft cut", quick)]),
-        # Long enough for the cut to travel with a gap between cars, while no car skips past its moments.
+        # A careful cut needs time to travel with a gap between objects. But it is planned at only MOMENTS
+        # times, and those stay within 3 frames of each other, so that no object slips between them.
         ("careful cut", min(quarter, 3 * MOMENTS)),
         ("switch", quick),
         ("blend", 3 * clip_length // 10),
         ("blend", clip_length // 2),
     ]
-    return list(dict.fromkeys((kind, overlap or max(2, frames)) for kind, frames in lengths))
+    # A join has at least 2 frames. The dict drops repeated proposals, and keeps the order.
+    return list(dict.fromkeys((kind, overlap or max(2, frames)) for kind, frames in candidates))
 
 
 def choose_style(layer: Layer, critic: Critic, restored: ArrayLike, fps: float, overlap: int | None) -> Style:
-    """Choose the first proposal whose joins a viewer would not notice, or else the least surprising."""
+    """Choose the first proposal whose joins a viewer would not notice, or else the least surprising.
+
+    `restored` is passed on to the critic. It marks the cells in which blends get their contrast back.
+    """
     similarity = layer.similarity()
     period = _period(layer)
     best_style, least_surprise = layer.style, math.inf
     for kind, frames in proposals(min(layer.clips), fps, overlap, period is not None):
         trial = replace(layer, style=Style(kind, frames, period))
         surprise = 0.0
-        segments = trial.segments(jax.random.key(0), trial.itinerary(1, "open"), 1.0, similarity)
-        # A steered cut that shows would show every second or two. Any other kind is then better, being rarer.
+        # With open ends the segments never run out, whatever length is asked for.
+        endless = trial.itinerary(1, "open")
+        segments = trial.segments(jax.random.key(0), endless, variety=1.0, similarity=similarity)
+        # A steered cut is made every second or two, so it is taken only if it is invisible. Any other kind is
+        # made seldom, and only has to beat the best so far.
         if JOIN_KINDS[kind].cut == "steered":
             count, limit = STEERED_TRIALS, ACCEPTED_SURPRISE
         else:
@@ -76,7 +95,9 @@ def choose_style(layer: Layer, critic: Critic, restored: ArrayLike, fps: float, 
 def _period(layer: Layer) -> float | None:
     """Find the period of the region's motion in the longest clip, in frames, or None if it is too weak."""
     stop = sum(layer.clips[: np.argmax(layer.clips) + 1])
-    cells = np.asarray(layer.previews)[stop - max(layer.clips) : stop, ::2, ::2].mean(-1)
-    path = (cells * layer.region[::2, ::2]).reshape(len(cells), -1)
-    period, strength = find_period([path - path.mean(0)])
+    cells = np.asarray(layer.previews)[stop - max(layer.clips) : stop, ::PERIOD_STRIDE, ::PERIOD_STRIDE].mean(
+        -1
+    )
+    series = (cells * layer.region[::PERIOD_STRIDE, ::PERIOD_STRIDE]).reshape(len(cells), -1)
+    period, strength = find_period([series - series.mean(0)])
     return period if strength >= PERIODIC else None
