@@ -1,1 +1,1 @@
-"""The camera's own motion and exposure: finding them, and taking them out. On the host, with OpenCV."""
+"""Finding and removing the camera's own motion and changes of exposure, in NumPy and OpenCV."""

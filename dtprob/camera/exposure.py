@@ -19,19 +19,26 @@ DARKEST_LEVEL = 12
 BRIGHTEST_LEVEL = 235
 # With fewer usable cells than this, no drift is estimated.
 FEWEST_CELLS = 24
-# Drift is what a parabola through this many seconds follows. Flicker is faster.
-SECONDS = 3.0
-# A parabola overshoots at a step, so a running median serves if it leaves under this share of its misfit.
+# Drift is what remains after smoothing with local parabolas over this many seconds. What is faster is
+# flicker.
+SMOOTHING_SECONDS = 3.0
+# A parabola fits three frames exactly, so it takes this many to smooth anything.
+FEWEST_FRAMES = 4
+# A parabola overshoots at a sudden change of gain. So a running median is used in its place, if the median's
+# error is under this share of the parabola's.
 STEP_MISFIT_SHARE = 0.4
 # A drift whose log gain has a smaller range than this is not visible, and is left alone.
 SMALLEST_LOG_DRIFT = 0.04
 # One whose log gain has a larger range than this is a fade, and is left alone too.
-FADE = 1.4
-# The camera's gain changes every cell alike. The usual cell must follow it to within this share of it.
-AGREEMENT = 0.5
-# Flicker has a slow part of its own. A drift is at least this share of the fast part.
+LARGEST_LOG_DRIFT = 1.4
+# The camera's gain changes every cell alike. So the median cell's standard deviation about the drift may be
+# at most this share of the drift's own.
+MAX_DISAGREEMENT = 0.5
+# Smoothed flicker looks like a weak drift. So a drift's standard deviation must be at least this share of the
+# flicker's.
 MIN_DRIFT_TO_FLICKER = 0.6
-# When a frame is darkened, levels bend back towards white with this power, so that clipped white stays white.
+# A gain g below 1 maps a value v to g v + (1 - g) v^p, with this power p. That darkens all but the
+# highlights, so that clipped white stays white.
 SHOULDER_POWER = 12
 
 
@@ -42,15 +49,15 @@ def cell_levels(picture: UInt8[np.ndarray, "h w C"]) -> Float[np.ndarray, "cells
 
 
 def drift_gains(levels: Float[np.ndarray, "T cells C"], fps: float) -> Float[np.ndarray, "T C"] | None:
-    """Estimate the gains that undo the drift of a steady clip, or return None if it does not drift.
+    """Estimate the gains that undo the drift of a clip with a fixed view, or return None if it has none.
 
     `levels` holds the `cell_levels` of each frame. Each cell's log ratio to its median over time is smoothed,
     and the drift is the median of those trends over the cells.
     """
     median_levels = np.median(levels, 0)
     usable = ((median_levels > DARKEST_LEVEL) & (levels.max(0) < BRIGHTEST_LEVEL)).all(-1)
-    window = min(len(levels), round(SECONDS * fps))
-    if usable.sum() < FEWEST_CELLS or window < 4:
+    window = min(len(levels), round(SMOOTHING_SECONDS * fps))
+    if usable.sum() < FEWEST_CELLS or window < FEWEST_FRAMES:
         return None
     log_ratios = np.log(levels[:, usable].clip(1) / median_levels[usable])
     # Keep the half of the cells that vary least about the common change, since they show something still.
@@ -61,20 +68,23 @@ def drift_gains(levels: Float[np.ndarray, "T cells C"], fps: float) -> Float[np.
     drift_std = drift.std(0).max()
     flicker_std = (np.median(log_ratios, 1) - drift).std(0).max()
     disagreement = np.median((trends - drift[:, None]).std(0).max(-1))
-    is_camera_gain = disagreement <= AGREEMENT * drift_std and drift_std >= MIN_DRIFT_TO_FLICKER * flicker_std
-    if is_camera_gain and SMALLEST_LOG_DRIFT <= np.ptp(drift, axis=0).max() <= FADE:
+    is_camera_gain = (
+        disagreement <= MAX_DISAGREEMENT * drift_std and drift_std >= MIN_DRIFT_TO_FLICKER * flicker_std
+    )
+    if is_camera_gain and SMALLEST_LOG_DRIFT <= np.ptp(drift, axis=0).max() <= LARGEST_LOG_DRIFT:
         return np.exp(-drift)
     return None
 
 
-def _slow_trends(ratios: Float[np.ndarray, "T cells C"], window: int) -> Float[np.ndarray, "T cells C"]:
+def _slow_trends(log_ratios: Float[np.ndarray, "T cells C"], window: int) -> Float[np.ndarray, "T cells C"]:
     """Smooth each cell over time with local parabolas, or with a running median if that fits much better."""
-    from scipy.signal import savgol_filter  # slow to import, and a still camera does without it
+    from scipy.signal import savgol_filter  # slow to import, and many runs never get here
 
-    parabolas = savgol_filter(ratios, window, 2, axis=0)
-    medians = median_filter(ratios, window // 4 * 2 + 1, mode="nearest", axes=0)
+    parabolas = savgol_filter(log_ratios, window, 2, axis=0)
+    odd_half_window = window // 4 * 2 + 1
+    medians = median_filter(log_ratios, odd_half_window, mode="nearest", axes=0)
     parabola_misfit, median_misfit = (
-        np.abs(np.median(ratios - fit, 1)).mean() for fit in (parabolas, medians)
+        np.abs(np.median(log_ratios - fit, 1)).mean() for fit in (parabolas, medians)
     )
     return medians if median_misfit < STEP_MISFIT_SHARE * parabola_misfit else parabolas
 
@@ -82,8 +92,8 @@ def _slow_trends(ratios: Float[np.ndarray, "T cells C"], window: int) -> Float[n
 def expose(frame: np.ndarray, gains: Float[np.ndarray, "C"]) -> np.ndarray:
     """Multiply a frame by a gain for each channel, keeping its type and keeping white at white."""
 
-    def curve(unit: np.ndarray) -> np.ndarray:
-        return gains * unit + (1 - gains).clip(0) * unit.clip(0, 1) ** SHOULDER_POWER
+    def curve(values: np.ndarray) -> np.ndarray:
+        return gains * values + (1 - gains).clip(0) * values.clip(0, 1) ** SHOULDER_POWER
 
     if frame.dtype == np.uint8:
         table = to_levels(curve(np.arange(256)[:, None] / full_scale(frame.dtype)))

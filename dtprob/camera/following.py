@@ -1,7 +1,8 @@
-"""Holding one view through a clip of any length, a frame at a time.
+"""Tracking a shaky camera through a clip of any length, a frame at a time.
 
-`find_view` chooses a reference frame and its rigid corners from frames held in memory. The `View` then tracks
-those corners through a stream of frames.
+`find_view` chooses a reference frame from frames held in memory, and finds which of its corner features are
+rigid, which means that they move only with the camera. The `View` then tracks those through a stream of
+frames. Frames are grey thumbnails, and `wobble` measures their shake in pixels.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -19,10 +20,11 @@ from dtprob.transforms.thumbnails import Grey
 
 
 class View(NamedTuple):
-    """A reference frame, and which of its corners belong to the scene itself."""
+    """A reference frame, and which of its corners move only with the camera."""
 
     reference: Grey
     rigid: Bool[np.ndarray, "n"]
+    """A flag for each corner that a `Tracker` detects in the reference. It always detects the same ones."""
 
     def homographies(self, frames: Iterable[Grey]) -> Iterator[Homography]:
         """Yield the homography from the reference to each frame.
@@ -32,6 +34,7 @@ class View(NamedTuple):
         tracker = Tracker(self.reference)
         last = np.eye(3)
         corners = tracker.corners[self.rigid]
+        # A full homography needs corners that cover much of the frame. Otherwise a similarity is fitted.
         perspective = spread(corners, self.reference.shape) >= tracks.PERSPECTIVE_SPREAD
         for frame in frames:
             found = fit_motion(corners, tracker.follow(frame)[self.rigid], perspective)
@@ -45,19 +48,23 @@ def find_view(frames: Sequence[Grey]) -> View | None:
     if len(frames) < 2 or (wobble_before := wobble(frames)) < STILL:
         return None
     middle = len(frames) // 2
+    # Track forwards and backwards from the middle, and put the (T, n, 2) positions in the order of time.
     corners, later = follow(frames[middle], frames[middle:])
     earlier = follow(frames[middle], frames[:middle][::-1])[1][::-1]
     positions = np.concatenate([earlier, later])
-    if (path := camera_motion(corners, positions, frames[0].shape)) is None:
+    if (homographies := camera_motion(corners, positions, frames[0].shape)) is None:
         return None
     flags = cv2.INTER_CUBIC | cv2.WARP_INVERSE_MAP
     size = frames[0].shape[::-1]
     steady = [
         cv2.warpPerspective(frame, homography, size, None, flags, cv2.BORDER_REPLICATE)
-        for frame, homography in zip(frames, path, strict=True)
+        for frame, homography in zip(frames, homographies, strict=True)
         if not np.isnan(homography).any()
     ]
+    # The warps must cut the wobble to a share of what it was. Otherwise the corners follow a moving thing.
     if len(steady) < 2 or wobble(steady) > IMPROVEMENT * wobble_before:
         return None
-    errors = np.linalg.norm(project(path, corners) - positions, axis=-1)
-    return View(frames[middle], (errors < tracks.TOLERANCE).mean(0) >= tracks.RIGID_SHARE / 2)
+    errors = np.linalg.norm(project(homographies, corners) - positions, axis=-1)
+    # A corner is kept if it follows the camera in half the share of frames that `camera_motion` asks for.
+    share_followed = (errors < tracks.TOLERANCE).mean(0)
+    return View(frames[middle], share_followed >= tracks.RIGID_SHARE / 2)

@@ -1,7 +1,11 @@
 """`stabilize`: every frame of a hand-held clip, as the camera of its middle frame would have seen it.
 
-Corners are tracked on thumbnails to give a homography for each frame. A `Lock` holds those, the crop that all
-frames show, and the gains that undo drift in exposure.
+Corner features are tracked on thumbnails to give a path: a homography from the middle frame to each frame.
+The view is the middle frame, cropped to what all frames show. A `Lock` holds the homographies from the view,
+its size, and the gains that undo drift in exposure.
+
+`wobble` measures shake by how far the steadiest edges move, in pixels of a thumbnail. Below `STILL` the
+camera counts as still. A stretch is a run of frames without a cut, a pan or a zoom.
 """
 
 from typing import Any, NamedTuple
@@ -27,7 +31,8 @@ from dtprob.core.errors import InputError
 from dtprob.core.frames import DEFAULT_FPS, as_clip
 from dtprob.transforms.thumbnails import Grey, to_grey
 
-# Tracks may follow something in the scene, so a lock must cut the wobble to this share of what it was.
+# Corners may follow a moving thing, so a lock is used only if it cuts the wobble to this share of what it
+# was.
 IMPROVEMENT = 0.75
 # A lock fails if it keeps less than this share of the frame.
 LEAST_AREA = 0.5
@@ -50,10 +55,11 @@ class Lock(NamedTuple):
         if self.homographies is None and self.gains is None:
             return clip
         shape = (len(clip), *self.size[::-1], clip.shape[-1])
-        if overwrite:  # no frame grows, so none is written over before it is read
+        if overwrite:  # the view is no larger than a frame, so none is written over before it is read
             steady = clip.reshape(-1)[: np.prod(shape)].reshape(shape)
         else:
-            check_memory("stabilizing this clip", 2 * clip.nbytes, "give fewer or smaller frames")
+            clip_and_copy_bytes = 2 * clip.nbytes
+            check_memory("stabilizing this clip", clip_and_copy_bytes, "give fewer or smaller frames")
             steady = aligned_empty(shape, clip.dtype)
         for time, frame in enumerate(clip):
             if self.homographies is not None:
@@ -62,9 +68,12 @@ class Lock(NamedTuple):
         return steady
 
     def mask(self, mask: Bool[np.ndarray, "T H W C"]) -> Bool[np.ndarray, "T h w C"]:
-        """Warp the masks of the first frames into the view. A pixel is marked if any of its sources is."""
+        """Warp each frame's mask into the view. A pixel is marked if `apply` reads any marked pixel for it.
+
+        There may be fewer masks than frames. They then belong to the first frames.
+        """
         assert self.homographies is not None
-        # Cubic weights reach one pixel further than linear ones.
+        # `apply` interpolates cubically, which reaches one pixel further than the linear warp below.
         dilated = (cv2.dilate(frame.astype(np.float32), np.ones((3, 3), np.uint8)) for frame in mask)
         pairs = zip(dilated, self.homographies, strict=False)
         return np.array(
@@ -75,7 +84,7 @@ class Lock(NamedTuple):
         )
 
     def to_view(self, points: Float[np.ndarray, "T L 2"]) -> Float[np.ndarray, "T L 2"]:
-        """Map (x, y) points from each original frame into the steady view."""
+        """Map L (x, y) points from each original frame into the steady view."""
         return points if self.homographies is None else project(np.linalg.inv(self.homographies), points)
 
     def from_view(self, points: Float[np.ndarray, "T L 2"]) -> Float[np.ndarray, "T L 2"]:
@@ -100,11 +109,12 @@ def stabilize(frames: Any, *, fps: float | None = None) -> np.ndarray:
 def lock_whole(clip: np.ndarray, fps: float, first: int = 0) -> Lock:
     """Find the lock of a whole clip, or raise an error if it holds a pan or a cut.
 
-    The error names the steadiest stretch, and numbers the clip's frames from `first`.
+    The error names the steadiest stretch. `first` is the number that the clip's first frame has in its file.
     """
     lock = find_lock(clip, fps)
     if lock is not None:
         return lock
+    # Tracking with fresh corners for every few frames may succeed where one set of corners failed.
     stretch = steady_stretch(clip, fps)
     if stretch is not None and stretch.stop - stretch.start == len(clip):
         return lock_stretch(clip, fps, stretch)
@@ -118,18 +128,19 @@ def lock_whole(clip: np.ndarray, fps: float, first: int = 0) -> Lock:
 
 def lock_stretch(clip: np.ndarray, fps: float, stretch: Stretch) -> Lock:
     """Find the lock of `clip`, which holds the frames of `stretch`. If there is none, leave it unmoved."""
-    rough = stretch.path if len(stretch.path) == len(clip) else None
-    return find_lock(clip, fps, rough) or unmoved(clip)
+    fallback_path = stretch.path if len(stretch.path) == len(clip) else None
+    return find_lock(clip, fps, fallback_path) or unmoved(clip)
 
 
 def camera_travel(clip: np.ndarray) -> float:
-    """Measure how far the view strays from its mean position, in pixels. It is 0 for a still camera."""
+    """Measure the camera's largest distance from its mean position, in pixels. It is 0 if it is still."""
     pictures = np.array([thumbnail(frame) for frame in clip])
     lock = find_lock(pictures, DEFAULT_FPS)
     path = camera_path(pictures) if lock is None else lock.homographies
     if path is None:
         return 0.0
-    # A turn or a zoom moves the middle least, so points halfway to the corners stand for it.
+    # The frame's centre would miss a turn or a zoom, so the distance is the RMS over four points that lie
+    # halfway from the centre to the corners.
     centre = np.array(pictures.shape[2:0:-1]) / 2
     points = project(path, (frame_outline(pictures.shape[1:]) + centre) / 2)
     distances = np.sqrt(((points - points.mean(0)) ** 2).sum(-1).mean(-1))
@@ -141,21 +152,25 @@ def unmoved(clip: np.ndarray) -> Lock:
     return Lock(None, (clip.shape[2], clip.shape[1]), None)
 
 
-def find_lock(clip: np.ndarray, fps: float, rough: Float[np.ndarray, "T 3 3"] | None = None) -> Lock | None:
+def find_lock(
+    clip: np.ndarray, fps: float, fallback_path: Float[np.ndarray, "T 3 3"] | None = None
+) -> Lock | None:
     """Find the warps and gains that steady a clip, or return None if it cannot be held to one view.
 
     That happens if the frames share too little of the view, or if nothing that stands still can be tracked
-    from the first frame to the last. In the second case the `rough` path, accumulated step by step on
-    thumbnails, is used if it is given. If warping does not reduce the wobble enough, the lock changes
-    nothing.
+    from the first frame to the last. In the second case `fallback_path` is used if it is given. It is a
+    `Stretch.path`, which is chained from frame to frame, and so is less exact. If warping does not reduce the
+    wobble enough, the lock changes nothing.
     """
     thumbnails = [thumbnail(frame) for frame in clip]
     greys = [to_grey(picture) for picture in thumbnails]
     lock = unmoved(clip)
     if len(clip) > 1 and (wobble_before := wobble(greys)) >= STILL:
-        path = _motion(greys)
-        if path is None and rough is not None:
-            path = rough @ np.linalg.inv(rough[len(rough) // 2])
+        path = _track_from_middle(greys)
+        if path is None and fallback_path is not None:
+            path = fallback_path @ np.linalg.inv(
+                fallback_path[len(fallback_path) // 2]
+            )  # from the middle frame
         if path is None or (view := _shared_view(path, greys[0].shape)) is None:
             return None
         homographies, size = view
@@ -172,12 +187,13 @@ def find_lock(clip: np.ndarray, fps: float, rough: Float[np.ndarray, "T 3 3"] | 
     return lock._replace(gains=drift_gains(np.array([cell_levels(picture) for picture in thumbnails]), fps))
 
 
-def _motion(greys: list[Grey]) -> Float[np.ndarray, "T 3 3"] | None:
+def _track_from_middle(greys: list[Grey]) -> Float[np.ndarray, "T 3 3"] | None:
     """Track the homography from the middle frame to each frame. Return None if the track is lost.
 
     Gaps are interpolated, provided that they are few and include neither the first frame nor the last.
     """
     middle = len(greys) // 2
+    # Track forwards and backwards from the middle, and put the positions in the order of time.
     corners, later = follow(greys[middle], greys[middle:])
     earlier = follow(greys[middle], reversed(greys[:middle]))[1][::-1]
     path = camera_motion(corners, np.concatenate([earlier, later]), greys[0].shape)
@@ -196,12 +212,13 @@ def _shared_view(path: np.ndarray, shape: tuple[int, ...]) -> tuple[np.ndarray, 
     The result is the homographies from the rectangle to each frame, and its (width, height). Both sides are
     even, for H.264.
     """
+    # These are the least and the greatest (x, y) that each frame covers, in the middle frame's pixels.
     low, high = inner_boxes(project(np.linalg.inv(path), frame_outline(shape)))
-    corner = np.ceil(low.max(0))
-    width, height = ((np.floor(high.min(0)) - corner + 1) // 2 * 2).clip(0).astype(int).tolist()
+    top_left = np.ceil(low.max(0))
+    width, height = ((np.floor(high.min(0)) - top_left + 1) // 2 * 2).clip(0).astype(int).tolist()
     if width * height < LEAST_AREA * shape[0] * shape[1]:
         return None
-    return path @ np.array([[1, 0, corner[0]], [0, 1, corner[1]], [0, 0, 1]]), (width, height)
+    return path @ np.array([[1, 0, top_left[0]], [0, 1, top_left[1]], [0, 0, 1]]), (width, height)
 
 
 def _warp(frame: np.ndarray, homography: np.ndarray, size: tuple[int, int], interpolation: int) -> np.ndarray:

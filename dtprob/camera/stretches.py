@@ -1,7 +1,9 @@
 """The camera's path through a clip of any length, and the stretch in which it best holds one view.
 
-The clip is tracked in short blocks, each with its own corners, so the view may leave the first frame behind.
-A step is the homography from one frame to the next, and a path is a running product of steps.
+A step is the homography from one frame to the next, and a path is a running product of steps. Both are in
+pixels of the thumbnails on which corner features are tracked. A shot is a run of frames without a cut. The
+clip is tracked in short blocks of frames, each with its own corners, so the view may leave the first frame
+behind. `wobble` measures how far the steadiest edges move, and below `STILL` the camera is still.
 """
 
 import itertools
@@ -17,14 +19,16 @@ from dtprob.camera.wobble import STILL, wobble
 from dtprob.transforms.thumbnails import Grey, shrink, to_grey
 
 # Corners are detected anew after this many frames.
-BLOCK = 24
+BLOCK_FRAMES = 24
 # They are detected sooner if the view has moved by this share of the frame.
 RENEWAL_SHIFT = 0.25
 # Motion does not end a block before this many steps, and fewer steps than this cannot show a cut.
 SHORTEST_BLOCK = 4
-# Steady edges overrule tracks that claim this many pixels of travel: those follow something in the scene.
+# If the tracks show this many pixels of travel although the edges show no wobble, the tracks follow something
+# in the scene, and the camera is taken to be still.
 OVERRULED_PIXELS = 3.0
-# A cut changes the picture or its histogram this many times as much as the third largest step nearby.
+# A cut changes the picture or its histogram this many times as much as the third largest change nearby. The
+# third is taken so that two cuts close together do not hide each other.
 CUT_RATIO = 3.0
 # A cut in the picture has an RMS change of more than this, where black to white is 1.
 CUT_PICTURE_CHANGE = 0.04
@@ -32,17 +36,20 @@ CUT_PICTURE_CHANGE = 0.04
 CUT_HISTOGRAM_CHANGE = 0.15
 # Thumbnails of this many pixels on the longer side are enough to find a cut.
 CUT_SIDE = 80
-# A shot is used whole if all its frames share this much of the view.
+# They are compared as squares of this many pixels on a side.
+COMPARED_SIDE = 32
+# A clip is used whole if the part of the scene that all its frames show is this share of a frame.
 WHOLE_AREA = 0.8
-# The frames of a shorter stretch must share this much of the view.
+# The frames of a shorter stretch must have this share in common.
 LEAST_AREA = 0.7
 # A stretch must last this many seconds.
 LEAST_SECONDS = 1.0
-# It may drift by at most this share of the frame's longer side per second.
-DRIFT = 0.05
-# A stretch's score is its length times its shared area to this power.
+# From its first frame to its last, the view may move by this share of the frame's longer side per second.
+MAX_DRIFT = 0.05
+# A stretch's score is its length times its common area to this power, which favours keeping the whole frame
+# over keeping more frames.
 AREA_POWER = 3
-# In a long clip, only about this many first frames are tried.
+# In a long clip, only about this many evenly spaced frames are tried as the start of a stretch.
 CANDIDATE_STARTS = 400
 
 
@@ -50,7 +57,7 @@ class Block(NamedTuple):
     """A run of frames that were tracked with one set of corners."""
 
     steps: Float[np.ndarray, "T 3 3"]
-    """From each frame to the next. NaN where nothing rigid is in view."""
+    """From each frame to the next. NaN if no corners moved together as a fixed background would."""
     cut: bool
     """Whether a cut follows its last frame."""
 
@@ -63,7 +70,7 @@ class Stretch(NamedTuple):
     total: int
     """How many frames the whole clip has."""
     path: Float[np.ndarray, "T 3 3"]
-    """From the thumbnail of one frame to that of each frame of the stretch."""
+    """From a common reference frame, at or before `start`, to each frame of the stretch."""
 
 
 def steady_stretch(frames: Iterable[np.ndarray], fps: float, longest: int | None = None) -> Stretch | None:
@@ -74,7 +81,7 @@ def steady_stretch(frames: Iterable[np.ndarray], fps: float, longest: int | None
     """
     pictures = map(thumbnail, frames)
     first = next(pictures)
-    steps = _steps(_blocks(itertools.chain([first], pictures)))
+    steps = _join_blocks(_tracked_blocks(itertools.chain([first], pictures)))
     total = len(steps) + 1
     longest = min(total, longest or total)
     shortest = min(longest, max(2, round(LEAST_SECONDS * fps)))
@@ -86,13 +93,15 @@ def steady_stretch(frames: Iterable[np.ndarray], fps: float, longest: int | None
         path = _compose_steps(steps[begin : end - 1])
         inverse_path = np.linalg.inv(path)
         for start in range(0, len(path) - shortest + 1, max(1, total // CANDIDATE_STARTS)):
+            # `views` holds the outline of each frame from `start` on, in the pixels of frame `start`. Item i
+            # of the arrays below describes the run that ends i frames later.
             views = project(path[start] @ inverse_path[start : start + longest], outline)
             area = _shared_area(views)
             lengths = np.arange(1, len(views) + 1)
             if len(views) == total and area[-1] >= WHOLE_AREA:
                 return Stretch(0, total, total, path)
             drift = np.linalg.norm(views - outline, axis=-1).max(-1) / max(first.shape[:2])
-            steady = (lengths >= shortest) & (area >= LEAST_AREA) & (drift <= DRIFT * lengths / fps)
+            steady = (lengths >= shortest) & (area >= LEAST_AREA) & (drift <= MAX_DRIFT * lengths / fps)
             scores = steady * lengths * area**AREA_POWER
             if scores.max() > best_score:
                 stop = start + int(scores.argmax()) + 1
@@ -105,10 +114,12 @@ def longest_shot(clip: np.ndarray) -> tuple[int, int]:
     """Return the start and the stop of the longest run of frames without a cut."""
     pictures = [shrink(frame, CUT_SIDE) for frame in clip]
     cuts = np.zeros(len(clip) - 1, bool)
-    for start in range(0, len(cuts), BLOCK):
-        # The frames before tell what steps are usual, when few are left.
-        first = max(0, start - BLOCK)
-        cuts[start : start + BLOCK] = _find_cuts(pictures[first : start + BLOCK + 1])[start - first :]
+    for start in range(0, len(cuts), BLOCK_FRAMES):
+        # The previous block is included, since a short last one cannot show how large changes usually are.
+        first = max(0, start - BLOCK_FRAMES)
+        cuts[start : start + BLOCK_FRAMES] = _find_cuts(pictures[first : start + BLOCK_FRAMES + 1])[
+            start - first :
+        ]
     edges = [0, *(np.flatnonzero(cuts) + 1).tolist(), len(clip)]
     return max(itertools.pairwise(edges), key=lambda shot: shot[1] - shot[0])
 
@@ -118,7 +129,7 @@ def camera_path(pictures: Iterable[np.ndarray]) -> Float[np.ndarray, "T 3 3"]:
 
     A cut, or a step that cannot be tracked, counts as no motion.
     """
-    steps = _steps(_blocks(iter(pictures)))
+    steps = _join_blocks(_tracked_blocks(iter(pictures)))
     return _compose_steps(np.where(np.isnan(steps), np.eye(3), steps))
 
 
@@ -133,7 +144,10 @@ def frame_outline(shape: tuple[int, ...]) -> Float[np.ndarray, "4 2"]:
 
 
 def inner_boxes(views: Float[np.ndarray, "T 4 2"]) -> tuple[np.ndarray, np.ndarray]:
-    """Return the least and the greatest (x, y) of an upright rectangle within each projected outline."""
+    """Return the least and the greatest (x, y) of an upright rectangle within each of the `views`.
+
+    A view is a `frame_outline` after a homography, with its four corners in the same order.
+    """
     x, y = views[..., 0], views[..., 1]
     low = np.stack([x[:, [0, 2]].max(1), y[:, [0, 1]].max(1)], -1)
     high = np.stack([x[:, [1, 3]].min(1), y[:, [2, 3]].min(1)], -1)
@@ -141,29 +155,30 @@ def inner_boxes(views: Float[np.ndarray, "T 4 2"]) -> tuple[np.ndarray, np.ndarr
 
 
 def _shared_area(views: Float[np.ndarray, "T 4 2"]) -> Float[np.ndarray, "T"]:
-    """For each t, return the area that the views up to t have in common, as a share of their largest."""
+    """For each t, return the area that the outlines up to t have in common, as a share of their largest."""
     low, high = inner_boxes(views)
     common = (np.minimum.accumulate(high) - np.maximum.accumulate(low) + 1).clip(0).prod(-1)
     return common / np.maximum.accumulate((high - low + 1).prod(-1))
 
 
-def _steps(blocks: Iterator[Block]) -> Float[np.ndarray, "T 3 3"]:
+def _join_blocks(blocks: Iterator[Block]) -> Float[np.ndarray, "T 3 3"]:
     """Join the blocks into the steps of the whole clip. A step is NaN at a cut or where the track is lost."""
     done: list[np.ndarray] = []
     shot: list[np.ndarray] = []
     for block in blocks:
         shot.append(block.steps)
         if block.cut:
-            done += [*_settled(shot), np.full((1, 3, 3), np.nan)]
+            done += [*_still_where_untracked(shot), np.full((1, 3, 3), np.nan)]
             shot = []
-    return np.concatenate([np.zeros((0, 3, 3)), *done, *_settled(shot)])
+    return np.concatenate([np.zeros((0, 3, 3)), *done, *_still_where_untracked(shot)])
 
 
-def _settled(shot: list[np.ndarray]) -> list[np.ndarray]:
-    """Take the camera to be still in the untracked parts of a shot that mostly shows nothing rigid.
+def _still_where_untracked(shot: list[np.ndarray]) -> list[np.ndarray]:
+    """Take the camera to be still in the untracked blocks of a shot, if those are at least half of it.
 
-    Such a shot is all water or flame. A lone block in it that seems rigid is chance, so a block keeps its
-    steps only if a neighbour was tracked too. Any other shot is returned as it is.
+    `shot` holds the steps of each block. Such a shot is all water or flame. A lone block in it is tracked
+    only by chance, so a block keeps its steps only if a neighbour was tracked too. Any other shot is returned
+    as it is.
     """
     tracked = np.array([len(steps) and not np.isnan(steps).all() for steps in shot], bool)
     if sum(map(len, itertools.compress(shot, tracked))) > sum(map(len, shot)) / 2:
@@ -175,33 +190,35 @@ def _settled(shot: list[np.ndarray]) -> list[np.ndarray]:
     ]
 
 
-def _blocks(pictures: Iterator[np.ndarray]) -> Iterator[Block]:
+def _tracked_blocks(pictures: Iterator[np.ndarray]) -> Iterator[Block]:
     """Track a stream of thumbnails block by block.
 
     Each block begins on the last frame of the one before, unless a cut separates them.
     """
-    recent: list[np.ndarray] = []
-    waiting = list(itertools.islice(pictures, BLOCK + 1))
+    previous_block: list[np.ndarray] = []
+    waiting = list(itertools.islice(pictures, BLOCK_FRAMES + 1))
     while len(waiting) > 1:
-        # The frames before tell what steps are usual, when few are left.
-        cuts = _find_cuts(recent + waiting)[len(recent) :]
-        before_cut = int(cuts.argmax()) if cuts.any() else None
-        same_shot = waiting if before_cut is None else waiting[: before_cut + 1]
-        steps = _track([to_grey(picture) for picture in same_shot])
-        ends_at_cut = len(steps) == before_cut
+        # The previous block is included, since a short last one cannot show how large changes usually are.
+        cuts = _find_cuts(previous_block + waiting)[len(previous_block) :]
+        last_before_cut = int(cuts.argmax()) if cuts.any() else None
+        same_shot = waiting if last_before_cut is None else waiting[: last_before_cut + 1]
+        steps = _track_block([to_grey(picture) for picture in same_shot])
+        ends_at_cut = len(steps) == last_before_cut
         yield Block(steps, ends_at_cut)
-        used = len(steps) + ends_at_cut
-        recent = [] if ends_at_cut else waiting[:used]
-        waiting = waiting[used:]
-        waiting += itertools.islice(pictures, used)
+        # The last tracked frame stays, to begin the next block, unless a cut follows it.
+        frames_done = len(steps) + ends_at_cut
+        previous_block = [] if ends_at_cut else waiting[:frames_done]
+        waiting = waiting[frames_done:]
+        waiting += itertools.islice(pictures, frames_done)
 
 
 def _find_cuts(pictures: list[np.ndarray]) -> np.ndarray:
-    """Mark each step at which the picture or its histogram jumps far more than at the other steps."""
-    greys = np.array([cv2.resize(to_grey(p), (32, 32), interpolation=cv2.INTER_AREA) for p in pictures]) / 255
-    # The gap between sorted intensities is the Wasserstein distance.
-    colours = np.array([cv2.resize(p, (32, 32), interpolation=cv2.INTER_AREA) for p in pictures]) / 255
-    sorted_colours = np.sort(colours.reshape(len(pictures), 32 * 32, -1), 1)
+    """Mark the cuts among T frames with T - 1 flags, where the picture or its histogram jumps unusually."""
+    size = (COMPARED_SIDE, COMPARED_SIDE)
+    greys = np.array([cv2.resize(to_grey(p), size, interpolation=cv2.INTER_AREA) for p in pictures]) / 255
+    colours = np.array([cv2.resize(p, size, interpolation=cv2.INTER_AREA) for p in pictures]) / 255
+    # The RMS gap between two frames' sorted intensities is the Wasserstein distance of their histograms.
+    sorted_colours = np.sort(colours.reshape(len(pictures), COMPARED_SIDE * COMPARED_SIDE, -1), 1)
     is_cut = np.zeros(len(pictures) - 1, bool)
     for series, min_change in ((greys, CUT_PICTURE_CHANGE), (sorted_colours, CUT_HISTOGRAM_CHANGE)):
         changes = np.sqrt((np.diff(series, axis=0) ** 2).mean((1, 2)))
@@ -210,8 +227,11 @@ def _find_cuts(pictures: list[np.ndarray]) -> np.ndarray:
     return is_cut
 
 
-def _track(frames: list[Grey]) -> Float[np.ndarray, "T 3 3"]:
-    """Return the camera's steps from the first of these frames on, for as long as its corners serve."""
+def _track_block(frames: list[Grey]) -> Float[np.ndarray, "T 3 3"]:
+    """Return the camera's steps from the first of these frames on, with that frame's corners.
+
+    It stops early once the view has moved by `RENEWAL_SHIFT`. The steps are NaN if they cannot be tracked.
+    """
     if len(frames) < 2:
         return np.zeros((0, 3, 3))
     shape = frames[0].shape
@@ -225,6 +245,7 @@ def _track(frames: list[Grey]) -> Float[np.ndarray, "T 3 3"]:
             break
     path = camera_motion(tracker.corners, np.array(positions), shape, perspective=False)
     barely_moves = path is not None and np.abs(project(path, outline) - outline).max() < OVERRULED_PIXELS
+    # Still edges overrule tracks that failed or that moved far. Tracks that barely move are believed.
     if not barely_moves and wobble(frames[: len(positions) + 1]) < STILL:
         return np.tile(np.eye(3), (len(positions), 1, 1))
     if path is None:
@@ -234,7 +255,7 @@ def _track(frames: list[Grey]) -> Float[np.ndarray, "T 3 3"]:
 
 
 def bridge_gaps(homographies: Float[np.ndarray, "T 3 3"]) -> Float[np.ndarray, "T 3 3"]:
-    """Interpolate over the frames in which the track was lost."""
+    """Replace each homography that is NaN by interpolating its nine entries linearly over time."""
     times, known = np.arange(len(homographies)), ~np.isnan(homographies).any((1, 2))
-    columns = homographies[known].reshape(-1, 9).T
-    return np.stack([np.interp(times, times[known], column) for column in columns], -1).reshape(-1, 3, 3)
+    entries = homographies[known].reshape(-1, 9).T
+    return np.stack([np.interp(times, times[known], entry) for entry in entries], -1).reshape(-1, 3, 3)

@@ -1,1 +1,1 @@
-"""What every layer shares: errors, checks on arguments, the memory limit, and the conventions for arrays."""
+"""What all modules share: errors, checks on arguments, the memory limit, and the conventions for arrays."""

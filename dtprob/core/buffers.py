@@ -1,4 +1,4 @@
-"""Host arrays that JAX can take over without a copy. A model's loadings can be gigabytes."""
+"""Host arrays that JAX can take over without a copy, since a model's parameters can take gigabytes."""
 
 import math
 

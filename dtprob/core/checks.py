@@ -15,13 +15,16 @@ from dtprob.core.memory import available_memory
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+# The environment variable with which the user sets the memory limit, in gigabytes.
 MEMORY_VARIABLE = "DTPROB_MEMORY_GB"
-# The bytes that the caller will hold in memory in addition to a fit and its clips.
+# The bytes that the running job will hold besides a fit and its clips. `tasks.fitting` sets it before the
+# fit, whose own `check_memory` then counts it.
 SET_ASIDE: ContextVar[float] = ContextVar("set_aside", default=0)
-# The highest playback speed, in steps per frame. Every step is simulated, whether it is shown or not, and
-# consecutive frames are already independent far below this speed.
+# The highest playback speed, in steps of a model's dynamics per frame shown. Every step is simulated, whether
+# it is shown or not, and consecutive frames are already independent far below this speed.
 MAX_SPEED = 100
-# The highest `variety`. Well below it, the random field alone places the joins, and more changes nothing.
+# The highest value that `check_variety` accepts. Well below it, chance alone decides where the joins run, and
+# more changes nothing.
 MAX_VARIETY = 100
 
 
@@ -34,7 +37,7 @@ def check_count(name: str, value: object, least: int = 1) -> int:
 
 def check_positive(name: str, value: object, most: float = math.inf) -> float:
     """Return `value` as a float, if it is finite, above 0 and at most `most`."""
-    too_big = isinstance(value, int) and value.bit_length() > 1000  # it could overflow a float
+    too_big = isinstance(value, int) and value.bit_length() > 1000  # a float overflows at 1024 bits
     if not isinstance(value, Real) or too_big or not math.isfinite(value) or not 0 < float(value) <= most:
         bound = f" and at most {most:g}" if most < math.inf else ""
         raise InputError(f"{name} must be a number above 0{bound}, not {value!r}")
@@ -42,12 +45,21 @@ def check_positive(name: str, value: object, most: float = math.inf) -> float:
 
 
 def check_stray(stray: object) -> float:
+    """Return `stray` as a float, if it is finite and at least 0.
+
+    It multiplies a `TreeTexture`'s similarity thresholds, and so sets how far a sample departs from the
+    source.
+    """
     if not isinstance(stray, Real) or not 0 <= float(stray) < math.inf:
         raise InputError(f"stray must be a number of at least 0, such as 0.5 or 4, not {stray!r}")
     return float(stray)
 
 
 def check_variety(variety: object) -> float:
+    """Return `variety` as a float, if it is from 0 to `MAX_VARIETY`.
+
+    It sets how often, and how randomly, a `StitchedTexture` joins different moments of its footage.
+    """
     if not isinstance(variety, Real) or not 0 <= float(variety) <= MAX_VARIETY:
         raise InputError(f"variety must be a number from 0 to {MAX_VARIETY}, such as 0.5, not {variety!r}")
     return float(variety)
@@ -80,7 +92,7 @@ def known_keywords(function: Function) -> Function:
 
 
 def memory_limit() -> float:
-    """The bytes that one step may plan to use: all that the process can have, or what the user has set."""
+    """Return the bytes that a computation may use: the user's setting, or all that the process can have."""
     if setting := os.environ.get(MEMORY_VARIABLE):
         try:
             return 1e9 * check_positive(MEMORY_VARIABLE, float(setting))
@@ -92,8 +104,8 @@ def memory_limit() -> float:
 def check_memory(what: str, needed: float, remedy: str, *, whole: bool = False) -> None:
     """Refuse work that needs more bytes than the limit, before any of them is allocated.
 
-    The message names the work by `what`, and suggests `remedy`. Set `whole` if `needed` is all that a fit
-    needs: the bytes in `SET_ASIDE` are then added to it.
+    The message names the work by `what`, and suggests `remedy`. Set `whole` if `needed` covers a whole fit
+    with its clips, and not one part of it. The rest of the job, in `SET_ASIDE`, is then added.
     """
     limit = memory_limit()
     needed = needed + whole * SET_ASIDE.get()

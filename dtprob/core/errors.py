@@ -1,7 +1,7 @@
 """The library's exceptions and warnings. Each message is one line, with the cause and the remedy.
 
-A message names a remedy as Python does, in backticks: `state_dim`, `method="paper"`, `sound=False` or
-`TreeTexture`. The command line shows those as its own flags.
+A message that suggests an option quotes its Python spelling in backticks: `state_dim`, `method="paper"`,
+`sound=False` or `TreeTexture`. The command line replaces those by its flags, such as --state-dim.
 """
 
 import inspect
@@ -29,7 +29,7 @@ class LimitError(DtprobError):
 
 
 class DtprobWarning(UserWarning):
-    """A notice: the work goes on, but the input was adjusted or the result may disappoint."""
+    """The work goes on, but the input was adjusted, or the result may be worse than what was asked for."""
 
 
 def notify(message: str) -> None:

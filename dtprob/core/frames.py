@@ -1,4 +1,8 @@
-"""The one convention for frames: (T, H, W, C), as uint8, uint16 or floats in [0, 1]."""
+"""The one convention for frames: (T, H, W, C), as uint8, uint16 or floats in [0, 1].
+
+A clip is an array of T frames, each with H rows, W columns and C channels, which are 1 for grey or 3 for RGB.
+NaN marks a missing value.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -30,12 +34,12 @@ def full_scale(dtype: DTypeLike) -> int:
 
 
 def to_unit(frames: np.ndarray) -> np.ndarray:
-    """Frames as float32, with white at 1."""
+    """Convert frames to float32, with white at 1."""
     return np.divide(frames, full_scale(frames.dtype), dtype=np.float32)
 
 
 def to_levels(frames: np.ndarray, dtype: DTypeLike = np.uint8) -> np.ndarray:
-    """Frames rounded to an unsigned integer type."""
+    """Round frames to an unsigned integer type, whose largest value is white."""
     if frames.dtype == dtype:
         return frames
     levels = to_unit(frames).clip(0, 1)
@@ -74,7 +78,8 @@ def as_clip(
 ) -> np.ndarray:
     """Check one clip and give it a channel axis. The values keep their type, and are not copied.
 
-    Unless `bounded`, floats may lie anywhere, as a Gaussian model's do.
+    Errors call the clip `name`. NaN is refused unless `allow_missing` is set. If `bounded` is False, floats
+    may have any finite value, as the unclipped samples of a Gaussian model do.
     """
     try:
         clip = np.asarray(unmasked_frames(frames))
@@ -88,7 +93,7 @@ def as_clip(
         if np.isnan(low):
             if not allow_missing:
                 raise InputError(f"{name} contains NaN or masked values; fill those pixels first")
-            low, high = np.fmin.reduce(clip, None), np.fmax.reduce(clip, None)
+            low, high = np.fmin.reduce(clip, None), np.fmax.reduce(clip, None)  # these skip NaN
         if bounded or np.isinf([low, high]).any():
             check_range(low, high, name)
     return clip
@@ -108,11 +113,12 @@ def is_several(frames: Any) -> bool:
     if not isinstance(frames, list | tuple) or not frames:
         return False
     shape: tuple[int, ...] = getattr(frames[0], "shape", ())
+    # Three axes are one (H, W, C) frame if the last can hold channels, and otherwise a grey (T, H, W) clip.
     return len(shape) > 3 or (len(shape) == 3 and shape[2] not in (1, 3))
 
 
 def as_clips(frames: Any, check: Callable[[Any, str], np.ndarray] = as_clip) -> list[np.ndarray]:
-    """Check a clip, or a list of clips of one frame size."""
+    """Check a clip, or a list of clips of one frame size, with `check(clip, name)`. Return a list."""
     if not is_several(frames):
         return [check(frames, "the clip")]
     clips = [check(clip, f"clip {i}") for i, clip in enumerate(frames, 1)]
@@ -144,8 +150,10 @@ def describe(frame_shape: tuple[int, ...]) -> str:
 def as_mask(mask: Any, shape: tuple[int, ...], name: str = "observed") -> Any:
     """Check a mask, and return it as booleans that broadcast against a clip of this (T, H, W, C) shape.
 
-    The mask is (T,), (H, W), (T, H, W) or (T, H, W, C), and any axis may have length 1. It may be traced.
+    The mask is (T,), (H, W), (T, H, W) or (T, H, W, C), and any axis may have length 1. It may be a JAX
+    tracer. Errors call it `name`.
     """
+    # Lists become NumPy arrays, and masked entries become False. A JAX array stays as it is.
     mask = np.ma.filled(mask, False) if isinstance(mask, np.ndarray) or not hasattr(mask, "dtype") else mask
     if mask.dtype != bool:
         if isinstance(mask, np.ndarray) and not np.isin(mask, (0, 1)).all():
@@ -153,14 +161,14 @@ def as_mask(mask: Any, shape: tuple[int, ...], name: str = "observed") -> Any:
         mask = mask != 0
     count, height, width, _ = shape
     if mask.ndim in (1, 3):
-        given = (*mask.shape, 1, 1, 1)[:4]
+        four_axes = (*mask.shape, 1, 1, 1)[:4]
     elif mask.ndim == 2:
-        given = (1, *mask.shape, 1)
+        four_axes = (1, *mask.shape, 1)
     else:
-        given = mask.shape
-    if len(given) != 4 or any(have not in (1, want) for have, want in zip(given, shape, strict=True)):
+        four_axes = mask.shape
+    if len(four_axes) != 4 or any(have not in (1, want) for have, want in zip(four_axes, shape, strict=True)):
         raise InputError(
             f"{name} has shape {mask.shape} but the clip has {shape}; "
             f"give {(count, height, width)}, or {(height, width)} for the same pixels in every frame"
         )
-    return mask.reshape(given)
+    return mask.reshape(four_axes)

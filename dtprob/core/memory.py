@@ -10,7 +10,7 @@ from pathlib import Path
 OWN_GROUPS = Path("/proc/self/cgroup")
 # This folder holds the settings of the control groups.
 GROUPS = Path("/sys/fs/cgroup")
-# JAX's threads and libraries take about this much address space that never becomes memory.
+# JAX's threads and libraries reserve about this much address space without ever using it.
 IDLE_ADDRESS_BYTES = 1.3e9
 
 
@@ -27,6 +27,7 @@ def _cgroup_limits() -> Iterator[float]:
     The files of both version 2 and version 1 are tried. The root group is always included, because a
     container may see no other.
     """
+    # Each line reads "id:controllers:path". Version 2 lists no controllers, and this line is its root group.
     groups = ["0::/"]
     with suppress(OSError):
         groups += os.fsdecode(OWN_GROUPS.read_bytes()).splitlines()
@@ -36,15 +37,19 @@ def _cgroup_limits() -> Iterator[float]:
         own = Path(name.lstrip("/"))
         for group in (own, *own.parents):
             for file in (
-                GROUPS / group / "memory.max",
-                GROUPS / controllers / group / "memory.limit_in_bytes",
+                GROUPS / group / "memory.max",  # version 2
+                GROUPS / controllers / group / "memory.limit_in_bytes",  # version 1
             ):
                 with suppress(OSError, ValueError):  # there is no such file, or it says "max"
                     yield int(file.read_text())
 
 
 def _ulimits() -> Iterator[float]:
-    """Yield the bytes that `ulimit -v` and `ulimit -d` leave for data. Both count address space."""
+    """Yield the bytes that `ulimit -v` and `ulimit -d` leave for data.
+
+    Both count address space, so what JAX reserves is subtracted. `ulimit -d` counts only the writable part of
+    that, which is taken to be half.
+    """
     if sys.platform == "linux":
         import resource
 
@@ -52,5 +57,5 @@ def _ulimits() -> Iterator[float]:
             (resource.RLIMIT_AS, IDLE_ADDRESS_BYTES),
             (resource.RLIMIT_DATA, IDLE_ADDRESS_BYTES / 2),
         ):
-            if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:  # the soft limit
                 yield max(limit - idle, 0)

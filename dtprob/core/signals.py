@@ -1,6 +1,6 @@
-"""The conventions for sounds, images and videos: how to tell them apart, check them, and size a sample.
+"""The conventions for sounds, images and videos: how to tell them apart, check them, and size a new one.
 
-Each kind of signal is an array with its channels last.
+A signal is any of the three, as an array with its channels last. `FORMS` lists the shapes.
 """
 
 from typing import Any
@@ -17,11 +17,12 @@ KINDS = {axes: kind for kind, axes in AXES.items()}
 FORMS = (
     "a sound is (N,) or (N, channels), an image (H, W) or (H, W, C), and a video (T, H, W) or (T, H, W, C)"
 )
-# The smallest shape of each kind of signal, without its channels. With less there is nothing to rearrange.
+# The smallest shape of each kind of source, without its channels. A `TreeTexture` makes new signals by
+# rearranging parts of its sources, and a smaller one has too few parts.
 SMALLEST = {"sound": (2048,), "image": (16, 16), "video": (8, 16, 16)}
 # The most channels that a sound may have.
 MOST_CHANNELS = 8
-# Floats in a sound may overshoot [-1, 1] up to this, as lossy codecs and mixing make them.
+# The largest magnitude of a float in a sound. Lossy codecs and mixing make sounds overshoot [-1, 1].
 MAX_AMPLITUDE = 16
 
 
@@ -71,7 +72,7 @@ def as_signals(signals: Any, kind: str | None) -> list[np.ndarray]:
     if not given or not all(signal.ndim for signal in given):
         raise InputError(f"give an array, or a list of arrays to mix; {FORMS}")
     if kind is None:
-        kind, *others = dict.fromkeys(map(kind_of, given))
+        kind, *others = dict.fromkeys(map(kind_of, given))  # the distinct kinds, in order
         if others:
             raise InputError(f"cannot mix {kind} with {others[0]}; give sources of one kind")
     check_choice("kind", kind, AXES)
@@ -90,10 +91,10 @@ def as_signals(signals: Any, kind: str | None) -> list[np.ndarray]:
 
 
 def draw_shape(source_shape: tuple[int, ...], length: int | None, size: Any) -> tuple[int, ...]:
-    """Return the shape of a sample, without its channels.
+    """Return the shape of a new signal that is drawn from a source. Neither shape includes the channels.
 
     `length` sets the time axis, and `size`, a (width, height), sets the spatial axes. Where either is None,
-    the sample is as large as the source.
+    the new signal is as large as the source.
     """
     if len(source_shape) == 1 and size is not None:
         raise InputError("a sound has no size; give its length in samples")

@@ -1,4 +1,7 @@
-"""Checking and mapping arrays that may be traced: under `jit`, `vmap` and `grad` only shapes are known."""
+"""Checking and mapping arrays that may be traced: under `jit`, `vmap` and `grad` only shapes are known.
+
+An array whose values are known is concrete. The host is NumPy's side, as opposed to a JAX device.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -27,7 +30,11 @@ def is_sharded(array: Any) -> bool:
 
 
 def namespace(array: Any) -> Any:
-    """Return `jax.numpy` for a sharded or traced array, which cannot move to the host, or else NumPy."""
+    """Return the module with which to read one array: NumPy, unless the array is sharded or traced.
+
+    Such an array cannot be copied to the host, and gets `jax.numpy`. `array_module` differs in that it takes
+    several pytrees, and ignores sharding.
+    """
     return jnp if is_sharded(array) or isinstance(array, jax.core.Tracer) else np
 
 
@@ -41,7 +48,10 @@ def array_module(*trees: Any) -> Any:
 
 
 def scan(xp: Any, step: Callable[[Any, Any], tuple[Any, Any]], state: Any, items: Any) -> tuple[Any, Any]:
-    """`jax.lax.scan` over one array, or a plain loop if `xp` is NumPy. Each step gives one array."""
+    """Run `jax.lax.scan` over the array `items`, or a plain loop if the `array_module` `xp` is NumPy.
+
+    `step(state, item)` returns the next state and one array, and those arrays are stacked.
+    """
     if xp is not np:
         return jax.lax.scan(step, state, jnp.asarray(items))
     results = []
@@ -87,13 +97,16 @@ def unmasked(values: Any) -> Any:
 
 
 def as_parameter(name: str, value: Any) -> Array:
-    """A floating-point device array. Values that arrive from the host are checked to be finite."""
+    """Convert a model's parameter to a floating-point JAX array. Errors call it `name`.
+
+    Values that arrive from the host are checked to be finite. A floating-point JAX array is trusted.
+    """
     if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jnp.floating):
         return value
     if not is_concrete(value):
         return jnp.asarray(unmasked(value), float_type())
     try:
-        with np.errstate(over="ignore"):
+        with np.errstate(over="ignore"):  # too large a value becomes inf, and is refused below
             array = np.array(unmasked(value), float_type())
     except (TypeError, ValueError):
         raise InputError(f"{name} must be an array of numbers") from None
@@ -113,6 +126,7 @@ def as_log_weights(name: str, value: Any) -> Array:
         array = np.asarray(unmasked(value), float_type())
     except (TypeError, ValueError):
         raise InputError(f"{name} must be an array of numbers") from None
+    # A row's maximum is finite exactly if the row has a finite weight, and no NaN or +inf.
     if array.size and not np.isfinite(np.atleast_1d(array).max(-1)).all():
         raise InputError(f"{name} must be finite or -inf, with at least one finite option at each place")
     return jax.device_put(array)
@@ -124,7 +138,7 @@ def map_in_turn(function: Callable[..., Any], *arguments: Any, batch_size: int |
 
 
 def with_rank(array: Any, rank: int) -> Any:
-    """The array with leading axes of length 1 added, until it has at least `rank` axes."""
+    """Add leading axes of length 1 to the array, until it has at least `rank` axes."""
     return array if array.ndim >= rank else array[(None,) * (rank - array.ndim)]
 
 
@@ -148,7 +162,7 @@ def batch_shape_of(arguments: Any, ranks: Any) -> tuple[int, ...]:
 def broadcast_map(function: Callable[..., Any], arguments: tuple[Any, ...], ranks: tuple[Any, ...]) -> Any:
     """Map `function` over the batch axes of its arguments, which broadcast as in `batch_shape_of`.
 
-    What is broadcast is not copied, so work that depends on it alone is done once.
+    An argument that is broadcast is not copied, so work that depends only on such arguments is done once.
     """
     batch = batch_shape_of(arguments, ranks)
     if not batch:
@@ -179,4 +193,5 @@ def any_in_batch(flags: Array) -> Array:
     return flags.any()
 
 
+# Under `vmap`, reduce over the mapped axis too. False tells JAX that the result has no batch axis.
 any_in_batch.def_vmap(lambda size, batched, flags: (any_in_batch(flags), False))

@@ -1,7 +1,11 @@
 """Model files: safetensors with JSON metadata. docs/model-files.md states the format.
 
-A model is a pytree. Each array is stored under its dotted path, with a checksum, and the static fields are
-stored as JSON. Loading rebuilds the nested objects from the type hints of the family's class.
+A model is a dataclass and a pytree, and its family is its class's row in `FAMILIES`. Each array is stored
+under its dotted path, such as "palette.colours", with a checksum. The other fields, which are marked `STATIC`
+and called settings, are stored as JSON. Loading rebuilds the nested objects from the type hints of the class.
+
+A file may also hold a `Presentation`: the pixel aspect and the bit depth of the source, with which samples
+are to be written. `PLAIN` is the default one.
 """
 
 import dataclasses
@@ -38,22 +42,31 @@ from dtprob.models.shared.pytree import STATIC
 from dtprob.models.shared.sharding import to_host
 
 FORMAT_VERSION = 4
-# The version that brought each later field. A model that leaves such fields at their defaults is saved in
-# the earlier version, which earlier releases open too.
+# The format version that introduced each field of a model that version 1 lacked. A model that leaves such
+# fields at their defaults is saved in an earlier version, which earlier releases open too.
 LATER_FIELDS = (
     dict.fromkeys(("is_core", "estimates", "label_logits", "bonds", "subject"), 2)
     | dict.fromkeys(("regions", "join", "other_styles"), 3)
     | {"response": 4}
 )
+# The types that a file may hold, under their names in safetensors.
 DTYPES = {"F32": np.float32, "F64": np.float64, "U8": np.uint8, "U16": np.uint16, "I32": np.int32}
 # Large arrays are copied from the file in pieces of this many bytes.
 PIECE = 2**26
 # The JSON in a file may be nested this many levels deep.
 MAX_JSON_DEPTH = 4
-# Frames run from 0 to 1, so a parameter beyond this is a mistake, and would overflow in a draw.
+# Its numbers must be below this in magnitude, so that whole ones fit an int32.
+MAX_JSON_NUMBER = 2**31
+# No real pixel is shown over this many times as wide as it is high, so more means damage.
+MAX_PIXEL_ASPECT = 100
+# An error quotes at most this many characters of a cause, and of a version. Both come from the file.
+QUOTED_CAUSE_LENGTH = 200
+QUOTED_VERSION_LENGTH = 12
+# Pixel values run from 0 to 1, so a parameter beyond this is a mistake, and would overflow in sampling.
 LARGEST_PARAMETER = 1e15
-# These arrays may hold any finite value: log probabilities, the response to inputs in the user's units, and
-# those that carry the arbitrary scale of a mixture's states, which is huge for a component that never moves.
+# Arrays whose names match this may hold any finite value. `logits` are log probabilities. `response` is the
+# effect of known inputs, which are in the user's own units. `systems` are the components of a mixture, whose
+# states have an arbitrary scale, which is huge for a component that never moves.
 UNBOUNDED_ARRAYS = re.compile(r"logits|^response|^systems\.(process_factor|loadings|initial)")
 
 
@@ -75,15 +88,16 @@ def save_with(path: Path, model: Any, presentation: Presentation) -> None:
     arrays = _named_arrays(model)
     metadata = _metadata(model, family, arrays, presentation)
     check_space(path, sum(array.nbytes for array in arrays.values()))
-    with atomic_write(path) as draft:
-        draft.touch()
-        mode = draft.stat().st_mode
+    with atomic_write(path) as temporary_path:
+        # safetensors makes a private file, whatever the umask. So note the mode that a new file gets.
+        temporary_path.touch()
+        usual_mode = temporary_path.stat().st_mode
         try:
-            with utf8_name(draft) as name:
+            with utf8_name(temporary_path) as name:
                 safetensors.numpy.save_file(arrays, name, metadata)
         except safetensors.SafetensorError as error:
             raise FileError(f"cannot write {path}: {cause_of(error)}") from None
-        draft.chmod(mode)  # safetensors makes a private file, whatever the umask
+        temporary_path.chmod(usual_mode)
 
 
 def _named_arrays(model: Any) -> dict[str, np.ndarray]:
@@ -99,7 +113,10 @@ def _named_arrays(model: Any) -> dict[str, np.ndarray]:
 
 
 def _is_at_default(model: Any, field: dataclasses.Field) -> bool:
-    """Whether a field has its default. A setting is compared by value, and an array by identity with None."""
+    """Whether a field has its default.
+
+    A setting is compared with `==`. An array field can only default to None, and is compared with `is`.
+    """
     value = getattr(model, field.name)
     return value == field.default if field.metadata == STATIC else value is field.default
 
@@ -141,6 +158,7 @@ def load_with(path: Path) -> tuple[Any, Presentation]:
     check_input(path)
     check_memory(f"loading {path}", path.stat().st_size, "fit a smaller model")
     try:
+        # "pread" reads the file without mapping it into memory.
         with utf8_name(path) as file_name, safetensors.safe_open(file_name, "numpy", backend="pread") as file:
             metadata = file.metadata() or {}
             family = _check_header(path, metadata)
@@ -151,10 +169,11 @@ def load_with(path: Path) -> tuple[Any, Presentation]:
         settings = _parse_json(metadata["settings"]) | {"fps": _parse_json(metadata["fps"])}
         model = _build(family.cls, arrays, settings)
         presentation = Presentation(**_parse_json(metadata.get("presentation", "{}")))
+        # A file holds one model, not a batch. A `BayesianTexture` is judged by its point `estimate`.
         if getattr(getattr(model, "estimate", model), "batch_shape", ()):
             raise ValueError("its arrays have too many axes")
         check_choice("sample format", presentation.sample_format, SAMPLE_FORMATS)
-        aspect = check_positive("pixel_aspect", presentation.pixel_aspect, 100)
+        aspect = check_positive("pixel_aspect", presentation.pixel_aspect, MAX_PIXEL_ASPECT)
         return model, Presentation(aspect, bool(presentation.deep), presentation.sample_format)
     except (
         safetensors.SafetensorError,
@@ -166,8 +185,9 @@ def load_with(path: Path) -> tuple[Any, Presentation]:
         AttributeError,
         RecursionError,
     ) as error:
+        cause = cause_of(error)[:QUOTED_CAUSE_LENGTH]
         raise FileError(
-            f"{path} is not a dtprob model, or is damaged ({cause_of(error)[:200]}); fit and save it again"
+            f"{path} is not a dtprob model, or is damaged ({cause}); fit and save it again"
         ) from None
 
 
@@ -175,7 +195,7 @@ def _parse_json(text: str) -> Any:
     """Parse JSON, and refuse any that is nested more deeply or has larger numbers than `save` writes."""
 
     def check(value: Any, depth: int) -> None:
-        if depth > MAX_JSON_DEPTH or (isinstance(value, int | float) and not abs(value) < 2**31):
+        if depth > MAX_JSON_DEPTH or (isinstance(value, int | float) and not abs(value) < MAX_JSON_NUMBER):
             raise ValueError("its settings are nested too deeply, or hold a number that is too large")
         if isinstance(value, dict | list):
             for item in value.values() if isinstance(value, dict) else value:
@@ -192,9 +212,8 @@ def _check_header(path: Path, metadata: dict[str, str]) -> Family:
         raise ValueError("it holds other tensors")
     version = int(metadata["format_version"])
     if version > FORMAT_VERSION:
-        raise FileError(
-            f"{path} has format version {str(version)[:12]}, newer than this release reads; upgrade dtprob"
-        )
+        quoted = str(version)[:QUOTED_VERSION_LENGTH]
+        raise FileError(f"{path} has format version {quoted}, newer than this release reads; upgrade dtprob")
     if version < 1:
         raise ValueError(f"there is no format version {version}")
     if metadata["family"] not in FAMILIES:
@@ -210,7 +229,7 @@ def _read_array(path: str, file: safetensors.safe_open, name: str, checksum: int
         array[...] = file.get_tensor(name)
     else:
         for rows in _pieces(array):
-            # Pages of a mapped file count as memory until it is closed.
+            # The file is mapped anew for each piece, since its pages count as memory until it is closed.
             with safetensors.safe_open(path, "numpy") as mapped:
                 array[rows] = mapped.get_slice(name)[rows]
     if zlib.crc32(array.data) != checksum or not _is_in_range(name, array):
@@ -238,6 +257,7 @@ def _build(cls: Any, arrays: dict[str, jax.Array], settings: dict[str, Any]) -> 
     """
     fields: dict[str, Any] = {name: array for name, array in arrays.items() if "." not in name}
     is_tuple = typing.get_origin(cls) is tuple
+    # A tuple's type is `tuple[X, ...]`, so each of its items is an X.
     hints = defaultdict(lambda: typing.get_args(cls)[0]) if is_tuple else typing.get_type_hints(cls)
     for part in {name.partition(".")[0] for name in arrays if "." in name}:
         prefix = f"{part}."
@@ -245,7 +265,9 @@ def _build(cls: Any, arrays: dict[str, jax.Array], settings: dict[str, Any]) -> 
             name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)
         }
         part_type = hints[part]
-        if isinstance(part_type, typing.TypeVar):  # a model of the family that this one is fitted as
+        # A generic field, such as `BayesianTexture.estimate`, holds a model of the family whose `fit` returns
+        # this class.
+        if isinstance(part_type, typing.TypeVar):
             part_type = next(
                 FAMILIES[family.fitted_as].cls
                 for family in FAMILIES.values()

@@ -1,4 +1,7 @@
-"""The one list of model families, for the command line and for model files. It does not import JAX."""
+"""The one list of model families, for the command line and for model files. It does not import JAX.
+
+A family is a class of model. Its key in `FAMILIES` is its name in a model file and after `--model`.
+"""
 
 from typing import Any, NamedTuple
 
@@ -12,11 +15,12 @@ class Family(NamedTuple):
     class_name: str
     """The class's name in `dtprob`."""
     options: str = ""
-    """The family's own command-line options for fitting and sampling, separated by spaces."""
+    """Those flags for fitting and sampling that this family takes and some others do not. They are spelled
+    as in Python, and separated by spaces."""
     iterative: tuple[str | None, ...] = ()
-    """The methods that report their progress. None stands for the default one."""
+    """The values of `fit`'s `method` that iterate, and so take a `callback`. None stands for the default."""
     fitted_as: str | None = None
-    """The family whose `fit` returns this one, if it has no `fit` of its own."""
+    """If this family has no `fit` of its own, the name of the family whose `fit` returns it."""
 
     @property
     def cls(self) -> Any:
@@ -24,13 +28,15 @@ class Family(NamedTuple):
         return getattr(dtprob, self.class_name)
 
 
-_LINEAR_OPTIONS = "method state_dim energy linear loop speed reverse"
+# The flags of a linear dynamical system, which "lds" and "layered" share. `linear` is itself a flag.
+_LDS_OPTIONS = "method state_dim energy linear loop speed reverse"
+# The flags and the iterative methods that the two layered families share.
 _LAYER_OPTIONS = "layers init independent paper"
 _LAYER_METHODS = (None, "variational", "gibbs")
 FAMILIES = {
-    "lds": Family("DynamicTexture", f"{_LINEAR_OPTIONS} lags nearest", ("em", "svi")),
+    "lds": Family("DynamicTexture", f"{_LDS_OPTIONS} lags nearest", ("em", "svi")),
     "bayesian-lds": Family("BayesianTexture", fitted_as="lds"),
-    "layered": Family("LayeredTexture", f"{_LINEAR_OPTIONS} {_LAYER_OPTIONS}", _LAYER_METHODS),
+    "layered": Family("LayeredTexture", f"{_LDS_OPTIONS} {_LAYER_OPTIONS}", _LAYER_METHODS),
     "approx-layered": Family(
         "ApproximateLayeredTexture", f"method state_dim {_LAYER_OPTIONS}", _LAYER_METHODS
     ),

@@ -1,1 +1,1 @@
-"""Figures that compare a synthesis with its source."""
+"""Measures that compare a synthesis with its source."""

@@ -1,7 +1,8 @@
 """`compare`: measures of how much a synthesis looks like its source. docs/command-line.md explains each.
 
 Most take one statistic of both clips and report the ratio or the distance. The "moving part" of a clip is
-what remains after its mean frame is subtracted.
+what remains after its mean frame is subtracted. A "step" is the RMS difference between two successive frames.
+A "seam" is a straight edge between two rows or two columns, such as pasted patches leave.
 """
 
 from typing import Any, NamedTuple
@@ -29,14 +30,18 @@ PROBE_PIXELS = 20_000
 PROBE_FRAMES = 32
 # Temporal spectra average over segments of at most this many frames.
 WELCH_FRAMES = 64
-# Power below that of 8-bit rounding is invisible, so it is added to both spectra.
+# The variance of 8-bit rounding, where white is 1. Less is invisible, so it is added to powers that are
+# compared.
 POWER_FLOOR = 1 / 255**2 / 12
 # Colours are counted in cells of this many 8-bit levels on a side.
 COLOUR_CELL = 8
-# A seam is compared with the median of this many lines, centred on it.
-SEAM_LINES = 5
+# A seam is compared with the median of this many parallel edges, centred on it.
+SEAM_NEIGHBOURHOOD = 5
 # The camera's travel is measured over this many frames at the end of a clip.
 CAMERA_FRAMES = 300
+# The upper edge of a spectrum's highest band, in cycles per frame or pixel. It is just above the Nyquist
+# frequency, so that the bands' edges miss the frequencies 1/2, 1/4 and so on.
+HIGHEST_EDGE = 0.5001
 
 
 class Spectrum(NamedTuple):
@@ -70,21 +75,22 @@ def compare(source: Any, synthesis: Any) -> dict[str, float | None]:
     `contrast`, `motion`, `detail`, `seam`, `soft_seam`, `ghosting` and `jump` are ratios to the source, so 1
     is ideal. `spectrum_db`, `histogram`, `stray_colours` and `stutter` are distances, so 0 is. `novelty` is 0
     for a replay, and `loop` is near 1 if the last frame leads into the first. `camera` and `source_camera`
-    are how far each view strays, in pixels. A figure that does not exist, such as a ratio to a source that
-    never moves, is None.
+    are how far the camera moves in each clip, in pixels. A measure that does not exist, such as a ratio to a
+    source that never moves, is None.
 
     Images and sounds get `contrast`, `spectrum_db`, `kurtosis` and `copy`.
     """
-    if (pair := still_or_sound(source, synthesis)) is not None:
+    if (pair := as_images_or_sounds(source, synthesis)) is not None:
         return compare_signals(*pair)
-    source, whole = comparable(source, synthesis)
-    tail = whole[-len(source) :]
+    source, whole_synthesis = as_comparable_clips(source, synthesis)
+    tail = whole_synthesis[-len(source) :]
     original, synthetic = _summarise(source), _summarise(tail)
-    all_steps = _steps(whole)
+    all_steps = _steps(whole_synthesis)
     spectrum_db = _spectral_distance(source, tail)
+    # A colour is stray if the source has none in its histogram cell, or in an adjacent one.
     near_source_colour = scipy.ndimage.maximum_filter(original.colours > 0, 3)
     levels = np.arange(256)
-    distances = [
+    histogram_distances = [
         scipy.stats.wasserstein_distance(levels, levels, *pair)
         for pair in zip(original.levels, synthetic.levels, strict=True)
     ]
@@ -93,22 +99,25 @@ def compare(source: Any, synthesis: Any) -> dict[str, float | None]:
         "motion": _ratio(_rms(synthetic.steps), _rms(original.steps)),
         "detail": _ratio(synthetic.detail, original.detail),
         "spectrum_db": spectrum_db,
-        "histogram": float(np.mean(distances)),
+        "histogram": float(np.mean(histogram_distances)),
         "stray_colours": float(synthetic.colours[~near_source_colour].sum() / synthetic.colours.sum()),
         "novelty": _novelty(source, tail) if source.shape[1:] == tail.shape[1:] else None,
         "seam": _ratio(synthetic.seam, original.seam),
         "jump": _ratio(all_steps.max(), original.steps.max()),
-        "loop": _ratio(_steps(whole[[-1, 0]])[0], float(np.median(all_steps))),
-        "stutter": stutter(source, whole),
+        "loop": _ratio(_steps(whole_synthesis[[-1, 0]])[0], float(np.median(all_steps))),
+        "stutter": stutter(source, whole_synthesis),
         "soft_seam": soft_seam(source, tail),
-        "ghosting": ghosting(source, whole),
+        "ghosting": ghosting(source, whole_synthesis),
         "camera": camera_travel(tail[-CAMERA_FRAMES:]),
         "source_camera": camera_travel(source[-CAMERA_FRAMES:]),
     }
 
 
 def _spectral_distance(source: np.ndarray, tail: np.ndarray) -> float:
-    """Return the RMS gap, in decibels, over the bands of the temporal and the spatial spectra."""
+    """Return the RMS gap, in decibels, over the bands of the temporal and the spatial spectra.
+
+    `tail` is the end of the synthesis, and is no longer than the source.
+    """
     length = min(len(tail), WELCH_FRAMES)
     temporal_gap = temporal_spectrum(tail, length).decibels - temporal_spectrum(source, length).decibels
     side = min(*source.shape[1:3], *tail.shape[1:3])
@@ -116,7 +125,7 @@ def _spectral_distance(source: np.ndarray, tail: np.ndarray) -> float:
     return _rms(np.concatenate([temporal_gap, spatial_gap]))
 
 
-def still_or_sound(source: Any, synthesis: Any) -> list[np.ndarray] | None:
+def as_images_or_sounds(source: Any, synthesis: Any) -> list[np.ndarray] | None:
     """Check and return a pair of images or of sounds. Return None if the two are clips."""
     pair = {"source": source, "synthesis": synthesis}
     kinds = [kind_of(signal) if hasattr(signal, "shape") else "video" for signal in pair.values()]
@@ -130,7 +139,7 @@ def still_or_sound(source: Any, synthesis: Any) -> list[np.ndarray] | None:
     return signals
 
 
-def comparable(source: Any, synthesis: Any) -> tuple[np.ndarray, np.ndarray]:
+def as_comparable_clips(source: Any, synthesis: Any) -> tuple[np.ndarray, np.ndarray]:
     """Check that both clips are large enough to compare, and give them the same number of channels."""
     clips = as_clip(source, "the source"), as_clip(synthesis, "the synthesis")
     for name, clip in zip(("source", "synthesis"), clips, strict=True):
@@ -146,13 +155,14 @@ def comparable(source: Any, synthesis: Any) -> tuple[np.ndarray, np.ndarray]:
 
 
 def temporal_spectrum(clip: np.ndarray, length: int) -> Spectrum:
-    """The mean power spectrum of a pixel's brightness, by Welch's method on `length` frames."""
+    """Return the pixels' mean power spectrum of brightness, by Welch's method on segments of `length`."""
     frequency, power = scipy.signal.welch(_sample_pixels(clip).mean(-1), nperseg=length, axis=0)
+    # Welch's spectrum is one-sided. Halving it puts white noise at its variance, as `POWER_FLOOR` assumes.
     return _half_octaves(frequency, power.mean(1) / 2, length)
 
 
 def spatial_spectrum(clip: np.ndarray, side: int) -> Spectrum:
-    """The radial power spectrum of the moving part, down to one cycle in `side` pixels."""
+    """Return the radial power spectrum of the moving part, in the bands that `side` pixels can resolve."""
     height, width = clip.shape[1:3]
     window = np.outer(scipy.signal.get_window("hann", height), scipy.signal.get_window("hann", width))
     mean = _mean_frame(clip)
@@ -164,8 +174,10 @@ def spatial_spectrum(clip: np.ndarray, side: int) -> Spectrum:
 
 def _half_octaves(frequency: np.ndarray, power: np.ndarray, length: int) -> Spectrum:
     """Average a spectrum in half-octave bands. `length` is the size of the transform behind it."""
-    # The lowest band starts where a half octave is wider than the spacing of the frequencies.
-    edges = 0.5001 * 2 ** (-np.arange(max(1, int(2 * np.log2(length / 5))), -1, -1) / 2)
+    # The bands stop above 2.5 / length, where a half octave is still wider than the frequencies' spacing of
+    # 1 / length, so none is empty. From there up to 1/2 is a factor of length / 5.
+    num_bands = max(1, int(2 * np.log2(length / 5)))
+    edges = HIGHEST_EDGE * 2 ** (-np.arange(num_bands, -1, -1) / 2)
     means = scipy.stats.binned_statistic(frequency.ravel(), power.ravel(), bins=edges).statistic
     return Spectrum(np.sqrt(edges[1:] * edges[:-1]), 10 * np.log10(means + POWER_FLOOR))
 
@@ -174,6 +186,7 @@ def _summarise(clip: np.ndarray) -> _Summary:
     """Gather a clip's statistics, converting one frame at a time to floats."""
     mean = _mean_frame(clip)
     power = gradient_power = 0.0
+    # The mean squared difference between each row and the next, and the same for the columns.
     edge_powers = [np.zeros(side - 1) for side in clip.shape[1:3]]
     for frame in clip:
         moving = to_unit(frame) - mean
@@ -198,16 +211,19 @@ def _colour_histograms(clip: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _seam_strength(edges: np.ndarray) -> float:
-    """Return the largest ratio of a line's RMS edge to the median of those near it.
+    """Return the largest ratio of an RMS edge to the median of those near it.
 
-    `edges` holds the mean squared difference across each line between two rows, or between two columns.
+    `edges` holds the mean squared difference between each row and the next, or each column and the next.
     """
     power = edges + POWER_FLOOR
-    return float(np.sqrt(power / scipy.ndimage.median_filter(power, SEAM_LINES, mode="mirror")).max())
+    return float(np.sqrt(power / scipy.ndimage.median_filter(power, SEAM_NEIGHBOURHOOD, mode="mirror")).max())
 
 
 def _novelty(source: np.ndarray, synthesis: np.ndarray) -> float | None:
-    """Return the median distance to the nearest source frame, in units of the source's median step."""
+    """Return the median distance from a synthesised frame to the nearest frame of the source.
+
+    The unit is the median distance between successive frames of the source.
+    """
     original, synthetic = (
         _sample_pixels(clip).reshape(len(clip), -1).astype(np.float64) for clip in (source, synthesis)
     )

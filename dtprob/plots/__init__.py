@@ -1,1 +1,1 @@
-"""Figures. They need the extra `plot`, and use no window or global matplotlib state."""
+"""Figures. They need matplotlib, from `dtprob[plot]`, and use no window and none of its global state."""

@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 
 PLOT_SUFFIXES = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
 DPI = 100
+# A sound's envelope is drawn from about this many runs of samples.
+ENVELOPE_POINTS = 1000
 
 
 def _check_matplotlib() -> None:
@@ -30,7 +32,10 @@ def _check_matplotlib() -> None:
 
 
 def check_plot_output(path: Path, inputs: Iterable[Path] = ()) -> None:
-    """Raise an error unless matplotlib is installed and a plot can be written to `path`."""
+    """Raise an error unless matplotlib is installed and a plot can be written to `path`.
+
+    `inputs` are the files that the job reads, which the plot must not overwrite.
+    """
     _check_matplotlib()
     if path.suffix.lower() not in PLOT_SUFFIXES:
         raise FileError(f"cannot write a plot as {path.name}; use {', '.join(PLOT_SUFFIXES)}")
@@ -42,19 +47,19 @@ def new_figure(width: float, height: float) -> "Figure":
     _check_matplotlib()
     from matplotlib.figure import Figure
 
-    class Shown(Figure):
+    class NotebookFigure(Figure):
         def _repr_png_(self) -> bytes:
             data = io.BytesIO()
             self.savefig(data, format="png", dpi=DPI)
             return data.getvalue()
 
-    return Shown((width, height), layout="constrained")
+    return NotebookFigure((width, height), layout="constrained")
 
 
 def save_figure(path: Path, figure: "Figure") -> None:
     check_plot_output(path)
-    with atomic_write(path) as draft:
-        figure.savefig(draft, dpi=DPI)
+    with atomic_write(path) as temporary_path:
+        figure.savefig(temporary_path, dpi=DPI)
 
 
 def show_picture(axes: "Axes", title: str, picture: "np.ndarray | Array", **options: Any) -> None:
@@ -65,10 +70,10 @@ def show_picture(axes: "Axes", title: str, picture: "np.ndarray | Array", **opti
 
 
 def show_signal(axes: "Axes", title: str, signal: "np.ndarray | Array") -> None:
-    """Draw a picture, or the envelope of a sound's first channel."""
+    """Draw an (H, W, C) picture, or the envelope of the first channel of an (N, channels) sound."""
     if signal.ndim == 3:
         return show_picture(axes, title, signal)
-    starts = np.arange(0, len(signal), max(1, len(signal) // 1000))
+    starts = np.arange(0, len(signal), max(1, len(signal) // ENVELOPE_POINTS))
     channel = np.asarray(signal)[:, 0]
     axes.fill_between(starts, np.minimum.reduceat(channel, starts), np.maximum.reduceat(channel, starts))
     axes.set(title=title, xlabel="sample")

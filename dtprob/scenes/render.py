@@ -13,6 +13,8 @@ from dtprob.media.clips.reading import Video
 from dtprob.scenes import figures, nature
 from dtprob.scenes.shading import noise_volume
 
+# A shader maps a cube of random noise, the coordinates x and y of the pixels, and a time in seconds to an RGB
+# picture. y runs from 0 at the bottom to 1 at the top, and x is in the same unit, with 0 in the middle.
 SHADERS = {
     "sea": nature.sea,
     "flame": nature.flame,
@@ -23,6 +25,8 @@ SHADERS = {
     "face": figures.face,
     "boat": figures.boat,
 }
+# A pixel has three bytes, and is held twice while the frames are stacked.
+BYTES_PER_PIXEL = 6
 
 
 def render_scene(
@@ -36,7 +40,7 @@ def render_scene(
     check_choice("scene", name, SHADERS)
     num_frames = check_count("num_frames", num_frames)
     width, height = check_size(size)
-    check_memory("the scene", 6 * num_frames * width * height, "render fewer or smaller frames")
+    check_memory("the scene", BYTES_PER_PIXEL * num_frames * width * height, "render fewer or smaller frames")
     volume = jnp.asarray(noise_volume(check_count("seed", seed, 0)))
     frames = [_shade(name, width, height, volume, t / DEFAULT_FPS) for t in range(num_frames)]
     return Video(np.stack(frames), DEFAULT_FPS)
@@ -53,6 +57,7 @@ def face_landmarks(num_frames: int, size: tuple[int, int], seed: int = 0) -> Flo
     times = jnp.arange(num_frames) / DEFAULT_FPS
     points = np.asarray(jax.jit(jax.vmap(figures.face_points, (None, 0)))(noise_volume(seed), times))
     width, height = size
+    # The points are x + iy in the shaders' coordinates. This inverts the grid of `_shade`.
     return np.dstack([points.real * height + (width - 1) / 2, (1 - points.imag) * height - 0.5])
 
 

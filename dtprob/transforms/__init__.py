@@ -1,1 +1,1 @@
-"""The parts from which the models render pictures and sounds. Most are in JAX, and some run on the host."""
+"""The parts from which the models render pictures and sounds. Most are in JAX, and some in NumPy."""

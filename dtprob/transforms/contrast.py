@@ -5,7 +5,8 @@ band of frequencies, the blend (1 - s) a + s b falls short of the blend of the t
 of sqrt(s (1 - s)) (b - a). Each band of the blend's Laplacian pyramid is scaled up, place by place, to make
 up for that. What the two pictures share loses nothing, and is not scaled.
 
-The pyramid is OpenCV's for pictures on the host, and the same filters as matrices for traced ones.
+Here a and b are the pictures, and s is the share of b. NumPy pictures use OpenCV's pyramid, and JAX pictures
+use the same filters as matrices.
 """
 
 import cv2
@@ -18,13 +19,13 @@ from dtprob.inference.stitching.volumes import resample
 
 Picture = Float[Array | np.ndarray, "H W"]
 
-# What is left at this many pixels on the longer side is the lighting, which is only blended.
+# The pyramid stops at this many pixels on the longer side. What is left is lighting, and is not scaled.
 COARSEST_SIDE = 24
 # A band's power is averaged over this many further halvings.
 WINDOW_LEVELS = 3
-# No band of two unrelated pictures loses more than half of its power.
+# The limit on the gain in amplitude. A blend of unrelated pictures loses at most half of its power.
 MOST_GAIN = 2**0.5
-# The power of a band that is all rounding, where white is 1.
+# The power of a band that holds only rounding errors, where white is 1. It limits the gain in flat areas.
 ROUNDING = 1e-7
 # The low-pass filter of OpenCV's pyramid.
 BINOMIAL = np.array([1, 4, 6, 4, 1], np.float32) / 16
@@ -33,8 +34,9 @@ BINOMIAL = np.array([1, 4, 6, 4, 1], np.float32) / 16
 def lost_detail(blend: Picture, shortfall: Picture, white: float = 1) -> Picture:
     """Compute what to add to a blend to restore its contrast. It costs O(H W).
 
-    `shortfall` is sqrt(s (1 - s)) (b - a), and `white` is the value of white. Each band's gain is sqrt(1 +
-    lost power / kept power), from local averages. The bands' corrections are summed from the coarsest.
+    `shortfall` is sqrt(s (1 - s)) (b - a), and `white` is the value of white. Each band's gain is
+    `sqrt(1 + lost_power / kept_power)`, from local averages. Its correction is (gain - 1) times the band, and
+    the corrections are summed from the coarsest.
     """
     xp = np if isinstance(blend, np.ndarray) else jnp
     corrections = []
@@ -69,6 +71,8 @@ def _pyramid_down(picture: Picture) -> Picture:
 def _pyramid_up(picture: Picture, shape: tuple[int, ...]) -> Picture:
     if isinstance(picture, np.ndarray):
         return cv2.pyrUp(picture, dstsize=shape[::-1])
+    # Upsampling puts a zero after each sample, and filters. That takes every second column of the matrix,
+    # doubled to make up for the zeros.
     pairs = zip(picture.shape, shape, strict=True)
     return _filtered(picture, *(2 * _binomial_matrix(2 * old)[:new, ::2] for old, new in pairs))
 
@@ -79,9 +83,11 @@ def _resized(picture: Picture, shape: tuple[int, ...]) -> Picture:
 
 def _binomial_matrix(side: int) -> np.ndarray:
     """Build the matrix of the binomial filter along one axis, with the picture mirrored at its edges."""
+    # Filtering each column of the identity gives the matrix. The kernel along the rows is just 1.
     return cv2.sepFilter2D(np.eye(side, dtype=np.float32), -1, np.ones(1, np.float32), BINOMIAL)
 
 
 @precise
 def _filtered(picture: Picture, rows: np.ndarray, columns: np.ndarray) -> Picture:
+    """Apply one matrix along the vertical axis and one along the horizontal, at full precision."""
     return rows @ picture @ columns.T

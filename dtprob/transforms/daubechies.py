@@ -1,7 +1,7 @@
-"""One level of the orthonormal Daubechies wavelet of length 10, along the first axis, on a circle.
+"""One level of the orthonormal Daubechies wavelet of length 10, along the first axis, with periodic ends.
 
 It is computed in polyphase form: a 2 x 2 matrix of short filters maps the even and odd samples to the scaling
-and detail coefficients.
+(low-pass) and detail (high-pass) coefficients.
 """
 
 import jax.numpy as jnp
@@ -10,7 +10,9 @@ import pywt
 from jaxtyping import Array, Float
 
 WAVELET = pywt.Wavelet("db5")
-# The polyphase filters, indexed by pair of samples, then by (low, high), and then by (even, odd) sample.
+# The polyphase filters, as (5, 2, 2): by shift in pairs of samples, by (low, high) output, and by (even, odd)
+# input. PyWavelets' reconstruction filters are its analysis filters reversed, which suits `_filter`, since
+# that correlates.
 TAPS = np.array([WAVELET.rec_lo, WAVELET.rec_hi]).reshape(2, -1, 2).swapaxes(0, 1).tolist()
 # The filters reach this many pairs of samples to either side.
 REACH = len(TAPS) // 2
@@ -32,14 +34,17 @@ def join(low: Float[Array, "n ..."], high: Float[Array, "n ..."]) -> Float[Array
 
 
 def _filter(first: Array, second: Array, taps: np.ndarray) -> tuple[Array, Array]:
-    """Apply circular filters to two signals to make two. `taps` is indexed by shift, output and input."""
+    """Correlate two periodic signals with filters, to make two.
+
+    output[o][i] = sum over s and j of taps[s, o, j] input[j][i + s - REACH]
+    """
     margins = [(REACH, REACH)] + [(0, 0)] * (first.ndim - 1)
     inputs = [jnp.pad(part, margins, "wrap") for part in (first, second)]
-    one, other = (
+    first_output, second_output = (
         sum(
             float(weight) * inputs[which_input][shift : shift + len(first)]
-            for (shift, which_input), weight in np.ndenumerate(row)
+            for (shift, which_input), weight in np.ndenumerate(output_taps)
         )
-        for row in taps.swapaxes(0, 1)
+        for output_taps in taps.swapaxes(0, 1)
     )
-    return one, other  # type: ignore[return-value]
+    return first_output, second_output  # type: ignore[return-value]

@@ -8,14 +8,14 @@ from jaxtyping import Bool, Float
 
 def _path_laplacian(length: int) -> scipy.sparse.sparray:
     """Build the graph Laplacian of a line of pixels, whose ends have only one neighbour."""
-    steps = scipy.sparse.eye_array(length - 1, length, k=1) - scipy.sparse.eye_array(length - 1, length)
-    return steps.T @ steps
+    differences = scipy.sparse.eye_array(length - 1, length, k=1) - scipy.sparse.eye_array(length - 1, length)
+    return differences.T @ differences
 
 
 def fill_harmonic(
     pictures: Float[np.ndarray, "K H W"], hole: Bool[np.ndarray, "H W"]
 ) -> Float[np.ndarray, "K H W"]:
-    """Fill the same hole in K pictures by solving Laplace's equation, on the host.
+    """Fill the same hole in K pictures by solving Laplace's equation with SciPy.
 
     One sparse LU factorisation serves all the pictures. Some pixel must lie outside the hole.
     """

@@ -1,8 +1,11 @@
-"""A gain for each frame that stops Gaussian draws from swelling and fading more than their source.
+"""A gain for each frame, which keeps a Gaussian model's contrast from varying more than its source's.
 
-A few slow components hold most of a clip's variance. In the footage they trade energy with each
-other; as Gaussians they rise and fall independently, so a draw is flat for seconds and then harsh.
-The leveller is an audio compressor for contrast, with its ratio measured on the source.
+A frame is the mean image plus loadings times a state x of n components. Its power is its squared distance
+from the mean image, and its relative power is that over the usual power.
+
+A few slow components hold most of a clip's variance. In the footage they trade energy with each other. As
+Gaussians they rise and fall independently, so a sample has too little contrast for seconds and then too much.
+The leveller evens that out, as an audio compressor does with loudness.
 """
 
 from typing import NamedTuple
@@ -13,7 +16,7 @@ from jaxtyping import Array, Float
 
 # This is added to a frame's relative power, to limit the gain on one that happens to equal the mean image.
 POWER_FLOOR = 1e-4
-# The strength when the source's own states are not at hand to measure it.
+# The `Leveller.strength` when the source's own states are not at hand to measure it.
 DEFAULT_STRENGTH = 0.5
 
 
@@ -21,7 +24,7 @@ class Leveller(NamedTuple):
     """The parameters of the gain, which is a frame's relative power raised to -strength / 2."""
 
     weights: Float[Array, "n"]
-    """Each state's share of the variance, so that a frame's relative power is weights . x^2."""
+    """A frame's relative power is sum(weights x^2). For whitened x, these are the shares of the variance."""
     strength: Float[Array, ""]
     """0 leaves frames alone; 1 gives every frame the same power."""
 
@@ -32,24 +35,28 @@ def fit_leveller(states: Float[np.ndarray, "T n"], variances: Float[np.ndarray, 
     `states` are the source's whitened states, and `variances` the variance that each contributes to a frame.
     """
     weights = variances / variances.sum() if variances.any() else np.full(len(variances), 1 / len(variances))
-    gaussian_spread = np.sqrt(2 * weights @ weights)
-    strength = np.clip(1 - np.std(states**2 @ weights) / gaussian_spread, 0, 1)
+    # For independent standard normal x, sum(w x^2) has the variance 2 sum(w^2). The gain raises a relative
+    # power to 1 - strength, which near 1 multiplies its standard deviation by 1 - strength.
+    gaussian_power_std = np.sqrt(2 * weights @ weights)
+    strength = np.clip(1 - np.std(states**2 @ weights) / gaussian_power_std, 0, 1)
     return Leveller(jnp.asarray(weights), jnp.asarray(strength))
 
 
 def gain_leveller(
     gram: Float[np.ndarray, "n n"], covariance: Float[np.ndarray, "n n"], power: float
 ) -> Leveller:
-    """Make a leveller of the default strength that brings frames to this `power`.
+    """Make a leveller of the default strength, which also scales a sample's usual power to `power`.
 
-    `gram` is the loadings' Gram matrix, and `covariance` that of the states. If the draw or the target has no
-    power, the leveller changes nothing.
+    `gram` is the loadings' Gram matrix, and `covariance` the stationary covariance of the states. If the
+    model or the target has no power, the leveller changes nothing.
     """
-    shares = np.diag(gram) * np.diag(covariance)
-    drawn_power = np.sum(gram * covariance)
-    if not (drawn_power > 0 and power > 0):
+    component_powers = np.diag(gram) * np.diag(covariance)
+    model_power = np.sum(gram * covariance)
+    if not (model_power > 0 and power > 0):
         return Leveller(jnp.ones(len(gram)), jnp.zeros(()))
-    weights = np.diag(gram) / shares.sum() * (drawn_power / power) ** (1 / DEFAULT_STRENGTH)
+    # The gain multiplies a frame's power by p^-strength, where p is its relative power. So the weights are
+    # scaled until the mean p gives the factor power / model_power.
+    weights = np.diag(gram) / component_powers.sum() * (model_power / power) ** (1 / DEFAULT_STRENGTH)
     return Leveller(jnp.asarray(weights), jnp.asarray(np.float64(DEFAULT_STRENGTH)))
 
 

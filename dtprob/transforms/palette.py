@@ -5,6 +5,9 @@ shows negative, blue flames. The cure is a monotone map to the source's own dist
 each channel by itself would tear colours apart, so one number drives all channels: the pixel's
 standardised brightness picks a point on a curve through the colours that the pixel really took.
 For a pixel that is Gaussian already, the map is close to the identity.
+
+Brightness is the mean of the channels. The curve is a staircase with sloping risers: it holds each of L
+colours, and passes to the next along a linear ramp. Shapes have T frames, P pixels and C channels.
 """
 
 from typing import NamedTuple
@@ -17,7 +20,7 @@ from jaxtyping import Array, Float
 
 from dtprob.inference.linalg import column_sum
 
-# The number of colours on each curve. Fewer lose contrast, and more are too noisy in a short clip.
+# The number L of colours on each curve. Fewer lose contrast, and more are too noisy in a short clip.
 LEVELS = 8
 # Each half of the ramp between two colours spans at least this many standard deviations. A steeper ramp shows
 # as grain.
@@ -40,8 +43,10 @@ class Palette(NamedTuple):
     ramp_start: Float[Array, "L-1 *pixels 1"]
     """The standardised brightness at which each colour starts to give way to the next."""
     ramp_width: Float[Array, "L-1 *pixels 1"]
+    """The rise in standardised brightness over which it does so."""
     freedom: Float[Array, "*pixels 1"]
-    """The share of colour variation off `direction` that the curve does not explain, and so keeps."""
+    """The factor on the part of a Gaussian colour that lies off the line along `direction`, which is added to
+    the curve's colour. It is the share of the source's variance off that line that the curve leaves out."""
     low: Float[Array, "*pixels C"]
     """The least value that each channel took in the source."""
     high: Float[Array, "*pixels C"]
@@ -49,7 +54,7 @@ class Palette(NamedTuple):
 
 
 def _channel_mean(colours: Float[Array, "... C"]) -> Float[Array, "... 1"]:
-    # Written as a sum of slices so that it fuses with its neighbours, which a reduction does not.
+    # Written as a sum of slices so that XLA fuses it with the operations around it, unlike a reduction.
     channels = colours.shape[-1]
     return jnp.asarray(sum(colours[..., c : c + 1] for c in range(channels))) / channels
 
@@ -67,7 +72,8 @@ class _Moments(NamedTuple):
     """Averages over time, of a pixel's deviation d from its mean colour."""
 
     slices: Float[Array, "L*P 1+C"]
-    """The average of (1, d), counting only the frames in each slice of the brightness range."""
+    """Row l P + p is the average of (1, d) at pixel p, with zeros for the frames whose brightness is not in
+    slice l. So its first entry is the share of the frames in that slice."""
     covariance: Float[Array, "P C"]
     """The average of d times its brightness."""
     variance: Float[Array, "P C"]
@@ -82,12 +88,16 @@ def _moments(frames: Float[Array, "T P C"], centre: Float[Array, "P C"]) -> _Mom
     levels_per_unit = LEVELS / (brightest - darkest + TINY)
 
     def add(sums: _Moments, frame: tuple[Array, Array]) -> tuple[_Moments, None]:
-        colours, light = frame
+        colours, frame_brightness = frame
         deviation = colours - centre
-        level = jnp.clip(((light - darkest) * levels_per_unit)[:, 0].astype(jnp.int32), 0, LEVELS - 1)
-        entries = jnp.concatenate([jnp.ones_like(light), deviation], axis=-1)
+        level = jnp.clip(
+            ((frame_brightness - darkest) * levels_per_unit)[:, 0].astype(jnp.int32), 0, LEVELS - 1
+        )
+        entries = jnp.concatenate([jnp.ones_like(frame_brightness), deviation], axis=-1)
         slices = sums.slices.at[level * pixels + jnp.arange(pixels)].add(entries, mode="promise_in_bounds")
-        return _Moments(slices, sums.covariance + deviation * light, sums.variance + deviation**2), None
+        return _Moments(
+            slices, sums.covariance + deviation * frame_brightness, sums.variance + deviation**2
+        ), None
 
     zero = jnp.zeros_like(centre)
     start = _Moments(jnp.zeros((LEVELS * pixels, 1 + channels), frames.dtype), zero, zero)
@@ -97,16 +107,20 @@ def _moments(frames: Float[Array, "T P C"], centre: Float[Array, "P C"]) -> _Mom
 def _ramp_bounds(shares: Float[Array, "L P 1"]) -> tuple[Array, Array]:
     """Find the start and width of the ramp between each two colours, in standard deviations.
 
-    The normal distribution is cut into slabs with the colours' `shares`. A ramp runs from one slab's centre
-    of mass to the next's, within the limits on its halves.
+    The standard normal is cut into L intervals whose probabilities are the colours' `shares` of the frames. A
+    ramp runs from one interval's mean to the next's, within the limits on its two halves, which lie below and
+    above the cut.
     """
     cuts = ndtri(jnp.clip(jnp.cumsum(shares, axis=0)[:-1], TINY, 1 - TINY))
+    # The mean between the cuts a and b is (pdf(a) - pdf(b)) / share. The padding is the pdf at infinity.
     density = jnp.pad(norm.pdf(cuts), ((1, 1), (0, 0), (0, 0)))
-    centres = (density[:-1] - density[1:]) / jnp.maximum(shares, TINY)
+    interval_means = (density[:-1] - density[1:]) / jnp.maximum(shares, TINY)
     below = jnp.clip(
-        jnp.where(shares[:-1] > 0, cuts - centres[:-1], 0), NARROWEST_HALF_RAMP, WIDEST_HALF_RAMP
+        jnp.where(shares[:-1] > 0, cuts - interval_means[:-1], 0), NARROWEST_HALF_RAMP, WIDEST_HALF_RAMP
     )
-    above = jnp.clip(jnp.where(shares[1:] > 0, centres[1:] - cuts, 0), NARROWEST_HALF_RAMP, WIDEST_HALF_RAMP)
+    above = jnp.clip(
+        jnp.where(shares[1:] > 0, interval_means[1:] - cuts, 0), NARROWEST_HALF_RAMP, WIDEST_HALF_RAMP
+    )
     return cuts - below, below + above
 
 
@@ -117,8 +131,9 @@ def fit_palette(frames: Float[Array, "T P C"]) -> Palette:
     A pixel's range of brightness is cut into equal slices. The mean colour in each slice is a point on the
     curve, and the share of the frames in it says how much of the Gaussian is mapped there.
     """
-    centre = column_sum(frames) / len(frames)
+    centre = column_sum(frames) / len(frames)  # a fast sum over the first axis
     slices, covariance, variance = _moments(frames, centre)
+    # The channels' mean covariance with the brightness is the variance of the brightness.
     direction = covariance / jnp.sqrt(jnp.maximum(_channel_mean(covariance), TINY**2))
 
     shares, sums = jnp.split(slices.reshape(LEVELS, len(centre), -1), [1], axis=-1)
@@ -128,6 +143,8 @@ def fit_palette(frames: Float[Array, "T P C"]) -> Palette:
     for share, mean in zip(shares[1:], means[1:], strict=True):
         colours.append(jnp.where(share > 0, mean, colours[-1]))
 
+    # Brightness predicts the colour along the line through `centre` in `direction`. Of the variance off that
+    # line, the slices' mean colours explain a part, and `freedom` is the rest.
     off_line_variance = _channel_mean(variance - direction**2)
     off_line_means = means - direction * _channel_mean(means) / (_channel_mean(direction) + TINY)
     explained = (shares * _channel_mean(off_line_means**2)).sum(0)

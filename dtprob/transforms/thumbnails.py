@@ -1,6 +1,6 @@
 """Small 8-bit copies of frames, the optical flow between them, and patch descriptors for tracking.
 
-Everything here runs on the host, with OpenCV.
+Everything here runs in NumPy and OpenCV, not in JAX.
 """
 
 import cv2
@@ -11,8 +11,8 @@ from dtprob.core.frames import to_levels
 
 Grey = UInt8[np.ndarray, "h w"]
 
-# The side of a patch, in pixels.
-WINDOW = 15
+# The side of the patch that describes a tracked point, in pixels.
+PATCH_SIDE = 15
 # A thumbnail of a thin strip keeps this many pixels across, so that it still has gradients.
 SHORTEST_SIDE = 4
 # OpenCV's dense flow needs a picture of this many pixels a side.
@@ -34,28 +34,36 @@ def to_grey(picture: UInt8[np.ndarray, "h w C"]) -> Grey:
     return cv2.cvtColor(picture, cv2.COLOR_RGB2GRAY) if picture.shape[-1] == 3 else picture[..., 0]
 
 
-def looks(picture: Grey, places: Float[np.ndarray, "n 2"]) -> Float[np.ndarray, "n pixels"]:
+def patch_descriptors(picture: Grey, places: Float[np.ndarray, "n 2"]) -> Float[np.ndarray, "n pixels"]:
     """Describe the patch around each (x, y) place, so that inner products are normalised correlations.
 
-    A patch has its best-fitting plane removed, since any two ramps would correlate, and is scaled to length
-    1.
+    A patch has its best-fitting plane removed, since any two smooth gradients would correlate. It is then
+    scaled to unit norm.
     """
     if not len(places):
-        return np.zeros((0, WINDOW**2), np.float32)
-    offsets = (np.indices((WINDOW, WINDOW))[::-1].reshape(2, -1).T - WINDOW // 2).astype(np.float32)
-    taps = places[:, None] + offsets
-    patches = cv2.remap(picture, taps, None, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE).astype("f4")
-    directions = offsets / np.linalg.norm(offsets, axis=0)
-    patches -= patches.mean(1, keepdims=True) + patches @ directions @ directions.T
+        return np.zeros((0, PATCH_SIDE**2), np.float32)
+    # `offsets` is the (x, y) of each pixel from the centre, so its two columns are also ramps along x and y.
+    offsets = (np.indices((PATCH_SIDE, PATCH_SIDE))[::-1].reshape(2, -1).T - PATCH_SIDE // 2).astype(
+        np.float32
+    )
+    sample_points = places[:, None] + offsets
+    patches = cv2.remap(
+        picture, sample_points, None, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE
+    ).astype("f4")
+    unit_ramps = offsets / np.linalg.norm(offsets, axis=0)
+    patches -= patches.mean(1, keepdims=True) + patches @ unit_ramps @ unit_ramps.T
     return patches / (np.linalg.norm(patches, axis=1, keepdims=True) + 1e-6)
 
 
 class DenseFlow:
-    """Optical flow by dense inverse search (Kroeger et al., 2016), at half of the pictures' size."""
+    """Optical flow by dense inverse search (Kroeger et al., 2016).
+
+    It is estimated at half of the pictures' size, and returned at their full size.
+    """
 
     def __init__(self) -> None:
         self._finder = cv2.DISOpticalFlow.create(cv2.DISOPTICAL_FLOW_PRESET_FAST)
-        self._finder.setFinestScale(1)
+        self._finder.setFinestScale(1)  # stop one halving short of the full size
 
     def __call__(self, before: Grey, after: Grey) -> Float[np.ndarray, "h w 2"]:
         """Find the (x, y), in pixels, by which each pixel of `before` has moved."""

@@ -1,7 +1,8 @@
-"""One monotone curve for each channel, between a Gaussian field and the values of a source.
+"""One monotone curve for each channel, between a Gaussian model's values and those of its source.
 
-It gives snow its rare bright flakes and fire its dark gaps. Unlike a palette it is the same at every
-pixel, and it has an inverse.
+The `field` is the model's zero-mean Gaussian picture, and `deviations` are the source's values less their
+mean. The curve gives the field the source's histogram: snow gets its rare bright flakes, and fire its dark
+gaps. Unlike the curves of `transforms.palette`, it is the same at every pixel, and it has an inverse.
 """
 
 from typing import NamedTuple
@@ -40,15 +41,16 @@ def fit_tone(deviations: Float[np.ndarray, "N C"]) -> ToneCurve:
 
 def _locate_on_curve(curve: ToneCurve, field: Array) -> tuple[Array, Array, Array]:
     """Return the curve's value at the knot below, its rise to the next, and the share of the way there."""
-    steps = len(curve.values) - 1
+    num_segments = len(curve.values) - 1
     channels = len(curve.spread)
-    place = (field / curve.spread + REACH) * (steps / (2 * REACH))
-    knot = jnp.clip(jnp.floor(place), 0, steps - 1)
+    knot_position = (field / curve.spread + REACH) * (num_segments / (2 * REACH))
+    knot = jnp.clip(jnp.floor(knot_position), 0, num_segments - 1)
+    # This indexes the flattened (knots, C) tables, so that each channel reads its own curve.
     index = knot.astype(jnp.int32) * channels + jnp.arange(channels)
     low, rise = (
         table.ravel().at[index].get(mode="clip") for table in (curve.values, jnp.diff(curve.values, axis=0))
     )
-    return low, rise, place - knot
+    return low, rise, knot_position - knot
 
 
 def apply_tone(curve: ToneCurve, field: Float[Array, "... C"]) -> Float[Array, "... C"]:
@@ -65,10 +67,11 @@ def tone_slope(curve: ToneCurve, field: Float[Array, "... C"]) -> Float[Array, "
 @jax.jit
 def invert_tone(curve: ToneCurve, deviations: Float[Array, "... C"]) -> Float[Array, "... C"]:
     """Map the source's values back to the Gaussian field. It costs O(knots) for each value."""
-    # A sum of ramps fuses into one pass, which a search does not.
-    steps = len(curve.values) - 1
-    place = jnp.zeros_like(deviations)
-    for knot in range(steps):
+    # The position among the knots is the sum of the shares of all segments that lie below the value. XLA
+    # fuses that into one pass, which it cannot do with a search. The two outer segments extend without end.
+    num_segments = len(curve.values) - 1
+    knot_position = jnp.zeros_like(deviations)
+    for knot in range(num_segments):
         share = (deviations - curve.values[knot]) / (curve.values[knot + 1] - curve.values[knot])
-        place += jnp.clip(share, None if knot == 0 else 0, None if knot == steps - 1 else 1)
-    return (place * (2 * REACH / steps) - REACH) * curve.spread
+        knot_position += jnp.clip(share, None if knot == 0 else 0, None if knot == num_segments - 1 else 1)
+    return (knot_position * (2 * REACH / num_segments) - REACH) * curve.spread

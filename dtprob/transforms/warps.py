@@ -1,7 +1,8 @@
-"""Moving the pixels of a picture.
+"""Resizing and warping pictures, in JAX.
 
-A *field* holds (x, y) displacements, as shares of the picture's width and height, on a grid of any
-size that runs from corner to corner. So one field fits a picture at every resolution.
+A field holds (x, y) displacements, as shares of the picture's width and height, on a grid of any size whose
+first and last points lie on the picture's first and last pixels. So one field fits a picture at every
+resolution.
 """
 
 import jax
@@ -12,9 +13,10 @@ from jaxtyping import Array, Float
 from dtprob.inference.linalg import precise
 
 Field = Float[Array, "h w 2"]
-# The number of fixed-point steps that invert a field. Each shrinks the error by the field's slope.
+# The number of fixed-point steps that invert a field. Each multiplies the error by the field's gradient.
 INVERSION_STEPS = 4
-# Errors of position up to this many pixels are harder to see than a loss of fine detail.
+# `push` rounds positions that are within this many pixels of a whole one. Such an error is harder to see than
+# the blur of interpolation.
 SNAP = 0.4
 
 
@@ -30,7 +32,10 @@ def grid_shape(shape: tuple[int, ...], longest: int) -> tuple[int, int]:
 
 
 def _tent_matrix(old: int, new: int, width: float) -> np.ndarray:
-    """Build the (new, old) matrix that resizes one axis from corner to corner, by a triangular kernel."""
+    """Build the (new, old) matrix that resizes one axis by a triangular kernel, and keeps both ends in place.
+
+    The kernel's radius is `width` points of the coarser of the two grids.
+    """
     gaps = np.linspace(0, old - 1, new)[:, None] - np.arange(old)
     weights = np.maximum(1 - np.abs(gaps) / (width * max(1, (old - 1) / max(new - 1, 1))), 0)
     return (weights / weights.sum(1, keepdims=True)).astype(np.float32)
@@ -38,7 +43,7 @@ def _tent_matrix(old: int, new: int, width: float) -> np.ndarray:
 
 @precise
 def rescale(picture: Float[Array, "h w C"], shape: tuple[int, ...], blur: float = 1) -> Float[Array, "H W C"]:
-    """Resize by linear interpolation, or with a tent `blur` times as wide."""
+    """Resize to `shape` by linear interpolation. A `blur` above 1 widens the kernel by that factor."""
     rows, columns = (
         _tent_matrix(old, new, blur) for old, new in zip(picture.shape[:2], shape[:2], strict=True)
     )
@@ -46,12 +51,15 @@ def rescale(picture: Float[Array, "h w C"], shape: tuple[int, ...], blur: float 
 
 
 def _taps(place: Array, length: int, cubic: bool, snap: float) -> list[tuple[Array, Array]]:
-    """List the pixel indices and weights that interpolate at each `place` on one axis: 2, or 4 if `cubic`."""
+    """List the pixel indices and weights that interpolate at each `place` on one axis: 2, or 4 if `cubic`.
+
+    The fraction between two pixels stays 0 or 1 within `snap` of either, and rises linearly in between.
+    """
     place = jnp.clip(place, 0, length - 1)
     below = jnp.floor(place)
     fraction = jnp.clip((place - below - snap) / (1 - 2 * snap), 0, 1)
     remainder = 1 - fraction
-    weights = {0: remainder, 1: fraction}
+    weights = {0: remainder, 1: fraction}  # by offset from the pixel below
     if cubic:  # Keys's kernel with a = -3/4, which keeps more fine detail than a = -1/2
         weights = {
             -1: -0.75 * fraction * remainder**2,
@@ -66,9 +74,10 @@ def _taps(place: Array, length: int, cubic: bool, snap: float) -> list[tuple[Arr
 
 
 def pull(picture: Array, field: Field, cubic: bool = True, snap: float = 0) -> Float[Array, "H W C"]:
-    """Warp backwards: each pixel takes the colour one displacement away. Beyond the edge, that repeats.
+    """Warp backwards: result(x) = picture(x + field(x)). The edge pixels repeat beyond the picture.
 
-    A place within `snap` pixels of a whole one counts as that, which spares it interpolation's blur.
+    A position within `snap` pixels of a whole one is rounded to it, which spares it the blur of
+    interpolation.
     """
     height, width, channels = picture.shape
     full_field = field if field.shape[:2] == (height, width) else rescale(field, picture.shape)
@@ -89,7 +98,10 @@ def pull(picture: Array, field: Field, cubic: bool = True, snap: float = 0) -> F
 def push(picture: Array, field: Field) -> Float[Array, "H W C"]:
     """Warp forwards: move each pixel by its displacement, which must not fold the picture.
 
-    The field is inverted by fixed-point iteration, and the picture is pulled along that inverse.
+    The field is inverted by iterating inverse(x) = -field(x + inverse(x)), and the picture is pulled along
+    that inverse.
     """
-    back = jax.lax.fori_loop(0, INVERSION_STEPS, lambda _, back: -pull(field, back, cubic=False), -field)
-    return pull(picture, back, snap=SNAP)
+    inverse = jax.lax.fori_loop(
+        0, INVERSION_STEPS, lambda _, inverse: -pull(field, inverse, cubic=False), -field
+    )
+    return pull(picture, inverse, snap=SNAP)

@@ -1,6 +1,8 @@
 """A sound (N, C), an image (H, W, C) or a movie (T, H, W, C) as the levels of a tree, and back.
 
-A level is a grid of nodes with their values on the last axis. The first holds the low pass.
+The tree is a multiresolution transform. A level is a grid of nodes, with each node's coefficients on the last
+axis. The first level holds the low pass, and the others the details from coarse to fine. A node's children
+are the nodes of the next level that cover the same part of the signal, and the leaves are the last level's.
 
 Sounds use the Daubechies wavelet, images the steerable pyramid, and movies both (Bar-Joseph, 1999).
 """
@@ -22,17 +24,18 @@ class Pyramid(NamedTuple):
 
     levels: tuple[Array, ...]
     residual: Array | None
-    """The high pass of the pictures, on the grid of the leaves."""
+    """The steerable pyramid's high-pass residual, on the grid of the leaves. It is None for a sound."""
 
 
 @partial(jax.jit, static_argnames=("depth", "temporal"))
 def analyse(signal: Array, depth: int, temporal: int = 0) -> Pyramid:
-    """Decompose a signal into a low pass and `depth` levels below it. It costs O(N log N).
+    """Decompose a signal into a low pass and `depth` levels of detail. It costs O(N log N).
 
-    In a movie the `temporal` coarsest levels are those of Bar-Joseph's section 6.2: a wavelet in time, then
-    the steerable filters on its scaling coefficients. In these, a node's first C values are its temporal
-    details. The finer levels are of each frame alone, which is the second strategy for clips that are not
-    cubes (section 6.2.2).
+    A node of a picture has C x 4 values, one for each channel and orientation. In a movie, the `temporal`
+    coarsest levels of detail also halve time (Bar-Joseph's section 6.2): they apply a wavelet in time, and
+    then the steerable filters to its scaling coefficients. Their nodes have C temporal details before the
+    oriented values. The finer levels filter each frame alone, as section 6.2.2 prefers for clips with fewer
+    frames than pixels on a side.
     """
     levels = []
     if signal.ndim == 2:
@@ -40,7 +43,8 @@ def analyse(signal: Array, depth: int, temporal: int = 0) -> Pyramid:
             signal, detail = daubechies.split(signal)
             levels.append(detail)
         return Pyramid((signal, *levels[::-1]), None)
-    low, residual = steerable.peel(jnp.moveaxis(signal, -1, -3))
+    # The steerable filters act on the last two axes, so the channels move before those, and back at the end.
+    low, residual = steerable.split_residual(jnp.moveaxis(signal, -1, -3))
     for level in range(depth, 0, -1):
         # `details` holds the temporal details if this level has any, and is empty otherwise.
         low, *details = daubechies.split(low) if level <= temporal else (low,)
@@ -51,7 +55,10 @@ def analyse(signal: Array, depth: int, temporal: int = 0) -> Pyramid:
 
 @partial(jax.jit, static_argnames="length")
 def synthesise(pyramid: Pyramid, length: int) -> Array:
-    """Invert `analyse`. `length` is that of a sound, whose halvings may have been rounded up."""
+    """Invert `analyse`. A sound is cropped to `length` samples, and other signals ignore `length`.
+
+    Halving rounds an odd length up, so each low pass is first cropped to the length of the next level.
+    """
     if pyramid.residual is None:
         low = pyramid.levels[0]
         for detail in pyramid.levels[1:]:
@@ -59,17 +66,21 @@ def synthesise(pyramid: Pyramid, length: int) -> Array:
         return low[:length]
     (low, *levels), residual = jax.tree.map(lambda a: jnp.moveaxis(a, -1, -3), pyramid)
     for values in levels:
-        low = low[: len(values)] if low.ndim == 4 else low
-        details, bands = jnp.split(values, [values.shape[-3] - steerable.ORIENTATIONS * low.shape[-3]], -3)
+        low = low[: len(values)] if low.ndim == 4 else low  # only a movie has a time axis to crop
+        num_temporal_details = values.shape[-3] - steerable.ORIENTATIONS * low.shape[-3]  # C or 0
+        details, bands = jnp.split(values, [num_temporal_details], -3)
         low = steerable.join(low, bands.reshape(*low.shape[:-2], -1, *bands.shape[-2:]))
         low = daubechies.join(low, details) if details.size else low
-    return jnp.moveaxis(steerable.unpeel(low[: len(residual)], residual), -3, -1)
+    return jnp.moveaxis(steerable.join_residual(low[: len(residual)], residual), -3, -1)
 
 
 def _mixed_radix(grids: Sequence[tuple[int, ...]]) -> tuple[list[int], list[int]]:
-    """Factor each axis of the finest grid into digits, one for each level, from the coarsest.
+    """Write a position on the finest of the `grids` as digits, one for each axis and level.
 
-    It returns the digits' sizes, axis by axis, and the permutation that groups them by level instead.
+    `grids` holds the levels' shapes, from the coarsest. A first digit is a position on the coarsest grid, and
+    each later one picks a child. Return the number of values that each digit takes, axis by axis, and the
+    permutation that groups the digits by level instead. For the grids (3, 5) and (6, 10), those are
+    [3, 2, 5, 2] and [0, 2, 1, 3].
     """
     ratios = [
         [fine // coarse for fine, coarse in zip(*pair, strict=True)]
@@ -82,7 +93,10 @@ def _mixed_radix(grids: Sequence[tuple[int, ...]]) -> tuple[list[int], list[int]
 
 
 def to_nodes(values: Array, grids: Sequence[tuple[int, ...]]) -> Array:
-    """Flatten (..., D) values on the last of `grids` to (nodes, D), with siblings side by side."""
+    """Flatten (..., D) values on the last of `grids` to (nodes, D), with each node's children adjacent.
+
+    `grids` holds the shapes of the levels, from the coarsest to that of `values`.
+    """
     digits, order = _mixed_radix(grids)
     return values.reshape(*digits, -1).transpose(*order, -1).reshape(math.prod(grids[-1]), -1)
 
