@@ -1,7 +1,8 @@
-"""The random choices of a merge, kept apart from what makes them.
+"""The random choices of a tree merge, kept apart from what makes them.
 
-A merge describes each level's choices by a `Law`, and hands it to a `Choose` function. That draws them with
-a key, or makes them a site of a probabilistic program, so one merge serves for both.
+A merge builds a new signal as a tree, level by level, and each node chooses which part of a source signal to
+copy. It describes each level's choices by a `Law`, and hands that to a `Choose` function. The function draws
+them with a key, or makes them a site of a probabilistic program, so one merge serves for both.
 """
 
 from collections.abc import Callable
@@ -10,6 +11,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+# `pick` lowers its target by this share, so that rounding cannot put it beyond the last positive weight.
+ROUNDING_SLACK = 1e-6
 
 
 class Law(NamedTuple):
@@ -24,7 +28,7 @@ class Law(NamedTuple):
 Choose = Callable[[int, Law], Int[Array, "..."]]
 """Given a level's number and the law of its choices, it makes them."""
 Chooser = Callable[[int], Choose]
-"""Given the number of a source that is drawn by itself, it returns that source's `Choose`."""
+"""Given a source's number, it returns the `Choose` for that source. A mixture draws from each separately."""
 
 
 def by_key(key: PRNGKeyArray) -> Choose:
@@ -38,12 +42,14 @@ def pick(weights: Float[Array, "... K"], uniform: Float[Array, "..."]) -> Int[Ar
     It inverts the distribution function, so that a choice costs one uniform number.
     """
     cumulative = jnp.cumsum(weights, -1)
-    reached = (cumulative >= uniform[..., None] * cumulative[..., -1:] * (1 - 1e-6)) & (weights > 0)
+    target = uniform[..., None] * cumulative[..., -1:] * (1 - ROUNDING_SLACK)
+    reached = (cumulative >= target) & (weights > 0)
     return jnp.argmax(reached, -1).astype(jnp.int32)
 
 
 def log_share(weights: Float[Array, "... K"], choices: Int[Array, "..."]) -> Float[Array, ""]:
     """The total log probability of one choice in each row, under weights that need not sum to 1."""
+    # A choice beyond the last option has probability zero.
     chosen = jnp.take_along_axis(weights, choices[..., None], -1, mode="fill", fill_value=0)[..., 0]
     return jnp.log(chosen / weights.sum(-1)).sum()
 

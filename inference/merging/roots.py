@@ -1,9 +1,18 @@
-"""Drawing the roots, the coarsest nodes, of a merge by surroundings.
+"""Drawing the roots, the coarsest nodes, of a new signal that is put together from patches of a source.
 
 The roots lie on a grid of n axes and are drawn in raster order. Each copies a patch of the source that fits
 what the earlier roots have put where they overlap it. Penalties keep the draw from copying long stretches
 of the source, from reusing one part of it, and from repeating a movie's recent frames. Long signals are
-drawn in blocks, and a `History` links each block to the next.
+drawn in *blocks*, stretches of time that are a few rows of roots long. A `History` links each to the next.
+
+- A root owns a box of the shape `cell`, and its *patch* is that box with a margin of a quarter on each side.
+  Its *place* is where the box starts in the source. All are in points of the source's F features.
+- A *row* is all roots with one index along the first axis, which is time in a sound or a movie.
+- A patch's *description* is the blurred features on a coarse lattice of points within it. Its *misfit* is the
+  mean squared distance of that description from the one that is wanted.
+- A root's *candidates* are M *aligned* places of its own, and then the *library*: K places from all over the
+  source, which all roots share.
+- A movie's last features are its *layout*, the still picture: each point's mean and deviation over time.
 """
 
 import functools
@@ -26,6 +35,12 @@ from dtprob.inference.merging.surroundings import Source, describe, lattice_shap
 COPY_PENALTY = 10.0
 # A misfit counts as at least this share of the features' variance, so that reuse costs even a perfect fit.
 LEAST_MISFIT = 0.03
+# A candidate continues a neighbour if it lies within a cell divided by this of the exact continuation.
+COPY_RADIUS_DIVISOR = 8
+# The same, where replays are penalised too.
+REPLAY_COPY_RADIUS_DIVISOR = 4
+# A root's use of the source falls to zero at this many cells from its place.
+USAGE_RADIUS_CELLS = 1.5
 # Footage that is shown again within this many frames counts in full as a stutter.
 FULL_STUTTER_FRAMES = 36
 # Footage that is shown again after at least this many frames does not count as a stutter.
@@ -46,7 +61,7 @@ class History(NamedTuple):
     started: Bool[Array, ""]
     """Whether there has been a block before, so that `row` is valid."""
     usage: Float[Array, "..."]
-    """How much each half cell of the source has been used lately."""
+    """How much each part of the source has been used lately, on a grid with a point every half cell."""
     shown: Int[Array, "... RECENT n"]
     """The places of the last few roots at each position in the picture, the latest first."""
 
@@ -55,8 +70,8 @@ class RootOptions(NamedTuple):
     """The candidates and penalties with which one block of roots is drawn."""
 
     aligned: Int[Array, "... M n"]
-    """Candidates that lie where the root does, beside those of the library. The first is the root's own
-    position in the source."""
+    """Each root's own candidates. The first is the root's own position in the source. In a movie, the others
+    are the same part of the picture at other times."""
     reuse_penalty: Float[Array, ""]
     """Added to a candidate's log misfit for each earlier use of that part of the source. Without it a draw
     keeps to the blandest parts, which fit anything."""
@@ -80,11 +95,11 @@ class _Search(NamedTuple):
     """
 
     blurred: Float[Array, "... F"]
-    """The source's features, from which patches are described."""
+    """The source's blurred features, from which patches are described."""
     centre: Float[Array, "F"]
     """The library's mean, which is subtracted from every description."""
     num_compared: int
-    """D."""
+    """The number D."""
     descriptions: Float[Array, "K points*D"]
     """The centred description of each patch of the library."""
     squared_norms: Float[Array, "K points"]
@@ -130,8 +145,9 @@ def draw_roots(
 ) -> tuple[Places, History]:
     """Draw the places of one block of roots, and return them with the history for the next block.
 
-    All roots make one joint choice, at level 0. The last `num_layout_features` features are a layout: they
-    should match the source at the root's own position, and are not compared with the root's neighbours.
+    All roots make one joint choice, which `choose` is given as that of level 0. The last
+    `num_layout_features` features are the layout: they should match the source at the root's own position,
+    and are not compared with the root's neighbours.
     """
     *grid, num_aligned, _ = options.aligned.shape
     sweep = partial(_sweep, source, options, history, cell, num_layout_features)
@@ -141,7 +157,8 @@ def draw_roots(
         lambda key: sweep(jax.random.uniform(key, grid))[0],
         lambda choices: sweep(choices)[1],
     )
-    return sweep(choose(0, law))[2:]
+    _, _, places, next_history = sweep(choose(0, law))
+    return places, next_history
 
 
 @partial(jax.jit, static_argnames=("cell", "num_layout_features"))
@@ -162,7 +179,7 @@ def _sweep(
     """
     grid, n = inputs.shape, len(cell)
     lattice = lattice_shape(cell)
-    points_per_cell = np.array(cell, np.int32) // np.array(step_of(cell), np.int32)
+    lattice_steps_per_cell = np.array(cell, np.int32) // np.array(step_of(cell), np.int32)
     search = _prepare_search(source, options, grid, cell, num_layout_features)
 
     def place_root(state: _SweepState, node: tuple[Array, ...]) -> tuple[_SweepState, tuple[Array, ...]]:
@@ -171,7 +188,8 @@ def _sweep(
         plays_on = None
         if options.replay_penalty is not None:
             aligned, plays_on = _offer_continuation(source, aligned, state.shown[position][0], cell)
-        corner = jnp.pad(index * points_per_cell, (0, 1))
+        # This is where the patch starts on the canvas, with a 0 appended for the axis of the features.
+        corner = jnp.pad(index * lattice_steps_per_cell, (0, 1))
         misfits = _overlap_misfits(search, state, aligned, corner, cell) + search.layout_misfits[position]
         candidates = jnp.concatenate([aligned, source.libraries[0].places])
         costs = _fit_costs(misfits, search.misfit_floor, candidates, state.usage, options, cell)
@@ -185,8 +203,9 @@ def _sweep(
         state = _record_root(search, state, place, index, position, corner, handed_on, cell)
         return state, (choice, log_share(weights, choice), place)
 
+    # There is a border before the first root on every axis, so that each root has all its neighbours.
     offsets = jnp.full((*np.add(grid, 1), n), NO_OFFSET, jnp.int32)
-    canvas_shape = tuple((np.array(grid) - 1) * points_per_cell + lattice)
+    canvas_shape = tuple((np.array(grid) - 1) * lattice_steps_per_cell + lattice)
     canvas = jnp.zeros((*canvas_shape, search.num_compared))
     start = _SweepState(canvas, jnp.zeros((*canvas_shape, 1)), offsets, history.usage, history.shown)
     nodes = jnp.asarray(indices(grid)), options.aligned, jnp.broadcast_to(history.row, (*grid, n)), inputs
@@ -214,12 +233,14 @@ def _prepare_search(
     )
     squared_norms = (descriptions**2).reshape(len(descriptions), -1, num_compared).sum(-1)
 
-    # The misfit of the layout is the same all along the first axis. Aligned candidates have none.
+    # The layout does not change in time, so one row's misfits serve for all. The padding gives the aligned
+    # candidates a misfit of zero, since they have the root's own layout.
     wanted = (describe(library.blurred, options.aligned[0, ..., 0, :], cell) - centre)[..., num_compared:]
     wanted = wanted.reshape(math.prod(grid[1:]), -1)
     distances = (layouts**2).sum(1) - 2 * wanted @ layouts.T + (wanted**2).sum(1, keepdims=True)
     distances = jnp.pad(distances, ((0, 0), (options.aligned.shape[-2], 0)))
-    layout_misfits = distances.reshape(*grid[1:], -1) / squared_norms.shape[1]
+    num_points = squared_norms.shape[1]
+    layout_misfits = distances.reshape(*grid[1:], -1) / num_points
 
     misfit_floor = LEAST_MISFIT * squared_norms.mean() + 1e-12
     usage_memory = 2 * jnp.prod((source.last - source.first) / np.array(cell))
@@ -249,7 +270,9 @@ def _offer_continuation(
     Also return whether that was done, which needs a last root, and room for the patch in the source.
     """
     onward = last_shown.at[0].add(cell[0])
-    has_room = (onward[0] >= 0) & (onward[0] + cell[0] * 5 // 4 <= source.last[0])
+    has_last_root = onward[0] >= 0  # since NOWHERE is negative
+    patch_end = onward[0] + cell[0] * 5 // 4  # the cell, and the margin after it
+    has_room = has_last_root & (patch_end <= source.last[0])
     return aligned.at[1].set(jnp.where(has_room, onward, aligned[1])), has_room
 
 
@@ -265,7 +288,8 @@ def _overlap_misfits(
     patches = (_centred_patches(search, aligned, cell) * filled).reshape(len(aligned), -1)
     mask = filled.ravel()
     of_aligned = ((patches - target.ravel()) ** 2).sum(1)
-    # The canvas is zero where it is not filled, so only the first term of the square needs the mask.
+    # This is |patch|^2 - 2 patch . target + |target|^2. The canvas is zero where it is not filled, so only
+    # the first term needs the mask.
     of_library = search.squared_norms @ mask - 2 * search.descriptions @ target.ravel() + jnp.sum(target**2)
     return jnp.r_[of_aligned, of_library] / jnp.maximum(mask.sum(), 1)
 
@@ -274,8 +298,8 @@ def _fit_costs(
     misfits: Array, floor: Array, candidates: Places, usage: Array, options: RootOptions, cell: Shape
 ) -> Float[Array, "M+K"]:
     """Each candidate's log misfit, plus the penalties on the part of the source that it comes from."""
-    half_cells = (2 * candidates + np.array(cell, np.int32) // 2) // np.array(cell, np.int32)
-    costs = jnp.log(misfits.clip(0) + floor) + options.reuse_penalty * usage[tuple(half_cells.T)]
+    nearest_half_cell = (2 * candidates + np.array(cell, np.int32) // 2) // np.array(cell, np.int32)
+    costs = jnp.log(misfits.clip(0) + floor) + options.reuse_penalty * usage[tuple(nearest_half_cell.T)]
     if options.place_penalties is not None:
         costs += options.place_penalties[tuple(candidates.T)]
     return costs
@@ -296,17 +320,18 @@ def _penalise_copies(
     A candidate continues a neighbour if both have nearly the same offset from the source.
     """
     n = len(cell)
-    # These are the 2^n roots that end with this one, which is then dropped.
+    # Take the 2 x ... x 2 roots whose last is this one. Without it, they are its earlier neighbours.
     around = jax.lax.dynamic_slice(state.offsets, jnp.pad(index, (0, 1)), (*[2] * n, n))
     neighbour_offsets = around.reshape(-1, n)[:-1]
-    radius = np.array(cell) // (8 if options.replay_penalty is None else 4)
+    divisor = COPY_RADIUS_DIVISOR if options.replay_penalty is None else REPLAY_COPY_RADIUS_DIVISOR
+    radius = np.array(cell) // divisor
     continues = (jnp.abs(candidates[:, None] - index * np.array(cell) - neighbour_offsets) <= radius).all(-1)
     if options.replay_penalty is not None:
         assert plays_on is not None
-        # Playing on is not a replay.
+        # If candidate 1 plays on from the last root, it overlaps that root, but is not a replay.
         replays = _count_replays(candidates, state.shown[position], cell).at[1].multiply(1 - plays_on)
         costs = costs + options.replay_penalty * replays
-        # Only the neighbours in its own row can make it a copy.
+        # Continuing in time is allowed here, so drop the 2^(n - 1) neighbours in the row before.
         continues = continues[:, 2 ** (n - 1) :]
     return costs + COPY_PENALTY * continues.any(-1)
 
@@ -317,6 +342,7 @@ def _count_replays(candidates: Places, shown: Places, cell: Shape) -> Float[Arra
     A root counts by the share of its frames that the candidate has too, and less if they return late.
     """
     source_gaps = candidates[:, None, 0] - shown[:, 0]
+    # A frame of the source that both have would return after this many frames of the draw.
     repeat_lags = cell[0] * np.arange(1, RECENT + 1) - source_gaps
     shared = (1 - jnp.abs(source_gaps) / patch_shape(cell)[0]).clip(0)
     stutter = ((NO_STUTTER_FRAMES - repeat_lags) / (NO_STUTTER_FRAMES - FULL_STUTTER_FRAMES)).clip(0, 1)
@@ -325,7 +351,8 @@ def _count_replays(candidates: Places, shown: Places, cell: Shape) -> Float[Arra
 
 def _choice_weights(costs: Array, num_aligned: int, options: RootOptions) -> Float[Array, "M+K"]:
     """Each candidate's probability. The first has `fidelity`, and those near the best share the rest."""
-    # The root's own position may reach into the margin, so it does not compete with the others.
+    # The patch at the root's own position may reach into the source's mirrored padding, so it is taken only
+    # through `fidelity`, and does not compete with the others.
     costs = costs.at[0].set(jnp.inf)
     costs = jnp.where(options.moves | (np.arange(len(costs)) < num_aligned), costs, jnp.inf)
     similar = costs <= costs.min() + jnp.log1p(options.tolerance)
@@ -347,13 +374,13 @@ def _record_root(
     ones = jnp.ones((*lattice_shape(cell), 1), state.filled.dtype)
     filled = jax.lax.dynamic_update_slice(state.filled, ones, corner)
 
-    # Its use of the source is a tent, which falls to zero one and a half cells from its place.
+    # Its use of the source is a tent around its place. Point i of the map of usage lies at i / 2 cells.
     tents = [
-        jnp.clip(1 - jnp.abs(jnp.arange(count) / 2 - start / side) / 1.5, 0)
+        jnp.clip(1 - jnp.abs(jnp.arange(count) / 2 - start / side) / USAGE_RADIUS_CELLS, 0)
         for count, start, side in zip(state.usage.shape, place, cell, strict=True)
     ]
     used = functools.reduce(jnp.multiply, jnp.meshgrid(*tents, indexing="ij", sparse=True))
-    # A root that is handed on has been counted once already.
+    # A root that is handed on from the block before has been counted there already.
     memory = search.usage_memory
     usage = jnp.where(handed_on, state.usage, state.usage * memory / (memory + 1) + used)
 

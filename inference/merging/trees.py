@@ -1,4 +1,4 @@
-"""`merge_trees`, the public tree merge. It checks the user's own trees, and hands them to `paths`."""
+"""`merge_trees`, the public tree merge. It checks the user's own trees, and `paths.merge` merges them."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -37,10 +37,11 @@ def merge_trees(
     max_candidates: int = 4,
     rule: str = "figure-4",
 ) -> MergedTree:
-    """A new tree whose paths are typical of the given ones (Bar-Joseph, 1999, figure 4).
+    """A new tree whose paths are typical of the given ones (Bar-Joseph, 1999).
 
-    From the top down, each new node finds the source nodes whose paths towards the root stay similar to its
-    own for longest, picks one, and takes its children. The cost is linear in the number of nodes.
+    A node's path is the node and its ancestors. From the top down, each new node finds its candidates: the
+    given nodes whose paths stay similar to its own for the most levels. It picks one, and copies that node's
+    children. The cost is linear in the number of nodes.
 
     Args:
         trees: k trees of one shape. A tree is a list of levels from the top, and a level is an array with a
@@ -49,9 +50,11 @@ def merge_trees(
         thresholds: the mean squared difference below which two nodes are similar: one number, or one for each
             level but the last. At 0 the result is a copy of one tree, unless the trees share values.
         weights: each tree's prior probability. By default they are equal.
-        max_candidates: how many of a node's candidates, in each tree, hand their children on to its own.
-        rule: "figure-4"; "unlocked", the cure of section 5.2 for a mixture that locks onto one source; or
-            "de-bonet", the variant of section 5.3 for one tree.
+        max_candidates: how many of a node's candidates are kept in each tree. Its children seek their own
+            candidates only among the children of those.
+        rule: "figure-4" is the algorithm in figure 4 of the thesis. "unlocked" (section 5.2) has every tree
+            offer a candidate, so that a mixture does not lock onto one of them. "de-bonet" (section 5.3)
+            takes one tree, and draws each child separately.
     """
     check_key(key)
     check_choice("rule", rule, RULES)
@@ -77,17 +80,18 @@ def merge_trees(
 
 def _as_forest(trees: Sequence[Sequence[ArrayLike]]) -> list[list[Array]]:
     """Check the trees, and regroup them by level: element [l][j] is level l of tree j."""
-    sequences = list | tuple
+    sequence_types = list | tuple
     if (
-        not isinstance(trees, sequences)
+        not isinstance(trees, sequence_types)
         or not trees
-        or not all(isinstance(tree, sequences) for tree in trees)
+        or not all(isinstance(tree, sequence_types) for tree in trees)
     ):
         raise InputError("trees must be a list of trees, each a list of levels; for one tree, give [tree]")
     arrays = [[as_parameter("a level", level) for level in tree] for tree in trees]
     shapes = [level.shape for level in arrays[0]]
     if any([level.shape for level in tree] != shapes for tree in arrays):
         raise InputError(f"all trees need the shapes of the first, {shapes}")
+    # A scalar or an empty level counts as having no nodes.
     sizes = [shape[0] if shape and 0 not in shape else 0 for shape in shapes]
     if len(sizes) < 2 or 0 in sizes or any(np.mod(sizes[1:], sizes[:-1])):
         raise InputError(
@@ -105,6 +109,7 @@ def _merge(
     vectors = [level.reshape(*level.shape[:2], -1) for level in levels]
     level_thresholds = jnp.broadcast_to(thresholds, len(levels) - 1)
     copies = paths.merge(key, vectors, weights / weights.sum(), level_thresholds, cap=cap, rule=rule)
+    # Node i of tree j comes back as j * nodes + i, and the new level has that many nodes too.
     origins = [jnp.divmod(copy, len(copy)) for copy in copies]
     values = [level[origin] for level, origin in zip(levels, origins, strict=True)]
     return MergedTree(values, [source for source, _ in origins], [node for _, node in origins])

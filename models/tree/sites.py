@@ -1,4 +1,9 @@
-"""A merge's choices as NumPyro sites. The law of each level depends on the choices made above it."""
+"""The random choices of a tree merge, as NumPyro sites.
+
+A *merge* is a function that builds a new signal level by level, and at each level chooses which parts of a
+source to copy. It describes each level's choices by a `Law`, a distribution over an integer array. That law
+depends on the choices that were made above it.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -23,8 +28,10 @@ class _SiteReachedError(Exception):
 class Choices(Distribution):
     """The distribution of one level's choices, given the earlier ones.
 
-    Inside a plate, the earlier choices `made` have batch axes before their `ranks` event axes. `law_given`
-    then finds the law for each element of the batch.
+    `made` holds the earlier choices, and `ranks` the number of event axes of each. Without a plate, `law` is
+    the distribution. Inside one, the earlier choices have batch axes too, and `law` gives only the shape and
+    the support. `law_given` then finds the law for each element of the batch, from that element's earlier
+    choices.
     """
 
     def __init__(
@@ -33,14 +40,15 @@ class Choices(Distribution):
         batch_shape = batch_shape_of(made, ranks)
         # Without a batch, the law that the merge has just reached is the only one.
         self._law_given = law_given if batch_shape else lambda _: law
-        self._made, self._ranks, self._options = made, ranks, law.options
+        self._made, self._ranks, self._num_options = made, ranks, law.options
         super().__init__(batch_shape, law.shape)
 
     @constraints.dependent_property(is_discrete=True)
     def support(self) -> constraints.Constraint:
-        return constraints.independent(constraints.integer_interval(0, self._options - 1), self.event_dim)
+        return constraints.independent(constraints.integer_interval(0, self._num_options - 1), self.event_dim)
 
     def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Array:
+        # `broadcast_map` is a vmap over all batch axes. Its last argument is each input's rank without them.
         keys = split_keys(key, (*sample_shape, *self.batch_shape))
         return broadcast_map(
             lambda made, key: self._law_given(made).draw(key), (self._made, keys), (self._ranks, 0)
@@ -66,11 +74,12 @@ def with_sites(merge: Callable[[Site], Array]) -> Array:
     def site(name: str, law: Law) -> Array:
         value = checked_site(name, Choices(law, partial(_law_at, merge), dict(made), dict(ranks)))
         made[name], ranks[name] = value, len(law.shape)
-        return value[(0,) * (value.ndim - len(law.shape))]
+        num_batch_axes = value.ndim - len(law.shape)
+        return value[(0,) * num_batch_axes]
 
-    first = merge(site)
+    first_result = merge(site)
     if not batch_shape_of(made, ranks):
-        return first
+        return first_result
     return broadcast_map(lambda choices: merge(lambda name, _: choices[name]), (made,), (ranks,))
 
 

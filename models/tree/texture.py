@@ -1,7 +1,11 @@
 """`TreeTexture`: its parameters, its NumPyro program, and the methods that users call.
 
-The merging itself is done by one of three engines, the modules `patches`, `movies` and `wavelets`. An
-engine makes a signal in blocks that overlap in time, and this module joins them.
+The model stores its *sources*, which are sounds, images or movies. A new signal is a tree, each of whose
+nodes copies a part of a source. Its coarsest nodes are the *roots*, and building it is called *merging*.
+
+That is done by one of three *engines*, the modules `patches`, `movies` and `wavelets`. An engine makes a
+sound or a movie in *blocks*, stretches that overlap in time, and this module joins them. An image is one
+block. A *plan* holds the sizes of an engine's trees and blocks for one draw.
 """
 
 import itertools
@@ -40,6 +44,11 @@ METHODS = ("neighbours", "paper", "de-bonet")
 SOUND_NOISE = 2.0**-30 / 12
 # The default number of samples in each chunk of a streamed sound.
 SOUND_CHUNK = 2**16
+# The bytes of memory that `sample` allows for each value of its result: three float32 copies.
+SAMPLE_BYTES = 12
+# A loop made by `movies` joins its ends over this many times the overlap of its blocks. Blocks are chosen to
+# fit each other, but nothing has made the two ends alike.
+MOVIE_LOOP_OVERLAPS = 2
 
 Size = tuple[int, int]
 """(width, height)."""
@@ -48,9 +57,10 @@ Plan = patches.Plan | movies.Plan | wavelets.Plan
 Prepared = patches.Prepared | movies.Prepared | wavelets.Forest
 """What an engine computes from the sources once, for all blocks."""
 Histories = list[History] | None
-"""What a block hands to the next, for each source. The blocks of `wavelets` are independent."""
+"""What a block hands to the next for each source, such as the parts that it has used. It is None for
+`wavelets`, whose blocks are independent."""
 MakeBlock = Callable[["TreeTexture", Prepared, Plan, float, BlockNumber, Histories], tuple[Array, Histories]]
-"""Makes a block from the model, its prepared sources, the plan, `stray`, a number and the histories."""
+"""Makes a block from the model, its prepared sources, the plan, `stray`, its number and the histories."""
 
 
 class Engine(Protocol):
@@ -76,7 +86,12 @@ class Engine(Protocol):
         histories: Histories,
         /,
     ) -> tuple[Array, Histories]:
-        """Make one block of the signal. `fidelity` is the probability that a root copies its own position."""
+        """Make the block with this number, and return it with the histories for the next.
+
+        `chooser(i)` gives the function that makes the random choices for source i. `fidelity`, from 0 to 1,
+        is how closely the draw copies its source. By default it is the probability that a root copies its own
+        position.
+        """
 
     def join(self, tail: Array, head: Array, plan: Plan) -> Array:
         """Merge the end of one block with the start of the next, which has the same shape."""
@@ -93,14 +108,15 @@ class TreeTexture:
     sources: tuple[Shaped[Array, "... C"], ...]
     """Each (N, C), (H, W, C) or (T, H, W, C), in the type that it came in."""
     weights: Float[Array, "k"]
-    """The priors, which sum to 1."""
+    """Each source's share of a mixture. They sum to 1."""
     thresholds: Float[Array, "levels"]
     """How unlike a node may be and still count as similar, from the coarsest level to the finest."""
     method: str = field(default="neighbours", kw_only=True, metadata=STATIC)
+    """One of `METHODS`, as given to `fit`."""
     fps: float | None = field(default=None, kw_only=True, metadata=STATIC)
     """Frames a second, or a sound's samples a second."""
     subject: float = field(default=1.0, kw_only=True, metadata=STATIC)
-    """The size of what moves in a movie, where 1 fills the view.
+    """The side of the region that moves in a movie, as a share of one that fills the view.
 
     The default method's roots shrink with it.
     """
@@ -127,12 +143,14 @@ class TreeTexture:
         """Take a sound, an image or a clip, or a list of them to mix.
 
         Args:
-            kind: "sound", "image" or "video". The shapes that each can have do not overlap.
+            kind: "sound", "image" or "video". By default it is inferred from the shape, which is unambiguous.
             weights: each source's share of a mixture. By default they are equal.
-            method: "neighbours"; "paper", for figure 4; or "de-bonet", for section 5.3.
-            thresholds: one number, or one for each level. For "neighbours" it is the share by which
-                a misfit may exceed the best, and otherwise a mean squared difference of coefficients.
-            percentile: sets the thresholds of "paper" and "de-bonet" by the rule of section 6.3.1.
+            method: "neighbours" copies patches that fit their surroundings. "paper" merges wavelet trees, as
+                in figure 4 of the thesis, and "de-bonet" is the variant of that in section 5.3.
+            thresholds: one number, or one for each level. For "neighbours" it is the share by which a patch's
+                squared error may exceed the best, and otherwise a mean squared difference of coefficients.
+            percentile: sets the thresholds of "paper" and "de-bonet" as in section 6.3.1. If [-a, a] holds
+                this percentage of a level's coefficients, its threshold is (2a)^2.
             fps: the frame rate, or a sound's sample rate.
         """
         check_choice("method", method, METHODS)
@@ -187,6 +205,7 @@ class TreeTexture:
         return partial(_clip, loudest=jnp.max(jnp.array([1.0, *peaks])))
 
     def _shape(self, length: int | None, size: Size | None) -> Shape:
+        """The shape of a draw, without its channels. What is not given is that of the first source."""
         return draw_shape(self.sources[0].shape[:-1], length, size)
 
     def _blocks(self, make_block: MakeBlock, shape: Shape, stray: float) -> tuple[Iterator[Array], Plan]:
@@ -218,6 +237,7 @@ class TreeTexture:
 
         The site "choices_l" holds which of its candidates each node of level l takes. Later blocks of
         a long sound or movie, and later sources of a mixture, put "block1/" or "source1/" before that.
+        `obs` is an observed output, and the other arguments are those of `sample`.
         """
         shape = self._shape(num_frames, size)
 
@@ -238,15 +258,18 @@ class TreeTexture:
 
             return self._clipper()(first_frames(self._blocks(make_block, shape, stray)[0], shape[0]))
 
+        # This runs the merge, and makes a NumPyro site of each call of `site`.
         signal = with_sites(merge)
         rank = len(shape) + 1
         if self.kind == "video":
             return video_site(signal, jnp.asarray(NOISE_FLOOR), obs)
         given: Any = obs
         if obs is not None:
-            single = is_concrete(obs) and np.ndim(obs) <= rank
-            given = as_floats(as_signal(obs, self.kind, "obs") if single else obs)
+            unbatched = is_concrete(obs) and np.ndim(obs) <= rank
+            given = as_floats(as_signal(obs, self.kind, "obs") if unbatched else obs)
+            # It may have the batch axes of a plate, or not. The dict drops the second shape if it repeats.
             check_shape("obs", given, *dict.fromkeys([signal.shape[-rank:], signal.shape]))
+        # The output is a function of the choices. The noise of rounding is added to give it a density.
         noise = math.sqrt(SOUND_NOISE if self.kind == "sound" else NOISE_FLOOR)
         return numpyro.sample(self.kind, dist.Normal(signal, noise).to_event(rank), obs=given)
 
@@ -265,14 +288,15 @@ class TreeTexture:
             num_frames: the length of a movie, or of a sound in samples.
             size: the (width, height) of an image or a movie.
             loop: join the end to the start.
-            stray: scales all thresholds. At 0 a single source comes back, except by "de-bonet".
+            stray: how far the draw may depart from its source. It multiplies all thresholds. At 0, a single
+                source is reproduced, except by the method "de-bonet".
         """
         check_key(key)
         shape = self._shape(num_frames, size)
         length = shape[0]
         check_memory(
             f"a draw of shape {shape}",
-            12 * math.prod(shape) * self.frame_shape[-1],
+            SAMPLE_BYTES * math.prod(shape) * self.frame_shape[-1],
             "ask for a shorter one or a lower `size`, or stream it",
         )
         if loop and self.kind == "image":
@@ -280,8 +304,8 @@ class TreeTexture:
         pieces, plan = self._blocks(partial(_drawn_block, key), shape, stray)
         if not loop:
             return first_frames(map(self._clipper(), pieces), length)
-        # Nothing has made the two ends alike, so a movie's take longer to meet than its blocks do.
-        fade = min(plan.overlap * (2 if isinstance(plan, movies.Plan) else 1), length)
+        # Draw a little more than is asked for, and join that surplus to the start.
+        fade = min(plan.overlap * (MOVIE_LOOP_OVERLAPS if isinstance(plan, movies.Plan) else 1), length)
         drawn = first_frames(pieces, length + fade)
         start = engine_of(self.sources, self.method).join(drawn[length:], drawn[:fade], plan)
         return self._clipper()(drawn[:length].at[:fade].set(start))
@@ -325,7 +349,7 @@ def plan_of(sources: Sequence[SignalForm], method: str, shape: Shape, subject: f
     The length of a sound or a movie is left out of the plan, so that a new length compiles nothing.
     """
     engine = engine_of(sources, method)
-    if len(shape) != 2:
+    if len(shape) != 2:  # not an image
         shape = (1, *shape[1:])
     if engine is movies:
         return movies.plan(sources, shape, subject)
@@ -398,9 +422,7 @@ def _check_size(sources: Sequence[SignalForm], method: str, plan: Plan) -> None:
 
 
 def _check_parameters(model: TreeTexture) -> None:
-    """Check that the fields agree with each other, and that their values are in range unless they are
-    traced.
-    """
+    """Check that the fields agree with each other, and that any untraced values are in range."""
     check_choice("method", model.method, METHODS)
     check_shape("weights", model.weights, (len(model.sources),))
     if model.method == "de-bonet" and len(model.sources) > 1:

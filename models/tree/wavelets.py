@@ -1,7 +1,12 @@
-"""The engine of the published methods (Bar-Joseph, 1999): wavelet trees, merged by their paths.
+"""Synthesis by the published methods (Bar-Joseph, 1999): wavelet trees, merged by the module `paths`.
 
-Each source becomes one tree of wavelet coefficients, or for figure 4 one tree for each of a few shifted
-regions. New trees are merged from those, laid side by side, and transformed back into a signal.
+Each source, which is a sound, an image or a movie, becomes one tree of wavelet coefficients. For the thesis's
+main algorithm, the rule "figure-4", a single source instead gives one tree for each of a few shifted regions.
+New trees are merged from those, laid side by side, and transformed back into a signal.
+
+A *tile* is the part of a signal that one tree holds. A *block* is the output that is made at once: a whole
+image, or one tile's duration of a sound or a movie. This module is one of the three engines of `TreeTexture`,
+which calls `plan` and `prepare` once, and then `block` and `join` for each block. See `texture.Engine`.
 """
 
 import math
@@ -22,40 +27,54 @@ from dtprob.models.tree import patches
 from dtprob.models.tree.patches import BlockNumber, SignalForm
 from dtprob.transforms.wavelet_trees import Pyramid, analyse, synthesise, to_grid, to_nodes
 
-# A single source gives this many trees, from shifted regions. The paper finds two or three enough.
+# A single source gives this many trees, from shifted regions. The thesis finds two or three enough.
 REGIONS = 3
-# Each node hands on this many candidates in each tree. The paper sees 4 to 16 in all.
+# A new node keeps this many similar nodes of each source tree, among whose children its own children search.
+# Section 6.3.2 of the thesis reports sets of 4 to 16 such candidates.
 MAX_CANDIDATES = 4
 # The first level has at least this many nodes along each axis.
 MIN_TOP_NODES = 4
 # The percentiles that set the default thresholds of sounds, images and movies, by their number of axes.
-# The paper gives the first and last, and leaves images to the user.
+# The thesis gives the first and last, and leaves images to the user.
 PERCENTILES = {1: 65.0, 2: 10.0, 3: 75.0}
+# Percentiles are taken from fewer nodes of a level than this. Sorting more would add time and no precision.
+MAX_PERCENTILE_NODES = 2**16
+# Blocks of a sound fade into each other over the span of a first-level node, divided by this.
+SOUND_OVERLAP_DIVISOR = 4
+# Blocks of a movie fade into each other over the span of a first-level node, but at least this many frames.
+MIN_OVERLAP_FRAMES = 4
+# The memory estimate allows this many float32 numbers for each value of a source tree's tile.
+SOURCE_TREE_FLOATS = 8
+# It allows this many for each value of a new tile, to merge its tree and transform it back.
+NEW_TREE_FLOATS = 40
+# It also allows this many copies of the source itself.
+SOURCE_COPIES = 3
 
-# Blocks fade into each other.
+# `TreeTexture` calls this to cross-fade the end of one block into the start of the next.
 join = patches.join
 
 
 class Plan(NamedTuple):
-    """The static sizes of a draw."""
+    """The sizes of the trees and blocks for one draw. They are static under `jit`."""
 
     depth: int
     """The number of times that the wavelet transform halves the signal."""
     temporal: int
     """How many of those halve a movie in time too."""
-    root: Shape
-    """What one node of the first level spans."""
+    top_span: Shape
+    """The samples, pixels or frames that one node of the first level spans, along each axis."""
     tile: Shape
     """The shape of the signal that one tree holds."""
     tiles: Shape
     """The number of new trees along each axis of one block."""
     overlap: int
-    """How far one block overlaps the next in time."""
+    """The samples or frames that one block shares with the next. It is 0 for an image."""
     rule: str
-    """The rule of `paths.merge`."""
+    """How nodes choose: "figure-4", "unlocked" or "de-bonet", which the module `paths` describes."""
 
     @property
     def levels(self) -> int:
+        """The number of levels that choose, and so need a threshold. Every engine's plan has this."""
         return self.depth
 
 
@@ -63,47 +82,61 @@ class Forest(NamedTuple):
     """The k source trees, with their nodes in the order that `paths` takes."""
 
     levels: list[Float[Array, "k nodes D"]]
+    """The D coefficients of each node. The first level is the low pass, and `depth` levels lie below it."""
     residual: Float[Array, "k nodes C"] | None
+    """The steerable pyramid's high-pass band, which is copied along with the finest level. Sounds lack it."""
     priors: Float[Array, "k"]
+    """Each tree's weight in the merge, which is that of its source."""
     shifted: Bool[Array, "k"]
-    """Whether a tree comes from a shifted region, which a faithful copy does not use."""
+    """Whether a tree comes from a shifted region. An exact copy of the source must use none of those."""
 
 
 def plan(sources: Sequence[SignalForm], method: str, shape: Shape) -> Plan:
-    """Choose the depth and the extent of the trees to suit the smallest source, and the rule of the merge."""
+    """Choose the depth and the extent of the trees to suit the smallest source, and the rule of the merge.
+
+    `shape` is that of the draw, without its channels.
+    """
     sides = np.min([source.shape[:-1] for source in sources], 0)
+    num_axes = len(sides)
+    is_movie = num_axes == 3
+    # The last two axes are a picture's. A sound has only its length.
     depth = int(math.log2(sides[-2:].min() / MIN_TOP_NODES))
-    temporal = min(depth - 1, int(math.log2(sides[0] / MIN_TOP_NODES))) if len(sides) == 3 else 0
-    root = np.array([2**temporal] * (len(sides) == 3) + [2**depth] * min(len(sides), 2))
-    overlap = {1: int(root[0]) // 4, 2: 0, 3: max(int(root[0]), 4)}[len(sides)]
+    temporal = min(depth - 1, int(math.log2(sides[0] / MIN_TOP_NODES))) if is_movie else 0
+    top_span = np.array([2**temporal] * is_movie + [2**depth] * min(num_axes, 2))
+    duration = int(top_span[0])
+    overlap = {1: duration // SOUND_OVERLAP_DIVISOR, 2: 0, 3: max(duration, MIN_OVERLAP_FRAMES)}[num_axes]
+    # A block's end is faded into the next block, so a tile is that much longer than the source.
     sides[0] += overlap
-    tile = -(-sides // root) * root
+    tile = -(-sides // top_span) * top_span  # rounded up to whole nodes
     tiles = -(-np.array(shape) // tile)
+    # Only sounds and movies have an overlap. Their blocks are one tile long in time.
     tiles[0] = 1 if overlap else tiles[0]
     if method == "de-bonet":
         rule = "de-bonet"
     elif len(sources) > 1:
-        rule = "unlocked"
+        rule = "unlocked"  # which keeps a mixture from locking onto one source
     else:
         rule = "figure-4"
     return Plan(
-        depth, temporal, tuple(root.tolist()), tuple(tile.tolist()), tuple(tiles.tolist()), overlap, rule
+        depth, temporal, tuple(top_span.tolist()), tuple(tile.tolist()), tuple(tiles.tolist()), overlap, rule
     )
 
 
 def peak_bytes(source: SignalForm, plan: Plan) -> float:
     """Estimate the memory for one source's trees and one block of it."""
-    floats = source.shape[-1] * math.prod(plan.tile) * (8 * REGIONS + 40 * math.prod(plan.tiles))
-    return 4 * floats + 3 * math.prod(source.shape) * source.dtype.itemsize
+    tile_values = source.shape[-1] * math.prod(plan.tile)
+    floats = tile_values * (SOURCE_TREE_FLOATS * REGIONS + NEW_TREE_FLOATS * math.prod(plan.tiles))
+    return 4 * floats + SOURCE_COPIES * math.prod(source.shape) * source.dtype.itemsize
 
 
 def _analyse(source: Array, plan: Plan, region: int) -> Pyramid:
     """The wavelet pyramid of one region of a source, which is mirrored where it is too short.
 
-    Regions start at odd shares of a top node, so that no two meet the wavelets alike.
+    Region 0 is not shifted. Each later one moves on by 1 / REGIONS of the room to spare, and by as much of a
+    first-level node. Such a shift is not dyadic, so it changes the coefficients, and does not just move them.
     """
     spare = np.maximum(np.array(source.shape[:-1]) - plan.tile, 0)
-    start = region * (spare // REGIONS + np.array(plan.root) // REGIONS)
+    start = region * (spare // REGIONS + np.array(plan.top_span) // REGIONS)
     margins = [(0, int(extra)) for extra in np.maximum(start + plan.tile - source.shape[:-1], 0)]
     cut = tuple(slice(first, first + side) for first, side in zip(start, plan.tile, strict=True))
     signal = jnp.pad(source, [*margins, (0, 0)], "symmetric")[cut].astype(float) / full_scale(source.dtype)
@@ -125,16 +158,23 @@ def percentile_thresholds(sources: Sequence[Array], plan: Plan, percentile: floa
     thresholds = []
     for level in range(plan.depth):
         values = jnp.stack([levels[level] for levels in pyramids])
-        values = values[..., :channels] if 0 < level <= plan.temporal else values
+        if 0 < level <= plan.temporal:
+            # The thesis takes the percentile of the details in time, which are a node's first values.
+            values = values[..., :channels]
         values = values.reshape(-1, values.shape[-1])
-        values = values[:: 1 + 2 * (len(values) // 2**16)]  # sorting more would add time and no precision
+        odd_step = 1 + 2 * (len(values) // MAX_PERCENTILE_NODES)  # an even one could keep to a few columns
+        values = values[::odd_step]
         thresholds.append((2 * jnp.percentile(jnp.abs(values - values.mean(0)), percentile)) ** 2)
     return jnp.stack(thresholds)
 
 
 @partial(jax.jit, static_argnames="plan")
 def prepare(sources: Sequence[Array], weights: Array, plan: Plan) -> tuple[Forest, None]:
-    """Turn the sources into a forest. Blocks are independent, so there is no history."""
+    """Turn the sources, which have these weights in a mixture, into a forest.
+
+    The None stands for the history that the other engines hand from block to block. Here blocks are
+    independent.
+    """
     regions = REGIONS if plan.rule == "figure-4" else 1
     grids = _level_grids(plan)
 
@@ -156,15 +196,24 @@ def block(
     number: BlockNumber,
     history: None,
 ) -> tuple[Array, None]:
-    """Merge new trees, lay them side by side, and transform them back as one signal."""
+    """Merge new trees, lay them side by side, and transform them back as one signal.
+
+    `thresholds` says for each level how far two similar nodes may differ. `fidelity`, from 0 to 1, is how
+    closely the draw should copy the source: it lowers the priors of the shifted trees, to zero at 1. The
+    block's `number` and the `history` are not needed.
+    """
     grids = _level_grids(plan)
     priors = forest.priors * (1 - fidelity * forest.shifted)
+    # A chooser gives each source its own maker of random choices. One merge takes all sources, so one serves.
+    choose = chooser(0)
     copies = paths.descend(
-        chooser(0), forest.levels, priors, thresholds, math.prod(plan.tiles), MAX_CANDIDATES, plan.rule
+        choose, forest.levels, priors, thresholds, math.prod(plan.tiles), MAX_CANDIDATES, plan.rule
     )
+    # The grid of the new trees acts as one more level, above their first.
     block_grids = [plan.tiles, *(tuple(np.multiply(grid, plan.tiles).tolist()) for grid in grids)]
 
     def gather(values: Array, level: int) -> Array:
+        """Fetch the source nodes that this level copies, and arrange them on the block's grid."""
         return to_grid(values.reshape(-1, values.shape[-1])[copies[level]], block_grids[: level + 2])
 
     levels = tuple(gather(values, level) for level, values in enumerate(forest.levels))
