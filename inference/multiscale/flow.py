@@ -1,10 +1,12 @@
-"""Dynamics that are the same everywhere: one autoregression for each spatial frequency.
+"""The *flow*: dynamics that are the same everywhere, as one autoregression for each spatial frequency.
 
-In (8) a node's v depends on its own past alone, so nothing can travel from node to node. Here
-independent pictures pass through a filter in time instead. Its phase moves each wave, across every
+In the published multiscale model (Doretto, Jones and Soatto, 2004, equation 8), each node of a quadtree
+depends on its own past alone, so nothing can travel from node to node. Here the tree draws independent
+*pictures*, and a filter in time turns those into moving *frames*. It acts on each *wave*, a spatial Fourier
+coefficient, so the frames wrap round at their edges like a torus. Its phase moves each wave, across every
 border alike. Its gain keeps each wave's variance, so the tree still sets how a frame looks.
 
-The filter is a normalised lattice (Gray and Markel, 1975). Each stage is a rotation, so it is
+The filter is a normalised lattice (Gray and Markel, 1975) of order p. Each stage is a rotation, so it is
 stable, and its memory at any time is distributed as p more independent pictures.
 """
 
@@ -24,13 +26,13 @@ from dtprob.inference.multiscale.moments import Autocovariance
 FLOOR = 1e-5
 # A higher floor when conditioning, so that what the model gets wrong is not extrapolated as signal.
 CONDITIONING_FLOOR = 3e-3
-# The largest partial correlation: a memory of some hundreds of frames.
+# The largest magnitude of a partial correlation. It gives a wave a memory of some hundreds of frames.
 MOST_PERSISTENT = 0.998
 # Conjugate gradients stop once the residual has shrunk by this factor.
 TOLERANCE = 1e-3
 
 Waves = Complex[Array, "... C H half_W"]
-"""Pictures in the flow's colours, by spatial frequency."""
+"""The real 2-D FFT of pictures in the flow's principal colours. half_W is W // 2 + 1."""
 
 
 class Flow(NamedTuple):
@@ -39,10 +41,11 @@ class Flow(NamedTuple):
     colours: Float[Array, "C C"]
     """Orthonormal columns: the principal colours, each of which has dynamics of its own."""
     covariance: Float[Array, "p+1 C rows columns"]
-    """Each colour's autocovariance at lags 0 to p, with no displacement in the middle."""
+    """Each colour's autocovariance at time lags 0 to p, by displacement in pixels. Zero is at the centre."""
 
     @property
     def lags(self) -> int:
+        """The order p of the filter."""
         return len(self.covariance) - 1
 
 
@@ -56,9 +59,13 @@ class Lattice(NamedTuple):
 
 
 def learn_flow(covariance: Autocovariance) -> Flow:
-    """Rotate a field's autocovariance to its principal colours, and keep each colour's own part."""
+    """Rotate a video's autocovariance to its principal colours, and keep each colour's own part.
+
+    `covariance` is (lags, rows, columns, C, C), with zero displacement at index 0.
+    """
     colours = np.linalg.eigh(covariance[0, 0, 0])[1]
     kernels = np.einsum("ac,kyxab,bc->kcyx", colours, covariance, colours, optimize=True)
+    # The sides are even, so dropping the first row and column puts zero displacement at the centre.
     return Flow(colours, np.fft.fftshift(kernels, axes=(2, 3))[:, :, 1:, 1:])  # type: ignore[arg-type]
 
 
@@ -70,10 +77,14 @@ def lattice(flow: Flow, height: int, width: int, floor: float = FLOOR) -> Lattic
     added. The recursion costs O(p^2) for each wave.
     """
     rows, columns = (np.arange(size) - size // 2 for size in flow.covariance.shape[2:])
+    # Displacements wrap round the torus, and those that land on the same point add up.
     wrapped = jnp.zeros((*flow.covariance.shape[:2], height, width), flow.covariance.dtype)
     spectra = jnp.fft.rfft2(wrapped.at[:, :, rows[:, None] % height, columns % width].add(flow.covariance))
     variance = flow.covariance[0, :, len(rows) // 2, len(columns) // 2].sum()
+    # The last term keeps the power above zero even for a video that is constant.
     power = jnp.maximum(spectra[0].real, 0) + floor * variance + jnp.finfo(variance.dtype).tiny ** 0.5
+    # These are the covariances of the forward and backward prediction errors with the wave at each lag.
+    # backward[0] is the share of the variance that the stages so far do not predict.
     forward = backward = (spectra / power).at[0].set(1)
     reflections = []
     for _ in range(flow.lags):
@@ -88,7 +99,8 @@ def lattice(flow: Flow, height: int, width: int, floor: float = FLOOR) -> Lattic
 
 def to_waves(flow: Flow, pictures: Float[Array, "T H W C"]) -> Waves:
     """Change pictures to the flow's colours, and take their spatial Fourier transform."""
-    # As sums of slices, the changes of colour fuse with the transposes. As products they do not.
+    # This is a product with `flow.colours`, written as a sum of slices so that XLA fuses it with the move of
+    # the channel axis.
     return jnp.fft.rfft2(
         sum(pictures[:, None, ..., a] * row[:, None, None] for a, row in enumerate(flow.colours))
     )
@@ -118,6 +130,7 @@ def run(reflections: Array, memory: Waves, pictures: Waves) -> tuple[Waves, Wave
         for reflection, cosine, delayed in zip(*stages, memory[::-1], strict=True):
             wave, backward = cosine * wave + reflection * delayed, cosine * delayed - reflection.conj() * wave
             backward_waves.append(backward)
+        # The new memory, from lag 1 up, is the output and the backward waves. That of stage p is dropped.
         return [wave, *backward_waves[:0:-1]], wave
 
     last, waves = jax.lax.scan(step, list(memory), pictures)
@@ -125,13 +138,14 @@ def run(reflections: Array, memory: Waves, pictures: Waves) -> tuple[Waves, Wave
 
 
 def close_memory(reflections: Array, drift: Waves, count: int) -> Waves:
-    """The memory that makes a loop: the one to which the filter returns after the same `count` pictures.
+    """Return the memory at the start of a seamless loop, to which the filter returns after `count` pictures.
 
     `drift` is the memory that those pictures lead to from zero. If M is one step of the memory without
     input, the result solves m = M^count m + drift for each wave.
     """
     lags = len(drift)
     eye = jnp.eye(lags, dtype=drift.dtype)
+    # Each column of M is one step from a memory that is a unit vector.
     units = jnp.broadcast_to(eye[:, :, None, None, None], (lags, *drift.shape))
     one_step = jax.vmap(lambda unit: run(reflections, unit, jnp.zeros_like(drift[:1]))[0], out_axes=1)(units)
     whole_loop = precise(jnp.linalg.matrix_power)(jnp.moveaxis(one_step, (0, 1), (-2, -1)), count)
@@ -157,6 +171,7 @@ def log_jacobian(reflections: Array, count: int, width: int) -> Float[Array, ""]
     column = np.arange(reflections.shape[-1])
     # The real FFT stores one of each pair of conjugate columns, so most columns count twice.
     multiplicity = np.where((column == 0) | (2 * column == width), 1, 2)
+    # The stage of lag l divides by its cosine in every frame but the first l.
     frames_per_stage = (count - 1 - np.arange(len(reflections))).clip(0)
     return -(jnp.log(_cosines(reflections)) * multiplicity * frames_per_stage[:, None, None, None]).sum()
 
@@ -176,20 +191,22 @@ def smooth(
 ) -> Float[Array, "T H W C"]:
     """Move the missing values towards their most likely ones given all frames, by conjugate gradients.
 
-    The field is taken to have the flow's own spectrum, on the torus of these frames.
+    The frames are taken to be Gaussian on a torus, with zero mean and the flow's own spectrum.
     """
     width = frames.shape[2]
     reflections, power = lattice(flow, frames.shape[1], width, CONDITIONING_FLOOR)
+    # This is the spectrum of the part of a frame that the p frames before it do not predict.
     innovation_power = power * jnp.prod(_cosines(reflections) ** 2, axis=0)
 
     def precision(pictures: Array) -> Array:
         """Multiply by the field's precision matrix, and keep the rows of the missing values."""
         waves = to_waves(flow, pictures)
+        # The precision is W* W / power, where W is `whiten`. Its adjoint W* is the conjugated transpose.
         errors, transpose = jax.vjp(partial(whiten, reflections), waves)
         return missing * from_waves(flow, transpose((errors / power).conj())[0].conj(), width)
 
     def precondition(pictures: Array) -> Array:
-        """Multiply by the covariance of what the frames before cannot predict."""
+        """Multiply by the covariance of that unpredictable part, which approximates the inverse precision."""
         return missing * from_waves(flow, to_waves(flow, pictures) * innovation_power, width)
 
     return frames + cg(precision, -precision(frames), M=precondition, tol=TOLERANCE, maxiter=iterations)[0]

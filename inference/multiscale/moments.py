@@ -1,8 +1,9 @@
-"""Second moments of a spatially homogeneous field, computed on the host.
+"""Second moments of a spatially homogeneous video y with zero mean, a *field*, computed in NumPy.
 
-The closed form needs only the covariances between sets of pixels. `aligned_moments` measures them over the
-quadtree's own squares, as the paper does. `shifted_moments` reads them from the autocovariance, which pools
-all shifts.
+The multiscale model of Doretto, Jones and Soatto (2004) is a quadtree, each of whose *nodes* is a square of
+pixels. Its closed-form fit needs only the covariances between sets of pixels within a node. `aligned_moments`
+measures them over the quadtree's own squares, as the paper does. `shifted_moments` reads them from the
+autocovariance, which pools all positions of a square.
 """
 
 from collections.abc import Callable, Sequence
@@ -19,9 +20,11 @@ FADE = 1 / 8
 
 Field = Float[np.ndarray, "T H W C"]
 Autocovariance = Float[np.ndarray, "lags rows columns C C"]
-"""E y(x + h, t + lag) y(x, t)', with h = 0 at index 0 and negative h counted from the end."""
+"""E y(x + h, t + lag) y(x, t)' for each displacement h from a pixel x. h = 0 is at index 0, and negative h
+count from the end."""
 Moments = Callable[[Pixels, Pixels, int, int], np.ndarray]
-"""(a, b, lag, node side) -> E y(a, t + lag) y(b, t)', for pixels measured from a node's corner."""
+"""(a, b, lag, node side) -> E y(a, t + lag) y(b, t)', for two lists of (row, column) measured from a node's
+corner. The matrix has a row for each channel of each pixel of a, and likewise columns for b."""
 
 
 def taper(length: int) -> Float[np.ndarray, "length"]:
@@ -33,7 +36,8 @@ def taper(length: int) -> Float[np.ndarray, "length"]:
 def window_starts(length: int, size: int) -> list[int]:
     """The starts of evenly spaced windows of `size` that cover a length, and overlap by at least half."""
     spare = max(length - size, 0)
-    return np.linspace(0, spare, 1 - 2 * spare // -size).round().astype(int).tolist()
+    num_steps = -(2 * spare // -size)  # of at most half a window
+    return np.linspace(0, spare, 1 + num_steps).round().astype(int).tolist()
 
 
 def autocovariance(
@@ -47,6 +51,7 @@ def autocovariance(
     """
     _, height, width, channels = fields[0].shape
     rows, columns = min(window, height), min(window, width)
+    # This is the shape of the real FFT of a window that is padded to twice its size.
     cross_spectra = np.zeros((lags + 1, 2 * rows, columns + 1, channels, channels), complex)
     total_weight = 0.0
     for field, reliability in zip(fields, weights, strict=True):
@@ -56,6 +61,7 @@ def autocovariance(
             part = np.s_[:, top : top + rows, left : left + columns]
             window_weights = (fade * reliability[part]).astype(np.float32)
             total_weight += np.sum(window_weights**2, dtype=float)
+            # Time goes last, so that the product below sums over it for each frequency.
             values = np.moveaxis(field[part] * window_weights[..., None], 0, -1)
             waves = scipy.fft.rfft2(values, (2 * rows, 2 * columns), axes=(0, 1))
             conjugate = waves.conj().swapaxes(-1, -2)
@@ -68,7 +74,7 @@ def shifted_moments(covariance: Autocovariance) -> Moments:
     """Moments averaged over all positions of a node. Pixels beyond the autocovariance's range get zero."""
     size = np.array(covariance.shape[1:3])
 
-    def moments(a: Pixels, b: Pixels, lag: int, _: int) -> np.ndarray:
+    def moments(a: Pixels, b: Pixels, lag: int, _side: int) -> np.ndarray:
         displacements = a[:, None] - b
         blocks = covariance[lag][tuple(np.moveaxis(displacements % size, -1, 0))]
         blocks = blocks * (np.abs(displacements) < size // 2).all(-1)[..., None, None]
@@ -78,7 +84,10 @@ def shifted_moments(covariance: Autocovariance) -> Moments:
 
 
 def aligned_moments(fields: Sequence[Field]) -> Moments:
-    """Moments over the nodes of one fixed grid: the products of the paper's matrices Y_D."""
+    """Moments over the squares of one fixed grid.
+
+    They are products of the data matrices that section 4.1 of the paper calls Y_D.
+    """
 
     def data_matrix(field: Field, pixels: Pixels, side: int) -> np.ndarray:
         """The values at these pixels, with a row for each node in each frame."""

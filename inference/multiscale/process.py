@@ -1,10 +1,17 @@
-"""The generative equations: (8) within a tile, and (12) from one tile to the next.
+"""The generative equations of Doretto, Jones and Soatto (2004): (8) within a tile, and (12) between tiles.
 
     v(s, t+1) = F v(s, t) + u          u ~ N(0, Q), and v(s, 0) ~ N(0, I)
     x(s, t)   = A x(parent, t) + B v(s, t)
-    y(s, t)   = C x(s, t) + w          at the leaves, which hold each pixel once
+    y(s, t)   = C x(s, t) + w          w ~ N(0, R), at the leaves, which hold each pixel once
 
-The parent of a tile's root is made of the sides that it touches of two earlier tiles.
+The plane is covered by square *tiles*, each a quadtree. Its node s has in frame t a *state* x of n values,
+and a *source* v of k values, the paper's name for the noise that drives x. y is a leaf's 4 x 4 pixels.
+
+Tiles are generated outwards from the middle. The parent of a tile's root is made of the sides that it touches
+of two earlier tiles, its *inward neighbours*. A level has one set of matrices for each *case*. At the root,
+that is the direction in which the tile lies from the middle, and below it, the node's quadrant.
+
+A level's nodes are listed case by case. In shapes, T counts frames, S is a tile's side, and C the channels.
 """
 
 from collections.abc import Sequence
@@ -40,11 +47,12 @@ class Tree(NamedTuple):
     levels: tuple[Level, ...]
     """The matrices of each scale, from the root down."""
     sides: Float[Array, "4 m n_root"]
-    """Reads x_Omega, the state of a tile's top, bottom, left or right, from its root."""
+    """Maps a root's x to the m-dimensional state of its tile's top, bottom, left or right side, which is
+    x_Omega in (12)."""
     loadings: Float[Array, "n_leaf 4 4 C"]
     """C, which maps a leaf's state to its pixels."""
     noise_variance: Float[Array, "C"]
-    """The diagonal of R."""
+    """The diagonal of R, which is the same at every pixel."""
 
     @property
     def tile(self) -> int:
@@ -69,8 +77,8 @@ def _by_case(matrices: Array, vectors: Array, depth: int, grid: Grid) -> Array:
     """Multiply each node's vector by the matrix of its quadrant, or at depth 0 by that of its tile's case."""
     if depth:
         return by_quadrant(matrices, vectors)
-    ends = np.searchsorted(tiling(*grid).cases, np.arange(1, len(CASES)))
-    parts = zip(matrices, jnp.split(vectors, ends, axis=1), strict=True)
+    case_starts = np.searchsorted(tiling(*grid).cases, np.arange(1, len(CASES)))
+    parts = zip(matrices, jnp.split(vectors, case_starts, axis=1), strict=True)
     return jnp.concatenate([jnp.einsum("mk,tpk->tpm", m, part) for m, part in parts if part.size], axis=1)
 
 
@@ -87,6 +95,7 @@ def advance(
         if level.dynamics is not None:
             transition, factor = level.dynamics
 
+            # The default arguments bind this level's values of the loop's variables.
             def step(
                 v: Array, innovation: Array, transition: Array = transition, depth: int = depth
             ) -> tuple[Array, Array]:
@@ -101,9 +110,9 @@ def advance(
 
 @precise
 def close_sources(tree: Tree, grid: Grid, drift: Sequence[Array], count: int) -> list[Array]:
-    """The v that makes a loop: the one to which each level returns after the same `count` frames of noise.
+    """Return each level's v at the start of a seamless loop, to which it returns after `count` frames.
 
-    `drift` is the v that this noise leads to from zero, so the result solves v = F^count v + drift.
+    `drift` is the v that the loop's noise leads to from zero, so the result solves v = F^count v + drift.
     """
     closed = []
     for depth, (level, end) in enumerate(zip(tree.levels, drift, strict=True)):
@@ -125,19 +134,24 @@ def _roots(tree: Tree, grid: Grid, sources: Float[Array, "T tiles k"]) -> Float[
     level = tree.levels[0]
     layout = tiling(*grid)
     root_innovations = _by_case(level.innovation_factor, sources, 0, grid)
+    # In the products, s is a side, c a case, p a tile and t a frame. The rest are dimensions of states.
     sides_from_parent = jnp.einsum("smn,cnj->csmj", tree.sides, level.descent)
     facing = np.array([facing_sides(case) for case in CASES])[layout.cases]
 
-    def grow(sides: Array, tile: tuple[Array, ...]) -> tuple[Array, Array]:
+    def add_tile(side_states: Array, tile: tuple[Array, ...]) -> tuple[Array, Array]:
+        """Add to a tile's four sides what its parent state predicts, and also return that parent state.
+
+        A tile that lacks a neighbour reads its own side instead, for which its A is zero.
+        """
         number, case, neighbours, touched = tile
-        parent = jnp.concatenate([sides[neighbours[i], touched[i]] for i in range(2)], axis=-1)
-        return sides.at[number].add(jnp.einsum("smj,tj->stm", sides_from_parent[case], parent)), parent
+        parent = jnp.concatenate([side_states[neighbours[i], touched[i]] for i in range(2)], axis=-1)
+        return side_states.at[number].add(jnp.einsum("smj,tj->stm", sides_from_parent[case], parent)), parent
 
     side_innovations = jnp.einsum("smn,tpn->pstm", tree.sides, root_innovations)
     tiles = tuple(
         map(jnp.asarray, (np.arange(len(side_innovations)), layout.cases, layout.neighbours, facing))
     )
-    _, parents = jax.lax.scan(grow, side_innovations, tiles)
+    _, parents = jax.lax.scan(add_tile, side_innovations, tiles)
     return root_innovations + _by_case(level.descent, parents.swapaxes(0, 1), 0, grid)
 
 
@@ -156,7 +170,7 @@ def descend(tree: Tree, grid: Grid, sources: Sequence[Array]) -> list[Float[Arra
 
 
 def join_leaves(leaves: Float[Array, "T leaves 4 4 C"], grid: Grid, depth: int) -> Float[Array, "T H W C"]:
-    """Arrange the pixels of the leaves, which are in the order of their numbers, into pictures."""
+    """Arrange the pixels of the leaves, which lie `depth` levels below the roots, into pictures."""
     numbers = leaf_numbers(*grid, depth)
     return leaves[:, numbers].swapaxes(2, 3).reshape(len(leaves), LEAF * len(numbers), -1, leaves.shape[-1])
 
@@ -166,7 +180,8 @@ def split_leaves(tiles: Float[Array, "T S S C"]) -> Float[Array, "T leaves 4 4 C
     count, side, _, channels = tiles.shape
     across = side // LEAF
     blocks = tiles.reshape(count, across, LEAF, across, LEAF, channels).swapaxes(2, 3)
-    order = np.argsort(leaf_numbers(1, 1, across.bit_length() - 1), axis=None)
+    depth = across.bit_length() - 1
+    order = np.argsort(leaf_numbers(1, 1, depth), axis=None)
     return blocks.reshape(count, -1, LEAF, LEAF, channels)[:, order]
 
 

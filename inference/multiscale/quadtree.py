@@ -1,7 +1,12 @@
-"""Where the nodes lie: the boundary sets within a tile, and the tiles that cover the plane.
+"""The geometry of the multiscale model (Doretto, Jones and Soatto, 2004): which pixels belong to which node.
+
+The plane is covered by square *tiles*, and each tile is a quadtree. A node stands for a square, and its
+children for the four quadrants. The tiles are generated outwards from the *first*, in the middle of the grid.
+Each of the others depends on its *inward neighbours*, the next tiles towards the middle in its column and in
+its row. A tile's *case* is the direction in which it lies from the first.
 
 The nodes of a level are numbered quadrant first: child q of node p is q * (the parents' count) + p.
-A reshape to (4, parents) therefore lines them up with their matrices.
+A reshape to (4, parents) therefore groups them by quadrant, and each quadrant has its own matrices.
 """
 
 from functools import lru_cache
@@ -10,35 +15,37 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-# The side of a leaf: the smallest square that is all boundary.
+# The side of a leaf in pixels. In a square of this size, every pixel is on the rim of a quadrant.
 LEAF = 4
 # The (row, column) of each child within its parent.
 QUADRANTS = np.array([(0, 0), (0, 1), (1, 0), (1, 1)])
-# The direction in which a tile lies from the first: the first itself, then the eight cases of figure 2c.
+# Each case, as the signs of a (row, column) offset: the first tile, then the eight of the paper's figure 2c.
 CASES = np.array([(0, 0), (-1, 0), (1, 0), (0, -1), (0, 1), (-1, -1), (-1, 1), (1, -1), (1, 1)])
 
 Pixels = Int[np.ndarray, "pixels 2"]
+"""The (row, column) of each pixel of a set."""
 
 
 def boundary_set(side: int) -> Pixels:
-    """The boundary set Gamma(s): the (row, column) of each pixel on the rim of a quadrant of a square."""
+    """The (row, column) of each pixel on the rim of a quadrant of a square: the paper's set Gamma(s)."""
     rim = np.isin(np.arange(side) % (side // 2), (0, side // 2 - 1))
     return np.argwhere(rim[:, None] | rim)
 
 
-def side_pixels(tile: int) -> Int[np.ndarray, "4 tile 2"]:
+def side_pixels(side: int) -> Int[np.ndarray, "4 side 2"]:
     """The pixels along the top, bottom, left and right of a tile, in that order."""
-    along = np.arange(tile)
-    ends = np.full(tile, 0), np.full(tile, tile - 1)
+    along = np.arange(side)
+    ends = np.full(side, 0), np.full(side, side - 1)
     return np.array([np.c_[end, along] for end in ends] + [np.c_[along, end] for end in ends])
 
 
 def facing_sides(case: np.ndarray) -> tuple[int, int]:
     """Say which sides of its inward neighbours a tile of this case touches: in its column, and in its row.
 
-    Sides are numbered as in `side_pixels`.
+    Sides are numbered as in `side_pixels`. Where the tile has no such neighbour, the answer is arbitrary.
     """
-    return int(case[0] > 0), 2 + int(case[1] > 0)
+    top, bottom, left, right = range(4)
+    return bottom if case[0] > 0 else top, right if case[1] > 0 else left
 
 
 class Tiling(NamedTuple):
@@ -49,19 +56,20 @@ class Tiling(NamedTuple):
     cases: Int[np.ndarray, "tiles"]
     """Each tile's index in `CASES`."""
     neighbours: Int[np.ndarray, "tiles 2"]
-    """The next tile towards the middle in the same column, and in the same row; or itself, if it has none."""
+    """The numbers of its inward neighbours in its column and in its row. Where it has none, its own."""
 
 
 @lru_cache
 def tiling(rows: int, columns: int) -> Tiling:
-    """Grow a grid of tiles outwards from its middle."""
+    """List the tiles of a grid by case, and within a case by their distance from the middle."""
     places = np.argwhere(np.ones((rows, columns)))
     offsets = places - ((rows - 1) // 2, (columns - 1) // 2)
     cases = (np.sign(offsets)[:, None] == CASES).all(-1).argmax(1)
     order = np.lexsort((np.abs(offsets).sum(1), cases))
-    number = np.argsort(order).reshape(rows, columns)
+    number_at = np.argsort(order).reshape(rows, columns)
     places, cases = places[order], cases[order]
-    neighbours = [number[tuple((places - CASES[cases] * axis).T)] for axis in np.eye(2, dtype=int)]
+    # Step against the tile's direction along one axis at a time.
+    neighbours = [number_at[tuple((places - CASES[cases] * axis).T)] for axis in np.eye(2, dtype=int)]
     return Tiling(places, cases, np.stack(neighbours, 1))
 
 

@@ -1,8 +1,14 @@
-"""From white noise to frames: the steps that `sample`, `stream` and `program` share.
+"""From white noise to frames: the steps that `sample`, `stream` and `program` of a multiscale texture share.
 
-With a flow, the tree turns each frame's noise into an independent picture, and the flow filters those in
-time. Without one, the noise drives each level's v through F, and the tree turns v into frames. Either way,
-a chunk of frames depends only on its own fresh noise and on a memory that the chunk before leaves.
+The model's *tree* is a Gaussian process on a grid of square *tiles*, each a quadtree. It turns a vector v at
+every node into a picture. Motion comes about in one of two ways:
+
+- With a *flow*, v is white noise, so the pictures are independent. The flow is a filter in time on their
+  *waves*, their spatial Fourier coefficients. Its frames therefore wrap round, like a torus.
+- Without one, the noise drives each level's v through an autoregression with the transition F.
+
+The result is the Gaussian *field*: the video before the tone curve is applied and the mean is added. Either
+way, a chunk of frames depends only on its own fresh noise and on a memory that the chunk before leaves.
 """
 
 import itertools
@@ -25,16 +31,18 @@ from dtprob.models.multiscale.parameters import MultiscaleParameters, Size
 from dtprob.models.shared.streaming import chunk_length, first_frames
 from dtprob.transforms.tone import apply_tone
 
-# Drawing keeps about this many float32 copies of the canvas for each frame of a chunk.
+# Drawing keeps about this many float32 copies of each frame of a chunk.
 COPIES = 12
-# The flow works on a torus. This many pixels on each side hide its join.
+# The torus has at least this many pixels more than the frames on each side, so that they do not wrap round.
 MARGIN = 16
-# The steps by which a picture's offset from the tiles moves from frame to frame, as fractions of 2^32.
-# They are 1 over the plastic number and over its square, whose multiples cover a square most evenly.
+# The memory estimate adds this many pixels to the width and the height, for the margins and the spare tile.
+PADDING_PIXELS = 64
+# The (row, column) steps by which a picture's offset from the grid of tiles moves from frame to frame, where
+# 2^32 is one tile. They are 1 / g and 1 / g^2 for the plastic number g. Their multiples spread evenly.
 OFFSET_STEPS = np.array([0xC13FA9A9, 0x91E10DA6], np.uint32)
 
 Numbers = UInt32[Array, "T"] | UInt32[np.ndarray, "T"]
-"""The numbers of frames, which decide their noise and their offsets."""
+"""The index of each frame in its stream, which decides its noise and its offset."""
 Fresh = Any
 """What is new in each frame: the waves of an independent picture, or each level's white noise."""
 Memory = Any
@@ -42,7 +50,7 @@ Memory = Any
 
 
 class Canvas(NamedTuple):
-    """The static sizes of a draw, each as (rows, columns)."""
+    """The sizes of a draw, each as (rows, columns). They are static under `jit`."""
 
     shape: tuple[int, int]
     """The frames, in pixels."""
@@ -55,15 +63,17 @@ class Canvas(NamedTuple):
 def plan(model: MultiscaleParameters, shape: tuple[int, int]) -> Canvas:
     """The canvas for frames of this (height, width).
 
-    A flow needs a margin, a size that suits the FFT, and spare pixels for cutting each picture at an
-    offset.
+    A flow needs a margin, an even size that suits the FFT, and spare pixels for cutting each picture at an
+    offset of up to a tile.
     """
     tile = model.tree.tile
     torus, spare = shape, 0
     if model.flow is not None:
-        rows, columns = (2 * next_fast_len(MARGIN - length // -2, real=True) for length in shape)
+        halves = (-(length // -2) for length in shape)  # rounded up
+        rows, columns = (2 * next_fast_len(MARGIN + half, real=True) for half in halves)
         torus, spare = (rows, columns), tile - 1
-    return Canvas(shape, (-((torus[0] + spare) // -tile), -((torus[1] + spare) // -tile)), torus)
+    grid = -((torus[0] + spare) // -tile), -((torus[1] + spare) // -tile)  # rounded up
+    return Canvas(shape, grid, torus)
 
 
 def lead(model: MultiscaleParameters) -> int:
@@ -74,7 +84,8 @@ def lead(model: MultiscaleParameters) -> int:
 def canvas_for(model: MultiscaleParameters, size: Size | None, frames: int) -> Canvas:
     """The canvas for a user's (width, height), after checking that this many frames of it fit in memory."""
     width, height = model.size if size is None else check_size(size)
-    needed = 4 * COPIES * (frames + lead(model)) * len(model.mean) * (width + 64) * (height + 64)
+    frame_values = len(model.mean) * (width + PADDING_PIXELS) * (height + PADDING_PIXELS)
+    needed = 4 * COPIES * (frames + lead(model)) * frame_values
     check_memory(f"drawing at {width}x{height}", needed, "ask for a smaller size")
     return plan(model, (height, width))
 
@@ -86,7 +97,7 @@ def _frame_numbers(first: int, count: int, period: int | None = None) -> np.ndar
 
 @partial(jax.jit, static_argnames="canvas")
 def stages(model: MultiscaleParameters, canvas: Canvas) -> Array | None:
-    """The reflection coefficients of the flow's stages on this canvas, or None if there is no flow."""
+    """The coefficients of the flow's lattice filter for each wave of this canvas, or None without a flow."""
     return None if model.flow is None else flows.lattice(model.flow, *canvas.torus).reflections
 
 
@@ -105,8 +116,9 @@ def _fresh_from_noise(
     """
     if model.flow is None:
         return list(noise)
-    # The top log2(tile) bits of each product are an offset within a tile.
-    offsets = (numbers[:, None] * OFFSET_STEPS) >> (33 - model.tree.tile.bit_length())
+    # Each product wraps round at 2^32, and its top log2(tile) bits are an offset in pixels.
+    tile_bits = model.tree.tile.bit_length() - 1
+    offsets = (numbers[:, None] * OFFSET_STEPS) >> (32 - tile_bits)
 
     def cut(picture: Array, offset: Array | np.ndarray) -> Array:
         return jax.lax.dynamic_slice(picture, jnp.pad(offset, (0, 1)), (*canvas.torus, picture.shape[-1]))
@@ -114,10 +126,11 @@ def _fresh_from_noise(
     return flows.to_waves(model.flow, jax.vmap(cut)(_pictures(model, canvas, noise), offsets))
 
 
-def _begin(model: MultiscaleParameters, fresh: Fresh) -> Memory:
+def _first_memory(model: MultiscaleParameters, fresh: Fresh) -> Memory:
     """Return the memory before the first frame.
 
-    The first `lead` rows of `fresh` are a draw from its stationary law.
+    In the stationary state, the memory has the same distribution as `lead` rows of `fresh`, so it takes the
+    first of those as they are.
     """
     return [white[0] for white in fresh] if model.flow is None else fresh[: model.flow.lags]
 
@@ -146,16 +159,19 @@ def shade(model: MultiscaleParameters, field: Array) -> Array:
 def from_noise(
     model: MultiscaleParameters, canvas: Canvas, noise: Sequence[Array]
 ) -> Float[Array, "T H W C"]:
-    """Compute a whole field from each level's noise, which has rows for the lead and then for each frame."""
+    """Compute a whole field from each level's white noise.
+
+    The noise has `lead` rows that set the first memory, and then one for each frame.
+    """
     fresh = _fresh_from_noise(model, canvas, noise, jnp.asarray(_frame_numbers(-lead(model), len(noise[0]))))
     later = jax.tree.map(lambda rows: rows[lead(model) :], fresh)
-    return _next_frames(model, canvas, stages(model, canvas), _begin(model, fresh), later)[1]
+    return _next_frames(model, canvas, stages(model, canvas), _first_memory(model, fresh), later)[1]
 
 
 @partial(jax.jit, static_argnames="canvas")
 def _draw_fresh(model: MultiscaleParameters, canvas: Canvas, key: PRNGKeyArray, numbers: Numbers) -> Fresh:
     """Draw the input of the dynamics for the frames with these numbers."""
-    # One generator for all levels compiles in a quarter of the time.
+    # The noise of all levels is drawn as one vector and split, which compiles in a quarter of the time.
     shapes = source_shapes(model.tree, canvas.grid)
     ends = np.cumsum([nodes * k for nodes, k in shapes])
     parts = jnp.split(numbered_noise(key, numbers, (ends[-1],)), ends[:-1], axis=1)
@@ -185,11 +201,13 @@ def fields(
     reflections = stages(model, canvas)
     draw = partial(_draw_fresh, model, canvas, key)
     step = partial(_next_frames, model, canvas, reflections)
-    memory = _begin(model, draw(_frame_numbers(-lead(model), max(chunk, lead(model)))))
+    # Only `lead` frames are needed, but drawing a whole chunk reuses the compilation for that size.
+    memory = _first_memory(model, draw(_frame_numbers(-lead(model), max(chunk, lead(model)))))
     if period is not None:
         memory = jax.tree.map(jnp.zeros_like, memory)
         for first in range(0, period, chunk):
             fresh = draw(_frame_numbers(first, chunk))
+            # The last chunk is cut off where the loop ends.
             memory = step(memory, jax.tree.map(itemgetter(slice(period - first)), fresh))[0]
         memory = _loop_memory(model, canvas, reflections, memory, period)
     for first in itertools.count(0, chunk):

@@ -1,4 +1,10 @@
-"""A multiscale texture's parameters: a Gaussian core, of a tree and a flow, and a tone curve to render it."""
+"""The parameters of a multiscale texture, and the check that their shapes agree.
+
+The *tree* is a Gaussian process on quadtrees, each of which covers one square *tile* of the frame. The *flow*
+is a filter in time that sets the tree's pictures in motion. Together they are the Gaussian *core*, and a tone
+curve maps its values to the source's. At each node, the tree has a state x = A x(parent) + B v, where v is
+noise. A level calls A `descent`, and B `innovation_factor`.
+"""
 
 import itertools
 from dataclasses import field
@@ -26,15 +32,16 @@ class MultiscaleParameters:
     tree: Tree
     """The multiscale process, which sets how a frame looks."""
     flow: Flow | None = None
-    """The filter in time. It takes the place of the tree's own dynamics F."""
+    """The filter in time. It takes the place of the levels' own `dynamics`, an autoregression of each v."""
     curve: ToneCurve | None = None
     """The tone curve, which gives the Gaussian field the source's histogram."""
     size: Size = field(default=(256, 256), kw_only=True, metadata=STATIC)
     """The (width, height) that is drawn by default: that of the source."""
     fps: float | None = field(default=None, kw_only=True, metadata=STATIC)
     method: str | None = field(default=None, kw_only=True, metadata=STATIC)
+    """The method by which it was fitted: "flow", "paper" or "em". It is only a record."""
     is_core: bool = field(default=False, kw_only=True, metadata=STATIC)
-    """Whether it came from `linear()`, and so draws with the noise, and unclipped."""
+    """Whether it is the core alone, from `linear()`. Its draws then include the pixels' noise, unclipped."""
 
     def __post_init__(self) -> None:
         settle_fields(self, "mean")
@@ -53,7 +60,7 @@ class MultiscaleParameters:
 
     @property
     def orders(self) -> list[tuple[int, ...]]:
-        """The dimensions (n, k) of the state x and the source v at each level, from the root down."""
+        """The dimensions (n, k) of the state x and the noise v at each level, from the root down."""
         return [level.innovation_factor.shape[-2:] for level in self.tree.levels]
 
 
@@ -63,6 +70,8 @@ def _check_parameters(model: MultiscaleParameters) -> None:
     tree, channels = model.tree, len(model.mean)
     if not isinstance(tree, Tree) or not tree.levels:
         raise InputError("tree must be a Tree with at least one level; take it from a fitted model")
+    # A root's parent is the states of two sides of neighbouring tiles. The root has a set of matrices for
+    # each direction in which its tile can lie from the middle, and a lower level has one for each quadrant.
     parent_dim = 2 * tree.sides.shape[1]
     for depth, level, cases in zip(itertools.count(), tree.levels, [CASES, *[QUADRANTS] * len(tree.levels)]):
         n, k = model.orders[depth]
@@ -78,10 +87,11 @@ def _check_parameters(model: MultiscaleParameters) -> None:
     check_shape("tree.noise_variance", tree.noise_variance, (channels,))
     if model.flow is not None:
         check_shape("flow.colours", model.flow.colours, (channels, channels))
-        # It needs at least two lags and odd sides. The zeros let an array of too few axes reach the check.
+        # It needs lags 0 and 1 at least, and odd sides, which `| 1` rounds up to. The zeros let an array of
+        # too few axes reach the check.
         lags, _, rows, columns = (*model.flow.covariance.shape, 0, 0, 0, 0)[:4]
         check_shape("flow.covariance", model.flow.covariance, (max(lags, 2), channels, rows | 1, columns | 1))
     if model.curve is not None:
         check_shape("curve.values", model.curve.values, (len(KNOTS), channels))
         check_shape("curve.spread", model.curve.spread, (channels,))
-    check_core(model, "curve")
+    check_core(model, "curve")  # a core must have no curve

@@ -1,8 +1,13 @@
 """The likelihood and the posterior of a `MultiscaleTexture`.
 
-Both undo the tone curve, and then work on the Gaussian field, tile by tile. Gaps are filled from
-overlapping tiles, and then corrected by the flow from the other frames. docs/multiscale.md says what is
-exact.
+The model's frames are a mean plus a Gaussian *field* that has passed through a tone curve. The field comes
+from the *tree*, a process on square *tiles* that are each a quadtree. It moves either by the tree's own
+dynamics, or by the *flow*, a filter in time on each spatial frequency, which takes frames to wrap round like
+a torus. A *core* is a model from `linear()`, which has no curve and does not clip.
+
+Both computations undo the tone curve, and then work on the field, tile by tile. Gaps are filled from
+overlapping tiles, called *windows*, and then corrected by the flow from the other frames. docs/multiscale.md
+says what is exact.
 """
 
 from dataclasses import dataclass
@@ -25,9 +30,9 @@ from dtprob.models.multiscale.windows import Windows, around_gaps, blend, cut_ti
 from dtprob.models.shared.streaming import bound
 from dtprob.transforms.tone import invert_tone, tone_slope
 
-# The rounds of mean field between frames.
+# The rounds of mean-field inference between frames, for a tree that has its own dynamics.
 ROUNDS = 30
-# The most steps of conjugate gradients under the flow.
+# The most steps of conjugate gradients with which the flow corrects the gaps.
 ITERATIONS = 30
 # The flow carries known values this many pixels into a gap.
 REACH = 32
@@ -37,14 +42,15 @@ QUADRATURE_NODES = np.sqrt(3) * np.array([-1, 0, 1])
 QUADRATURE_WEIGHTS = np.array([1, 4, 1]) / 6
 
 Mask = Bool[np.ndarray, "T H W C"]
+"""True where a value is known."""
 
 
 def log_likelihood(model: MultiscaleParameters, clip: Array, known: Mask) -> Float[Array, ""]:
     """The log density of a clip's known values, with its tiles taken as independent.
 
-    The tone curve and the flow are changes of variables, so each adds its log Jacobian to the tree's bound.
-    Gaps are filled before the flow is undone, and its Jacobian counts by the share of values that are
-    known.
+    The tone curve and the flow are changes of variables, so each adds its log Jacobian to the tree's log
+    likelihood, which is a lower bound if the tree has dynamics. Gaps are filled before the flow is undone,
+    and its Jacobian counts by the share of values that are known.
     """
     field = _gaussian(model, jnp.where(known, jnp.nan_to_num(clip) - model.mean, 0))
     total = jnp.zeros(())
@@ -57,28 +63,34 @@ def log_likelihood(model: MultiscaleParameters, clip: Array, known: Mask) -> Flo
 
 
 def _gaussian(model: MultiscaleParameters, deviations: Array) -> Array:
-    """The Gaussian field behind deviations from the mean: the inverse of `shade`."""
+    """The Gaussian field behind deviations from the mean. It undoes the tone curve, which `shade` applies."""
     return deviations if model.curve is None else invert_tone(model.curve, deviations)
 
 
 def _windows(model: MultiscaleParameters, known: Mask, whole_runs: bool) -> tuple[Windows, Mask]:
-    """The tile-sized windows around the gaps, and the mask padded to at least one tile."""
+    """The windows that hold both known and missing values, and the mask padded to at least one tile.
+
+    With `whole_runs`, a position that needs a window in any frame has one in every frame.
+    """
     side = model.tree.tile
-    padded = pad_to(known, side, side)
-    return around_gaps(padded, pad_to(~known, side, side), side, whole_runs), padded
+    padded_known = pad_to(known, side, side)
+    return around_gaps(padded_known, pad_to(~known, side, side), side, whole_runs), padded_known
 
 
 def estimate(model: MultiscaleParameters, field: Array, known: Mask) -> Float[Array, "T H W C"]:
     """The posterior mean of the Gaussian field. It is linear in the known values."""
     field = jnp.where(known, field, 0)
     tree = lone_tile(model.tree)
-    windows, padded = _windows(model, known, in_time(tree))
+    windows, padded_known = _windows(model, known, in_time(tree))
     if len(windows.frames):
-        values = pad_to(field, *padded.shape[1:3])[windows.pixels()]
+        values = pad_to(field, *padded_known.shape[1:3])[windows.pixels()]
         follows = windows.follows() & in_time(tree)
-        tiles = gather_tiles(values, padded[windows.pixels()], follows)
+        tiles = gather_tiles(values, padded_known[windows.pixels()], follows)
+        # Infer the noise that drives each window's tree, and turn its mean into pixels.
         means = show(tree, infer(tree, tiles, ROUNDS).sources)
-        field = jnp.where(known, field, blend(windows, means, padded.shape)[tuple(map(slice, known.shape))])
+        field = jnp.where(
+            known, field, blend(windows, means, padded_known.shape)[tuple(map(slice, known.shape))]
+        )
     return field if model.flow is None or known.all() else _smooth_in_time(model.flow, field, known)
 
 
@@ -91,9 +103,10 @@ def _smooth_in_time(flow: flows.Flow, field: Array, known: Mask) -> Array:
     from_known, from_gap = (distance_transform_edt(~mask.any((0, 3))) for mask in (known, ~known))
     near = np.argwhere((from_known < REACH) & (from_gap < REACH))
     box = (slice(None), *map(slice, near.min(0), near.max(0) + 1))
-    # A mirrored margin that fades out lets the box close into a torus.
+    # A mirrored margin that fades out lets the box close into a torus, of an even size that suits the FFT.
     sizes = known[box].shape[1:3]
-    margins = [(MARGIN, 2 * next_fast_len(MARGIN - size // -2, real=True) - size - MARGIN) for size in sizes]
+    torus_sizes = [2 * next_fast_len(MARGIN + (size + 1) // 2, real=True) for size in sizes]
+    margins = [(MARGIN, total - size - MARGIN) for size, total in zip(sizes, torus_sizes, strict=True)]
     row_ramp, column_ramp = (
         np.pad(np.ones(size), ends, "linear_ramp") for size, ends in zip(sizes, margins, strict=True)
     )
@@ -108,20 +121,23 @@ def _smooth_in_time(flow: flows.Flow, field: Array, known: Mask) -> Array:
 def _variance(model: MultiscaleParameters, known: Mask) -> Float[Array, "T H W C"]:
     """The posterior variance of the Gaussian field, given only the frame that each value lies in."""
     tree = without_time(lone_tile(model.tree))
-    windows, padded = _windows(model, known, whole_runs=False)
+    windows, padded_known = _windows(model, known, whole_runs=False)
     # The first mask shows nothing, and so gives the prior variance.
     masks = np.concatenate(
-        [np.zeros((1, tree.tile, tree.tile, known.shape[-1]), bool), padded[windows.pixels()]]
+        [np.zeros((1, tree.tile, tree.tile, known.shape[-1]), bool), padded_known[windows.pixels()]]
     )
     window_variances = variances(
         tree, gather_tiles(jnp.zeros(masks.shape), masks, np.zeros(len(masks), bool))
     )
+    # A frame of one tile has each pixel's own prior variance. In a larger one, a pixel has no fixed position
+    # in a window, so the prior is averaged over the tile.
     prior = (
         window_variances[0]
-        if padded.shape[1:] == window_variances.shape[1:]
+        if padded_known.shape[1:] == window_variances.shape[1:]
         else window_variances[0].mean((0, 1))
     )
-    variance = prior + blend(windows, window_variances[1:] - prior, padded.shape)
+    # Only the reduction is blended, so that a pixel outside all windows keeps the prior variance.
+    variance = prior + blend(windows, window_variances[1:] - prior, padded_known.shape)
     return jnp.where(known, 0, jnp.maximum(variance[tuple(map(slice, known.shape))], 0))
 
 
@@ -139,12 +155,13 @@ class MultiscalePosterior:
 
     @cached_property
     def _centre(self) -> Array:
-        """What the field deviates from: with a flow the clip's own still picture, and otherwise the mean.
+        """What the field deviates from: the clip's own mean over time, or the model's mean colour.
 
-        A flow is learnt from what moves, so the clip keeps its still picture. A core always keeps its mean.
+        A flow is learnt only from what moves, so with one the clip supplies its own static picture. A core
+        always uses the model's mean.
         """
-        plain = self.model.flow is None or self.model.is_core
-        return self.model.mean if plain else jnp.asarray(still_picture(self.frames))
+        uses_model_mean = self.model.flow is None or self.model.is_core
+        return self.model.mean if uses_model_mean else jnp.asarray(still_picture(self.frames))
 
     @cached_property
     def _field(self) -> Array:
@@ -152,7 +169,7 @@ class MultiscalePosterior:
 
     @cached_property
     def _moments(self) -> tuple[Array, Array]:
-        """Return the deviations' posterior mean and spread, by quadrature through the tone curve."""
+        """The posterior mean and standard deviation of frames - centre, by quadrature through the curve."""
         mean = estimate(self.model, self._field, self._known)
         variance = _variance(self.model, self._known)
         points = [shade(self.model, mean + node * jnp.sqrt(variance)) for node in QUADRATURE_NODES.tolist()]
@@ -161,7 +178,7 @@ class MultiscalePosterior:
         return mean, jnp.sqrt(sum(weight * (point - mean) ** 2 for weight, point in weighted))
 
     def _fill(self, deviations: Array) -> Array:
-        """The clip, with its gaps filled from these deviations."""
+        """The clip, with its gaps filled from these deviations. Only a core does not clip the fill."""
         return jnp.where(
             self._known, jnp.nan_to_num(self.frames), bound(self._centre + deviations, self.model.is_core)
         )
@@ -178,11 +195,14 @@ class MultiscalePosterior:
         """Draw the missing values from their posterior.
 
         By Matheron's rule, this is a draw from the prior plus the estimate of how the clip differs from it.
+        `noise` adds the pixels' white noise to the filled values. By default only a core adds it.
         """
         check_key(key)
         noise = self.model.is_core if noise is None else noise
         field_key, noise_key = jax.random.split(key)
         prior_draw = draw_field(self.model, field_key, *self.frames.shape[:3])
-        grain = jnp.sqrt(self.model.tree.noise_variance) * jax.random.normal(noise_key, prior_draw.shape)
-        drawn = prior_draw + estimate(self.model, self._field - prior_draw - grain, self._known)
-        return self._fill(shade(self.model, drawn + grain if noise else drawn))
+        pixel_noise = jnp.sqrt(self.model.tree.noise_variance) * jax.random.normal(
+            noise_key, prior_draw.shape
+        )
+        drawn = prior_draw + estimate(self.model, self._field - prior_draw - pixel_noise, self._known)
+        return self._fill(shade(self.model, drawn + pixel_noise if noise else drawn))

@@ -33,17 +33,25 @@ from dtprob.models.shared.pytree import pytree
 from dtprob.models.shared.sites import video_site, white_noise_site
 from dtprob.models.shared.streaming import chunk_length, finish, first_frames, show_stream
 
+# The bytes of memory that `sample` allows for each value of its result: two float32 copies.
+SAMPLE_BYTES = 8
+# Inference is allowed this many times the copies of each frame that drawing keeps, which is `COPIES`.
+INFERENCE_MEMORY_FACTOR = 4
+
 
 @pytree
 class MultiscaleTexture(MultiscaleParameters):
     """A texture that is the same everywhere, and so has no size of its own (Doretto, Jones and Soatto, 2004).
 
-    Tiles cover the plane. Each is a quadtree, whose node s holds the boundary of a square:
+    Square *tiles* cover the plane, and each is a quadtree. A node s stands for a square of pixels. Its state
+    x in frame t summarises the pixels on the borders of that square's quadrants:
 
         v(s, t+1) = F v(s, t) + u           x(s, t) = A x(parent, t) + B v(s, t)
         y(s, t)   = mean + C x(s, t) + w    at the leaves
 
-    By default a flow takes the place of F, and a tone curve gives the source's histogram.
+    v is the part of x that the parent does not predict, y is a leaf's pixels, and u and w are white noise. By
+    default the *flow*, a filter in time on each spatial frequency, takes the place of F. A tone curve then
+    maps the Gaussian *field* C x to the source's histogram.
     """
 
     @classmethod
@@ -67,11 +75,12 @@ class MultiscaleTexture(MultiscaleParameters):
 
         Args:
             observed: True where a value is known. NaN is missing too.
-            state_dim: a cap on the order of every node.
+            state_dim: a cap on the dimension of every node's x.
             energy: the share of the variance that each x and each v keeps: 0.999 for "flow", else 0.99.
-            lags: the order of the flow; 3 by default.
-            tile: the side of a tile, a power of 2. By default 32, or half the frame if that is less.
-            method: "flow"; "paper", for section 4.1 to the letter; or "em", which refines that.
+            lags: the number of earlier frames on which the flow depends; 3 by default.
+            tile: the side of a tile in pixels, a power of 2. By default 32, or half the frame if smaller.
+            method: "flow" learns a flow. "paper" learns F, by the closed form of the paper's section 4.1, and
+                "em" refines that by EM.
             linear: leave out the tone curve. The last two methods have none.
             max_iterations, tolerance, callback: of "em". The tolerance is in nats for each value.
         """
@@ -100,20 +109,21 @@ class MultiscaleTexture(MultiscaleParameters):
         return f"MultiscaleTexture({sizes}){'.linear()' * self.is_core}"
 
     def linear(self) -> Self:
-        """The Gaussian core alone, without the tone curve. Its draws include the noise, and are not clipped.
+        """The Gaussian core: the model without its tone curve. Its draws include the noise w, unclipped.
 
-        Its `sample`, `stream` and `program` are one law. `log_prob` and `condition` approximate that law;
-        docs/multiscale.md says how closely.
+        Its `sample`, `stream` and `program` have the same distribution. `log_prob` and `condition`
+        approximate that distribution; docs/multiscale.md says how closely.
         """
         return replace(self, curve=None, is_core=True)
 
     def program(
         self, num_frames: int, obs: Frames | None = None, *, size: Size | None = None
     ) -> Float[Array, "T H W C"]:
-        """The generative model in NumPyro.
+        """The generative model in NumPyro, with the frames at the site "video".
 
-        The sites "innovations_0", for the roots, to "innovations_d", for the leaves, are standard
-        normal, each (lead + T, nodes, k). The first rows set the state before the first frame.
+        The sites "innovations_0", for the roots, to "innovations_d", for the leaves, are standard normal.
+        Each has the shape (lead + num_frames, the level's nodes, the dimension of its v). The first `lead`
+        rows set the state before the first frame. There are as many as the flow has lags, or one with F.
         """
         num_frames = check_count("num_frames", num_frames)
         canvas = drawing.canvas_for(self, size, num_frames)
@@ -123,6 +133,7 @@ class MultiscaleTexture(MultiscaleParameters):
         )
         shapes = enumerate(source_shapes(self.tree, canvas.grid))
         noise = [white_noise_site(f"innovations_{depth}", (rows, *shape)) for depth, shape in shapes]
+        # Each site has 3 axes of its own, and this maps over any that a plate puts before them.
         field = broadcast_map(partial(drawing.from_noise, self, canvas), (noise,), (3,))
         frames = self.mean + drawing.shade(self, field)
         return video_site(frames, self.tree.noise_variance, obs, bounded=not self.is_core)
@@ -136,12 +147,18 @@ class MultiscaleTexture(MultiscaleParameters):
         loop: bool = False,
         noise: bool | None = None,
     ) -> Float[Array, "T H W C"]:
-        """New frames in [0, 1] of any (width, height): the first `num_frames` of `stream(key)`."""
+        """New frames in [0, 1] of any (width, height): the first `num_frames` of `stream(key)`.
+
+        With `loop`, the last frame leads back to the first. `noise` adds w, which by default only a model
+        from `linear()` does.
+        """
         check_key(key)
         num_frames = check_count("num_frames", num_frames)
-        values = math.prod(drawing.canvas_for(self, size, 1).shape) * len(self.mean)
-        check_memory(f"a draw of {num_frames} frames", 8 * num_frames * values, "use stream()")
-        chunk = min(num_frames, chunk_length(COPIES * values))
+        frame_values = math.prod(drawing.canvas_for(self, size, 1).shape) * len(self.mean)
+        check_memory(
+            f"a draw of {num_frames} frames", SAMPLE_BYTES * num_frames * frame_values, "use stream()"
+        )
+        chunk = min(num_frames, chunk_length(COPIES * frame_values))
         period = num_frames if loop else None
         chunks = self.stream(key, size=size, chunk_size=chunk, period=period, noise=noise)
         return first_frames(chunks, num_frames)
@@ -157,8 +174,8 @@ class MultiscaleTexture(MultiscaleParameters):
     ) -> Iterator[Float[Array, "chunk H W C"]]:
         """Endless new video in constant memory. With `period`, a loop of that many frames repeats."""
         check_key(key)
-        values = math.prod(drawing.canvas_for(self, size, 1).shape) * len(self.mean)
-        chunk = chunk_length(COPIES * values, chunk_size)
+        frame_values = math.prod(drawing.canvas_for(self, size, 1).shape) * len(self.mean)
+        chunk = chunk_length(COPIES * frame_values, chunk_size)
         period = None if period is None else check_count("period", period)
         field_key, noise_key = jax.random.split(key)
         fields = drawing.fields(self, drawing.canvas_for(self, size, chunk), field_key, chunk, period)
@@ -171,22 +188,22 @@ class MultiscaleTexture(MultiscaleParameters):
         )
         shape = check_layout(frames.shape, frames.dtype, "the clip")
         clip = as_observation(frames, (*shape[1:3], len(self.mean)), observed, bounded=not self.is_core)
-        check_memory(
-            f"inference on {len(clip)} frames", 4 * COPIES * clip.nbytes, "use `crop` or `max_frames`"
-        )
+        needed = INFERENCE_MEMORY_FACTOR * COPIES * clip.nbytes
+        check_memory(f"inference on {len(clip)} frames", needed, "use `crop` or `max_frames`")
         return clip
 
     def log_prob(self, frames: Clips, *, observed: Clips | None = None) -> Float[Array, ""]:
-        """The log density of clips of any size, by sweeps over each tile. Traced frames can have no NaN.
+        """The log density of clips of any size, by message passing (*sweeps*) on each tile's tree.
 
-        Tiles count as independent. With F it is a lower bound, which is exact for a single frame.
+        Tiles count as independent. With F it is a lower bound, which is exact for a single frame. Frames that
+        JAX traces cannot hold NaN, so mark their gaps with `observed`.
         """
         totals = []
         several = is_several(frames)
         for clip, mask in with_masks(frames if several else [frames], observed, several):
             if not is_concrete(mask):
                 raise InputError("the sweeps are planned from the mask, so `observed` cannot be traced")
-            # The gaps are found on the host, so zeros stand in for a traced clip.
+            # `visible` only serves to find the gaps, in NumPy, so zeros stand in for a traced clip.
             visible = self._observation(clip if is_concrete(clip) else np.zeros(clip.shape, np.float32), mask)
             check_something_observed(visible)
             totals.append(log_likelihood(self, self._observation(clip, None), ~np.isnan(visible)))

@@ -1,4 +1,9 @@
-"""Cutting clips into the tiles that the sweeps take, and putting their results together again."""
+"""Cutting clips into squares for a multiscale texture's inference, and putting the results together again.
+
+That inference, the *sweeps* of `inference.multiscale`, works on one *tile* at a time: a square of the size of
+the model's quadtree, in one frame. The likelihood uses a plain grid of tiles. Gaps are filled from *windows*,
+which are tiles that overlap by at least half, and are blended. NaN marks a missing value in a clip.
+"""
 
 from collections.abc import Sequence
 from itertools import product
@@ -30,7 +35,7 @@ def still_picture(clip: Float[np.ndarray, "T H W C"]) -> Float[np.ndarray, "H W 
 
 def fill_smoothly(clip: Float[np.ndarray, "T H W C"]) -> Float[np.ndarray, "T H W C"]:
     """Replace NaN by the harmonic fill within its frame, or by zero in a frame that shows nothing."""
-    if not np.isnan(clip.min()):
+    if not np.isnan(clip.min()):  # the minimum is NaN if any value is
         return clip
     planes = np.moveaxis(clip, -1, 1).reshape(-1, *clip.shape[1:3]).copy()
     planes_by_mask: dict[bytes, list[int]] = {}
@@ -56,7 +61,8 @@ def surround(clip: np.ndarray, size: tuple[int, int]) -> np.ndarray:
 
 def neighbourhood(missing: Bool[np.ndarray, "T H W C"], margin: int) -> tuple[slice, ...]:
     """Return the slices of the box around the gaps, with a margin, or the whole clip if it has no gaps."""
-    places = np.argwhere(missing.any((0, 3)) | ~missing.any())
+    no_gaps = ~missing.any()
+    places = np.argwhere(missing.any((0, 3)) | no_gaps)
     return slice(None), *map(slice, (places.min(0) - margin).clip(0), places.max(0) + 1 + margin)
 
 
@@ -68,6 +74,7 @@ class Windows(NamedTuple):
     corners: Int[np.ndarray, "N 2"]
     """The row and column of each window's top left pixel."""
     side: int
+    """The side of every window, in pixels."""
 
     def pixels(self) -> tuple[np.ndarray, ...]:
         """The index that cuts the windows out of a clip, as (N, side, side, C)."""
@@ -91,18 +98,18 @@ def pad_to(clip: HostOrDevice, height: int, width: int) -> HostOrDevice:
 
 
 def _cut_clip(clip: HostOrDevice, side: int) -> HostOrDevice:
-    """Cut a padded clip into tiles, (N, side, side, C), listed position by position and then in time."""
+    """Pad a clip and cut it into tiles, (N, side, side, C), listed position by position and then in time."""
     rows, columns = (-(length // -side) for length in clip.shape[1:3])
     blocks = pad_to(clip, rows * side, columns * side).reshape(len(clip), rows, side, columns, side, -1)
     return blocks.transpose(1, 3, 0, 2, 4, 5).reshape(-1, side, side, clip.shape[-1])
 
 
-def cut_tiles(fields: Sequence[HostOrDevice], known: Sequence[np.ndarray], side: int) -> Tiles:
+def cut_tiles(clips: Sequence[HostOrDevice], known: Sequence[np.ndarray], side: int) -> Tiles:
     """Cut clips into a grid of tiles, batched for the sweeps. What lies beyond a frame counts as missing."""
-
     masks = [_cut_clip(mask, side) for mask in known]
+    # A tile follows the one before it in time, unless it is in its clip's first frame.
     follows = [np.arange(len(mask)) % len(clip) > 0 for mask, clip in zip(masks, known, strict=True)]
-    values = jnp.nan_to_num(jnp.concatenate([_cut_clip(field, side) for field in fields]))
+    values = jnp.nan_to_num(jnp.concatenate([_cut_clip(field, side) for field in clips]))
     return gather_tiles(values, np.concatenate(masks), np.concatenate(follows))
 
 
@@ -111,7 +118,8 @@ def around_gaps(
 ) -> Windows:
     """Find the half-overlapping windows that hold both known and missing values.
 
-    With `whole_runs`, a position that has both at any time gets a window in every frame.
+    Both masks are given, since padding is neither. With `whole_runs`, a position that has both at any time
+    gets a window in every frame, for a model that links each window to those before and after it.
     """
     frames, corners = [], []
     for top, left in product(*(window_starts(length, side) for length in known.shape[1:3])):
@@ -123,7 +131,10 @@ def around_gaps(
 
 
 def blend(windows: Windows, values: Float[Array, "N side side C"], shape: tuple[int, ...]) -> Array:
-    """The tapered mean of all windows over each pixel, where those that were left out count as zero."""
+    """Put the windows' values into a clip of this shape, as the tapered mean of the windows over each pixel.
+
+    The mean is over the full half-overlapping grid. A window that `around_gaps` left out counts as zero.
+    """
     taper, side = windows.taper(), windows.side
     weight = np.zeros((*shape[1:3], 1))
     for top, left in product(*(window_starts(length, side) for length in shape[1:3])):
