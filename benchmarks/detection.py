@@ -23,7 +23,7 @@ from sklearn.metrics import roc_auc_score
 import dtprob
 from benchmarks.harness import command, data_path, table
 from dtprob.core.frames import size_for
-from dtprob.models.foreground import ghosts, labelling, likelihood, restless, scene, watching
+from dtprob.models.foreground import background, dynamic_background, ghosts, labelling, likelihood, segmenter
 from dtprob.models.foreground.pictures import shrunk, to_picture
 
 # The UCSD Ped2 clips, in two folds. Each fold is tested after learning from the normal frames of the other.
@@ -131,19 +131,19 @@ def detection_speed() -> None:
 # For each rule, its module and the values of the constants that turn it off.
 RULES: dict[str, tuple[ModuleType, dict[str, float]]] = {
     "shadows": (labelling, {"SHADOW_PRIOR_ODDS": -100}),
-    "the texture": (likelihood, {"THING_TEXTURE": 0, "SHADOW_TEXTURE": 0}),
-    "the chroma": (likelihood, {"THING_CHROMA": 0, "VIVID_CHROMA": 0, "SHADOW_CHROMA": 0}),
-    "vivid things": (likelihood, {"VIVID_SHARE": 0}),
+    "the texture": (likelihood, {"OBJECT_TEXTURE": 0, "SHADOW_TEXTURE": 0}),
+    "the chroma": (likelihood, {"OBJECT_CHROMA": 0, "VIVID_CHROMA": 0, "SHADOW_CHROMA": 0}),
+    "vivid objects": (likelihood, {"VIVID_SHARE": 0}),
     "the Potts prior": (labelling, {"COUPLING": 0}),
     "weak bonds across edges": (labelling, {"EDGE_LEVELS": 1e6}),
     "a blurred start": (labelling, {"START_RADIUS": 0.1}),
-    "the light of each frame": (scene, {"LIGHT_ROUNDS": 0}),
-    "the light's ridge": (scene, {"LIGHT_RIDGE": 0}),
-    "refitting the scales": (scene, {"OUTLIER_CAP": 2.0}),
-    "restless matter": (restless, {"RESTLESS_LEVELS": 1e3}),
-    "a cost for each thing": (watching, {"OBJECT_PENALTY": 0}),
-    "a surface in a new light": (watching, {"RELIT_CORRELATION": 2}),
-    "plain dark things": (watching, {"SHARP_EDGE": 9}),
+    "the light of each frame": (background, {"LIGHT_ROUNDS": 0}),
+    "the light's ridge": (background, {"LIGHT_RIDGE": 0}),
+    "refitting the scales": (background, {"OUTLIER_CAP": 2.0}),
+    "the dynamic background": (dynamic_background, {"DYNAMIC_LEVELS": 1e3}),
+    "a cost for each object": (segmenter, {"OBJECT_PENALTY": 0}),
+    "a surface in a new light": (segmenter, {"RELIT_CORRELATION": 2}),
+    "plain dark objects": (segmenter, {"SHARP_EDGE": 9}),
     "ghosts": (ghosts, {"MOST_GHOSTS": 0}),
     "witnesses of a ghost": (ghosts, {"LEAST_MATCHING_FRAMES": 0}),
 }
@@ -191,8 +191,10 @@ def detection_rules() -> None:
 
     def figure(name: str) -> str:
         learnt, judged, truth = _sampled(name)
-        fitted = scene.fit_scene(learnt)
-        mask = np.array([watching.Watch(fitted, 25).look(picture.copy()).regions > 0 for picture in judged])
+        fitted = background.fit_background(learnt)
+        mask = np.array(
+            [segmenter.Segmenter(fitted, 25).segment(picture.copy()).regions > 0 for picture in judged]
+        )
         return f"{mask.mean():.1%}" if truth is None else f"{_f_measure(mask, truth):.2f}"
 
     def row(rule: str | None) -> list[str]:

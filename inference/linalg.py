@@ -143,7 +143,7 @@ def log_det_triangular(matrix: Float[Array, "... n n"]) -> Float[Array, "..."]:
 
 
 @precise
-def column_sum(data: Float[Array, "T ..."]) -> Float[Array, "..."]:
+def sum_first_axis(data: Float[Array, "T ..."]) -> Float[Array, "..."]:
     """Sum over the first axis, by a product with ones. XLA's CPU reduction along it is ten times slower."""
     return jnp.tensordot(jnp.ones(len(data), data.dtype), data, 1)
 

@@ -58,7 +58,10 @@ def test_the_likelihoods_are_the_densities_that_they_are_said_to_be():
     rng = np.random.default_rng(0)
     luma, vectors, scales = rng.uniform(-60, 20, 50), rng.normal(0, 4, (2, 50, 2)), (9.0, 4.0, 2.0)
     scene = np.array([np.full(50, 120.0), np.zeros(50), np.zeros(50)])
-    ratio, found = 1 + luma / (120 + likelihood.DARK), likelihood.Measurements(luma**2, *(vectors**2).sum(-1))
+    ratio, found = (
+        1 + luma / (120 + likelihood.LUMA_OFFSET),
+        likelihood.Measurements(luma**2, *(vectors**2).sum(-1)),
+    )
 
     def both(chroma, texture):
         squares = np.broadcast_arrays(scales[1] + chroma**2, scales[2] + texture**2, luma)[:2]
@@ -71,15 +74,17 @@ def test_the_likelihoods_are_the_densities_that_they_are_said_to_be():
     darkest, usual = likelihood.SHADOW_RATIOS
     ratios = scipy.stats.trapezoid((usual - darkest) / (1 - darkest), 1, darkest, 1 - darkest)
     drab, vivid = (
-        np.exp(both(own, likelihood.THING_TEXTURE))
-        for own in (likelihood.THING_CHROMA, likelihood.VIVID_CHROMA)
+        np.exp(both(own, likelihood.OBJECT_TEXTURE))
+        for own in (likelihood.OBJECT_CHROMA, likelihood.VIVID_CHROMA)
     )
     as_thing = np.log(((1 - likelihood.VIVID_SHARE) * drab + likelihood.VIVID_SHARE * vivid) / 255)
     as_scene = scipy.stats.t(3, scale=3).logpdf(luma) + both(0, 0)
     as_shadow = np.exp(both(likelihood.SHADOW_CHROMA * luma, likelihood.SHADOW_TEXTURE * luma) - as_thing)
     odds = likelihood.log_odds(found, ratio, scene, likelihood.Measurements(*scales), coloured=True)
     assert_allclose(odds[0], as_scene - as_thing, atol=1e-4)
-    assert_allclose(np.exp(odds[1]), as_shadow * ratios.pdf(ratio) / (120 + likelihood.DARK), atol=1e-8)
+    assert_allclose(
+        np.exp(odds[1]), as_shadow * ratios.pdf(ratio) / (120 + likelihood.LUMA_OFFSET), atol=1e-8
+    )
 
 
 def test_the_tight_mask_is_the_thing_and_the_default_adds_its_shadow_alone():

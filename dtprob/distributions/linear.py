@@ -31,7 +31,7 @@ from dtprob.inference.lds.system import (
     system_ranks,
 )
 from dtprob.inference.lds.validation import check_drive, check_steps
-from dtprob.inference.linalg import column_sum, precise
+from dtprob.inference.linalg import precise, sum_first_axis
 
 
 class LinearDynamicalSystem(BatchedDistribution):
@@ -157,7 +157,7 @@ class LinearDynamicalSystem(BatchedDistribution):
 
         def signal_variance(_: None, parameters: Any) -> tuple[None, Array]:
             covariance, loadings = parameters
-            return None, column_sum(covariance @ loadings * loadings)  # the diagonal of C' covariance C
+            return None, sum_first_axis(covariance @ loadings * loadings)  # the diagonal of C' covariance C
 
         per_step = (PerStep(covariances), system.loadings)
         _, signal_variances = scan_steps(signal_variance, None, per_step, num_steps)

@@ -26,7 +26,7 @@ from dtprob.core.frames import describe, size_for
 from dtprob.media.clips.passes import LongClip
 from dtprob.media.clips.reading import Video
 from dtprob.media.pixels.geometry import grey_frame
-from dtprob.models.foreground.detector import Detector, Finding, learn_normal
+from dtprob.models.foreground.detector import Detector, Finding, fit_detector
 from dtprob.models.foreground.motion import FEWEST_FRAMES, LEAST_SIDE
 from dtprob.models.foreground.outlines import enlarged_outline
 from dtprob.models.foreground.pictures import Picture, shrunk, to_picture
@@ -111,11 +111,11 @@ class Framing(NamedTuple):
     ) -> Judged:
         """Map a finding from the view back to its frame, and enlarge it to the frame's size.
 
-        With `tight`, the mask comes from `finding.outline`, the log odds of the objects themselves. Otherwise
-        it comes from `finding.trace`, a boolean mask that adds their shadows and a margin.
+        With `tight`, the mask comes from `finding.object_odds`, the log odds of the objects themselves.
+        Otherwise it comes from `finding.removal_mask`, a boolean mask that adds their shadows and a margin.
         """
         # The region is positive inside the mask and negative outside, so that it can be interpolated.
-        region = finding.outline if tight else finding.trace - np.float32(0.5)
+        region = finding.object_odds if tight else finding.removal_mask - np.float32(0.5)
         scores = finding.scores
         if homography is not None:
             scores, region = (
@@ -188,7 +188,7 @@ def learn_view(
         return [(picture for picture, _ in framing.pictures(run)) for run in runs]
 
     pictures = np.array([picture for picture, _ in framing.pictures(sample)])
-    return learn_normal(pictures, read_runs), framing
+    return fit_detector(pictures, read_runs), framing
 
 
 def _evenly_spaced(clip: LongClip, count: float, size: tuple[int, int]) -> list[np.ndarray]:

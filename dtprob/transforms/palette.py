@@ -18,7 +18,7 @@ from jax.scipy.special import ndtri
 from jax.scipy.stats import norm
 from jaxtyping import Array, Float
 
-from dtprob.inference.linalg import column_sum
+from dtprob.inference.linalg import sum_first_axis
 
 # The number L of colours on each curve. Fewer lose contrast, and more are too noisy in a short clip.
 LEVELS = 8
@@ -131,7 +131,7 @@ def fit_palette(frames: Float[Array, "T P C"]) -> Palette:
     A pixel's range of brightness is cut into equal slices. The mean colour in each slice is a point on the
     curve, and the share of the frames in it says how much of the Gaussian is mapped there.
     """
-    centre = column_sum(frames) / len(frames)  # a fast sum over the first axis
+    centre = sum_first_axis(frames) / len(frames)  # a fast sum over the first axis
     slices, covariance, variance = _moments(frames, centre)
     # The channels' mean covariance with the brightness is the variance of the brightness.
     direction = covariance / jnp.sqrt(jnp.maximum(_channel_mean(covariance), TINY**2))

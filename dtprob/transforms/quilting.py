@@ -21,7 +21,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from dtprob.core.frames import full_scale
 from dtprob.inference.merging.mosaic import Shape, pool
 from dtprob.inference.stitching.cut import minimum_cut
-from dtprob.inference.stitching.join import FLOOR, GLARING
+from dtprob.inference.stitching.join import COST_FLOOR_SHARE, GLARING_DIFFERENCE
 from dtprob.inference.stitching.volumes import blur, resample
 
 Clip = Float[Array, "T H W C"]
@@ -96,12 +96,14 @@ def find_seam(first: Clip, second: Clip, axis: int, delay: ArrayLike = 0.0) -> S
 def _cut_cost(first: Clip, second: Clip, mismatch: Volume) -> Volume:
     """Price a cut at each point. It grows with the RMS `mismatch`, and is less along either clip's edges.
 
-    Above `GLARING` it grows with the square, since so large a mismatch shows as a grey patch. The share
-    `FLOOR` of the mean cost is added everywhere, which keeps the cut smooth.
+    Above `GLARING_DIFFERENCE` it grows with the square, since so large a mismatch shows as a grey patch. The
+    share `COST_FLOOR_SHARE` of the mean cost is added everywhere, which keeps the cut smooth.
     """
     edges = sum(jnp.hypot(*jnp.gradient(clip.mean(-1), axis=(1, 2))) for clip in (first, second))
-    cost = blur(mismatch * (1 + mismatch / GLARING) / (1 + edges / EDGE_HEIGHT), COST_RADIUS, COST_RADIUS)
-    return cost + FLOOR * cost.mean() + 1e-6
+    cost = blur(
+        mismatch * (1 + mismatch / GLARING_DIFFERENCE) / (1 + edges / EDGE_HEIGHT), COST_RADIUS, COST_RADIUS
+    )
+    return cost + COST_FLOOR_SHARE * cost.mean() + 1e-6
 
 
 def _share_across_cut(cost: Volume, axis: int, delay: ArrayLike) -> Volume:

@@ -76,7 +76,7 @@ def pixel_scores(column_scores: Float[Array, "K ..."], shape: tuple[int, ...]) -
 
 def weighted(data: Data, probabilities: Float[Array, "H W"]) -> Data:
     """Weight each column of the data by its pixel's probability of belonging to one layer."""
-    return data._replace(used=column_weights(probabilities[None], data.used.size))
+    return data._replace(weights=column_weights(probabilities[None], data.weights.size))
 
 
 def _column_scores(

@@ -41,7 +41,7 @@ from dtprob.inference.lds.dynamics import Dynamics
 from dtprob.inference.lds.dynamics_em import Transitions, expected_transitions, update_dynamics
 from dtprob.inference.lds.emission_em import MIN_TOTAL_WEIGHT
 from dtprob.inference.lds.evidence import Evidence
-from dtprob.inference.linalg import column_sum, precise, psd_sqrt
+from dtprob.inference.linalg import precise, psd_sqrt, sum_first_axis
 
 # Columns with their own smoothers go through in batches of this many.
 BATCH = 256
@@ -95,8 +95,7 @@ def _smooth(dynamics: Dynamics, loadings: Float[Array, "n"], series: Float[Array
 def _moments(smoothed: kalman.Smoothed, series: Float[Array, "T"]) -> _Moments:
     """Collect the sufficient statistics of a series from its smoothed states."""
     means = smoothed.means
-    # `column_sum` is a fast sum over the first axis, which is time.
-    states = means.T @ means + column_sum(smoothed.covariances)
+    states = means.T @ means + sum_first_axis(smoothed.covariances)
     return _Moments(expected_transitions(smoothed, means.shape[1]), states, series @ means)
 
 
@@ -124,7 +123,7 @@ def _likelihood_terms(layer: Layer, clip: Float[Array, "T N"]) -> tuple[Float[Ar
     # This is S^-1. Its row t is the smoothed noise of the impulse at time t.
     precision = impulses - responses.means @ output.scaled_loadings[0]
     # The first impulse has the log density at y = 0, less S^-1[0, 0] / 2. That term is added back.
-    return column_sum(clip * (precision @ clip)), responses.log_likelihood[0] + precision[0, 0] / 2
+    return sum_first_axis(clip * (precision @ clip)), responses.log_likelihood[0] + precision[0, 0] / 2
 
 
 def _log_likelihoods_and_best_noise(

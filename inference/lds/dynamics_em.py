@@ -31,11 +31,11 @@ from dtprob.inference.lds.kalman import Smoothed
 from dtprob.inference.lds.per_step import PerStep, array_of, is_per_step, slice_steps, varies
 from dtprob.inference.linalg import (
     ROUNDINGS,
-    column_sum,
     covariance_factor,
     log_det_triangular,
     precise,
     solve_normal_equations,
+    sum_first_axis,
     symmetrise,
 )
 
@@ -80,7 +80,7 @@ def _window_covariances(smoothed: Smoothed, n: int, each_step: bool) -> Float[Ar
     if each_step:
         later, earlier = covariances[1:], covariances[:-1]
     else:
-        total, cross = column_sum(covariances), column_sum(cross)
+        total, cross = sum_first_axis(covariances), sum_first_axis(cross)
         later, earlier = total - covariances[0], total - covariances[-1]
     return jnp.block([[later[..., :n, :n], cross[..., :n, :]], [cross[..., :n, :].mT, earlier]])
 
@@ -136,7 +136,7 @@ def expected_errors(
     covariances = to_errors @ _window_covariances(smoothed, n, each_step=varies(dynamics)) @ to_errors.mT
     if is_per_step(dynamics.process_factor):
         return windows[:, :, None] * windows[:, None] + covariances
-    return windows.T @ windows + (column_sum(covariances) if varies(dynamics) else covariances)
+    return windows.T @ windows + (sum_first_axis(covariances) if varies(dynamics) else covariances)
 
 
 def _gaussian_log_density(covariance: Array, scatter: Array, count: float | Array) -> Array:

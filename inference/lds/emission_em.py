@@ -20,7 +20,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
-from dtprob.inference.linalg import ROUNDINGS, column_sum, precise
+from dtprob.inference.linalg import ROUNDINGS, precise, sum_first_axis
 
 # The prior precision of a column's mean, as a number of observations. It has next to no effect, but it gives
 # a proper posterior to a column that is never observed.
@@ -145,6 +145,6 @@ def _mean_squared_coefficients(
 ) -> Float[Array, "n+1"]:
     """Return the weighted mean over the columns of E[c^2] / r. Its inverse is the best prior precision."""
     # E[c^2] / r = E[c]^2 / r + the diagonal of the spread, which is the same throughout a tile.
-    of_means = column_sum((coefficients**2 * (weights / noise_variance)[:, None]).sum(-1))
+    of_means = sum_first_axis((coefficients**2 * (weights / noise_variance)[:, None]).sum(-1))
     spread_diagonals = (spread_factor**2).sum(1)
     return (of_means + weights.sum(1) @ spread_diagonals) / weights.sum()

@@ -37,7 +37,7 @@ from dtprob.inference.lds.emission_em import (
 from dtprob.inference.lds.evidence import Evidence, from_information
 from dtprob.inference.lds.inputs import delayed, driven_process, likely_inputs_before, split_gains
 from dtprob.inference.lds.process import start_of
-from dtprob.inference.linalg import column_sum, log_det_triangular, precise
+from dtprob.inference.linalg import log_det_triangular, precise, sum_first_axis
 
 # The names of the parameters that EM learns, each of which can also be held fixed.
 PARAMETERS = ("mean", "loadings", "transition", "process_factor", "noise_variance")
@@ -50,7 +50,7 @@ class Data(NamedTuple):
     """Roughly centred, and zero where missing."""
     observed: Float[Array, "G T"]
     """1 at the steps at which a tile is observed, and 0 at the others."""
-    used: Float[Array, "G M"]
+    weights: Float[Array, "G M"]
     """A real weight on each column's log density. It is 1, or 0 for the columns that only pad a tile. When
     one layer of a layered texture is fitted, it is the probability that the pixel belongs to that layer."""
     squares: Float[Array, "G M"]
@@ -93,13 +93,15 @@ def _evidence(data: Data, emission: Emission, complete: bool) -> Evidence:
     """
     coefficients, noise_variance, spread_factor, _ = emission
     # The barrier is for speed alone. It keeps XLA from merging this scaling into the two products below.
-    scaled = jax.lax.optimization_barrier(coefficients * (data.used / noise_variance)[:, None])
+    scaled = jax.lax.optimization_barrier(coefficients * (data.weights / noise_variance)[:, None])
     products = _row_products(scaled, coefficients)
     if spread_factor is not None:
-        products += data.used.sum(1)[:, None, None] * (spread_factor.mT @ spread_factor)
+        products += data.weights.sum(1)[:, None, None] * (spread_factor.mT @ spread_factor)
     observed = data.observed[:, :1] if complete else data.observed
     quadratic = jnp.tensordot(observed.T, products, 1)
-    linear = column_sum(_row_products(data.values, scaled))  # a sum over the first axis, that of the tiles
+    linear = sum_first_axis(
+        _row_products(data.values, scaled)
+    )  # a sum over the first axis, that of the tiles
     # The first entry of z is 1, so its terms move into the constant and into the part that is linear in x.
     at_zero = linear[:, 0] - quadratic[:, 0, 0] / 2
     return from_information(quadratic[:, 1:, 1:], linear[:, 1:] - quadratic[:, 1:, 0], at_zero)
@@ -183,7 +185,7 @@ def update_emission(
 ) -> Emission:
     """Run the M step for the coefficients, the noise and the prior's precision."""
     gram, cross = _regression_sums(data, means, covariances)
-    sums = Regression(gram, cross, data.squares, data.observed.sum(1), data.used)
+    sums = Regression(gram, cross, data.squares, data.observed.sum(1), data.weights)
     return fit_emission(sums, emission, settings.fixed, settings.shared_noise, settings.noise_floor)
 
 
@@ -248,7 +250,7 @@ def e_step(data: Data, parameters: Parameters, settings: EMOptions) -> tuple[Flo
     posteriors, delayed_inputs = zip(*results, strict=True)
     # These terms do not depend on the states, and are not part of the evidence.
     column_terms = _log_density_at_zero(data, emission) - kl_divergences(emission, settings)
-    objective = jnp.sum(data.used * column_terms) + sum(p.log_likelihood for p in posteriors)
+    objective = jnp.sum(data.weights * column_terms) + sum(p.log_likelihood for p in posteriors)
     return objective, join_posteriors(posteriors, len(dynamics.transition), delayed_inputs)
 
 

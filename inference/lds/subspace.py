@@ -21,7 +21,7 @@ import scipy.linalg
 from jaxtyping import Array, Float
 
 from dtprob.core.tracing import array_module
-from dtprob.inference.linalg import column_sum, precise
+from dtprob.inference.linalg import precise, sum_first_axis
 
 # A float32 Gram matrix cannot resolve components below this share of the total variance.
 RESOLUTION = 1e-6
@@ -101,8 +101,8 @@ def gram_product(
 ) -> tuple[Float[Array, "T r"], Array]:
     """Multiply the vectors by the centred Gram matrix, without forming it. Also return its trace."""
     shifted = data - data[0]  # as in `centred_gram`
-    centred = shifted - column_sum(shifted) / len(data)
-    return centred @ (centred.T @ vectors), column_sum(centred**2).sum()
+    centred = shifted - sum_first_axis(shifted) / len(data)
+    return centred @ (centred.T @ vectors), sum_first_axis(centred**2).sum()
 
 
 def leading_components(
@@ -149,5 +149,5 @@ def project(data: Float[Array, "T N"], states: Float[Array, "T n"]) -> Projectio
     shifted = data - data[0]  # as in `centred_gram`; the first row is added back to the mean
     basis = jnp.pad(states, ((0, 0), (1, 0)), constant_values=1)
     coefficients = (basis.T / len(data)) @ shifted
-    residual = column_sum(shifted**2) / len(data) - column_sum(coefficients**2)
+    residual = sum_first_axis(shifted**2) / len(data) - sum_first_axis(coefficients**2)
     return Projection(data[0] + coefficients[0], coefficients[1:], jnp.maximum(residual, 0))

@@ -39,12 +39,13 @@ FIELD_RADIUS = 2.0
 # STEERING * variety * e^2 / 2 times its RMS difference between the streams.
 STEERING = 60.0
 # Streams that differ by more than this show a seam as a grey patch, as flames on black do. So where they
-# differ by d, a steered cut costs d + d^2 / GLARING, and beyond d = GLARING its steering fades out.
-GLARING = 0.1
+# differ by d, a steered cut costs d + d^2 / GLARING_DIFFERENCE, and beyond d = GLARING_DIFFERENCE its
+# steering fades out.
+GLARING_DIFFERENCE = 0.1
 # A cut between two cells of one frame costs this share of a cut between two moments of one cell.
 SPATIAL_WEIGHT = 0.7
 # This share of the mean cost is added to every cell's cost, which keeps the cut smooth.
-FLOOR = 0.01
+COST_FLOOR_SHARE = 0.01
 # A mismatch of about the size of 8-bit rounding. It is added to every mismatch, so that none is 0.
 ROUNDING = 1e-6
 # The steps of `minimum_cut` at each scale, from the finest, for a steered cut.
@@ -234,12 +235,18 @@ def _cheapest_cut(
     # This is positive before a place's preferred time, when showing the second stream is penalised, and
     # negative after it.
     time_to_switch = _switch_times(noise, mean_mismatch, variety) - _progress(mismatch.dtype)
-    pull = STEERING * variety * jnp.sqrt(mean_mismatch) / (1 + (mean_mismatch / GLARING**2) ** 2) / MOMENTS
+    pull = (
+        STEERING
+        * variety
+        * jnp.sqrt(mean_mismatch)
+        / (1 + (mean_mismatch / GLARING_DIFFERENCE**2) ** 2)
+        / MOMENTS
+    )
     # Only a steered cut pays for the squared difference too. With that term, a careful cut would avoid an
     # object of high contrast, such as a black car, by going through a fainter one.
-    cost = jnp.sqrt(mismatch) + steered * mismatch / GLARING
+    cost = jnp.sqrt(mismatch) + steered * mismatch / GLARING_DIFFERENCE
     labels = minimum_cut(
-        cost + FLOOR * cost.mean(), pull * time_to_switch, SPATIAL_WEIGHT, END_MOMENTS, steps
+        cost + COST_FLOOR_SHARE * cost.mean(), pull * time_to_switch, SPATIAL_WEIGHT, END_MOMENTS, steps
     )
     return labels > 0.5
 

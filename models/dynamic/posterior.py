@@ -31,7 +31,7 @@ from dtprob.inference.lds.kalman import Belief, Filtered
 from dtprob.inference.lds.missing import with_known
 from dtprob.inference.lds.playback import continue_path
 from dtprob.inference.lds.process import StateProcess, start_of
-from dtprob.inference.linalg import column_sum, precise
+from dtprob.inference.linalg import precise, sum_first_axis
 from dtprob.models.dynamic.marginal import flattened
 from dtprob.models.dynamic.model import StateSpaceTexture
 from dtprob.models.dynamic.response import check_inputs, forced_states, state_process
@@ -222,8 +222,7 @@ def _evidence(
 
 def _signal_variance(model: StateSpaceTexture, covariance: Float[Array, "n n"]) -> Float[Array, "H W C"]:
     """Return the variance of each value of C x, for a state x with this covariance."""
-    # `column_sum` is a fast sum over the first axis, which here runs over the states.
-    return column_sum(jnp.tensordot(covariance, model.loadings, 1) * model.loadings)
+    return sum_first_axis(jnp.tensordot(covariance, model.loadings, 1) * model.loadings)
 
 
 @jax.jit

@@ -1,7 +1,7 @@
 """The posterior uncertainty about the mean and the loadings, which EM keeps when it uses its prior.
 
 A frame is mean + C x plus noise, for a state x of n dimensions and the loadings C. A "value" is one channel
-of one pixel, and r is its noise variance. `column_sum` is a fast sum over the first axis.
+of one pixel, and r is its noise variance. `sum_first_axis` is a fast sum over the first axis.
 
 With many states, the loadings are far less certain than the states are. That matters most in the frames in
 which a pixel was missing, where intervals that ignored it would be much too narrow.
@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from dtprob.inference.linalg import column_sum, precise
+from dtprob.inference.linalg import precise, sum_first_axis
 
 
 class LoadingSpread(NamedTuple):
@@ -63,8 +63,10 @@ def spread_error(
     n = len(loadings)
     # Each of these n + 1 pictures is a random combination of the loadings. A value's loadings are scaled to
     # unit length first, so it is standard normal in every picture. `tiny` prevents a division by zero.
-    length = jnp.sqrt(column_sum(loadings**2) + jnp.finfo(loadings.dtype).tiny)
+    length = jnp.sqrt(sum_first_axis(loadings**2) + jnp.finfo(loadings.dtype).tiny)
     pictures = jnp.tensordot(jax.random.normal(key, (n + 1, n)), loadings / length, 1)
     group = spread.group.astype(jnp.int32)
     # A value's error in a frame is the dot product of its n + 1 normal numbers with its group's F (1, x).
-    return jax.lax.map(lambda state: column_sum(_error_weights(spread, state).T[:, group] * pictures), states)
+    return jax.lax.map(
+        lambda state: sum_first_axis(_error_weights(spread, state).T[:, group] * pictures), states
+    )

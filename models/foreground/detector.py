@@ -16,10 +16,10 @@ import cv2
 import numpy as np
 from jaxtyping import Float
 
+from dtprob.models.foreground.background import Background, fit_background
 from dtprob.models.foreground.motion import CrowdMotion, fit_crowd_motion
 from dtprob.models.foreground.pictures import Map, Picture
-from dtprob.models.foreground.scene import Background, fit_scene
-from dtprob.models.foreground.watching import Mask, Segmentation, Watch
+from dtprob.models.foreground.segmenter import Mask, Segmentation, Segmenter
 
 # Objects are counted in at most this many of the normal frames.
 COUNTED_FRAMES = 16
@@ -43,9 +43,9 @@ class Finding(NamedTuple):
 
     scores: Map
     """The anomaly scores, which exceed the threshold at anomalous objects."""
-    outline: Map
+    object_odds: Map
     """The foreground log odds, which are positive inside the anomalous objects."""
-    trace: Mask
+    removal_mask: Mask
     """The mask of the anomalous objects, their shadows and a margin around both."""
 
 
@@ -63,7 +63,7 @@ class Detector(NamedTuple):
         marks less.
         """
         if self.crowd is None:
-            segmenter = Watch(self.background, fps, NATS_PER_DOUBLING * math.log2(threshold))
+            segmenter = Segmenter(self.background, fps, NATS_PER_DOUBLING * math.log2(threshold))
             for segmentation, removal_mask in segmenter.segment_clip(pictures):
                 # The softplus is scaled so that log odds of 0 score exactly the threshold.
                 scores = np.log1p(np.exp(segmentation.odds)) * np.float32(threshold / math.log(2))
@@ -71,7 +71,7 @@ class Detector(NamedTuple):
             return
         pictures, for_motion = itertools.tee(pictures)
         pairs = zip(
-            self.crowd.scores(for_motion), Watch(self.background, fps).segment_clip(pictures), strict=True
+            self.crowd.scores(for_motion), Segmenter(self.background, fps).segment_clip(pictures), strict=True
         )
         for motion_scores, (all_objects, _) in pairs:
             scores = cv2.resize(motion_scores, all_objects.odds.shape[::-1])
@@ -96,8 +96,9 @@ def _anomalous_objects(segmentation: Segmentation, relative_scores: Map) -> Segm
 def count_objects(background: Background, pictures: Float[np.ndarray, "T 3 H W"]) -> float:
     """Return the median number of small foreground objects in evenly spaced frames."""
     step = math.ceil(len(pictures) / COUNTED_FRAMES)
-    # The frame rate has no effect on a single frame. The copy is needed because `look` may change its input.
-    masks = (Watch(background, fps=1).look(picture.copy()).regions > 0 for picture in pictures[::step])
+    # The frame rate has no effect on a single frame. The copy is needed because `segment` may change its
+    # input.
+    masks = (Segmenter(background, fps=1).segment(picture.copy()).regions > 0 for picture in pictures[::step])
     return float(np.median([_outline_count(mask) for mask in masks]))
 
 
@@ -118,7 +119,7 @@ def _outline_count(foreground: Mask) -> float:
     )
 
 
-def learn_normal(
+def fit_detector(
     pictures: Float[np.ndarray, "T 3 H W"], read_runs: Callable[[], Sequence[Iterable[Picture]]]
 ) -> Detector:
     """Fit a detector to normal footage. Objects may cross it, as long as most of what it shows is normal.
@@ -128,6 +129,6 @@ def learn_normal(
         read_runs: returns runs of successive frames from the normal clips, from which a crowd's motion is
             learnt. It is called only if the scene is a crowd.
     """
-    background = fit_scene(pictures)
+    background = fit_background(pictures)
     is_crowd = count_objects(background, pictures) >= LEAST_CROWD_SIZE
     return Detector(background, fit_crowd_motion(background, read_runs()) if is_crowd else None)

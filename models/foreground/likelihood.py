@@ -20,11 +20,11 @@ import numpy as np
 from dtprob.models.foreground.pictures import WHITE, Map, Picture, squared_gradient
 
 # This many 8-bit levels are added to both lumas in their ratio, which would otherwise be noise in the dark.
-DARK = 3.0
+LUMA_OFFSET = 3.0
 # The scale of an object's chroma measurement, in levels. Its square is added to v_chroma.
-THING_CHROMA = 5.0
+OBJECT_CHROMA = 5.0
 # The scale of an object's texture measurement, in levels per pixel. Its square is added to v_texture.
-THING_TEXTURE = 7.5
+OBJECT_TEXTURE = 7.5
 # An object's chroma is a mixture of two t's. This is the weight of the wider one, for vivid colours.
 VIVID_SHARE = 0.1
 # The scale of that wider t, in levels.
@@ -49,8 +49,8 @@ class Measurements(NamedTuple):
 
 def measure(picture: Picture, background: Picture) -> tuple[Measurements, Map]:
     """Compare a frame with the background. Return the squared measurements, and the luma ratio a."""
-    background_luma = background[0] + DARK
-    ratio = (picture[0] + DARK) / background_luma
+    background_luma = background[0] + LUMA_OFFSET
+    ratio = (picture[0] + LUMA_OFFSET) / background_luma
     chroma = np.square(picture[1] - ratio * background[1]) + np.square(picture[2] - ratio * background[2])
     luma = np.square(picture[0] - background[0])
     texture = squared_gradient(ratio) * background_luma * background_luma
@@ -101,12 +101,12 @@ def log_odds(
     as_shadow = ((ratio - darkest) / (plateau_start - darkest)).clip(0, 1) * (ratio < 1)
     trapezoid_area = 1 - (darkest + plateau_start) / 2
     # The division by Y0 turns a density of a into a density of Y.
-    as_shadow *= WHITE / trapezoid_area / (background[0] + DARK)
+    as_shadow *= WHITE / trapezoid_area / (background[0] + LUMA_OFFSET)
 
     if coloured:
         drab, vivid = (
             _chroma_density(squares.chroma, squared_scales.chroma + object_scale**2)
-            for object_scale in (THING_CHROMA, VIVID_CHROMA)
+            for object_scale in (OBJECT_CHROMA, VIVID_CHROMA)
         )
         object_density = drab + VIVID_SHARE * (vivid - drab)
         as_background *= _chroma_density(squares.chroma, squared_scales.chroma) / object_density
@@ -116,7 +116,7 @@ def log_odds(
         )
     by_colour = np.maximum(as_background, as_shadow)
 
-    object_density = _texture_density(squares.texture, squared_scales.texture + THING_TEXTURE**2)
+    object_density = _texture_density(squares.texture, squared_scales.texture + OBJECT_TEXTURE**2)
     as_background *= _texture_density(squares.texture, squared_scales.texture) / object_density
     as_shadow *= (
         _texture_density(squares.texture, squared_scales.texture + SHADOW_TEXTURE**2 * squares.luma)

@@ -21,9 +21,9 @@ from scipy.ndimage import gaussian_filter
 
 from dtprob.core.frames import size_for
 from dtprob.inference import LinearSystem
+from dtprob.models.foreground.background import Background
 from dtprob.models.foreground.pictures import WHITE, Map, Picture, blur, shrunk
-from dtprob.models.foreground.scene import Background
-from dtprob.models.foreground.watching import Watch
+from dtprob.models.foreground.segmenter import Segmenter
 from dtprob.models.mixture import fitting
 from dtprob.models.mixture.windows import Windows, log_sum_exp
 
@@ -172,6 +172,6 @@ def _speeds_and_regions(background: Background, run: Iterable[Picture]) -> tuple
         greys.append(_small_grey(picture))
         if time % MEASURED_EVERY == 0:
             # The frame rate has no effect on a single frame.
-            regions = Watch(background, fps=1).look(picture).regions
+            regions = Segmenter(background, fps=1).segment(picture).regions
             object_maps.append(cv2.resize(regions, greys[0].shape[::-1], interpolation=cv2.INTER_NEAREST))
     return _speeds(np.array(greys)), object_maps

@@ -23,7 +23,7 @@ from dtprob.inference.layers.layered import column_weights
 from dtprob.inference.lds import subspace
 from dtprob.inference.lds.autoregression import correlation_time, yule_walker
 from dtprob.inference.lds.dynamics import Dynamics
-from dtprob.inference.linalg import column_sum, precise
+from dtprob.inference.linalg import precise, sum_first_axis
 from dtprob.models.layered.start import CentredClips
 from dtprob.models.shared.components import regress_pixels
 from dtprob.models.shared.limits import NOISE_FLOOR, SMALLER
@@ -42,7 +42,7 @@ def _gram_matrices(
     """Compute the Gram matrix of the frames over each layer's pixels, in O(K T^2 N)."""
     weights = column_weights(in_layer, deviations.shape[1])
     if standardise:
-        weights /= column_sum(deviations**2) / len(deviations) + NOISE_FLOOR
+        weights /= sum_first_axis(deviations**2) / len(deviations) + NOISE_FLOOR
     return jax.lax.map(lambda layer_weights: (deviations * layer_weights) @ deviations.T, weights)
 
 

@@ -24,7 +24,7 @@ from dtprob.inference.layers import layered
 from dtprob.inference.lds import lds_em
 from dtprob.inference.lds.emission_em import Emission
 from dtprob.inference.lds.lds_em import Data, EMOptions, Parameters
-from dtprob.inference.linalg import column_sum
+from dtprob.inference.linalg import sum_first_axis
 from dtprob.models.layered.base import Layers
 from dtprob.models.layered.closed_form import layer_components, layer_dynamics
 from dtprob.models.layered.fitting import Engine, FitProblem, run_em
@@ -42,8 +42,8 @@ def as_data(deviations: Float[Array, "T N"]) -> Data:
     return Data(
         values=deviations[None],
         observed=jnp.ones((1, num_frames)),
-        used=jnp.ones((1, num_columns)),
-        squares=column_sum(deviations**2)[None],
+        weights=jnp.ones((1, num_columns)),
+        squares=sum_first_axis(deviations**2)[None],
     )
 
 
@@ -86,7 +86,7 @@ def _first_emissions(
     """Fit each layer's loadings and noise for all pixels, by M steps that take its states as known."""
     _, num_frames, n = states.shape
     # The M steps start from zero coefficients, with each column's whole variance as its noise.
-    noise_only = Emission(jnp.zeros((1, n + 1, data.used.size)), data.squares / num_frames + NOISE_FLOOR)
+    noise_only = Emission(jnp.zeros((1, n + 1, data.weights.size)), data.squares / num_frames + NOISE_FLOOR)
     if with_prior:
         # These fields switch the prior on: its precisions, and a factor of the coefficients' posterior
         # covariance.

@@ -22,7 +22,7 @@ from dtprob.core.tracing import check_key, map_in_turn
 from dtprob.inference import LinearSystem, potts_sweep, sample_states
 from dtprob.inference.layers.layered import SWEEPS
 from dtprob.inference.lds.dynamics import Dynamics
-from dtprob.inference.linalg import column_sum, precise
+from dtprob.inference.linalg import precise, sum_first_axis
 from dtprob.models.layered import columns
 from dtprob.models.layered.base import Layers
 from dtprob.models.shared.observations import check_something_observed
@@ -196,12 +196,14 @@ def _draw_layer_states(key: PRNGKeyArray, model: Layers, labels: Labels, clip: C
 def _pixel_log_likelihoods(model: Layers, states: Float[Array, "T K n"], clip: Clip) -> Float[Array, "H W K"]:
     """Compute the log density of each pixel's known values given the states, if it were in each layer."""
     known = ~jnp.isnan(clip)
-    # `column_sum` is a fast sum over the first axis, which is time.
-    num_known = column_sum(known.astype(states.dtype))
+    num_known = sum_first_axis(known.astype(states.dtype))
 
     def under_layer(layer_states: Array, loadings: Array, variance: Array) -> Array:
         residuals = jnp.where(known, clip - model.mean - jnp.tensordot(layer_states, loadings, 1), 0)
-        return -(column_sum(residuals**2) / variance + num_known * jnp.log(2 * jnp.pi * variance)).sum(-1) / 2
+        return (
+            -(sum_first_axis(residuals**2) / variance + num_known * jnp.log(2 * jnp.pi * variance)).sum(-1)
+            / 2
+        )
 
     by_layer = map_in_turn(under_layer, states.swapaxes(0, 1), model.loadings, model.noise_variance)
     return jnp.moveaxis(by_layer, 0, -1)

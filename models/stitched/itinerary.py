@@ -31,7 +31,7 @@ Ends = Literal["open", "loop", "kept", "pinned"]
 # The longest footage. The chain's matrices are dense, with a row and a column for each frame.
 MOST_FRAMES = 3000
 # If joins are long, a sample is divided into passes through the clip, each of at least this share of it.
-LEAST_CYCLE = 0.54
+LEAST_PASS_SHARE = 0.54
 
 
 class Itinerary(NamedTuple):
@@ -85,7 +85,7 @@ def plan_itinerary(count: int, overlap: int, clip_length: int, ends: Ends) -> It
         return evenly_divided(1 if count < 2 * overlap else min(_ceil_divide(count, overlap), count // 2))
     # Otherwise each segment is one pass through the clip. What is left over either lengthens them all, which
     # shortens their joins, or makes one short segment. The option whose shortest join is longer wins.
-    pass_length = round(LEAST_CYCLE * clip_length)
+    pass_length = round(LEAST_PASS_SHARE * clip_length)
     passes, rest = divmod(count, pass_length)
     passes_with_full_joins = _ceil_divide(count, clip_length - overlap)
     options = [evenly_divided(max(1, min(passes, passes_with_full_joins)))]

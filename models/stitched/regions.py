@@ -22,13 +22,13 @@ MOVING = 5 / 255
 # The standard deviation, in cells, of the blur on the variance over time.
 VARIANCE_RADIUS = 0.7
 # Along a border between two regions, the RMS variation must not be above this.
-STILL = 3 / 255
+MOST_BORDER_VARIATION = 3 / 255
 # A region holds at least this share of all the motion. A smaller one is too faint for the critic, which
 # scores the visibility of splices, to judge.
 LEAST_SHARE = 0.08
 # Two regions depend on each other, as a fire and the wall that it lights do, if the RV coefficient of their
 # changes is above this.
-DEPENDENT = 0.25
+MOST_RV_COEFFICIENT = 0.25
 # Those changes are measured over this many frames.
 CHANGE_FRAMES = 4
 
@@ -81,7 +81,10 @@ def _pair_to_merge(
         return order[-1], max(order[:-1], key=lambda other: border_variation(order[-1], other))
     for one, other in itertools.combinations(order, 2):
         cells = (previews[:, (labels == label) & (motion > 0)] for label in (one, other))
-        if border_variation(one, other) > STILL or _rv_coefficient(*cells) > DEPENDENT:
+        if (
+            border_variation(one, other) > MOST_BORDER_VARIATION
+            or _rv_coefficient(*cells) > MOST_RV_COEFFICIENT
+        ):
             return other, one
     return None
 

@@ -32,7 +32,7 @@ OTHER_TRIALS = 2
 ACCEPTED_SURPRISE = 0.95
 # A region is joined in phase if its period has at least this strength, which is 1 for an exact repeat and
 # near 0 for noise. Motion with no period, such as traffic, can reach 0.5 by chance.
-PERIODIC = 0.6
+LEAST_PERIOD_STRENGTH = 0.6
 # The period is measured on every this many rows and columns of the layer's small frames.
 PERIOD_STRIDE = 2
 
@@ -100,4 +100,4 @@ def _period(layer: Layer) -> float | None:
     )
     series = (cells * layer.region[::PERIOD_STRIDE, ::PERIOD_STRIDE]).reshape(len(cells), -1)
     period, strength = find_period([series - series.mean(0)])
-    return period if strength >= PERIODIC else None
+    return period if strength >= LEAST_PERIOD_STRENGTH else None

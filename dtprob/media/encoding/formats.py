@@ -233,8 +233,10 @@ class Output(NamedTuple):
                     "or leave `codec` out"
                 )
         if self.quality is not None:
-            # Python counts True as the integer 1, but `quality=True` is a mistake.
-            is_number = isinstance(self.quality, int | float | np.number) and self.quality is not True
+            # Python counts booleans as integers, but `quality=True` is a mistake.
+            is_number = isinstance(self.quality, int | float | np.number) and not isinstance(
+                self.quality, bool
+            )
             if not is_number or not 0 <= self.quality <= 100:
                 raise InputError(f"`quality` runs from 0 to 100, and cannot be {self.quality!r}")
             if self.encoding is None or self.encoding.quality is None:

@@ -17,7 +17,7 @@ from scipy.ndimage import gaussian_filter
 from dtprob.models.foreground.pictures import WHITE, Picture, blur, squared_gradient
 
 # A pixel is dynamic if the narrowest range that holds a third of its lumas exceeds this many 8-bit levels.
-RESTLESS_LEVELS = 5.0
+DYNAMIC_LEVELS = 5.0
 # The change from a shift by this many pixels is subtracted from that range, so a trembling edge is static.
 SHIFT_PIXELS = 0.3
 # The standard deviation, in pixels, of the blur on that range.
@@ -90,7 +90,7 @@ def _dynamic_pixels(lumas: Float[np.ndarray, "T H W"]) -> Bool[np.ndarray, "H W"
     narrowest = (ranked[third:] - ranked[: len(lumas) - third]).min(0)
     median = ranked[len(lumas) // 2]
     slope = np.sqrt(squared_gradient(median))
-    return blur(narrowest - SHIFT_PIXELS * slope, RANGE_RADIUS) > RESTLESS_LEVELS
+    return blur(narrowest - SHIFT_PIXELS * slope, RANGE_RADIUS) > DYNAMIC_LEVELS
 
 
 def _object_histogram(picture: Picture) -> Float[np.ndarray, "blue red"]:

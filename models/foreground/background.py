@@ -14,10 +14,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from dtprob.models.foreground.dynamic_background import DynamicBackground, fit_dynamic_background
 from dtprob.models.foreground.ghosts import without_ghosts
 from dtprob.models.foreground.likelihood import Measurements, Odds, log_odds, measure
 from dtprob.models.foreground.pictures import CHROMA_STRIDE, Map, Picture, blur, has_colour, squared_gradient
-from dtprob.models.foreground.restless import DynamicBackground, fit_dynamic_background
 
 Lighting = Float[np.ndarray, "3 4"]
 """An affine map from the background's colours to one frame's: a 3 x 3 matrix, and a column of offsets."""
@@ -151,7 +151,7 @@ def _with_floors(background: Picture, squared_scales: Measurements) -> Measureme
     )
 
 
-def fit_scene(pictures: Float[np.ndarray, "T 3 H W"]) -> Background:
+def fit_background(pictures: Float[np.ndarray, "T 3 H W"]) -> Background:
     """Fit the background model to frames from all through a clip. Some must show each pixel's background."""
     # A camera that switches to infrared gives grey frames. They would wash out the median's colours, so it is
     # first taken without them.

@@ -18,11 +18,17 @@ import cv2
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from dtprob.models.foreground.background import (
+    Background,
+    Lighting,
+    apply_lighting,
+    fit_lighting,
+    undo_lighting,
+)
+from dtprob.models.foreground.dynamic_background import Pixels
 from dtprob.models.foreground.labelling import label
 from dtprob.models.foreground.likelihood import Measurements, Odds, log_odds, measure
 from dtprob.models.foreground.pictures import Map, Picture, disc, gradients, has_colour
-from dtprob.models.foreground.restless import Pixels
-from dtprob.models.foreground.scene import Background, Lighting, apply_lighting, fit_lighting, undo_lighting
 
 Mask = Bool[np.ndarray, "H W"]
 
@@ -126,7 +132,7 @@ def _dark_objects(foreground: Mask, shadow: Mask, measured: Measurements) -> Mas
     return (sharp & (contrast > LEAST_DARK_CONTRAST) & has_no_caster)[groups]
 
 
-class Watch:
+class Segmenter:
     """A segmenter for the successive frames of one clip.
 
     Its state is the drift: a running mean of how the frames differ from the fitted background, beyond what
@@ -145,7 +151,7 @@ class Watch:
         """Yield each frame's segmentation and its removal mask, and update the drift along the way."""
 
         def segment_with_mask(picture: Picture) -> tuple[Segmentation, Mask]:
-            segmentation = self.look(picture)
+            segmentation = self.segment(picture)
             return segmentation, segmentation.removal_mask()
 
         pictures = iter(pictures)
@@ -155,7 +161,7 @@ class Watch:
                     self._adapt(segmentation, removal_mask)
                     yield segmentation, removal_mask
 
-    def look(self, picture: Picture) -> Segmentation:
+    def segment(self, picture: Picture) -> Segmentation:
         """Segment one frame without updating the drift. It may overwrite negative lumas with 0."""
         lighting = fit_lighting(self._background.picture, picture)
         lit_background = apply_lighting(self._background.picture, lighting)
