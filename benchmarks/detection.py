@@ -130,22 +130,22 @@ def detection_speed() -> None:
 
 # For each rule, its module and the values of the constants that turn it off.
 RULES: dict[str, tuple[ModuleType, dict[str, float]]] = {
-    "shadows": (labelling, {"SHADOW_PRIOR_ODDS": -100}),
-    "the texture": (likelihood, {"OBJECT_TEXTURE": 0, "SHADOW_TEXTURE": 0}),
-    "the chroma": (likelihood, {"OBJECT_CHROMA": 0, "VIVID_CHROMA": 0, "SHADOW_CHROMA": 0}),
-    "vivid objects": (likelihood, {"VIVID_SHARE": 0}),
+    "a label for shadows": (labelling, {"SHADOW_PRIOR_ODDS": -100}),
+    "image gradients as a measurement": (likelihood, {"OBJECT_TEXTURE": 0, "SHADOW_TEXTURE": 0}),
+    "chroma as a measurement": (likelihood, {"OBJECT_CHROMA": 0, "VIVID_CHROMA": 0, "SHADOW_CHROMA": 0}),
+    "a prior for brightly coloured objects": (likelihood, {"VIVID_SHARE": 0}),
     "the Potts prior": (labelling, {"COUPLING": 0}),
-    "weak bonds across edges": (labelling, {"EDGE_LEVELS": 1e6}),
-    "a blurred start": (labelling, {"START_RADIUS": 0.1}),
-    "the light of each frame": (background, {"LIGHT_ROUNDS": 0}),
-    "the light's ridge": (background, {"LIGHT_RIDGE": 0}),
-    "refitting the scales": (background, {"OUTLIER_CAP": 2.0}),
-    "the dynamic background": (dynamic_background, {"DYNAMIC_LEVELS": 1e3}),
-    "a cost for each object": (segmenter, {"OBJECT_PENALTY": 0}),
-    "a surface in a new light": (segmenter, {"RELIT_CORRELATION": 2}),
-    "plain dark objects": (segmenter, {"SHARP_EDGE": 9}),
-    "ghosts": (ghosts, {"MOST_GHOSTS": 0}),
-    "witnesses of a ghost": (ghosts, {"LEAST_MATCHING_FRAMES": 0}),
+    "a weaker Potts coupling across image edges": (labelling, {"EDGE_LEVELS": 1e6}),
+    "starting the mean field from blurred scores": (labelling, {"START_RADIUS": 0.1}),
+    "fitting the lighting of each frame": (background, {"LIGHT_ROUNDS": 0}),
+    "the ridge penalty of that fit": (background, {"LIGHT_RIDGE": 0}),
+    "refitting the noise levels without outliers": (background, {"OUTLIER_CAP": 2.0}),
+    "a colour histogram for moving background": (dynamic_background, {"DYNAMIC_LEVELS": 1e3}),
+    "a minimum of evidence for each object": (segmenter, {"OBJECT_PENALTY": 0}),
+    "ignoring background that is only lit differently": (segmenter, {"RELIT_CORRELATION": 2}),
+    "telling dark objects from shadows by sharp edges": (segmenter, {"SHARP_EDGE": 9}),
+    "removing ghosts": (ghosts, {"MOST_GHOSTS": 0}),
+    "confirming a ghost in three frames": (ghosts, {"LEAST_MATCHING_FRAMES": 0}),
 }
 
 

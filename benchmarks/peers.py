@@ -188,7 +188,7 @@ def _layers() -> Iterator[Race]:
         {"state_dim": 10, "max_iterations": 10, "tolerance": 0},
     )
     single = partial(dtprob.DynamicTexture.fit, frames, method="em", linear=True, **options)
-    peer, three = "three single textures' EM", lambda: [single() for _ in range(3)]
+    peer, three = "three lds fits of the whole frame by EM", lambda: [single() for _ in range(3)]
     ours = partial(dtprob.LayeredTexture.fit, frames, layers=3, linear=True, **options)
     yield Race("layered fit, 60 x 160 x 110, 3 layers", peer, ours, three, 3)
     ours = partial(dtprob.ApproximateLayeredTexture.fit, frames, layers=3, **options)
@@ -245,10 +245,16 @@ def _figures() -> Iterator[Race]:
     bare = partial(resample, jnp.asarray(to_unit(face)), jnp.full((100, 288, 360, 2), 0.01))
     model = dtprob.AppearanceTexture.fit(face, face_landmarks(100, size))
     yield Race(
-        "appearance, 100 x 360 x 288", "resampling them", partial(model.sample, KEY, 100), bare, rounds=3
+        "appearance draw, 100 x 360 x 288",
+        "warping as many frames",
+        partial(model.sample, KEY, 100),
+        bare,
+        rounds=3,
     )
     model = dtprob.PeriodicTexture.fit(dtprob.render_scene("pendulum", 100, size=size).frames)
-    yield Race("periodic, the same", "resampling them", partial(model.sample, KEY, 100), bare, rounds=3)
+    yield Race(
+        "periodic draw, the same", "warping as many frames", partial(model.sample, KEY, 100), bare, rounds=3
+    )
 
 
 def _merging() -> Iterator[Race]:
@@ -266,8 +272,8 @@ def _merging() -> Iterator[Race]:
     )
     for method in ("neighbours", "paper"):
         yield Race(
-            f"tree {method}, 32 x 256 x 256 x 3",
-            "its transform and back",
+            f"tree {method} fit and draw, 32 x 256 x 256 x 3",
+            "a wavelet transform and its inverse",
             lambda method=method: dtprob.TreeTexture.fit(frames, method=method).sample(KEY),
             lambda: synthesise(analyse(movie, 6, 3), 32),
             5,

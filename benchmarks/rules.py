@@ -64,28 +64,30 @@ def _kinds_with(**changes: Any) -> dict[str, Any]:
 
 
 RULES = {
-    "regions": Rule("palm_beach", regions, {"MOST_REGIONS": 1}),
-    "regions have a still border": Rule("palm_beach", regions, {"MOST_BORDER_VARIATION": 9}),
+    "independent regions are joined separately": Rule("palm_beach", regions, {"MOST_REGIONS": 1}),
+    "regions are parted only along still pixels": Rule("palm_beach", regions, {"MOST_BORDER_VARIATION": 9}),
     "regions that move together are one": Rule("palm_beach", regions, {"MOST_RV_COEFFICIENT": 9}),
-    "optical flow": Rule("fireplace", join.JOIN_KINDS, _kinds_with(aligned=False)),
+    "optical flow aligns the two streams": Rule("fireplace", join.JOIN_KINDS, _kinds_with(aligned=False)),
     "no flow on still edges": Rule("fire_pot", texture, {"mobility": lambda _, grid: np.ones(grid)}),
     "contrast is restored": Rule("cumulus_timelapse", contrast, {"MOST_GAIN": 1}),
     "each place fades at its own pace": Rule("sea_waves", join.JOIN_KINDS, _kinds_with(softness=0.0)),
-    "the field steers the cut": Rule("fountain", join, {"STEERING": 0}),
+    "a random field varies the shape of a cut": Rule("fountain", join, {"STEERING": 0}),
     "cuts avoid glaring differences": Rule("fireplace", join, {"GLARING_DIFFERENCE": 1e3}),
     "a dissolve is slower in its middle": Rule("cumulus_timelapse", join, {"MIDDLE_SLOWING": 0}),
-    "the soft cut": Rule("heron_lake", trials, _without_kind("soft cut")),
-    "the careful cut": Rule("highway1", trials, _without_kind("careful cut")),
-    "the switch": Rule("wind_turbines", trials, _without_kind("switch")),
-    "the blend of 30%": Rule("escalator", trials, _without_kind("blend", False)),
-    "the blend of 50%": Rule("cumulus_timelapse", trials, _without_kind("blend", True)),
+    "the soft cut is tried": Rule("heron_lake", trials, _without_kind("soft cut")),
+    "the careful cut is tried": Rule("highway1", trials, _without_kind("careful cut")),
+    "the switch is tried": Rule("wind_turbines", trials, _without_kind("switch")),
+    "a blend may last 30% of the clip": Rule("escalator", trials, _without_kind("blend", False)),
+    "a blend may last half of the clip": Rule("cumulus_timelapse", trials, _without_kind("blend", True)),
     "no short jumps": Rule("fireplace", jumps, {"SHORT_JUMP_PENALTY": 0.0}),
     "rare jumps go far back": Rule("highway1", jumps, {"EARLY_REPEAT_PENALTY": 0.0}),
-    "frequent jumps take golden strides": Rule("fountain", jumps, {"MOST_STRIDE_PENALTY": 0.0}),
+    "frequent jumps advance by the golden ratio of the clip": Rule(
+        "fountain", jumps, {"MOST_STRIDE_PENALTY": 0.0}
+    ),
     "jumps keep the phase": Rule("pendulum", trials, {"LEAST_PERIOD_STRENGTH": 9}),
     "outlying stretches are left out": Rule("weir", jumps, {"OUTLIER_PENALTY": 0.0}),
     "all of the clip is used": Rule("wind_turbines", jumps, {"EVENNESS": 0.0}),
-    "a slow loop plays over half of the clip": Rule(
+    "a loop of blends uses over half of the clip": Rule(
         "cumulus_timelapse", itinerary, {"LEAST_PASS_SHARE": 0.4}
     ),
     "the critic sees abruptness": Rule("skyline_dusk", critic, {"VISIBLE_ABRUPTNESS": 1e3}),

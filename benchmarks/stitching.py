@@ -86,7 +86,7 @@ def fading() -> None:
             rows.append(
                 [name, f"{layer.region.mean():.0%}", *layer.style[:2], len(faded), shown.sum(), faded.sum()]
             )
-    table(["clip", "region", "kind", "overlap", "joins", "things in the joins", "that fade"], rows)
+    table(["clip", "region", "kind", "overlap", "joins", "objects in the joins", "that fade"], rows)
 
 
 def steadying() -> None:

@@ -90,7 +90,8 @@ def test_a_long_stream_neither_drifts_nor_grows(flame):
     assert arrays[-1] <= arrays[1]
 
 
-def test_draws_are_repeatable_floats_in_range(model, flame):
+def test_draws_are_repeatable_floats_in_range(flame):
+    model = DynamicTexture.fit(flame)  # the shared fixture may have been compiled with other rounding
     frames = model.sample(KEY, 9)
     assert (frames.shape, frames.dtype) == ((9, 36, 48, 3), np.float32)
     assert 0 <= frames.min() < frames.max() <= 1

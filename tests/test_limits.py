@@ -132,9 +132,9 @@ def test_a_signal_ends_a_call_that_does_not_return(tmp_path):
     code = """
 import pathlib, signal, time
 from dtprob.cli.termination import end_on_signals
-from dtprob.media.files.paths import replacing
+from dtprob.media.files.paths import atomic_write
 end_on_signals()
-with replacing(pathlib.Path("a.npy")) as draft:
+with atomic_write(pathlib.Path("a.npy")) as draft:
     draft.touch()
     signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGTERM])  # so that the sleep is not interrupted
     print(flush=True)

@@ -102,6 +102,14 @@ def test_a_flare_that_happens_once_is_seldom_repeated():
     assert (drawn[:, :3, :3].min((1, 2, 3)) > 0.7).sum() <= 1
 
 
+def test_flares_that_are_most_of_the_motion_are_kept():
+    clip = evolving(200, (1, 2, 2), contrast=0.01)
+    clip[30::60, 8:28, 8:40] = 255
+    drawn = np.asarray(dtprob.TreeTexture.fit(clip).sample(KEY, 1000))
+    # An even use of the clip would show fifteen.
+    assert (drawn[:, 18, 24].min(-1) > 0.7).sum() >= 7
+
+
 def test_a_sliver_of_a_root_makes_no_seam_along_the_edge():
     """Each frame is of one grey, so a row differs from the one above only across a seam."""
     greys = np.random.default_rng(0).uniform(0.2, 0.8, (60, 1, 1, 1)).astype("f4")

@@ -40,12 +40,12 @@ MIN_PATCH_CORRELATION = 0.8
 TOLERANCE = 1.0
 # A rigid corner is within the tolerance in this share of the frames. In the others it may be occluded.
 RIGID_SHARE = 0.7
-# A rigid group has at least this many corners, and with fewer in sight the track counts as lost.
+# A rigid group has at least this many corners, and with fewer in sight the camera's motion counts as lost.
 FEWEST_CORNERS = 8
 # The fewest corners to which one frame's similarity, and its full homography, are fitted.
 FEWEST_FOR_SIMILARITY = FEWEST_CORNERS // 2
 FEWEST_FOR_HOMOGRAPHY = 3 * FEWEST_CORNERS
-# Once the track has been lost for this many frames, only one frame in this many is searched.
+# Once the camera's motion has been lost for this many frames, only one frame in this many is searched.
 RETRY_FRAMES = 6
 # RANSAC proposes rigid groups from this many pairs of corners.
 PROPOSALS = 200

@@ -140,7 +140,7 @@ def _carry_over(
     `stretch` is the part of the source that the output shows frame for frame, or None if its frames are new.
     """
     # `read_shape` is the shape before stabilizing, and is known even for `detect`, which keeps no frames.
-    # Stabilized footage has a `lock`, and its frames have been cropped further.
+    # A `lock` is the warp that stabilized the footage, which has also cropped its frames.
     height, width = (footage.read_shape if footage.lock is None else footage.frames.shape)[1:3]
     output.check_frames(width, height, footage.fps, footage.presentation.pixel_aspect)
     extras = Extras(footage.presentation, footage.colours, tuple(tracks))

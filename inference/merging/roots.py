@@ -1,4 +1,6 @@
-"""Drawing the roots, the coarsest nodes, of a new signal that is put together from patches of a source.
+"""Drawing the coarsest patches of a new signal that is put together from patches of a source.
+
+Each patch is later divided into smaller ones, level by level, so it is the *root* of a tree, at level 0.
 
 The roots lie on a grid of n axes and are drawn in raster order. Each copies a patch of the source that fits
 what the earlier roots have put where they overlap it. Penalties keep the draw from copying long stretches
@@ -6,12 +8,13 @@ of the source, from reusing one part of it, and from repeating a movie's recent 
 drawn in *blocks*, stretches of time that are a few rows of roots long. A `History` links each to the next.
 
 - A root owns a box of the shape `cell`, and its *patch* is that box with a margin of a quarter on each side.
-  Its *place* is where the box starts in the source. All are in points of the source's F features.
+  Its *place* is where the box starts in the source. All three are measured on the source's feature map, a
+  shrunken copy with F channels.
 - A *row* is all roots with one index along the first axis, which is time in a sound or a movie.
 - A patch's *description* is the blurred features on a coarse lattice of points within it. Its *misfit* is the
   mean squared distance of that description from the one that is wanted.
 - A root's *candidates* are M *aligned* places of its own, and then the *library*: K places from all over the
-  source, which all roots share.
+  source, which all roots share. (Each finer level has a library of its own.)
 - A movie's last features are its *layout*, the still picture: each point's mean and deviation over time.
 """
 
@@ -145,17 +148,17 @@ def draw_roots(
 ) -> tuple[Places, History]:
     """Draw the places of one block of roots, and return them with the history for the next block.
 
-    All roots make one joint choice, which `choose` is given as that of level 0. The last
-    `num_layout_features` features are the layout: they should match the source at the root's own position,
-    and are not compared with the root's neighbours.
+    `choose(level, law)` samples from a law, directly or at a NumPyro site. All roots are one such choice. The
+    last `num_layout_features` features are the layout: they should match the source at the root's own
+    position, and are not compared with the root's neighbours.
     """
     *grid, num_aligned, _ = options.aligned.shape
     sweep = partial(_sweep, source, options, history, cell, num_layout_features)
     law = Law(
-        tuple(grid),
-        num_aligned + len(source.libraries[0].places),
-        lambda key: sweep(jax.random.uniform(key, grid))[0],
-        lambda choices: sweep(choices)[1],
+        shape=tuple(grid),
+        options=num_aligned + len(source.libraries[0].places),
+        draw=lambda key: sweep(jax.random.uniform(key, grid))[0],
+        log_prob=lambda choices: sweep(choices)[1],
     )
     _, _, places, next_history = sweep(choose(0, law))
     return places, next_history

@@ -3,7 +3,8 @@
 A sample is a sequence of segments, each of which plays a run of the footage. State i is the source frame with
 which a segment begins, so N frames give the S = N + 1 states 0 to N. The segment lasts `length` frames. Its
 last `overlap` frames are a join: a transition to the frames that lead up to the next state, j. So j = i +
-length plays on, and any other j is a jump. A kind of segment is a pair of a length and an overlap.
+length plays on, and any other j is a jump. A kind of segment is a pair of a length and an overlap. The
+first kind is the usual one, and any others serve to give a loop its exact length.
 
 The frames here are small copies, whose pixels are called cells. `variety`, the user's setting, is 0 for the
 fewest and safest jumps. From 1, the default, nearly every segment ends in a jump.
@@ -76,7 +77,7 @@ class Layout(NamedTuple):
     overlaps: tuple[int, ...]
     """The length of the join that ends each kind of segment."""
     memory: int
-    """A jump back of up to this many frames is seen as a stutter."""
+    """The viewer's memory, in frames. A jump back of up to this many is seen as a stutter."""
     period: float | None
     """The period of the motion, if it repeats."""
 
@@ -184,7 +185,8 @@ def weigh_jumps(similarity: Similarity, layout: Layout, variety: float) -> Jumps
     )
     # In the balanced chain, log p(j | i) = weights[i, j] + column_scaling[j] - future[i], where `future`
     # normalises each row. So each inner state of a path adds column_scaling - future to its log probability.
-    # That term is added to the weights, whose sum along a path then gives its law for fixed ends.
+    # That term is added to the weights. Their sum along a path is then its log probability given both ends,
+    # up to a constant, which is what loops and key frames need.
     future = log_sum_exp(weights[0] + column_scaling)
     # A state is alive if it has both a way in and a way out.
     alive = (column_scaling > -np.inf) & (future > -np.inf)

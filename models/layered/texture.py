@@ -2,7 +2,7 @@
 
 A clip has T frames of H x W pixels with C channels. Each pixel has a *label*, which gives it to one of K
 *layers*, each a linear dynamical system with n states. A *path* is a layer's sequence of states. The
-parameters are fields of the base class, `Layers`.
+parameters are fields of the base class, `Layers`, and so is `program`, the NumPyro model function.
 """
 
 from collections.abc import Iterator
@@ -124,7 +124,8 @@ class LayeredTexture(Layers):
             method: "variational" (the default), or "gibbs" for Monte Carlo EM.
             potentials: the Potts prior's factors for two neighbours that agree and that differ, or None for
                 independent labels.
-            borders: strengthen the Potts coupling in a long clip, and wherever neighbours vary together.
+            borders: favour borders between neighbours that vary independently, by strengthening the Potts
+                coupling between all others. It is strengthened in a long clip too.
             init: (H, W) labels to start from. If some are -1, for unknown, the others are held fixed.
             noise: "pixel" for a variance at each pixel, or "shared" for the paper's one for each layer.
             prior: give the loadings a Gaussian prior, and integrate them out. False gives the paper's
@@ -149,8 +150,8 @@ class LayeredTexture(Layers):
         )
         (parameters, probabilities), start = fitting.fit_layers(run, problem.data, layers, init)
         _, emission = parameters
-        # The model stores single values for the loadings. What integrating them out added to each label's
-        # score is kept as part of the labels' prior.
+        # EM integrated the loadings out, but the model stores only their means. So that it scores labels as
+        # EM did, the Occam factor of each pixel and layer is added to the logits of the labels' prior.
         logits = engine.occam_logits(emission, start.labels.shape) if prior else None
         fields = engine.fields_of(parameters, problem.data.mean)
         needs_refit = state_dim is None or not linear
@@ -209,7 +210,10 @@ class LayeredTexture(Layers):
         return LayeredGibbs(self, None if self.estimates is None else self.linear(), states)
 
     def _path_layers(self, labels: Int[Array, "H W"]) -> Int[Array, "K"]:
-        """Tell the base class's `program` which layer each path follows: there is one path for each layer."""
+        """Tell the base class's `program` which layer each path follows.
+
+        Here path k is layer k's. The approximate model has a path for each pixel, and so needs the `labels`.
+        """
         return jnp.arange(self.layers)
 
     @jax.jit

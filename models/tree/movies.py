@@ -18,7 +18,7 @@ each block. See `texture.Engine`.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -63,6 +63,8 @@ FLARE_PENALTY = 3.0
 # A flare is a point that lies over this many of its standard deviations in time from its mean in time. Its
 # penalty rises from 0 there, and is full at 1.5 times as many.
 FLARE_DEVIATIONS = 6.0
+# Flares are avoided only if the patches that hold them have less than this share of the variance.
+MOST_FLARE_SHARE = 0.5
 # In finding flares, this share of the mean variance is added to each point's variance.
 VARIANCE_FLOOR_SHARE = 0.01
 # The size of the library, by whether roots move. If they do not, it only gives the scale of a misfit.
@@ -196,23 +198,33 @@ def _prepare(signal: Array, stride: int, cell: Shape, library_size: int) -> tupl
 
 
 def _flare_penalties(colours: Array, padded_shape: Shape, cell: Shape) -> Array:
-    """The penalty for a root at each place, from the point of its patch that is furthest from its mean.
+    """Return the penalty for a root at each place, from the most outlying point of its patch.
 
     A flame that leaps once into a dark corner is recognised each time that it returns, and leaves its
-    outline in the draw's variance.
+    outline in the draw's variance. But if most of the motion is in such patches, as with passing cars, they
+    are the movie's subject, and nothing is penalised.
     """
     squares = jnp.mean((colours - colours.mean(0)) ** 2, -1)
     deviations = jnp.sqrt(squares / (squares.mean(0) + VARIANCE_FLOOR_SHARE * squares.mean() + 1e-12))
-    # Take the maximum over each patch, one axis at a time, padded so that a place indexes the result. Places
-    # count from one margin before the source, and a patch starts another margin before its place.
+    peaks = _over_patches(jax.lax.max, deviations, padded_shape, cell)
+    energies = _over_patches(jax.lax.add, squares, padded_shape, cell)
+    are_rare = jnp.sum(energies * (peaks > FLARE_DEVIATIONS)) < MOST_FLARE_SHARE * energies.sum()
+    return are_rare * FLARE_PENALTY * jnp.clip(2 * (peaks / FLARE_DEVIATIONS - 1), 0, 1)
+
+
+def _over_patches(
+    combine: Callable[[Array, Array], Array], values: Array, padded_shape: Shape, cell: Shape
+) -> Array:
+    """Combine the non-negative (T, h, w) values of each patch, in an array that the patch's place indexes."""
+    # Places count from one margin before the source, and a patch starts another margin before its place.
     window = patch_shape(cell)
     before = 2 * np.array(margin(cell))
-    after = np.array(padded_shape) + window - 1 - before - squares.shape
+    after = np.array(padded_shape) + window - 1 - before - values.shape
     for axis, edges in enumerate(zip(before.tolist(), after.tolist(), strict=True)):
         sizes, padding = [1] * 3, [(0, 0)] * 3
         sizes[axis], padding[axis] = window[axis], edges
-        deviations = jax.lax.reduce_window(deviations, 0.0, jax.lax.max, sizes, (1, 1, 1), padding)
-    return FLARE_PENALTY * jnp.clip(2 * (deviations / FLARE_DEVIATIONS - 1), 0, 1)
+        values = jax.lax.reduce_window(values, 0.0, combine, sizes, (1, 1, 1), padding)
+    return values
 
 
 def block(

@@ -50,7 +50,7 @@ def stated_kind(path: Path, as_audio: bool = False) -> str | None:
         return None if suffix == ".ogg" and not as_audio and has_video(path) else "sound"
     if suffix in IMAGE_SUFFIXES or matching_files(path) is not None:  # an image, or a sequence of them
         return None
-    has_sound = bool(speakers_in(path))
+    has_sound = bool(speakers_in(path))  # the channels of its first sound track
     return "sound" if has_sound and (as_audio or not has_video(path)) else None
 
 
@@ -58,7 +58,8 @@ def extent_of(path: Path, selection: dict[str, Any], as_audio: bool = False) -> 
     """Return the size that a file will have when it is read.
 
     `selection` holds these arguments of `read_video`: `start`, `max_frames`, `crop` as (x, y, width, height),
-    `resize` as (width, height), `grey` and `channel`. `as_audio` is as for `stated_kind`.
+    `resize` as (width, height), `grey`, and `channel`, which picks one channel of a scientific stack.
+    `as_audio` is as for `stated_kind`.
 
     The result is None for a faulty file. No error is raised here, since reading the file will name the fault.
     """

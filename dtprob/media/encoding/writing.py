@@ -87,7 +87,7 @@ def write_video(
         pictures = map(over_black, pictures)
     if colours is not None and not output.holds_colours:
         pictures, colours = (_tone_mapped(frame, contents.colours) for frame in pictures), None
-    # Floats get more than 8 bits only from a codec that was asked for.
+    # Floats have no bit depth of their own. They get 8 bits by default, or as many as a named `codec` holds.
     deep = contents.deep or (first.dtype.kind == "f" and codec is not None)
     presentation = Presentation(check_positive("pixel_aspect", pixel_aspect, MAX_PIXEL_ASPECT), deep)
     extras = Extras(presentation, colours)
