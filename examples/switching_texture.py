@@ -1,4 +1,12 @@
-"""A switching dynamic texture: ripples that turn round at random, found by EM over the frames' regimes."""
+"""Build a switching dynamic texture from the functions of `dtprob.inference`, and fit it by EM.
+
+Ripples reverse their direction at random times. Each frame is in one of two *regimes*, each with its own
+linear dynamical system, and a hidden Markov chain switches between them.
+
+The script prints the regimes' estimated speeds without their signs, whose true values are 0.3 and 0.5. It
+also prints each regime's probability of lasting another frame, which is truly 0.95, and the share of frames
+whose regime it got right.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -7,41 +15,69 @@ import numpy as np
 from dtprob import inference
 from dtprob.distributions import MarkovChain
 
-# Plant a wave whose phase advances at one of two speeds, as a sticky chain chooses.
-SPEEDS, STICKY, rng = np.array([0.5, -0.3]), np.array([[0.95, 0.05], [0.05, 0.95]]), np.random.default_rng(0)
-regimes = np.asarray(MarkovChain([0.5, 0.5], STICKY, num_steps=400).sample(jax.random.key(0)))
-state, frames = 0j, []
-for speed in SPEEDS[regimes]:
-    state = 0.99 * np.exp(1j * speed) * state + 0.1 * (rng.normal() + 1j * rng.normal())
-    frames.append(0.5 + 0.1 * np.real(state * np.exp(1j * np.add.outer(np.arange(6), np.arange(8)))))
-video = rng.normal(frames, 0.01).reshape(400, -1)
+NUM_FRAMES = 400
+TRUE_SPEEDS = np.array([0.5, -0.3])  # the advance of the wave's phase in each regime, in radians a frame
+TRUE_SWITCHING = np.array([[0.95, 0.05], [0.05, 0.95]])  # the transition matrix of the regimes
 
-# So many pixels pin the state that a frame depends on the past through the frame before it alone.
-pairs = np.stack([video[:-1], video[1:]], 1)
-start = inference.closed_form(pairs, state_dim=2, method="least-squares", standardise=False)
+# Simulate a wave on 6 x 8 pixels. Its two states are held as one complex number, which rotates, decays a
+# little, and is driven by noise.
+rng = np.random.default_rng(0)
+chain = MarkovChain(initial=[0.5, 0.5], transition=TRUE_SWITCHING, num_steps=NUM_FRAMES)
+true_regimes = np.asarray(chain.sample(jax.random.key(0)))
+pixel_phases = np.add.outer(np.arange(6), np.arange(8))
+state, frames = 0j, []
+for speed in TRUE_SPEEDS[true_regimes]:
+    state = 0.99 * np.exp(1j * speed) * state + 0.1 * (rng.normal() + 1j * rng.normal())
+    frames.append(0.5 + 0.1 * np.real(state * np.exp(1j * pixel_phases)))
+video = rng.normal(frames, 0.01).reshape(NUM_FRAMES, -1)  # with pixel noise, and each frame flattened
+
+# One frame's pixels determine its state almost exactly. So a frame depends on the past only through the frame
+# before it, and each pair of successive frames can be treated as a short sequence from a single regime.
+pairs = np.stack([video[:-1], video[1:]], 1)  # (pair, 2 frames, pixel)
+
+
+def refit_regime(system: inference.LinearSystem, weights: jax.Array) -> tuple:
+    """Improve one regime's system on the pairs, each weighted by its probability of being in that regime.
+
+    Return the new system, and under it the log likelihood of each pair's second frame given its first.
+    """
+    # Both regimes keep the loadings and the mean that they start with.
+    system, _ = inference.em_step(system, pairs, weights=weights, fixed=("loadings", "mean"))
+    # `observed=True` promises that no value is NaN, which saves compiling the code for missing values.
+    filtered = jax.vmap(lambda pair: inference.kalman_filter(system, pair, observed=True))(pairs)
+    return system, filtered.log_likelihoods[:, 1]
 
 
 @jax.jit
-def improve(systems: inference.LinearSystem, weights: jax.Array, switches: jax.Array) -> tuple:
-    def regime(system: inference.LinearSystem, weights: jax.Array) -> tuple:
-        system, _ = inference.em_step(system, pairs, weights=weights, fixed=("loadings", "mean"))
-        filtered = jax.vmap(lambda pair: inference.kalman_filter(system, pair, observed=True))(pairs)
-        return system, filtered.log_likelihoods[:, 1]
+def em_iteration(systems: inference.LinearSystem, responsibilities: jax.Array, switching: jax.Array) -> tuple:
+    """Update the regimes' systems, then each pair's probabilities of the regimes, then the switching matrix.
 
-    systems, log_likelihoods = jax.vmap(regime, (0, 1), (0, 1))(systems, weights)
-    weights, counts, _ = inference.forward_backward(jnp.array([0.5, 0.5]), switches, log_likelihoods)
-    return systems, weights, counts / counts.sum(1, keepdims=True)
+    The regime is the first axis of each array in `systems`. `responsibilities` is (pair, regime).
+    """
+    refit_all = jax.vmap(refit_regime, in_axes=(0, 1), out_axes=(0, 1))
+    systems, log_likelihoods = refit_all(systems, responsibilities)
+    initial = jnp.array([0.5, 0.5])
+    responsibilities, transition_counts, _ = inference.forward_backward(initial, switching, log_likelihoods)
+    return systems, responsibilities, transition_counts / transition_counts.sum(1, keepdims=True)
 
 
+# Both regimes start as one closed-form fit to all pairs. Random responsibilities break the symmetry.
+start = inference.closed_form(pairs, state_dim=2, method="least-squares", standardise=False)
 systems = jax.tree.map(lambda array: jnp.stack([array, array]), start)
-weights, switches = rng.dirichlet([1, 1], len(pairs)).astype(np.float32), jnp.array([[0.9, 0.1], [0.1, 0.9]])
+responsibilities = rng.dirichlet([1, 1], len(pairs)).astype(np.float32)
+switching = jnp.array([[0.9, 0.1], [0.1, 0.9]])
 for _ in range(30):
-    systems, weights, switches = improve(systems, weights, switches)
+    systems, responsibilities, switching = em_iteration(systems, responsibilities, switching)
 
+# The eigenvalues of a rotation have the angles +speed and -speed, so they do not show its direction.
 speeds = np.angle(np.linalg.eigvals(systems.transition)).max(1)
-right = np.mean(np.argsort(-speeds)[regimes[1:]] == weights.argmax(1))
+# EM numbers its regimes arbitrarily. True regime 0 is the faster, so this maps true numbers to fitted ones.
+fitted_number = np.argsort(-speeds)
+# A pair's regime is that of its second frame.
+accuracy = np.mean(fitted_number[true_regimes[1:]] == responsibilities.argmax(1))
 print(
-    f"speeds {np.sort(speeds).round(2)}, staying {np.diag(switches).round(2)}, {right:.0%} of regimes right"
+    f"speeds {np.sort(speeds).round(2)}, staying {np.diag(switching).round(2)}, "
+    f"{accuracy:.0%} of regimes right"
 )
-assert right > 0.95
+assert accuracy > 0.95
 np.testing.assert_allclose(np.sort(speeds), [0.3, 0.5], atol=0.05)

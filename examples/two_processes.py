@@ -1,4 +1,12 @@
-"""One fit across two processes on this machine. On a cluster, start `work` once on each host instead."""
+"""Fit models to a clip that is divided between two processes, with `jax.distributed`.
+
+Run without arguments, the script starts two copies of itself on this machine, each as
+`two_processes.py --rank RANK ADDRESS`. On a cluster, call `run_worker` once on each host instead.
+
+It prints three numbers from the distributed fits, and then the same three from fits on one device, which
+should agree: a dynamic texture's log likelihood, the standard deviation of a sample from it, and the share
+of the pixels in the first layer of a layered texture.
+"""
 
 import socket
 import subprocess
@@ -10,37 +18,50 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import dtprob
 
+NUM_PROCESSES = 2
 
-def report(frames: object) -> np.ndarray:
+
+def fit_and_summarise(frames: np.ndarray | jax.Array) -> np.ndarray:
+    """Fit both models, and return the three numbers. The calls are the same for a whole or a sharded clip."""
     texture = dtprob.DynamicTexture.fit(frames, state_dim=3, method="em", max_iterations=3, linear=True)
-    layers = dtprob.LayeredTexture.fit(frames, layers=2, state_dim=2, max_iterations=2, linear=True)
-    draw = texture.sample(jax.random.key(0), 8)
-    return np.array([texture.log_prob(frames), draw.std(), layers.probabilities[..., 0].mean()])
+    layered = dtprob.LayeredTexture.fit(frames, layers=2, state_dim=2, max_iterations=2, linear=True)
+    sample = texture.sample(jax.random.key(0), 8)
+    return np.array([texture.log_prob(frames), sample.std(), layered.probabilities[..., 0].mean()])
 
 
-def work(address: str, rank: int) -> None:
-    jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address)
+def run_worker(address: str, rank: int) -> None:
+    """Do the part of process number `rank`. Process 0 coordinates at `address`, "host:port", and prints."""
+    jax.distributed.initialize(address, NUM_PROCESSES, rank, coordinator_bind_address=address)
     clip = dtprob.render_scene("collage", 30, size=(24, 16)).frames
-    rows = NamedSharding(Mesh(jax.devices(), "rows"), PartitionSpec(None, "rows"))
-    # Each process loads only its own band of rows: `read_video(path, crop=...)` for a real clip.
-    together = report(jax.make_array_from_process_local_data(rows, np.split(clip, 2, axis=1)[rank]))
+
+    # A clip is (frames, rows, columns, channels), and each process holds one band of rows of every frame.
+    # With a real clip, each would read only its own band, by `read_video(path, crop=...)`.
+    by_rows = NamedSharding(Mesh(jax.devices(), "rows"), PartitionSpec(None, "rows"))
+    own_band = np.split(clip, NUM_PROCESSES, axis=1)[rank]
+    distributed = fit_and_summarise(jax.make_array_from_process_local_data(by_rows, own_band))
+
     if rank == 0:
-        alone = report(clip)
+        on_one_device = fit_and_summarise(clip)
         print("log likelihood, a draw's spread, and the first layer's share")
-        print(f"two processes: {together}\none device:    {alone}")
-        np.testing.assert_allclose(together, alone, rtol=1e-3)
+        print(f"two processes: {distributed}\none device:    {on_one_device}")
+        np.testing.assert_allclose(distributed, on_one_device, rtol=1e-3)
+
+
+def launch_workers() -> None:
+    """Start both workers on this machine, and pass on the output and any failure of process 0."""
+    with socket.create_server(("127.0.0.1", 0)) as server:  # port 0 asks the system for a free port
+        address = f"127.0.0.1:{server.getsockname()[1]}"
+    commands = [[sys.executable, __file__, "--rank", str(rank), address] for rank in range(NUM_PROCESSES)]
+    with subprocess.Popen(commands[1], stdout=subprocess.DEVNULL) as second:
+        first = subprocess.run(commands[0], stdout=subprocess.PIPE, text=True)
+        if first.returncode:
+            second.kill()  # or it would go on waiting for the first
+    print(first.stdout, end="")
+    first.check_returncode()
 
 
 if __name__ == "__main__":
     if sys.argv[1:2] == ["--rank"]:
-        work(sys.argv[3], int(sys.argv[2]))
+        run_worker(address=sys.argv[3], rank=int(sys.argv[2]))
     else:
-        with socket.create_server(("127.0.0.1", 0)) as free:
-            address = f"127.0.0.1:{free.getsockname()[1]}"
-        commands = [[sys.executable, __file__, "--rank", str(rank), address] for rank in range(2)]
-        with subprocess.Popen(commands[1], stdout=subprocess.DEVNULL) as second:
-            first = subprocess.run(commands[0], stdout=subprocess.PIPE, text=True)
-            if first.returncode:
-                second.kill()
-        print(first.stdout, end="")
-        first.check_returncode()
+        launch_workers()
