@@ -21,6 +21,7 @@ from test_modelfile import assert_same
 
 import dtprob
 from dtprob import DtprobError
+from dtprob.models.shared.conditioning import derived_site
 
 KEY, FRAMES, DRAWS = jax.random.key(0), 12, 4
 
@@ -146,6 +147,19 @@ def test_conditioned_states_drive_the_video_and_have_their_density(count):
     expected = scipy.stats.multivariate_normal(cov=covariance).logpdf(states.ravel())
     expected += video.size * scipy.stats.norm.logpdf(0.01, 0, 0.01)
     assert_allclose(jax.jit(lambda: log_density(program, (count, video), {}, {})[0])(), expected, rtol=1e-3)
+
+
+@pytest.mark.parametrize("scale", [1e-3, 1e3])
+def test_a_derived_site_may_be_conditioned_on_its_own_value_up_to_rounding_in_any_units(scale):
+    value = scale * np.array([0, 1], np.float32)
+
+    def given(error):
+        site = handlers.condition(derived_site, {"derived": value + scale * error})
+        return site("derived", value, ["source"])
+
+    assert_array_equal(given(1e-6), value)
+    with pytest.raises(DtprobError, match="follows from"):
+        given(0.1)
 
 
 def test_conditioning_that_cannot_work_is_an_error():

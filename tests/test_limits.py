@@ -10,6 +10,7 @@ import sys
 import zlib
 from pathlib import Path
 from types import SimpleNamespace
+from unittest import mock
 
 import jax
 import numpy as np
@@ -21,6 +22,8 @@ from scipy.ndimage import gaussian_filter
 import dtprob
 from dtprob.cli.options import Reading
 from dtprob.core import memory
+from dtprob.models.dynamic.closed_form import model_bytes
+from dtprob.models.layered import fitting
 from dtprob.models.shared import components
 
 RELEASED = sorted(Path(__file__).parent.glob("released/*/*.dtprob"))
@@ -82,6 +85,23 @@ def test_memory_is_checked_before_anything_is_decoded(cli, flame, monkeypatch, w
     monkeypatch.setattr(dtprob, "read_sound", None)
     monkeypatch.setenv("DTPROB_MEMORY_GB", "0.2")
     assert "DTPROB_MEMORY_GB" in cli(*words.split(), status=2).err
+
+
+def test_the_estimate_of_a_model_covers_its_arrays(model):
+    held = sum(leaf.nbytes for leaf in jax.tree.leaves(model))
+    assert held <= model_bytes(model.mean.size, model.state_dim) < 2 * held
+
+
+def test_the_estimate_of_a_layered_fit_covers_its_loadings(monkeypatch):
+    clip = np.random.default_rng(0).integers(256, size=(12, 40, 40), dtype=np.uint8)
+    labels = np.arange(1600).reshape(40, 40) // 200
+    needs = {}
+    monkeypatch.setattr(fitting, "check_memory", lambda what, needed, remedy: needs.update({what: needed}))
+    monkeypatch.setattr(fitting, "make_label_prior", mock.Mock(side_effect=InterruptedError))  # skips the fit
+    with pytest.raises(InterruptedError):
+        dtprob.LayeredTexture.fit(clip, layers=8, state_dim=10, init=labels)
+    # EM holds at least the clip, and the old and the new loadings, all in float32.
+    assert needs["fitting 8 layers"] > 4 * (clip.size + 2 * 8 * 10 * 1600)
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from scipy import ndimage
+from scipy import ndimage, signal
 from scipy.interpolate import CubicSpline
 
 import dtprob
@@ -16,6 +16,7 @@ from dtprob.inference.cycles.offsets import normal_frame
 from dtprob.inference.cycles.phase import find_period, middle_cycle, track_progress
 from dtprob.inference.cycles.spline import evaluate_spline, fit_mixture, fit_spline
 from dtprob.inference.iteration import Stopping
+from dtprob.models.periodic.fitting import _fit_second_order
 from dtprob.transforms.optical_flow import optical_flow
 from dtprob.transforms.warps import extent
 
@@ -125,3 +126,10 @@ def test_clips_without_two_cycles_are_named(pendulum, flame):
     ]:
         with pytest.raises(dtprob.DtprobError, match=cause):
             dtprob.PeriodicTexture.fit(clip, **options)
+
+
+@pytest.mark.parametrize("scale", [1e-3, 1e3])
+def test_smooth_signatures_gain_no_jitter_at_any_scale(scale):
+    noise = scale * np.random.default_rng(0).standard_normal((5000, 1))
+    smooth = signal.lfilter([1], np.poly([0.97, 0.97]), noise, axis=0)
+    assert abs(_fit_second_order([smooth]).process_factor.item()) == pytest.approx(scale, rel=0.25)

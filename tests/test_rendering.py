@@ -5,6 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy.stats import norm, truncnorm
 
 import dtprob
 from dtprob.transforms.leveller import apply_leveller, fit_leveller
@@ -58,3 +60,13 @@ def test_flames_have_no_stray_colours(flame, model):
     linear = dtprob.DynamicTexture.fit(flame, linear=True)
     assert dtprob.compare(flame, linear.sample(key, 60))["stray_colours"] > 0.005
     assert dtprob.compare(flame, model.sample(key, 60))["stray_colours"] < 0.0005
+
+
+def test_a_ramp_runs_between_the_mean_brightnesses_of_its_two_colours():
+    """A pixel that is black for 30% of the time, dark grey for 30% and white for 40%."""
+    palette = fit_palette(jnp.repeat(jnp.array([0, 0.2, 1]), np.array([30, 30, 40]))[:, None, None])
+    low, high = norm.ppf([0.3, 0.6])
+    grey = truncnorm(low, high).mean()
+    starts, widths = palette.ramp_start[:, 0, 0], palette.ramp_width[:, 0, 0]
+    # The mean of the black interval lies further than a half ramp may reach, which is 0.6.
+    assert_allclose([starts[0], starts[0] + widths[0], starts[1]], [low - 0.6, grey, grey], atol=1e-4)

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import dtprob
 from dtprob.camera.locking import camera_travel, find_lock
 from dtprob.camera.stretches import steady_stretch
+from dtprob.camera.tracks import _rigid_group
 from dtprob.core.frames import to_levels, to_unit
 
 STILL = np.zeros((50, 2))
@@ -28,6 +29,15 @@ def test_a_shaken_camera_is_found_even_over_a_river(seed, water):
     assert_allclose(places - places[20], path[20] - path, atol=0.3)
     assert_allclose(lock.to_view(places[:, None]), np.tile([60, 20], (40, 1, 1)), atol=1e-6)
     assert_allclose(lock.size, (128, 96) - np.ptp(path, axis=0), atol=5)
+
+
+@pytest.mark.parametrize(("escalator", "hall"), [(1, 0), (1, 0.4)])
+def test_a_smaller_rigid_group_is_the_scene_if_it_moves_far_less(escalator, hall):
+    """Two thirds of the corners are on an escalator, at this speed in pixels a frame."""
+    corners = np.random.default_rng(0).uniform(0, 96, (90, 2)).astype(np.float32)
+    in_hall = np.arange(90) < 30
+    tracks = corners + np.arange(60)[:, None, None] * np.where(in_hall, hall, escalator)[:, None] * [1, 0]
+    assert_array_equal(_rigid_group(corners, tracks, (96, 96)), in_hall)
 
 
 @pytest.mark.parametrize("form", ["uint8", "uint16", "float", "grey"])

@@ -18,6 +18,7 @@ import dtprob
 from dtprob import StitchedTexture
 from dtprob.core.frames import to_unit
 from dtprob.inference.stitching.jumps import Layout, frame_similarity, weigh_jumps
+from dtprob.models.stitched.cinemagraph import hold_still
 from dtprob.models.stitched.itinerary import SourceTimes, draw_times, plan_itinerary, source_chain
 from dtprob.models.stitched.texture import layers_of
 
@@ -147,6 +148,13 @@ def test_what_does_not_move_is_copied_and_a_cinemagraph_moves_in_its_mark_alone(
     assert (drawn[0, ~mask] == to_unit(flame)[:, ~mask]).all((1, 2)).any()
     assert drawn[:, mask].std(0).mean() > 0.7 * to_unit(flame)[:, mask].std(0).mean()
     assert_array_equal(flame, before)
+
+
+def test_the_still_part_of_a_cinemagraph_is_a_frame_without_passers_by():
+    clip = np.full((9, 8, 8, 1), 150, np.uint8)
+    clip[:2, 1:3, 1:3], clip[7:, 1:3, 1:3] = 10, 250
+    hold_still(clip, np.tile(np.arange(8) > 5, (8, 1)))
+    assert (clip == 150).all()
 
 
 def test_a_pendulum_is_joined_in_phase(pendulum):

@@ -1,5 +1,6 @@
 """`TreeTexture` on images, sounds and movies."""
 
+import dataclasses
 import json
 
 import jax
@@ -11,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import dtprob
 from dtprob.scenes import stills
 from dtprob.transforms import quilting
+from dtprob.transforms.low_pass import limit_low_pass
 
 KEY = jax.random.key(0)
 WALL, MOSS, CRACKLE = stills.wall()[:125, :130], stills.moss()[:125, :130], stills.crackle(1)
@@ -32,6 +34,17 @@ def test_the_papers_method_gives_its_source_at_threshold_zero():
     model = dtprob.TreeTexture.fit(WALL[:33, :47], method="paper", percentile=50)
     assert_allclose(model.sample(KEY, stray=0), WALL[:33, :47], atol=1e-4)
     assert np.abs(model.sample(KEY) - WALL[:33, :47]).mean() > 0.02
+    # `stray` multiplies the thresholds.
+    doubled = dataclasses.replace(model, thresholds=2 * model.thresholds)
+    assert_array_equal(doubled.sample(KEY), model.sample(KEY, stray=2))
+
+
+@pytest.mark.parametrize(("most", "strength", "kept"), [(0.05, 1, 0.5), (0.05, 0.5, 0.75), (0.2, 1, 1)])
+def test_only_the_excess_of_broad_waves_is_taken_from_an_image(most, strength, kept):
+    rows, columns = np.indices((32, 32, 1))[:2] * 2 * np.pi / 32
+    broad, fine = 0.1 * np.sqrt(2) * np.sin(rows), 0.1 * np.sin(8 * columns)  # `broad` has a spread of 0.1
+    limited = limit_low_pass(0.5 + broad + fine, 16, most, strength)
+    assert_allclose(limited, 0.5 + kept * broad + fine, atol=1e-5)
 
 
 def test_a_mixture_follows_its_weights_and_is_no_blend(cli):

@@ -99,7 +99,7 @@ class Fitting:
     ] = None
     percentile: Annotated[
         float | None,
-        Option(metavar="P", help="Set the thresholds of tree's paper method by this percentile."),
+        Option(metavar="P", help="Tree's paper method: its thresholds, as a percentile of node distances."),
     ] = None
     thresholds: Annotated[
         str | None, Option(metavar="A,B", help="Tree's threshold, or one for each level from coarse to fine.")
@@ -113,7 +113,7 @@ class Fitting:
         if self.energy is not None:
             check_positive("--energy", self.energy, 1)
             if self.state_dim is not None:
-                raise InputError("--state-dim and --energy both set the order; give one of them")
+                raise InputError("--state-dim and --energy both set the number of states; give one of them")
 
     def _settings(self) -> dict[str, Any]:
         """Return the flags that were given, by name, with the lists of numbers parsed."""
@@ -219,6 +219,7 @@ class Fitting:
         points = [aligned_landmarks(table, source, reading, footage) for table, source, footage in files]
         if absent := sum(map(count_unlabelled, points)):
             notify(
-                f"{absent} frames have no landmarks, so they are proposed; `dtprob landmarks` writes them out"
+                f"{absent} frames have no landmarks, so theirs are proposed from the others; "
+                "`dtprob landmarks` writes them out"
             )
         return points

@@ -43,7 +43,7 @@ class Potts(LabelDistribution):
         potentials: (..., 2), the factors for a pair of neighbours that agree, and for one that differs.
         logits: (..., *shape, K), what each place prefers by itself; -inf rules a label out.
         bonds: (..., 4, H, W) or (..., 5, T, H, W): a further term in log p(z) for each pair that agrees.
-            Its rows are the pairs from each place to the right, down and left, down, down and right, and to
+            Its rows are the pairs from each place to the right, down-left, down, down-right, and to
             the next frame. In `logits` and `bonds`, any axis of the grid may have length 1.
     """
 

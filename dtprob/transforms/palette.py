@@ -45,8 +45,9 @@ class Palette(NamedTuple):
     ramp_width: Float[Array, "L-1 *pixels 1"]
     """The rise in standardised brightness over which it does so."""
     freedom: Float[Array, "*pixels 1"]
-    """The factor on the part of a Gaussian colour that lies off the line along `direction`, which is added to
-    the curve's colour. It is the share of the source's variance off that line that the curve leaves out."""
+    """The gain on the residual chroma. That is the part of a Gaussian colour that its brightness does not
+    predict, and it is added to the curve's colour. The gain is the share of the source's own residual
+    variance that the curve leaves out."""
     low: Float[Array, "*pixels C"]
     """The least value that each channel took in the source."""
     high: Float[Array, "*pixels C"]
@@ -131,7 +132,7 @@ def fit_palette(frames: Float[Array, "T P C"]) -> Palette:
     A pixel's range of brightness is cut into equal slices. The mean colour in each slice is a point on the
     curve, and the share of the frames in it says how much of the Gaussian is mapped there.
     """
-    centre = sum_first_axis(frames) / len(frames)  # a fast sum over the first axis
+    centre = sum_first_axis(frames) / len(frames)
     slices, covariance, variance = _moments(frames, centre)
     # The channels' mean covariance with the brightness is the variance of the brightness.
     direction = covariance / jnp.sqrt(jnp.maximum(_channel_mean(covariance), TINY**2))

@@ -58,7 +58,7 @@ def potts_sweep(
         logits: (..., K) for each place: its log likelihood under each label, plus any log prior. -inf rules
             a label out.
         coupling: the nats that a pair of neighbours gains by agreeing. It is one number, or (4, H, W) for the
-            edges from each place to the right, down and left, down, and down and right. In a clip it is
+            edges from each place to the right, down-left, down and down-right. In a clip it is
             (5, T, H, W), and the fifth edge leads to the next frame. Any axis may have length 1.
     """
     check_key(key)

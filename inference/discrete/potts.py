@@ -23,7 +23,7 @@ Coupling = ArrayLike
 """What log p(z) gains when two neighbours agree. It is one number, or an array with a first axis over
 `neighbours` and then the grid. Both pixels of a pair must hold the same value for it."""
 
-# The (y, x) steps that reach each edge of a frame once: right, down and left, down, and down and right.
+# The (y, x) steps that reach each edge of a frame once: right, down-left, down and down-right.
 EDGES = ((0, 1), (1, -1), (1, 0), (1, 1))
 # Up to this many labels, `_softmax` is unrolled over them.
 MAX_UNROLLED_LABELS = 8

@@ -31,8 +31,8 @@ MAX_OFFSET = 2
 # intervals of the clip.
 ACTIVITY_INTERVALS = 16
 # The weight of a squared difference in activity in a merge's cost, where that of the correlations is 1.
-# Across a dependent border, which discounts the correlations, it is enough to keep regions apart. Across an
-# independent one, the correlations still decide.
+# The correlations' term is scaled down where the two sides of a border depend on each other. This weight lets
+# activity keep such regions apart, and is too small to matter anywhere else.
 ACTIVITY_WEIGHT = 0.6
 # Variation below about half an 8-bit level is noise, and should not count as motion.
 NOISE_VARIANCE = (0.5 / 255) ** 2

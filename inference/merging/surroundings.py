@@ -1,5 +1,8 @@
 """Tree merging in which a node must resemble its surroundings, and may copy any position of a source.
 
+Tree merging makes a new signal by copying parts of its sources. The tree divides the new signal into ever
+smaller boxes, its nodes.
+
 The published algorithm (Bar-Joseph, 1999, figure 4) compares a node with its ancestors alone, so nothing ties
 it to the node beside it. Here the coarsest nodes, the *roots*, are drawn in turn by the module `roots`, each
 to fit those before. This module refines them. After every level the signal is put together and described
@@ -115,7 +118,8 @@ def descend(
     """Refine the roots level by level, and return the places of the finest nodes.
 
     `roots` holds the roots' places, and `cells` and `tolerances` have an entry for each level, the roots'
-    first. A level costs O(its size x the library's size), whatever the size of the source.
+    first. `choose(level, law)` samples each node's choice, directly or at a NumPyro site. A level costs O(its
+    size x the library's size), whatever the size of the source.
     """
     places = roots
     for level in range(1, len(cells)):
@@ -129,7 +133,7 @@ def descend(
 @precise
 def _options(
     source: Source, parents: Places, tolerance: Array, level: int, parent_cell: Shape, cell: Shape
-) -> tuple[Int[Array, "... K n"], Float[Array, "... K"]]:
+) -> tuple[Int[Array, "... candidates n"], Float[Array, "... candidates"]]:
     """The candidate places of each node of a level, and their weights, which are 0 or 1.
 
     The parents, whose places are `parents`, are pasted together, and each node seeks a patch that resembles

@@ -26,7 +26,7 @@ from dtprob.inference.lds.autoregression import correlation_time, yule_walker
 from dtprob.models.appearance.landmarks import Landmarks, normalised_scores
 from dtprob.models.dynamic.texture import DynamicTexture
 from dtprob.models.shared.components import principal_components, regress_pixels, within_history
-from dtprob.models.shared.limits import LONG_CLIP, SMALLER
+from dtprob.models.shared.limits import LONG_CLIP, SMALLER_CLIP_ADVICE
 from dtprob.models.shared.observations import by_clip
 from dtprob.models.shared.pixels import map_pixels
 from dtprob.models.shared.pytree import on_device
@@ -56,7 +56,7 @@ def fit_fields(
     contrast. For T frames of N values, the texture space costs O(T^2 N), and each frame is warped once.
     """
     needed = sum(clip.nbytes + WARPED_BYTES_PER_VALUE * clip.size for clip in clips)
-    check_memory("an appearance fit", needed, SMALLER)
+    check_memory("an appearance fit", needed, SMALLER_CLIP_ADVICE)
     neutral = points.mean(0)
     textures = [
         _warp_to_pose(clip, part, neutral) for clip, part in zip(clips, by_clip(points, clips), strict=True)

@@ -62,7 +62,7 @@ class AppearanceTexture(AutoregressiveTexture):
         settle_fields(self, "neutral", "shape_loadings")
         if not isinstance(self.texture, DynamicTexture):
             raise InputError(f"texture must be a DynamicTexture, not a {type(self.texture).__name__}")
-        self.texture._check_single()  # it refuses a batch of models
+        self.texture._refuse_batch()
         check_shape("neutral", self.neutral, (self.neutral.size // 2, 2))
         check_shape("shape_loadings", self.shape_loadings, (self.state_dim, *self.neutral.shape))
         if self.signature is not None:

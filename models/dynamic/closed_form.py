@@ -17,6 +17,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from dtprob.core.checks import check_memory
+from dtprob.core.memory import FLOAT64_BYTES
 from dtprob.core.tracing import float_type
 from dtprob.inference.lds import subspace
 from dtprob.inference.lds.autoregression import (
@@ -37,7 +38,7 @@ from dtprob.models.shared.components import (
     regress_pixels,
     within_history,
 )
-from dtprob.models.shared.limits import SMALLER, WORKSPACE
+from dtprob.models.shared.limits import SMALLER_CLIP_ADVICE, WORKSPACE
 from dtprob.models.shared.observations import by_clip, joined
 from dtprob.models.shared.pixels import map_pixels
 from dtprob.models.shared.sharding import to_host
@@ -49,7 +50,6 @@ ESTIMATORS = ("yule-walker", "least-squares", "ridge")
 # It is the number of components in section 3 of Campbell et al. (2002). With more dimensions a draw is far
 # from every source frame, and the nearest one changes erratically.
 NEAREST_STATE_DIM = 9
-FLOAT64_BYTES = 8
 
 
 def fit_closed_form(
@@ -142,5 +142,8 @@ def model_bytes(frame_values: int, n: int, lags: int = 1) -> int:
 def _check_size(clips: Sequence[np.ndarray], n: int, lags: int) -> None:
     """Refuse a model that would not fit in memory beside its clips."""
     needed = sum(clip.nbytes for clip in clips) + model_bytes(math.prod(clips[0].shape[1:]), n, lags)
-    # SMALLER is the error's advice. `whole` says that this is the need of the whole fit, not of one step.
-    check_memory(f"a model with {n} states and {lags} lag{'s' * (lags > 1)}", needed, SMALLER, whole=True)
+    # SMALLER_CLIP_ADVICE is the error's advice. `whole` says that this is the need of the whole fit, not of
+    # one step.
+    check_memory(
+        f"a model with {n} states and {lags} lag{'s' * (lags > 1)}", needed, SMALLER_CLIP_ADVICE, whole=True
+    )

@@ -20,6 +20,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from dtprob.core.checks import check_memory
 from dtprob.core.errors import InputError, notify
+from dtprob.core.memory import FLOAT32_BYTES
 from dtprob.core.tracing import float_type, is_sharded, namespace
 from dtprob.inference.iteration import Stopping, maximise
 from dtprob.inference.lds import lds_em
@@ -30,7 +31,7 @@ from dtprob.inference.lds.tiles import SingleTile, Tiling, tile_columns
 from dtprob.models.dynamic.response import TrainingInputs
 from dtprob.models.dynamic.spread import LoadingSpread
 from dtprob.models.shared.components import palette_of
-from dtprob.models.shared.limits import NOISE_FLOOR, SMALLER
+from dtprob.models.shared.limits import NOISE_FLOOR, SMALLER_CLIP_ADVICE
 from dtprob.models.shared.observations import as_floats, check_something_observed, has_missing
 from dtprob.models.shared.sharding import shard_like
 from dtprob.transforms.harmonic import fill_harmonic
@@ -39,7 +40,6 @@ from dtprob.transforms.palette import Palette
 
 # For the memory checks: an iteration holds about this many copies of the clips, and of each n x n matrix.
 COPIES_IN_MEMORY = 6
-FLOAT32_BYTES = 4
 # The loadings' posterior standard deviation at the start, in units of the noise's. It is small, so that the
 # first E step treats the starting loadings as almost certain.
 INITIAL_SPREAD = 1e-3
@@ -115,7 +115,9 @@ def _sum_of_squares(values: Float[np.ndarray, "... T M"]) -> Float[np.ndarray, "
 
 def prepare(clips: Sequence[np.ndarray], inputs: TrainingInputs | None = None) -> Training:
     """Join and centre the clips, and group their values into tiles. NaN marks a missing value."""
-    check_memory("EM", COPIES_IN_MEMORY * float_type().itemsize * sum(clip.size for clip in clips), SMALLER)
+    check_memory(
+        "EM", COPIES_IN_MEMORY * float_type().itemsize * sum(clip.size for clip in clips), SMALLER_CLIP_ADVICE
+    )
     lengths, frame_shape = tuple(map(len, clips)), clips[0].shape[1:]
     values = namespace(clips[0]).concatenate([as_floats(clip).reshape(len(clip), -1) for clip in clips])
     if not has_missing(list(clips)):
@@ -140,7 +142,9 @@ def em_problem(
     tiling, n = training.tiling, len(start["transition"])
     num_matrices = len(tiling.used) + len(training.deviations)  # one for each tile, and one for each frame
     needed = COPIES_IN_MEMORY * FLOAT32_BYTES * (training.deviations.size + num_matrices * (n + 1) ** 2)
-    check_memory(f"EM with {n} states and {len(tiling.used)} patterns of missing values", needed, SMALLER)
+    check_memory(
+        f"EM with {n} states and {len(tiling.used)} patterns of missing values", needed, SMALLER_CLIP_ADVICE
+    )
     values = tiling.split(training.deviations)
     xp = namespace(training.deviations)  # jax.numpy if the clips are sharded over devices, or else NumPy
 

@@ -169,7 +169,7 @@ class StateSpaceTexture(AutoregressiveTexture):
 
         return jax.tree.map_with_path(rank, self)
 
-    def _check_single(self) -> None:
+    def _refuse_batch(self) -> None:
         """Refuse a batch of models."""
         if batch := self.batch_shape:
             raise InputError(
@@ -189,7 +189,7 @@ class StateSpaceTexture(AutoregressiveTexture):
 
     def eigenvalues(self) -> np.ndarray:
         """Return the poles of the dynamics, with the slowest to decay first."""
-        self._check_single()
+        self._refuse_batch()
         return eigenvalues(self.transition)
 
     def __repr__(self) -> str:
@@ -242,7 +242,7 @@ class StateSpaceTexture(AutoregressiveTexture):
             inputs: (num_frames, m), for a model that was fitted with them. In a loop they repeat.
         """
         check_key(key)
-        self._check_single()
+        self._refuse_batch()
         rows = check_inputs(self.response, inputs, check_count("num_frames", num_frames))
         # `_sample` and `_stream`, of the base class, draw a stationary path, add `forced` and call `render`.
         if self.response is None:
@@ -275,7 +275,7 @@ class StateSpaceTexture(AutoregressiveTexture):
                 be endless. The stream ends when they do. With `period`, give (period, m), which repeat.
         """
         check_key(key)
-        self._check_single()
+        self._refuse_batch()
         if self.response is None:
             check_inputs(None, inputs, None)  # it raises if there are any
             return self._stream(key, chunk_size, period, speed, noise)

@@ -1,7 +1,8 @@
 """`DynamicTexture`: fitting, conditioning and comparing. Its parameters, draws and density are in `model`.
 
 A clip has T frames of H x W pixels with C channels, and a "value" is one channel of one pixel. A model has
-n states, p lags and m inputs.
+n states, p lags and m inputs. Its `response` holds the inputs' gains and their standardisation. A *core* is
+the plain Gaussian model that `linear()` returns, whose frames may leave [0, 1].
 """
 
 from collections.abc import Collection, Sequence
@@ -22,7 +23,7 @@ from dtprob.models.dynamic.ensemble import BayesianTexture
 from dtprob.models.dynamic.model import StateSpaceTexture
 from dtprob.models.dynamic.posterior import Posterior, evidence_of
 from dtprob.models.dynamic.response import check_inputs, training_inputs
-from dtprob.models.shared.limits import SMALLER
+from dtprob.models.shared.limits import SMALLER_CLIP_ADVICE
 from dtprob.models.shared.observations import (
     as_observation,
     check_something_observed,
@@ -223,12 +224,12 @@ class DynamicTexture(StateSpaceTexture):
             inputs: (T, m), for a model that was fitted with them.
             parallel: run the Kalman recursions in O(log T) sequential steps, which suits accelerators.
         """
-        self._check_single()
+        self._refuse_batch()
         clip = as_observation(frames, self.frame_shape, observed, bounded=not self.is_core)
         check_something_observed(clip)
         matrix_bytes = self.lags * self.transition.nbytes  # the transition is (n, p n)
         needed = CLIP_COPIES * clip.nbytes + SMOOTHER_MATRICES * len(clip) * matrix_bytes
-        check_memory(f"conditioning on {len(clip)} frames", needed, SMALLER)
+        check_memory(f"conditioning on {len(clip)} frames", needed, SMALLER_CLIP_ADVICE)
         rows = check_inputs(self.response, inputs, len(clip))
         return Posterior(self, jnp.asarray(clip), evidence_of(self, clip), parallel, rows)
 
@@ -242,8 +243,8 @@ class DynamicTexture(StateSpaceTexture):
         """
         if not isinstance(other, DynamicTexture) or other.frame_shape != self.frame_shape:
             raise InputError(f"the distance from {self} needs a DynamicTexture of that size, not {other}")
-        self._check_single()
-        other._check_single()
+        self._refuse_batch()
+        other._refuse_batch()
         transitions = [np.asarray(model.transition, np.float64) for model in (self, other)]
         loadings = [np.asarray(model.loadings).reshape(model.state_dim, -1) for model in (self, other)]
         return martin_distance(transitions, loadings, check_count("horizon", horizon))

@@ -19,6 +19,7 @@ from numpyro.infer.mcmc import MCMCKernel
 
 from dtprob.core.checks import check_choice, check_count, check_memory
 from dtprob.core.frames import Clips, Frames, as_clips
+from dtprob.core.memory import FLOAT32_BYTES
 from dtprob.core.tracing import check_key, is_concrete
 from dtprob.inference.iteration import Callback
 from dtprob.inference.layers import pixel_processes
@@ -30,7 +31,7 @@ from dtprob.models.layered import columns, fitting
 from dtprob.models.layered.base import PAPER_POTENTIALS, Layers, Potentials, select_layer
 from dtprob.models.layered.gibbs import ApproximateGibbs
 from dtprob.models.layered.start import CentredClips
-from dtprob.models.shared.limits import FLOAT32_BYTES, NOISE_FLOOR, SMALLER
+from dtprob.models.shared.limits import NOISE_FLOOR, SMALLER_CLIP_ADVICE
 from dtprob.models.shared.observations import as_observation, check_something_observed, complete_clips
 from dtprob.models.shared.pytree import STATIC, pytree
 from dtprob.models.shared.streaming import DRAW_COPIES, FRAME_INDEX_RANGE, chunk_length, finish
@@ -96,7 +97,7 @@ class ApproximateLayeredTexture(Layers):
         # T frames at once. That takes memory of O(T^2 n).
         longest = max(data.lengths)
         needed_bytes = SMOOTHER_ARRAYS * FLOAT32_BYTES * longest**2 * problem.state_dim
-        check_memory(f"smoothing {longest} frames", needed_bytes, remedy=SMALLER)
+        check_memory(f"smoothing {longest} frames", needed_bytes, remedy=SMALLER_CLIP_ADVICE)
         estimate = partial(_first_parameters, data, problem.state_dim, tied)
         run = partial(fitting.run_em, problem, _make_engine(data), estimate, borders=borders)
         ((dynamics, output), probabilities), start = fitting.fit_layers(run, data, layers, init)
@@ -174,7 +175,7 @@ class ApproximateLayeredTexture(Layers):
         clip = as_observation(frames, self.frame_shape, observed, bounded=not self.is_core)
         check_something_observed(clip)
         needed_bytes = POSTERIOR_COPIES * self.layers * self.state_dim * clip.nbytes
-        check_memory(f"conditioning on {len(clip)} frames", needed_bytes, remedy=SMALLER)
+        check_memory(f"conditioning on {len(clip)} frames", needed_bytes, remedy=SMALLER_CLIP_ADVICE)
         return columns.ColumnPosterior(self, self.tied, self._labels_or_own(labels), clip)
 
     def _path_layers(self, labels: Int[Array, "H W"]) -> Int[Array, "H W C"]:

@@ -76,7 +76,7 @@ class Layers:
     to `fit` as `init`. It also holds the log Occam factor, if the fit integrated out the loadings."""
     bonds: Float[Array, "4 H W"] | None = field(default=None, kw_only=True)
     """What a fit adds to the log prior, in nats, for each pair of neighbours that agree. The first axis is
-    the direction from a pixel to its neighbour: right, down and left, down, and down and right."""
+    the direction from a pixel to its neighbour: right, down-left, down and down-right."""
     fps: float | None = field(default=None, kw_only=True, metadata=STATIC)
     method: str | None = field(default=None, kw_only=True, metadata=STATIC)
     """The kind of EM that fitted the model: "variational" or "gibbs"."""

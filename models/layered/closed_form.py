@@ -26,7 +26,7 @@ from dtprob.inference.lds.dynamics import Dynamics
 from dtprob.inference.linalg import precise, sum_first_axis
 from dtprob.models.layered.start import CentredClips
 from dtprob.models.shared.components import regress_pixels
-from dtprob.models.shared.limits import NOISE_FLOOR, SMALLER
+from dtprob.models.shared.limits import NOISE_FLOOR, SMALLER_CLIP_ADVICE
 from dtprob.models.shared.pixels import map_pixels
 from dtprob.transforms.leveller import fit_leveller
 
@@ -89,7 +89,7 @@ def refit_for_synthesis(
     n = state_dim or max(subspace.order_for_energy(layer.variances, energy) for layer in components)
     loading_bytes = len(components) * n * data.mean.nbytes
     needed_bytes = CLIP_COPIES * data.deviations.nbytes + loading_bytes
-    check_memory(f"{len(components)} layers of {n} states", needed_bytes, remedy=SMALLER)
+    check_memory(f"{len(components)} layers of {n} states", needed_bytes, remedy=SMALLER_CLIP_ADVICE)
     states = jnp.asarray(np.stack([layer.states[:, :n] for layer in components]))
     fields, _ = map_pixels(Partial(_regress_layers, states=states), clips)
     # The regression gives every layer a copy of the mean frame, which is replaced by a single one.

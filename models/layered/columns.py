@@ -42,6 +42,7 @@ functions take them, and its (n,) loadings in units of the noise. It may ignore 
 def standardised_layers(model: Layers, tied: bool) -> Layer:
     """Return each layer's dynamics, with each column's noise variance and loadings in units of that noise.
 
+    The result is one (dynamics, output) pair, whose arrays have a first axis for the K layers.
     If the model is `tied`, all columns of a layer have the same such loadings, and only the first is kept.
     """
     variance = model.noise_variance.reshape(model.layers, -1)

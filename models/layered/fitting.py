@@ -20,6 +20,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from dtprob.core.checks import check_choice, check_count, check_memory
 from dtprob.core.errors import InputError, notify
+from dtprob.core.memory import FLOAT32_BYTES, FLOAT64_BYTES
 from dtprob.core.tracing import float_type, is_sharded
 from dtprob.inference.discrete import potts
 from dtprob.inference.iteration import Callback, Stopping, check_stopping, maximise, maximise_noisy
@@ -35,7 +36,7 @@ from dtprob.models.layered.start import (
     first_labels,
     refill_empty_layers,
 )
-from dtprob.models.shared.limits import FLOAT32_BYTES, FLOAT64_BYTES, SMALLER, WORKSPACE
+from dtprob.models.shared.limits import SMALLER_CLIP_ADVICE, WORKSPACE
 from dtprob.models.shared.pytree import key_or_default
 from dtprob.models.shared.sharding import shard_like, to_host
 
@@ -209,7 +210,7 @@ def run_em(
     # The first parameters may need the eigenvectors of each layer's Gram matrix of the frames.
     gram_bytes = FLOAT64_BYTES * WORKSPACE * num_frames**2
     needed_bytes = start.layers * (loading_bytes + gram_bytes) + WORKING_COPIES * data.deviations.nbytes
-    check_memory(f"fitting {start.layers} layers", needed_bytes, remedy=SMALLER)
+    check_memory(f"fitting {start.layers} layers", needed_bytes, remedy=SMALLER_CLIP_ADVICE)
 
     # If the clip is split over devices by its rows, `shard_like` splits these arrays in the same way.
     prior = make_label_prior(start.allowed.shape, problem.potentials, start.allowed)

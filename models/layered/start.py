@@ -20,9 +20,10 @@ from scipy.optimize import linear_sum_assignment
 
 from dtprob.core.checks import check_count, check_memory
 from dtprob.core.errors import InputError
+from dtprob.core.memory import FLOAT32_BYTES
 from dtprob.core.tracing import is_sharded, namespace
 from dtprob.inference.layers.regions import UNKNOWN, Hierarchy, build_hierarchy, pixel_statistics, signatures
-from dtprob.models.shared.limits import FLOAT32_BYTES, SMALLER
+from dtprob.models.shared.limits import SMALLER_CLIP_ADVICE
 from dtprob.models.shared.observations import as_floats
 from dtprob.models.shared.sharding import to_host
 
@@ -84,7 +85,7 @@ _sharded_statistics = jax.jit(pixel_statistics)
 def centre_clips(clips: Sequence[np.ndarray], mean: ArrayLike | None = None) -> CentredClips:
     """Join the clips as floats, and subtract `mean`, which by default is their own mean frame."""
     needed_bytes = WORKING_COPIES * FLOAT32_BYTES * sum(clip.size for clip in clips)
-    check_memory("a layered model", needed_bytes, remedy=SMALLER)
+    check_memory("a layered model", needed_bytes, remedy=SMALLER_CLIP_ADVICE)
     xp = namespace(clips[0])  # NumPy, or JAX for a clip that is split over devices.
     frames = xp.concatenate([as_floats(clip) for clip in clips])
     mean_frame = frames.mean(0, dtype=float).astype(frames.dtype) if mean is None else xp.asarray(mean)

@@ -64,7 +64,7 @@ def window_starts(length: int, side: int, stride: int) -> np.ndarray:
     return np.minimum(np.arange(0, length - side + stride, stride), length - side)
 
 
-def sliding_squares(frame: Float[Array, "H W C"], patch: Patch, stride: int) -> Float[Array, "N windows"]:
+def window_pixels(frame: Float[Array, "H W C"], patch: Patch, stride: int) -> Float[Array, "N windows"]:
     """Gather one frame's h w C values under each position of the sliding window, as one column each."""
     rows, columns = (
         np.arange(side)[:, None] + window_starts(length, side, stride)

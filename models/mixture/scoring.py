@@ -21,7 +21,7 @@ from jaxtyping import Array, Bool, Float
 from dtprob.core.tracing import map_in_turn
 from dtprob.distributions import LinearDynamicalSystem
 from dtprob.inference import LinearSystem
-from dtprob.models.mixture.patches import Patch, sliding_squares
+from dtprob.models.mixture.patches import Patch, window_pixels
 
 # Tiles that share a mask are scored this many at a time.
 TILES_PER_BATCH = 256
@@ -38,8 +38,8 @@ class Quadratics(NamedTuple):
     basis: Float[Array, "K n+1 N"]
     """Projects one step onto the span of the loadings (n rows), and onto the component's mean (the last)."""
     form: Float[Array, "K Ln+1 L(n+1)"]
-    """R with R'R = the Hessian of the last two terms in the projections, and then a row for their gradient
-    at zero."""
+    """The rest of the log density is g'u + u'R'R u / 2, where u stacks the projections of all L steps. This
+    matrix is R, with the row g' below it."""
     constant: Float[Array, "K"]
     noise_variance: Float[Array, "K"]
 
@@ -100,7 +100,8 @@ def sliding_log_densities(
 ) -> Float[Array, "T-L+1 K windows"]:
     """Score the patch that starts at each frame and each window, under each component.
 
-    `deviations` are the standardised frames, and the windows are `stride` pixels apart. Each frame is
+    `deviations` are the frames less the model's mean image, over its scale for each pixel. The windows are
+    `stride` pixels apart. Each frame is
     projected once, and a ring buffer holds the results for the last L frames. A patch costs
     O(K n (N + L^2 n)). Sums over a leading axis are unrolled or written as a product with ones, because XLA's
     reduction along such an axis is slow on the CPU.
@@ -110,7 +111,7 @@ def sliding_log_densities(
 
     def project(frame: Array) -> tuple[Float[Array, "K n+1 windows"], Float[Array, "windows"]]:
         """Return the projections and the power (the sum of squares) of each of a frame's windows."""
-        values = sliding_squares(frame, patch, stride)  # (N, windows)
+        values = window_pixels(frame, patch, stride)  # (N, windows)
         projections = jnp.matmul(quadratics.basis.reshape(-1, step_values), values, precision="highest")
         projections = projections.reshape(num_components, num_projections, -1)
         return projections, jnp.ones(step_values, frame.dtype) @ values**2

@@ -1,7 +1,7 @@
 """From white noise to frames: the steps that `sample`, `stream` and `program` of a multiscale texture share.
 
 The model's *tree* is a Gaussian process on a grid of square *tiles*, each a quadtree. It turns a vector v at
-every node into a picture. Motion comes about in one of two ways:
+every node into a picture. Those vectors are its *sources*. Motion comes about in one of two ways:
 
 - With a *flow*, v is white noise, so the pictures are independent. The flow is a filter in time on their
   *waves*, their spatial Fourier coefficients. Its frames therefore wrap round, like a torus.
@@ -96,7 +96,7 @@ def _frame_numbers(first: int, count: int, period: int | None = None) -> np.ndar
 
 
 @partial(jax.jit, static_argnames="canvas")
-def stages(model: MultiscaleParameters, canvas: Canvas) -> Array | None:
+def reflection_coefficients(model: MultiscaleParameters, canvas: Canvas) -> Array | None:
     """The coefficients of the flow's lattice filter for each wave of this canvas, or None without a flow."""
     return None if model.flow is None else flows.lattice(model.flow, *canvas.torus).reflections
 
@@ -165,7 +165,9 @@ def from_noise(
     """
     fresh = _fresh_from_noise(model, canvas, noise, jnp.asarray(_frame_numbers(-lead(model), len(noise[0]))))
     later = jax.tree.map(lambda rows: rows[lead(model) :], fresh)
-    return _next_frames(model, canvas, stages(model, canvas), _first_memory(model, fresh), later)[1]
+    return _next_frames(
+        model, canvas, reflection_coefficients(model, canvas), _first_memory(model, fresh), later
+    )[1]
 
 
 @partial(jax.jit, static_argnames="canvas")
@@ -182,13 +184,20 @@ def _draw_fresh(model: MultiscaleParameters, canvas: Canvas, key: PRNGKeyArray, 
 
 @partial(jax.jit, static_argnames=("canvas", "period"))
 def _loop_memory(
-    model: MultiscaleParameters, canvas: Canvas, reflections: Array | None, drift: Memory, period: int
+    model: MultiscaleParameters,
+    canvas: Canvas,
+    reflections: Array | None,
+    response_from_zero: Memory,
+    period: int,
 ) -> Memory:
-    """The memory to which a loop of `period` frames returns, if its noise leads from zero to `drift`."""
+    """Return the memory to which a loop of `period` frames comes back.
+
+    `response_from_zero` is the memory that the loop's noise would leave if it started from zero.
+    """
     if model.flow is None:
-        return close_sources(model.tree, canvas.grid, drift, period)
+        return close_sources(model.tree, canvas.grid, response_from_zero, period)
     assert reflections is not None
-    return flows.close_memory(reflections, drift, period)
+    return flows.close_memory(reflections, response_from_zero, period)
 
 
 def fields(
@@ -198,7 +207,7 @@ def fields(
 
     A loop is run once beforehand, to find the memory to which it returns.
     """
-    reflections = stages(model, canvas)
+    reflections = reflection_coefficients(model, canvas)
     draw = partial(_draw_fresh, model, canvas, key)
     step = partial(_next_frames, model, canvas, reflections)
     # Only `lead` frames are needed, but drawing a whole chunk reuses the compilation for that size.

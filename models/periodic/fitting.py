@@ -35,7 +35,7 @@ from dtprob.inference.lds.dynamics import Dynamics
 from dtprob.inference.lds.subspace import order_for_energy
 from dtprob.models.periodic.morph import fit_morph
 from dtprob.models.shared.components import principal_components, regress_pixels
-from dtprob.models.shared.limits import NOISE_FLOOR, SMALLER
+from dtprob.models.shared.limits import NOISE_FLOOR, SMALLER_CLIP_ADVICE
 from dtprob.models.shared.observations import by_clip
 from dtprob.models.shared.pixels import map_pixels
 from dtprob.models.shared.pytree import on_device
@@ -82,7 +82,7 @@ def fit_fields(
     clips: list[np.ndarray], method: str, state_dim: int | None, energy: float | None, period: float | None
 ) -> dict[str, Any]:
     """Fit the model to checked clips, and return the fields of a `PeriodicTexture` by name."""
-    check_memory("a periodic fit", CLIP_COPIES * sum(clip.nbytes for clip in clips), SMALLER)
+    check_memory("a periodic fit", CLIP_COPIES * sum(clip.nbytes for clip in clips), SMALLER_CLIP_ADVICE)
     states, stds = _leading_components(clips, state_dim, energy)
     paths = by_clip(states * stds, clips)
     spline, progress = _fit_spline_and_progress(paths, _checked_period(paths, period))

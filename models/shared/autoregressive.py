@@ -14,8 +14,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from dtprob.core.checks import check_count, check_memory
+from dtprob.core.memory import FLOAT32_BYTES
 from dtprob.core.tracing import check_key
-from dtprob.models.shared.limits import FLOAT32_BYTES
 from dtprob.models.shared.streaming import (
     DRAW_COPIES,
     FRAME_INDEX_RANGE,
@@ -35,7 +35,7 @@ class AutoregressiveTexture:
     """Whether this is the plain Gaussian model that some subclasses return from `linear()`. Its draws have
     the pixel noise and are not clipped."""
 
-    def _check_single(self) -> None:
+    def _refuse_batch(self) -> None:
         """Raise an error if the parameters have batch axes, since a draw needs a single model.
 
         It does nothing here. Subclasses whose parameters can be batched override it.
@@ -71,7 +71,7 @@ class AutoregressiveTexture:
     ) -> Float[Array, "T H W C"]:
         """Implement `sample`. `input_states`, (T, n), is the response to inputs, and is added to the path."""
         check_key(key)
-        self._check_single()
+        self._refuse_batch()
         num_frames = check_count("num_frames", num_frames)
         needed_bytes = DRAW_COPIES * FLOAT32_BYTES * num_frames * math.prod(self.frame_shape)
         check_memory(f"a draw of {num_frames} frames", needed_bytes, "use stream()")
@@ -112,7 +112,7 @@ class AutoregressiveTexture:
         The stream ends when they do.
         """
         check_key(key)
-        self._check_single()
+        self._refuse_batch()
         size = chunk_length(math.prod(self.frame_shape), chunk_size)
         speed = check_speed(speed)
         path_key, noise_key = jax.random.split(key)

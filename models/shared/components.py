@@ -20,14 +20,14 @@ from jaxtyping import Array, Float
 from dtprob.core.checks import check_count, check_memory, check_positive
 from dtprob.core.errors import InputError, LimitError
 from dtprob.core.frames import to_unit
+from dtprob.core.memory import FLOAT64_BYTES
 from dtprob.inference.lds import subspace
 from dtprob.models.shared.limits import (
-    FLOAT64_BYTES,
     LEADING,
     LONG_CLIP,
     MOST_HISTORY,
     NOISE_FLOOR,
-    SMALLER,
+    SMALLER_CLIP_ADVICE,
     WORKSPACE,
 )
 from dtprob.models.shared.pixels import map_pixels
@@ -110,7 +110,7 @@ def principal_components(
             return found, palette_of(clips) if with_palette else None
         rank *= 2
     needed_bytes = FLOAT64_BYTES * WORKSPACE * num_frames * min(num_frames, frame_values)
-    check_memory(f"finding the components of {num_frames} frames", needed_bytes, SMALLER)
+    check_memory(f"finding the components of {num_frames} frames", needed_bytes, SMALLER_CLIP_ADVICE)
     with_gram = num_frames <= frame_values
     palette, gram = map_pixels(Partial(_block_statistics(with_palette, with_gram)), clips)
     if gram is not None:
@@ -125,7 +125,7 @@ def _leading_components(clips: Sequence[np.ndarray], rank: int) -> subspace.Comp
     check_memory(
         f"finding {rank} components of {num_frames} frames",
         SUBSPACE_BYTES_PER_ENTRY * num_frames * rank,
-        SMALLER,
+        SMALLER_CLIP_ADVICE,
     )
     return subspace.leading_components(
         lambda vectors: map_pixels(Partial(_gram_product, vectors=jnp.asarray(vectors)), clips)[1],

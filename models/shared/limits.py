@@ -3,13 +3,10 @@
 # The variance of rounding to 8 bits, with white at 1: a uniform error of width h has the variance h^2 / 12.
 # No pixel is modelled as cleaner than that.
 NOISE_FLOOR = 1 / 255**2 / 12
-# The sizes of one number, for estimates of memory.
-FLOAT32_BYTES = 4
-FLOAT64_BYTES = 8
 # An eigendecomposition or a Lyapunov solve holds about this many float64 copies of its matrix.
 WORKSPACE = 6
 # The remedy that an error suggests when a fit needs too much memory.
-SMALLER = "read less of the clip with `resize` or `max_frames`, or lower `state_dim`"
+SMALLER_CLIP_ADVICE = "read less of the clip with `resize` or `max_frames`, or lower `state_dim`"
 # `pixels.map_pixels` goes through a clip in blocks of this many pixels, each with all its frames. A few
 # hundred frames of them stay in the processor's cache. One block size for all frame sizes also means one
 # compilation.

@@ -16,9 +16,9 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from dtprob.core.checks import MAX_SPEED, check_count, check_memory
 from dtprob.core.errors import InputError, notify
+from dtprob.core.memory import FLOAT32_BYTES
 from dtprob.inference.lds.dynamics import Dynamics
 from dtprob.inference.lds.playback import LOBES, draw_loop, draw_path, stream_path, white_noise
-from dtprob.models.shared.limits import FLOAT32_BYTES
 
 # The most frames in a default chunk. Rendering a chunk reads all of a model's loadings once, so long chunks
 # are faster.

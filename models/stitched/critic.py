@@ -1,6 +1,7 @@
 """The critic: a score for how much a join would surprise a viewer who has seen the clip.
 
-A join is a transition between two runs of the footage, its streams, which ends a segment of a sample. It
+New video is a sequence of segments, each of which plays a run of the footage. The last `overlap` frames of a
+segment are its join, a transition to the next run. The two runs that a join mixes are its streams. The join
 warps the streams towards each other and mixes them, as planned on a coarse grid of h x w cells. The critic
 renders it with OpenCV on pictures, which are small grey frames in 8-bit levels. It then compares pairs of
 frames that are a fraction of a second apart, called glances, in each square of a grid of tiles. It looks for
@@ -205,7 +206,7 @@ class Critic:
     def _abruptness(
         self, before: Rendered, after: Rendered, region_mask: np.ndarray, large_change: float
     ) -> Tiles:
-        """Measure the change that motion does not explain, in units of the clip's `large_change` changes.
+        """Measure the change that motion does not explain, divided by `large_change`, the clip's own.
 
         Where that is high, the two streams are looked at too. Their own flow may explain the change, and a
         jolt that is in the footage is no fault of the join.
@@ -225,7 +226,7 @@ class Critic:
         return change / large_change
 
     def _doubling(self, before: Rendered, after: Rendered) -> Tiles:
-        """Measure the outlines that are half seen for a whole glance, or that switch on a solid object."""
+        """Measure the outlines that are half seen for a glance, or that vanish from a solid tile."""
         # 4 s (1 - s) is 1 for an even mix, and 0 where one stream shows alone.
         half_seen = (
             self._tile_means(4 * one.share * (1 - one.share) * one.outlines) for one in (before, after)

@@ -2,7 +2,8 @@
 
 A join is a transition of `overlap` frames between two runs of the footage, its streams. `JOIN_KINDS`
 describes the kinds. In a steered cut, a random field decides when each place switches streams. A layer is one
-region of the frame, and its style is its kind of join, overlap and period. The critic gives each join a
+region of the frame, and its style is its kind of join, overlap and period. Its `previews` are small
+frames of all the clips, end to end, and its `clips` are their lengths. The critic gives each join a
 score, its surprise, which is above 1 if a viewer is expected to notice it.
 """
 
@@ -50,8 +51,9 @@ def proposals(clip_length: int, fps: float, overlap: int | None, periodic: bool)
         # Periodic motion gets no steered cut. Streams that are in phase look alike, so it would make nothing
         # new. And if a loop forces them out of phase, it would tear an object such as a turning blade.
         *([("switch", quick)] if periodic else [("aligned cut", quick), ("soft cut", quick)]),
-        # A careful cut needs time to travel with a gap between objects. But it is planned at only MOMENTS
-        # times, and those stay within 3 frames of each other, so that no object slips between them.
+        # A careful cut follows the empty space between moving objects, so it should be long. But it is
+        # planned at only MOMENTS instants, and with over 3 frames from one to the next an object could slip
+        # by.
         ("careful cut", min(quarter, 3 * MOMENTS)),
         ("switch", quick),
         ("blend", 3 * clip_length // 10),
@@ -64,7 +66,8 @@ def proposals(clip_length: int, fps: float, overlap: int | None, periodic: bool)
 def choose_style(layer: Layer, critic: Critic, restored: ArrayLike, fps: float, overlap: int | None) -> Style:
     """Choose the first proposal whose joins a viewer would not notice, or else the least surprising.
 
-    `restored` is passed on to the critic. It marks the cells in which blends get their contrast back.
+    `restored` is passed on to the critic. It is a coarse map of where the renderer makes up for the
+    contrast that a cross-fade loses.
     """
     similarity = layer.similarity()
     period = _period(layer)
@@ -72,7 +75,8 @@ def choose_style(layer: Layer, critic: Critic, restored: ArrayLike, fps: float, 
     for kind, frames in proposals(min(layer.clips), fps, overlap, period is not None):
         trial = replace(layer, style=Style(kind, frames, period))
         surprise = 0.0
-        # With open ends the segments never run out, whatever length is asked for.
+        # An itinerary lists the segments' lengths. One that is neither a loop nor pinned to the clip's ends
+        # is "open", and goes on for ever, whatever number of frames is asked for.
         endless = trial.itinerary(1, "open")
         segments = trial.segments(jax.random.key(0), endless, variety=1.0, similarity=similarity)
         # A steered cut is made every second or two, so it is taken only if it is invisible. Any other kind is

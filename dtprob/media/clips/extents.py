@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 import av
 
 from dtprob.core.errors import DtprobError
+from dtprob.core.memory import FLOAT32_BYTES
 from dtprob.core.signals import AXES, kind_of
 from dtprob.media.decoding.arrays import map_array
 from dtprob.media.decoding.containers import has_video, open_local
 from dtprob.media.decoding.opening import open_source
-from dtprob.media.decoding.source import FLOAT32_BYTES
 from dtprob.media.files.paths import IMAGE_SUFFIXES, SOUND_SUFFIXES, check_input, matching_files
 from dtprob.media.sound.decoding import sound_shape, speakers_in
 

@@ -25,7 +25,7 @@ from dtprob.core.frames import DEFAULT_FPS, as_clip, full_scale, to_levels, to_u
 from dtprob.media.clips import timing
 from dtprob.media.decoding.contents import Contents
 from dtprob.media.decoding.opening import open_source
-from dtprob.media.decoding.source import Frame, Frames, Source
+from dtprob.media.decoding.source import Frame, FrameStream, Source
 from dtprob.media.encoding.writing import write_video
 from dtprob.media.files.notebook import embed
 from dtprob.media.files.paths import PathLike
@@ -245,7 +245,7 @@ def open_part(
     if max_frames is not None:
         stop = min(start + check_count("max_frames", max_frames), stop)
 
-    def frames(source: Source) -> Frames:
+    def frames(source: Source) -> FrameStream:
         first, rescale = None, None
         for frame in itertools.islice(source.frames, min(start, sys.maxsize), stop):
             if source.raw and frame.pixels.dtype != np.uint8:  # the values may be a sensor's counts

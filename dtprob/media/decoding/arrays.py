@@ -8,7 +8,8 @@ import numpy as np
 
 from dtprob.core.errors import FileError, InputError
 from dtprob.core.frames import as_clip, check_layout
-from dtprob.media.decoding.source import FLOAT32_BYTES, Frame, Source
+from dtprob.core.memory import FLOAT32_BYTES
+from dtprob.media.decoding.source import Frame, Source
 from dtprob.media.files.paths import cause_of
 
 # Pages of a mapped file count as memory until it is closed, so it is mapped anew after this many bytes.

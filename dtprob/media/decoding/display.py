@@ -20,7 +20,7 @@ from av.filter.graph import Graph
 from av.video.reformatter import Colorspace, Interpolation, VideoReformatter
 
 from dtprob.core.errors import FileError, notify
-from dtprob.media.decoding.source import Frame, Frames, frame_of
+from dtprob.media.decoding.source import Frame, FrameStream, frame_of
 from dtprob.media.pixels import colour
 from dtprob.media.pixels.geometry import resize_frame
 
@@ -55,7 +55,7 @@ CROP_LINE = re.compile(r"^ +Frame [Cc]ropping: (\d+)/(\d+)/(\d+)/(\d+)$", re.MUL
 
 def displayed_frames(
     decoded: Iterable[av.VideoFrame], stream: av.VideoStream, path: Path, hdr: bool
-) -> Frames:
+) -> FrameStream:
     """Yield decoded frames as a player shows them. With `hdr`, they stay in the file's own colours."""
     aspect = float(stream.sample_aspect_ratio or 1)
     aspect = 1 if abs(aspect - 1) < SQUARE_PIXEL_TOLERANCE else aspect
@@ -167,7 +167,8 @@ def _upright(frame: Frame, tagged: av.VideoFrame) -> Frame:
     # The matrix is 3 x 3, stored by rows. A stored (x, y) is shown at (a x + c y, b x + d y), up to a scale.
     a, b, _, c, d = np.frombuffer(bytes(matrix), np.int32)[:5].astype(float)
     mirrored = a * d < b * c  # the determinant is negative
-    turns = np.arctan2(c, d) / (np.pi / 2)  # quarter turns anticlockwise of the y axis, unmoved by the mirror
+    # The rotation, in anticlockwise quarter turns, is read from the y axis, which a mirror leaves alone.
+    turns = np.arctan2(c, d) / (np.pi / 2)
     if abs(turns - round(turns)) > ROTATION_TOLERANCE:
         raise FileError(f"{frame.origin} is tagged as turned by {90 * turns:.0f} degrees; export it upright")
     return frame.turned(round(turns), bool(mirrored))

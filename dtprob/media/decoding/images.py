@@ -15,7 +15,7 @@ from PIL import ExifTags, Image, ImageCms
 from dtprob.core.checks import check_memory
 from dtprob.core.errors import DtprobError, FileError
 from dtprob.media.decoding.display import decode_image
-from dtprob.media.decoding.source import Frame, Frames, Source, frame_of, oriented
+from dtprob.media.decoding.source import Frame, FrameStream, Source, frame_of, oriented
 from dtprob.media.files.paths import cause_of
 
 # The images that Pillow cannot read, and FFmpeg's decoder for each.
@@ -92,8 +92,11 @@ def _shown_pages(image: Image.Image) -> range:
     return range(first, stop)
 
 
-def pillow_pages(path: Path, tiff_page: int = 0) -> Frames:
-    """Yield the frames of an image or an animation. Of a TIFF, yield only the page `tiff_page`."""
+def pillow_pages(path: Path, tiff_page: int = 0) -> FrameStream:
+    """Yield the frames of an image or an animation.
+
+    Of a TIFF, only the page `tiff_page` is yielded. `stacks` reads TIFFs, and asks here for single pages.
+    """
     try:
         if codec := FFMPEG_CODECS.get(path.suffix.lower()):
             yield decode_image(path.read_bytes(), codec, str(path))

@@ -13,7 +13,7 @@ from dtprob.media.decoding.arrays import array_source
 from dtprob.media.decoding.containers import open_container
 from dtprob.media.decoding.images import is_deep_animation, open_image
 from dtprob.media.decoding.other_formats import open_other, plugin_for
-from dtprob.media.decoding.source import Frames, Source
+from dtprob.media.decoding.source import FrameStream, Source
 from dtprob.media.decoding.stacks import open_stack
 from dtprob.media.files.paths import IMAGE_SUFFIXES, STACK_SUFFIXES, check_input, frames_among, matching_files
 
@@ -98,7 +98,7 @@ def ordered_images(paths: Sequence[Path]) -> list[Path]:
     return sorted(frames_among(paths), key=natural_order)
 
 
-def _sequence_frames(paths: Sequence[Path], channel: int | None) -> Frames:
+def _sequence_frames(paths: Sequence[Path], channel: int | None) -> FrameStream:
     """Yield the first frame of each file, without any timing of its own."""
     for path in paths:
         with _open_file(path, channel) as source, closing(source.frames):

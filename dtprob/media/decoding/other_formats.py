@@ -19,7 +19,8 @@ from PIL import Image
 
 from dtprob.core.checks import check_memory
 from dtprob.core.errors import DtprobError, FileError
-from dtprob.media.decoding.source import FLOAT32_BYTES, Frames, Source, frame_of
+from dtprob.core.memory import FLOAT32_BYTES
+from dtprob.media.decoding.source import FrameStream, Source, frame_of
 from dtprob.media.files.paths import OTHER_IMAGE_PLUGINS, cause_of
 
 # A DICOM file often has no suffix. It has these bytes after a preamble.
@@ -62,7 +63,7 @@ def open_other(path: Path, plugin: str) -> Source:
         pictures = [picture[::-1] for picture in pictures]
     negative = header.get("PhotometricInterpretation") == "MONOCHROME1"  # its least value is white
 
-    def frames() -> Frames:
+    def frames() -> FrameStream:
         for number, picture in enumerate(pictures):
             # Other types have no known white yet. `clips.reading.open_part` scales and then inverts those.
             if negative and picture.dtype == np.uint8:

@@ -17,8 +17,6 @@ from dtprob.media.decoding.contents import Contents, Stream
 from dtprob.media.pixels.alpha import with_alpha
 from dtprob.media.pixels.colour import Colours
 
-# Sounds are read as float32, and so are pictures of any wider type, so no value takes more bytes than this.
-FLOAT32_BYTES = 4
 # For each value of the orientation tag of EXIF and TIFF, the arguments of `Frame.turned` that set it upright.
 ORIENTATIONS: dict[int | None, tuple[int, bool]] = {
     2: (0, True),
@@ -85,7 +83,7 @@ class Frame(NamedTuple):
         )
 
 
-Frames = Generator[Frame, None, None]
+FrameStream = Generator[Frame, None, None]
 
 
 class Soundtrack(NamedTuple):
@@ -101,7 +99,7 @@ class Soundtrack(NamedTuple):
 class Source(NamedTuple):
     """An open video, image, stack or array, with what its header says about its frames."""
 
-    frames: Frames
+    frames: FrameStream
     """The frames in order. Each is decoded when it is asked for."""
     length: int
     """How many frames the header promises, or 0 if it does not say."""

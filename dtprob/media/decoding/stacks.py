@@ -18,9 +18,10 @@ import numpy as np
 import tifffile
 
 from dtprob.core.errors import DtprobError, FileError, InputError
+from dtprob.core.memory import FLOAT32_BYTES
 from dtprob.media.decoding.display import decode_image
 from dtprob.media.decoding.images import check_decoding_memory, pillow_pages
-from dtprob.media.decoding.source import FLOAT32_BYTES, Frame, Source, frame_of, oriented
+from dtprob.media.decoding.source import Frame, Source, frame_of, oriented
 from dtprob.media.files.paths import cause_of
 
 Page = tifffile.TiffPage | tifffile.TiffFrame

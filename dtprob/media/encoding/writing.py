@@ -21,10 +21,10 @@ from PIL import Image
 from dtprob.core.checks import check_positive
 from dtprob.core.errors import FileError, InputError, notify
 from dtprob.core.frames import DEFAULT_FPS, as_clip, describe, is_several, to_levels, to_unit
+from dtprob.core.memory import FLOAT32_BYTES
 from dtprob.media.decoding.arrays import write_rows
 from dtprob.media.decoding.contents import Contents
 from dtprob.media.decoding.presentation import Presentation
-from dtprob.media.decoding.source import FLOAT32_BYTES
 from dtprob.media.encoding.carrying import carry
 from dtprob.media.encoding.encoder import encode
 from dtprob.media.encoding.extras import Extras

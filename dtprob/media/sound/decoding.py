@@ -28,8 +28,8 @@ from dtprob.media.sound.speakers import ogg_order, speakers_of
 SHORT_CHUNK_LOG = re.compile(r"(?:data|SSND|riff|Riff size|Data Size) *: (\d+) \(should be (\d+)\)")
 CUT_OGG_LOG = re.compile("lacks an end-of-stream|without an End-Of-Stream|Junk after the last page")
 # A recorder that cannot seek back to its header leaves a placeholder there, in place of the true size. A size
-# in bytes is taken for one from a little below the largest int32. A length in samples is taken for one if it
-# is zero, or near the largest int64.
+# counts as a placeholder if it is at least this many bytes, and a length if it is zero or at least this many
+# samples. The limits lie below the largest int32 and int64.
 PLACEHOLDER_BYTES = 2**31 - 2**13
 PLACEHOLDER_SAMPLES = 2**62
 # The Xing, Info or VBRI header in an MP3's first frame. The group is the number of frames in the file.

@@ -23,11 +23,11 @@ from numpy.typing import ArrayLike
 from dtprob.core.checks import check_choice, check_count, check_memory
 from dtprob.core.errors import FileError, InputError, notify
 from dtprob.core.frames import DEFAULT_RATE
+from dtprob.core.memory import FLOAT32_BYTES
 from dtprob.core.signals import as_sound
 from dtprob.media.decoding.arrays import map_array, write_rows
 from dtprob.media.decoding.contents import Tags
 from dtprob.media.decoding.presentation import SAMPLE_FORMATS
-from dtprob.media.decoding.source import FLOAT32_BYTES
 from dtprob.media.files.notebook import embed
 from dtprob.media.files.paths import (
     STANDARD_STREAM,
