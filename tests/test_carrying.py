@@ -7,7 +7,7 @@ from pathlib import Path
 import av
 import pytest
 from decoding import RATE, film, pitch_of, tags_of, tone_packets, tracks
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from test_outputs import EXTEND, INPAINT, hole  # noqa: F401 (a fixture)
 
@@ -140,6 +140,8 @@ def test_they_are_named_where_they_do_not_fit(cli, subtitled):
 
 
 @given(st.integers(1, 40_000), st.integers(0, 20_000), st.sampled_from([30, 60]))
+@example(1799, 0, 30)  # the last frame before the first skip
+@example(1800, 0, 30)
 def test_drop_frame_time_codes_agree_with_counting(frames, start, rate):
     labels = [
         f"00:{minute:02}:{second:02};{frame:02}"

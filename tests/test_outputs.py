@@ -17,7 +17,7 @@ import dtprob
 from dtprob import DtprobError, DtprobWarning
 from dtprob.media.decoding.source import frame_of
 from dtprob.media.encoding.formats import CODECS, CONTAINERS
-from dtprob.media.pixels.alpha import unpremultiply
+from dtprob.media.pixels.alpha import on_contrasting_background, unpremultiply
 
 pytestmark = pytest.mark.optimised
 
@@ -210,13 +210,21 @@ def test_an_edge_of_alpha_has_no_dark_fringe(cli, flame):
     assert pictures("a.webm", "rgba")[:, :12, 24, 0].min() > 230
 
 
+@pytest.mark.parametrize(("grey", "background"), [(10, 255), (240, 0)])
+def test_joins_are_planned_on_a_background_that_shows_the_subject(grey, background):
+    alpha = np.zeros((3, 4, 4, 1), np.uint8)
+    alpha[:, :2] = 255
+    shown = on_contrasting_background(np.repeat(grey * (alpha // 255), 3, -1), alpha)
+    assert (np.unique(shown[:, :2]).tolist(), np.unique(shown[:, 2:]).tolist()) == ([grey], [background])
+
+
 def test_a_gif_holds_still_what_is_frozen_and_stores_it_once(flame):
     frames = np.tile(np.random.default_rng(0).integers(0, 256, (36, 48, 3), np.uint8), (50, 1, 1, 1))
-    frames[:, 28:] = flame[:50, 20:28]
+    frames[:, :8] = flame[:50, 20:28]  # at the top, from where error diffusion would carry it down
     dtprob.write_video("a.gif", frames)
     dtprob.write_video("one.gif", frames[:1])
     shown = pictures("a.gif")
-    assert np.ptp(shown[:, :28], axis=0).max() == 0
+    assert np.ptp(shown[:, 8:], axis=0).max() == 0
     assert np.abs(shown.astype(int) - frames).mean() < 12
     assert Path("a.gif").stat().st_size < 10 * Path("one.gif").stat().st_size
 
