@@ -88,6 +88,25 @@ def test_tags_are_kept_even_if_unknown_but_never_the_place(cli, flame, name):
     assert b"+48.1" not in Path(name).read_bytes()
 
 
+def test_a_time_code_keeps_the_name_of_its_reel(cli, flame):
+    tags = {"timecode": "10:20:30:00", "reel_name": "A001"}
+    film(
+        "in.mov", flame, "libx264", "yuv420p", prepare=lambda box: box.streams.video[0].metadata.update(tags)
+    )
+    assert notices(cli(*INPAINT, "in.mov", "-o", "a.mov")) == []
+    assert tags.items() <= tags_of("a.mov").items()
+
+
+@pytest.mark.parametrize("name", ["in.mkv", "in.mov"])
+@pytest.mark.parametrize(("seconds", "named"), [(2.6, False), (4, True)])
+def test_sound_that_outlasts_the_picture_is_named(cli, flame, name, seconds, named):
+    def tone(box):
+        return tone_packets(box.add_stream("aac", RATE, layout="mono"), 400, seconds)
+
+    film(name, flame, "libx264", "yuv420p", prepare=tone)
+    assert ("after it ends" in cli(*INPAINT, name, "-o", "a.mkv").err) == named
+
+
 def test_tags_that_a_format_lacks_are_named_in_one_notice(cli, flame):
     film("in.mov", flame, "libx264", "yuv420p", prepare=camera_tags)
     (notice,) = notices(cli(*INPAINT, "in.mov", "-o", "a.avi"))

@@ -153,6 +153,21 @@ def test_the_tasks_give_what_the_commands_give(cli, shore, capsys):
         dtprob.inpaint(clip, found.mask, draw=True)
 
 
+def test_events_keep_the_inputs_times_when_duplicates_are_dropped(shore):
+    clip = shore[1][np.r_[[50] * 75, 50:110]]
+    (plain,), (dropped,) = (
+        dtprob.detect(clip, normal=shore[0], drop_duplicates=drop).events for drop in (False, True)
+    )
+    assert dropped[:4] == pytest.approx(plain[:4])
+    assert 85 <= dropped.first_frame < 90
+
+
+def test_an_ignored_place_scores_zero_at_any_working_size(shore):
+    ignored = COLUMNS < 32
+    found = dtprob.detect(shore[1][50:110], ignore=ignored, resize=(32, 24))
+    assert found.scores[:, ignored].max() == 0 < found.mask[:, ~ignored].sum()
+
+
 def test_a_stitched_model_never_shows_what_is_hidden(shore):
     _, clip, truth = shore
     other = np.where(truth[..., None], np.nan, clip / 255)

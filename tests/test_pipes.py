@@ -118,3 +118,12 @@ def test_real_pipes(cli, flame):
             assert len(list(itertools.islice(box.decode(video=0), 600))) == 600
         process.stdout.close()
         assert (process.wait(60), process.stderr.read()) == (0, b"")
+
+
+def test_events_are_complete_even_if_the_reader_leaves_at_once(cli, pipe):
+    clip = np.random.default_rng(0).integers(100, 110, (200, 36, 48, 3), np.uint8)
+    clip[180:190, 10:25, 10:25] = 250, 30, 30
+    np.save("in.npy", clip)
+    pipe(100)
+    assert "frames 180 to 189" in cli("detect", "in.npy", "-o", "-", "--events", "events.csv").err
+    assert ",180,189," in Path("events.csv").read_text()

@@ -11,9 +11,11 @@ tags.
 """
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import cv2
@@ -51,6 +53,9 @@ MASK_BYTES = 1
 SCORE_BYTES = 4
 # The type of a boolean, as the header of a `.npy` file spells it.
 NPY_BOOLEAN = "|b1"
+
+AtInputSize = Callable[[np.ndarray], np.ndarray]
+"""Brings one frame's mask or scores from the size that was read to the input's own."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -141,7 +146,8 @@ def detect(
             remark("this is a crowd, so only unusual motion is marked")
         FRONTEND.get().begin_stream()  # lets the command line tune its memory allocator for a long stream
         results = judge(surveyed, detector, framing, threshold, bool(tight))
-        found = _deliver(results, surveyed, target, extras, files["scores"])
+        at_input_size = partial(_at_input_size, surveyed, _ignored_in_input(ignore_mask, surveyed))
+        found = _deliver(results, surveyed, at_input_size, target, extras, files["scores"])
         if files["events"] is not None:
             write_events(files["events"], found.events)
             report_written(files["events"])
@@ -212,9 +218,17 @@ def _ignored_pixels(given: Path | ArrayLike | None, reading: Reading, clip: Long
     return mask
 
 
+def _ignored_in_input(given: Path | ArrayLike | None, clip: LongClip) -> np.ndarray | None:
+    """Return the mask of what is to be left out, at the input's own size, if the frames are resized."""
+    if not clip.selection["resize"]:
+        return None
+    return _ignored_pixels(given, Reading(), clip._replace(shape=clip.stored_shape))
+
+
 def _deliver(
     results: Iterator[Judged],
     clip: LongClip,
+    at_input_size: AtInputSize,
     output: Output | None,
     extras: Extras | None,
     scores: Path | None,
@@ -237,22 +251,34 @@ def _deliver(
             for result in results:
                 marked_shares.append(int(np.count_nonzero(result.mask)) / result.mask.size)
                 if add_scores is not None:
-                    add_scores(_at_input_size(result.scores, clip)[None])
+                    add_scores(at_input_size(result.scores)[None])
                 yield result
 
         all_masks, all_scores = None, None
         if output is None:
-            all_masks, all_scores = _collect(recorded(), clip)
+            all_masks, all_scores = _collect(recorded(), clip, at_input_size)
         elif output.suffix == ".npy":
-            _write_mask(output, recorded(), clip)
+            _write_mask(output, recorded(), clip, at_input_size)
         else:
             frames = (marked(each.frame, each.mask)[None] for each in recorded())
             write_frames(output, frames, count, clip.fps, extras)
-    events = find_events(marked_shares, clip.shown_at, clip.selection["start"], clip.fps)
-    return Detection(all_masks, all_scores, events)
+            # The reader of a pipe may have left early, but the events and the scores cover the whole clip.
+            deque(recorded(), maxlen=0)
+    return Detection(all_masks, all_scores, _events_in_input(marked_shares, clip))
 
 
-def _write_mask(output: Output, results: Iterator[Judged], clip: LongClip) -> None:
+def _events_in_input(shares: Sequence[float], clip: LongClip) -> tuple[Event, ...]:
+    """Find the events, in the input's own times and frame numbers, which count any dropped duplicates."""
+    fps = clip.fps
+    if clip.repeats is not None:
+        fps *= sum(clip.repeats) / len(clip.repeats)
+        shares = np.repeat(shares, clip.repeats).tolist()
+    return find_events(shares, clip.shown_at, clip.selection["start"], fps)
+
+
+def _write_mask(
+    output: Output, results: Iterator[Judged], clip: LongClip, at_input_size: AtInputSize
+) -> None:
     """Write the masks to a `.npy` file of (T, H, W) booleans, one frame at a time."""
     count = len(clip.shown)
     with atomic_write(output.path) as draft, progress(f"writing {output}", count) as advance:
@@ -260,26 +286,28 @@ def _write_mask(output: Output, results: Iterator[Judged], clip: LongClip) -> No
         def masks() -> Iterator[np.ndarray]:
             for result in results:
                 advance(1)
-                yield _at_input_size(result.mask, clip)[None]
+                yield at_input_size(result.mask)[None]
 
         write_rows(draft, masks(), NPY_BOOLEAN)
     report_written(output.path, f"a mask of {count} frames")
 
 
-def _collect(results: Iterator[Judged], clip: LongClip) -> tuple[np.ndarray, np.ndarray]:
+def _collect(
+    results: Iterator[Judged], clip: LongClip, at_input_size: AtInputSize
+) -> tuple[np.ndarray, np.ndarray]:
     """Gather the masks and the scores of all frames into two (T, H, W) arrays."""
     shape = (len(clip.shown), *clip.stored_shape[:2])
     masks, scores = np.empty(shape, bool), np.empty(shape, np.float32)
     with progress("judging", shape[0]) as advance:
         for time, result in enumerate(results):
-            masks[time] = _at_input_size(result.mask, clip)
-            scores[time] = _at_input_size(result.scores, clip)
+            masks[time] = at_input_size(result.mask)
+            scores[time] = at_input_size(result.scores)
             advance(1)
     return masks, scores
 
 
-def _at_input_size(values: np.ndarray, clip: LongClip) -> np.ndarray:
-    """Undo `resize` and `crop` for a mask or scores. Outside the crop, the result is zero."""
+def _at_input_size(clip: LongClip, ignored: np.ndarray | None, values: np.ndarray) -> np.ndarray:
+    """Undo `resize` and `crop` for a mask or scores. It is zero outside the crop, and where `ignored`."""
     shape = clip.stored_shape[:2]
     x, y, width, height = clip.selection["crop"] or (0, 0, shape[1], shape[0])
     if values.shape == shape == (height, width):
@@ -288,4 +316,6 @@ def _at_input_size(values: np.ndarray, clip: LongClip) -> np.ndarray:
     whole = np.zeros(shape, values.dtype)
     # Interpolation has turned a mask into fractions from 0 to 1, so it is rounded again.
     whole[y : y + height, x : x + width] = resized >= 0.5 if values.dtype == bool else resized
+    if ignored is not None:  # interpolation spreads values a little way into it
+        whole[ignored] = 0
     return whole

@@ -188,7 +188,8 @@ def write_samples(
 ) -> None:
     """Write the first `count` samples of a stream, with the tags of the `source` that it was learnt from."""
     contents = Contents() if source is None else describe_file(source)
-    tags = without_location(dict(contents.all_tags()))  # the GPS position is not passed on
+    # Where the file and one of its tracks have a tag of the same name, the file's is kept.
+    tags = without_location(dict(contents.all_tags()) | contents.tags)
     with closing(_first_of_stream(output, chunks, count, "sound")) as samples:
         write_chunks(output.path, samples, round(rate), count, presentation.sample_format, tags)
     if not output.is_stream:

@@ -41,6 +41,8 @@ class LongClip(NamedTuple):
     """The (H, W, C) of a frame before it is cropped, resized or made grey."""
     contents: Contents
     """What the file holds beside its frames, such as sound tracks and tags."""
+    repeats: Sequence[int] | None = None
+    """If duplicates were dropped, the number of the input's steps that each remaining frame lasted."""
 
     @property
     def name(self) -> str:
@@ -90,5 +92,9 @@ def survey(path: Path | Video, selection: dict[str, Any], drop_duplicates: bool)
     )
     if not drop_duplicates:
         return clip
-    kept = list(itertools.compress(shown, ~timing.repeated_frames(clip.frames())))
-    return clip._replace(shown=kept, fps=fps * len(kept) / len(shown))
+    kept = np.flatnonzero(~timing.repeated_frames(clip.frames()))
+    return clip._replace(
+        shown=[shown[step] for step in kept.tolist()],
+        fps=fps * len(kept) / len(shown),
+        repeats=np.diff(kept, append=len(shown)).tolist(),
+    )

@@ -68,11 +68,14 @@ def open_local(path: Path) -> Iterator[av.container.InputContainer]:
         yield container
 
 
-def describe_file(path: Path) -> Contents:
-    """Describe a file's tags, sound tracks and other streams. The result is empty if it cannot be opened."""
+def describe_file(path: Path, with_picture: bool = False) -> Contents:
+    """Describe a file's tags, sound tracks and other streams. The result is empty if it cannot be opened.
+
+    With `with_picture`, its first video stream is described as its picture, tags and all.
+    """
     try:
         with open_local(path) as container:
-            return describe(container, None)
+            return describe(container, container.streams.video[0] if with_picture else None)
     except (av.FFmpegError, OSError):
         return Contents()
 

@@ -3,6 +3,7 @@
 `encoding.carrying` uses it to copy these contents to an output, and to name those that are lost.
 """
 
+import math
 import re
 from typing import NamedTuple
 
@@ -20,6 +21,10 @@ ENCODING_TAG_NAME = re.compile(
 )
 # What muxers write for a track that has no name or language of its own.
 PLACEHOLDER_VALUE = re.compile(r"und|\w*Handler|Core Media \w+|.*(Media Handler|produced by Google).*|\s*")
+# The tags that every track has. Those of a time code's track say nothing more about the recording.
+COMMON_TRACK_TAGS = ("creation_time", "language", "handler_name")
+# Sound that starts or ends within this many seconds of the picture counts as having the same span.
+SPAN_TOLERANCE_SECONDS = 0.5
 
 
 class Chapter(NamedTuple):
@@ -63,6 +68,8 @@ class Contents(NamedTuple):
     """The time on the file's clock that a player shows as zero."""
     fps: float | None = None
     """The rate at which the time code counts."""
+    sound_overhangs: bool = False
+    """Whether some sound starts before the picture does, or goes on after it."""
 
     def all_tags(self) -> list[tuple[str, str]]:
         """Return the (name, value) of every tag of the file, its picture, its sounds and its subtitles."""
@@ -78,6 +85,7 @@ def describe(container: av.container.InputContainer, picture: av.VideoStream | N
     """
     streams_by_type: dict[str, list[Stream]] = {"audio": [], "subtitle": [], "attachment": []}
     tags, others, chapters = _recording_tags(container.metadata), [], _chapters(container)
+    timecode_tags: Tags = {}
     for stream in container.streams:
         stream_tags = _recording_tags(stream.metadata)
         # Depending on the format, the time code is a tag of the file, of the picture or of a track of its
@@ -93,9 +101,12 @@ def describe(container: av.container.InputContainer, picture: av.VideoStream | N
             others.append("the cover picture")
         elif stream.type == "video" and stream is not picture:
             others.append("a further video track" if picture else "the picture")
-        elif stream.type != "video" and not timecodes and not chapters:  # MP4 keeps chapters in a data track
+        elif stream.type != "video" and timecodes:
+            timecode_tags |= {name: tag for name, tag in stream_tags.items() if name not in COMMON_TRACK_TAGS}
+        elif stream.type != "video" and not chapters:  # MP4 keeps chapters in a data track
             others.append("a data track")
-    picture_tags = _recording_tags(picture.metadata) if picture else {}
+    # FFmpeg makes a time code's track from the picture's tags, such as the name of the reel.
+    picture_tags = timecode_tags | _recording_tags(picture.metadata) if picture else {}
     rate = picture and (picture.guessed_rate or picture.average_rate)
     return Contents(
         tags=tags,
@@ -107,7 +118,30 @@ def describe(container: av.container.InputContainer, picture: av.VideoStream | N
         others=tuple(dict.fromkeys(others)),
         origin=(container.start_time or 0) / av.time_base,
         fps=float(rate) if rate else None,
+        sound_overhangs=picture is not None
+        and any(_overhangs(sound, picture) for sound in container.streams.audio),
     )
+
+
+def _overhangs(sound: av.AudioStream, picture: av.VideoStream) -> bool:
+    (sound_start, sound_end), (picture_start, picture_end) = _span(sound), _span(picture)
+    # A time that is not stated is NaN, which fails both comparisons.
+    return (
+        picture_start - sound_start > SPAN_TOLERANCE_SECONDS
+        or sound_end - picture_end > SPAN_TOLERANCE_SECONDS
+    )
+
+
+def _span(stream: av.stream.Stream) -> tuple[float, float]:
+    """Return the times in seconds at which the header says that a stream starts and ends, or else NaN."""
+    if stream.start_time is None or stream.time_base is None:
+        return math.nan, math.nan
+    start = float(stream.start_time * stream.time_base)
+    # Matroska states a track's end only in a tag, as hours:minutes:seconds.
+    if stated := re.fullmatch(r"(\d+):(\d+):(\d+\.?\d*)", stream.metadata.get("DURATION", "")):
+        hours, minutes, seconds = map(float, stated.groups())
+        return start, 3600 * hours + 60 * minutes + seconds
+    return start, start + float(stream.duration * stream.time_base) if stream.duration else math.nan
 
 
 def _recording_tags(metadata: Tags) -> Tags:

@@ -80,6 +80,8 @@ def carry(
     )
     if stretch is not None:
         extras = _with_timed_contents(extras, contents, output, stretch)
+        if contents.sound_overhangs and extras.tracks:
+            losses.append("the sound, and any subtitles, from before the picture starts or after it ends")
     extras, held = _choose_tag_storage(output, fps, extras)
     if len(extras.subtitles) < len(contents.subtitles):
         losses.append("subtitles")
@@ -227,4 +229,4 @@ def _write_trial_file(output: Output, fps: float, extras: Extras) -> Contents:
     with tempfile.TemporaryDirectory(prefix="dtprob-") as folder:
         path = Path(folder, "trial" + output.suffix)
         encode(path, Output(path), iter([TRIAL_FRAME]), fps, metadata)
-        return describe_file(path)
+        return describe_file(path, with_picture=True)
