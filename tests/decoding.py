@@ -33,9 +33,8 @@ def film(path, frames, codec="ffv1", pixels="bgr0", options=None, *, fps=25, col
 def tone_packets(stream, pitch, seconds, start=0.0, level=0.3):
     """A sine in every channel of a sound stream, or of an encoder."""
     wave = level * np.sin(2 * np.pi * pitch * np.arange(round(seconds * RATE)) / RATE)
-    frame = av.AudioFrame.from_ndarray(
-        np.tile(wave, (stream.layout.nb_channels, 1)).astype("f4"), "fltp", stream.layout
-    )
+    layout = getattr(stream, "codec_context", stream).layout
+    frame = av.AudioFrame.from_ndarray(np.tile(wave, (layout.nb_channels, 1)).astype("f4"), "fltp", layout)
     frame.rate, frame.time_base, frame.pts = RATE, Fraction(1, RATE), round(start * RATE)
     return [*stream.encode(frame), *stream.encode(None)]
 

@@ -150,11 +150,20 @@ def _recording_tags(metadata: Tags) -> Tags:
     A tag's name may end in a language, as in BPS-eng, which is ignored.
     """
     return {
-        name: value
+        name: _without_repeats(name, value)
         for name, value in metadata.items()
         if not ENCODING_TAG_NAME.fullmatch(name.partition("-")[0])
         and not (name.lower() in ("language", "handler_name") and PLACEHOLDER_VALUE.fullmatch(value))
     }
+
+
+def _without_repeats(name: str, value: str) -> str:
+    """Undo the way in which FFmpeg 9 reports a tag that a file holds twice: both values, with a semicolon.
+
+    Muxers cannot read a date in that form, so of two dates only the first is kept, even if they differ.
+    """
+    first, *others = value.split(";")
+    return first if name == "creation_time" or set(others) == {first} else value
 
 
 def _chapters(container: av.container.InputContainer) -> tuple[Chapter, ...]:
