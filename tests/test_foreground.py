@@ -240,7 +240,7 @@ def record(path, first_packet=0):
     """The crossing at 10 frames a second, with a key frame in every 20. Earlier packets are left out."""
     with av.open(str(path), "w") as file:
         stream = file.add_stream("libx264", 10, {"crf": "12", "g": "20", "bf": "0", "sc_threshold": "0"})
-        stream.height, stream.width = SHAPE
+        stream.codec_context.height, stream.codec_context.width = SHAPE
         pictures = [*(av.VideoFrame.from_ndarray(frame, "rgb24") for frame in filmed(crossing())), None]
         packets = [packet for picture in pictures for packet in stream.encode(picture)][first_packet:]
         shift = packets[0].pts

@@ -91,7 +91,8 @@ def test_each_format_holds_its_codecs_and_shows_them_at_the_right_width(flame, s
     dtprob.write_video(f"a{suffix}", flame[:3], codec=codec, pixel_aspect=1.5)
     with av.open(f"a{suffix}") as box:
         stream = box.streams.video[0]
-        assert (stream.width * (stream.sample_aspect_ratio or 1), len(list(box.decode(stream)))) == (72, 3)
+        width = stream.codec_context.width * (stream.sample_aspect_ratio or 1)
+        assert (width, len(list(box.decode(stream)))) == (72, 3)
 
 
 @pytest.mark.parametrize(

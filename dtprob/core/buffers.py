@@ -5,6 +5,9 @@ import math
 import numpy as np
 from numpy.typing import DTypeLike
 
+# The sizes of one number, for estimates of memory.
+FLOAT32_BYTES = 4
+FLOAT64_BYTES = 8
 # On the CPU, `jax.device_put` shares the memory of an array that starts at a multiple of this many bytes.
 ALIGNMENT = 64
 

@@ -1,7 +1,7 @@
 """The library's exceptions and warnings. Each message is one line, with the cause and the remedy.
 
 A message that suggests an option quotes its Python spelling in backticks: `state_dim`, `method="paper"`,
-`sound=False` or `TreeTexture`. The command line replaces those by its flags, such as --state-dim.
+`sound=False` or `TreeTexture`. The command line replaces those by the names of its flags.
 """
 
 import inspect

@@ -6,8 +6,6 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
-FLOAT32_BYTES = 4
-FLOAT64_BYTES = 8
 # This file lists the Linux control groups (cgroups) that the process belongs to.
 OWN_GROUPS = Path("/proc/self/cgroup")
 # This folder holds the settings of the control groups.

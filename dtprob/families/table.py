@@ -1,6 +1,6 @@
 """The one list of model families, for the command line and for model files. It does not import JAX.
 
-A family is a class of model. Its key in `FAMILIES` is its name in a model file and after `--model`.
+A family is a class of model. Its key in `FAMILIES` is its name in a model file and on the command line.
 """
 
 from typing import Any, NamedTuple

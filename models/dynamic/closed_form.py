@@ -16,8 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
+from dtprob.core.buffers import FLOAT64_BYTES
 from dtprob.core.checks import check_memory
-from dtprob.core.memory import FLOAT64_BYTES
 from dtprob.core.tracing import float_type
 from dtprob.inference.lds import subspace
 from dtprob.inference.lds.autoregression import (

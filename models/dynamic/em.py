@@ -18,9 +18,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from dtprob.core.buffers import FLOAT32_BYTES
 from dtprob.core.checks import check_memory
 from dtprob.core.errors import InputError, notify
-from dtprob.core.memory import FLOAT32_BYTES
 from dtprob.core.tracing import float_type, is_sharded, namespace
 from dtprob.inference.iteration import Stopping, maximise
 from dtprob.inference.lds import lds_em

@@ -17,9 +17,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 from numpyro.infer.mcmc import MCMCKernel
 
+from dtprob.core.buffers import FLOAT32_BYTES
 from dtprob.core.checks import check_choice, check_count, check_memory
 from dtprob.core.frames import Clips, Frames, as_clips
-from dtprob.core.memory import FLOAT32_BYTES
 from dtprob.core.tracing import check_key, is_concrete
 from dtprob.inference.iteration import Callback
 from dtprob.inference.layers import pixel_processes

@@ -18,9 +18,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
+from dtprob.core.buffers import FLOAT32_BYTES, FLOAT64_BYTES
 from dtprob.core.checks import check_choice, check_count, check_memory
 from dtprob.core.errors import InputError, notify
-from dtprob.core.memory import FLOAT32_BYTES, FLOAT64_BYTES
 from dtprob.core.tracing import float_type, is_sharded
 from dtprob.inference.discrete import potts
 from dtprob.inference.iteration import Callback, Stopping, check_stopping, maximise, maximise_noisy

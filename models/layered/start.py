@@ -18,9 +18,9 @@ import numpy as np
 from jaxtyping import ArrayLike, Bool, Float, Int
 from scipy.optimize import linear_sum_assignment
 
+from dtprob.core.buffers import FLOAT32_BYTES
 from dtprob.core.checks import check_count, check_memory
 from dtprob.core.errors import InputError
-from dtprob.core.memory import FLOAT32_BYTES
 from dtprob.core.tracing import is_sharded, namespace
 from dtprob.inference.layers.regions import UNKNOWN, Hierarchy, build_hierarchy, pixel_statistics, signatures
 from dtprob.models.shared.limits import SMALLER_CLIP_ADVICE

@@ -13,8 +13,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from dtprob.core.buffers import FLOAT32_BYTES
 from dtprob.core.checks import check_count, check_memory
-from dtprob.core.memory import FLOAT32_BYTES
 from dtprob.core.tracing import check_key
 from dtprob.models.shared.streaming import (
     DRAW_COPIES,

@@ -17,10 +17,10 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
+from dtprob.core.buffers import FLOAT64_BYTES
 from dtprob.core.checks import check_count, check_memory, check_positive
 from dtprob.core.errors import InputError, LimitError
 from dtprob.core.frames import to_unit
-from dtprob.core.memory import FLOAT64_BYTES
 from dtprob.inference.lds import subspace
 from dtprob.models.shared.limits import (
     LEADING,

@@ -12,9 +12,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from dtprob.core.buffers import FLOAT64_BYTES
 from dtprob.core.checks import check_memory, check_positive
 from dtprob.core.errors import InputError
-from dtprob.core.memory import FLOAT64_BYTES
 from dtprob.core.tracing import as_parameter, check_key, is_concrete, least
 from dtprob.inference.lds.dynamics import spectral_radius
 

@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from dtprob.core.buffers import FLOAT32_BYTES
 from dtprob.core.checks import MAX_SPEED, check_count, check_memory
 from dtprob.core.errors import InputError, notify
-from dtprob.core.memory import FLOAT32_BYTES
 from dtprob.inference.lds.dynamics import Dynamics
 from dtprob.inference.lds.playback import LOBES, draw_loop, draw_path, stream_path, white_noise
 

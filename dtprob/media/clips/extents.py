@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import av
 
+from dtprob.core.buffers import FLOAT32_BYTES
 from dtprob.core.errors import DtprobError
-from dtprob.core.memory import FLOAT32_BYTES
 from dtprob.core.signals import AXES, kind_of
 from dtprob.media.decoding.arrays import map_array
 from dtprob.media.decoding.containers import has_video, open_local

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
+from dtprob.core.buffers import FLOAT32_BYTES
 from dtprob.core.errors import FileError, InputError
 from dtprob.core.frames import as_clip, check_layout
-from dtprob.core.memory import FLOAT32_BYTES
 from dtprob.media.decoding.source import Frame, Source
 from dtprob.media.files.paths import cause_of
 

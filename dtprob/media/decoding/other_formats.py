@@ -17,9 +17,9 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
+from dtprob.core.buffers import FLOAT32_BYTES
 from dtprob.core.checks import check_memory
 from dtprob.core.errors import DtprobError, FileError
-from dtprob.core.memory import FLOAT32_BYTES
 from dtprob.media.decoding.source import FrameStream, Source, frame_of
 from dtprob.media.files.paths import OTHER_IMAGE_PLUGINS, cause_of
 

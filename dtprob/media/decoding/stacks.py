@@ -17,8 +17,8 @@ from xml.etree import ElementTree
 import numpy as np
 import tifffile
 
+from dtprob.core.buffers import FLOAT32_BYTES
 from dtprob.core.errors import DtprobError, FileError, InputError
-from dtprob.core.memory import FLOAT32_BYTES
 from dtprob.media.decoding.display import decode_image
 from dtprob.media.decoding.images import check_decoding_memory, pillow_pages
 from dtprob.media.decoding.source import Frame, Source, frame_of, oriented

@@ -18,10 +18,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from PIL import Image
 
+from dtprob.core.buffers import FLOAT32_BYTES
 from dtprob.core.checks import check_positive
 from dtprob.core.errors import FileError, InputError, notify
 from dtprob.core.frames import DEFAULT_FPS, as_clip, describe, is_several, to_levels, to_unit
-from dtprob.core.memory import FLOAT32_BYTES
 from dtprob.media.decoding.arrays import write_rows
 from dtprob.media.decoding.contents import Contents
 from dtprob.media.decoding.presentation import Presentation

@@ -20,10 +20,10 @@ import numpy as np
 import soundfile
 from numpy.typing import ArrayLike
 
+from dtprob.core.buffers import FLOAT32_BYTES
 from dtprob.core.checks import check_choice, check_count, check_memory
 from dtprob.core.errors import FileError, InputError, notify
 from dtprob.core.frames import DEFAULT_RATE
-from dtprob.core.memory import FLOAT32_BYTES
 from dtprob.core.signals import as_sound
 from dtprob.media.decoding.arrays import map_array, write_rows
 from dtprob.media.decoding.contents import Tags
