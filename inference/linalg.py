@@ -22,7 +22,7 @@ DOUBLINGS = 24
 ROUNDINGS = 16
 
 
-def precise(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+def at_full_precision(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Run every matrix product in `function` at full precision, which accelerators do not by default."""
 
     @functools.wraps(function)
@@ -44,7 +44,7 @@ def _root_spectrum(matrix: Float[Array, "n n"]) -> tuple[Float[Array, "n"], Floa
 
 
 @jax.custom_jvp
-@precise
+@at_full_precision
 def psd_sqrt(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """Return the symmetric square root of a covariance, which may be singular.
 
@@ -56,7 +56,7 @@ def psd_sqrt(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
 
 
 @psd_sqrt.defjvp
-@precise
+@at_full_precision
 def _psd_sqrt_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     """Differentiate S S = P, which gives S dS + dS S = dP, and solve for dS.
 
@@ -70,7 +70,7 @@ def _psd_sqrt_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array,
     return (vectors * roots) @ vectors.T, vectors @ tangent @ vectors.T
 
 
-@precise
+@at_full_precision
 def solve_lyapunov(transition: Float[Array, "n n"], covariance: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """Solve P = A P A' + Q for P, given a stable transition A and a covariance Q. It costs O(n^3).
 
@@ -111,7 +111,7 @@ def compress(wide: Float[Array, "n k"]) -> tuple[Float[Array, "n n"], Float[Arra
 
 
 @compress.defjvp
-@precise
+@at_full_precision
 def _compress_jvp(
     primals: tuple[Array], tangents: tuple[Array]
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
@@ -142,7 +142,7 @@ def log_det_triangular(matrix: Float[Array, "... n n"]) -> Float[Array, "..."]:
     return jnp.log(jnp.diagonal(matrix, axis1=-2, axis2=-1)).sum(-1)
 
 
-@precise
+@at_full_precision
 def sum_first_axis(data: Float[Array, "T ..."]) -> Float[Array, "..."]:
     """Sum over the first axis, by a product with ones. XLA's CPU reduction along it is ten times slower."""
     return jnp.tensordot(jnp.ones(len(data), data.dtype), data, 1)

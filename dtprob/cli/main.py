@@ -81,6 +81,7 @@ def run(arguments: Sequence[str]) -> int:
     # The command runs in a copy of the context, so that the variables that it sets do not outlast it.
     task_context = copy_context()
     # These are the hooks by which a task shows progress, prints a remark, and announces a long run of frames.
+    # For that run, the memory allocator is set to keep freed memory.
     task_context.run(FRONTEND.set, Frontend(progress, remark=say, begin_stream=tune_for_streaming))
     shown: set[str] = set()
 

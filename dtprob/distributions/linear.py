@@ -31,7 +31,7 @@ from dtprob.inference.lds.system import (
     system_ranks,
 )
 from dtprob.inference.lds.validation import check_drive, check_steps
-from dtprob.inference.linalg import precise, sum_first_axis
+from dtprob.inference.linalg import at_full_precision, sum_first_axis
 
 
 class LinearDynamicalSystem(BatchedDistribution):
@@ -140,7 +140,7 @@ class LinearDynamicalSystem(BatchedDistribution):
             "...n,...nv->...v", states, array_of(self.system.loadings)
         )
 
-    @precise
+    @at_full_precision
     def _draw(self, key: PRNGKeyArray) -> Array:
         system = self.system
         path_key, noise_key = jax.random.split(key)
@@ -148,7 +148,7 @@ class LinearDynamicalSystem(BatchedDistribution):
         noise = jnp.sqrt(array_of(system.noise_variance)) * jax.random.normal(noise_key, signal.shape)
         return (signal + noise).reshape(self.event_shape)
 
-    @precise
+    @at_full_precision
     def _moments(self) -> tuple[Array, Array]:
         """Compute the marginal mean and variance of every value, for an unbatched distribution."""
         system = self.system

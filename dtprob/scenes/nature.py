@@ -68,8 +68,8 @@ def _sea_slopes(volume: Array, x: Grid, dip: Grid, time: float) -> Float[Array, 
     phases = (
         0.8 * jnp.sqrt(GRAVITY * wavenumbers) * time + 40 * draws[1]
     )  # they start spread over many cycles
-    # The footprint is the depth of water that one row of pixels covers. Waves that are shorter would alias,
-    # so they are faded out.
+    # The footprint is the stretch of surface that one row of pixels covers. Waves that are shorter would
+    # alias, so they are faded out.
     footprint = distance / dip / len(dip)
 
     def add_wave(slopes: Array, wave: tuple[Array, ...]) -> tuple[Array, None]:
@@ -155,7 +155,7 @@ def smoke(volume: Array, x: Grid, y: Grid, time: float) -> Picture:
         return jax.nn.softplus(4 * (0.8 - (across + curl) ** 2 + 0.35 * billows)) / 4 * (1.5 - y)
 
     thickness = density(x, y)
-    # A pixel is shaded by the smoke at two points towards the light, so far as that is denser than its own.
+    # The shadow grows with the density at two points towards the light, less part of the pixel's own.
     light = jnp.exp(
         -0.7 * density(x - 0.02, y + 0.015) - 0.3 * density(x - 0.06, y + 0.04) + 0.55 * thickness
     )

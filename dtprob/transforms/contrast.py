@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from dtprob.inference.linalg import precise
+from dtprob.inference.linalg import at_full_precision
 from dtprob.inference.stitching.volumes import resample
 
 Picture = Float[Array | np.ndarray, "H W"]
@@ -87,7 +87,7 @@ def _binomial_matrix(side: int) -> np.ndarray:
     return cv2.sepFilter2D(np.eye(side, dtype=np.float32), -1, np.ones(1, np.float32), BINOMIAL)
 
 
-@precise
+@at_full_precision
 def _filtered(picture: Picture, rows: np.ndarray, columns: np.ndarray) -> Picture:
     """Apply one matrix along the vertical axis and one along the horizontal, at full precision."""
     return rows @ picture @ columns.T

@@ -42,7 +42,7 @@ def fit_leveller(states: Float[np.ndarray, "T n"], variances: Float[np.ndarray, 
     return Leveller(jnp.asarray(weights), jnp.asarray(strength))
 
 
-def gain_leveller(
+def leveller_for_power(
     gram: Float[np.ndarray, "n n"], covariance: Float[np.ndarray, "n n"], power: float
 ) -> Leveller:
     """Make a leveller of the default strength, which also scales a sample's usual power to `power`.

@@ -4,15 +4,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from dtprob.inference.linalg import precise
+from dtprob.inference.linalg import at_full_precision
 from dtprob.transforms.warps import extent, grid_shape, pull, rescale
 
 # A warp holds this many anchor points along each side of the frame in place.
 ANCHORS = 6
 # A warp is evaluated on a grid of at most this many points on a side, and interpolated.
 GRID = 128
-# Between the anchors a little motion is left on the border. It is faded out over one grid point, and one more
-# for every so many along that side.
+# Between the anchors a little motion is left on the border. Along a side of n grid points, it is faded out
+# over 1 + n // POINTS_PER_FADE_POINT of them.
 POINTS_PER_FADE_POINT = 32
 # The spline's regularisation, with the frame's longer side as 1. Landmarks within about 1/200 of that side,
 # as those of closed lips are, then share a displacement instead of tearing the picture.
@@ -27,7 +27,7 @@ def _basis(points: Array, centres: Array) -> Array:
     return jnp.concatenate([radial, jnp.ones_like(points[:, :1]), points], axis=1)
 
 
-@precise
+@at_full_precision
 def thin_plate(
     centres: Float[Array, "L 2"],
     values: Float[Array, "L k"],

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from dtprob.inference.linalg import precise
+from dtprob.inference.linalg import at_full_precision
 
 Field = Float[Array, "h w 2"]
 # The number of fixed-point steps that invert a field. Each multiplies the error by the field's gradient.
@@ -41,7 +41,7 @@ def _tent_matrix(old: int, new: int, width: float) -> np.ndarray:
     return (weights / weights.sum(1, keepdims=True)).astype(np.float32)
 
 
-@precise
+@at_full_precision
 def rescale(picture: Float[Array, "h w C"], shape: tuple[int, ...], blur: float = 1) -> Float[Array, "H W C"]:
     """Resize to `shape` by linear interpolation. A `blur` above 1 widens the kernel by that factor."""
     rows, columns = (

@@ -19,7 +19,7 @@ from scipy.ndimage import gaussian_filter1d
 
 from dtprob.inference.cycles.phase import wrap_phase
 from dtprob.inference.lds.subspace import components_of_gram
-from dtprob.inference.linalg import precise
+from dtprob.inference.linalg import at_full_precision
 
 MovingFrame = Float[np.ndarray, "G n m"]
 
@@ -97,7 +97,7 @@ def slow_frame(
     return frame.swapaxes(1, 2), coordinates
 
 
-@precise
+@at_full_precision
 def frame_at(frame: Float[Array, "G n m"], phases: Float[Array, "T"]) -> Float[Array, "T n m"]:
     """Interpolate the frame's table linearly at these phases, wrapping round at the end of the cycle."""
     position = phases % 1 * len(frame)

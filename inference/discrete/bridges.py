@@ -15,7 +15,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from dtprob.core.tracing import array_module, scan
 from dtprob.inference.discrete.chains import Chain, Kinds, Weights
-from dtprob.inference.linalg import precise
+from dtprob.inference.linalg import at_full_precision
 
 # The number of Sinkhorn iterations in `balance`.
 BALANCING_STEPS = 150
@@ -65,7 +65,7 @@ def pinned(weights: Weights, kinds: Kinds, pins: Mapping[int, ArrayLike]) -> Cha
     return Chain(first_message - _finite_or_zero(log_sum_exp(first_message)), weights, kinds, messages[::-1])
 
 
-@precise
+@at_full_precision
 def cycle_start(weights: Weights, counts: Sequence[int]) -> Float[Array, "S"]:
     """Compute the log probabilities of the first state of a chain that ends where it began.
 
@@ -84,7 +84,7 @@ def cycle_start(weights: Weights, counts: Sequence[int]) -> Float[Array, "S"]:
     return product.diagonal() - log_sum_exp(product.diagonal())
 
 
-@precise
+@at_full_precision
 def balance(
     weights: Float[Array, "S S"], target: Float[Array, "S"], evenness: float
 ) -> tuple[Float[Array, "S"], Float[Array, "S"]]:

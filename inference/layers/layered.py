@@ -23,7 +23,7 @@ from dtprob.inference.lds import kalman, lds_em
 from dtprob.inference.lds.dynamics import Dynamics
 from dtprob.inference.lds.lds_em import Data, EMOptions, Expectations, Parameters
 from dtprob.inference.lds.process import StateProcess, log_path_density
-from dtprob.inference.linalg import precise
+from dtprob.inference.linalg import at_full_precision
 
 # The number of sweeps over all labels for each update of the states. They are cheap, and a border between
 # layers moves about a pixel in each.
@@ -115,7 +115,7 @@ def variational_step(
     return bound, Fit(parameters, potts.mean_field(fit.probabilities, scores, prior.coupling, SWEEPS))
 
 
-@precise
+@at_full_precision
 def sample_states(
     key: PRNGKeyArray, data: Data, parameters: Parameters, indicators: Field, settings: EMOptions
 ) -> Float[Array, "K T n"]:
@@ -184,7 +184,7 @@ def gibbs_round(
 
 
 @partial(jax.jit, static_argnames=("settings", "learn"))
-@precise
+@at_full_precision
 def monte_carlo_step(
     data: Data, prior: LabelPrior, chain: Chain, settings: EMOptions, learn: bool = True
 ) -> tuple[Float[Array, ""], Chain]:

@@ -41,7 +41,7 @@ from dtprob.inference.lds.dynamics import Dynamics
 from dtprob.inference.lds.dynamics_em import Transitions, expected_transitions, update_dynamics
 from dtprob.inference.lds.emission_em import MIN_TOTAL_WEIGHT
 from dtprob.inference.lds.evidence import Evidence
-from dtprob.inference.linalg import precise, psd_sqrt, sum_first_axis
+from dtprob.inference.linalg import at_full_precision, psd_sqrt, sum_first_axis
 
 # Columns with their own smoothers go through in batches of this many.
 BATCH = 256
@@ -142,7 +142,7 @@ def _log_likelihoods_and_best_noise(
     ) / 2, quadratic_form / num_frames
 
 
-@precise
+@at_full_precision
 def column_scores(layers: Layer, clips: Series) -> Float[Array, "K N"]:
     """Compute the log likelihood of each column under each layer, with its states integrated out."""
     return jax.lax.map(lambda layer: _log_likelihoods_and_best_noise(layer, clips)[0], layers)
@@ -228,7 +228,7 @@ def _label_scores(layers: Layer, clips: Series, prior: LabelPrior) -> potts.Fiel
 
 
 @partial(jax.jit, static_argnames=("floor", "learn"))
-@precise
+@at_full_precision
 def variational_step(
     clips: Series, prior: LabelPrior, fit: Fit, floor: float, learn: bool = True
 ) -> tuple[Float[Array, ""], Fit]:
@@ -244,7 +244,7 @@ def variational_step(
 
 
 @partial(jax.jit, static_argnames=("floor", "learn"))
-@precise
+@at_full_precision
 def monte_carlo_step(
     clips: Series, prior: LabelPrior, chain: Chain, floor: float, learn: bool = True
 ) -> tuple[Float[Array, ""], Chain]:

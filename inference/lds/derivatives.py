@@ -29,7 +29,7 @@ from dtprob.inference.lds.evidence import Evidence
 from dtprob.inference.lds.kalman import Belief, Drive, Smoothed, StepInputs, step_inputs
 from dtprob.inference.lds.per_step import scan_steps, varies
 from dtprob.inference.lds.process import StateProcess, initial_moments, start_of
-from dtprob.inference.linalg import covariance_factor, precise, symmetrise
+from dtprob.inference.linalg import at_full_precision, covariance_factor, symmetrise
 
 Problem = tuple[StateProcess, Evidence]
 """A process whose initial moments are both given, and the evidence for its states."""
@@ -136,7 +136,7 @@ def _log_likelihood_jvp(
     return value, tangent_out + zero_tangent
 
 
-@precise
+@at_full_precision
 def _in_covariance_form(problem: Problem) -> Float[Array, ""]:
     """Compute the log likelihood by the textbook filter, which holds covariances and not their factors.
 

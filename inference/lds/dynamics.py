@@ -17,7 +17,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
 from dtprob.inference.lds.per_step import PerStep, array_of, per_step_or_none, scan_steps
-from dtprob.inference.linalg import DOUBLINGS, precise, psd_sqrt, solve_lyapunov
+from dtprob.inference.linalg import DOUBLINGS, at_full_precision, psd_sqrt, solve_lyapunov
 
 Moments = tuple[Float[Array, "... size"], Float[Array, "... size size"]]
 """A mean and a covariance."""
@@ -63,7 +63,7 @@ def spectral_radius(transition: Float[ArrayLike, "n pn"]) -> float:
     return float(np.abs(eigenvalues(transition)).max())
 
 
-@precise
+@at_full_precision
 def stationary_covariance(dynamics: Dynamics) -> Float[Array, "pn pn"]:
     """Return the covariance of the history once a stable recursion has forgotten its start."""
     transition, factor = companion(dynamics)
@@ -75,7 +75,7 @@ def stationary_factor(dynamics: Dynamics) -> Float[Array, "pn pn"]:
     return psd_sqrt(stationary_covariance(dynamics))
 
 
-@precise
+@at_full_precision
 def is_stable(transition: Float[Array, "n pn"], radius: float) -> Bool[Array, ""]:
     """Return whether all poles lie within `radius`. Unlike `spectral_radius`, this can be jitted.
 
@@ -94,7 +94,7 @@ def predicted_mean(
     return jnp.concatenate([state if drive is None else state + drive, history])[: len(history)]
 
 
-@precise
+@at_full_precision
 def simulate(
     dynamics: Dynamics,
     history: Float[Array, "pn"],
@@ -116,7 +116,7 @@ def simulate(
     return scan_steps(step, history, (dynamics, PerStep(forcing)), len(forcing))
 
 
-@precise
+@at_full_precision
 def propagate(
     dynamics: Dynamics,
     mean: Float[Array, "pn"],

@@ -31,9 +31,9 @@ from dtprob.inference.lds.kalman import Smoothed
 from dtprob.inference.lds.per_step import PerStep, array_of, is_per_step, slice_steps, varies
 from dtprob.inference.linalg import (
     ROUNDINGS,
+    at_full_precision,
     covariance_factor,
     log_det_triangular,
-    precise,
     solve_normal_equations,
     sum_first_axis,
     symmetrise,
@@ -85,7 +85,7 @@ def _window_covariances(smoothed: Smoothed, n: int, each_step: bool) -> Float[Ar
     return jnp.block([[later[..., :n, :n], cross[..., :n, :]], [cross[..., :n, :].mT, earlier]])
 
 
-@precise
+@at_full_precision
 def expected_transitions(
     smoothed: Smoothed,
     n: int,
@@ -116,7 +116,7 @@ def expected_transitions(
     )
 
 
-@precise
+@at_full_precision
 def expected_errors(
     smoothed: Smoothed, dynamics: Dynamics, drive: Float[Array, "T n"] | None
 ) -> Float[Array, "*T n+d n+d"]:
@@ -166,7 +166,7 @@ def _regress(coefficients: Array, products: Array, num_held: int) -> Array:
     return coefficients.at[:, num_held:].add(change)
 
 
-@precise
+@at_full_precision
 def log_prior(dynamics: Dynamics, prior: DynamicsPrior) -> Float[Array, ""]:
     """Return the log density of the dynamics under the conjugate prior, up to a constant."""
     transition, factor = dynamics
@@ -175,7 +175,7 @@ def log_prior(dynamics: Dynamics, prior: DynamicsPrior) -> Float[Array, ""]:
     )
 
 
-@precise
+@at_full_precision
 def update_dynamics(
     dynamics: Dynamics,
     moments: Transitions,
@@ -232,7 +232,7 @@ def update_dynamics(
     return jax.lax.while_loop(continues, attempt, start).dynamics
 
 
-@precise
+@at_full_precision
 def update_free_dynamics(
     dynamics: Dynamics, errors: Float[Array, "*T n+d n+d"], steps: Float[Array, ""], fixed: frozenset[str]
 ) -> Dynamics:

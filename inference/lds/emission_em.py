@@ -20,7 +20,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
-from dtprob.inference.linalg import ROUNDINGS, precise, sum_first_axis
+from dtprob.inference.linalg import ROUNDINGS, at_full_precision, sum_first_axis
 
 # The prior precision of a column's mean, as a number of observations. It has next to no effect, but it gives
 # a proper posterior to a column that is never observed.
@@ -70,7 +70,7 @@ def dot_columns(left: Float[Array, "G rows M"], right: Float[Array, "G rows M"])
     return jnp.asarray(sum(left[:, row] * right[:, row] for row in range(left.shape[1])))
 
 
-@precise
+@at_full_precision
 def fit_emission(
     sums: Regression, emission: Emission, fixed: frozenset[str], shared_noise: bool, noise_floor: float
 ) -> Emission:

@@ -19,7 +19,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
 from dtprob.inference.lds.per_step import PerStep
-from dtprob.inference.linalg import ROUNDINGS, precise
+from dtprob.inference.linalg import ROUNDINGS, at_full_precision
 
 # The precision that is given to a state that nothing observes. It is far below any that could matter.
 MIN_PRECISION = 1e-20
@@ -64,7 +64,7 @@ def from_information(
     return Evidence(lower.mT, target, log_at_zero + (target**2 - jitter * mode**2).sum(1) / 2)
 
 
-@precise
+@at_full_precision
 def collapse(
     deviations: Float[Array, "T N"],
     loadings: Float[Array, "n N"],

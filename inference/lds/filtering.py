@@ -27,7 +27,7 @@ from dtprob.inference.lds.per_step import array_of, varies
 from dtprob.inference.lds.process import start_of
 from dtprob.inference.lds.system import LinearSystem, check_system, evidence_of, process_of, sizes_of
 from dtprob.inference.lds.validation import check_drive, check_steps
-from dtprob.inference.linalg import compress, precise
+from dtprob.inference.linalg import at_full_precision, compress
 
 Result = TypeVar("Result")
 
@@ -169,7 +169,7 @@ def _kalman_arguments(system: LinearSystem, values: Array, drive: Drive, known: 
 
 
 @partial(jax.jit, static_argnames="parallel")
-@precise
+@at_full_precision
 def _filter(
     system: LinearSystem, values: Array, drive: Drive, known: Array, parallel: bool
 ) -> FilteredStates:
@@ -191,7 +191,7 @@ def _sample(
 
 
 @jax.jit
-@precise
+@at_full_precision
 def _filter_step(
     belief: Belief, system: LinearSystem, values: Array, drive: Drive, known: Array
 ) -> tuple[Belief, FilteredStates]:

@@ -21,7 +21,7 @@ from jaxtyping import Array, Float
 
 from dtprob.inference.lds.dynamics import Dynamics, companion_matrix, simulate
 from dtprob.inference.lds.process import StateProcess
-from dtprob.inference.linalg import precise
+from dtprob.inference.linalg import at_full_precision
 
 Inputs = Float[Array, "T m"]
 """Standardised: each has mean 0 and variance 1 in the data that the model was fitted to."""
@@ -58,7 +58,7 @@ def likely_inputs_before(
     return jnp.stack([first * persistence**lag for lag in range(lags, 0, -1)])
 
 
-@precise
+@at_full_precision
 def start_gains(
     transition: Float[Array, "n pn"], gains: Gains, persistence: Float[Array, "m"]
 ) -> Float[Array, "pn m"]:
@@ -80,7 +80,7 @@ def start_gains(
     return jax.vmap(of_one_input, in_axes=(2, 0), out_axes=1)(by_lag_and_input, persistence)
 
 
-@precise
+@at_full_precision
 def likely_past(
     transition: Float[Array, "n pn"], gains: Gains, persistence: Float[Array, "m"], first: Float[Array, "m"]
 ) -> Past:
@@ -90,7 +90,7 @@ def likely_past(
     return Past(start_gains(transition, gains, persistence) @ earlier[-1], earlier)
 
 
-@precise
+@at_full_precision
 def respond(
     transition: Float[Array, "n pn"], gains: Gains, past: Past, inputs: Inputs
 ) -> tuple[Past, Float[Array, "T n"]]:
@@ -103,7 +103,7 @@ def respond(
     return Past(history, jnp.concatenate([past.inputs, inputs])[len(inputs) :]), states
 
 
-@precise
+@at_full_precision
 def periodic_past(transition: Float[Array, "n pn"], gains: Gains, inputs: Inputs) -> Past:
     """Return the past of inputs that have always repeated. The response that follows from it is a loop.
 
@@ -119,7 +119,7 @@ def periodic_past(transition: Float[Array, "n pn"], gains: Gains, inputs: Inputs
     return rest._replace(history=jnp.linalg.solve(jnp.eye(size, dtype=cycle.dtype) - cycle, drift))
 
 
-@precise
+@at_full_precision
 def driven_process(
     dynamics: Dynamics, gains: Gains, persistence: Float[Array, "m"], inputs: Inputs
 ) -> StateProcess:

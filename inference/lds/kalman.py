@@ -46,7 +46,7 @@ from dtprob.inference.lds.per_step import (
     scan_steps,
     varies,
 )
-from dtprob.inference.linalg import compress, log_det_triangular, positive_qr, precise, symmetrise
+from dtprob.inference.linalg import at_full_precision, compress, log_det_triangular, positive_qr, symmetrise
 
 # A covariance recursion has converged once a step changes no entry by more than this many machine epsilons,
 # relative to the largest in its row. If all steps share their parameters, the result is then reused.
@@ -316,7 +316,7 @@ def _smoothed_covariances(
 
 
 @jax.jit
-@precise
+@at_full_precision
 def filter_states(
     dynamics: Dynamics, evidence: Evidence, start: Belief | None = None, drive: Drive = None
 ) -> Filtered:
@@ -333,7 +333,7 @@ def log_likelihood(
     return filter_states(dynamics, evidence, start, drive).log_likelihoods.sum()
 
 
-@precise
+@at_full_precision
 def log_likelihood_by_array_algorithm(
     dynamics: Dynamics, evidence: Evidence, start: Belief, drive: Drive
 ) -> Float[Array, ""]:
@@ -365,7 +365,7 @@ def log_likelihood_by_array_algorithm(
 
 
 @jax.jit
-@precise
+@at_full_precision
 def smooth_states(
     dynamics: Dynamics, evidence: Evidence, start: Belief | None = None, drive: Drive = None
 ) -> Smoothed:
@@ -378,7 +378,7 @@ def smooth_states(
 
 
 @jax.jit
-@precise
+@at_full_precision
 def sample_states(
     key: PRNGKeyArray,
     dynamics: Dynamics,

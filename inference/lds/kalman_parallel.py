@@ -28,7 +28,7 @@ from dtprob.inference.lds.dynamics import Dynamics, companion, stationary_factor
 from dtprob.inference.lds.evidence import Evidence
 from dtprob.inference.lds.kalman import Belief, Drive, Filtered, Smoothed, observe
 from dtprob.inference.lds.per_step import PerStep, map_steps, per_step_or_none
-from dtprob.inference.linalg import compress, precise, symmetrise
+from dtprob.inference.linalg import at_full_precision, compress, symmetrise
 
 Tree = TypeVar("Tree")
 
@@ -176,7 +176,7 @@ def _posterior_chain(
 
 
 @jax.jit
-@precise
+@at_full_precision
 def filter_states(
     dynamics: Dynamics, evidence: Evidence, start: Belief | None = None, drive: Drive = None
 ) -> Filtered:
@@ -196,7 +196,7 @@ def log_likelihood(
 
 
 @partial(jax.jit, static_argnames="sequential")
-@precise
+@at_full_precision
 def smooth_states(
     dynamics: Dynamics,
     evidence: Evidence,
@@ -214,7 +214,7 @@ def smooth_states(
 
 
 @jax.jit
-@precise
+@at_full_precision
 def sample_states(
     key: PRNGKeyArray,
     dynamics: Dynamics,

@@ -37,7 +37,7 @@ from dtprob.inference.lds.emission_em import (
 from dtprob.inference.lds.evidence import Evidence, from_information
 from dtprob.inference.lds.inputs import delayed, driven_process, likely_inputs_before, split_gains
 from dtprob.inference.lds.process import start_of
-from dtprob.inference.linalg import log_det_triangular, precise, sum_first_axis
+from dtprob.inference.linalg import at_full_precision, log_det_triangular, sum_first_axis
 
 # The names of the parameters that EM learns, each of which can also be held fixed.
 PARAMETERS = ("mean", "loadings", "transition", "process_factor", "noise_variance")
@@ -157,7 +157,7 @@ def _log_density_at_zero(data: Data, emission: Emission) -> Float[Array, "G M"]:
     return -(data.squares / variance + num_observed * jnp.log(2 * jnp.pi * variance)) / 2
 
 
-@precise
+@at_full_precision
 def column_log_densities(
     data: Data, emission: Emission, means: Float[Array, "T n"], covariances: Float[Array, "T n n"]
 ) -> Float[Array, "G M"]:
@@ -175,7 +175,7 @@ def column_log_densities(
 
 
 @partial(jax.jit, static_argnames="settings")
-@precise
+@at_full_precision
 def update_emission(
     data: Data,
     emission: Emission,
@@ -241,7 +241,7 @@ def _smooth_sequence(
     return posterior, delayed(inputs, likely_inputs_before(inputs[0], data.persistence, lags))
 
 
-@precise
+@at_full_precision
 def e_step(data: Data, parameters: Parameters, settings: EMOptions) -> tuple[Float[Array, ""], Expectations]:
     """Run the E step. Return the log likelihood, or its bound, and the moments of the states."""
     dynamics, emission = parameters

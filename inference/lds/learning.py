@@ -41,7 +41,7 @@ from dtprob.inference.lds.process import start_of
 from dtprob.inference.lds.sequences import Sequences, on_sequences
 from dtprob.inference.lds.system import LinearSystem, check_system, evidence_of, process_of, sizes_of
 from dtprob.inference.lds.validation import check_drive, check_steps
-from dtprob.inference.linalg import ROUNDINGS, precise, symmetrise
+from dtprob.inference.linalg import ROUNDINGS, at_full_precision, symmetrise
 
 Statistic = Callable[[Smoothed, Drive], Any]
 """A function from one sequence's posterior and drive to any pytree of arrays."""
@@ -123,7 +123,7 @@ def _broadcast_drive(drive: ArrayLike | None, shape: tuple[int, ...], n: int) ->
 
 
 @partial(jax.jit, static_argnums=(4, 5))
-@precise
+@at_full_precision
 def _step(
     system: LinearSystem,
     data: Sequences,

@@ -20,7 +20,7 @@ import scipy.linalg
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from dtprob.inference.lds.dynamics import Dynamics, companion_matrix, simulate, stationary_factor
-from dtprob.inference.linalg import precise
+from dtprob.inference.linalg import at_full_precision
 
 # Half the width of the Lanczos kernel, in steps. Linear interpolation would lose up to half of a fast
 # texture's variance between two steps, which shows as a pulsing contrast.
@@ -44,7 +44,7 @@ def numbered_noise(key: PRNGKeyArray, numbers: ArrayLike, shape: tuple[int, ...]
 
 
 @jax.jit
-@precise
+@at_full_precision
 def _draw_first_history(key: PRNGKeyArray, dynamics: Dynamics) -> Float[Array, "pn"]:
     """Draw the history before step 0 from the stationary law.
 
@@ -117,7 +117,7 @@ def stream_path(key: PRNGKeyArray, dynamics: Dynamics, chunk: int, speed: float 
 
 
 @partial(jax.jit, static_argnames="count")
-@precise
+@at_full_precision
 def _closed_path(key: PRNGKeyArray, dynamics: Dynamics, count: int) -> Float[Array, "count n"]:
     """Draw a loop of `count` steps, as `draw_loop` describes. Both simulations use the same noise."""
     transition = companion_matrix(dynamics.transition)

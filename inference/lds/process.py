@@ -20,7 +20,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from dtprob.inference.lds.dynamics import Dynamics, is_stable, propagate, simulate, stationary_covariance
 from dtprob.inference.lds.kalman import Belief
 from dtprob.inference.lds.per_step import PerStep, array_of, is_per_step, per_step_or_none, slice_steps
-from dtprob.inference.linalg import covariance_factor, log_det_triangular, positive_qr, precise
+from dtprob.inference.linalg import at_full_precision, covariance_factor, log_det_triangular, positive_qr
 
 # Dynamics count as stationary if all poles lie within this radius. For a pole that is nearer to the unit
 # circle, `linalg.solve_lyapunov` does not sum enough terms to reach the stationary covariance.
@@ -93,7 +93,7 @@ def _dynamics_of_steps(process: StateProcess, start: int, stop: int) -> tuple[Dy
     return dynamics, array_of(drive)
 
 
-@precise
+@at_full_precision
 def draw_states(key: PRNGKeyArray, process: StateProcess, count: int) -> Float[Array, "count n"]:
     """Draw a path of `count` states from the prior."""
     mean, factor = start_of(process)
@@ -105,7 +105,7 @@ def draw_states(key: PRNGKeyArray, process: StateProcess, count: int) -> Float[A
     return jnp.concatenate([first[None, : process.state_dim], later])
 
 
-@precise
+@at_full_precision
 def state_moments(
     process: StateProcess, count: int
 ) -> tuple[Float[Array, "count n"], Float[Array, "count n n"]]:
@@ -118,7 +118,7 @@ def state_moments(
     return jnp.concatenate([mean[None, :n], means]), jnp.concatenate([covariance[None, :n, :n], covariances])
 
 
-@precise
+@at_full_precision
 def log_path_density(process: StateProcess, states: Float[Array, "T n"]) -> Float[Array, ""]:
     """Return log p(x_0 ... x_{T-1}). `has_start` must hold, and the process noise must have full rank.
 

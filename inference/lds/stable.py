@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from dtprob.inference.lds.dynamics import Dynamics, stationary_covariance
-from dtprob.inference.linalg import precise
+from dtprob.inference.linalg import at_full_precision
 
 
 class _Predictor(NamedTuple):
@@ -54,7 +54,7 @@ def _add_lag(
     return _extend(forward, backward, left @ free, left), _extend(backward, forward, (left @ free).T, right.T)
 
 
-@precise
+@at_full_precision
 def stable_dynamics(free: Float[Array, "p n n"], scale: Float[Array, "n n"]) -> Dynamics:
     """Build stable dynamics from a matrix W for each lag. A state's covariance is then `scale @ scale.T`."""
     forward = backward = _Predictor([], scale)
@@ -63,7 +63,7 @@ def stable_dynamics(free: Float[Array, "p n n"], scale: Float[Array, "n n"]) -> 
     return Dynamics(jnp.concatenate(forward.coefficients, 1), forward.error_factor)
 
 
-@precise
+@at_full_precision
 def unconstrain(dynamics: Dynamics) -> tuple[Float[Array, "p n n"], Float[Array, "n n"]]:
     """Invert `stable_dynamics`: return the W, and a lower triangular scale. The noise must have full rank."""
     n, size = dynamics.transition.shape

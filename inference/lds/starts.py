@@ -22,7 +22,7 @@ from dtprob.inference.lds.dynamics import Moments
 from dtprob.inference.lds.sequences import Sequences, on_sequences
 from dtprob.inference.lds.subspace import RESOLUTION, spectrum, with_fixed_signs
 from dtprob.inference.lds.system import LinearSystem
-from dtprob.inference.linalg import precise
+from dtprob.inference.linalg import at_full_precision
 
 METHODS = ("yule-walker", "least-squares")
 # No value's noise starts below this share of its variance. EM is slow to recover from a smaller one.
@@ -84,7 +84,7 @@ def _leading_directions(rows: Float[Array, "R N"], n: int) -> tuple[Float[Array,
 
 
 @partial(jax.jit, static_argnums=(1, 2, 3, 4))
-@precise
+@at_full_precision
 def _estimate(data: Sequences, n: int, lags: int, method: str, standardise: bool) -> LinearSystem:
     """Fit the emissions by principal components, and then the dynamics to their scores."""
     tiny = jnp.finfo(data.values.dtype).tiny

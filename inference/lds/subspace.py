@@ -21,7 +21,7 @@ import scipy.linalg
 from jaxtyping import Array, Float
 
 from dtprob.core.tracing import array_module
-from dtprob.inference.linalg import precise, sum_first_axis
+from dtprob.inference.linalg import at_full_precision, sum_first_axis
 
 # A float32 Gram matrix cannot resolve components below this share of the total variance.
 RESOLUTION = 1e-6
@@ -52,7 +52,7 @@ class Projection(NamedTuple):
 
 
 @jax.jit
-@precise
+@at_full_precision
 def centred_gram(data: Float[Array, "T N"]) -> Float[Array, "T T"]:
     """Return the inner products of the rows, after each column's mean is subtracted."""
     # Subtracting the first row removes the bulk of the mean, and makes a constant column exactly zero. The
@@ -95,7 +95,7 @@ def components_of_data(data: Float[np.ndarray, "T N"]) -> Components:
 
 
 @jax.jit
-@precise
+@at_full_precision
 def gram_product(
     data: Float[Array, "T N"], vectors: Float[Array, "T r"]
 ) -> tuple[Float[Array, "T r"], Array]:
@@ -140,7 +140,7 @@ def order_for_energy(variances: Float[np.ndarray, "r"], energy: float) -> int:
 
 
 @jax.jit
-@precise
+@at_full_precision
 def project(data: Float[Array, "T N"], states: Float[Array, "T n"]) -> Projection:
     """Regress each column on a constant and on states that have zero mean and identity covariance.
 

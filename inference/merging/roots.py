@@ -28,7 +28,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from dtprob.inference.linalg import precise
+from dtprob.inference.linalg import at_full_precision
 from dtprob.inference.merging.choices import Choose, Law, log_share, pick
 from dtprob.inference.merging.mosaic import Places, Shape, indices, patch_shape
 from dtprob.inference.merging.surroundings import Source, describe, lattice_shape, step_of
@@ -165,7 +165,7 @@ def draw_roots(
 
 
 @partial(jax.jit, static_argnames=("cell", "num_layout_features"))
-@precise
+@at_full_precision
 def _sweep(
     source: Source,
     options: RootOptions,

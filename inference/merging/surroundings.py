@@ -26,7 +26,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from dtprob.inference.linalg import precise
+from dtprob.inference.linalg import at_full_precision
 from dtprob.inference.merging.choices import Choose, independent
 from dtprob.inference.merging.mosaic import Places, Shape, indices, margin, paste, patch_shape
 
@@ -130,7 +130,7 @@ def descend(
 
 
 @partial(jax.jit, static_argnames=("level", "parent_cell", "cell"))
-@precise
+@at_full_precision
 def _options(
     source: Source, parents: Places, tolerance: Array, level: int, parent_cell: Shape, cell: Shape
 ) -> tuple[Int[Array, "... candidates n"], Float[Array, "... candidates"]]:

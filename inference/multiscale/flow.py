@@ -19,7 +19,7 @@ import numpy as np
 from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, Bool, Complex, Float
 
-from dtprob.inference.linalg import precise
+from dtprob.inference.linalg import at_full_precision
 from dtprob.inference.multiscale.moments import Autocovariance
 
 # White noise, as a share of the variance, that keeps each spectrum above its rounding error.
@@ -148,7 +148,7 @@ def close_memory(reflections: Array, drift: Waves, count: int) -> Waves:
     # Each column of M is one step from a memory that is a unit vector.
     units = jnp.broadcast_to(eye[:, :, None, None, None], (lags, *drift.shape))
     one_step = jax.vmap(lambda unit: run(reflections, unit, jnp.zeros_like(drift[:1]))[0], out_axes=1)(units)
-    whole_loop = precise(jnp.linalg.matrix_power)(jnp.moveaxis(one_step, (0, 1), (-2, -1)), count)
+    whole_loop = at_full_precision(jnp.linalg.matrix_power)(jnp.moveaxis(one_step, (0, 1), (-2, -1)), count)
     return jnp.moveaxis(
         jnp.linalg.solve(eye - whole_loop, jnp.moveaxis(drift, 0, -1)[..., None])[..., 0], -1, 0
     )

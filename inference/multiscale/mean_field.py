@@ -20,7 +20,7 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int
 
-from dtprob.inference.linalg import log_det_triangular, precise
+from dtprob.inference.linalg import at_full_precision, log_det_triangular
 from dtprob.inference.multiscale.process import Level, Tree, by_quadrant, paint
 from dtprob.inference.multiscale.sweeps import (
     Conditional,
@@ -194,7 +194,7 @@ def _round(tree: Tree, tiles: Tiles, sources: list[Array] | None) -> Beliefs:
 
 
 @partial(jax.jit, static_argnames="rounds")
-@precise
+@at_full_precision
 def infer(tree: Tree, tiles: Tiles, rounds: int, start: list[Array] | None = None) -> Beliefs:
     """Find the posterior means of v, and the bound, by `rounds` of mean field.
 
@@ -216,7 +216,7 @@ def conditionals_of(tree: Tree, known: Array) -> list[Conditional]:
 
 
 @jax.jit
-@precise
+@at_full_precision
 def variances(tree: Tree, tiles: Tiles) -> Float[Array, "N S S C"]:
     """Each value's posterior variance, given its own picture alone."""
     by_batch = jax.lax.map(

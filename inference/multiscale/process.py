@@ -23,7 +23,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from dtprob.inference.lds.dynamics import Dynamics
-from dtprob.inference.linalg import precise
+from dtprob.inference.linalg import at_full_precision
 from dtprob.inference.multiscale.quadtree import CASES, LEAF, facing_sides, leaf_numbers, tiling
 
 Grid = tuple[int, int]
@@ -82,7 +82,7 @@ def _by_case(matrices: Array, vectors: Array, depth: int, grid: Grid) -> Array:
     return jnp.concatenate([jnp.einsum("mk,tpk->tpm", m, part) for m, part in parts if part.size], axis=1)
 
 
-@precise
+@at_full_precision
 def advance(
     tree: Tree, grid: Grid, previous: Sequence[Array], noise: Sequence[Array]
 ) -> list[Float[Array, "T nodes k"]]:
@@ -108,7 +108,7 @@ def advance(
     return sources
 
 
-@precise
+@at_full_precision
 def close_sources(tree: Tree, grid: Grid, drift: Sequence[Array], count: int) -> list[Array]:
     """Return each level's v at the start of a seamless loop, to which it returns after `count` frames.
 
@@ -160,7 +160,7 @@ def inherit(descent: Float[Array, "cases n n_parent"], parents: Float[Array, "T 
     return jnp.einsum("qmn,tpn->tqpm", descent, parents).reshape(len(parents), -1, descent.shape[1])
 
 
-@precise
+@at_full_precision
 def descend(tree: Tree, grid: Grid, sources: Sequence[Array]) -> list[Float[Array, "T nodes n"]]:
     """Compute each level's x from its v, from the roots down. The cost is linear in the area."""
     states = [_roots(tree, grid, sources[0])]
@@ -185,7 +185,7 @@ def split_leaves(tiles: Float[Array, "T S S C"]) -> Float[Array, "T leaves 4 4 C
     return blocks.reshape(count, -1, LEAF, LEAF, channels)[:, order]
 
 
-@precise
+@at_full_precision
 def paint(tree: Tree, grid: Grid, leaf_states: Float[Array, "T leaves n"]) -> Float[Array, "T H W C"]:
     """The pictures C x that the leaves' states show, without the noise w."""
     return join_leaves(jnp.tensordot(leaf_states, tree.loadings, 1), grid, len(tree.levels) - 1)

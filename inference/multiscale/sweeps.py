@@ -20,7 +20,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
-from dtprob.inference.linalg import log_det_triangular, positive_qr, precise
+from dtprob.inference.linalg import at_full_precision, log_det_triangular, positive_qr
 from dtprob.inference.multiscale.process import Level, Tree, by_quadrant, inherit, join_leaves, split_leaves
 
 
@@ -70,7 +70,7 @@ def _to_parents(rows: Float[Array, "nodes rows width"], cases: int) -> Array:
     )
 
 
-@precise
+@at_full_precision
 def sweep_up(
     tree: Tree, tiles: Float[Array, "T S S C"], known: Bool[Array, "S S C"]
 ) -> tuple[Float[Array, "T"], list[Conditional]]:
@@ -110,7 +110,7 @@ def sweep_up(
     return log_normaliser - jnp.einsum("rt,rt->t", data[0], data[0]) / 2, conditionals[::-1]
 
 
-@precise
+@at_full_precision
 def sweep_down(tree: Tree, conditionals: list[Conditional]) -> list[Float[Array, "T nodes k"]]:
     """The posterior mean of each level's v, from the conditionals of `sweep_up`."""
     sources = []
@@ -122,7 +122,7 @@ def sweep_down(tree: Tree, conditionals: list[Conditional]) -> list[Float[Array,
     return sources
 
 
-@precise
+@at_full_precision
 def sweep_down_spread(
     tree: Tree, conditionals: list[Conditional]
 ) -> tuple[list[Spread], Float[Array, "leaves n n"]]:
@@ -140,7 +140,7 @@ def sweep_down_spread(
     return spreads, covariance
 
 
-@precise
+@at_full_precision
 def tile_states(tree: Tree, sources: list[Array]) -> list[Float[Array, "T nodes n"]]:
     """Compute a lone tile's x from its v. The list has the root's empty parent, and then each level."""
     states = [jnp.zeros((len(sources[0]), 1, 0), tree.loadings.dtype)]
@@ -149,7 +149,7 @@ def tile_states(tree: Tree, sources: list[Array]) -> list[Float[Array, "T nodes 
     return states
 
 
-@precise
+@at_full_precision
 def pixel_variance(tree: Tree, leaf_covariance: Float[Array, "leaves n n"]) -> Float[Array, "S S C"]:
     """The variance of each value, C x + w, given the covariances of the leaves' x."""
     variance = jnp.einsum("nyxc,pnm,myxc->pyxc", tree.loadings, leaf_covariance, tree.loadings)

@@ -22,7 +22,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from dtprob.inference.lds.dynamics import Dynamics, is_stable
-from dtprob.inference.linalg import precise, symmetrise
+from dtprob.inference.linalg import at_full_precision, symmetrise
 from dtprob.inference.multiscale.closed_form import MOST_PERSISTENT
 from dtprob.inference.multiscale.mean_field import Tiles, conditionals_of, in_time, infer, rescaled
 from dtprob.inference.multiscale.process import Level, Tree, by_quadrant, split_leaves
@@ -218,7 +218,7 @@ def _refit_leaves(tree: Tree, tiles: Tiles, states: Array, covariance_sums: Arra
 
 
 @jax.jit
-@precise
+@at_full_precision
 def em_step(estimate: Estimate, tiles: Tiles, noise_floor: Array) -> tuple[Float[Array, ""], Estimate]:
     """Take one step of EM. Return the bound on the log likelihood at `estimate`, and a new estimate.
 

@@ -19,7 +19,7 @@ from jaxtyping import Array, Bool, Float
 
 from dtprob.core.tracing import array_module
 from dtprob.inference.discrete.bridges import balance, log_sum_exp
-from dtprob.inference.linalg import precise
+from dtprob.inference.linalg import at_full_precision
 
 # A good jump is one whose cost, from `join_costs`, is at this quantile. A jump's excess is its cost over a
 # good jump's, less 1.
@@ -102,7 +102,7 @@ class Jumps(NamedTuple):
     """An endless sample's backward message: a step from i has the law softmax(weights[0, i] + future)."""
 
 
-@precise
+@at_full_precision
 def frame_similarity(frames: Float[Array | np.ndarray, "N ... C"]) -> Similarity:
     """Compute the frames' Gram matrix and outlier scores. It costs O(N^2 pixels)."""
     rows = frames.reshape(len(frames), -1)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from dtprob.core.tracing import array_module
-from dtprob.inference.linalg import precise
+from dtprob.inference.linalg import at_full_precision
 
 
 def tent(old: int, new: int, radius: float = 1) -> np.ndarray:
@@ -25,7 +25,7 @@ def tent(old: int, new: int, radius: float = 1) -> np.ndarray:
     return (weights / weights.sum(1, keepdims=True)).astype(np.float32)
 
 
-@precise
+@at_full_precision
 def resample(volume: Array | np.ndarray, shape: Sequence[int], radii: Sequence[float] = (1, 1, 1)) -> Array:
     """Resize the last axes to `shape`, with tents of these radii. Unless traced, it runs in NumPy."""
     xp = array_module(volume)

@@ -20,7 +20,7 @@ from scipy.spatial.distance import pdist, squareform
 from dtprob.core.errors import InputError
 from dtprob.core.frames import Clips, is_several, to_unit
 from dtprob.core.tracing import float_type
-from dtprob.inference.linalg import precise
+from dtprob.inference.linalg import at_full_precision
 from dtprob.models.shared.components import principal_components
 from dtprob.models.shared.observations import by_clip, complete_clips
 from dtprob.models.shared.pytree import key_or_default
@@ -197,7 +197,7 @@ def _network_inputs(
 
 
 @jax.jit
-@precise
+@at_full_precision
 def _train_and_predict(
     key: PRNGKeyArray,
     inputs: Float[Array, "labelled r"],

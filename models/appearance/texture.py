@@ -19,15 +19,15 @@ from dtprob.core.frames import Clips, Frames, describe, is_several
 from dtprob.core.tracing import broadcast_map, map_in_turn
 from dtprob.inference.lds.dynamics import Dynamics
 from dtprob.inference.lds.process import StateProcess
-from dtprob.inference.linalg import precise
+from dtprob.inference.linalg import at_full_precision
 from dtprob.models.appearance.fitting import fit_fields
 from dtprob.models.appearance.landmarks import as_landmarks, fill_landmarks
 from dtprob.models.dynamic.texture import DynamicTexture
 from dtprob.models.shared.autoregressive import AutoregressiveTexture
-from dtprob.models.shared.components import check_order, most_states
+from dtprob.models.shared.components import check_state_dim, most_states
 from dtprob.models.shared.conditioning import derived_site
 from dtprob.models.shared.observations import complete_clips
-from dtprob.models.shared.pytree import STATIC, check_shape, key_or_default, pytree, settle_fields
+from dtprob.models.shared.pytree import STATIC, check_shape, convert_fields_to_arrays, key_or_default, pytree
 from dtprob.models.shared.sites import PATH_SITES, state_sites, video_site
 from dtprob.transforms.leveller import apply_leveller
 from dtprob.transforms.thin_plate import warp
@@ -59,7 +59,7 @@ class AppearanceTexture(AutoregressiveTexture):
     fps: float | None = field(default=None, kw_only=True, metadata=STATIC)
 
     def __post_init__(self) -> None:
-        settle_fields(self, "neutral", "shape_loadings")
+        convert_fields_to_arrays(self, "neutral", "shape_loadings")
         if not isinstance(self.texture, DynamicTexture):
             raise InputError(f"texture must be a DynamicTexture, not a {type(self.texture).__name__}")
         self.texture._refuse_batch()
@@ -96,7 +96,7 @@ class AppearanceTexture(AutoregressiveTexture):
         clips, lags = complete_clips(frames, "an appearance fit"), check_count("lags", lags)
         points = as_landmarks(landmarks, clips, is_several(frames))
         max_states = most_states(clips, lags, "yule-walker")  # the estimator that will fit the dynamics
-        check_order(clips, state_dim, energy, max_states, "appearance")
+        check_state_dim(clips, state_dim, energy, max_states, "appearance")
         points = fill_landmarks(clips, points, key_or_default(key))
         return cls(**fit_fields(clips, points, state_dim, energy, lags, linear), fps=fps)
 
@@ -128,7 +128,7 @@ class AppearanceTexture(AutoregressiveTexture):
         landmarks = self.neutral.shape[-2]
         return f"AppearanceTexture({describe(self.frame_shape)}, state_dim={self.state_dim}, {landmarks=})"
 
-    @precise
+    @at_full_precision
     def _landmarks(self, states: Float[Array, "T n"]) -> Float[Array, "T L 2"]:
         """Compute the landmarks of these states.
 

@@ -32,7 +32,7 @@ from dtprob.models.dynamic.nearest import SourceFrames
 from dtprob.models.dynamic.response import TrainingInputs
 from dtprob.models.shared.components import (
     DEFAULT_ENERGY,
-    check_order,
+    check_state_dim,
     most_states,
     principal_components,
     regress_pixels,
@@ -72,7 +72,7 @@ def fit_closed_form(
     `state_dim` nor `energy` is given. The cost is O(T^2 N), or O(T N) beyond `limits.LONG_CLIP` frames.
     """
     max_states = most_states(clips, lags, method)
-    check_order(clips, state_dim, energy, max_states, method)
+    check_state_dim(clips, state_dim, energy, max_states, method)
     if state_dim is None and energy is None:
         max_states = min(max_states, default_max_states or max_states)
         state_dim = min(NEAREST_STATE_DIM, max_states) if nearest else None

@@ -35,7 +35,7 @@ from dtprob.models.shared.limits import NOISE_FLOOR, SMALLER_CLIP_ADVICE
 from dtprob.models.shared.observations import as_floats, check_something_observed, has_missing
 from dtprob.models.shared.sharding import shard_like
 from dtprob.transforms.harmonic import fill_harmonic
-from dtprob.transforms.leveller import Leveller, gain_leveller
+from dtprob.transforms.leveller import Leveller, leveller_for_power
 from dtprob.transforms.palette import Palette
 
 # For the memory checks: an iteration holds about this many copies of the clips, and of each n x n matrix.
@@ -103,7 +103,7 @@ class Training(NamedTuple):
         signal_power = max(total_power - noise_power, MIN_SIGNAL_SHARE * total_power)
         covariance = stationary_covariance(Dynamics(fields["transition"], fields["process_factor"]))
         state_covariance = np.asarray(covariance)[:n, :n]  # the rest is for the earlier states, if lags > 1
-        return gain_leveller(np.asarray(loadings @ loadings.T), state_covariance, signal_power)
+        return leveller_for_power(np.asarray(loadings @ loadings.T), state_covariance, signal_power)
 
 
 def _sum_of_squares(values: Float[np.ndarray, "... T M"]) -> Float[np.ndarray, "... M"]:

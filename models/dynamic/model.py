@@ -39,7 +39,7 @@ from dtprob.inference.lds.lds_em import PARAMETERS
 from dtprob.inference.lds.playback import reverse_each
 from dtprob.inference.lds.process import StateProcess
 from dtprob.inference.lds.system import LinearSystem
-from dtprob.inference.linalg import precise
+from dtprob.inference.linalg import at_full_precision
 from dtprob.models.dynamic.marginal import MarginalVideo
 from dtprob.models.dynamic.nearest import SourceFrames, nearest_frames
 from dtprob.models.dynamic.response import (
@@ -64,9 +64,9 @@ from dtprob.models.shared.pytree import (
     check_leveller,
     check_palette,
     check_shape,
-    check_stable,
+    check_transition_and_noise,
+    convert_fields_to_arrays,
     pytree,
-    settle_fields,
 )
 from dtprob.models.shared.sites import state_sites, video_site
 from dtprob.models.shared.streaming import check_speed, chunk_length, round_and_round
@@ -119,7 +119,7 @@ class StateSpaceTexture(AutoregressiveTexture):
     """Whether it came from `linear()`, and so draws from its own density: with the noise, and unclipped."""
 
     def __post_init__(self) -> None:
-        settle_fields(self, *PARAMETERS)
+        convert_fields_to_arrays(self, *PARAMETERS)
         if self.response is not None:
             arrays = (as_parameter("response", array) for array in self.response)
             object.__setattr__(self, "response", InputResponse(*arrays))
@@ -206,13 +206,13 @@ class StateSpaceTexture(AutoregressiveTexture):
         """
         return replace(self, leveller=None, palette=None, source=None, spread=None, is_core=True)
 
-    @precise
+    @at_full_precision
     def _signal(self, states: Float[Array, "T n"]) -> Float[Array, "T H W C"]:
         """Compute the core's frames without their noise, mean + C x."""
         return self.mean + jnp.tensordot(states, self.loadings, 1)
 
     @jax.jit
-    @precise
+    @at_full_precision
     def render(self, states: Float[Array, "T n"]) -> Float[Array, "T H W C"]:
         """Turn states into frames through the renderer, without noise and without clipping. O(T n N)."""
         if self.source is not None:
@@ -393,7 +393,7 @@ def _check_parameters(model: StateSpaceTexture) -> None:
     _check_optional_parts(model)
     _ = model.batch_shape  # it raises if the leading axes do not broadcast
     check_core(model, *RENDERER_PARTS)  # a model from `linear()` must have none of these
-    check_stable(model.transition, model.noise_variance)
+    check_transition_and_noise(model.transition, model.noise_variance)
 
 
 def _check_optional_parts(model: StateSpaceTexture) -> None:

@@ -31,7 +31,7 @@ from dtprob.inference.lds.kalman import Belief, Filtered
 from dtprob.inference.lds.missing import with_known
 from dtprob.inference.lds.playback import continue_path
 from dtprob.inference.lds.process import StateProcess, start_of
-from dtprob.inference.linalg import precise, sum_first_axis
+from dtprob.inference.linalg import at_full_precision, sum_first_axis
 from dtprob.models.dynamic.marginal import flattened
 from dtprob.models.dynamic.model import StateSpaceTexture
 from dtprob.models.dynamic.response import check_inputs, forced_states, state_process
@@ -169,7 +169,7 @@ class Posterior:
         return _future_states(self, check_inputs(self.model.response, inputs, count), count)
 
     @jax.jit
-    @precise
+    @at_full_precision
     def surprise(self) -> Surprise:
         """Measure how little the model expected each frame and each pixel. O(T n^2 N)."""
         model, filtered = self.model, self._filtered()
@@ -226,7 +226,7 @@ def _signal_variance(model: StateSpaceTexture, covariance: Float[Array, "n n"]) 
 
 
 @jax.jit
-@precise
+@at_full_precision
 def _std(model: StateSpaceTexture, means: Float[Array, "T n"], covariances: Float[Array, "T n n"]) -> Array:
     """Return each value's standard deviation, given the moments of the states.
 
@@ -277,7 +277,7 @@ def _draw(posterior: Posterior, key: PRNGKeyArray, noise: bool) -> Array:
 
 
 @partial(jax.jit, static_argnames=("count", "noise"))
-@precise
+@at_full_precision
 def _forecast(
     posterior: Posterior, key: PRNGKeyArray, inputs: Array | None, count: int, noise: bool
 ) -> Array:
@@ -290,7 +290,7 @@ def _forecast(
 
 
 @partial(jax.jit, static_argnames="count")
-@precise
+@at_full_precision
 def _future_states(posterior: Posterior, inputs: Array | None, count: int) -> tuple[Array, Array]:
     """Propagate the filter's last moments, to give the means and covariances of `count` more states."""
     means, factors, _ = posterior._filtered()

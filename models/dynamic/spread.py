@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from dtprob.inference.linalg import precise, sum_first_axis
+from dtprob.inference.linalg import at_full_precision, sum_first_axis
 
 
 class LoadingSpread(NamedTuple):
@@ -36,7 +36,7 @@ def _error_weights(spread: LoadingSpread, state: Float[Array, "n"]) -> Float[Arr
     return spread.factor @ jnp.pad(state, (1, 0), constant_values=1)
 
 
-@precise
+@at_full_precision
 def spread_variance(
     spread: LoadingSpread, mean: Float[Array, "n"], covariance: Float[Array, "n n"]
 ) -> Float[Array, "H W C"]:
@@ -50,7 +50,7 @@ def spread_variance(
     return (from_mean + from_covariance)[spread.group.astype(jnp.int32)]
 
 
-@precise
+@at_full_precision
 def spread_error(
     key: PRNGKeyArray, spread: LoadingSpread, loadings: Float[Array, "n H W C"], states: Float[Array, "T n"]
 ) -> Float[Array, "T H W C"]:

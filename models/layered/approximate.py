@@ -26,7 +26,7 @@ from dtprob.inference.layers import pixel_processes
 from dtprob.inference.layers.layered import Fit, column_weights
 from dtprob.inference.layers.pixel_processes import Layer, Output
 from dtprob.inference.lds.dynamics import stationary_factor
-from dtprob.inference.linalg import precise
+from dtprob.inference.linalg import at_full_precision
 from dtprob.models.layered import columns, fitting
 from dtprob.models.layered.base import PAPER_POTENTIALS, Layers, Potentials, select_layer
 from dtprob.models.layered.gibbs import ApproximateGibbs
@@ -183,7 +183,7 @@ class ApproximateLayeredTexture(Layers):
         return jnp.broadcast_to(labels[..., None], self.frame_shape)
 
     @jax.jit
-    @precise
+    @at_full_precision
     def render(self, labels: Int[Array, "H W"], states: Float[Array, "T H W C n"]) -> Float[Array, "T H W C"]:
         """Render the frames that these labels and states show, without noise or clipping."""
         return self.mean + jnp.einsum("thwcn,nhwc->thwc", states, select_layer(self.loadings, labels))
@@ -268,7 +268,7 @@ def _first_parameters(data: CentredClips, n: int, tied: bool, one_hot_labels: Fl
 
 
 @partial(jax.jit, static_argnames=("count", "noise"))
-@precise
+@at_full_precision
 def _draw_frames(
     model: ApproximateLayeredTexture,
     labels: Array,

@@ -28,7 +28,13 @@ from dtprob.inference.discrete.potts import EDGES
 from dtprob.inference.lds.dynamics import Dynamics, eigenvalues
 from dtprob.inference.lds.lds_em import PARAMETERS
 from dtprob.models.shared.distributions import LayerPaths
-from dtprob.models.shared.pytree import STATIC, check_shape, check_stable, pytree, settle_fields
+from dtprob.models.shared.pytree import (
+    STATIC,
+    check_shape,
+    check_transition_and_noise,
+    convert_fields_to_arrays,
+    pytree,
+)
 from dtprob.models.shared.sites import checked_site, video_site
 from dtprob.models.shared.streaming import check_speed
 
@@ -86,7 +92,7 @@ class Layers:
 
     def __post_init__(self) -> None:
         # This converts the arrays to JAX floats. PARAMETERS names the first five fields.
-        settle_fields(self, *PARAMETERS, "probabilities", "label_logits", "bonds")
+        convert_fields_to_arrays(self, *PARAMETERS, "probabilities", "label_logits", "bonds")
         object.__setattr__(self, "potentials", check_potentials(self.potentials))
         shape = self.loadings.shape
         if len(shape) != 5 or shape[4] not in (1, 3) or 0 in shape:
@@ -105,7 +111,7 @@ class Layers:
         if self.noise_variance.ndim == 1:
             per_pixel = jnp.broadcast_to(self.noise_variance[:, None, None, None], (layers, *frame))
             object.__setattr__(self, "noise_variance", per_pixel)
-        check_stable(self.transition, self.noise_variance)
+        check_transition_and_noise(self.transition, self.noise_variance)
 
     @property
     def layers(self) -> int:

@@ -23,7 +23,7 @@ from dtprob.inference.layers.layered import column_weights
 from dtprob.inference.lds import subspace
 from dtprob.inference.lds.autoregression import correlation_time, yule_walker
 from dtprob.inference.lds.dynamics import Dynamics
-from dtprob.inference.linalg import precise, sum_first_axis
+from dtprob.inference.linalg import at_full_precision, sum_first_axis
 from dtprob.models.layered.start import CentredClips
 from dtprob.models.shared.components import regress_pixels
 from dtprob.models.shared.limits import NOISE_FLOOR, SMALLER_CLIP_ADVICE
@@ -35,7 +35,7 @@ CLIP_COPIES = 2
 
 
 @partial(jax.jit, static_argnames="standardise")
-@precise
+@at_full_precision
 def _gram_matrices(
     deviations: Float[Array, "T N"], in_layer: Float[Array, "K H W"], standardise: bool
 ) -> Float[Array, "K T T"]:

@@ -25,7 +25,7 @@ from dtprob.inference.layers.pixel_processes import BATCH, Layer, Output
 from dtprob.inference.lds import kalman
 from dtprob.inference.lds.dynamics import Dynamics
 from dtprob.inference.lds.evidence import Evidence, whiten
-from dtprob.inference.linalg import precise
+from dtprob.inference.linalg import at_full_precision
 from dtprob.models.layered.base import Layers, select_layer
 from dtprob.models.shared.streaming import bound, finish
 
@@ -53,7 +53,7 @@ def standardised_layers(model: Layers, tied: bool) -> Layer:
 
 
 @partial(jax.jit, static_argnums=0)
-@precise
+@at_full_precision
 def _map_columns(
     function: ColumnFunction,
     key: PRNGKeyArray,

@@ -22,7 +22,7 @@ from dtprob.core.tracing import check_key, map_in_turn
 from dtprob.inference import LinearSystem, potts_sweep, sample_states
 from dtprob.inference.layers.layered import SWEEPS
 from dtprob.inference.lds.dynamics import Dynamics
-from dtprob.inference.linalg import precise, sum_first_axis
+from dtprob.inference.linalg import at_full_precision, sum_first_axis
 from dtprob.models.layered import columns
 from dtprob.models.layered.base import Layers
 from dtprob.models.shared.observations import check_something_observed
@@ -192,7 +192,7 @@ def _draw_layer_states(key: PRNGKeyArray, model: Layers, labels: Labels, clip: C
 
 
 @jax.jit
-@precise
+@at_full_precision
 def _pixel_log_likelihoods(model: Layers, states: Float[Array, "T K n"], clip: Clip) -> Float[Array, "H W K"]:
     """Compute the log density of each pixel's known values given the states, if it were in each layer."""
     known = ~jnp.isnan(clip)

@@ -22,7 +22,7 @@ from dtprob.core.frames import Clips, Frames, as_clips
 from dtprob.core.tracing import check_key
 from dtprob.inference.iteration import Callback
 from dtprob.inference.lds.playback import reverse_each
-from dtprob.inference.linalg import precise
+from dtprob.inference.linalg import at_full_precision
 from dtprob.models.dynamic.posterior import Posterior
 from dtprob.models.dynamic.texture import DynamicTexture
 from dtprob.models.layered import engine, fitting
@@ -30,7 +30,7 @@ from dtprob.models.layered.base import PAPER_POTENTIALS, Layers, Potentials, Spe
 from dtprob.models.layered.closed_form import refit_for_synthesis
 from dtprob.models.layered.gibbs import LayeredGibbs
 from dtprob.models.layered.start import centre_clips, labels_by_example
-from dtprob.models.shared.components import DEFAULT_ENERGY, check_order, palette_of
+from dtprob.models.shared.components import DEFAULT_ENERGY, check_state_dim, palette_of
 from dtprob.models.shared.observations import complete_clips
 from dtprob.models.shared.pytree import check_core, check_leveller, check_palette, on_device, pytree
 from dtprob.models.shared.streaming import (
@@ -140,7 +140,7 @@ class LayeredTexture(Layers):
         clips = complete_clips(frames, "a layered fit", keep_sharded=True)
         # T centred frames have rank T - 1, so that many states would fit them exactly and leave no noise.
         most_states = max(sum(map(len, clips)) - 2, 1)
-        check_order(clips, state_dim, energy, most_states, method="layers")
+        check_state_dim(clips, state_dim, energy, most_states, method="layers")
         energy = energy or DEFAULT_ENERGY
         problem = fitting.make_problem(
             clips, state_dim, potentials, method, key, max_iterations, tolerance, callback
@@ -217,7 +217,7 @@ class LayeredTexture(Layers):
         return jnp.arange(self.layers)
 
     @jax.jit
-    @precise
+    @at_full_precision
     def render(self, labels: Int[Array, "H W"], states: Float[Array, "T K n"]) -> Float[Array, "T H W C"]:
         """Render the frames that these labels and states show, without noise or clipping.
 

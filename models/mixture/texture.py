@@ -36,7 +36,7 @@ from dtprob.models.mixture.windows import Windows, log_sum_exp, standardised
 from dtprob.models.shared.conditioning import refuse_states
 from dtprob.models.shared.distributions import VideoDistribution
 from dtprob.models.shared.observations import as_observation, complete_clips, with_masks
-from dtprob.models.shared.pytree import STATIC, check_shape, key_or_default, pytree, settle_fields
+from dtprob.models.shared.pytree import STATIC, check_shape, convert_fields_to_arrays, key_or_default, pytree
 from dtprob.models.shared.sites import checked_site, observed_video
 from dtprob.models.shared.streaming import chunk_length, first_frames, in_chunks
 
@@ -92,7 +92,7 @@ class MixtureTexture:
     fps: float | None = field(default=None, kw_only=True, metadata=STATIC)
 
     def __post_init__(self) -> None:
-        settle_fields(self, "mean", "scale", "weights")
+        convert_fields_to_arrays(self, "mean", "scale", "weights")
         _check_and_stack_parameters(self)
 
     @classmethod

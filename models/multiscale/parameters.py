@@ -16,7 +16,7 @@ from dtprob.core.errors import InputError
 from dtprob.inference.multiscale.flow import Flow
 from dtprob.inference.multiscale.process import Tree
 from dtprob.inference.multiscale.quadtree import CASES, LEAF, QUADRANTS
-from dtprob.models.shared.pytree import STATIC, check_core, check_shape, pytree, settle_fields
+from dtprob.models.shared.pytree import STATIC, check_core, check_shape, convert_fields_to_arrays, pytree
 from dtprob.transforms.tone import KNOTS, ToneCurve
 
 Size = tuple[int, int]
@@ -44,7 +44,7 @@ class MultiscaleParameters:
     """Whether it is the core alone, from `linear()`. Its draws then include the pixels' noise, unclipped."""
 
     def __post_init__(self) -> None:
-        settle_fields(self, "mean")
+        convert_fields_to_arrays(self, "mean")
         object.__setattr__(self, "size", check_size(self.size))
         _check_parameters(self)
 

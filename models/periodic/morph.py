@@ -22,7 +22,7 @@ from jaxtyping import Array, Float, Int, Shaped
 from dtprob.core.frames import full_scale
 from dtprob.core.tracing import float_type
 from dtprob.inference.cycles.phase import AnyArray, wrap_phase
-from dtprob.inference.linalg import precise
+from dtprob.inference.linalg import at_full_precision
 from dtprob.models.shared.observations import joined
 from dtprob.models.shared.pytree import on_device
 from dtprob.transforms.optical_flow import optical_flow
@@ -153,7 +153,7 @@ def morph_frames(
     return jax.lax.map(lambda point: _render_frame(morph, *point), (phases, offsets))
 
 
-@precise
+@at_full_precision
 def _render_frame(morph: Morph, phase: Float[Array, ""], offset: Float[Array, "m"]) -> Float[Array, "H W C"]:
     """Render one frame from the one or two source frames that cover `phase` and are closest to `offset`."""
     gaps = wrap_phase(phase - morph.phases)  # how far `phase` is ahead of each frame, from -1/2 to 1/2 cycles

@@ -27,14 +27,20 @@ from dtprob.inference.cycles.phase import SHORTEST_PERIOD
 from dtprob.inference.cycles.spline import Spline, evaluate_spline
 from dtprob.inference.lds.dynamics import Dynamics
 from dtprob.inference.lds.playback import draw_loop, draw_path, reverse_each, stream_path
-from dtprob.inference.linalg import precise
+from dtprob.inference.linalg import at_full_precision
 from dtprob.models.periodic.fitting import LAGS, METHODS, fit_fields, joint_dynamics
 from dtprob.models.periodic.morph import Morph, flow_shape, morph_frames
-from dtprob.models.shared.components import check_order
+from dtprob.models.shared.components import check_state_dim
 from dtprob.models.shared.conditioning import derived_site
 from dtprob.models.shared.limits import NOISE_FLOOR
 from dtprob.models.shared.observations import complete_clips
-from dtprob.models.shared.pytree import STATIC, check_shape, check_stable, pytree, settle_fields
+from dtprob.models.shared.pytree import (
+    STATIC,
+    check_shape,
+    check_transition_and_noise,
+    convert_fields_to_arrays,
+    pytree,
+)
 from dtprob.models.shared.sites import PATH_SITES, path_sites, video_site
 from dtprob.models.shared.streaming import check_speed, chunk_length, finish, round_and_round, show_stream
 
@@ -88,7 +94,7 @@ class PeriodicTexture:
     method: str | None = field(default=None, kw_only=True, metadata=STATIC)
 
     def __post_init__(self) -> None:
-        settle_fields(self, "frame", "rate", "mean", "loadings", "noise_variance")
+        convert_fields_to_arrays(self, "frame", "rate", "mean", "loadings", "noise_variance")
         _check_parameters(self)
 
     @classmethod
@@ -116,7 +122,7 @@ class PeriodicTexture:
             raise InputError(f"a clip of {shortest} frames holds under two cycles; give a longer one")
         frame_size = clips[0][0].size
         max_states = min(sum(map(len, clips)) - 1, frame_size)  # the rank that the centred frames can have
-        check_order(clips, state_dim, energy, max_states, method)
+        check_state_dim(clips, state_dim, energy, max_states, method)
         if method == "paper" and (state_dim == 1 or frame_size == 1):
             raise InputError("an offset across the spline needs 2 states or more; raise `state_dim`")
         return cls(**fit_fields(clips, method, state_dim, energy, period), fps=fps, method=method)
@@ -143,7 +149,7 @@ class PeriodicTexture:
         period = f", period={self.period:.4g}" if is_concrete(self.rate) and not self.rate.ndim else ""
         return f"PeriodicTexture({describe(self.frame_shape)}, state_dim={self.state_dim}{period})"
 
-    @precise
+    @at_full_precision
     def _states(self, phases: Float[Array, "T"], offsets: Float[Array, "T m"]) -> Float[Array, "T n"]:
         """Compute the states x from the phases and the offsets."""
         return evaluate_spline(self.spline, phases) + jnp.einsum(
@@ -151,7 +157,7 @@ class PeriodicTexture:
         )
 
     @jax.jit
-    @precise
+    @at_full_precision
     def _render(self, phases: Float[Array, "T"], offsets: Float[Array, "T m"]) -> Float[Array, "T H W C"]:
         """Render the frames for these phases and offsets, without noise or clipping."""
         if self.morph is not None:
@@ -304,11 +310,12 @@ def _check_parameters(model: PeriodicTexture) -> None:
         transition, factor = getattr(model, name)
         check_shape(f"{name}.transition", transition, (size, LAGS * size))
         check_shape(f"{name}.process_factor", factor, (size, factor.shape[-1]))
-        check_stable(transition, model.noise_variance)
+        check_transition_and_noise(transition, model.noise_variance)
     if model.morph is not None:
         check_layout(model.morph.frames.shape, model.morph.frames.dtype, "morph.frames")
         count, num_partners = model.morph.partners.shape
         check_shape("morph.frames", model.morph.frames, (count, *model.frame_shape))
+        # These have an entry for each source frame, and `Morph` describes them.
         for name, shape in (("phases", (count,)), ("steps", (count, 2)), ("presence", (count,))):
             check_shape(f"morph.{name}", getattr(model.morph, name), shape)
         check_shape("morph.offsets", model.morph.offsets, (count, m))

@@ -64,7 +64,7 @@ def most_states(clips: Sequence[np.ndarray], lags: int, method: str) -> int:
     return min(most, clips[0][0].size)
 
 
-def check_order(
+def check_state_dim(
     clips: Sequence[np.ndarray], state_dim: int | None, energy: float | None, most: int, method: str
 ) -> None:
     """Check the two settings that choose the state dimension, of which the clips support at most `most`.

@@ -51,7 +51,7 @@ def pytree(cls: type[T]) -> type[T]:
     return cls
 
 
-def settle_fields(model: Any, *names: str) -> None:
+def convert_fields_to_arrays(model: Any, *names: str) -> None:
     """Convert the named fields of a new, frozen model to float device arrays, and check its `fps`.
 
     Fields that are None stay so.
@@ -94,7 +94,7 @@ def check_palette(palette: Any, batch: tuple[int, ...], frame: tuple[int, ...]) 
         check_shape(f"palette.{name}", array, (*batch, *shapes.get(name, frame)))
 
 
-def check_stable(transition: Array, noise_variance: Array) -> None:
+def check_transition_and_noise(transition: Array, noise_variance: Array) -> None:
     """Check that the noise variance is positive and that every transition in the batch is stable.
 
     A density needs the first, and a stationary law the second. Traced values are not checked.

@@ -19,7 +19,7 @@ from dtprob.core.tracing import broadcast_map, is_concrete, unmasked
 from dtprob.distributions.state_path import StatePath
 from dtprob.inference.lds.dynamics import Dynamics, simulate, stationary_factor
 from dtprob.inference.lds.process import StateProcess
-from dtprob.inference.linalg import precise
+from dtprob.inference.linalg import at_full_precision
 from dtprob.models.shared.conditioning import derived_site, given_value
 from dtprob.models.shared.distributions import NoisyFrames, as_videos
 from dtprob.models.shared.observations import as_observation
@@ -62,7 +62,7 @@ def path_sites(
 
 
 @jax.jit
-@precise
+@at_full_precision
 def _path(dynamics: Dynamics, start: Array, innovations: Array) -> Float[Array, "T n"]:
     """Turn white noise into a stationary path: scale `start` to the stationary law, then run the dynamics."""
     _, states = simulate(dynamics, stationary_factor(dynamics) @ start, innovations)

@@ -43,7 +43,8 @@ BORDER_PIXELS = 12
 LARGEST_EXPOSURE_CHANGE = 0.06
 # What is left of the mismatch dies away over about this many pixels, so that the hole has no hard edge.
 FEATHER_PIXELS = 2.0
-# A correction from the rim is halved where the rim makes up this share of the blurred neighbourhood.
+# The colour error on a hole's rim is spread inwards by normalised convolution. This is added to its
+# denominator, so the correction is halved where the rim has only this share of the blur's weight.
 HALF_CORRECTION_SHARE = 0.05
 # The estimate of memory allows this many bytes for each cell of each frame.
 CELL_BYTES = 80

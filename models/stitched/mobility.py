@@ -16,7 +16,7 @@ JUDGED_FRAMES = 24
 HELD_MOVING_SHARE = 0.3
 # From this share on, it may be warped fully.
 FREE_MOVING_SHARE = 0.7
-# The power of a faint edge. It is added to the still part's in that share, so mere noise is not warped.
+# The power of a faint edge. It is added to the denominator of that share, so mere noise is not warped.
 FAINT_EDGE_POWER = 0.05
 # A second test compares the still part's power with the moving part's median power over time. Warps start to
 # be held back where the first is this many times the second.

@@ -32,7 +32,7 @@ from dtprob.inference.stitching.join import JOIN_KINDS
 from dtprob.models.shared.conditioning import given_value
 from dtprob.models.shared.limits import NOISE_FLOOR
 from dtprob.models.shared.observations import training_clips, with_masks
-from dtprob.models.shared.pytree import STATIC, check_shape, on_device, pytree, settle_fields
+from dtprob.models.shared.pytree import STATIC, check_shape, convert_fields_to_arrays, on_device, pytree
 from dtprob.models.shared.sites import checked_site, video_site, white_noise_site
 from dtprob.models.shared.streaming import chunk_length
 from dtprob.models.stitched import fitting
@@ -86,7 +86,7 @@ class StitchedTexture:
     fps: float | None = field(default=None, kw_only=True, metadata=STATIC)
 
     def __post_init__(self) -> None:
-        settle_fields(self, "previews", "mobility")
+        convert_fields_to_arrays(self, "previews", "mobility")
         object.__setattr__(self, "footage", on_device(self.footage))
         object.__setattr__(self, "clips", tuple(check_count("a clip's length", n) for n in self.clips))
         count, *_, channels = shape = check_layout(self.footage.shape, self.footage.dtype, "footage")

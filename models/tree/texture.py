@@ -32,7 +32,7 @@ from dtprob.inference.merging.mosaic import Shape
 from dtprob.inference.merging.roots import History
 from dtprob.models.shared.limits import NOISE_FLOOR
 from dtprob.models.shared.observations import as_floats
-from dtprob.models.shared.pytree import STATIC, check_shape, on_device, pytree, settle_fields
+from dtprob.models.shared.pytree import STATIC, check_shape, convert_fields_to_arrays, on_device, pytree
 from dtprob.models.shared.sites import video_site
 from dtprob.models.shared.streaming import chunk_length, first_frames, in_chunks, round_and_round
 from dtprob.models.tree import movies, patches, wavelets
@@ -122,7 +122,7 @@ class TreeTexture:
     """
 
     def __post_init__(self) -> None:
-        settle_fields(self, "weights", "thresholds")
+        convert_fields_to_arrays(self, "weights", "thresholds")
         if is_concrete(self.sources):
             kind = KINDS.get(np.ndim(self.sources[0]) - 1) if len(self.sources) else None
             object.__setattr__(self, "sources", on_device(tuple(as_signals(self.sources, kind))))
