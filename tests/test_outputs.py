@@ -1,5 +1,7 @@
 """Codecs, depth, HDR, alpha and animations, read back by other decoders than ours."""
 
+import os
+import sys
 from pathlib import Path
 
 import av
@@ -106,9 +108,15 @@ def test_each_format_holds_its_codecs_and_shows_them_at_the_right_width(flame, s
 )
 def test_ten_bits_are_kept_by_a_codec_that_has_them(cli, deep, job, name, codec):
     film("in.mov", deep, "prores_ks", "yuv422p10le")
-    finest = ("--quality", 100) if codec == "hevc" else ()  # at so small a size, x265 varies between runs
+    finest = ("--quality", 100) if codec in ("hevc", "av1") else ()  # so that compression merges few levels
     assert "lacks" not in cli(*job, "in.mov", "-o", name, "--codec", codec, *finest).err
     assert sky_levels(name) > 36
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux has this call")
+def test_av1_leaves_the_callers_priority_as_it_was(flame):
+    dtprob.write_video("a.mp4", flame[:3], codec="av1")
+    assert os.sched_getscheduler(0) != os.SCHED_FIFO  # which the encoder sets if it runs as root
 
 
 def test_lost_bits_are_named(cli, deep):

@@ -8,7 +8,9 @@ with its three planes one after another in a (3 H / 2, W, 1) array.
 
 import itertools
 import os
+import sys
 from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from fractions import Fraction
 from pathlib import Path
 from typing import NamedTuple
@@ -118,11 +120,32 @@ def encode(
             _tag_colours(picture, pixel_format, extras.colours)
             picture.pts, picture.time_base, picture.duration = index, 1 / rate, 1
             picture.pict_type = av.video.frame.PictureType.NONE  # the encoder chooses the key frames
-            file.mux(stream.encode(picture))
+            with (
+                nullcontext() if index else _keeping_scheduling_policy()
+            ):  # the first frame opens the encoder
+                file.mux(stream.encode(picture))
             if isinstance(destination, StandardOutput) and destination.reader_has_left:
                 return
         file.mux(stream.encode(None))
         extras_writer.finish()
+
+
+@contextmanager
+def _keeping_scheduling_policy() -> Iterator[None]:
+    """Restore this thread's scheduling policy afterwards.
+
+    When it runs as root on Linux, the AV1 encoder gives real-time priority to the thread that opens it, and
+    never takes it back. That thread can then starve the others for ever, as soon as it spins to wait for one.
+    """
+    if sys.platform != "linux":
+        yield
+        return
+    policy, parameters = os.sched_getscheduler(0), os.sched_getparam(0)
+    try:
+        yield
+    finally:
+        if os.sched_getscheduler(0) != policy:
+            os.sched_setscheduler(0, policy, parameters)
 
 
 def takes_yuv(output: Output, frame_shape: tuple[int, ...], extras: Extras) -> bool:
