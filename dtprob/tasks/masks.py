@@ -34,10 +34,9 @@ def aligned_mask(
     if has_several_frames:
         if fixed:
             raise InputError(f"{name} has {len(mask)} frames; mark the region in a single image")
-        as_mask(
-            mask, (len(mask), *footage.whole_frame), name
-        )  # checked uncut, so an error gives its own shape
-        mask = _frames_that_were_read(mask, name, reading, footage)
+        uncut, mask = mask, _frames_that_were_read(mask, name, reading, footage)
+        # The frame size is checked on the uncut mask, so that an error gives the shape that the user has.
+        as_mask(uncut, (len(uncut), *footage.whole_frame), name)
     mask = as_mask(mask, (count, *footage.whole_frame), name)  # four axes, of which any may have length 1
     mask = np.broadcast_to(mask, (len(mask), *footage.whole_frame[:2], mask.shape[-1]))
     if reading.grey:
