@@ -9,7 +9,7 @@ import jax
 import numpy as np
 import pytest
 import soundfile
-from decoding import film, first_frame, pictures, pitch_of
+from decoding import RATE, film, first_frame, pictures, pitch_of, tone_packets
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
@@ -114,8 +114,13 @@ def test_ten_bits_are_kept_by_a_codec_that_has_them(cli, deep, job, name, codec)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux has this call")
-def test_av1_leaves_the_callers_priority_as_it_was(flame):
-    dtprob.write_video("a.mp4", flame[:3], codec="av1")
+@pytest.mark.parametrize("with_sound", [False, True])
+def test_av1_leaves_the_callers_priority_as_it_was(cli, flame, with_sound):
+    def tone(box):
+        return tone_packets(box.add_stream("aac", RATE, layout="mono"), 400, 2.4)
+
+    film("in.mkv", flame, prepare=tone if with_sound else None)
+    cli(*INPAINT, "in.mkv", "-o", "a.mp4", "--codec", "av1")
     assert os.sched_getscheduler(0) != os.SCHED_FIFO  # which the encoder sets if it runs as root
 
 

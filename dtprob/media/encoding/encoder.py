@@ -10,7 +10,7 @@ import itertools
 import os
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from fractions import Fraction
 from pathlib import Path
 from typing import NamedTuple
@@ -115,15 +115,14 @@ def encode(
             context.codec_tag = "hvc1"  # Apple's players take no other
         _tag_colours(context, pixel_format, extras.colours)
         extras_writer = ExtrasWriter(file, output, extras)
+        with _keeping_scheduling_policy():
+            file.start_encoding()  # opens the encoders of all the streams
         for index, picture in enumerate(pictures):
             extras_writer.write_until(index / fps)
             _tag_colours(picture, pixel_format, extras.colours)
             picture.pts, picture.time_base, picture.duration = index, 1 / rate, 1
             picture.pict_type = av.video.frame.PictureType.NONE  # the encoder chooses the key frames
-            with (
-                nullcontext() if index else _keeping_scheduling_policy()
-            ):  # the first frame opens the encoder
-                file.mux(stream.encode(picture))
+            file.mux(stream.encode(picture))
             if isinstance(destination, StandardOutput) and destination.reader_has_left:
                 return
         file.mux(stream.encode(None))
