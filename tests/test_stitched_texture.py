@@ -18,6 +18,7 @@ import dtprob
 from dtprob import StitchedTexture
 from dtprob.core.frames import to_unit
 from dtprob.inference.stitching.jumps import Layout, frame_similarity, weigh_jumps
+from dtprob.models.stitched import trials
 from dtprob.models.stitched.cinemagraph import hold_still
 from dtprob.models.stitched.itinerary import SourceTimes, draw_times, plan_itinerary, source_chain
 from dtprob.models.stitched.texture import layers_of
@@ -173,13 +174,14 @@ def test_a_loop_of_no_whole_number_of_swings_slips_a_little_in_every_join(pendul
     assert np.abs(cycles - cycles.round()).max() < 0.17
 
 
-@pytest.mark.parametrize("join", ["as chosen", "careful cut"])
-def test_cars_stay_whole(join):
+@pytest.mark.parametrize("strict", [False, True])
+def test_cars_stay_whole(strict, monkeypatch):
+    """These cars are all alike, so a quick cut only just passes. A stricter fit takes the careful cut."""
+    if strict:
+        monkeypatch.setattr(trials, "ACCEPTED_SURPRISE", 0.92)
     model = StitchedTexture.fit(clip := traffic())
-    if join != "as chosen":  # these cars are all alike, so a quick cut can turn one into another unseen
-        model = dataclasses.replace(model, join=join, overlap=len(clip) // 4, regions=None, other_styles=())
-    drawn_frames = 7 * len(clip) // 4
-    drawn = np.asarray(model.sample(KEY, drawn_frames)).mean(-1)
+    assert (model.objects, model.join) == ((True, "careful cut") if strict else (False, "aligned cut"))
+    drawn = np.asarray(model.sample(KEY, 7 * len(clip) // 4)).mean(-1)
     assert ((drawn > 0.25) & (drawn < 0.5)).mean() < 1e-4
     cars = ndimage.find_objects(ndimage.label(drawn < 0.3)[0])
     inner = [columns for time, _, columns in cars if time.start > 0 and time.stop < len(drawn)]
