@@ -29,8 +29,8 @@ Clips = ArrayLike | Sequence[ArrayLike]
 
 def full_scale(dtype: DTypeLike) -> int:
     """Return the value of white: the largest value of an unsigned integer type, and 1 for any other."""
-    stored = np.dtype(dtype)
-    return 2 ** (8 * stored.itemsize) - 1 if stored.kind == "u" else 1
+    stored: np.dtype = np.dtype(dtype)
+    return np.iinfo(stored).max if stored.kind == "u" else 1
 
 
 def to_unit(frames: np.ndarray) -> np.ndarray:

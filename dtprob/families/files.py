@@ -28,7 +28,7 @@ from dtprob.core.buffers import aligned_empty
 from dtprob.core.checks import check_choice, check_memory, check_positive
 from dtprob.core.errors import FileError, InputError
 from dtprob.families.table import FAMILIES, Family, family_name
-from dtprob.media.decoding.presentation import PLAIN, SAMPLE_FORMATS, Presentation
+from dtprob.media.decoding.presentation import MAX_PIXEL_ASPECT, PLAIN, SAMPLE_FORMATS, Presentation
 from dtprob.media.files.paths import (
     PathLike,
     atomic_write,
@@ -57,8 +57,6 @@ PIECE = 2**26
 MAX_JSON_DEPTH = 4
 # Its numbers must be below this in magnitude, so that whole ones fit an int32.
 MAX_JSON_NUMBER = 2**31
-# No real pixel is shown over this many times as wide as it is high, so more means damage.
-MAX_PIXEL_ASPECT = 100
 # An error quotes at most this many characters of a cause, and of a version. Both come from the file.
 QUOTED_CAUSE_LENGTH = 200
 QUOTED_VERSION_LENGTH = 12

@@ -138,7 +138,9 @@ def detect(
             # Normal clips are cropped and resized like the clip, but are used in their whole length.
             whole = reading.selection() | {"start": 0, "max_frames": None}
             normal_clips = [survey(each, whole, drop_duplicates) for each in normal_sources]
-            ignored = _ignored_pixels(ignore_mask, reading, surveyed)
+            as_stored = surveyed._replace(shape=surveyed.stored_shape)
+            ignored_in_input = _ignored_pixels(ignore_mask, Reading(), as_stored)
+            ignored = _ignored_pixels(ignored_in_input, reading, surveyed)
             detector, framing = learn_view(surveyed, normal_clips, ignored, stabilize)
         if framing.view is not None:  # the frames are warped to one fixed view
             remark("the camera moves, and is followed")
@@ -146,7 +148,7 @@ def detect(
             remark("this is a crowd, so only unusual motion is marked")
         FRONTEND.get().begin_stream()  # lets the command line tune its memory allocator for a long stream
         results = judge(surveyed, detector, framing, threshold, bool(tight))
-        at_input_size = partial(_at_input_size, surveyed, _ignored_in_input(ignore_mask, surveyed))
+        at_input_size = partial(_at_input_size, surveyed, ignored_in_input)
         found = _deliver(results, surveyed, at_input_size, target, extras, files["scores"])
         if files["events"] is not None:
             write_events(files["events"], found.events)
@@ -216,13 +218,6 @@ def _ignored_pixels(given: Path | ArrayLike | None, reading: Reading, clip: Long
     if mask.all():
         raise InputError("`ignore` marks every pixel; in it, non-zero is left out and zero is watched")
     return mask
-
-
-def _ignored_in_input(given: Path | ArrayLike | None, clip: LongClip) -> np.ndarray | None:
-    """Return the mask of what is to be left out, at the input's own size, if the frames are resized."""
-    if not clip.selection["resize"]:
-        return None
-    return _ignored_pixels(given, Reading(), clip._replace(shape=clip.stored_shape))
 
 
 def _deliver(

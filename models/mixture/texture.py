@@ -38,7 +38,7 @@ from dtprob.models.shared.distributions import VideoDistribution
 from dtprob.models.shared.observations import as_observation, complete_clips, with_masks
 from dtprob.models.shared.pytree import STATIC, check_shape, convert_fields_to_arrays, key_or_default, pytree
 from dtprob.models.shared.sites import checked_site, observed_video
-from dtprob.models.shared.streaming import chunk_length, first_frames, in_chunks
+from dtprob.models.shared.streaming import check_draw_memory, chunk_length, first_frames, in_chunks
 
 # `segment` multiplies a patch's log density by this number over the patch's number of values, because
 # overlapping patches would otherwise count the same values many times.
@@ -56,9 +56,8 @@ MIN_WEIGHT = 1e-30
 # A model has no clip whose length would limit its patch, so one of this many frames stands in for the check.
 UNLIMITED_FRAMES = 2**20
 
-# For the memory checks: a draw holds two float32 copies of each value, scoring two of each pixel, and
+# For the memory checks: scoring holds two float32 copies of each pixel, and
 # segmenting six of each component's probability at each window.
-DRAW_BYTES_PER_VALUE = 8
 SCORING_BYTES_PER_PIXEL = 8
 SEGMENT_BYTES_PER_PROBABILITY = 24
 
@@ -185,8 +184,7 @@ class MixtureTexture:
         """Draw new frames in [0, 1]. They are the first `num_frames` of `stream(key)`. `noise` adds w_t."""
         check_key(key)
         num_frames = check_count("num_frames", num_frames)
-        needed = DRAW_BYTES_PER_VALUE * num_frames * math.prod(self.frame_shape)
-        check_memory(f"a draw of {num_frames} frames", needed, "use stream()")
+        check_draw_memory(num_frames, math.prod(self.frame_shape))
         return first_frames(self._blocks(key, noise), num_frames)
 
     def stream(

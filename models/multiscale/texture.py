@@ -31,10 +31,8 @@ from dtprob.models.shared.observations import (
 )
 from dtprob.models.shared.pytree import pytree
 from dtprob.models.shared.sites import video_site, white_noise_site
-from dtprob.models.shared.streaming import chunk_length, finish, first_frames, show_stream
+from dtprob.models.shared.streaming import check_draw_memory, chunk_length, finish, first_frames, show_stream
 
-# The bytes of memory that `sample` allows for each value of its result: two float32 copies.
-SAMPLE_BYTES = 8
 # Inference is allowed this many times the copies of each frame that drawing keeps, which is `COPIES`.
 INFERENCE_MEMORY_FACTOR = 4
 
@@ -155,9 +153,7 @@ class MultiscaleTexture(MultiscaleParameters):
         check_key(key)
         num_frames = check_count("num_frames", num_frames)
         frame_values = math.prod(drawing.canvas_for(self, size, 1).shape) * len(self.mean)
-        check_memory(
-            f"a draw of {num_frames} frames", SAMPLE_BYTES * num_frames * frame_values, "use stream()"
-        )
+        check_draw_memory(num_frames, frame_values)
         chunk = min(num_frames, chunk_length(COPIES * frame_values))
         period = num_frames if loop else None
         chunks = self.stream(key, size=size, chunk_size=chunk, period=period, noise=noise)

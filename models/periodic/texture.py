@@ -18,7 +18,7 @@ import numpyro
 import numpyro.distributions as dist
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from dtprob.core.checks import check_choice, check_count, check_memory
+from dtprob.core.checks import check_choice, check_count
 from dtprob.core.errors import InputError, notify
 from dtprob.core.frames import Clips, Frames, check_layout, describe
 from dtprob.core.tracing import broadcast_map, check_key, is_concrete
@@ -42,12 +42,17 @@ from dtprob.models.shared.pytree import (
     pytree,
 )
 from dtprob.models.shared.sites import PATH_SITES, path_sites, video_site
-from dtprob.models.shared.streaming import check_speed, chunk_length, finish, round_and_round, show_stream
+from dtprob.models.shared.streaming import (
+    check_draw_memory,
+    check_speed,
+    chunk_length,
+    finish,
+    round_and_round,
+    show_stream,
+)
 
 # A loop holds whole cycles. A notice is given if that changes the tempo by more than this share.
 TEMPO_TOLERANCE = 0.15
-# For the memory check: a draw holds two float32 copies of each channel of each pixel.
-DRAW_BYTES_PER_VALUE = 8
 # Each piece of the spline is a cubic, with this many coefficients in each dimension.
 CUBIC_COEFFICIENTS = 4
 
@@ -193,8 +198,7 @@ class PeriodicTexture:
         """
         check_key(key)
         num_frames = check_count("num_frames", num_frames)
-        needed = DRAW_BYTES_PER_VALUE * num_frames * math.prod(self.frame_shape)
-        check_memory(f"a draw of {num_frames} frames", needed, "use stream()")
+        check_draw_memory(num_frames, math.prod(self.frame_shape))
         path_key, noise_key = jax.random.split(key)
         trajectory = _draw_trajectory(self, path_key, num_frames, check_speed(speed), loop)
         return _finished_frames(self, noise_key, noise, trajectory, first=np.uint32(0))

@@ -13,12 +13,11 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from dtprob.core.buffers import FLOAT32_BYTES
-from dtprob.core.checks import check_count, check_memory
+from dtprob.core.checks import check_count
 from dtprob.core.tracing import check_key
 from dtprob.models.shared.streaming import (
-    DRAW_COPIES,
     FRAME_INDEX_RANGE,
+    check_draw_memory,
     check_speed,
     chunk_length,
     draw_states,
@@ -73,8 +72,7 @@ class AutoregressiveTexture:
         check_key(key)
         self._refuse_batch()
         num_frames = check_count("num_frames", num_frames)
-        needed_bytes = DRAW_COPIES * FLOAT32_BYTES * num_frames * math.prod(self.frame_shape)
-        check_memory(f"a draw of {num_frames} frames", needed_bytes, "use stream()")
+        check_draw_memory(num_frames, math.prod(self.frame_shape))
         path_key, noise_key = jax.random.split(key)
         states = draw_states(path_key, self.dynamics, num_frames, check_speed(speed), loop)
         states = states if input_states is None else states + input_states

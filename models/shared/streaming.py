@@ -39,6 +39,12 @@ FRAME_INDEX_RANGE = 2**32
 SHORTEST_LOOP = 5
 
 
+def check_draw_memory(num_frames: int, frame_values: int) -> None:
+    """Refuse a whole draw that would not fit in memory. `frame_values` is H W C."""
+    needed_bytes = DRAW_COPIES * FLOAT32_BYTES * num_frames * frame_values
+    check_memory(f"a draw of {num_frames} frames", needed_bytes, "use stream()")
+
+
 def chunk_length(frame_values: int, chunk_size: int | None = None) -> int:
     """Return the number of frames in a chunk: the checked `chunk_size`, or a default for this frame size.
 

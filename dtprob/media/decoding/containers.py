@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import av
 
 from dtprob.core.errors import FileError, NoVideoError, notify
-from dtprob.media.decoding.contents import Contents, describe
+from dtprob.media.decoding.contents import Contents, describe, stated_seconds
 from dtprob.media.decoding.display import displayed_frames
 from dtprob.media.decoding.motion_photos import EmbeddedClip
 from dtprob.media.decoding.source import Soundtrack, Source
@@ -177,14 +177,10 @@ def _stated_duration(container: av.container.InputContainer, stream: av.VideoStr
         # FFmpeg shortens the duration of a truncated AVI to match, but leaves its frame count.
         is_known = stream.frames < AVI_UNKNOWN_FRAME_COUNT
         return float(stream.frames * (stream.time_base or 0)) if is_known else 0
-    if stream.duration and stream.time_base:
-        return float(stream.duration * stream.time_base)
+    if (seconds := stated_seconds(stream)) is not None:
+        return seconds
     start = float((stream.start_time or 0) * (stream.time_base or 0))
-    try:  # Matroska gives the end of a stream as a tag
-        hours, minutes, seconds = map(float, stream.metadata.get("DURATION", "").split(":"))
-        return 3600 * hours + 60 * minutes + seconds - start
-    except ValueError:
-        return container.duration / av.time_base - start if container.duration else 0
+    return container.duration / av.time_base - start if container.duration else 0
 
 
 class _DamageTracker:

@@ -136,12 +136,19 @@ def _span(stream: av.stream.Stream) -> tuple[float, float]:
     """Return the times in seconds at which the header says that a stream starts and ends, or else NaN."""
     if stream.start_time is None or stream.time_base is None:
         return math.nan, math.nan
-    start = float(stream.start_time * stream.time_base)
-    # Matroska states a track's end only in a tag, as hours:minutes:seconds.
-    if stated := re.fullmatch(r"(\d+):(\d+):(\d+\.?\d*)", stream.metadata.get("DURATION", "")):
-        hours, minutes, seconds = map(float, stated.groups())
-        return start, 3600 * hours + 60 * minutes + seconds
-    return start, start + float(stream.duration * stream.time_base) if stream.duration else math.nan
+    start, seconds = float(stream.start_time * stream.time_base), stated_seconds(stream)
+    return start, math.nan if seconds is None else start + seconds
+
+
+def stated_seconds(stream: av.stream.Stream) -> float | None:
+    """Return how long a stream lasts by its own header, or None if that does not say."""
+    if stream.duration and stream.time_base:
+        return float(stream.duration * stream.time_base)
+    try:  # Matroska gives the end of a stream as a tag
+        hours, minutes, seconds = map(float, stream.metadata.get("DURATION", "").split(":"))
+    except ValueError:
+        return None
+    return 3600 * hours + 60 * minutes + seconds - float((stream.start_time or 0) * (stream.time_base or 0))
 
 
 def _recording_tags(metadata: Tags) -> Tags:

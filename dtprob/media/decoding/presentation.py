@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 # libsndfile's names for the ways to store a sound's samples, from the least precise to the most.
 SAMPLE_FORMATS = ("PCM_16", "PCM_24", "PCM_32", "FLOAT", "DOUBLE")
+# No real pixel is shown over this many times as wide as it is high.
+MAX_PIXEL_ASPECT = 100
 
 
 class Presentation(NamedTuple):

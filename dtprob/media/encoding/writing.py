@@ -24,7 +24,7 @@ from dtprob.core.errors import FileError, InputError, notify
 from dtprob.core.frames import DEFAULT_FPS, as_clip, describe, is_several, to_levels, to_unit
 from dtprob.media.decoding.arrays import write_rows
 from dtprob.media.decoding.contents import Contents
-from dtprob.media.decoding.presentation import Presentation
+from dtprob.media.decoding.presentation import MAX_PIXEL_ASPECT, Presentation
 from dtprob.media.encoding.carrying import carry
 from dtprob.media.encoding.encoder import encode
 from dtprob.media.encoding.extras import Extras
@@ -45,8 +45,6 @@ IMAGE_QUALITY = 95
 # Lower bounds on the disk space of a frame, however plain it is: in a video, and as a PNG file of its own.
 MIN_FRAME_BYTES = 12
 MIN_FILE_BYTES = 512
-# A pixel may be shown at most this many times as wide as it is high.
-MAX_PIXEL_ASPECT = 100
 
 
 def write_video(
