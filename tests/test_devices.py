@@ -1,6 +1,7 @@
 """Several devices, and the command line's cache of compiled code. Each needs a process of its own."""
 
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -17,7 +18,7 @@ def test_four_devices():
     assert result.returncode == 0, result.stdout + result.stderr
 
 
-def test_a_second_run_compiles_nothing_and_the_cache_can_be_off_or_damaged(tmp_path, flame):
+def test_a_second_run_compiles_nothing_and_the_cache_can_be_off_copied_or_damaged(tmp_path, flame):
     np.save(tmp_path / "in.npy", flame[:20, :8, :8])
     environment = {name: value for name, value in os.environ.items() if "CACHE" not in name}
     environment |= {"HOME": str(tmp_path), "LOCALAPPDATA": str(tmp_path)}
@@ -37,6 +38,9 @@ def test_a_second_run_compiles_nothing_and_the_cache_can_be_off_or_damaged(tmp_p
     log, again = synth(JAX_LOG_COMPILES="1")
     assert again == entries
     assert log.count("cache hit") == log.count("Finished XLA compilation") > 0
+    copy = shutil.copytree(entries[0].parents[1], tmp_path / "copy")
+    synth(DTPROB_CACHE=str(copy))
+    assert len(list(copy.glob("compiled/*"))) == len(entries)
     entries[0].write_bytes(b"damaged")
     assert synth()[0] == plain
 

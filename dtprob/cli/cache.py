@@ -42,6 +42,9 @@ def enable_cache() -> None:
         os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
         # By default JAX caches only what was slow to compile, but a job's many quick compilations add up.
         os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+        # XLA's own caches, which serve only GPUs, put the folder's path into the key of every entry. A folder
+        # that was moved or copied would then be useless.
+        os.environ.setdefault("JAX_PERSISTENT_CACHE_ENABLE_XLA_CACHES", "none")
         # Each such warning has to reach `handle_cache_warning`, even if its text repeats.
         warnings.filterwarnings("always", CACHE_WARNING.pattern)
 
