@@ -161,7 +161,7 @@ def write_frames(
     """Write the first `count` frames of a stream of (T, H, W, C) chunks, with a progress bar.
 
     Frames of four channels have premultiplied alpha. With `packed`, the frames are already in the encoder's
-    planar YUV 4:2:0, as `media.encoding.yuv.to_yuv` gives it.
+    planar YUV 4:2:0, as `media.encoding.yuv.pack` gives it.
     """
     extras = extras or Extras()
     integer_type = np.uint16 if extras.presentation.deep else np.uint8

@@ -17,7 +17,7 @@ from collections import deque
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
-from functools import partial
+from functools import cache, partial
 from threading import Lock
 from typing import TypeVar
 
@@ -27,10 +27,11 @@ from jaxtyping import PRNGKeyArray
 from dtprob.camera.tracks import TRACKED_SIDE
 from dtprob.core.checks import memory_limit
 from dtprob.core.errors import notify
+from dtprob.core.threads import FRAME_THREADS
 from dtprob.media.encoding.encoder import takes_yuv
 from dtprob.media.encoding.extras import Extras
 from dtprob.media.encoding.formats import Output
-from dtprob.media.encoding.yuv import to_yuv, yuv_planes
+from dtprob.media.encoding.yuv import pack, to_yuv
 from dtprob.media.sound.tracks import Track
 from dtprob.models.stitched.fitting import working_bytes
 from dtprob.models.stitched.layers import Segment
@@ -47,13 +48,12 @@ Item = TypeVar("Item")
 FRAMES_AHEAD = 12
 # A stream to a pipe plans this many segments ahead, so that the player does not pause at a join.
 SEGMENTS_AHEAD = 2
-# OpenCV and NumPy release the GIL, so this many frames are rendered at once.
-RENDERING_THREADS = 2
 # A join in a repeating motion shows if it skips more than this share of a cycle.
 VISIBLE_SLIP_CYCLES = 0.04
-# Footage of up to this many bytes, and this fraction of the memory, gets a second copy in the encoder's
-# format, YUV 4:2:0. That has half as many values as RGB, so joins are half the work, and no frame of the draw
-# has to be converted.
+# Source frames are converted to the encoder's format, YUV, when they are needed. The results are kept if the
+# draw is over this many times as long as the footage, so that each is needed several times.
+KEEP_YUV_FROM_LENGTHS = 2
+# They are kept only for footage of up to this many bytes, and this fraction of the memory.
 MOST_COPIED_BYTES = 2e9
 MOST_COPIED_SHARE = 0.3
 # Python, JAX, the codecs and the compiled kernels take this many bytes.
@@ -118,11 +118,8 @@ def write_stitched(
             colours, and the alpha.
     """
     footage, canvas = np.asarray(model.footage), canvas_of(layers_of(model))
-    as_yuv = not planes and _has_room_for_yuv(footage.nbytes) and takes_yuv(output, model.frame_shape, extras)
-    if as_yuv:
-        render = _yuv_renderer(footage, canvas, live=count == ENDLESS)
-    else:
-        render = _renderer(planes or [footage], canvas)
+    as_yuv = not planes and takes_yuv(output, model.frame_shape, extras)
+    render = _yuv_renderer(footage, canvas, count) if as_yuv else _renderer(planes or [footage], canvas)
     FRONTEND.get().begin_stream()  # lets the command line tune its memory allocator for a long stream
     with ExitStack() as threads:
         if output.is_stream:
@@ -141,26 +138,35 @@ def write_stitched(
 
 def _renderer(planes: Sequence[np.ndarray], canvas: Canvas) -> Callable[[Recipe], np.ndarray]:
     """Return a function that renders a recipe from each of the planes, and concatenates their channels."""
-    renderers = [HostRenderer(plane, canvas) for plane in planes]
+    renderers = [partial(HostRenderer(plane.shape[1:], canvas), plane) for plane in planes]
     if len(renderers) == 1:
         return renderers[0]
     return lambda recipe: np.concatenate([render(recipe) for render in renderers], -1)
 
 
-def _yuv_renderer(footage: np.ndarray, canvas: Canvas, live: bool) -> Callable[[Recipe], np.ndarray]:
-    """Return a function that renders a recipe in the encoder's YUV layout, with half as many values as RGB.
+def _yuv_renderer(footage: np.ndarray, canvas: Canvas, count: int) -> Callable[[Recipe], np.ndarray]:
+    """Return a function that renders the recipes of a draw of `count` frames in the encoder's YUV 4:2:0.
 
-    Cubic interpolation is slower than linear, so the joins' warps use it only for the luma. A `live` stream,
-    which has to keep up with a player, does not use it at all.
+    That has half as many values as RGB, so a join is half the work. Cubic interpolation is slower than
+    linear, so the joins' warps use it only for the luma. An endless stream, which has to keep up with a
+    player, does not use it at all.
     """
-    yuv = to_yuv(footage)
-    luma, *chroma = yuv_planes(yuv)
-    planes = [HostRenderer(luma, canvas, cubic=not live)]
-    planes += [HostRenderer(plane, canvas, luma=False, cubic=False) for plane in chroma]
-    # The planes differ in size, so they are flattened and laid end to end, as the encoder expects.
-    return lambda recipe: np.concatenate([plane(recipe) for plane in planes], axis=None).reshape(
-        yuv.shape[1:]
-    )
+
+    def convert(time: int) -> list[np.ndarray]:
+        return to_yuv(footage[time])
+
+    is_kept = count > KEEP_YUV_FROM_LENGTHS * len(footage) and _has_room_for_yuv(footage.nbytes)
+    converted = cache(convert) if is_kept else convert
+    luma, chroma, _ = converted(0)
+    render_luma = HostRenderer(luma.shape, canvas, cubic=count != ENDLESS)
+    render_chroma = HostRenderer(chroma.shape, canvas, luma=False, cubic=False)
+
+    def render(recipe: Recipe) -> np.ndarray:
+        sources = {time: converted(time) for time in {*recipe.first, *recipe.second}}
+        y, cb, cr = ({time: planes[index] for time, planes in sources.items()} for index in range(3))
+        return pack([render_luma(y, recipe), render_chroma(cb, recipe), render_chroma(cr, recipe)])
+
+    return render
 
 
 def _track_along(track: Track, segments: Iterator[Segment], count: int, fps: float, loop: bool) -> Track:
@@ -208,7 +214,7 @@ def _rendered_ahead(
     render: Callable[[Recipe], np.ndarray], planned: Iterator[Recipe]
 ) -> Generator[np.ndarray, None, None]:
     """Yield chunks of one frame. One thread plans and others render, while the caller encodes."""
-    with ThreadPoolExecutor(RENDERING_THREADS) as renderers:
+    with ThreadPoolExecutor(FRAME_THREADS) as renderers:
         started = (renderers.submit(render, recipe) for recipe in planned)
         # The planning thread has to stop before the renderers do, because it gives them work.
         with closing(_prefetched(started, FRAMES_AHEAD)) as frames:

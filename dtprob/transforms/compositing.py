@@ -7,11 +7,12 @@ A `Join` holds three fields on a coarse (h, w) grid of cells, which are enlarged
     (1 - share) first(x - morph flow) + share second(x + (1 - morph) flow).
 
 `composite` is the definition, in JAX. `Compositor` gives the same picture with OpenCV. It cuts the frame into
-tiles and copies those that show only one stream, and so is many times faster. `paste` and `Compositor.paste`
+tiles and copies those that show only one stream, and so is many times faster. `paste` and `paste_on_host`
 are such a pair too, and blend without warping.
 """
 
 import itertools
+from typing import NamedTuple
 
 import cv2
 import jax.numpy as jnp
@@ -26,6 +27,8 @@ from dtprob.transforms.warps import extent, pull
 
 # A field on the coarse (h, w) grid of a join, in JAX for `composite` and in NumPy for `Compositor`.
 Coarse = Float[Array | np.ndarray, "... h w"]
+# The rows and the columns of a rectangle of pixels.
+Tile = tuple[slice, ...]
 
 # The height and width of a tile, in pixels. Smaller ones would cost more in Python overhead than they save.
 TILE = (128, 240)
@@ -99,6 +102,29 @@ def _spans(pixels: int, cells: int, longest: int) -> list[tuple[slice, slice]]:
     ]
 
 
+class Stencil(NamedTuple):
+    """A coarse share, prepared for pasting one frame over another on the host."""
+
+    share: Float[np.ndarray, "H W 1"]
+    """The weight of the upper frame at each pixel."""
+    covered: list[Tile]
+    """The tiles that show the upper frame alone."""
+    mixed: list[Tile]
+    """The tiles that show both frames. All others show the lower one alone."""
+
+
+def paste_on_host(under: np.ndarray, over: np.ndarray, stencil: Stencil) -> np.ndarray:
+    """Blend `over` onto `under`, as `paste` does. A tile that shows only one of them is copied."""
+    result = under.copy()
+    for tile in stencil.covered:
+        result[tile] = over[tile]
+    for tile in stencil.mixed:
+        change = _difference(over[tile], under[tile])
+        change *= stencil.share[tile]
+        result[tile] = _changed(under[tile], change)
+    return result
+
+
 class Compositor:
     """`composite` for frames of one size and one grid, in the frames' own dtype.
 
@@ -119,7 +145,7 @@ class Compositor:
         # Each tile is a pair of indices: the (rows, columns) slices of its pixels, and those of its cells.
         self._tiles = [tuple(zip(rows, columns, strict=True)) for rows, columns in pairs]
         self._width_height = size[1], size[0]
-        self._pixel_positions = np.dstack(list(np.indices(size[:2], np.float32)[::-1]))
+        self._pixel_positions = np.indices(size[:2], np.float32)[::-1]  # x, and then y
         self._restored = None if restored is None else self.enlarged(restored)
 
     def __call__(self, first: np.ndarray, second: np.ndarray, join: Join) -> np.ndarray:
@@ -135,7 +161,7 @@ class Compositor:
     def blend(self, early: np.ndarray, late: np.ndarray, share: np.ndarray) -> np.ndarray:
         """Blend the two `aligned` frames by the coarse `share` of `late`, and restore the lost contrast."""
         if self._restored is None or (share * (1 - share)).max() < NEGLIGIBLE_SHARE:
-            return self.paste(early, late, share)
+            return paste_on_host(early, late, self.stencil(share))
         # The arithmetic is in place, to spare full-size temporaries.
         difference = _difference(late, early)
         blend = difference * self.enlarged(share)[..., None]
@@ -147,37 +173,29 @@ class Compositor:
         blend += detail[..., None]
         return _rounded(blend, early.dtype)
 
-    def paste(
-        self, under: np.ndarray, over: np.ndarray, share: np.ndarray, enlarged: np.ndarray | None = None
-    ) -> np.ndarray:
-        """Blend `over` onto `under` by a coarse `share`. A tile that shows only one of them is copied.
-
-        A caller that uses one share for many frames can save time by passing `self.enlarged(share)` too.
-        """
-        result = np.empty_like(under)
-        enlarged = self.enlarged(share) if enlarged is None else enlarged
+    def stencil(self, share: np.ndarray) -> Stencil:
+        """Prepare a coarse `share` for `paste_on_host`."""
+        stencil = Stencil(self.enlarged(share)[..., None], covered=[], mixed=[])
         for pixels, cells in self._tiles:
-            if share[cells].max() < NEGLIGIBLE_SHARE:
-                result[pixels] = under[pixels]
-            elif share[cells].min() > 1 - NEGLIGIBLE_SHARE:
-                result[pixels] = over[pixels]
-            else:
-                blend = _difference(over[pixels], under[pixels])
-                blend *= enlarged[pixels][..., None]
-                blend += under[pixels]
-                result[pixels] = _rounded(blend, under.dtype)
-        return result
+            if share[cells].min() > 1 - NEGLIGIBLE_SHARE:
+                stencil.covered.append(pixels)
+            elif share[cells].max() >= NEGLIGIBLE_SHARE:
+                stencil.mixed.append(pixels)
+        return stencil
 
     def _displaced(self, frame: np.ndarray, shift: Array | np.ndarray, shown: np.ndarray) -> np.ndarray:
         """Warp the frame by a coarse `shift` in pixels, in those tiles where it is `shown`."""
-        if not shift.any():
+        moves = np.asarray(shift).any(0)
+        if not moves.any():
             return frame
         result = frame.copy()
-        places = self.enlarged(np.dstack(list(shift)))
-        places += self._pixel_positions
+        # OpenCV enlarges two fields of one channel several times faster than one field of two.
+        x, y = map(self.enlarged, shift)
+        x += self._pixel_positions[0]
+        y += self._pixel_positions[1]
         for pixels, cells in self._tiles:
-            if shown[cells].any() and shift[:, *cells].any():
-                tile = cv2.remap(frame, places[pixels], None, self._interpolation, None, cv2.BORDER_REPLICATE)  # type: ignore
+            if shown[cells].any() and moves[cells].any():
+                tile = cv2.remap(frame, x[pixels], y[pixels], self._interpolation, None, cv2.BORDER_REPLICATE)
                 result[pixels] = np.atleast_3d(tile.clip(0, 1) if frame.dtype.kind == "f" else tile)
         return result
 
@@ -189,6 +207,14 @@ class Compositor:
 def _difference(late: np.ndarray, early: np.ndarray) -> np.ndarray:
     """Subtract two frames of any dtype, as float32."""
     return cv2.subtract(late, early, dtype=cv2.CV_32F).reshape(late.shape)
+
+
+def _changed(frame: np.ndarray, change: np.ndarray) -> np.ndarray:
+    """Add a float32 `change` to a frame, and round to the frame's type. It may overwrite the change."""
+    if frame.dtype == np.uint8:
+        return cv2.add(change, frame, dtype=cv2.CV_8U).reshape(frame.shape)  # this rounds and clips
+    change += frame
+    return _rounded(change, frame.dtype)
 
 
 def _luma(frame: np.ndarray) -> Float[np.ndarray, "H W"]:

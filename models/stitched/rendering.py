@@ -23,7 +23,7 @@ from dtprob.inference.stitching.join import Join
 from dtprob.inference.stitching.volumes import blur
 from dtprob.models.stitched.itinerary import Itinerary
 from dtprob.models.stitched.layers import Layer, Route, Segment
-from dtprob.transforms.compositing import Compositor, composite, paste
+from dtprob.transforms.compositing import Compositor, composite, paste, paste_on_host
 
 # The radius, in cells, over which one region gives way to the next.
 BORDER_RADIUS = 2.0
@@ -32,6 +32,8 @@ CONSTANT_RADIUS = 3
 
 Part = TypeVar("Part")
 Mask = TypeVar("Mask")
+# The footage, or just those of its frames that one recipe names, by their indices.
+SourceFrames = np.ndarray | dict[int, np.ndarray]
 
 
 class Canvas(NamedTuple):
@@ -96,38 +98,35 @@ def recipes(canvas: Canvas, layers: Sequence[Iterable[Segment]]) -> Iterator[Rec
 class HostRenderer:
     """Turns recipes into frames of the footage's own type. Several threads may call it at once.
 
-    `footage` may be any copy of the model's, at any size, in RGB or in a linear map of it such as YUV. A
-    frame that needs no mixing is returned as a view of it. `luma` is False for a plane of chroma, whose
-    contrast is not restored. Unless `cubic`, warps interpolate linearly, which is faster and a little softer.
+    The footage may be any copy of the model's, with frames of this `shape`, in RGB or in a linear map of it
+    such as YUV. `luma` is False for a plane of chroma, whose contrast is not restored. Unless `cubic`, warps
+    interpolate linearly, which is faster and a little softer.
     """
 
-    def __init__(self, footage: np.ndarray, canvas: Canvas, luma: bool = True, cubic: bool = True) -> None:
+    def __init__(self, shape: tuple[int, ...], canvas: Canvas, luma: bool = True, cubic: bool = True) -> None:
         restored = np.asarray(canvas.restored)
-        self._footage = footage
-        self._compositor = Compositor(footage.shape[1:], restored.shape, restored if luma else None, cubic)
-        # Each mask on the coarse grid, and at the frame's size.
-        self._masks = [(mask, self._compositor.enlarged(mask)) for mask in map(np.asarray, canvas.masks)]
+        self._compositor = Compositor(shape, restored.shape, restored if luma else None, cubic)
+        self._masks = [self._compositor.stencil(mask) for mask in map(np.asarray, canvas.masks)]
 
-    def __call__(self, recipe: Recipe) -> np.ndarray:
+    def __call__(self, footage: SourceFrames, recipe: Recipe) -> np.ndarray:
+        """Render one frame. If it needs no mixing, it is the footage's own array, and not a copy."""
+        first = self._picture(footage, recipe.first)
         if recipe.join is None:
-            return self._picture(recipe.first)
-        return self._compositor(self._picture(recipe.first), self._picture(recipe.second), recipe.join)
+            return first
+        return self._compositor(first, self._picture(footage, recipe.second), recipe.join)
 
-    def _picture(self, times: Sequence[int]) -> np.ndarray:
+    def _picture(self, footage: SourceFrames, times: Sequence[int]) -> np.ndarray:
         """Compose one picture, in which each layer shows its own source frame."""
         if len(set(times)) == 1:
-            return self._footage[times[0]]
-        frames = [self._footage[time] for time in times]
-        return _paste_layers(
-            frames, self._masks, lambda under, over, mask: self._compositor.paste(under, over, *mask)
-        )
+            return footage[times[0]]
+        return _paste_layers([footage[time] for time in times], self._masks, paste_on_host)
 
 
 def render_on_host(
     footage: np.ndarray, canvas: Canvas, layers: Sequence[Iterable[Segment]]
 ) -> Iterator[np.ndarray]:
     """Render one frame after the other with OpenCV, given each layer's segments."""
-    return map(HostRenderer(footage, canvas), recipes(canvas, layers))
+    return map(partial(HostRenderer(footage.shape[1:], canvas), footage), recipes(canvas, layers))
 
 
 @partial(jax.jit, static_argnames=("itineraries", "variety", "count"))

@@ -22,6 +22,7 @@ from dtprob.core.buffers import aligned_empty
 from dtprob.core.checks import check_count, check_memory
 from dtprob.core.errors import FileError, InputError, notify
 from dtprob.core.frames import DEFAULT_FPS, as_clip, full_scale, to_levels, to_unit
+from dtprob.core.threads import WorkQueue
 from dtprob.media.clips import timing
 from dtprob.media.decoding.contents import Contents
 from dtprob.media.decoding.opening import open_source
@@ -129,22 +130,24 @@ def read_frames(
     # For each (shape, type) of frame, a supply of empty arrays to copy such frames into.
     slots: dict[tuple[tuple[int, ...], np.dtype], Iterator[np.ndarray]] = {}
     first = next(source.frames)
-    for frame in itertools.chain([first], source.frames):
-        pixels = frame.pixels
-        shape = resized_shape(pixels, resize)
-        frame_bytes = math.prod(shape) * pixels.itemsize
-        # Memory is checked once for the length that the header states, and again for each frame beyond it.
-        if not frames or len(frames) >= source.length:
-            needed = _reading_bytes(max(source.length, len(frames) + 1), frame_bytes)
-            check_memory(f"reading {path}", needed, MEMORY_REMEDY)
-        frame_format = shape, pixels.dtype  # the images of a sequence may differ in channels and depth
-        if frame_format not in slots:
-            slots[frame_format] = _frame_slots(*frame_format)
-        slot = next(slots[frame_format])
-        slot[...] = resize_frame(pixels, resize) if resize else pixels
-        frames.append(slot)
-        times.append(frame.time)
-        deep, transparent = deep or frame.deep, transparent or frame.alpha is not None
+    # Resizing is slow, and so is the first write to new memory. Other threads do both while this one decodes.
+    with WorkQueue() as storing:
+        for frame in itertools.chain([first], source.frames):
+            pixels = frame.pixels
+            shape = resized_shape(pixels, resize)
+            frame_bytes = math.prod(shape) * pixels.itemsize
+            # Memory is checked once for the length that the header states, and again for each frame beyond
+            # it.
+            if not frames or len(frames) >= source.length:
+                needed = _reading_bytes(max(source.length, len(frames) + 1), frame_bytes)
+                check_memory(f"reading {path}", needed, MEMORY_REMEDY)
+            frame_format = shape, pixels.dtype  # the images of a sequence may differ in channels and depth
+            if frame_format not in slots:
+                slots[frame_format] = _frame_slots(*frame_format)
+            frames.append(next(slots[frame_format]))
+            storing.add(_store, frames[-1], pixels, resize)
+            times.append(frame.time)
+            deep, transparent = deep or frame.deep, transparent or frame.alpha is not None
 
     fps, shown = even_steps(path, source, times, frame.duration, max_frames, frame_bytes)
     frames = [frames[i] for i in shown]
@@ -162,6 +165,10 @@ def read_frames(
         deep=deep, alpha=transparent, colours=first.colours, others=source.contents.others + first.side_data
     )
     return Video(_stack(frames), fps, 1.0 if resize else frame.pixel_aspect), first, contents
+
+
+def _store(slot: np.ndarray, pixels: np.ndarray, resize: tuple[int, int] | None) -> None:
+    slot[...] = resize_frame(pixels, resize) if resize else pixels
 
 
 def resized_shape(pixels: np.ndarray, resize: tuple[int, int] | None) -> tuple[int, ...]:
@@ -322,11 +329,16 @@ def _stack(frames: list[np.ndarray]) -> np.ndarray:
     """
     dtype = np.result_type(*{frame.dtype for frame in frames})
     clip = aligned_empty((len(frames), *max(frame.shape for frame in frames)), dtype)
-    for target in clip[::-1]:
-        frame = to_levels(frames.pop(), dtype) if dtype.kind == "u" else to_unit(frames.pop())
+
+    def store(target: np.ndarray, frame: np.ndarray) -> None:
+        frame = to_levels(frame, dtype) if dtype.kind == "u" else to_unit(frame)
         if has_alpha(clip) and not has_alpha(frame):
             frame = with_alpha(frame, np.full((*frame.shape[:2], 1), full_scale(dtype), dtype))
         target[...] = frame
+
+    with WorkQueue() as storing:
+        for target in clip[::-1]:
+            storing.add(store, target, frames.pop())
     return clip
 
 

@@ -15,19 +15,21 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 
 import av
+import cv2
 import numpy as np
 from av.filter.graph import Graph
 from av.video.reformatter import Colorspace, Interpolation, VideoReformatter
+from numpy.typing import DTypeLike
 
 from dtprob.core.errors import FileError, notify
+from dtprob.core.threads import FRAME_THREADS
 from dtprob.media.decoding.source import Frame, FrameStream, frame_of
 from dtprob.media.pixels import colour
 from dtprob.media.pixels.geometry import resize_frame
 
 # Without these flags the conversion to and from YUV is biased by a level or two.
 ACCURATE_CONVERSION = Interpolation.BICUBIC | Interpolation.ACCURATE_RND | Interpolation.FULL_CHR_H_INT
-# That conversion takes several times as long as decoding, so it runs in threads, this many frames ahead.
-CONVERTING_THREADS = 2
+# That conversion takes longer than decoding, so it runs in threads, this many frames ahead.
 FRAMES_CONVERTED_AHEAD = 3
 # FFmpeg's code for video that does not say which matrix converts it from YUV.
 UNTAGGED_COLORSPACE = 2
@@ -131,7 +133,7 @@ def _converted_ahead(
     # Reformatters are reused, since each keeps its tables from frame to frame. There is one for every frame
     # that can be waiting, so that no two threads use the same one at once.
     reformatters = itertools.cycle([VideoReformatter() for _ in range(FRAMES_CONVERTED_AHEAD + 1)])
-    with ThreadPoolExecutor(CONVERTING_THREADS) as pool:
+    with ThreadPoolExecutor(FRAME_THREADS) as pool:
         try:
             for tagged, progressive in _deinterlaced(decoded, field_order):
                 pixels = pool.submit(to_pixels, progressive, tagged, next(reformatters))
@@ -237,15 +239,28 @@ def to_pixels(frame: av.VideoFrame, tagged: av.VideoFrame, reformatter: VideoRef
         target = "gray16le" if deep else "gray"
     elif alpha:
         target = "rgba64le" if deep else "rgba"
-    else:
+    elif deep or frame.format.is_rgb:
         target = "rgb48le" if deep else "rgb24"
+    else:
+        # From YUV, FFmpeg gives the same values in planes as in "rgb24", in about a third of the time.
+        target = "gbrp"
     is_untagged_hd = tagged.colorspace == UNTAGGED_COLORSPACE and frame.height >= HD_HEIGHT
-    return reformatter.reformat(
+    converted = reformatter.reformat(
         frame,
         format=target,
         src_colorspace=Colorspace.ITU709 if is_untagged_hd else None,
         interpolation=ACCURATE_CONVERSION,
-    ).to_ndarray()
+    )
+    if target != "gbrp":
+        return converted.to_ndarray()
+    green, blue, red = (_plane_values(plane, np.uint8) for plane in converted.planes)
+    return cv2.merge([red, green, blue])
+
+
+def _plane_values(plane: av.video.plane.VideoPlane, dtype: DTypeLike) -> np.ndarray:
+    """Return an (H, W) view of one plane of a frame, without the padding at the end of each row."""
+    rows = np.frombuffer(plane, np.uint8).reshape(-1, plane.line_size)  # type: ignore[call-overload]
+    return rows.view(dtype)[: plane.height, : plane.width]
 
 
 def decode_image(data: bytes, codec: str, origin: str, page: int = 0) -> Frame:
@@ -265,10 +280,7 @@ def decode_image(data: bytes, codec: str, origin: str, page: int = 0) -> Frame:
 def _exr_frame(frame: av.VideoFrame, origin: str) -> Frame:
     """Convert a decoded EXR, which holds linear light as floats, to a `Frame` of 16-bit levels."""
     value_bytes = frame.format.components[0].bits // 8
-    planes = []
-    for plane in frame.planes:
-        padded = np.frombuffer(bytes(plane), f"f{value_bytes}").reshape(-1, plane.line_size // value_bytes)
-        planes.append(padded[: plane.height, : plane.width])
+    planes = [_plane_values(plane, f"f{value_bytes}") for plane in frame.planes]
     # The planes are green, blue and red, and already multiplied by any alpha.
     light = np.dstack([planes[2], *planes[:2]] if len(planes) > 2 else planes[:1])
     picture = Frame(colour.from_linear(light), None, origin)

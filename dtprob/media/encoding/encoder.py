@@ -25,7 +25,7 @@ from dtprob.media.decoding.display import ACCURATE_CONVERSION
 from dtprob.media.encoding import gifs
 from dtprob.media.encoding.extras import Extras, ExtrasWriter
 from dtprob.media.encoding.formats import Codec, Output, square_pixel_width
-from dtprob.media.encoding.yuv import PACKED_FORMAT, yuv_planes
+from dtprob.media.encoding.yuv import PACKED_FORMAT, packed_size
 from dtprob.media.files.pipes import StandardOutput, open_destination
 from dtprob.media.pixels.alpha import has_alpha
 from dtprob.media.pixels.colour import BT709, BT2020, Colours
@@ -86,7 +86,7 @@ def encode(
     if aspect != 1 and not output.holds_pixel_aspect:
         frames, aspect = _stretched(frames, aspect), 1
     first = next(frames)
-    height, width = (yuv_planes(first)[0] if packed else first).shape[:2]
+    height, width = packed_size(first) if packed else first.shape[:2]
     output.check_frames(width, height, fps)
     pixel_format = PACKED_FORMAT if packed else _pixel_format(codec, first, extras.presentation.deep)
     frames = itertools.chain([first], frames)

@@ -106,7 +106,7 @@ def write_with_extras(
 ) -> None:
     """Write (H, W, C) frames that are already checked to any kind of output.
 
-    `packed` says that they are already in the encoder's Y'CbCr layout, as `yuv.to_yuv` gives it.
+    `packed` says that they are already in the encoder's Y'CbCr layout, as `yuv.pack` gives it.
     """
     check_video_output(output)
     try:

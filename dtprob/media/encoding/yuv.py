@@ -4,15 +4,12 @@ A packed frame holds the three planes one after another, in a single array. The 
 new video by blending pieces of its footage, renders in this form, since it has half the values of R'G'B'.
 """
 
-from concurrent.futures import ThreadPoolExecutor
-
 import cv2
 import numpy as np
 
 from dtprob.core.frames import to_levels
-from dtprob.media.decoding.display import CONVERTING_THREADS
 
-# FFmpeg's name for the layout that `to_yuv` gives.
+# FFmpeg's name for the layout that `pack` gives.
 PACKED_FORMAT = "yuv420p"
 # The weights of R', G' and B' in luma, and in the blue and the red colour difference, by BT.709.
 _LUMA = np.array([0.2126, 0.7152, 0.0722])
@@ -23,30 +20,22 @@ _CB, _CR = ((np.eye(3)[channel] - _LUMA) / (2 - 2 * _LUMA[channel]) for channel 
 TO_YUV = np.c_[np.array([219 * _LUMA, 224 * _CB, 224 * _CR]) / 255, [16, 128, 128]]
 
 
-def to_yuv(clip: np.ndarray) -> np.ndarray:
-    """Convert a (T, H, W, C) clip with even sides to packed frames, (T, 3 H / 2, W, 1) in uint8.
+def to_yuv(frame: np.ndarray) -> list[np.ndarray]:
+    """Convert an (H, W, C) frame with even sides to planes of Y', Cb and Cr, in uint8 with one channel each.
 
-    Each frame holds its plane of luma, and then its planes of Cb and Cr at half the width and height.
+    Cb and Cr have half the width and height.
     """
-    packed = np.empty((len(clip), clip.shape[1] * 3 // 2, clip.shape[2], 1), np.uint8)
-
-    def convert(frame: np.ndarray, luma: np.ndarray, cb: np.ndarray, cr: np.ndarray) -> None:
-        rgb = np.ascontiguousarray(np.broadcast_to(to_levels(frame), (*frame.shape[:2], 3)))
-        half = cv2.resize(rgb, None, fx=0.5, fy=0.5, interpolation=cv2.INTER_AREA)
-        luma[..., 0] = cv2.extractChannel(cv2.transform(rgb, TO_YUV), 0)
-        cb[..., 0], cr[..., 0] = cv2.split(cv2.transform(half, TO_YUV))[1:]
-
-    with ThreadPoolExecutor(CONVERTING_THREADS) as pool:
-        list(pool.map(convert, clip, *yuv_planes(packed)))  # taking the results raises any error of a thread
-    return packed
+    rgb = np.ascontiguousarray(np.broadcast_to(to_levels(frame), (*frame.shape[:2], 3)))
+    half = cv2.resize(rgb, None, fx=0.5, fy=0.5, interpolation=cv2.INTER_AREA)
+    luma = cv2.extractChannel(cv2.transform(rgb, TO_YUV), 0)
+    return [plane[..., None] for plane in (luma, *cv2.split(cv2.transform(half, TO_YUV))[1:])]
 
 
-def yuv_planes(packed: np.ndarray) -> list[np.ndarray]:
-    """Return views of the Y', Cb and Cr planes of a packed frame or clip, each with one channel."""
-    *batch, rows, width, _ = packed.shape
-    # Luma takes four sixths of a frame's values, and each plane of chroma one sixth.
-    luma, *chroma = np.split(packed.reshape(*batch, -1), np.array([4, 5]) * rows * width // 6, axis=-1)
-    return [
-        luma.reshape(*batch, -1, width, 1),
-        *(plane.reshape(*batch, -1, width // 2, 1) for plane in chroma),
-    ]
+def pack(planes: list[np.ndarray]) -> np.ndarray:
+    """Lay the planes of Y', Cb and Cr end to end, as a packed frame of shape (3 H / 2, W, 1)."""
+    return np.concatenate(planes, axis=None).reshape(-1, planes[0].shape[1], 1)
+
+
+def packed_size(frame: np.ndarray) -> tuple[int, int]:
+    """Return the height and width of the picture in a packed frame."""
+    return 2 * len(frame) // 3, frame.shape[1]
