@@ -1,5 +1,6 @@
 """The entry point: it gathers the commands, and turns mistakes into one line and exit status 2."""
 
+import gc
 import re
 import sys
 import warnings
@@ -117,4 +118,6 @@ def main() -> NoReturn:
     end_on_signals()
     enable_cache()  # of JAX's compiled code
     share_one_heap()  # among all threads, so that `malloc` can reuse large blocks
-    sys.exit(run(sys.argv[1:]))
+    status = run(sys.argv[1:])
+    gc.freeze()  # spares the exit a search for garbage among all of JAX's objects
+    sys.exit(status)

@@ -109,7 +109,13 @@ class Layer:
     def jumps(self, itinerary: Itinerary, variety: float, similarity: Similarity | None = None) -> Jumps:
         """Weigh the jumps for an itinerary's kinds of segment. `similarity` is computed unless given."""
         layout = Layout(self.clips, itinerary.lengths, itinerary.overlaps, self.memory, self.style.period)
-        return weigh_jumps(similarity or self.similarity(), layout, self._own_variety(variety))
+        variety = self._own_variety(variety)
+        frames_needed = np.take(itinerary.lengths, itinerary.kinds).sum() + self.style.overlap
+        if itinerary.ends == "loop" and frames_needed <= max(self.clips) and variety > RARE_JOIN_VARIETY:
+            # A loop that fits into the clip shows no moment twice, however seldom it jumps. So its jumps are
+            # rare, unless the user asks for more than the default variety of 1.
+            variety = max(variety - 1, RARE_JOIN_VARIETY)
+        return weigh_jumps(similarity or self.similarity(), layout, variety)
 
     def plan(
         self, leaving: ArrayLike, entering: ArrayLike, frames: ArrayLike, noise: Array, variety: float
