@@ -194,7 +194,7 @@ class TestCritic:
         share = np.broadcast_to(np.float32(share)[:, None, None], (len(share), 9, 12))
         shift = np.broadcast_to(np.float32([flow, 0])[:, None, None], (len(share), 2, 9, 12))
         segment = Segment(len(clip) - 20, 20, 20, 20, Join(share, share, shift))
-        critic = Critic(np.ascontiguousarray(clip[..., 2]), (len(clip),), 25)
+        critic = Critic(clip, (len(clip),), 25)
         return critic.judge(segment, np.ones((9, 12), np.float32), np.ones((9, 12), np.float32))
 
     def test_a_cut_shows_in_a_sky_and_not_in_flicker(self):

@@ -47,7 +47,7 @@ MOST_STRIDE_PENALTY = 12.0
 # In a periodic clip, a jump may miss the phase by this share of a cycle for free.
 PHASE_TOLERANCE = 0.025
 # The log weight that it loses for the square of any further miss, in units of that tolerance.
-PHASE_PENALTY = 8.0
+PHASE_PENALTY = 40.0
 # In a periodic clip, a jump's excess is capped at this.
 MOST_PERIODIC_EXCESS = 2.0
 # An outlier is a run of frames that changes far more than the rest of the clip. A run has this many frames,

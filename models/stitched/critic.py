@@ -3,7 +3,7 @@
 New video is a sequence of segments, each of which plays a run of the footage. The last `overlap` frames of a
 segment are its join, a transition to the next run. The two runs that a join mixes are its streams. The join
 warps the streams towards each other and mixes them, as planned on a coarse grid of h x w cells. The critic
-renders it with OpenCV on pictures, which are small grey frames in 8-bit levels. It then compares pairs of
+renders it with OpenCV on thumbnails, which are small frames in 8-bit levels. It then compares pairs of
 frames that are a fraction of a second apart, called glances, in each square of a grid of tiles. It looks for
 three faults. Each is scaled so that a viewer is expected to notice it from 1 on.
 
@@ -13,6 +13,7 @@ three faults. Each is scaled so that a viewer is expected to notice it from 1 on
   differ by edges everywhere, and their blend is a texture again. Two views of a fish or a face differ by a
   few strong edges, and their blend is a ghost. Such an outline also counts if it vanishes at once in a solid
   tile, which is one whose changes motion explains: flames come and go from frame to frame, but cars do not.
+  Only this fault is judged in colour, since a face or a fish may be as bright as what lies behind it.
 - Drag is the speed that the warp adds, divided by how much the speed varies there in the clip.
 """
 
@@ -26,7 +27,7 @@ from jaxtyping import ArrayLike, Float, Int, UInt8
 from dtprob.inference.stitching.join import Join
 from dtprob.models.stitched.layers import Segment
 from dtprob.transforms.compositing import Compositor
-from dtprob.transforms.thumbnails import DenseFlow, Grey, pulled_back
+from dtprob.transforms.thumbnails import DenseFlow, Grey, pulled_back, to_grey
 
 Tiles = Float[np.ndarray, "... rows columns"]
 
@@ -54,22 +55,35 @@ FAINT_CHANGE = 0.7
 FAINT_SPEED = 0.15
 # The 4-norm of a texture's gradient over its 2-norm. It is 1.19 for Gaussian noise, and more for outlines.
 TEXTURE_PEAKINESS = 1.25
+# A face is so full of outlines that it would pass for a texture. So a texture hides a gradient of at most
+# this many levels a pixel.
+MOST_HIDDEN_GRADIENT = 18.0
+# Flicker hides more: this many times its RMS, which is the change between frames that motion does not
+# explain.
+FLICKER_HIDING = 2.5
 # A tile starts to count as solid when motion explains this share of its squared change from frame to frame.
 SOLID_FROM = 0.8
 # From this share on, it counts as fully solid.
 SOLID_FULLY = 0.95
-# Solidity is measured on at most this many pairs of successive frames.
-SOLIDITY_PAIRS = 40
+# A still tile changes from frame to frame by about this many squared levels.
+STILL_POWER = 0.025
+# Flicker and solidity are measured on at most this many pairs of successive frames.
+MEASURED_PAIRS = 40
 # A solid object that vanishes catches the eye as a ghost of this many times its contrast would.
 VANISHING_WEIGHT = 3.0
+# Nobody sees a moving object skip or repeat this much time.
+UNSEEN_SLIP_SECONDS = 0.055
 # Abruptness is noticed from this many times the clip's large changes.
 VISIBLE_ABRUPTNESS = 1.25
 # Doubling is noticed from outlines of this many 8-bit levels a pixel.
 VISIBLE_DOUBLING = 5.0
 # Drag is noticed from this many times the usual variation in speed.
 VISIBLE_DRAG = 2.0
-# In the overall score, a doubling d above 1 counts as only 1 + log(d) / this.
-DOUBLING_DAMPING = 20
+# A kind of join is taken at once if its trials' surprise stays below this. It is under 1 because a whole
+# sample has more joins than were tried, and its worst will be worse.
+ACCEPTED_SURPRISE = 0.95
+# In the overall score, doubling that shows counts as only 1 + log(1 + the amount of ghosts) / this.
+DOUBLING_DAMPING = 60
 
 
 class Verdict(NamedTuple):
@@ -84,11 +98,17 @@ class Verdict(NamedTuple):
     """The frame within the segment at which the worst fault is worst."""
     place: tuple[float, float]
     """The (x, y) of that fault, as shares of the frame's width and height."""
+    ghosts: float = 0
+    """The amount of doubling that shows: its excess over 1, summed over the join's glances and tiles."""
 
     @property
     def surprise(self) -> float:
-        """The worst of the faults. Once doubling shows it grows slowly: a ghost is gentler than a jolt."""
-        doubling = min(self.doubling, 1 + math.log(max(self.doubling, 1)) / DOUBLING_DAMPING)
+        """The worst of the faults.
+
+        A ghost is gentler than a jolt, so doubling that shows counts for little more than 1. It then goes by
+        its amount, since one car that fades is better than a road full of them.
+        """
+        doubling = min(self.doubling, 1) + math.log1p(self.ghosts) / DOUBLING_DAMPING
         return max(self.abruptness, doubling, self.drag)
 
     @property
@@ -101,8 +121,8 @@ class Rendered(NamedTuple):
 
     picture: Grey
     """The mixed frame that a viewer would see."""
-    sources: UInt8[np.ndarray, "2 H W"]
-    """The frames of the two streams."""
+    times: tuple[int, int]
+    """The source frames that the two streams show."""
     outlines: Float[np.ndarray, "H W"]
     """Where the two streams differ by outlines. Its mean over a tile is their strength there."""
     share: Float[np.ndarray, "H W"]
@@ -114,40 +134,41 @@ class Rendered(NamedTuple):
 class Critic:
     """A judge of joins, which compares them with the statistics of the clip's own motion."""
 
-    def __init__(self, pictures: UInt8[np.ndarray, "N H W"], clips: tuple[int, ...], fps: float) -> None:
-        """Measure each tile's usual change, variation in speed and solidity.
+    def __init__(self, thumbnails: UInt8[np.ndarray, "N H W C"], clips: tuple[int, ...], fps: float) -> None:
+        """Measure each tile's usual change, variation in speed, flicker and solidity.
 
-        `clips` holds the lengths of the clips, which lie end to end in `pictures`.
+        `clips` holds the lengths of the clips, which lie end to end in `thumbnails`.
         """
-        self._pictures = pictures
+        self._thumbnails = thumbnails
         self._flow = DenseFlow()
-        shape = pictures.shape[1:]
+        shape = thumbnails.shape[1:3]
         self._glance_frames = glance_frames = max(1, min(round(GLANCE_SECONDS * fps), min(clips) // 4))
+        self._slip_frames = round(UNSEEN_SLIP_SECONDS * fps)
         # The numbers of tiles across and down, in OpenCV's order.
         self._tile_counts = tuple(max(1, round(TILES * side / max(shape))) for side in shape[::-1])
         # The clip's own glances follow each other, and none reaches from one clip into the next.
         spans = zip(np.cumsum(clips) - clips, np.cumsum(clips) - glance_frames, strict=True)
         starts = np.concatenate([np.arange(first, stop, glance_frames) for first, stop in spans])
-        motions = [
-            self._unexplained_and_flow(pictures[start], pictures[start + glance_frames]) for start in starts
-        ]
+        motions = [self._unexplained_and_flow(*self._grey(start, start + glance_frames)) for start in starts]
         self._clip_changes, flows = map(np.array, zip(*motions, strict=True))
         # Half of all tiles' mean is added, because a viewer notices less in a calm tile of a lively scene.
         usual = np.quantile(self._clip_changes, USUAL_QUANTILE, axis=0)
         self._usual_change = usual + usual.mean() / 2 + FAINT_CHANGE
         # A quarter of the mean flow counts as variation too, so that a steady current may change its speed.
         self._speed_variation = np.sqrt((flows.var(0) + (flows.mean(0) / 4) ** 2).sum(-1)) + FAINT_SPEED
-        self._solidity = self._measure_solidity(starts)
+        flicker, change = self._frame_to_frame_changes(starts)
+        self._most_hidden = MOST_HIDDEN_GRADIENT + FLICKER_HIDING * flicker
+        # The floor keeps a still tile from counting as solid.
+        explained_share = 1 - (flicker**2 + STILL_POWER) / (change**2 + STILL_POWER)
+        self._solidity = np.interp(explained_share, (SOLID_FROM, SOLID_FULLY), (0, 1))
 
-    def _measure_solidity(self, starts: Int[np.ndarray, "glances"]) -> Tiles:
-        """Rate each tile from 0 to 1, by how well motion explains the change just after these frames."""
-        stride = math.ceil(len(starts) / SOLIDITY_PAIRS)
-        pairs = [self._pictures[[start, start + 1]] for start in starts[::stride]]
-        unexplained = sum(self._unexplained_and_flow(before, after)[0] ** 2 for before, after in pairs)
-        total = sum(self._change(before, after) ** 2 for before, after in pairs)
-        # One squared level is added to both, so that a still tile does not count as solid.
-        explained_share = np.asarray(1 - (unexplained + 1) / (total + 1))
-        return np.interp(explained_share, (SOLID_FROM, SOLID_FULLY), (0, 1))
+    def _frame_to_frame_changes(self, starts: Int[np.ndarray, "glances"]) -> tuple[Tiles, Tiles]:
+        """Return each tile's flicker and its whole RMS change, from some of these frames to the next."""
+        stride = math.ceil(len(starts) / MEASURED_PAIRS)
+        pairs = [self._grey(start, start + 1) for start in starts[::stride]]
+        changes = [(self._unexplained_and_flow(*pair)[0], self._change(*pair)) for pair in pairs]
+        flicker, change = np.sqrt(np.square(changes).mean(0))
+        return flicker, change
 
     def judge(
         self, segment: Segment, region: Float[ArrayLike, "h w"], restored: Float[ArrayLike, "h w"]
@@ -159,17 +180,17 @@ class Critic:
         has each fault's score in its worst glance.
         """
         region, restored = np.asarray(region, np.float32), np.asarray(restored)
-        region_mask = cv2.resize(region, self._pictures.shape[:0:-1])
+        region_mask = cv2.resize(region, self._thumbnails.shape[2:0:-1])
         compositor = Compositor((*region_mask.shape, 1), region.shape, restored)
         times = self._glances(segment)
-        frames = {time: self._render(segment, time, compositor, region_mask) for time in np.unique(times)}
+        frames = {time: self._render(segment, time, compositor) for time in np.unique(times)}
         glances = [(frames[start], frames[stop]) for start, stop in times]
         in_region = self._tile_means(region_mask) > 0
         clip_changes = _worst(in_region * self._clip_changes / self._usual_change, WORST_TILES)
         large_change = max(float(np.quantile(clip_changes, LARGE_QUANTILE)), LEAST_LARGE_CHANGE)
 
         changes = np.array([self._abruptness(*glance, region_mask, large_change) for glance in glances])
-        doublings = np.array([self._doubling(*glance) for glance in glances])
+        doublings = np.array([self._doubling(*glance, region_mask) for glance in glances])
         drags = (
             np.array([self._tile_means(region * _warp_distance(*glance)) for glance in glances])
             / self._speed_variation
@@ -189,7 +210,10 @@ class Critic:
         # stands out from the clip's very largest change too.
         allowance = np.clip(clip_changes.max() / large_change, 1, MOST_ALLOWANCE)
         visible = bool(max(abruptness / allowance, doubling, drag) > 1)
-        return Verdict(abruptness, doubling, drag, visible, int(times[glance].mean()), place)
+        # Only some of a dissolve's glances were looked at, so their mean stands for all.
+        excess = (doublings / VISIBLE_DOUBLING - 1).clip(0).sum((1, 2)).mean()
+        ghosts = float(excess * segment.overlap / self._glance_frames)
+        return Verdict(abruptness, doubling, drag, visible, int(times[glance].mean()), place, ghosts)
 
     def _glances(self, segment: Segment) -> Int[np.ndarray, "glances 2"]:
         """Choose the pairs of times in the segment to compare. Except in a dissolve, they leave no gap."""
@@ -215,7 +239,8 @@ class Critic:
             self._unexplained_and_flow(before.picture, after.picture, region_mask)[0] / self._usual_change
         )
         if _worst(change, WORST_TILES) > large_change:
-            for earlier, later in zip(before.sources, after.sources, strict=True):
+            for times in zip(before.times, after.times, strict=True):
+                earlier, later = self._grey(*times)
                 flow = self._flow(earlier, later)
                 source_change = (
                     self._change(earlier, pulled_back(later, flow), region_mask) / self._usual_change
@@ -225,43 +250,57 @@ class Critic:
                 large_change = max(large_change, float(_worst(source_change, WORST_TILES)))
         return change / large_change
 
-    def _doubling(self, before: Rendered, after: Rendered) -> Tiles:
+    def _doubling(self, before: Rendered, after: Rendered, region_mask: np.ndarray) -> Tiles:
         """Measure the outlines that are half seen for a glance, or that vanish from a solid tile."""
         # 4 s (1 - s) is 1 for an even mix, and 0 where one stream shows alone.
         half_seen = (
-            self._tile_means(4 * one.share * (1 - one.share) * one.outlines) for one in (before, after)
+            self._tile_means(4 * one.share * (1 - one.share) * region_mask * one.outlines)
+            for one in (before, after)
         )
-        switched = (
-            self._tile_means(abs(after.share - before.share) * one.outlines) for one in (before, after)
-        )
-        return np.maximum(np.minimum(*half_seen), VANISHING_WEIGHT * self._solidity * np.minimum(*switched))
+        switched = region_mask * abs(after.share - before.share)
 
-    def _render(
-        self, segment: Segment, time: int, compositor: Compositor, region_mask: np.ndarray
-    ) -> Rendered:
-        """Render one frame of a join in grey, and find the outlines by which its two streams differ.
+        def vanishing(outlines: np.ndarray) -> Tiles:
+            return VANISHING_WEIGHT * self._solidity * self._tile_means(switched * outlines)
 
-        With g the length of the gradient of the streams' difference, the strength of a tile's outlines is
-        mean(g^4)^(1/4) - TEXTURE_PEAKINESS mean(g^2)^(1/2). It is shared among the tile's pixels in
-        proportion to g^4. `region_mask` is 1 at the pixels that are judged.
-        """
-        *source_times, join = segment.frame(time)
+        vanished = np.minimum(vanishing(before.outlines), vanishing(after.outlines))
+        if vanished.max() > ACCEPTED_SURPRISE * VISIBLE_DOUBLING:
+            # An object has not vanished if the other stream shows it just a moment earlier or later.
+            first, second = before.times
+            for frame in self._thumbnails[max(0, first - self._slip_frames) : first + self._slip_frames + 1]:
+                vanished = np.minimum(vanished, vanishing(self._outlines(frame, self._thumbnails[second])))
+        return np.maximum(np.minimum(*half_seen), vanished)
+
+    def _render(self, segment: Segment, time: int, compositor: Compositor) -> Rendered:
+        """Render one frame of a join in grey, and find the outlines by which its two streams differ."""
+        first_time, second_time, join = segment.frame(time)
         assert join is not None
-        sources = self._pictures[source_times]
-        first, second = compositor.aligned(sources[0, ..., None], sources[1, ..., None], join)
-        picture = compositor.blend(first, second, np.asarray(join.share))[..., 0]
-        squared_gradient = _squared_gradient(np.subtract(second, first, dtype=np.float32)[..., 0])
-        share = cv2.resize(np.asarray(join.share, np.float32), picture.shape[::-1])
+        first, second = compositor.aligned(self._thumbnails[first_time], self._thumbnails[second_time], join)
+        early, late = (to_grey(stream)[..., None] for stream in (first, second))
+        picture = compositor.blend(early, late, np.asarray(join.share))[..., 0]
+        share = compositor.enlarged(join.share)
+        in_pixels = join._replace(flow=join.flow * np.array(picture.shape[::-1])[:, None, None])
+        return Rendered(picture, (first_time, second_time), self._outlines(first, second), share, in_pixels)
+
+    def _outlines(self, first: np.ndarray, second: np.ndarray) -> Float[np.ndarray, "H W"]:
+        """Map the outlines by which two thumbnails differ. Its mean over a tile is their strength there.
+
+        With g the length of the gradient of the difference, that strength is mean(g^4)^(1/4), less what the
+        tile's texture hides. A texture hides TEXTURE_PEAKINESS mean(g^2)^(1/2), up to a limit. The strength
+        is shared among the tile's pixels in proportion to g^4.
+        """
+        squared_gradient = _squared_gradient(np.subtract(second, first, dtype=np.float32))
         second_moment = self._tile_means(squared_gradient)
         fourth_moment = self._tile_means(squared_gradient**2)
-        outlines = fourth_moment**0.25 - TEXTURE_PEAKINESS * second_moment**0.5
+        hidden = np.minimum(TEXTURE_PEAKINESS * second_moment**0.5, self._most_hidden)
+        strength = (fourth_moment**0.25 - hidden) / (fourth_moment + 1e-6)
         tile_of_row, tile_of_column = (
             np.arange(side) * tiles // side
-            for side, tiles in zip(picture.shape, fourth_moment.shape, strict=True)
+            for side, tiles in zip(squared_gradient.shape, strength.shape, strict=True)
         )
-        strength = (outlines / (fourth_moment + 1e-6))[tile_of_row][:, tile_of_column]
-        in_pixels = join._replace(flow=join.flow * np.array(picture.shape[::-1])[:, None, None])
-        return Rendered(picture, sources, region_mask * strength * squared_gradient**2, share, in_pixels)
+        return strength[tile_of_row][:, tile_of_column] * squared_gradient**2
+
+    def _grey(self, *times: int) -> list[Grey]:
+        return [to_grey(self._thumbnails[time]) for time in times]
 
     def _unexplained_and_flow(
         self, before: Grey, after: Grey, weights: np.ndarray | int = 1
@@ -279,11 +318,12 @@ class Critic:
         return cv2.resize(np.asarray(values, np.float32), self._tile_counts, interpolation=cv2.INTER_AREA)
 
 
-def _squared_gradient(picture: np.ndarray) -> np.ndarray:
-    """Return the squared length of the gradient of the slightly blurred picture."""
+def _squared_gradient(picture: Float[np.ndarray, "H W C"]) -> Float[np.ndarray, "H W"]:
+    """Return the squared length of the gradient of the slightly blurred picture, as a mean over channels."""
     smooth = cv2.GaussianBlur(picture, (5, 5), 1)
     across, down = (cv2.Sobel(smooth, cv2.CV_32F, *axis, ksize=1, scale=0.5) for axis in ((1, 0), (0, 1)))
-    return across * across + down * down
+    channels = picture.shape[2]
+    return cv2.transform(across * across + down * down, np.full((1, channels), 1 / channels))
 
 
 def _warp_distance(before: Rendered, after: Rendered) -> Float[np.ndarray, "h w"]:

@@ -1,7 +1,7 @@
 """The stitched texture's footage, and the small copies of it on which joins are planned and judged.
 
 A join is a transition from one part of the footage to another. It is planned on previews, which are the N
-frames shrunk to a grid of h x w cells. The critic, which scores how visible a join is, works on grey
+frames shrunk to a grid of h x w cells. The critic, which scores how visible a join is, works on
 thumbnails of at most `SIDE` pixels a side.
 """
 
@@ -19,7 +19,7 @@ from dtprob.core.frames import to_unit
 from dtprob.models.shared.observations import joined
 from dtprob.models.stitched.critic import SIDE
 from dtprob.models.stitched.itinerary import MOST_FRAMES
-from dtprob.transforms.thumbnails import shrink, to_grey
+from dtprob.transforms.thumbnails import shrink
 
 # The shortest clip that can be stitched.
 FEWEST_FRAMES = 8
@@ -45,7 +45,7 @@ def planning_grid(frame_shape: tuple[int, ...]) -> tuple[int, int]:
 
 def working_bytes(count: int, frame_shape: tuple[int, ...]) -> float:
     """Estimate the bytes that a fit to `count` frames and its samples need, beyond the footage itself."""
-    thumbnail_bytes = math.prod(frame_shape[:2]) * min(1, SIDE / max(frame_shape[:2])) ** 2
+    thumbnail_bytes = math.prod(frame_shape) * min(1, SIDE / max(frame_shape[:2])) ** 2
     preview_bytes = 4 * math.prod(planning_grid(frame_shape)) * frame_shape[2]  # float32
     return count * (THUMBNAIL_COPIES * thumbnail_bytes + PREVIEW_COPIES * preview_bytes + PAIR_BYTES * count)
 
@@ -81,12 +81,12 @@ def gather(clips: Sequence[np.ndarray], copy: bool) -> np.ndarray:
     return footage
 
 
-def small_copies(footage: np.ndarray) -> tuple[Float[np.ndarray, "N h w C"], UInt8[np.ndarray, "N H W"]]:
-    """Shrink the footage to previews on the planning grid, and to the critic's grey thumbnails."""
+def small_copies(footage: np.ndarray) -> tuple[Float[np.ndarray, "N h w C"], UInt8[np.ndarray, "N H W C"]]:
+    """Shrink the footage to previews on the planning grid, and to the critic's thumbnails."""
     grid = planning_grid(footage.shape[1:])
     previews, thumbnails = [], []
     for frame in footage:
         small = shrink(frame, SIDE)
         previews.append(np.atleast_3d(cv2.resize(to_unit(small), grid[::-1], interpolation=cv2.INTER_AREA)))
-        thumbnails.append(to_grey(small))
+        thumbnails.append(small)
     return np.array(previews), np.array(thumbnails)

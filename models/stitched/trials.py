@@ -17,7 +17,7 @@ from jaxtyping import ArrayLike
 
 from dtprob.inference.cycles.phase import find_period
 from dtprob.inference.stitching.join import JOIN_KINDS, MOMENTS
-from dtprob.models.stitched.critic import Critic
+from dtprob.models.stitched.critic import ACCEPTED_SURPRISE, Critic
 from dtprob.models.stitched.layers import Layer, Style
 
 # A quick join lasts this long, but never more than a quarter of the clip.
@@ -28,9 +28,6 @@ QUICK_FRAMES = 38
 STEERED_TRIALS = 4
 # The number for any other kind.
 OTHER_TRIALS = 2
-# A kind is taken at once if its trials' surprise stays below this. It is under 1 because a whole sample has
-# more joins than were tried, and its worst will be worse.
-ACCEPTED_SURPRISE = 0.95
 # A region is joined in phase if its period has at least this strength, which is 1 for an exact repeat and
 # near 0 for noise. Motion with no period, such as traffic, can reach 0.5 by chance.
 LEAST_PERIOD_STRENGTH = 0.6
