@@ -76,6 +76,27 @@ def test_the_shorter_blend_is_taken_if_it_is_slow_enough_and_else_the_gentlest(s
     assert choose_style(layers_of(sky)[0], ByLength(), None, 25, None)[:2] == ("blend", overlap)
 
 
+@pytest.mark.parametrize(("drag", "kind"), [(0.5, "aligned blend"), (0.9, "blend")])
+def test_a_blend_is_warped_if_that_is_gentler_and_does_not_hold_the_drift_back(sky, drag, kind):
+    class ByWarp:
+        def judge(self, segment, *_):
+            is_warped = segment.join.flow.any()
+            return Verdict((75 if is_warped else 100) / segment.overlap, 0, drag * is_warped, True, 0, (0, 0))
+
+    assert choose_style(layers_of(sky)[0], ByWarp(), None, 25, None)[:2] == (kind, 50)
+
+
+def test_an_aligned_blend_does_not_show_a_shifted_texture_twice():
+    half = evolving(30, (3, 2, 2))
+    clip = np.concatenate([half, np.roll(half, 4, 2)])
+
+    def error_in_mid_join(kind):
+        middle = given_times(with_style(clip, kind), [15, 60])[7]
+        return np.abs(middle - to_unit(np.roll(half[22], 2, 1)))[10:-10, 12:-12].mean()
+
+    assert error_in_mid_join("aligned blend") < 0.7 * error_in_mid_join("blend")
+
+
 def test_a_blend_changes_the_texture_at_an_even_pace(sky):
     """With its contrast restored, a blend turns from one texture to the other through this angle."""
     share = joins_of(sky, 1)[0].share[:, 0, 0]
@@ -116,6 +137,17 @@ def test_a_still_edge_in_a_texture_is_not_bent():
     assert with_style(clip, "aligned cut").sample(KEY, 150)[:, :, 22:26].max() < 0.1
 
 
+def test_faint_lines_behind_bright_flames_are_not_bent():
+    flames = evolving(60, (1, 4, 4), contrast=0.2) // 2 + 40
+    flames[:, :, 30::4] -= 6
+    mobility = StitchedTexture.fit(flames).mobility
+    assert mobility[:, 30:].max() < 0.1 < 0.8 < mobility[:, :20].mean()
+
+
+def test_a_slow_texture_is_not_taken_for_still_edges():
+    assert StitchedTexture.fit(evolving(60, (3, 1.5, 1.5))).mobility.mean() > 0.7
+
+
 def test_each_place_fades_as_slowly_as_it_needs_to():
     clip = np.concatenate([evolving(60, (0.5, 2, 2))[:, :, :24], evolving(60, (4, 2, 2))[:, :, 24:]], 2)
     shares = np.array([join.share for join in joins_of(with_style(clip, "aligned cut"), variety=0.0)])
@@ -135,7 +167,7 @@ def test_a_cut_is_not_steered_through_glaring_differences():
 
 
 def test_a_current_that_a_warp_would_drag_gets_an_unwarped_cut():
-    ripples = evolving(100, (2.5, 3, 3), shape=(90, 160), contrast=0.2)
+    ripples = evolving(100, (3.2, 3, 3), shape=(90, 160), contrast=0.2)
     model = StitchedTexture.fit(ripples)
     assert (model.join, model.objects) == ("soft cut", False)
 
@@ -171,13 +203,38 @@ def test_a_stretch_that_matches_itself_well_does_not_crowd_out_the_rest():
 
 
 def test_motion_that_repeats_is_never_steered():
-    assert {kind for kind, _ in proposals(200, 25, None, periodic=True)} == {"switch", "careful cut", "blend"}
+    assert {kind for kind, _ in proposals(200, 25, None, periodic=True)} == {
+        "switch",
+        "careful cut",
+        "blend",
+        "aligned blend",
+    }
 
 
 def test_frequent_joins_visit_the_whole_clip_before_they_come_back():
     times, _ = source_times(with_style(evolving(200, (1, 2, 2)), "aligned cut"), 150, "open", 30)
     gaps = [np.abs(times[:, lag:] - times[:, :-lag]) for lag in (1, 2, 3, 4)]
     assert np.mean(np.concatenate(gaps, 1) < 8) < 0.01
+
+
+def test_frequent_joins_in_a_brief_clip_do_not_swing_between_two_places():
+    times, lengths = source_times(with_style(evolving(200, (8, 2, 2)), "aligned cut", 45), 600, "loop", 10)
+    for starts in times:
+        # Each segment's footage shows from the middle of one join to the middle of the next.
+        shown = np.concatenate([start - 22 + np.arange(n) for start, n in zip(starts, lengths, strict=False)])
+        waits = [np.argmax(np.roll(shown, -time - 1) == frame) for time, frame in enumerate(shown)]
+        assert np.median(waits) > 100
+
+
+def test_a_loop_that_fits_into_the_clip_has_few_joins_unless_more_are_asked_for():
+    model = with_style(evolving(200, (1, 2, 2)), "aligned cut")
+
+    def jumps(count, variety):
+        times, lengths = source_times(model, count, "loop", 10, variety)
+        return (times[:, :-1] + lengths != times[:, 1:]).sum(1)
+
+    assert jumps(150, 1).max() == 1
+    assert min(jumps(150, 2).min(), jumps(180, 1).min()) >= 9
 
 
 def test_a_lively_stretch_is_shown_as_much_as_a_calm_one():
@@ -210,6 +267,29 @@ class TestCritic:
 
     def test_a_solid_thing_that_vanishes_in_a_cut_is_seen(self):
         assert self.verdict(fish(), np.arange(20) >= 10).doubling > 1
+
+    def test_a_fish_that_differs_from_the_water_only_in_colour_is_doubled_too(self):
+        is_fish = fish()[..., :1] > 150
+        clip = np.where(is_fish, np.uint8([255, 60, 0]), np.uint8([0, 140, 255]))  # both have a luma of 111
+        assert self.verdict(clip, np.linspace(0, 1, 20)).doubling > 1
+
+    def test_strong_outlines_are_doubled_however_dense_they_are_unless_they_flicker(self):
+        still, flickering = (evolving(60, (frames, 1.2, 1.2), contrast=0.3) for frames in (20, 0.5))
+        verdicts = [self.verdict(clip, np.linspace(0, 1, 20)) for clip in (still, flickering)]
+        assert verdicts[0].doubling > 1 > verdicts[1].doubling
+
+    def test_one_ghost_is_gentler_than_many(self):
+        one = fish()
+        many = np.maximum.reduce([np.roll(one, rows, 1) for rows in (0, 24, 48)])
+        few, more = (self.verdict(clip, np.linspace(0, 1, 20)) for clip in (one, many))
+        assert more.ghosts > 2 * few.ghosts
+        assert 1 < few._replace(abruptness=0).surprise < more._replace(abruptness=0).surprise < 1.2
+
+    @pytest.mark.parametrize(("slip", "vanishes"), [(1, False), (6, True)])
+    def test_a_thing_that_only_skips_a_frame_has_not_vanished(self, slip, vanishes):
+        swim = fish(26)
+        clip = np.concatenate([swim[slip:][:20], swim[:20]])
+        assert (self.verdict(clip, np.arange(20) >= 10).doubling > 1) == vanishes
 
     def test_a_warp_that_holds_a_current_back_is_drag(self):
         world = to_levels(landscape())

@@ -174,6 +174,17 @@ def test_a_loop_of_no_whole_number_of_swings_slips_a_little_in_every_join(pendul
     assert np.abs(cycles - cycles.round()).max() < 0.17
 
 
+def test_a_small_slip_is_spread_over_the_joins_although_an_exact_join_matches_far_better():
+    phase = 2 * np.pi * np.arange(600) / 80
+    rows = np.c_[np.cos(phase), np.sin(phase)]
+    itinerary = plan_itinerary(985, 70, 600, "loop")  # 12.3 cycles, in 15 segments
+    layout = Layout((600,), itinerary.lengths, itinerary.overlaps, 240, 80.0)
+    jumps = weigh_jumps(frame_similarity(rows[:, None, None].astype("f4")), layout, 0.02)
+    lengths = np.take(itinerary.lengths, itinerary.kinds)
+    times = np.array(list(itertools.islice(draw_times(KEY, source_chain(jumps, itinerary), True), 16)))
+    assert np.abs((times[:-1] + lengths - times[1:] + 40) % 80 - 40).max() <= 3
+
+
 @pytest.mark.parametrize("strict", [False, True])
 def test_cars_stay_whole(strict, monkeypatch):
     """These cars are all alike, so a quick cut only just passes. A stricter fit takes the careful cut."""

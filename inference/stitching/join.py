@@ -2,8 +2,7 @@
 
 A stream is a run of successive frames, and a join is the transition from a first stream to a second, while
 both play. Optical flow may first align them. A cut, which is a surface in space and time, then says when each
-place switches from one to the other, and each place fades around its cut. A dissolve has neither flow nor
-cut.
+place switches from one to the other, and each place fades around its cut. A dissolve has no cut.
 
 A join of any length is planned at L evenly spaced times, its moments, on a coarse grid of h x w cells. So its
 kernels are compiled once. Values are scaled so that white is 1. The mismatch is the squared difference
@@ -87,6 +86,7 @@ JOIN_KINDS = {
     "careful cut": JoinKind("careful"),
     "switch": JoinKind("whole", softness=0.25),
     "blend": JoinKind(None),
+    "aligned blend": JoinKind(None, aligned=True),
 }
 
 
@@ -147,14 +147,14 @@ def plan_join(
     computed directly, and all kinds of cut share one compiled kernel.
     """
     flow: Flow | np.ndarray = np.zeros((2, *overlap.first.shape[1:]), overlap.first.dtype)
+    if kind.aligned:
+        flow = align(overlap.first, overlap.second, mobility * region)
     if kind.cut is None:
         progress = np.broadcast_to(_progress(flow.dtype), flow.shape[1:])
         # This cubic is 0 at the start, 1/2 in the middle and 1 at the end. Its slope in the middle is 1 -
         # MIDDLE_SLOWING.
         share = progress + 4 * MIDDLE_SLOWING * progress * (progress - 0.5) * (progress - 1)
         return Join(share, share, _time_first(flow))
-    if kind.aligned:
-        flow = align(overlap.first, overlap.second, mobility * region)
     # The kernel runs the solver for a whole-frame cut too, but discards the result, so it gets no steps.
     steps = {"steered": STEPS, "careful": CAREFUL_STEPS, "whole": (0,) * len(STEPS)}[kind.cut]
     steered = kind.cut == "steered"

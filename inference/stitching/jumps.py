@@ -36,11 +36,18 @@ PLAY_ON_BONUS = 6.0
 PLAY_ON_DECAY = 18.0
 # The log weight that a short jump loses. Backwards it is seen as a stutter, and forwards as a lurch.
 SHORT_JUMP_PENALTY = 30.0
+# A jump forwards is short if it skips less than this share of the longest jump back that is short. A larger
+# share would rule out the preferred stride in a brief clip, whose samples would then swing between two
+# places.
+LURCH_SHARE = 0.25
 # At variety 0, a jump back by the share r of the longest possible one loses this times 1 - r^2.
 EARLY_REPEAT_PENALTY = 30.0
 # From variety 1, each segment should begin this share of the clip after the last; see `_stride_penalty`.
 GOLDEN_SHARE = (5**0.5 - 1) / 2
-# A jump that misses the golden stride by this share of a join loses one unit of log weight.
+# If the starts of segments range over no more than this many joins, there is room for only a few places. The
+# stride is then two thirds of the range, which goes round three of them.
+BRIEF_SPAN_JOINS = 4
+# A jump that misses the stride by this share of a join loses one unit of log weight.
 STRIDE_TOLERANCE = 0.2
 # That loss grows with the square of the miss, up to this much log weight.
 MOST_STRIDE_PENALTY = 12.0
@@ -223,7 +230,7 @@ def _jump_weights(
     # exempt.
     jump_rarity = max(1 - variety, 0) * (layout.period is None)
     memory = layout.memory + jump_rarity * max(max(layout.clips) // 2 - 1 - layout.memory, 0)
-    is_short = (frames_back <= memory) & (frames_back > -memory / 2)
+    is_short = (frames_back <= memory) & (frames_back > -LURCH_SHARE * memory)
 
     costs = join_costs(gram, overlap)
     good_cost = _good_cost(costs, possible & (frames_back > memory))
@@ -260,7 +267,8 @@ def _stride_penalty(frames_back: Float[Array, "S S"], clip_length: int, overlap:
     # Frequent joins make each segment `overlap` frames long. Its start then lies in a range of `span` frames,
     # and is overlap - frames_back after the last start.
     span = max(clip_length - 2 * overlap, 1)
-    miss = (overlap - frames_back) / span - GOLDEN_SHARE
+    stride = GOLDEN_SHARE if span > BRIEF_SPAN_JOINS * overlap else 2 / 3
+    miss = (overlap - frames_back) / span - stride
     frames_off = abs(miss - xp.round(miss)) * span  # Whole turns round the clip do not count.
     return xp.minimum((frames_off / (STRIDE_TOLERANCE * overlap)) ** 2, MOST_STRIDE_PENALTY)
 

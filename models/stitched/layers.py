@@ -110,7 +110,8 @@ class Layer:
         """Weigh the jumps for an itinerary's kinds of segment. `similarity` is computed unless given."""
         layout = Layout(self.clips, itinerary.lengths, itinerary.overlaps, self.memory, self.style.period)
         variety = self._own_variety(variety)
-        frames_needed = np.take(itinerary.lengths, itinerary.kinds).sum() + self.style.overlap
+        # Beside its own frames, a loop needs those of a join, and as many again to have a choice of joins.
+        frames_needed = np.take(itinerary.lengths, itinerary.kinds).sum() + 2 * self.style.overlap
         if itinerary.ends == "loop" and frames_needed <= max(self.clips) and variety > RARE_JOIN_VARIETY:
             # A loop that fits into the clip shows no moment twice, however seldom it jumps. So its jumps are
             # rare, unless the user asks for more than the default variety of 1.

@@ -28,11 +28,14 @@ FAINT_EDGE_POWER = 0.05
 DETAIL_BLURS = (0.6, 1.2)
 # Detail of under this many levels has no clear sign.
 FAINT_DETAIL = 0.3
-# A pixel's persistence is the mean over time of the sign of its detail. It is near 0 on open water, and 1 or
-# -1 on an edge that never moves. Warps start to be held back where its RMS in a cell reaches this.
-FREE_PERSISTENCE = 0.35
-# From this RMS on, they are held back fully.
-HELD_PERSISTENCE = 0.55
+# The standard deviation, in pixels, of the blur on the map of persistence.
+PERSISTENCE_BLUR = 1.5
+# A cell's persistence says how well its detail keeps its sign from the first half of the clip to the second.
+# It is near 0 on open water, and 1 on an edge that never moves. Warps start to be held back at this
+# persistence.
+FREE_PERSISTENCE = 0.1
+# From this persistence on, they are held back fully.
+HELD_PERSISTENCE = 0.25
 
 
 def mobility(thumbnails: UInt8[np.ndarray, "N H W C"], grid: tuple[int, int]) -> Float[np.ndarray, "h w"]:
@@ -59,7 +62,7 @@ def mobility(thumbnails: UInt8[np.ndarray, "N H W C"], grid: tuple[int, int]) ->
         (0, 1),
     )
     # Interpolation carries a warp into the next cell, so the neighbours of a lasting edge are held too.
-    persistence = maximum_filter(np.sqrt(pooled(_persistence(frames) ** 2)), 3)
+    persistence = maximum_filter(pooled(_persistence(frames)), 3)
     free *= np.interp(persistence, (FREE_PERSISTENCE, HELD_PERSISTENCE), (1, 0))
     # So are those of a constant pixel. One that is always white does not count, since it may be overexposed
     # and yet move.
@@ -70,9 +73,14 @@ def mobility(thumbnails: UInt8[np.ndarray, "N H W C"], grid: tuple[int, int]) ->
 
 
 def _persistence(frames: Float[np.ndarray, "T H W"]) -> Float[np.ndarray, "H W"]:
-    """Average the sign of each pixel's finest detail over time."""
+    """Multiply the mean signs of each pixel's finest detail in the two halves of the clip.
+
+    A slow texture has few independent looks, so its mean sign over the whole clip is far from 0 by chance.
+    But the halves' means are unrelated, so their product is 0 on average, and a blur brings it close to that.
+    """
     fine, coarse = (
         np.array([cv2.GaussianBlur(frame, (0, 0), blur) for frame in frames]) for blur in DETAIL_BLURS
     )
     detail = fine - coarse
-    return (detail / np.hypot(detail, FAINT_DETAIL)).mean(0)
+    early, late = (half.mean(0) for half in np.array_split(detail / np.hypot(detail, FAINT_DETAIL), 2))
+    return cv2.GaussianBlur(early * late, (0, 0), PERSISTENCE_BLUR)

@@ -28,6 +28,9 @@ QUICK_FRAMES = 38
 STEERED_TRIALS = 4
 # The number for any other kind.
 OTHER_TRIALS = 2
+# A blend with more drag than this is never taken, even if all else is worse. It fills most of the sample, so
+# its warp would bring drifting cloud nearly to a halt.
+MOST_BLEND_DRAG = 0.8
 # A region is joined in phase if its period has at least this strength, which is 1 for an exact repeat and
 # near 0 for noise. Motion with no period, such as traffic, can reach 0.5 by chance.
 LEAST_PERIOD_STRENGTH = 0.6
@@ -55,6 +58,8 @@ def proposals(clip_length: int, fps: float, overlap: int | None, periodic: bool)
         ("switch", quick),
         ("blend", 3 * clip_length // 10),
         ("blend", clip_length // 2),
+        # A warp lessens the change that a blend has to make, but it also slows a drift.
+        ("aligned blend", clip_length // 2),
     ]
     # A join has at least 2 frames. The dict drops repeated proposals, and keeps the order.
     return list(dict.fromkeys((kind, overlap or max(2, frames)) for kind, frames in candidates))
@@ -83,7 +88,9 @@ def choose_style(layer: Layer, critic: Critic, restored: ArrayLike, fps: float, 
         else:
             count, limit = OTHER_TRIALS, least_surprise
         for segment in itertools.islice((segment for segment in segments if segment.join), count):
-            surprise = max(surprise, critic.judge(segment, layer.region, restored).surprise)
+            verdict = critic.judge(segment, layer.region, restored)
+            is_dragged = JOIN_KINDS[kind].cut is None and verdict.drag > MOST_BLEND_DRAG
+            surprise = math.inf if is_dragged else max(surprise, verdict.surprise)
             if surprise >= limit:
                 break
         if surprise < limit:
