@@ -35,7 +35,8 @@ class NoDataError(Exception):
 def data_path(name: str) -> Path:
     if "DTPROB_DATA" not in os.environ:
         raise NoDataError
-    return next(Path(os.environ["DTPROB_DATA"]).glob(f"*/{name}.*"))
+    paths = Path(os.environ["DTPROB_DATA"]).glob(f"*/{name}.*")
+    return next(path for path in paths if path.suffix != ".npz")  # a clip's labels have the same name
 
 
 def clip(name: str, **options: Any) -> np.ndarray:

@@ -21,6 +21,8 @@ from dtprob.models.stitched.texture import draw_segments, layers_of
 CLIPS = ("sea_waves", "fountain", "fire_pot", "escalator")
 SIZE, LEARNT, DRAWN = (176, 144), 125, 375
 WAITED_CLIPS = ("cumulus_timelapse", "skyline_dusk", "palm_beach", "waterfall_forest")
+# The first loop is shorter than these clips, and so has few joins. The second is longer.
+WAITED_SECONDS = (10, 30)
 FADE = 20
 FOLLOWED_FRAMES = 2000
 KEY = np.zeros(2, np.uint32)
@@ -132,26 +134,27 @@ def extend_hd() -> None:
 
 
 def extend_wait() -> None:
-    """A 10-second loop of each 720p clip, over PyAV decoding it and encoding as many frames. The aim is 3.
+    """Loops of each 720p clip, over PyAV decoding it and encoding as many frames.
 
-    The cache of compiled code has seen one other clip alone.
+    The aim is 3, for a loop of 10 seconds. The cache of compiled code has seen one other clip alone.
     """
     rows = []
     with tempfile.TemporaryDirectory() as folder:
         output, seen, cache = Path(folder, "out.mp4"), Path(folder, "seen"), Path(folder, "cache")
-        words = ("-m", "dtprob", "extend", "-o", output, "--seconds", 10, "--loop")
-        command(*words, data_path("campfire"), "--max-frames", 100, DTPROB_CACHE=str(seen))
-        for name in WAITED_CLIPS:
+        words = ("-m", "dtprob", "extend", "-o", output, "--loop", "--seconds")
+        command(*words, 10, data_path("campfire"), "--max-frames", 100, DTPROB_CACHE=str(seen))
+        for length, name in itertools.product(WAITED_SECONDS, WAITED_CLIPS):
             shutil.rmtree(cache, ignore_errors=True)
-            seconds = command(*words, data_path(name), DTPROB_CACHE=str(shutil.copytree(seen, cache)))[0]
+            shutil.copytree(seen, cache)
+            seconds = command(*words, length, data_path(name), DTPROB_CACHE=str(cache))[0]
             start = time.perf_counter()
             with av.open(str(data_path(name))) as box:
-                count = round(10 * box.streams.video[0].average_rate)
+                count = round(length * box.streams.video[0].average_rate)
                 frames = [frame.to_ndarray(format="rgb24") for frame in box.decode(video=0)]
             alone = time.perf_counter() - start + _encode_alone(frames, count, output)
-            rows.append([name, round(seconds, 1), round(alone, 1), seconds / alone])
+            rows.append([name, length, round(seconds, 1), round(alone, 1), seconds / alone])
             del frames
-    table(["clip", "seconds", "PyAV's", "ratio"], rows)
+    table(["clip", "loop", "seconds", "PyAV's", "ratio"], rows)
 
 
 def extend_4k() -> None:

@@ -26,6 +26,8 @@ from dtprob.tasks.tuning import share_one_heap, tune_for_streaming
 
 # The exit status after a user's mistake.
 MISTAKE_STATUS = 2
+# Python looks for garbage after this many new objects. At its default, that takes a tenth of JAX's import.
+OBJECTS_BETWEEN_COLLECTIONS = 20_000
 # JAX, OpenCV and Python's threads raise general errors when memory runs out, with these words.
 OUT_OF_MEMORY = re.compile(
     "RESOURCE_EXHAUSTED|[Oo]ut of memory|Insufficient memory|Cannot allocate memory"
@@ -118,6 +120,7 @@ def main() -> NoReturn:
     end_on_signals()
     enable_cache()  # of JAX's compiled code
     share_one_heap()  # among all threads, so that `malloc` can reuse large blocks
+    gc.set_threshold(OBJECTS_BETWEEN_COLLECTIONS)
     status = run(sys.argv[1:])
     gc.freeze()  # spares the exit a search for garbage among all of JAX's objects
     sys.exit(status)

@@ -185,7 +185,7 @@ class Compositor:
 
     def _displaced(self, frame: np.ndarray, shift: Array | np.ndarray, shown: np.ndarray) -> np.ndarray:
         """Warp the frame by a coarse `shift` in pixels, in those tiles where it is `shown`."""
-        moves = np.asarray(shift).any(0)
+        moves = (shift[0] != 0) | (shift[1] != 0)
         if not moves.any():
             return frame
         result = frame.copy()

@@ -3,7 +3,7 @@
 New video is a sequence of segments, each of which plays a run of the footage. The last `overlap` frames of a
 segment are its join, a transition to the next run. The two runs that a join mixes are its streams. The join
 warps the streams towards each other and mixes them, as planned on a coarse grid of h x w cells. The critic
-renders it with OpenCV on thumbnails, which are small frames in 8-bit levels. It then compares pairs of
+renders it with OpenCV on pictures, which are small grey frames in 8-bit levels. It then compares pairs of
 frames that are a fraction of a second apart, called glances, in each square of a grid of tiles. It looks for
 three faults. Each is scaled so that a viewer is expected to notice it from 1 on.
 
@@ -13,7 +13,6 @@ three faults. Each is scaled so that a viewer is expected to notice it from 1 on
   differ by edges everywhere, and their blend is a texture again. Two views of a fish or a face differ by a
   few strong edges, and their blend is a ghost. Such an outline also counts if it vanishes at once in a solid
   tile, which is one whose changes motion explains: flames come and go from frame to frame, but cars do not.
-  Only this fault is judged in colour, since a face or a fish may be as bright as what lies behind it.
 - Drag is the speed that the warp adds, divided by how much the speed varies there in the clip.
 """
 
@@ -27,7 +26,7 @@ from jaxtyping import ArrayLike, Float, Int, UInt8
 from dtprob.inference.stitching.join import Join
 from dtprob.models.stitched.layers import Segment
 from dtprob.transforms.compositing import Compositor
-from dtprob.transforms.thumbnails import DenseFlow, Grey, pulled_back, to_grey
+from dtprob.transforms.thumbnails import DenseFlow, Grey, pulled_back
 
 Tiles = Float[np.ndarray, "... rows columns"]
 
@@ -57,7 +56,7 @@ FAINT_SPEED = 0.15
 TEXTURE_PEAKINESS = 1.25
 # A face is so full of outlines that it would pass for a texture. So a texture hides a gradient of at most
 # this many levels a pixel.
-MOST_HIDDEN_GRADIENT = 18.0
+MOST_HIDDEN_GRADIENT = 19.0
 # Flicker hides more: this many times its RMS, which is the change between frames that motion does not
 # explain.
 FLICKER_HIDING = 2.5
@@ -134,14 +133,14 @@ class Rendered(NamedTuple):
 class Critic:
     """A judge of joins, which compares them with the statistics of the clip's own motion."""
 
-    def __init__(self, thumbnails: UInt8[np.ndarray, "N H W C"], clips: tuple[int, ...], fps: float) -> None:
+    def __init__(self, pictures: UInt8[np.ndarray, "N H W"], clips: tuple[int, ...], fps: float) -> None:
         """Measure each tile's usual change, variation in speed, flicker and solidity.
 
-        `clips` holds the lengths of the clips, which lie end to end in `thumbnails`.
+        `clips` holds the lengths of the clips, which lie end to end in `pictures`.
         """
-        self._thumbnails = thumbnails
+        self._pictures = pictures
         self._flow = DenseFlow()
-        shape = thumbnails.shape[1:3]
+        shape = pictures.shape[1:]
         self._glance_frames = glance_frames = max(1, min(round(GLANCE_SECONDS * fps), min(clips) // 4))
         self._slip_frames = round(UNSEEN_SLIP_SECONDS * fps)
         # The numbers of tiles across and down, in OpenCV's order.
@@ -149,7 +148,9 @@ class Critic:
         # The clip's own glances follow each other, and none reaches from one clip into the next.
         spans = zip(np.cumsum(clips) - clips, np.cumsum(clips) - glance_frames, strict=True)
         starts = np.concatenate([np.arange(first, stop, glance_frames) for first, stop in spans])
-        motions = [self._unexplained_and_flow(*self._grey(start, start + glance_frames)) for start in starts]
+        motions = [
+            self._unexplained_and_flow(pictures[start], pictures[start + glance_frames]) for start in starts
+        ]
         self._clip_changes, flows = map(np.array, zip(*motions, strict=True))
         # Half of all tiles' mean is added, because a viewer notices less in a calm tile of a lively scene.
         usual = np.quantile(self._clip_changes, USUAL_QUANTILE, axis=0)
@@ -165,7 +166,7 @@ class Critic:
     def _frame_to_frame_changes(self, starts: Int[np.ndarray, "glances"]) -> tuple[Tiles, Tiles]:
         """Return each tile's flicker and its whole RMS change, from some of these frames to the next."""
         stride = math.ceil(len(starts) / MEASURED_PAIRS)
-        pairs = [self._grey(start, start + 1) for start in starts[::stride]]
+        pairs = [self._pictures[[start, start + 1]] for start in starts[::stride]]
         changes = [(self._unexplained_and_flow(*pair)[0], self._change(*pair)) for pair in pairs]
         flicker, change = np.sqrt(np.square(changes).mean(0))
         return flicker, change
@@ -180,7 +181,7 @@ class Critic:
         has each fault's score in its worst glance.
         """
         region, restored = np.asarray(region, np.float32), np.asarray(restored)
-        region_mask = cv2.resize(region, self._thumbnails.shape[2:0:-1])
+        region_mask = cv2.resize(region, self._pictures.shape[:0:-1])
         compositor = Compositor((*region_mask.shape, 1), region.shape, restored)
         times = self._glances(segment)
         frames = {time: self._render(segment, time, compositor) for time in np.unique(times)}
@@ -240,7 +241,7 @@ class Critic:
         )
         if _worst(change, WORST_TILES) > large_change:
             for times in zip(before.times, after.times, strict=True):
-                earlier, later = self._grey(*times)
+                earlier, later = self._pictures[list(times)]
                 flow = self._flow(earlier, later)
                 source_change = (
                     self._change(earlier, pulled_back(later, flow), region_mask) / self._usual_change
@@ -266,23 +267,24 @@ class Critic:
         if vanished.max() > ACCEPTED_SURPRISE * VISIBLE_DOUBLING:
             # An object has not vanished if the other stream shows it just a moment earlier or later.
             first, second = before.times
-            for frame in self._thumbnails[max(0, first - self._slip_frames) : first + self._slip_frames + 1]:
-                vanished = np.minimum(vanished, vanishing(self._outlines(frame, self._thumbnails[second])))
+            for frame in self._pictures[max(0, first - self._slip_frames) : first + self._slip_frames + 1]:
+                vanished = np.minimum(vanished, vanishing(self._outlines(frame, self._pictures[second])))
         return np.maximum(np.minimum(*half_seen), vanished)
 
     def _render(self, segment: Segment, time: int, compositor: Compositor) -> Rendered:
-        """Render one frame of a join in grey, and find the outlines by which its two streams differ."""
+        """Render one frame of a join, and find the outlines by which its two streams differ."""
         first_time, second_time, join = segment.frame(time)
         assert join is not None
-        first, second = compositor.aligned(self._thumbnails[first_time], self._thumbnails[second_time], join)
-        early, late = (to_grey(stream)[..., None] for stream in (first, second))
-        picture = compositor.blend(early, late, np.asarray(join.share))[..., 0]
+        sources = self._pictures[[first_time, second_time], ..., None]
+        first, second = compositor.aligned(sources[0], sources[1], join)
+        picture = compositor.blend(first, second, np.asarray(join.share))[..., 0]
+        outlines = self._outlines(first[..., 0], second[..., 0])
         share = compositor.enlarged(join.share)
         in_pixels = join._replace(flow=join.flow * np.array(picture.shape[::-1])[:, None, None])
-        return Rendered(picture, (first_time, second_time), self._outlines(first, second), share, in_pixels)
+        return Rendered(picture, (first_time, second_time), outlines, share, in_pixels)
 
-    def _outlines(self, first: np.ndarray, second: np.ndarray) -> Float[np.ndarray, "H W"]:
-        """Map the outlines by which two thumbnails differ. Its mean over a tile is their strength there.
+    def _outlines(self, first: Grey, second: Grey) -> Float[np.ndarray, "H W"]:
+        """Map the outlines by which two pictures differ. Its mean over a tile is their strength there.
 
         With g the length of the gradient of the difference, that strength is mean(g^4)^(1/4), less what the
         tile's texture hides. A texture hides TEXTURE_PEAKINESS mean(g^2)^(1/2), up to a limit. The strength
@@ -298,9 +300,6 @@ class Critic:
             for side, tiles in zip(squared_gradient.shape, strength.shape, strict=True)
         )
         return strength[tile_of_row][:, tile_of_column] * squared_gradient**2
-
-    def _grey(self, *times: int) -> list[Grey]:
-        return [to_grey(self._thumbnails[time]) for time in times]
 
     def _unexplained_and_flow(
         self, before: Grey, after: Grey, weights: np.ndarray | int = 1
@@ -318,12 +317,11 @@ class Critic:
         return cv2.resize(np.asarray(values, np.float32), self._tile_counts, interpolation=cv2.INTER_AREA)
 
 
-def _squared_gradient(picture: Float[np.ndarray, "H W C"]) -> Float[np.ndarray, "H W"]:
-    """Return the squared length of the gradient of the slightly blurred picture, as a mean over channels."""
+def _squared_gradient(picture: Float[np.ndarray, "H W"]) -> Float[np.ndarray, "H W"]:
+    """Return the squared length of the gradient of the slightly blurred picture."""
     smooth = cv2.GaussianBlur(picture, (5, 5), 1)
     across, down = (cv2.Sobel(smooth, cv2.CV_32F, *axis, ksize=1, scale=0.5) for axis in ((1, 0), (0, 1)))
-    channels = picture.shape[2]
-    return cv2.transform(across * across + down * down, np.full((1, channels), 1 / channels))
+    return across * across + down * down
 
 
 def _warp_distance(before: Rendered, after: Rendered) -> Float[np.ndarray, "h w"]:

@@ -1,12 +1,13 @@
 """The stitched texture's footage, and the small copies of it on which joins are planned and judged.
 
 A join is a transition from one part of the footage to another. It is planned on previews, which are the N
-frames shrunk to a grid of h x w cells. The critic, which scores how visible a join is, works on
+frames shrunk to a grid of h x w cells. The critic, which scores how visible a join is, works on grey
 thumbnails of at most `SIDE` pixels a side.
 """
 
 import math
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 
 import cv2
 import numpy as np
@@ -16,10 +17,11 @@ from dtprob.core.buffers import ALIGNMENT, aligned_empty
 from dtprob.core.checks import check_memory
 from dtprob.core.errors import InputError
 from dtprob.core.frames import to_unit
+from dtprob.core.threads import FRAME_THREADS
 from dtprob.models.shared.observations import joined
 from dtprob.models.stitched.critic import SIDE
 from dtprob.models.stitched.itinerary import MOST_FRAMES
-from dtprob.transforms.thumbnails import shrink
+from dtprob.transforms.thumbnails import shrink, to_grey
 
 # The shortest clip that can be stitched.
 FEWEST_FRAMES = 8
@@ -45,7 +47,7 @@ def planning_grid(frame_shape: tuple[int, ...]) -> tuple[int, int]:
 
 def working_bytes(count: int, frame_shape: tuple[int, ...]) -> float:
     """Estimate the bytes that a fit to `count` frames and its samples need, beyond the footage itself."""
-    thumbnail_bytes = math.prod(frame_shape) * min(1, SIDE / max(frame_shape[:2])) ** 2
+    thumbnail_bytes = math.prod(frame_shape[:2]) * min(1, SIDE / max(frame_shape[:2])) ** 2
     preview_bytes = 4 * math.prod(planning_grid(frame_shape)) * frame_shape[2]  # float32
     return count * (THUMBNAIL_COPIES * thumbnail_bytes + PREVIEW_COPIES * preview_bytes + PAIR_BYTES * count)
 
@@ -81,12 +83,16 @@ def gather(clips: Sequence[np.ndarray], copy: bool) -> np.ndarray:
     return footage
 
 
-def small_copies(footage: np.ndarray) -> tuple[Float[np.ndarray, "N h w C"], UInt8[np.ndarray, "N H W C"]]:
-    """Shrink the footage to previews on the planning grid, and to the critic's thumbnails."""
+def small_copies(footage: np.ndarray) -> tuple[Float[np.ndarray, "N h w C"], UInt8[np.ndarray, "N H W"]]:
+    """Shrink the footage to previews on the planning grid, and to the critic's grey thumbnails."""
     grid = planning_grid(footage.shape[1:])
-    previews, thumbnails = [], []
-    for frame in footage:
+
+    def copies_of(frame: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         small = shrink(frame, SIDE)
-        previews.append(np.atleast_3d(cv2.resize(to_unit(small), grid[::-1], interpolation=cv2.INTER_AREA)))
-        thumbnails.append(small)
+        return np.atleast_3d(cv2.resize(to_unit(small), grid[::-1], interpolation=cv2.INTER_AREA)), to_grey(
+            small
+        )
+
+    with ThreadPoolExecutor(FRAME_THREADS) as pool:
+        previews, thumbnails = zip(*pool.map(copies_of, footage), strict=True)
     return np.array(previews), np.array(thumbnails)

@@ -39,6 +39,9 @@ from dtprob.models.stitched.keyframes import Keyframes, plan_through
 FIELD_SHAPE = (FIELD_SIDE, FIELD_SIDE)
 # Only a steered cut is safe to make often and anywhere. For other kinds, the variety is multiplied by this.
 RARE_JOIN_VARIETY = 0.02
+# A loop fits into the clip if it leaves the frames of this many joins spare: one for its own join, and one to
+# have a choice of where that falls.
+SPARE_JOINS = 2
 
 
 class Style(NamedTuple):
@@ -110,8 +113,7 @@ class Layer:
         """Weigh the jumps for an itinerary's kinds of segment. `similarity` is computed unless given."""
         layout = Layout(self.clips, itinerary.lengths, itinerary.overlaps, self.memory, self.style.period)
         variety = self._own_variety(variety)
-        # Beside its own frames, a loop needs those of a join, and as many again to have a choice of joins.
-        frames_needed = np.take(itinerary.lengths, itinerary.kinds).sum() + 2 * self.style.overlap
+        frames_needed = np.take(itinerary.lengths, itinerary.kinds).sum() + SPARE_JOINS * self.style.overlap
         if itinerary.ends == "loop" and frames_needed <= max(self.clips) and variety > RARE_JOIN_VARIETY:
             # A loop that fits into the clip shows no moment twice, however seldom it jumps. So its jumps are
             # rare, unless the user asks for more than the default variety of 1.

@@ -14,8 +14,6 @@ import numpy as np
 from jaxtyping import Float, UInt8
 from scipy.ndimage import maximum_filter, uniform_filter
 
-from dtprob.transforms.thumbnails import to_grey
-
 # What stands still is judged from this many frames.
 JUDGED_FRAMES = 48
 # A place may not be warped if the moving part has under this share of its gradients' power.
@@ -38,18 +36,17 @@ FREE_PERSISTENCE = 0.1
 HELD_PERSISTENCE = 0.25
 
 
-def mobility(thumbnails: UInt8[np.ndarray, "N H W C"], grid: tuple[int, int]) -> Float[np.ndarray, "h w"]:
+def mobility(thumbnails: UInt8[np.ndarray, "N H W"], grid: tuple[int, int]) -> Float[np.ndarray, "h w"]:
     """Rate how freely each cell may be warped: 1 on open water, and 0 on a rock or a log before flames.
 
-    `thumbnails` are small copies of the frames, and `grid` is the (rows, columns) of coarser cells.
+    `thumbnails` are small grey copies of the frames, and `grid` is the (rows, columns) of coarser cells.
     """
 
     def pooled(values: np.ndarray) -> np.ndarray:
         """Average the pixels of each cell."""
         return cv2.resize(values.astype(np.float32), grid[::-1], interpolation=cv2.INTER_AREA)
 
-    times = np.linspace(0, len(thumbnails) - 1, JUDGED_FRAMES).astype(int)
-    frames = np.array([to_grey(thumbnails[time]) for time in times], np.float32)
+    frames = thumbnails[np.linspace(0, len(thumbnails) - 1, JUDGED_FRAMES).astype(int)].astype(np.float32)
     gradients = np.array(np.gradient(frames, axis=(1, 2)))
     still = np.median(gradients, 1, keepdims=True)
     still_power, moving_power = (
@@ -66,7 +63,7 @@ def mobility(thumbnails: UInt8[np.ndarray, "N H W C"], grid: tuple[int, int]) ->
     free *= np.interp(persistence, (FREE_PERSISTENCE, HELD_PERSISTENCE), (1, 0))
     # So are those of a constant pixel. One that is always white does not count, since it may be overexposed
     # and yet move.
-    constant = (thumbnails.max(0) == thumbnails.min(0)).all(-1) & (frames[0] < 255)
+    constant = (thumbnails.max(0) == thumbnails.min(0)) & (thumbnails[0] < 255)
     free[maximum_filter(pooled(constant) > 0, 3)] = 0
     # The blur softens the edges of what is held. The minimum keeps it from freeing any cell.
     return np.minimum(free, uniform_filter(free, 3)).clip(0).astype(np.float32)

@@ -111,6 +111,10 @@ def encode(
         context.width, context.height, context.pix_fmt = width, height, pixel_format
         if aspect != 1:
             context.sample_aspect_ratio = Fraction(aspect).limit_denominator(MAX_ASPECT_DENOMINATOR)
+        if codec.encoder == "libx264" and isinstance(destination, Path):
+            # PyAV's default is to share each frame among the threads. That is slower, but it keeps a pipe's
+            # delay short.
+            context.thread_type = "FRAME"
         if codec.encoder == "libx265" and container.muxer in ("mp4", "mov"):
             context.codec_tag = "hvc1"  # Apple's players take no other
         _tag_colours(context, pixel_format, extras.colours)
