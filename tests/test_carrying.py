@@ -11,6 +11,7 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 from test_outputs import EXTEND, INPAINT, hole  # noqa: F401 (a fixture)
 
+from dtprob.media.decoding.contents import stated_seconds
 from dtprob.media.encoding.timecodes import advance_timecode
 
 pytestmark = pytest.mark.optimised
@@ -169,3 +170,13 @@ def test_drop_frame_time_codes_agree_with_counting(frames, start, rate):
         for frame in range(rate // 15 * bool(minute % 10 and not second), rate)
     ]
     assert advance_timecode(labels[start], frames, rate / 1.001) == labels[start + frames]
+
+
+def test_a_late_track_in_matroska_ends_when_its_tag_says(flame):
+    def late_tone(box):
+        return tone_packets(box.add_stream("aac", RATE, layout="mono"), 400, 2, start=8)
+
+    film("in.mkv", flame[:, :8, :8].repeat(5, 0), prepare=late_tone)  # 12 seconds
+    with av.open("in.mkv") as box:
+        track = box.streams.audio[0]
+        assert track.start_time * track.time_base + stated_seconds(track) == pytest.approx(10, abs=0.1)

@@ -142,13 +142,13 @@ def _span(stream: av.stream.Stream) -> tuple[float, float]:
 
 def stated_seconds(stream: av.stream.Stream) -> float | None:
     """Return how long a stream lasts by its own header, or None if that does not say."""
-    if stream.duration and stream.time_base:
-        return float(stream.duration * stream.time_base)
-    try:  # Matroska gives the end of a stream as a tag
-        hours, minutes, seconds = map(float, stream.metadata.get("DURATION", "").split(":"))
-    except ValueError:
-        return None
-    return 3600 * hours + 60 * minutes + seconds - float((stream.start_time or 0) * (stream.time_base or 0))
+    # Matroska states a track's end only in a tag. FFmpeg may fill in the whole file's duration instead.
+    tag = stream.metadata.get("DURATION", "") if "matroska" in stream.container.format.name else ""
+    if stated := re.fullmatch(r"(\d+):(\d+):(\d+\.?\d*)", tag):
+        hours, minutes, seconds = map(float, stated.groups())
+        start = float((stream.start_time or 0) * (stream.time_base or 0))
+        return 3600 * hours + 60 * minutes + seconds - start
+    return float(stream.duration * stream.time_base) if stream.duration and stream.time_base else None
 
 
 def _recording_tags(metadata: Tags) -> Tags:
