@@ -144,6 +144,11 @@ def test_faint_lines_behind_bright_flames_are_not_bent():
     assert mobility[:, 30:].max() < 0.1 < 0.8 < mobility[:, :20].mean()
 
 
+def test_a_smooth_still_slope_under_faint_noise_is_not_warped():
+    slope = np.linspace(40, 200, 48)[:, None] + np.random.default_rng(0).normal(0, 1.5, (60, 36, 48, 1))
+    assert StitchedTexture.fit(slope.round().astype(np.uint8)).mobility.max() < 0.1
+
+
 def test_a_slow_texture_is_not_taken_for_still_edges():
     assert StitchedTexture.fit(evolving(60, (3, 1.5, 1.5))).mobility.mean() > 0.7
 
@@ -282,8 +287,10 @@ class TestCritic:
 
     @pytest.mark.parametrize(("slip", "vanishes"), [(1, False), (6, True)])
     def test_a_thing_that_only_skips_a_frame_has_not_vanished(self, slip, vanishes):
-        swim = fish(26)
-        clip = np.concatenate([swim[slip:][:20], swim[:20]])
+        times, rows, columns = np.indices((26, 144, 256))
+        ball = (6 - np.hypot(rows - 60, columns - 110 - times)).clip(0, 1)
+        rolling = (40 + 200 * ball[..., None].repeat(3, -1)).astype(np.uint8)
+        clip = np.concatenate([rolling[slip:][:20], rolling[:20]])
         assert (self.verdict(clip, np.arange(20) >= 10).doubling > 1) == vanishes
 
     def test_a_warp_that_holds_a_current_back_is_drag(self):

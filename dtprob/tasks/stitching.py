@@ -52,7 +52,7 @@ SEGMENTS_AHEAD = 2
 VISIBLE_SLIP_CYCLES = 0.04
 # Source frames are converted to the encoder's format, YUV, when they are needed. The results are kept if the
 # draw is over this many times as long as the footage, so that each is needed several times.
-KEEP_YUV_FROM_LENGTHS = 2
+LEAST_GROWTH_TO_KEEP_YUV = 2
 # They are kept only for footage of up to this many bytes, and this fraction of the memory.
 MOST_COPIED_BYTES = 2e9
 MOST_COPIED_SHARE = 0.3
@@ -155,7 +155,7 @@ def _yuv_renderer(footage: np.ndarray, canvas: Canvas, count: int) -> Callable[[
     def convert(time: int) -> list[np.ndarray]:
         return to_yuv(footage[time])
 
-    is_kept = count > KEEP_YUV_FROM_LENGTHS * len(footage) and _has_room_for_yuv(footage.nbytes)
+    is_kept = count > LEAST_GROWTH_TO_KEEP_YUV * len(footage) and _has_room_for_yuv(footage.nbytes)
     converted = cache(convert) if is_kept else convert
     luma, chroma, _ = converted(0)
     render_luma = HostRenderer(luma.shape, canvas, cubic=count != ENDLESS)

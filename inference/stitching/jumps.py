@@ -36,7 +36,7 @@ PLAY_ON_BONUS = 6.0
 PLAY_ON_DECAY = 18.0
 # The log weight that a short jump loses. Backwards it is seen as a stutter, and forwards as a lurch.
 SHORT_JUMP_PENALTY = 30.0
-# A jump forwards is short if it skips less than this share of the longest jump back that is short. A larger
+# A jump forwards is short if it skips less than this share of the layout's `memory`. A larger
 # share would rule out the preferred stride in a brief clip, whose samples would then swing between two
 # places.
 LURCH_SHARE = 0.25
@@ -257,11 +257,11 @@ def _jump_weights(
 
 
 def _stride_penalty(frames_back: Float[Array, "S S"], clip_length: int, overlap: int) -> Float[Array, "S S"]:
-    """Penalise jumps that miss the golden stride, which is preferred when joins are frequent.
+    """Penalise jumps that miss the stride that is preferred when joins are frequent.
 
     Each segment should begin `GOLDEN_SHARE` of the clip after the last, wrapping round at its end. Such
     strides visit every part of the clip before they come back to any. Jumps at random would often come back
-    within a few segments.
+    within a few segments. A brief clip has a stride of its own; see `BRIEF_SPAN_JOINS`.
     """
     xp = array_module(frames_back)
     # Frequent joins make each segment `overlap` frames long. Its start then lies in a range of `span` frames,

@@ -284,7 +284,7 @@ class Critic:
         return Rendered(picture, (first_time, second_time), outlines, share, in_pixels)
 
     def _outlines(self, first: Grey, second: Grey) -> Float[np.ndarray, "H W"]:
-        """Map the outlines by which two pictures differ. Its mean over a tile is their strength there.
+        """Map the outlines by which two pictures differ. A tile's mean is their strength there.
 
         With g the length of the gradient of the difference, that strength is mean(g^4)^(1/4), less what the
         tile's texture hides. A texture hides TEXTURE_PEAKINESS mean(g^2)^(1/2), up to a limit. The strength
@@ -294,12 +294,12 @@ class Critic:
         second_moment = self._tile_means(squared_gradient)
         fourth_moment = self._tile_means(squared_gradient**2)
         hidden = np.minimum(TEXTURE_PEAKINESS * second_moment**0.5, self._most_hidden)
-        strength = (fourth_moment**0.25 - hidden) / (fourth_moment + 1e-6)
+        factor = (fourth_moment**0.25 - hidden) / (fourth_moment + 1e-6)
         tile_of_row, tile_of_column = (
             np.arange(side) * tiles // side
-            for side, tiles in zip(squared_gradient.shape, strength.shape, strict=True)
+            for side, tiles in zip(squared_gradient.shape, factor.shape, strict=True)
         )
-        return strength[tile_of_row][:, tile_of_column] * squared_gradient**2
+        return factor[tile_of_row][:, tile_of_column] * squared_gradient**2
 
     def _unexplained_and_flow(
         self, before: Grey, after: Grey, weights: np.ndarray | int = 1

@@ -89,9 +89,8 @@ def small_copies(footage: np.ndarray) -> tuple[Float[np.ndarray, "N h w C"], UIn
 
     def copies_of(frame: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         small = shrink(frame, SIDE)
-        return np.atleast_3d(cv2.resize(to_unit(small), grid[::-1], interpolation=cv2.INTER_AREA)), to_grey(
-            small
-        )
+        preview = cv2.resize(to_unit(small), grid[::-1], interpolation=cv2.INTER_AREA)
+        return np.atleast_3d(preview), to_grey(small)
 
     with ThreadPoolExecutor(FRAME_THREADS) as pool:
         previews, thumbnails = zip(*pool.map(copies_of, footage), strict=True)

@@ -116,7 +116,8 @@ class Layer:
         frames_needed = np.take(itinerary.lengths, itinerary.kinds).sum() + SPARE_JOINS * self.style.overlap
         if itinerary.ends == "loop" and frames_needed <= max(self.clips) and variety > RARE_JOIN_VARIETY:
             # A loop that fits into the clip shows no moment twice, however seldom it jumps. So its jumps are
-            # rare, unless the user asks for more than the default variety of 1.
+            # rare, unless the user asks for more than the default variety of 1. The scale is shifted for
+            # that, so that 2 gives what 1 does in a longer loop.
             variety = max(variety - 1, RARE_JOIN_VARIETY)
         return weigh_jumps(similarity or self.similarity(), layout, variety)
 
