@@ -110,6 +110,7 @@ RULES = {
     "the critic sees things vanish": Rule("highway", critic, {"VANISHING_WEIGHT": 0.0}),
     "a slip of a frame or two is no vanishing": Rule("wind_turbines", critic, {"UNSEEN_SLIP_SECONDS": 0}),
     "dense outlines do not pass for a texture": Rule("talking_head", critic, {"MOST_HIDDEN_GRADIENT": 1e3}),
+    "they pass even less in a solid tile": Rule("portrait_orbit", critic, {"SOLID_EXPOSURE": 0.0}),
     "flicker hides outlines": Rule("heron_lake", critic, {"FLICKER_HIDING": 0.0}),
     "few ghosts are preferred to many": Rule("talking_head", critic, {"DOUBLING_DAMPING": np.inf}),
     "the critic sees drag": Rule("heron_lake", critic, {"VISIBLE_DRAG": 1e3}),

@@ -278,6 +278,13 @@ class TestCritic:
         verdicts = [self.verdict(clip, np.linspace(0, 1, 20)) for clip in (still, flickering)]
         assert verdicts[0].doubling > 1 > verdicts[1].doubling
 
+    def test_weaker_outlines_are_doubled_if_they_move_as_a_solid_does(self):
+        sheet = evolving(1, (0, 2, 2), shape=(72, 160), contrast=0.09)[0]
+        sliding = np.array([sheet[:, time : time + 96] for time in range(60)])
+        changing = evolving(60, (8, 2, 2), shape=(72, 96), contrast=0.09)
+        solid, texture = (self.verdict(clip, np.linspace(0, 1, 20)) for clip in (sliding, changing))
+        assert solid.doubling > 1 > texture.doubling
+
     def test_one_ghost_is_gentler_than_many(self):
         one = fish()
         many = np.maximum.reduce([np.roll(one, rows, 1) for rows in (0, 24, 48)])

@@ -57,6 +57,8 @@ TEXTURE_PEAKINESS = 1.25
 # A face is so full of outlines that it would pass for a texture. So a texture hides a gradient of at most
 # this many levels a pixel.
 MOST_HIDDEN_GRADIENT = 19.0
+# A solid tile is less likely to be a texture, so there the limit is lower by this share.
+SOLID_EXPOSURE = 0.4
 # Flicker hides more: this many times its RMS, which is the change between frames that motion does not
 # explain.
 FLICKER_HIDING = 2.5
@@ -158,10 +160,11 @@ class Critic:
         # A quarter of the mean flow counts as variation too, so that a steady current may change its speed.
         self._speed_variation = np.sqrt((flows.var(0) + (flows.mean(0) / 4) ** 2).sum(-1)) + FAINT_SPEED
         flicker, change = self._frame_to_frame_changes(starts)
-        self._most_hidden = MOST_HIDDEN_GRADIENT + FLICKER_HIDING * flicker
         # The floor keeps a still tile from counting as solid.
         explained_share = 1 - (flicker**2 + STILL_POWER) / (change**2 + STILL_POWER)
         self._solidity = np.interp(explained_share, (SOLID_FROM, SOLID_FULLY), (0, 1))
+        hidden_by_texture = MOST_HIDDEN_GRADIENT * (1 - SOLID_EXPOSURE * self._solidity)
+        self._most_hidden = (hidden_by_texture + FLICKER_HIDING * flicker).astype(np.float32)
 
     def _frame_to_frame_changes(self, starts: Int[np.ndarray, "glances"]) -> tuple[Tiles, Tiles]:
         """Return each tile's flicker and its whole RMS change, from some of these frames to the next."""
