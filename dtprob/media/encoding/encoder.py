@@ -119,9 +119,12 @@ def encode(
             context.codec_tag = "hvc1"  # Apple's players take no other
         _tag_colours(context, pixel_format, extras.colours)
         extras_writer = ExtrasWriter(file, output, extras)
-        with _keeping_scheduling_policy():
-            file.start_encoding()  # opens the encoders of all the streams
         for index, picture in enumerate(pictures):
+            # The encoders are opened only once there is a picture. A GIF that is begun but empty cannot be
+            # closed, and that error would hide the one that kept the picture from coming.
+            if index == 0:
+                with _keeping_scheduling_policy():
+                    file.start_encoding()
             extras_writer.write_until(index / fps)
             _tag_colours(picture, pixel_format, extras.colours)
             picture.pts, picture.time_base, picture.duration = index, 1 / rate, 1
