@@ -185,13 +185,13 @@ def test_a_small_slip_is_spread_over_the_joins_although_an_exact_join_matches_fa
     assert np.abs((times[:-1] + lengths - times[1:] + 40) % 80 - 40).max() <= 3
 
 
-@pytest.mark.parametrize("strict", [False, True])
-def test_cars_stay_whole(strict, monkeypatch):
-    """These cars are all alike, so a quick cut only just passes. A stricter fit takes the careful cut."""
-    if strict:
-        monkeypatch.setattr(trials, "ACCEPTED_SURPRISE", 0.92)
+@pytest.mark.parametrize("lenient", [False, True])
+def test_cars_stay_whole(lenient, monkeypatch):
+    """These cars are all alike, so a quick cut only just fails. A more lenient fit takes it."""
+    if lenient:
+        monkeypatch.setattr(trials, "ACCEPTED_SURPRISE", 1.1)
     model = StitchedTexture.fit(clip := traffic())
-    assert (model.objects, model.join) == ((True, "careful cut") if strict else (False, "aligned cut"))
+    assert (model.objects, model.join) == ((False, "aligned cut") if lenient else (True, "careful cut"))
     drawn = np.asarray(model.sample(KEY, 7 * len(clip) // 4)).mean(-1)
     assert ((drawn > 0.25) & (drawn < 0.5)).mean() < 1e-4
     cars = ndimage.find_objects(ndimage.label(drawn < 0.3)[0])
