@@ -7,7 +7,6 @@ thumbnails of at most `SIDE` pixels a side.
 
 import math
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 
 import cv2
 import numpy as np
@@ -17,7 +16,6 @@ from dtprob.core.buffers import ALIGNMENT, aligned_empty
 from dtprob.core.checks import check_memory
 from dtprob.core.errors import InputError
 from dtprob.core.frames import to_unit
-from dtprob.core.threads import FRAME_THREADS
 from dtprob.models.shared.observations import joined
 from dtprob.models.stitched.critic import SIDE
 from dtprob.models.stitched.itinerary import MOST_FRAMES
@@ -86,12 +84,9 @@ def gather(clips: Sequence[np.ndarray], copy: bool) -> np.ndarray:
 def small_copies(footage: np.ndarray) -> tuple[Float[np.ndarray, "N h w C"], UInt8[np.ndarray, "N H W"]]:
     """Shrink the footage to previews on the planning grid, and to the critic's grey thumbnails."""
     grid = planning_grid(footage.shape[1:])
-
-    def copies_of(frame: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    previews, thumbnails = [], []
+    for frame in footage:
         small = shrink(frame, SIDE)
-        preview = cv2.resize(to_unit(small), grid[::-1], interpolation=cv2.INTER_AREA)
-        return np.atleast_3d(preview), to_grey(small)
-
-    with ThreadPoolExecutor(FRAME_THREADS) as pool:
-        previews, thumbnails = zip(*pool.map(copies_of, footage), strict=True)
+        previews.append(np.atleast_3d(cv2.resize(to_unit(small), grid[::-1], interpolation=cv2.INTER_AREA)))
+        thumbnails.append(to_grey(small))
     return np.array(previews), np.array(thumbnails)
