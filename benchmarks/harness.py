@@ -35,8 +35,7 @@ class NoDataError(Exception):
 def data_path(name: str) -> Path:
     if "DTPROB_DATA" not in os.environ:
         raise NoDataError
-    paths = Path(os.environ["DTPROB_DATA"]).glob(f"*/{name}.*")
-    return next(path for path in paths if path.suffix != ".npz")  # a clip's labels have the same name
+    return next(Path(os.environ["DTPROB_DATA"]).glob(f"*/{name}.*"))
 
 
 def clip(name: str, **options: Any) -> np.ndarray:
