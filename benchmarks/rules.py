@@ -110,7 +110,9 @@ RULES = {
     "the critic sees things vanish": Rule("pendulum", critic, {"VANISHING_WEIGHT": 0.0}),
     "a slip of a frame or two is no vanishing": Rule("wind_turbines", critic, {"UNSEEN_SLIP_SECONDS": 0}),
     "dense outlines do not pass for a texture": Rule("talking_head", critic, {"MOST_HIDDEN_GRADIENT": 1e3}),
-    "fainter outlines count in a solid tile": Rule("talking_head:150", critic, {"SOLID_EXPOSURE": 0.0}),
+    "fainter outlines count in a solid tile": Rule(
+        "talking_head:150", critic, {"SOLID_HIDING_DISCOUNT": 0.0}
+    ),
     "flicker hides outlines": Rule("heron_lake", critic, {"FLICKER_HIDING": 0.0}),
     "few ghosts are preferred to many": Rule("talking_head", critic, {"DOUBLING_DAMPING": np.inf}),
     "the critic sees drag": Rule("heron_lake", critic, {"VISIBLE_DRAG": 1e3}),
@@ -183,7 +185,7 @@ def _outcome(name: str, rule: str | None) -> list[Any]:
             for segment in route
             if segment.join
         ]
-        noticed = sum(judge.judge(*each).visible for each in joins)
+        flagged = sum(judge.judge(*each).visible for each in joins)
     # The faults are scored with the critic's usual limits. It renders the joins itself, so a change of
     # contrast stays on.
     with turned_off(RULES[rule] if rule and RULES[rule].module is contrast else None):
@@ -198,7 +200,7 @@ def _outcome(name: str, rule: str | None) -> list[Any]:
         _warped_share(routes),
     )
     kinds = " + ".join(layer.style.kind for layer in layers)
-    return [kinds, len(joins), noticed, *(f"{figure:.2f}" for figure in figures)]
+    return [kinds, len(joins), flagged, *(f"{figure:.2f}" for figure in figures)]
 
 
 def rules(names: list[str] | None = None) -> None:

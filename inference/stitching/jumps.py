@@ -36,9 +36,8 @@ PLAY_ON_BONUS = 6.0
 PLAY_ON_DECAY = 18.0
 # The log weight that a short jump loses. Backwards it is seen as a stutter, and forwards as a lurch.
 SHORT_JUMP_PENALTY = 30.0
-# A jump forwards is short if it skips less than this share of the layout's `memory`. A larger
-# share would rule out the preferred stride in a brief clip, whose samples would then swing between two
-# places.
+# A jump forwards is short if it skips less than this share of the layout's `memory`. A larger share would
+# rule out the preferred stride in a brief clip, whose samples would then swing between two places.
 LURCH_SHARE = 0.25
 # At variety 0, a jump back by the share r of the longest possible one loses this times 1 - r^2.
 EARLY_REPEAT_PENALTY = 30.0

@@ -58,7 +58,7 @@ TEXTURE_PEAKINESS = 1.25
 # this many levels a pixel.
 MOST_HIDDEN_GRADIENT = 19.0
 # A solid tile is less likely to be a texture, so there the limit is lower by this share.
-SOLID_EXPOSURE = 0.4
+SOLID_HIDING_DISCOUNT = 0.4
 # Flicker hides more: this many times its RMS, which is the change between frames that motion does not
 # explain.
 FLICKER_HIDING = 2.5
@@ -163,7 +163,7 @@ class Critic:
         # The floor keeps a still tile from counting as solid.
         explained_share = 1 - (flicker**2 + STILL_POWER) / (change**2 + STILL_POWER)
         self._solidity = np.interp(explained_share, (SOLID_FROM, SOLID_FULLY), (0, 1))
-        hidden_by_texture = MOST_HIDDEN_GRADIENT * (1 - SOLID_EXPOSURE * self._solidity)
+        hidden_by_texture = MOST_HIDDEN_GRADIENT * (1 - SOLID_HIDING_DISCOUNT * self._solidity)
         self._most_hidden = (hidden_by_texture + FLICKER_HIDING * flicker).astype(np.float32)
 
     def _frame_to_frame_changes(self, starts: Int[np.ndarray, "glances"]) -> tuple[Tiles, Tiles]:
@@ -268,7 +268,8 @@ class Critic:
 
         vanished = np.minimum(vanishing(before.outlines), vanishing(after.outlines))
         if vanished.max() > ACCEPTED_SURPRISE * VISIBLE_DOUBLING:
-            # An object has not vanished if the other stream shows it just a moment earlier or later.
+            # An object has not vanished if the other stream shows it just a moment earlier or later. That
+            # is slow to check, so it is done only where the score could reject the join.
             first, second = before.times
             for frame in self._pictures[max(0, first - self._slip_frames) : first + self._slip_frames + 1]:
                 vanished = np.minimum(vanished, vanishing(self._outlines(frame, self._pictures[second])))

@@ -145,7 +145,7 @@ def read_frames(
             if frame_format not in slots:
                 slots[frame_format] = _frame_slots(*frame_format)
             frames.append(next(slots[frame_format]))
-            storing.add(_store, frames[-1], pixels, resize)
+            storing.add(_store_resized, frames[-1], pixels, resize)
             times.append(frame.time)
             deep, transparent = deep or frame.deep, transparent or frame.alpha is not None
 
@@ -167,7 +167,7 @@ def read_frames(
     return Video(_stack(frames), fps, 1.0 if resize else frame.pixel_aspect), first, contents
 
 
-def _store(slot: np.ndarray, pixels: np.ndarray, resize: tuple[int, int] | None) -> None:
+def _store_resized(slot: np.ndarray, pixels: np.ndarray, resize: tuple[int, int] | None) -> None:
     slot[...] = resize_frame(pixels, resize) if resize else pixels
 
 
@@ -330,7 +330,7 @@ def _stack(frames: list[np.ndarray]) -> np.ndarray:
     dtype = np.result_type(*{frame.dtype for frame in frames})
     clip = aligned_empty((len(frames), *max(frame.shape for frame in frames)), dtype)
 
-    def store(target: np.ndarray, frame: np.ndarray) -> None:
+    def store_converted(target: np.ndarray, frame: np.ndarray) -> None:
         frame = to_levels(frame, dtype) if dtype.kind == "u" else to_unit(frame)
         if has_alpha(clip) and not has_alpha(frame):
             frame = with_alpha(frame, np.full((*frame.shape[:2], 1), full_scale(dtype), dtype))
@@ -338,7 +338,7 @@ def _stack(frames: list[np.ndarray]) -> np.ndarray:
 
     with WorkQueue() as storing:
         for target in clip[::-1]:
-            storing.add(store, target, frames.pop())
+            storing.add(store_converted, target, frames.pop())
     return clip
 
 
